@@ -1,0 +1,1 @@
+"""The Best Ellipsoidal Error Rate of a recording with ground truth."""

@@ -1,0 +1,1 @@
+"""The ``adswtteo`` command: it parses and prints, and the library computes."""

@@ -1,0 +1,1 @@
+"""Spike detection: Adaptive-SWTTEO and the matched filter that learns from it."""

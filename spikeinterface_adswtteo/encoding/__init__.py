@@ -1,0 +1,1 @@
+"""BSA and Poisson encoders, firing rates and decoding."""

@@ -1,0 +1,1 @@
+"""Reading recordings, sortings and spike-time files."""

@@ -1,0 +1,32 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+import spikeinterface as si
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
+
+# The first example of a property pays for numba's compilation, so no deadline.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public recordings, which is not part of the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public recordings are not here")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
