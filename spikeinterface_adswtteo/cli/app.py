@@ -1,0 +1,53 @@
+"""The ``adswtteo`` command. Its modules import the library inside functions, so that --help answers at once."""
+
+import os
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from spikeinterface_adswtteo import __version__
+from spikeinterface_adswtteo.cli.console import guarded
+
+app = typer.Typer(
+    name="adswtteo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _name in ("demo", "detect", "encode", "beer"):
+    if find_spec(f"spikeinterface_adswtteo.cli.{_name}"):
+        app.command()(guarded(getattr(import_module(f"spikeinterface_adswtteo.cli.{_name}"), _name)))
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"adswtteo {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Detect spikes, encode signals as spikes, and measure how well spikes can be sorted.
+
+    \b
+    Examples:
+      adswtteo demo
+      adswtteo detect my_open_ephys_folder
+      adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
+      adswtteo beer recording.nwb --truth spikes.csv --sorting kilosort_output
+    """
+
+
+def main() -> None:
+    """Run the command line."""
+    # Figures go to files, also where there is no display.
+    os.environ["MPLBACKEND"] = "Agg"
+    app()

@@ -1,0 +1,139 @@
+"""What every command shows: errors and warnings as single lines, and a closing summary."""
+
+import functools
+import inspect
+import os
+import re
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from spikeinterface.core import BaseRecording
+
+DEBUG_VARIABLE = "ADSWTTEO_TRACEBACK"
+# The library words these for users. Any other exception is shown with its type.
+_WORDED_ERRORS = (ValueError, OSError, ImportError)
+_FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning, ImportWarning)
+# An argument's name standing alone, not inside a path or quotes, with or without a value.
+_ARGUMENT = re.compile(r"(?<![\w/\\.'\"-])([a-z][a-z0-9_]*)(=True\b|=(?=[\s,.;)]|$)|=|(?=[\s,;)]|\.?$|\. ))")
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command so that it ends on one line, never on a traceback."""
+    options = set(inspect.signature(command).parameters)
+
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        try:
+            with _warnings_as_lines(options), _termination_as_interrupt():
+                command(*args, **kwargs)
+        except (typer.Exit, typer.Abort, typer.BadParameter):
+            raise
+        except KeyboardInterrupt:
+            typer.echo("\nInterrupted. No output was written or replaced.", err=True)
+            raise typer.Exit(130) from None
+        except Exception as error:
+            if os.environ.get(DEBUG_VARIABLE):
+                raise
+            typer.echo(f"Error: {_as_line(_describe(error), options)}", err=True)
+            raise typer.Exit(1) from None
+
+    return run
+
+
+def show_summary(headline: str, rows: Mapping[str, object]) -> None:
+    """Print a command's closing summary: one sentence, then aligned rows."""
+    typer.echo(_printable(headline))
+    width = max(map(len, rows), default=0)
+    for label, value in rows.items():
+        typer.echo(_printable(f"  {label:<{width}}  {value}"))
+
+
+def count(number: int, noun: str) -> str:
+    """Return "1 spike" or "1,200 spikes"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def describe_recording(recording: "BaseRecording") -> str:
+    """Return a line such as "16 channels, 30 kHz, 61.2 s in 2 segments"."""
+    num_segments = recording.get_num_segments()
+    duration_s = recording.get_total_samples() / recording.sampling_frequency
+    duration = f"{duration_s:.3g} s" if duration_s < 600 else f"{duration_s / 60:,.1f} min"
+    segments = f" in {num_segments} segments" if num_segments > 1 else ""
+    channels = count(recording.get_num_channels(), "channel")
+    return f"{channels}, {recording.sampling_frequency / 1000:.4g} kHz, {duration}{segments}"
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, MemoryError):
+        return "Out of memory. Try fewer jobs."
+    if isinstance(error, _WORDED_ERRORS) and str(error):
+        return str(error)
+    return f"{type(error).__name__}: {error} (set {DEBUG_VARIABLE}=1 to see where)"
+
+
+def _as_line(message: str, options: Collection[str]) -> str:
+    """Put a message of the library on one line, with this command's flags in place of Python's arguments."""
+
+    def as_flag(match: re.Match[str]) -> str:
+        name, ending = match.groups()
+        # Without "=" or an underscore, the name may be an ordinary word.
+        if name not in options or not (ending or "_" in name):
+            return match.group()
+        has_value = ending == "=" and match.string[match.end() : match.end() + 1] not in ("", *" ,.;)")
+        return f"--{name.replace('_', '-')}{' ' if has_value else ''}"
+
+    line = re.sub(r"\s*\n\s*", " ", message.strip())
+    if "reader_option" in options:
+        line = re.sub(r"reader_kwargs=\{'(\w+)': ([^}]*)\}", r"--reader-option \1=\2", line)
+        line = line.replace("reader_kwargs", "--reader-option")
+    return _printable(_ARGUMENT.sub(as_flag, line))
+
+
+def _printable(text: str) -> str:
+    # Names come from files, and may hold control characters or bytes that are not text.
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+@contextmanager
+def _warnings_as_lines(options: Collection[str]) -> Iterator[None]:
+    shown = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        line = _as_line(str(message), options)
+        if line not in shown and not issubclass(category, _FOR_DEVELOPERS):
+            shown.add(line)
+            typer.echo(f"Warning: {line}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Let a scheduler's SIGTERM clean up as Ctrl-C does, and let forked workers end without a traceback."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    main_process = os.getpid()
+
+    def interrupt(number: int, _frame: Any) -> None:
+        if os.getpid() != main_process:
+            os._exit(128 + number)
+        raise KeyboardInterrupt
+
+    earlier = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
