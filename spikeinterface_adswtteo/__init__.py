@@ -3,7 +3,9 @@
 Importing the package registers its ``detect_peaks`` methods and its preprocessing steps.
 """
 
+import sys
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 __version__ = "0.1.0"
@@ -57,3 +59,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def _is_command_asking_for_help() -> bool:
+    """Importing SpikeInterface takes a second, which `adswtteo --help` need not wait for."""
+    program, *arguments = sys.argv or [""]
+    asks = not arguments or not {"--help", "-h", "--version"}.isdisjoint(arguments)
+    return Path(program).name in ("adswtteo", "adswtteo.exe") and asks
+
+
+if not _is_command_asking_for_help():
+    import_module(f"{__name__}.registration").register()

@@ -1,0 +1,107 @@
+"""What every detector of this package does to be the first node of a SpikeInterface pipeline."""
+
+import difflib
+import inspect
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+from spikeinterface.core.node_pipeline import PeakDetector
+
+from .._checks import check_number
+from .diagnosis import check_noise_levels, choose_baseline, find_concerns, warn, warn_not_finite
+from .exclusion import Neighbours, find_neighbours
+from .published import ChunkPeaks
+from .sampling import check_recording, segment_lengths, survey_recording
+
+_WARNING_LOCK = threading.Lock()
+
+
+class StreamingDetector(PeakDetector):
+    """A detector whose peaks do not depend on the chunks. Subclasses give `get_margin` and `detect`."""
+
+    name: str
+    engine = "numba"
+    preferred_mp_context = None
+    # SpikeInterface's own estimate draws unseeded random chunks, so its peaks vary from run to run.
+    need_noise_levels = False
+    need_first_call_before_pipeline = True
+
+    def __init__(self, recording: BaseRecording, return_output: bool) -> None:
+        check_recording(recording)
+        super().__init__(recording, return_output=return_output)
+        self.recording = recording
+        self._segment_lengths = segment_lengths(recording)
+
+    def detect(self, traces: np.ndarray, first_sample: int, rows: range) -> ChunkPeaks:
+        """Detect in ``rows`` of traces that start at ``first_sample`` and end with their margin or their segment."""
+        raise NotImplementedError
+
+    def compute(
+        self, traces: np.ndarray, start_frame: int, end_frame: int, segment_index: int, max_margin: int
+    ) -> tuple[np.ndarray]:
+        # The traces come with this node's margin, not max_margin. The zeros that fill it past the ends of a segment
+        # are cut off, because they are not silence on a channel with an offset.
+        start_frame, end_frame = int(start_frame), int(end_frame)
+        first_given = start_frame - self.get_margin()
+        first_sample = max(first_given, 0)
+        padding = first_sample - first_given
+        real = traces[padding : self._segment_lengths[segment_index] - first_given]
+        found = self.detect(real, first_sample, range(start_frame - first_sample, end_frame - first_sample))
+        self._report_not_finite(found.is_not_finite)
+
+        peaks = np.zeros(len(found.columns["sample_index"]), dtype=self.get_dtype())
+        for field, values in found.columns.items():
+            peaks[field] = values
+        peaks["sample_index"] += padding
+        peaks["segment_index"] = segment_index
+        return (peaks,)
+
+    def _first_call_before_pipeline(self) -> None:
+        # Compiles the kernels once, before any worker starts. The inherited version needs a long enough segment.
+        self.detect(np.zeros((1, self.recording.get_num_channels()), dtype=self.recording.get_dtype()), 0, range(0))
+
+    def _reject_unknown(self, names: Iterable[str], *takers: Callable[..., Any]) -> None:
+        known = [
+            parameter.name
+            for taker in takers
+            for parameter in inspect.signature(taker).parameters.values()
+            if parameter.kind is parameter.KEYWORD_ONLY
+        ]
+        for name in set(names) - set(known):
+            hints = "".join(f" Did you mean {hint}?" for hint in difflib.get_close_matches(name, known, n=1))
+            raise ValueError(f"{name} is not a parameter of {self.name!r}.{hints} It takes {', '.join(known)}.")
+
+    def _find_neighbours(self, radius_um: float | None) -> Neighbours | None:
+        if radius_um is None:
+            return None
+        radius_um = check_number("radius_um", radius_um, at_least=0)
+        if not self.recording.has_channel_location():
+            raise ValueError(
+                "radius_um needs the channels' locations. Attach a probe with recording.set_probe(probe), "
+                "or pass radius_um=None to treat every channel on its own."
+            )
+        locations = self.recording.get_channel_locations(axes="xyz" if self.recording.has_3d_probe() else "xy")
+        if not np.isfinite(locations).all():
+            raise ValueError("radius_um needs a location for every channel. Attach a probe that covers them all.")
+        return find_neighbours(locations, radius_um)
+
+    def _measure_baseline(self, noise_levels: Any) -> None:
+        """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""
+        given_levels = check_noise_levels(noise_levels, self.recording.get_num_channels())
+        survey = survey_recording(self.recording, given_levels)
+        self.baseline = choose_baseline(survey, given_levels)
+        self.noise_levels = self.baseline.noise_levels
+        if sum(self._segment_lengths):
+            for concern in find_concerns(survey, given_levels, self.recording.channel_ids):
+                warn(concern)
+        self._is_reported = np.zeros(self.recording.get_num_channels(), dtype=bool)
+        self._report_not_finite(survey.is_not_finite)
+
+    def _report_not_finite(self, is_not_finite: np.ndarray) -> None:
+        with _WARNING_LOCK:
+            is_new = is_not_finite & ~self._is_reported
+            self._is_reported = self._is_reported | is_new
+        warn_not_finite(self.recording.channel_ids[is_new])

@@ -1,0 +1,156 @@
+"""Steps 4 and 5, computed on demand: which samples pass their block's quantile, and which of those are candidates."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .chunks import inner_kernel, sample_at
+from .energy import EnergyBuffers, energy_of_rows, make_energy_buffers
+from .parameters import EnergyFilters, PickingRules
+
+
+class Blocks(NamedTuple):
+    """A chunk cut into quantile blocks, with the last few blocks of each channel remembered."""
+
+    traces: np.ndarray
+    offsets: np.ndarray
+    filters: EnergyFilters
+    buffers: EnergyBuffers
+    rules: PickingRules
+    phase: int  # how far into its block the chunk's first row lies
+    block_in_slot: np.ndarray  # (channels, slots)
+    num_passed: np.ndarray  # (channels, slots)
+    passed_offsets: np.ndarray  # (channels, slots, block_size), from the block's start
+
+
+def make_blocks(
+    traces: np.ndarray, offsets: np.ndarray, filters: EnergyFilters, rules: PickingRules, first_sample: int
+) -> Blocks:
+    # Judging a candidate looks at its surroundings, and must not push its own block out of the ring.
+    blocks_in_view = 2 * ((rules.sweep + 1) // rules.block_size + 1) + 1
+    shape = (traces.shape[1], 1 << blocks_in_view.bit_length())
+    return Blocks(
+        traces,
+        offsets,
+        filters,
+        make_energy_buffers(filters, rules.block_size),
+        rules,
+        phase=first_sample % rules.block_size,
+        block_in_slot=np.full(shape, -1, dtype=np.int64),
+        num_passed=np.zeros(shape, dtype=np.int64),
+        passed_offsets=np.empty((*shape, rules.block_size), dtype=np.int32),
+    )
+
+
+@inner_kernel
+def _select(values: np.ndarray, size: int, rank: int) -> float:
+    """Quickselect: return the value of the given rank, from 0, reordering ``values[:size]``."""
+    low, high = 0, size - 1
+    while low < high:
+        pivot, left, right = values[rank], low, high
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while values[right] > pivot:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left += 1
+                right -= 1
+        if right < rank:
+            low = left
+        if rank < left:
+            high = right
+    return values[rank]
+
+
+@inner_kernel
+def _find_passing(energy: np.ndarray, size: int, quantile: float, scratch: np.ndarray, passed: np.ndarray) -> int:
+    # The Hazen quantile lies between two ranks, so to exceed it is to exceed the lower one.
+    rank = max(math.floor(size * quantile + 0.5 + 1e-9), 1) - 1
+    count = 0
+    if rank < size - 2:
+        for index in range(size):
+            scratch[index] = energy[index]
+        threshold = _select(scratch, size, rank)
+        for index in range(size):
+            if energy[index] > threshold:
+                passed[count] = index
+                count += 1
+    if count == 0:
+        largest = -np.inf
+        for index in range(size):
+            largest = energy[index] if energy[index] > largest else largest
+        for index in range(size):
+            if energy[index] == largest:
+                passed[count] = index
+                count += 1
+    return count if count < size else 0
+
+
+@inner_kernel
+def load_block(blocks: Blocks, channel: int, block: int) -> int:
+    """Return the slot that holds a block's passing samples, computing them if need be."""
+    slot = block & (blocks.block_in_slot.shape[1] - 1)
+    if blocks.block_in_slot[channel, slot] != block:
+        rules, buffers = blocks.rules, blocks.buffers
+        first_row = block * rules.block_size - blocks.phase
+        size = min(rules.block_size, len(blocks.traces) - first_row)
+        energy_of_rows(blocks.traces, channel, blocks.offsets[channel], blocks.filters, buffers, first_row, size)
+        blocks.num_passed[channel, slot] = _find_passing(
+            buffers.energy, size, rules.quantile, buffers.teager, blocks.passed_offsets[channel, slot]
+        )
+        blocks.block_in_slot[channel, slot] = block
+    return slot
+
+
+@inner_kernel
+def _has_passed(blocks: Blocks, channel: int, row: int) -> bool:
+    block, offset = divmod(row + blocks.phase, blocks.rules.block_size)
+    slot = load_block(blocks, channel, block)
+    low, high = 0, blocks.num_passed[channel, slot]
+    while low < high:
+        middle = (low + high) >> 1
+        passed = blocks.passed_offsets[channel, slot, middle]
+        if passed == offset:
+            return True
+        if passed < offset:
+            low = middle + 1
+        else:
+            high = middle
+    return False
+
+
+@inner_kernel
+def _tops_its_neighbours(blocks: Blocks, channel: int, row: int, height: float) -> bool:
+    for neighbour in range(row - 1, row + 2, 2):
+        is_larger = abs(sample_at(blocks.traces, neighbour, channel, blocks.offsets[channel])) > height
+        if is_larger and _has_passed(blocks, channel, neighbour):
+            return False
+    return True
+
+
+@inner_kernel
+def is_kept_candidate(blocks: Blocks, channel: int, row: int) -> bool:
+    """Apply step 5 to a sample that passed. Amplitudes are compared first, since that may save a block's energy."""
+    traces, offset, rules = blocks.traces, blocks.offsets[channel], blocks.rules
+    height = abs(sample_at(traces, row, channel, offset))
+    if height == 0 or not _tops_its_neighbours(blocks, channel, row, height):
+        return False
+    first, stop = row - rules.sweep + 1, row + rules.sweep
+    block, offset_in_block = divmod(row + blocks.phase, rules.block_size)
+    # A sample that passed alone has no rival in its own block.
+    is_alone = blocks.num_passed[channel, load_block(blocks, channel, block)] == 1
+    block_start = row - offset_in_block
+    rival = first
+    while rival < stop:
+        if is_alone and block_start <= rival < block_start + rules.block_size:
+            rival = block_start + rules.block_size
+            continue
+        rival_height = abs(sample_at(traces, rival, channel, offset))
+        wins = rival_height > height or (rival_height == height and rival > row)
+        if wins and _has_passed(blocks, channel, rival) and _tops_its_neighbours(blocks, channel, rival, rival_height):
+            return False
+        rival += 1
+    return True

@@ -1,0 +1,91 @@
+"""How kernels see a chunk of traces: centred, and zero where a sample is missing or not finite."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import kernel_with
+from .simd import SCAN_LANES, lowest_bit, outside_lanes
+
+# Kernels that allocate nothing can do without reference counts, whose atomic updates would dominate short calls.
+lean_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True)
+# Only for calls from other kernels: without a Python entry point they compile in half the time.
+inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+
+_COMPILED_DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "int16", "uint16"))
+
+
+class Bounds(NamedTuple):
+    """Per-channel limits in the traces' dtype, repeated so that a vector may start on any channel."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+
+
+def check_real_dtype(name: str, dtype: np.dtype) -> None:
+    if np.dtype(dtype).kind not in "iuf":
+        raise ValueError(f"{name} must hold real numbers, got dtype {dtype}.")
+
+
+def as_kernel_input(traces: np.ndarray) -> np.ndarray:
+    """Return a contiguous read-only view, or a copy where that takes one, so that few variants get compiled."""
+    dtype = traces.dtype if traces.dtype in _COMPILED_DTYPES else np.float64
+    view = np.ascontiguousarray(traces, dtype=dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def make_bounds(dtype: np.dtype, offsets: np.ndarray, thresholds: np.ndarray, signs: tuple[int, ...]) -> Bounds:
+    """Bound the uninteresting samples. Rounding errs inwards, so kernels must check what falls outside exactly."""
+    limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+    repeats = np.arange(len(offsets) + SCAN_LANES) % len(offsets)
+    bounds = []
+    for sign in (-1, 1):
+        limit = np.clip(offsets + sign * (thresholds if sign in signs else np.inf), limits.min, limits.max)
+        if dtype.kind == "f":
+            limit = np.nextafter(limit.astype(dtype), dtype.type(-sign * np.inf))
+        else:
+            limit = np.trunc(limit - offsets) + offsets  # the offsets of integer traces are whole
+        bounds.append(limit.astype(dtype)[repeats])
+    return Bounds(*bounds)
+
+
+@inner_kernel
+def sample_at(traces: np.ndarray, row: int, channel: int, offset: float) -> float:
+    if np.uint64(row) >= np.uint64(traces.shape[0]):
+        return 0.0
+    value = np.float64(traces[np.uint64(row), np.uint64(channel)]) - offset
+    return value if abs(value) < np.inf else 0.0
+
+
+@inner_kernel
+def find_outside(
+    traces: np.ndarray, first_row: int, stop_row: int, bounds: Bounds, rows: np.ndarray, channels: np.ndarray
+) -> int:
+    """List the samples outside the bounds, in time order, and return their number.
+
+    The rows are scanned as one flat run of values, which is as fast for one channel as for many.
+    """
+    num_channels = traces.shape[1]
+    start, stop = first_row * num_channels, stop_row * num_channels
+    row, channel, count = first_row, 0, 0
+    row_step, channel_step = divmod(SCAN_LANES, num_channels)
+    while start < stop:
+        if start + SCAN_LANES <= stop:
+            mask = outside_lanes(traces, start, bounds.lows, bounds.highs, channel)
+        else:
+            mask = (1 << (stop - start)) - 1  # too few for a vector: leave them all to the exact check
+        while mask:
+            position = channel + lowest_bit(mask)
+            rows_on = 0 if position < num_channels else position // num_channels
+            rows[count] = row + rows_on
+            channels[count] = position - rows_on * num_channels
+            count += 1
+            mask &= mask - 1
+        start += SCAN_LANES
+        row += row_step
+        channel += channel_step
+        if channel >= num_channels:
+            row += 1
+            channel -= num_channels
+    return count

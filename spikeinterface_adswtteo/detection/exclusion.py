@@ -1,0 +1,71 @@
+"""Keeping only the largest of peaks that are close in time and space."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .chunks import lean_kernel
+
+
+class Neighbours(NamedTuple):
+    """The neighbours of channel ``c``, itself included, are ``channels[starts[c] : starts[c + 1]]``."""
+
+    starts: np.ndarray
+    channels: np.ndarray
+
+    def of(self, channel: int) -> np.ndarray:
+        return self.channels[self.starts[channel] : self.starts[channel + 1]]
+
+
+def no_neighbours(num_channels: int) -> Neighbours:
+    return Neighbours(np.arange(num_channels + 1, dtype=np.int64), np.arange(num_channels, dtype=np.int64))
+
+
+def find_neighbours(locations_um: np.ndarray, radius_um: float) -> Neighbours:
+    from scipy.spatial import KDTree
+
+    # The slack keeps contacts that lie exactly on the radius.
+    lists = KDTree(locations_um).query_ball_point(locations_um, radius_um * (1 + 1e-9), return_sorted=True)
+    starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
+    return Neighbours(starts, np.concatenate(lists).astype(np.int64))
+
+
+def keep_largest(
+    rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
+) -> np.ndarray:
+    """Return a mask of the peaks, given in time order, that have no larger one nearby. Of equals the later stays.
+
+    Nearby is less than ``sweep`` samples on the same channel, and at most ``sweep`` on a neighbour. A dropped peak
+    still drops others, so that no decision depends on peaks further away.
+    """
+    keep = np.ones(len(rows), dtype=np.bool_)
+    latest = np.full(len(neighbours.starts) - 1, -1, dtype=np.int64)
+    previous = np.empty(len(rows), dtype=np.int64)
+    contiguous = np.ascontiguousarray
+    _drop_smaller(contiguous(rows), contiguous(channels), contiguous(sizes), neighbours, sweep, latest, previous, keep)
+    return keep
+
+
+@lean_kernel
+def _drop_smaller(
+    rows: np.ndarray,
+    channels: np.ndarray,
+    sizes: np.ndarray,
+    neighbours: Neighbours,
+    sweep: int,
+    latest: np.ndarray,
+    previous: np.ndarray,
+    keep: np.ndarray,
+) -> None:
+    # Each channel's peaks are chained backwards, so the work does not grow with the width of the probe.
+    for peak in range(len(rows)):
+        channel = channels[peak]
+        for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
+            neighbour = neighbours.channels[place]
+            earliest_row = rows[peak] - sweep + (neighbour == channel)
+            rival = latest[neighbour]
+            while rival >= 0 and rows[rival] >= earliest_row:
+                keep[peak if sizes[rival] > sizes[peak] else rival] = False
+                rival = previous[rival]
+        previous[peak] = latest[channel]
+        latest[channel] = peak

@@ -1,0 +1,113 @@
+"""The SWTTEO energy as a lazy Recording."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseRecordingSegment
+from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
+
+from ..detection.diagnosis import warn_not_finite
+from ..detection.energy import compute_energy
+from ..detection.parameters import EnergyFilters, Window, make_energy_filters
+from ..detection.sampling import check_recording, survey_recording
+
+
+class SwtteoEnergyRecording(BasePreprocessor):
+    """The Recording that `swtteo_energy` returns."""
+
+    def __init__(self, recording: BaseRecording, **parameters: Any) -> None:
+        check_recording(recording)
+        filters = make_energy_filters(recording.sampling_frequency, **parameters)
+        super().__init__(recording, dtype="float32")
+        if recording.has_scaleable_traces():
+            # The energy is quadratic in the centred trace, so scaled traces come in microvolts squared.
+            self.set_channel_gains(np.square(recording.get_channel_gains(), dtype=np.float64))
+            self.set_channel_offsets(0.0)
+        for key in set(self.get_property_keys()) & {"gain_to_physical_unit", "offset_to_physical_unit", "physical_unit"}:
+            self.delete_property(key)
+        for key in [key for key in self.get_property_keys() if key.startswith("noise_level")]:
+            self.delete_property(key)  # the parent's cached estimates
+
+        # Measured on first use and not stored, so that a pipeline recovered from provenance suits other recordings.
+        get_offsets = cache(partial(_measure_offsets, recording))
+        for segment in recording.segments:
+            self.add_recording_segment(_EnergySegment(segment, filters, get_offsets))
+        self._kwargs = {"recording": recording, **parameters}
+
+
+def _measure_offsets(recording: BaseRecording) -> np.ndarray:
+    survey = survey_recording(recording)
+    warn_not_finite(recording.channel_ids[survey.is_not_finite])
+    return survey.offsets
+
+
+class _EnergySegment(BasePreprocessorSegment):
+    def __init__(
+        self, parent: BaseRecordingSegment, filters: EnergyFilters, get_offsets: Callable[[], np.ndarray]
+    ) -> None:
+        super().__init__(parent)
+        self._filters = filters
+        self._get_offsets = get_offsets
+
+    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
+        num_samples = int(self.get_num_samples())
+        start, stop, _ = slice(start_frame, end_frame).indices(num_samples)
+        channels = slice(None) if channel_indices is None else channel_indices
+        offsets = np.ascontiguousarray(self._get_offsets()[channels])
+        if stop <= start:
+            return np.zeros((0, len(offsets)), dtype=np.float32)
+        first = max(start - self._filters.reach_before, 0)
+        traces = self.parent_recording_segment.get_traces(
+            first, min(stop + self._filters.reach_after, num_samples), channels
+        )
+        return compute_energy(traces, offsets, self._filters, start - first, stop - first, np.float32)
+
+
+def swtteo_energy(
+    recording: BaseRecording | dict[Any, BaseRecording],
+    *,
+    wavelet: str = "sym5",
+    wavelet_level: int = 2,
+    teo_lag: int = 3,
+    smooth_ms: float = 1.0,
+    smooth_window: Window = "hamming",
+    smooth_periodic: bool = False,
+) -> Any:
+    """Return the energy that Adaptive-SWTTEO ranks, as a lazy Recording.
+
+    It is the smoothed sum of the Teager energies of the stationary wavelet approximations. It is also the
+    ``"swtteo_energy"`` step of a ``PreprocessingPipeline``.
+
+    Parameters
+    ----------
+    recording : BaseRecording or dict of BaseRecording
+        Band-passed traces. A constant offset is removed, and NaN or infinite samples count as silence.
+    wavelet, wavelet_level, teo_lag, smooth_ms, smooth_window, smooth_periodic
+        As in `adswtteo`.
+
+    Returns
+    -------
+    BaseRecording or dict of BaseRecording
+        float32, in the square of the recording's units.
+
+    Examples
+    --------
+    >>> from spikeinterface.core import generate_recording
+    >>> energy = swtteo_energy(generate_recording(num_channels=2, durations=[1.0]), smooth_ms=0.5)
+    >>> energy.get_traces(end_frame=100).shape
+    (100, 2)
+    """
+    make = partial(
+        SwtteoEnergyRecording,
+        wavelet=wavelet,
+        wavelet_level=wavelet_level,
+        teo_lag=teo_lag,
+        smooth_ms=smooth_ms,
+        smooth_window=smooth_window,
+        smooth_periodic=smooth_periodic,
+    )
+    if isinstance(recording, dict):
+        return {key: make(part) for key, part in recording.items()}
+    return make(recording)
