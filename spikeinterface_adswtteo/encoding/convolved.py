@@ -1,0 +1,98 @@
+"""The lazy segment behind firing rates and decoded signals: binned spikes, convolved and scaled."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseRecordingSegment, BaseSorting
+
+from .._checks import check_number
+from .counts import count_spikes
+from .signal_kernels import add_responses
+
+_VALUES_PER_TILE = 2**18
+_MAX_SIGMA_STEPS = 250_000
+_GAUSSIAN_REACH = 4  # standard deviations
+
+
+class Filter(NamedTuple):
+    """Turns counts into ``gains * convolve(counts, taps) + offsets``.
+
+    A centred filter mirrors the spikes at a segment's ends, so that no spike's weight is lost. Any other is causal.
+    """
+
+    taps: np.ndarray
+    is_centred: bool
+    gains: np.ndarray
+    offsets: np.ndarray
+
+
+class Bins(NamedTuple):
+    """A segment's ``num_steps`` bins, on a Sorting's clock of ``num_samples`` samples."""
+
+    num_steps: int
+    num_samples: int
+    samples_per_step: float
+    origin: float = 0
+
+
+def gaussian_taps(smoothing_ms: float, step_frequency: float) -> np.ndarray:
+    """A Gaussian of that standard deviation, which sums to 1."""
+    longest_ms = 1000 * _MAX_SIGMA_STEPS / step_frequency
+    sigma = check_number("smoothing_ms", smoothing_ms, at_least=0, at_most=longest_ms) * step_frequency / 1000
+    if sigma < 0.1:
+        return np.ones(1)
+    reach = math.ceil(_GAUSSIAN_REACH * sigma)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+class ConvolvedSegment(BaseRecordingSegment):
+    """Gives the same values however it is read."""
+
+    def __init__(
+        self, sorting: BaseSorting, segment_index: int, bins: Bins, response: Filter, dtype: Any, **time_kwargs: float
+    ) -> None:
+        super().__init__(**time_kwargs)
+        self._sorting, self._segment_index = sorting, segment_index
+        self._bins, self._response, self._dtype = bins, response, dtype
+
+    def get_num_samples(self) -> int:
+        return self._bins.num_steps
+
+    def get_traces(
+        self, start_frame: int | None = None, end_frame: int | None = None, channel_indices: Any = None
+    ) -> np.ndarray:
+        start = start_frame or 0
+        stop = self._bins.num_steps if end_frame is None else end_frame
+        taps, _, gains, offsets = self._response
+        wanted = np.arange(len(gains))[slice(None) if channel_indices is None else channel_indices]
+        units, columns = np.unique(wanted, return_inverse=True)
+        traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
+        tile_size = max(_VALUES_PER_TILE // max(len(units), 1), len(taps))
+        for first in range(start, stop, tile_size):
+            size = min(tile_size, stop - first)
+            counts = np.ascontiguousarray(self._counts_around(first, first + size, units).T, dtype=np.float32)
+            values = np.zeros((len(units), size))
+            add_responses(counts, taps, values)
+            values *= gains[units, None]
+            values += offsets[units, None]
+            traces[first - start :][:size] = (values if np.array_equal(units, wanted) else values[columns]).T
+        return traces
+
+    def _counts_around(self, start: int, stop: int, units: np.ndarray) -> np.ndarray:
+        reach, num_steps = len(self._response.taps) - 1, self._bins.num_steps
+        if not self._response.is_centred:
+            return self._counts(range(start - reach, stop), units)
+        start, stop = start - reach // 2, stop + reach // 2
+        if start >= 0 and stop <= num_steps:
+            return self._counts(range(start, stop), units)
+        steps = np.arange(start, stop) % (2 * num_steps)
+        steps = np.minimum(steps, 2 * num_steps - 1 - steps)
+        return self._counts(range(steps.min(), steps.max() + 1), units)[steps - steps.min()]
+
+    def _counts(self, steps: range, units: np.ndarray) -> np.ndarray:
+        _, num_samples, samples_per_step, origin = self._bins
+        return count_spikes(
+            self._sorting, self._segment_index, units, steps, samples_per_step, stop=num_samples, origin=origin
+        )

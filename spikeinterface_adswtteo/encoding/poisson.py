@@ -1,0 +1,170 @@
+"""Poisson rate encoding on arrays that arrive in blocks."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .poisson_kernels import draw_spikes, group_by_channel
+
+# The share of the time that a unit may spend refractory. At 1 its hazard would be infinite.
+MAX_REFRACTORY_SHARE = 0.99
+
+
+class UnreachableRateError(ValueError):
+    """The refractory period leaves no room for the rate of a channel at an output sample."""
+
+    def __init__(self, channel_index: int, sample_index: float) -> None:
+        super().__init__(f"The refractory period is too long for channel {channel_index} at sample {sample_index}.")
+        self.channel_index, self.sample_index = channel_index, sample_index
+
+
+class PoissonStream:
+    """Draws the spikes of one segment.
+
+    A value stands for ``clip((value - low) * gain, 0, ceiling)`` spikes per input sample.
+    ``check_total`` is called with the expected number of spikes so far before memory is set aside for them.
+    """
+
+    def __init__(
+        self,
+        low: np.ndarray,
+        gain: np.ndarray,
+        ceiling: float,
+        dead_samples: int,
+        seed: np.random.SeedSequence,
+        check_total: Callable[[float], None],
+    ) -> None:
+        num_channels = len(low)
+        self.num_spikes = 0
+        self._scale = (np.ascontiguousarray(low), np.ascontiguousarray(gain), ceiling)
+        self._dead_samples = dead_samples
+        self._check_total = check_total
+        words = seed.generate_state(2 * num_channels, np.uint64)
+        self._random_states = words[::2].copy()
+        self._remaining = -np.log1p(-(words[1::2] >> np.uint64(11)).astype(float) * 2.0**-53)
+        self._dead_until = np.zeros(num_channels)
+        # The cumulative expected count over the last refractory period, at these output samples.
+        self._past_edges, self._past_counts = np.zeros(1), np.zeros((1, num_channels))
+        self._buffers = _spike_buffers(2**16)
+        self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def push(self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> None:
+        """Encode rows that each stand for ``weights`` input samples, and lie between the output samples ``edges``."""
+        scale = self._scale
+        if self._dead_samples:
+            values, edges = self._hazards(_expected_counts(values, *scale, weights), edges)
+            scale, weights = (np.zeros(values.shape[1]), np.ones(values.shape[1]), math.inf), np.ones(len(values))
+        values = values.view()
+        values.flags.writeable = False  # a writable array would be compiled for separately
+        state = (self._remaining, self._dead_until, self._random_states)
+        while True:
+            trial = tuple(array.copy() for array in state)
+            count = draw_spikes(values, *scale, weights, edges, float(self._dead_samples), *trial, *self._buffers)
+            if count >= 0:
+                break
+            expected = float(_expected_counts(values, *scale, weights).sum())
+            if self._dead_samples:
+                expected = min(expected, values.shape[1] * (edges[-1] - edges[0]) / self._dead_samples)
+            self._check_total(self.num_spikes + expected)
+            self._buffers = _spike_buffers(int(1.25 * max(expected, len(self._buffers[0]))))
+        self._remaining, self._dead_until, self._random_states = trial
+        self._blocks.append((self._buffers[0][:count].copy(), self._buffers[1][:count].copy()))
+        self.num_spikes += count
+        self._check_total(self.num_spikes)
+
+    def finish(self) -> list[np.ndarray]:
+        """Return each channel's spikes, as output samples."""
+        counts = np.zeros(len(self._remaining), dtype=np.int64)
+        for _, channel_indices in self._blocks:
+            counts += np.bincount(channel_indices, minlength=len(counts))
+        stops = np.cumsum(counts)
+        cursors, grouped = stops - counts, np.empty(self.num_spikes, dtype=np.int64)
+        self._blocks.reverse()
+        while self._blocks:
+            group_by_channel(*self._blocks.pop(), cursors, grouped)
+        return np.split(grouped, stops[:-1])
+
+    def _hazards(self, counts: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Raise the expected ``counts`` by what the dead time will take away.
+
+        The chance of being refractory is the expected count over the last dead time, so the hazard is the rate over
+        one minus that. This holds for a rate that varies, too. Rows are split where that chance changes its slope.
+        """
+        known_edges = np.concatenate([self._past_edges, edges[1:]])
+        known_counts = np.concatenate([self._past_counts, counts])
+        first_new = len(self._past_edges) - 1
+        np.cumsum(known_counts[first_new:], axis=0, out=known_counts[first_new:])
+        first_kept = max(np.searchsorted(known_edges, edges[-1] - self._dead_samples, side="right") - 1, 0)
+        self._past_edges, self._past_counts = known_edges[first_kept:], known_counts[first_kept:].copy()
+
+        def count_until(positions: np.ndarray) -> np.ndarray:
+            place = np.interp(positions, known_edges, np.arange(len(known_edges)))
+            before = place.astype(np.int64)
+            if (before == place).all():
+                return known_counts[before]
+            step = known_counts[np.minimum(before + 1, len(known_edges) - 1)] - known_counts[before]
+            return known_counts[before] + step * (place - before)[:, None]
+
+        echoes = known_edges + self._dead_samples
+        split_edges = np.union1d(edges, echoes[(echoes > edges[0]) & (echoes < edges[-1])])
+        cumulative = count_until(split_edges)
+        refractory = cumulative - count_until(split_edges - self._dead_samples)
+        if refractory.max() > MAX_REFRACTORY_SHARE + 1e-6:
+            row, channel = np.argwhere(refractory > MAX_REFRACTORY_SHARE + 1e-6)[0]
+            raise UnreachableRateError(int(channel), float(split_edges[row]))
+        # The logarithmic mean of the share that is ready integrates the hazard exactly over a linear change.
+        ready = 1 - refractory[:-1]
+        change = (refractory[:-1] - refractory[1:]) / ready
+        correction = np.divide(np.log1p(change), change, out=np.ones_like(change), where=change != 0)
+        return np.diff(cumulative, axis=0) / ready * correction, split_edges
+
+
+class IntervalAverager:
+    """Averages a segment over intervals that need not line up with its blocks, nor divide its length."""
+
+    def __init__(self, num_samples: int, interval_samples: int) -> None:
+        self._num_samples, self._interval = num_samples, interval_samples
+        self._position = 0
+        self._partial_sum: np.ndarray | float = 0.0
+
+    def push(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means of the intervals that end in ``block``, and their edges in samples."""
+        start, stop = self._position, self._position + len(block)
+        self._position = stop
+        edges = np.arange(start - start % self._interval, stop + 1, self._interval)
+        if self._interval == 1:
+            return block, edges
+        if stop == self._num_samples and edges[-1] < stop:
+            edges = np.append(edges, stop)
+        sums = np.add.reduceat(block, np.maximum(edges[edges < stop] - start, 0), axis=0, dtype=np.float64)
+        sums[0] += self._partial_sum
+        self._partial_sum = sums[-1] if edges[-1] < stop else 0.0
+        return sums[: len(edges) - 1] / np.diff(edges)[:, None], edges
+
+
+def choose_smoothing(expected_counts: np.ndarray, at_least: float) -> float:
+    """Return the width, in samples, of the Gaussian that best recovers these rates (one per column) from spikes.
+
+    A wider one removes more of the Poisson noise, whose spectrum is flat, and more of the signal.
+    """
+    num_samples = len(expected_counts)
+    if num_samples < 16:
+        return at_least
+    taper = np.hanning(num_samples)[:, None]
+    spectrum = np.fft.rfft((expected_counts - expected_counts.mean(axis=0)) * taper, axis=0)
+    power = 2 * (spectrum.real**2 + spectrum.imag**2).mean(axis=1) / (num_samples * (taper**2).sum())
+    widths = at_least * 2 ** np.arange(0, max(math.log2(num_samples / 8 / at_least), 0) + 0.1, 0.5)
+    passed = np.exp(-np.minimum(2 * (np.pi * widths[:, None] * np.fft.rfftfreq(num_samples)) ** 2, 30))
+    errors = (1 - passed) ** 2 @ power + expected_counts.mean() / (2 * math.sqrt(math.pi) * widths)
+    return float(widths[np.argmin(errors)])
+
+
+def _expected_counts(
+    values: np.ndarray, low: np.ndarray, gain: np.ndarray, ceiling: float, weights: np.ndarray
+) -> np.ndarray:
+    return np.clip((values - low) * gain, 0.0, ceiling) * weights[:, None]
+
+
+def _spike_buffers(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(size, dtype=np.int64), np.empty(size, dtype=np.uint32)

@@ -1,0 +1,59 @@
+"""Putting an encoder's spikes together with what decoding needs."""
+
+from typing import Any
+
+import numpy as np
+
+from . import stored
+from .blocks import float_dtype
+from .sorting import EncodedSorting
+from .source import Source
+
+
+def build_result(
+    source: Source,
+    segments: list[dict[str, Any]],
+    *,
+    method: str,
+    parameters: dict[str, Any],
+    properties: dict[str, np.ndarray],
+    sampling_frequency: float,
+    num_samples: list[int],
+) -> EncodedSorting:
+    """Return the Sorting of ``segments``, whose clock has this ``sampling_frequency`` and ``num_samples``."""
+    recording = source.recording
+    t_starts = [
+        float(recording.get_start_time(index)) if length or not recording.has_time_vector(index) else 0.0
+        for index, length in enumerate(source.num_steps)
+    ]
+    sorting = EncodedSorting(sampling_frequency, source.ids, segments, t_starts)
+    encoding = {
+        "format_version": stored.FORMAT_VERSION,
+        "method": method,
+        "parameters": parameters,
+        "source": "sorting" if source.is_sorting else "recording",
+        "num_samples": num_samples,
+        "t_starts": t_starts,
+        "samples_per_step": source.samples_per_step * (sampling_frequency / source.original.sampling_frequency),
+        "num_steps": source.num_steps,
+        "step_frequency": float(recording.sampling_frequency),
+        "dtype": float_dtype(recording.get_dtype()).name,
+        "is_filtered": bool(recording.is_filtered()),
+    }
+    if source.is_sorting:
+        encoding["firing_rates"] = {"bin_ms": recording.bin_ms, "smoothing_ms": recording.smoothing_ms}
+        inherited = [key for key in source.original.get_property_keys() if key not in stored.PROPERTIES]
+    else:
+        inherited = [key for key in stored.CHANNEL_PROPERTIES if key in recording.get_property_keys()]
+        if recording.has_probe():
+            sorting.set_property(stored.LOCATION, recording.get_channel_locations(axes="xyz"[: _ndim(recording)]))
+    sorting.set_annotation(stored.ANNOTATION, encoding)
+    for key in inherited:
+        sorting.set_property(key, source.original.get_property(key).copy())
+    for key, values in {**properties, stored.NUM_SPIKES: sorting.count_num_spikes_per_unit(outputs="array")}.items():
+        sorting.set_property(key, values)
+    return sorting
+
+
+def _ndim(recording: Any) -> int:
+    return 3 if recording.has_3d_probe() else 2

@@ -1,0 +1,39 @@
+"""The compiled loops that both encoders share."""
+
+import numpy as np
+
+from .._jit import kernel
+
+
+@kernel
+def widen_range(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Widen each column's ``low`` and ``high`` to hold ``values``. A NaN makes ``high`` infinite.
+
+    NumPy takes two passes for this, and is slow along the first axis of a narrow array.
+    """
+    infinity = values.dtype.type(np.inf)
+    for row in range(len(values)):
+        row_values = values[row]
+        for column in range(len(row_values)):
+            value = row_values[column]
+            low[column] = value if value < low[column] else low[column]
+            value = value if value == value else infinity
+            high[column] = value if value > high[column] else high[column]
+
+
+@kernel
+def add_responses(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Add to each row of ``out`` the "valid" convolution of that row of ``counts`` with ``taps``.
+
+    Empty bins cost nothing, and each output adds its terms in one order however the signal was cut, unlike an FFT.
+    """
+    num_taps, num_samples = len(taps), out.shape[1]
+    for unit in range(len(counts)):
+        for index in range(counts.shape[1]):
+            count = counts[unit, index]
+            if count:
+                onset = index - num_taps + 1
+                target = out[unit, max(onset, 0) : min(index + 1, num_samples)]
+                response = taps[max(-onset, 0) :]
+                for tap in range(len(target)):
+                    target[tap] += count * response[tap]
