@@ -1,0 +1,86 @@
+"""A lazy band-pass with the result of SpikeInterface's ``bandpass_filter``, many times faster."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseRecordingSegment
+from spikeinterface.core.core_tools import define_function_handling_dict_from_class
+from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
+
+from spikeinterface_adswtteo.preprocessing.bandpass_pool import BufferPool
+from spikeinterface_adswtteo.preprocessing.bandpass_traces import Bandpass, design_bandpass, filter_traces
+
+
+class FastBandpassRecording(BasePreprocessor):
+    """Band-pass a recording lazily, with SpikeInterface's default zero-phase Butterworth filter of order 5.
+
+    The traces match those of ``bandpass_filter(recording, dtype="float32")``. Unsigned data is accepted, and a
+    constant offset changes nothing. A sample that is NaN or infinite comes out as NaN, and the filter bridges it.
+    A flat stretch comes out as exact zeros, once the ringing from its ends has died.
+
+    Parameters
+    ----------
+    recording : Recording
+        The recording to filter.
+    freq_min : float, default: 300.0
+        The lower edge of the band in Hz.
+    freq_max : float or None, default: None
+        The upper edge in Hz, below half the sampling frequency. None means 6000 Hz, or 0.45 times the sampling
+        frequency where 6000 Hz does not fit.
+
+    Returns
+    -------
+    FastBandpassRecording
+        The filtered recording, as float32 in the units of ``recording``.
+
+    Examples
+    --------
+    >>> import spikeinterface as si
+    >>> import spikeinterface_adswtteo as sa
+    >>> recording = si.generate_recording(num_channels=4, durations=[1.0], seed=0)
+    >>> filtered = sa.fast_bandpass(recording, freq_min=300.0)
+    >>> filtered.is_filtered(), filtered.get_traces(end_frame=100).shape
+    (True, (100, 4))
+    """
+
+    def __init__(self, recording: BaseRecording, freq_min: float = 300.0, freq_max: float | None = None) -> None:
+        if not isinstance(recording, BaseRecording):
+            raise TypeError(f"recording must be a SpikeInterface Recording, got {type(recording).__name__}.")
+        bandpass = design_bandpass(recording.sampling_frequency, freq_min, freq_max)
+        super().__init__(recording, dtype="float32")
+        self.annotate(is_filtered=True)
+        for offset in ("offset_to_uV", "offset_to_physical_unit"):
+            if offset in self.get_property_keys():
+                self.set_property(offset, np.zeros(self.get_num_channels()))
+        # Noise levels that SpikeInterface cached on the parent are those of the wide band.
+        for key in self.get_property_keys():
+            if key.startswith("noise_level"):
+                self.delete_property(key)
+        pool = BufferPool()
+        for segment in recording.segments:
+            self.add_recording_segment(FastBandpassRecordingSegment(segment, bandpass, pool))
+        self._kwargs = {"recording": recording, "freq_min": bandpass.freq_min, "freq_max": bandpass.freq_max}
+
+
+class FastBandpassRecordingSegment(BasePreprocessorSegment):
+    """Filters each request with margins as long as the filter rings, so that chunks join without a seam."""
+
+    def __init__(self, parent_recording_segment: BaseRecordingSegment, bandpass: Bandpass, pool: BufferPool) -> None:
+        super().__init__(parent_recording_segment)
+        self.bandpass = bandpass
+        self.pool = pool
+
+    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
+        num_samples = self.get_num_samples()
+        start = 0 if start_frame is None else min(int(start_frame), num_samples)
+        stop = num_samples if end_frame is None else min(int(end_frame), num_samples)
+        if start < 0:
+            raise ValueError(f"start_frame must be at least 0, got {start}.")
+        first = max(start - self.bandpass.ringing_samples, 0)
+        last = min(max(start, stop) + self.bandpass.ringing_samples, num_samples)
+        channels = slice(None) if channel_indices is None else channel_indices
+        traces = self.parent_recording_segment.get_traces(first, last, channels)
+        return filter_traces(traces, self.bandpass, start - first, max(start, stop) - first, self.pool)
+
+
+fast_bandpass = define_function_handling_dict_from_class(source_class=FastBandpassRecording, name="fast_bandpass")
