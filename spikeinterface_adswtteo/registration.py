@@ -11,12 +11,12 @@ def register() -> None:
     steps_by_class = _registry("preprocessing.preprocessing_classes", "preprocessor_dict")
     steps_by_name = _registry("preprocessing.pipeline", "pp_names_to_functions")
 
-    from .detection.node import AdswtteoPeakDetector
+    from .detection.methods import DETECTORS
+    from .preprocessing.bandpass import FastBandpassRecording, fast_bandpass
     from .preprocessing.energy import SwtteoEnergyRecording, swtteo_energy
 
-    for detector in (AdswtteoPeakDetector,):
-        detectors[detector.name] = detector
-    for recording_class, step in ((SwtteoEnergyRecording, swtteo_energy),):
+    detectors.update(DETECTORS)
+    for recording_class, step in ((SwtteoEnergyRecording, swtteo_energy), (FastBandpassRecording, fast_bandpass)):
         steps_by_class[recording_class.__name__] = step
         steps_by_name[step.__name__] = step
 

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import threading
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -19,8 +19,20 @@ from .sampling import check_recording, segment_lengths, survey_recording
 _WARNING_LOCK = threading.Lock()
 
 
+class Statistic(NamedTuple):
+    """What a detector judged each sample of one channel by."""
+
+    name: str
+    values: np.ndarray
+    threshold_name: str
+    thresholds: np.ndarray
+    amplitude_name: str
+    amplitude_levels: list[float]  # that the centred trace must pass, in raw units
+    spans_decades: bool
+
+
 class StreamingDetector(PeakDetector):
-    """A detector whose peaks do not depend on the chunks. Subclasses give `get_margin` and `detect`."""
+    """A detector whose peaks do not depend on the chunks. Subclasses give `get_margin`, `detect` and `explain`."""
 
     name: str
     engine = "numba"
@@ -39,6 +51,10 @@ class StreamingDetector(PeakDetector):
         """Detect in ``rows`` of traces that start at ``first_sample`` and end with their margin or their segment."""
         raise NotImplementedError
 
+    def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
+        """Compute the detection statistic at every sample of a range, for drawing."""
+        raise NotImplementedError
+
     def compute(
         self, traces: np.ndarray, start_frame: int, end_frame: int, segment_index: int, max_margin: int
     ) -> tuple[np.ndarray]:
@@ -50,7 +66,7 @@ class StreamingDetector(PeakDetector):
         padding = first_sample - first_given
         real = traces[padding : self._segment_lengths[segment_index] - first_given]
         found = self.detect(real, first_sample, range(start_frame - first_sample, end_frame - first_sample))
-        self._report_not_finite(found.is_not_finite)
+        self.report_not_finite(found.is_not_finite)
 
         peaks = np.zeros(len(found.columns["sample_index"]), dtype=self.get_dtype())
         for field, values in found.columns.items():
@@ -62,6 +78,17 @@ class StreamingDetector(PeakDetector):
     def _first_call_before_pipeline(self) -> None:
         # Compiles the kernels once, before any worker starts. The inherited version needs a long enough segment.
         self.detect(np.zeros((1, self.recording.get_num_channels()), dtype=self.recording.get_dtype()), 0, range(0))
+
+    def _read_with_margin(self, segment_index: int, start: int, stop: int, channels: Any) -> tuple[np.ndarray, int]:
+        """Return some channels' traces, and the sample at which they start."""
+        first = max(start - self.get_margin(), 0)
+        last = min(stop + self.get_margin(), self._segment_lengths[segment_index])
+        channel_ids = self.recording.channel_ids[channels]
+        return self.recording.get_traces(segment_index, first, last, channel_ids=channel_ids), first
+
+    def _amplitude_levels(self, channel: int, signs: tuple[int, ...], num_noise_levels: float) -> list[float]:
+        level = num_noise_levels * self.noise_levels[channel]
+        return [sign * level for sign in signs if level > 0]
 
     def _reject_unknown(self, names: Iterable[str], *takers: Callable[..., Any]) -> None:
         known = [
@@ -97,11 +124,11 @@ class StreamingDetector(PeakDetector):
         if sum(self._segment_lengths):
             for concern in find_concerns(survey, given_levels, self.recording.channel_ids):
                 warn(concern)
-        self._is_reported = np.zeros(self.recording.get_num_channels(), dtype=bool)
-        self._report_not_finite(survey.is_not_finite)
+        self.is_not_finite = np.zeros(self.recording.get_num_channels(), dtype=bool)
+        self.report_not_finite(survey.is_not_finite)
 
-    def _report_not_finite(self, is_not_finite: np.ndarray) -> None:
+    def report_not_finite(self, is_not_finite: np.ndarray) -> None:
         with _WARNING_LOCK:
-            is_new = is_not_finite & ~self._is_reported
-            self._is_reported = self._is_reported | is_new
+            is_new = is_not_finite & ~self.is_not_finite
+            self.is_not_finite = self.is_not_finite | is_new
         warn_not_finite(self.recording.channel_ids[is_new])

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .chunks import inner_kernel, sample_at
+from .chunks import divide, inlined_kernel, inner_kernel, sample_at, whole_vectors
 from .energy import EnergyBuffers, energy_of_rows, make_energy_buffers
 from .parameters import EnergyFilters, PickingRules
+from .simd import FIR_LANES, equal_lanes, largest_of_lanes, lowest_bit
 
 
 class Blocks(NamedTuple):
@@ -41,6 +42,13 @@ def make_blocks(
         num_passed=np.zeros(shape, dtype=np.int64),
         passed_offsets=np.empty((*shape, rules.block_size), dtype=np.int32),
     )
+
+
+def block_threshold(energy: np.ndarray, quantile: float) -> float:
+    """The level that a block's samples must exceed. Detection needs only the ranks; this is for drawing."""
+    threshold = np.quantile(energy, quantile, method="hazen")
+    below = energy[energy < threshold]
+    return float(below.max() if threshold == energy.max() and len(below) else threshold)
 
 
 @inner_kernel
@@ -79,13 +87,15 @@ def _find_passing(energy: np.ndarray, size: int, quantile: float, scratch: np.nd
                 passed[count] = index
                 count += 1
     if count == 0:
-        largest = -np.inf
-        for index in range(size):
-            largest = energy[index] if energy[index] > largest else largest
-        for index in range(size):
-            if energy[index] == largest:
-                passed[count] = index
+        for index in range(size, whole_vectors(size)):
+            energy[index] = -np.inf
+        largest = largest_of_lanes(energy, whole_vectors(size))
+        for start in range(0, size, FIR_LANES):
+            mask = equal_lanes(energy, start, largest)
+            while mask and count < size:
+                passed[count] = start + lowest_bit(mask)
                 count += 1
+                mask &= mask - 1
     return count if count < size else 0
 
 
@@ -105,9 +115,15 @@ def load_block(blocks: Blocks, channel: int, block: int) -> int:
     return slot
 
 
+@inlined_kernel
+def block_of(blocks: Blocks, row: int) -> int:
+    return divide(row + blocks.phase, blocks.rules.block_size)
+
+
 @inner_kernel
 def _has_passed(blocks: Blocks, channel: int, row: int) -> bool:
-    block, offset = divmod(row + blocks.phase, blocks.rules.block_size)
+    block = block_of(blocks, row)
+    offset = row + blocks.phase - block * blocks.rules.block_size
     slot = load_block(blocks, channel, block)
     low, high = 0, blocks.num_passed[channel, slot]
     while low < high:
@@ -131,26 +147,28 @@ def _tops_its_neighbours(blocks: Blocks, channel: int, row: int, height: float) 
     return True
 
 
-@inner_kernel
-def is_kept_candidate(blocks: Blocks, channel: int, row: int) -> bool:
-    """Apply step 5 to a sample that passed. Amplitudes are compared first, since that may save a block's energy."""
+@inlined_kernel
+def is_kept_candidate(blocks: Blocks, channel: int, row: int, block: int, is_alone: bool) -> bool:
+    """Apply step 5 to a sample that passed in ``block``, perhaps alone.
+
+    Amplitudes are compared first, since that may save computing the next block's energy.
+    """
     traces, offset, rules = blocks.traces, blocks.offsets[channel], blocks.rules
     height = abs(sample_at(traces, row, channel, offset))
-    if height == 0 or not _tops_its_neighbours(blocks, channel, row, height):
+    if height == 0:
         return False
-    first, stop = row - rules.sweep + 1, row + rules.sweep
-    block, offset_in_block = divmod(row + blocks.phase, rules.block_size)
-    # A sample that passed alone has no rival in its own block.
-    is_alone = blocks.num_passed[channel, load_block(blocks, channel, block)] == 1
-    block_start = row - offset_in_block
-    rival = first
-    while rival < stop:
+    block_start = block * rules.block_size - blocks.phase
+    reach = max(rules.sweep - 1, 1)
+    rival = row - reach
+    while rival <= row + reach:
         if is_alone and block_start <= rival < block_start + rules.block_size:
             rival = block_start + rules.block_size
             continue
         rival_height = abs(sample_at(traces, rival, channel, offset))
-        wins = rival_height > height or (rival_height == height and rival > row)
-        if wins and _has_passed(blocks, channel, rival) and _tops_its_neighbours(blocks, channel, rival, rival_height):
-            return False
+        wins = rival_height > height or (rival_height == height and row < rival < row + rules.sweep)
+        if wins and _has_passed(blocks, channel, rival):
+            is_larger_neighbour = abs(rival - row) == 1 and rival_height > height
+            if is_larger_neighbour or _tops_its_neighbours(blocks, channel, rival, rival_height):
+                return False
         rival += 1
     return True

@@ -5,13 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel_with
-from .simd import SCAN_LANES, lowest_bit, outside_lanes
+from .simd import FIR_LANES, SCAN_LANES, lowest_bit, outside_lanes, prefetch
 
 # Kernels that allocate nothing can do without reference counts, whose atomic updates would dominate short calls.
 lean_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True)
 # Only for calls from other kernels: without a Python entry point they compile in half the time.
 inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
+# Calls that pass many arrays cost more than a small kernel's work.
+inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
+
+_PREFETCH_BYTES = 4096  # the processor's own prefetching stops at each page
 _COMPILED_DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "int16", "uint16"))
 
 
@@ -59,27 +63,52 @@ def sample_at(traces: np.ndarray, row: int, channel: int, offset: float) -> floa
 
 
 @inner_kernel
-def find_outside(
-    traces: np.ndarray, first_row: int, stop_row: int, bounds: Bounds, rows: np.ndarray, channels: np.ndarray
-) -> int:
-    """List the samples outside the bounds, in time order, and return their number.
+def read_rows(traces: np.ndarray, first_row: int, size: int, channel: int, offset: float, values: np.ndarray) -> None:
+    """`sample_at` for a run of rows, in loops simple enough to be unrolled and vectorised."""
+    # Unsigned indices spare numba's test for negative ones.
+    if first_row < 0 or first_row + size > len(traces):
+        for index in range(size):
+            values[np.uint64(index)] = sample_at(traces, first_row + index, channel, offset)
+        return
+    for index in range(size):
+        values[np.uint64(index)] = traces[np.uint64(first_row + index), np.uint64(channel)]
+    for index in range(whole_vectors(size)):
+        value = values[np.uint64(index)] - offset
+        values[np.uint64(index)] = value if abs(value) < np.inf else 0.0
 
+
+@inner_kernel
+def whole_vectors(size: int) -> int:
+    """Round up, so that a loop over a padded buffer has no scalar remainder."""
+    return (size + FIR_LANES - 1) & -FIR_LANES
+
+
+@inner_kernel
+def find_run_starts(
+    traces: np.ndarray, first_row: int, stop_row: int, is_fresh: bool, bounds: Bounds, starts: np.ndarray
+) -> int:
+    """List the row and channel of the samples that leave the bounds, in time order, and return their number.
+
+    A few samples that do not may be listed too. With ``is_fresh``, the rows before ``first_row`` count as inside.
     The rows are scanned as one flat run of values, which is as fast for one channel as for many.
     """
     num_channels = traces.shape[1]
     start, stop = first_row * num_channels, stop_row * num_channels
+    first_with_past = start + num_channels if is_fresh else start
     row, channel, count = first_row, 0, 0
     row_step, channel_step = divmod(SCAN_LANES, num_channels)
     while start < stop:
         if start + SCAN_LANES <= stop:
+            prefetch(traces, start + _PREFETCH_BYTES // traces.itemsize)
             mask = outside_lanes(traces, start, bounds.lows, bounds.highs, channel)
+            if start >= first_with_past:
+                mask &= ~outside_lanes(traces, start - num_channels, bounds.lows, bounds.highs, channel)
         else:
-            mask = (1 << (stop - start)) - 1  # too few for a vector: leave them all to the exact check
+            mask = (1 << (stop - start)) - 1  # too few for a vector
         while mask:
             position = channel + lowest_bit(mask)
-            rows_on = 0 if position < num_channels else position // num_channels
-            rows[count] = row + rows_on
-            channels[count] = position - rows_on * num_channels
+            rows_on = 0 if position < num_channels else divide(position, num_channels)
+            starts[count, 0], starts[count, 1] = row + rows_on, position - rows_on * num_channels
             count += 1
             mask &= mask - 1
         start += SCAN_LANES
@@ -89,3 +118,9 @@ def find_outside(
             row += 1
             channel -= num_channels
     return count
+
+
+@inner_kernel
+def divide(dividend: int, divisor: int) -> int:
+    """``//`` for a dividend from 0 to 2**52, several times faster than the processor's 64-bit integer division."""
+    return int(dividend / divisor)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .chunks import as_kernel_input, inner_kernel, lean_kernel, sample_at
+from .chunks import as_kernel_input, inner_kernel, lean_kernel, read_rows, whole_vectors
 from .parameters import EnergyFilters
 from .simd import FIR_LANES, fir_lanes
 
@@ -46,12 +46,11 @@ def energy_of_rows(
     """Leave the energy of one channel in ``buffers.energy[:num_rows]``."""
     approximation, teager, energy = buffers
     size = num_rows + filters.reach_before + filters.reach_after
-    for index in range(size):
-        approximation[index] = sample_at(traces, first_row - filters.reach_before + index, channel, offset)
+    read_rows(traces, first_row - filters.reach_before, size, channel, offset, approximation)
 
-    num_teager = num_rows + len(filters.smooth_taps) - 1
+    num_teager = whole_vectors(num_rows + len(filters.smooth_taps) - 1)
     for index in range(num_teager):
-        teager[index] = 0.0
+        teager[np.uint64(index)] = 0.0
     num_taps, lag = len(filters.wavelet_taps), filters.teo_lag
     for level in range(filters.num_levels):
         dilation = 1 << level
@@ -60,9 +59,10 @@ def energy_of_rows(
         for start in range(0, size, FIR_LANES):
             fir_lanes(approximation, start, filters.wavelet_taps, dilation, approximation)
         lead = (num_taps // 2 - 1) * ((1 << filters.num_levels) - 2 * dilation)  # kept for the levels to come
-        before, now, after = approximation[lead:], approximation[lead + lag :], approximation[lead + 2 * lag :]
         for index in range(num_teager):
-            teager[index] += abs(now[index] * now[index] - before[index] * after[index])
+            now = approximation[np.uint64(lead + lag + index)]
+            around = approximation[np.uint64(lead + index)] * approximation[np.uint64(lead + 2 * lag + index)]
+            teager[np.uint64(index)] += abs(now * now - around)
     for start in range(0, num_rows, FIR_LANES):
         fir_lanes(teager, start, filters.smooth_taps, 1, energy)
 

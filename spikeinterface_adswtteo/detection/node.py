@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from .._checks import check_flag
-from .base_node import StreamingDetector
+from .base_node import Statistic, StreamingDetector
+from .candidates import block_threshold
+from .energy import compute_energy
 from .published import FEATURE_FIELDS, ChunkPeaks, detect_in_chunk, make_settings
 
 
@@ -79,4 +81,26 @@ class AdswtteoPeakDetector(StreamingDetector):
             rows=rows,
             neighbours=self.neighbours,
             with_features=self.with_features,
+        )
+
+    def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
+        settings, size = self.settings, self.settings.rules.block_size
+        traces, first = self._read_with_margin(segment_index, start, stop, [channel])
+        blocks_start = start - start % size
+        blocks_stop = min(stop + -stop % size, first + len(traces))
+        offsets = self.baseline.offsets[[channel]]
+        energy = compute_energy(
+            traces, offsets, settings.filters, blocks_start - first, blocks_stop - first, np.float64
+        )
+        blocks = np.split(energy[:, 0], range(size, len(energy), size))
+        thresholds = np.repeat([block_threshold(block, settings.rules.quantile) for block in blocks], size)
+        shown = slice(start - blocks_start, stop - blocks_start)
+        return Statistic(
+            name="energy (raw units squared)",
+            values=energy[shown, 0],
+            threshold_name=f"{settings.rules.quantile:g} quantile of each block",
+            thresholds=thresholds[shown],
+            amplitude_name=f"threshold, {settings.detect_threshold:.3g} noise levels",
+            amplitude_levels=self._amplitude_levels(channel, settings.signs, settings.detect_threshold),
+            spans_decades=True,
         )

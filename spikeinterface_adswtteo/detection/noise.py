@@ -89,7 +89,9 @@ def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[np.
     slow = values[:, : values.shape[1] // size * size].reshape(len(values), -1, size).mean(axis=2, dtype=np.float64)
     is_wide_band = np.zeros(len(values), dtype=bool)
     if slow.shape[1] >= 4:
-        is_wide_band = _quantiles(np.abs(slow - offsets[:, None]), 0.5)[0] > _MAX_SLOW_SHARE * MAD_PER_STD * noise_levels
+        is_wide_band = (
+            _quantiles(np.abs(slow - offsets[:, None]), 0.5)[0] > _MAX_SLOW_SHARE * MAD_PER_STD * noise_levels
+        )
     return offsets, noise_levels, is_not_finite, is_wide_band
 
 

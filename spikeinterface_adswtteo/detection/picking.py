@@ -1,51 +1,12 @@
-"""Steps 6 to 9, worked backwards from the threshold crossings.
-
-Step 7 keeps only samples beyond the threshold, so the energy is needed only in the blocks that can reach one.
-Crossings of one channel and sign that lie less than the sweep apart form an excursion. Step 8 never acts between
-two excursions, so each is judged on its own, while its rows are still in cache.
-"""
-
-from typing import NamedTuple
+"""Steps 6 to 9: the spikes of one excursion beyond the threshold."""
 
 import numpy as np
 
-from .candidates import Blocks, is_kept_candidate, load_block
-from .chunks import Bounds, find_outside, inner_kernel, lean_kernel, sample_at
+from .candidates import Blocks, block_of, is_kept_candidate, load_block
+from .chunks import inlined_kernel, inner_kernel, lean_kernel, sample_at
 from .energy import energy_of_rows
-from .simd import SCAN_LANES
-
-_VALUES_PER_TILE = 1 << 15
-_FIRST, _LAST, _DEEPEST, _IS_OPEN = range(4)
 
 FOUND_DTYPE = np.dtype([("row", "int64"), ("channel", "int64"), ("amplitude", "float64"), ("width", "int64")])
-
-
-class Workspace(NamedTuple):
-    tile_rows: int
-    crossing_rows: np.ndarray
-    crossing_channels: np.ndarray
-    excursions: np.ndarray  # (2 * channels, 4), the negative ones at even places
-    depths: np.ndarray  # of each excursion's deepest sample
-    open_excursions: np.ndarray
-    is_landing: np.ndarray  # per row: did a candidate of the excursion at hand land here?
-    is_not_finite: np.ndarray  # per channel
-    found: np.ndarray
-
-
-def make_workspace(num_rows: int, num_channels: int, capacity: int) -> Workspace:
-    tile_rows = max(_VALUES_PER_TILE // num_channels, 1)
-    tile_size = tile_rows * num_channels + SCAN_LANES
-    return Workspace(
-        tile_rows,
-        crossing_rows=np.empty(tile_size, dtype=np.int64),
-        crossing_channels=np.empty(tile_size, dtype=np.int64),
-        excursions=np.zeros((2 * num_channels, 4), dtype=np.int64),
-        depths=np.zeros(2 * num_channels),
-        open_excursions=np.empty(2 * num_channels, dtype=np.int64),
-        is_landing=np.zeros(num_rows, dtype=np.bool_),
-        is_not_finite=np.zeros(num_channels, dtype=np.bool_),
-        found=np.empty(capacity, dtype=FOUND_DTYPE),
-    )
 
 
 @inner_kernel
@@ -72,7 +33,7 @@ def _refine(blocks: Blocks, channel: int, sign: float, row: int) -> int:
     return trough
 
 
-@inner_kernel
+@inlined_kernel
 def _width(blocks: Blocks, channel: int, sign: float, row: int) -> int:
     """Step 9. Return 0 for a spike that is to be dropped."""
     traces, offset, limit = blocks.traces, blocks.offsets[channel], blocks.rules.max_width
@@ -98,44 +59,50 @@ def _width(blocks: Blocks, channel: int, sign: float, row: int) -> int:
     return 0
 
 
-@inner_kernel
-def _land_candidates(
-    blocks: Blocks, channel: int, sign: float, threshold: float, block: int, first: int, last: int, work: Workspace
-) -> None:
-    """Mark the crossings between two rows on which a block's candidates land."""
-    rules = blocks.rules
+@inlined_kernel
+def _land_candidates(blocks: Blocks, excursion: np.void, threshold: float, block: int, is_landing: np.ndarray) -> None:
+    """Mark the excursion's crossings on which a block's candidates land."""
+    rules, channel, sign = blocks.rules, excursion["channel"], excursion["sign"]
     reach = rules.refine + rules.overshoot
     slot = load_block(blocks, channel, block)
     for index in range(blocks.num_passed[channel, slot]):
         row = block * rules.block_size - blocks.phase + blocks.passed_offsets[channel, slot, index]
-        if max(first - reach, 0) <= row <= last + reach:
-            landing = _refine(blocks, channel, sign, row)
+        if max(excursion["first"] - reach, 0) <= row <= excursion["last"] + reach:
+            # Where the excursion is all that crosses the threshold in sight, its deepest sample is the trough.
+            is_plain = (
+                abs(excursion["deepest"] - row) < rules.refine
+                and excursion["quiet_from"] <= row - rules.refine
+                and row + rules.refine < excursion["quiet_until"]
+                and not excursion["has_tie"]
+            )
+            landing = excursion["deepest"] if is_plain else _refine(blocks, channel, sign, row)
             if (
-                first <= landing <= last
+                excursion["first"] <= landing <= excursion["last"]
                 and sign * sample_at(blocks.traces, landing, channel, blocks.offsets[channel]) > threshold
-                and is_kept_candidate(blocks, channel, row)
+                and is_kept_candidate(blocks, channel, row, block, blocks.num_passed[channel, slot] == 1)
             ):
-                work.is_landing[landing] = True
+                is_landing[landing] = True
 
 
-@inner_kernel
-def _judge_excursion(blocks: Blocks, thresholds: np.ndarray, work: Workspace, excursion: int, count: int) -> int:
-    """Append the excursion's spikes to the ``count`` found so far, and return the new count."""
-    traces, rules, is_landing = blocks.traces, blocks.rules, work.is_landing
-    channel, sign = excursion >> 1, 1.0 if excursion & 1 else -1.0
-    first, last = work.excursions[excursion, _FIRST], work.excursions[excursion, _LAST]
-    deepest, offset = work.excursions[excursion, _DEEPEST], blocks.offsets[channel]
+@inlined_kernel
+def judge_excursion(
+    blocks: Blocks, excursion: np.void, threshold: float, is_landing: np.ndarray, found: np.ndarray, count: int
+) -> int:
+    """Append the excursion's spikes to the ``count`` found so far, as far as they fit, and return the new count."""
+    traces, rules, channel, sign = blocks.traces, blocks.rules, excursion["channel"], excursion["sign"]
+    first, last, deepest, offset = excursion["first"], excursion["last"], excursion["deepest"], blocks.offsets[channel]
 
-    home_block = (deepest + blocks.phase) // rules.block_size
-    _land_candidates(blocks, channel, sign, thresholds[channel], home_block, first, last, work)
-    # Once the deepest sample of a short excursion is a spike, step 8 drops whatever else could land there.
-    if not (is_landing[deepest] and max(deepest - first, last - deepest) < max(rules.sweep, 1)):
-        reach = rules.refine + rules.overshoot
-        first_block = (max(first - reach, 0) + blocks.phase) // rules.block_size
-        last_block = (min(last + reach, len(traces) - 1) + blocks.phase) // rules.block_size
-        for block in range(first_block, last_block + 1):
-            if block != home_block:
-                _land_candidates(blocks, channel, sign, thresholds[channel], block, first, last, work)
+    reach = rules.refine + rules.overshoot
+    home_block = block_of(blocks, deepest)
+    first_block = block_of(blocks, max(first - reach, 0))
+    last_block = block_of(blocks, min(last + reach, len(traces) - 1))
+    is_short = max(deepest - first, last - deepest) < max(rules.sweep, 1)
+    for step in range(last_block - first_block + 1):
+        block = home_block + step if home_block + step <= last_block else last_block - step
+        _land_candidates(blocks, excursion, threshold, block, is_landing)
+        if is_short and is_landing[deepest]:
+            first = last = deepest  # step 8 drops whatever else could land here
+            break
 
     for row in range(first, last + 1):
         if not is_landing[row]:
@@ -148,64 +115,15 @@ def _judge_excursion(blocks: Blocks, thresholds: np.ndarray, work: Workspace, ex
                 is_dropped |= rival_depth > depth or (rival_depth == depth and rival > row)
         width = 0 if is_dropped else _width(blocks, channel, sign, row)
         if width:
-            if count < len(work.found):
-                spike = work.found[count]
-                spike.row, spike.channel, spike.amplitude, spike.width = row, channel, sign * depth, width
+            excursion["has_spike"] = True
+            excursion["is_confirmed"] |= row == deepest
+            if count < len(found):
+                spike = found[count]
+                spike["row"], spike["channel"], spike["amplitude"], spike["width"] = row, channel, sign * depth, width
             count += 1
-    for row in range(first, last + 1):
-        is_landing[row] = False
-    work.excursions[excursion, _FIRST] = -1
-    return count
-
-
-@lean_kernel
-def pick_spikes(
-    blocks: Blocks, thresholds: np.ndarray, bounds: Bounds, first_row: int, stop_row: int, work: Workspace
-) -> int:
-    """Fill ``work.found`` and return the number of spikes, which may be more than it holds.
-
-    ``thresholds`` is shaped (2, channels), for negative and positive spikes.
-    """
-    traces, sweep, excursions = blocks.traces, blocks.rules.sweep, work.excursions
-    count, num_open = np.int64(0), 0
-    for tile_start in range(first_row, stop_row, work.tile_rows):
-        tile_stop = min(tile_start + work.tile_rows, stop_row)
-        for index in range(
-            find_outside(traces, tile_start, tile_stop, bounds, work.crossing_rows, work.crossing_channels)
-        ):
-            row, channel = work.crossing_rows[index], work.crossing_channels[index]
-            value = np.float64(traces[row, channel]) - blocks.offsets[channel]
-            if not abs(value) < np.inf:
-                work.is_not_finite[channel] = True
-                continue
-            side = 1 if value > 0 else 0
-            if abs(value) <= thresholds[side, channel]:
-                continue
-            excursion = 2 * channel + side
-            if not excursions[excursion, _IS_OPEN]:
-                excursions[excursion, _IS_OPEN], excursions[excursion, _FIRST] = 1, -1
-                work.open_excursions[num_open] = excursion
-                num_open += 1
-            elif row - excursions[excursion, _LAST] >= sweep:
-                count = _judge_excursion(blocks, thresholds[side], work, excursion, count)
-            if excursions[excursion, _FIRST] < 0:
-                excursions[excursion, _FIRST], work.depths[excursion] = row, 0.0
-            excursions[excursion, _LAST] = row
-            if abs(value) >= work.depths[excursion]:
-                excursions[excursion, _DEEPEST], work.depths[excursion] = row, abs(value)
-
-        # Wait until the scan has brought an excursion's whole block into cache.
-        patience = sweep + blocks.rules.block_size
-        num_still_open = 0
-        for index in range(num_open):
-            excursion = work.open_excursions[index]
-            if tile_stop == stop_row or tile_stop - excursions[excursion, _LAST] > patience:
-                count = _judge_excursion(blocks, thresholds[excursion & 1], work, excursion, count)
-                excursions[excursion, _IS_OPEN] = 0
-            else:
-                work.open_excursions[num_still_open] = excursion
-                num_still_open += 1
-        num_open = num_still_open
+    for row in range(excursion["first"], excursion["last"] + 1):
+        is_landing[np.uint64(row)] = False
+    excursion["is_judged"] = True
     return count
 
 

@@ -9,6 +9,7 @@ from .._checks import check_number
 from .candidates import make_blocks
 from .chunks import as_kernel_input, make_bounds
 from .exclusion import Neighbours, keep_largest, no_neighbours
+from .excursions import find_spikes
 from .noise import Baseline
 from .parameters import (
     DEFAULT_THRESHOLD,
@@ -19,7 +20,7 @@ from .parameters import (
     make_energy_filters,
     make_picking_rules,
 )
-from .picking import make_workspace, measure_spikes, pick_spikes
+from .picking import measure_spikes
 
 FEATURE_FIELDS = [("peak_to_peak", "float64"), ("width", "int64"), ("energy", "float64")]
 
@@ -108,17 +109,14 @@ def detect_in_chunk(
     blocks = make_blocks(traces, baseline.offsets, settings.filters, settings.rules, first_sample)
 
     # Peaks drop each other in three rounds: within a sign, between the signs, and between channels.
-    scanned = max(rows.start - 3 * sweep, 0), min(rows.stop + 3 * sweep, num_rows)
-    work = make_workspace(num_rows, num_channels, capacity=traces.size // 128 + 64)
-    count = pick_spikes(blocks, thresholds, bounds, *scanned, work)
-    if count > len(work.found):
-        work = make_workspace(num_rows, num_channels, capacity=count)
-        pick_spikes(blocks, thresholds, bounds, *scanned, work)
-    found = work.found[:count]
+    scanned = range(max(rows.start - 3 * sweep, 0), min(rows.stop + 3 * sweep, num_rows))
+    alone = no_neighbours(num_channels)
+    # With both signs a spike may fall before it can drop its neighbours, so none can be skipped on its account.
+    rivals = alone if neighbours is None or len(settings.signs) == 2 else neighbours
+    found, is_not_finite = find_spikes(blocks, thresholds, baseline.noise_levels, bounds, rivals, scanned)
     found = found.take(np.argsort(found["row"] * num_channels + found["channel"]))
 
     if len(settings.signs) == 2:
-        alone = no_neighbours(num_channels)
         found = found.compress(keep_largest(found["row"], found["channel"], np.abs(found["amplitude"]), alone, sweep))
     if neighbours is not None:
         sizes = np.abs(found["amplitude"]) / baseline.noise_levels[found["channel"]]
@@ -133,4 +131,4 @@ def detect_in_chunk(
     if with_features:
         columns |= {"peak_to_peak": np.empty(len(found)), "width": found["width"], "energy": np.empty(len(found))}
         measure_spikes(blocks, found, columns["peak_to_peak"], columns["energy"])
-    return ChunkPeaks(columns, work.is_not_finite)
+    return ChunkPeaks(columns, is_not_finite)

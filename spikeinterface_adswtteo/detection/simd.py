@@ -1,10 +1,11 @@
-"""Three vector operations, in portable LLVM code.
+"""A few vector operations, in portable LLVM code.
 
 numba's own vectoriser does badly on the short loops of sparse detection: it spends its time in scalar remainders,
 and cannot turn comparisons into a bit mask. Here every sample also goes through the same instructions, so no result
 depends on where a chunk starts.
 """
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -23,6 +24,11 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
+def _repeat(builder: Any, value: Any, lanes: int) -> Any:
+    vector = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
+
+
 @intrinsic
 def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any, target: Any) -> Any:
     """``target[start + i] = sum(taps[m] * source[start + i + m * step])`` for ``i`` below `FIR_LANES`, in float64."""
@@ -33,9 +39,7 @@ def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any
         taps_array = context.make_array(taps)(context, builder, taps_data)
         total = cgutils.alloca_once_value(builder, vector([0.0] * FIR_LANES))
         with cgutils.for_range(builder, taps_array.nitems) as loop:
-            tap = builder.load(builder.gep(taps_array.data, [loop.index]))
-            tap = builder.insert_element(vector(ir.Undefined), tap, ir.IntType(32)(0))
-            tap = builder.shuffle_vector(tap, tap, ir.VectorType(ir.IntType(32), FIR_LANES)([0] * FIR_LANES))
+            tap = _repeat(builder, builder.load(builder.gep(taps_array.data, [loop.index])), FIR_LANES)
             index = builder.add(first, builder.mul(loop.index, stride))
             values = builder.load(_pointer(context, builder, source, source_data, index, FIR_LANES), align=1)
             product = builder.fmul(tap, values, flags=("contract",))
@@ -44,6 +48,40 @@ def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any
         return context.get_dummy_value()
 
     return types.void(source, types.intp, taps, types.intp, target), generate
+
+
+@intrinsic
+def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
+    """The largest of ``values[:size]``, float64 with no NaN, where ``size`` is a multiple of `FIR_LANES`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def larger(first: Any, second: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+        best = cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), FIR_LANES)([-math.inf] * FIR_LANES))
+        zero, step = (context.get_constant(types.intp, number) for number in (0, FIR_LANES))
+        with cgutils.for_range_slice(builder, zero, arguments[1], step) as (index, _):
+            vector = builder.load(_pointer(context, builder, values, arguments[0], index, FIR_LANES), align=1)
+            builder.store(larger(vector, builder.load(best)), best)
+        vector = builder.load(best)
+        while (half := vector.type.count // 2) > 0:
+            picks = [ir.VectorType(ir.IntType(32), half)(list(range(first, first + half))) for first in (0, half)]
+            vector = larger(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(values, types.intp), generate
+
+
+@intrinsic
+def equal_lanes(typing_context: Any, values: Any, start: Any, wanted: Any) -> Any:
+    """A bit for each of `FIR_LANES` float64 values that equals ``wanted``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = builder.load(_pointer(context, builder, values, arguments[0], arguments[1], FIR_LANES), align=1)
+        matches = builder.fcmp_ordered("==", vector, _repeat(builder, arguments[2], FIR_LANES))
+        return builder.zext(builder.bitcast(matches, ir.IntType(FIR_LANES)), ir.IntType(64))
+
+    return types.int64(values, types.intp, types.float64), generate
 
 
 @intrinsic
@@ -65,6 +103,22 @@ def outside_lanes(typing_context: Any, values: Any, start: Any, lows: Any, highs
         return builder.bitcast(builder.or_(compare("<", sample, low), compare(">", sample, high)), ir.IntType(64))
 
     return types.int64(values, types.intp, lows, highs, types.intp), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, values: Any, start: Any) -> Any:
+    """Ask for `SCAN_LANES` values to be brought into cache. They may lie past the end of the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte_pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+        signature = ir.FunctionType(ir.VoidType(), [byte_pointer, integer, integer, integer])
+        hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        first = builder.bitcast(_pointer(context, builder, values, *arguments, SCAN_LANES), byte_pointer)
+        for byte in range(0, SCAN_LANES * values.dtype.bitwidth // 8, 64):
+            builder.call(hint, [builder.gep(first, [integer(byte)]), integer(0), integer(3), integer(1)])
+        return context.get_dummy_value()
+
+    return types.void(values, types.intp), generate
 
 
 @intrinsic

@@ -25,7 +25,11 @@ class SwtteoEnergyRecording(BasePreprocessor):
             # The energy is quadratic in the centred trace, so scaled traces come in microvolts squared.
             self.set_channel_gains(np.square(recording.get_channel_gains(), dtype=np.float64))
             self.set_channel_offsets(0.0)
-        for key in set(self.get_property_keys()) & {"gain_to_physical_unit", "offset_to_physical_unit", "physical_unit"}:
+        for key in set(self.get_property_keys()) & {
+            "gain_to_physical_unit",
+            "offset_to_physical_unit",
+            "physical_unit",
+        }:
             self.delete_property(key)
         for key in [key for key in self.get_property_keys() if key.startswith("noise_level")]:
             self.delete_property(key)  # the parent's cached estimates

@@ -1,0 +1,34 @@
+"""An in-memory Sorting that keeps its empty segments."""
+
+import numpy as np
+from spikeinterface.core import NumpySorting
+from spikeinterface.core.base import minimum_spike_dtype
+from spikeinterface.core.basesorting import SpikeVectorSortingSegment
+
+
+class SegmentedSorting(NumpySorting):
+    """SpikeInterface 0.105 counts the segments from the last spike, and so drops trailing ones that have none."""
+
+    def __init__(self, spikes: np.ndarray, sampling_frequency: float, unit_ids: np.ndarray, num_segments: int) -> None:
+        super().__init__(spikes, sampling_frequency, unit_ids)
+        for segment_index in range(self.get_num_segments(), num_segments):
+            self.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment_index, unit_ids))
+        self._kwargs["num_segments"] = num_segments
+
+
+def make_sorting(
+    sample_indices: np.ndarray,
+    unit_indices: np.ndarray,
+    segment_indices: np.ndarray,
+    *,
+    sampling_frequency: float,
+    unit_ids: np.ndarray,
+    num_segments: int,
+) -> SegmentedSorting:
+    """Build a Sorting from spikes in any order."""
+    order = np.lexsort((unit_indices, sample_indices, segment_indices))
+    spikes = np.zeros(len(order), dtype=minimum_spike_dtype)
+    spikes["sample_index"] = sample_indices[order]
+    spikes["unit_index"] = unit_indices[order]
+    spikes["segment_index"] = segment_indices[order]
+    return SegmentedSorting(spikes, sampling_frequency, np.asarray(unit_ids), num_segments)

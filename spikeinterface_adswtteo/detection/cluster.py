@@ -1,0 +1,82 @@
+"""Detection on the workers of a Dask cluster."""
+
+import pickle
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+from spikeinterface.core.job_tools import divide_time_series_into_chunks, ensure_chunk_size, fix_job_kwargs
+from spikeinterface.core.node_pipeline import run_node_pipeline
+from tqdm.auto import tqdm
+
+from .methods import make_detector
+
+_MAX_TASK_SECONDS = 60.0  # long enough to repay opening the file, short enough to lose little with a worker
+_MIN_TASKS_PER_THREAD = 4
+
+Chunk = tuple[int, int, int]
+
+
+def detect_on_cluster(
+    client: Any,
+    recording: BaseRecording,
+    method: str,
+    method_kwargs: dict[str, Any] | None,
+    job_kwargs: dict[str, Any] | None,
+) -> np.ndarray:
+    """Return the peaks of ``detect_peaks``. Noise levels and learned filters are computed here, once."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise ImportError("client needs Dask. Install this package with its 'dask' extra.") from error
+    if not isinstance(client, Client):
+        raise ValueError(f"client must be a dask.distributed.Client, got {client!r}.")
+    if _holds_its_traces(recording):
+        raise ValueError(
+            "With a client the workers open the recording themselves, and this one exists only in memory. "
+            "Use recording.save(folder=...) with a folder that they can read."
+        )
+    job_kwargs = fix_job_kwargs(job_kwargs or {})
+    # The chunks of a local run, because a lazy filter's last bits depend on where its chunk starts.
+    chunks = divide_time_series_into_chunks(recording, ensure_chunk_size(recording, **job_kwargs))
+    detector = make_detector(recording, method, method_kwargs)
+
+    chunk_seconds = max(recording.get_total_samples(), 1) / len(chunks) / recording.sampling_frequency
+    num_threads = max(sum(client.nthreads().values()), 1)
+    per_task = max(min(int(_MAX_TASK_SECONDS / chunk_seconds), len(chunks) // (_MIN_TASKS_PER_THREAD * num_threads)), 1)
+    # A task, not scattered data: the scheduler can make it again when the worker that held it dies.
+    shipped = client.submit(bytes, pickle.dumps(detector), pure=False)
+    futures = [
+        client.submit(_detect_in_chunks, shipped, tuple(chunks[first : first + per_task]), pure=False)
+        for first in range(0, len(chunks), per_task)
+    ]
+    results = {}
+    try:
+        progress = {"desc": f"detect peaks ({method}, Dask)", "disable": not job_kwargs["progress_bar"]}
+        for future in tqdm(as_completed(futures), total=len(futures), **progress):
+            results[future.key], is_not_finite = future.result()
+            detector.report_not_finite(is_not_finite)
+    finally:
+        client.cancel([shipped, *futures])
+    return np.concatenate([results[future.key] for future in futures])
+
+
+def _holds_its_traces(recording: BaseRecording) -> bool:
+    from spikeinterface.core import NumpyRecording, SharedMemoryRecording
+
+    if isinstance(recording, NumpyRecording | SharedMemoryRecording):
+        return True
+    arguments = [
+        item for value in recording._kwargs.values() for item in (value if isinstance(value, list) else [value])
+    ]
+    return any(_holds_its_traces(parent) for parent in arguments if isinstance(parent, BaseRecording))
+
+
+def _detect_in_chunks(pickled_detector: bytes, chunks: tuple[Chunk, ...]) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        detector = pickle.loads(pickled_detector)  # opens the recording's files
+    except OSError as error:
+        raise OSError(f"A worker cannot open the recording. It needs the same path as the client: {error}") from error
+    job_kwargs = {"n_jobs": 1, "progress_bar": False}
+    peaks = run_node_pipeline(detector.recording, [detector], job_kwargs, slices=list(chunks))
+    return peaks, detector.is_not_finite

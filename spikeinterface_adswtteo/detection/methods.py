@@ -1,0 +1,15 @@
+"""The detection methods of this package, by name."""
+
+from typing import Any
+
+from spikeinterface.core import BaseRecording
+
+from .._checks import check_choice
+from .base_node import StreamingDetector
+from .node import AdswtteoPeakDetector
+
+DETECTORS: dict[str, Any] = {detector.name: detector for detector in (AdswtteoPeakDetector,)}
+
+
+def make_detector(recording: BaseRecording, method: str, method_kwargs: dict[str, Any] | None) -> StreamingDetector:
+    return DETECTORS[check_choice("method", method, DETECTORS)](recording, **(method_kwargs or {}))

@@ -1,0 +1,172 @@
+"""A picture of what a detector sees, for tuning its parameters."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+from spikeinterface.core.node_pipeline import run_node_pipeline
+
+from .._checks import check_integer, check_number
+from .._units import list_ids
+from ..detection.base_node import Statistic, StreamingDetector
+from ..detection.methods import make_detector
+from ..detection.sampling import check_recording
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DEFAULT_SECONDS = 0.1
+_SEARCHED_SECONDS = 3.0
+_MAX_SAMPLES = 2_000_000
+_CHUNK_SIZE = 30_000
+_TRACE, _SPIKE, _THRESHOLD, _STATISTIC = "#3b4252", "#d1495b", "#e08e0b", "#00798c"
+
+
+def plot_detection(
+    recording: BaseRecording,
+    *,
+    method: str = "adswtteo",
+    method_kwargs: dict[str, Any] | None = None,
+    channel_id: Any = None,
+    segment_index: int = 0,
+    time_range: tuple[float, float] | None = None,
+) -> "Figure":
+    """Draw one channel's trace and spikes, over the energy or the score that the detector judged them by.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        A band-passed recording.
+    method : {"adswtteo", "adswtteo_matched"}, default: "adswtteo"
+        The detector.
+    method_kwargs : dict, optional
+        Its parameters. The spikes drawn are those that ``detect_peaks`` finds with them.
+    channel_id : str or int, optional
+        By default, the channel with the most spikes.
+    segment_index : int, default: 0
+        The segment.
+    time_range : (float, float), optional
+        In seconds on the recording's clock. By default, the busiest 100 ms of the first 3 s.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, _ = generate_ground_truth_recording(durations=[1.0], seed=0)
+    >>> figure = plot_detection(recording, method_kwargs={"detect_threshold": 5}, time_range=(0.2, 0.3))
+    >>> len(figure.axes)
+    2
+    """
+    import matplotlib.pyplot as plt
+
+    check_recording(recording)
+    check_integer("segment_index", segment_index, at_least=0, at_most=recording.get_num_segments() - 1)
+    channel = None if channel_id is None else _channel_index(recording, channel_id)
+    start, stop = _sample_range(recording, segment_index, time_range)
+    detector = make_detector(recording, method, method_kwargs)
+    chunks = [(segment_index, first, min(first + _CHUNK_SIZE, stop)) for first in range(start, stop, _CHUNK_SIZE)]
+    peaks = run_node_pipeline(recording, [detector], {"n_jobs": 1, "progress_bar": False}, slices=chunks)
+    if channel is None:
+        channel = int(np.bincount(peaks["channel_index"], minlength=1).argmax())
+    samples = peaks["sample_index"][peaks["channel_index"] == channel]
+    if time_range is None:
+        start, stop = _busiest_range(samples, stop, max(round(_DEFAULT_SECONDS * recording.sampling_frequency), 2))
+    spikes = samples[(start <= samples) & (samples < stop)] - start
+
+    statistic = detector.explain(segment_index, start, stop, channel)
+    times = recording.sample_index_to_time(np.arange(start, stop), segment_index=segment_index)
+    figure, (above, below) = plt.subplots(2, 1, sharex=True, figsize=(11, 5.5), layout="constrained")
+    _draw_trace(above, detector, channel, times, statistic, spikes, segment_index, start)
+    _draw_statistic(below, times, statistic, spikes)
+    count = "1 spike" if len(spikes) == 1 else f"{len(spikes)} spikes"
+    above.set_title(f"{method} on channel {recording.channel_ids[channel]}: {count}", loc="left", parse_math=False)
+    below.set_xlabel("time (s)")
+    below.ticklabel_format(axis="x", useOffset=False)
+    for axes in (above, below):
+        axes.margins(x=0)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    return figure
+
+
+def _channel_index(recording: BaseRecording, channel_id: Any) -> int:
+    names = [str(one_id) for one_id in recording.channel_ids]
+    if str(channel_id) not in names:
+        raise ValueError(f"channel_id {channel_id!r} is not in the recording, which has {list_ids(names)}.")
+    return names.index(str(channel_id))
+
+
+def _sample_range(recording: BaseRecording, segment_index: int, time_range: Any) -> tuple[int, int]:
+    num_samples = int(recording.get_num_samples(segment_index))
+    if num_samples == 0:
+        raise ValueError(f"Segment {segment_index} has no samples to draw. Choose another segment_index.")
+    if time_range is None:
+        return 0, min(num_samples, round(_SEARCHED_SECONDS * recording.sampling_frequency))
+    if np.shape(time_range) != (2,):
+        raise ValueError(f"time_range must be (start, stop) in seconds, got {time_range!r}.")
+    first_s, last_s = recording.get_start_time(segment_index), recording.get_end_time(segment_index)
+    start_s, stop_s = (check_number("time_range", time_s) for time_s in time_range)
+    start, last = (
+        int(recording.time_to_sample_index(min(max(time_s, first_s), last_s), segment_index=segment_index))
+        for time_s in (start_s, stop_s)
+    )
+    if last <= start:
+        raise ValueError(
+            f"time_range={time_range} holds no samples. The segment runs from {first_s:g} s to {last_s:g} s."
+        )
+    if last - start > _MAX_SAMPLES:
+        limit_s = _MAX_SAMPLES / recording.sampling_frequency
+        raise ValueError(f"time_range={time_range} is too long to draw. Choose at most {limit_s:.0f} s.")
+    return start, min(last + 1, num_samples)
+
+
+def _busiest_range(samples: np.ndarray, stop: int, size: int) -> tuple[int, int]:
+    start = 0
+    if len(samples):
+        ends = np.searchsorted(samples, samples + 0.9 * size)
+        first = int(np.argmax(ends - np.arange(len(samples))))
+        start = int(samples[first] + samples[ends[first] - 1] - size) // 2
+    start = max(min(start, stop - size), 0)
+    return start, min(start + size, stop)
+
+
+def _draw_trace(
+    axes: "Axes",
+    detector: StreamingDetector,
+    channel: int,
+    times: np.ndarray,
+    statistic: Statistic,
+    spikes: np.ndarray,
+    segment_index: int,
+    start: int,
+) -> None:
+    recording = detector.recording
+    has_gain = recording.has_scaleable_traces()
+    gain = float(recording.get_channel_gains()[channel]) if has_gain else 1.0
+    raw = recording.get_traces(
+        segment_index=segment_index,
+        start_frame=start,
+        end_frame=start + len(times),
+        channel_ids=[recording.channel_ids[channel]],
+    )
+    trace = (raw[:, 0].astype(float) - detector.baseline.offsets[channel]) * gain
+    axes.plot(times, trace, color=_TRACE, linewidth=0.7)
+    for number, level in enumerate(statistic.amplitude_levels):
+        label = None if number else statistic.amplitude_name
+        axes.axhline(level * gain, color=_THRESHOLD, linewidth=1.2, linestyle="--", label=label)
+    axes.plot(times[spikes], trace[spikes], "o", color=_SPIKE, markersize=5, label="spikes")
+    axes.set_ylabel("trace (µV)" if has_gain else "trace (raw units)")
+
+
+def _draw_statistic(axes: "Axes", times: np.ndarray, statistic: Statistic, spikes: np.ndarray) -> None:
+    axes.plot(times, statistic.values, color=_STATISTIC, linewidth=0.8)
+    axes.plot(times, statistic.thresholds, color=_THRESHOLD, drawstyle="steps-mid", label=statistic.threshold_name)
+    axes.plot(times[spikes], statistic.values[spikes], "o", color=_SPIKE, markersize=5)
+    if statistic.spans_decades and np.any(statistic.values > 0):
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-5 * statistic.values.max()))
+    axes.set_ylabel(statistic.name)
