@@ -1,0 +1,104 @@
+"""The formats of recordings, and which class of SpikeInterface or Neo reads each."""
+
+from functools import cache
+
+# Classes in spikeinterface.extractors.extractor_classes. The names are those of SpikeInterface's read_* functions.
+EXTRACTORS = {
+    "alphaomega": "AlphaOmegaRecordingExtractor",
+    "axon": "AxonRecordingExtractor",
+    "axona": "AxonaRecordingExtractor",
+    "biocam": "BiocamRecordingExtractor",
+    "blackrock": "BlackrockRecordingExtractor",
+    "cbin_ibl": "CompressedBinaryIblExtractor",
+    "ced": "CedRecordingExtractor",
+    "edf": "EDFRecordingExtractor",
+    "intan": "IntanRecordingExtractor",
+    "maxwell": "MaxwellRecordingExtractor",
+    "mcsh5": "MCSH5RecordingExtractor",
+    "mcsraw": "MCSRawRecordingExtractor",
+    "mda": "MdaRecordingExtractor",
+    "mearec": "MEArecRecordingExtractor",
+    "neuralynx": "NeuralynxRecordingExtractor",
+    "neuroexplorer": "NeuroExplorerRecordingExtractor",
+    "neuronexus": "NeuroNexusRecordingExtractor",
+    "neuroscope": "NeuroScopeRecordingExtractor",
+    "nix": "NixRecordingExtractor",
+    "nwb": "NwbRecordingExtractor",
+    "openephys_binary": "OpenEphysBinaryRecordingExtractor",
+    "openephys_legacy": "OpenEphysLegacyRecordingExtractor",
+    "plexon": "PlexonRecordingExtractor",
+    "plexon2": "Plexon2RecordingExtractor",
+    "sinaps": "SinapsResearchPlatformRecordingExtractor",
+    "sinaps_h5": "SinapsResearchPlatformH5RecordingExtractor",
+    "spike2": "Spike2RecordingExtractor",
+    "spikegadgets": "SpikeGadgetsRecordingExtractor",
+    "spikeglx": "SpikeGLXRecordingExtractor",
+    "tdt": "TdtRecordingExtractor",
+    "whitematter": "WhiteMatterRecordingExtractor",
+}
+# Classes in neo.rawio, which read a chunk at a time.
+NEO_RAW_READERS = {
+    "axograph": "AxographRawIO",
+    "brainvision": "BrainVisionRawIO",
+    "elan": "ElanRawIO",
+    "med": "MedRawIO",
+    "micromed": "MicromedRawIO",
+    "winedr": "WinEdrRawIO",
+    "winwcp": "WinWcpRawIO",
+}
+# Classes in neo.io, which load the whole file. PickleIO is left out on purpose.
+NEO_LOADERS = {
+    "asciisignal": "AsciiSignalIO",
+    "brainwaredam": "BrainwareDamIO",
+    "elphy": "ElphyIO",
+    "igor": "IgorIO",
+    "kwik": "KwikIO",
+    "neomatlab": "NeoMatlabIO",
+    "neuroshare": "NeuroshareIO",
+    "stimfit": "StimfitIO",
+}
+FORMATS = sorted([*EXTRACTORS, *NEO_RAW_READERS, *NEO_LOADERS, "binary", "npy", "wav", "spikeinterface", "openephys"])
+
+# These readers take the folder, whichever of its files was named.
+FOLDER_FORMATS = {"alphaomega", "mda", "med", "neuralynx", "openephys_legacy", "spikeglx"}
+RAW_SUFFIXES = (".bin", ".dat", ".raw", ".i16", ".int16")
+
+_SUFFIXES = {
+    "alphaomega": ".mpx .lsx",
+    "axograph": ".axgd .axgx",
+    "axon": ".abf",
+    "biocam": ".brw",
+    "blackrock": ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6",
+    "brainvision": ".vhdr",
+    "brainwaredam": ".dam",
+    "cbin_ibl": ".cbin",
+    "ced": ".smrx",
+    "edf": ".edf .bdf",
+    "igor": ".ibw .pxp",
+    "intan": ".rhd .rhs",
+    "kwik": ".kwik",
+    "micromed": ".trc",
+    "neuralynx": ".ncs",
+    "neuroexplorer": ".nex",
+    "neuroshare": ".mcd",
+    "nix": ".nix",
+    "npy": ".npy",
+    "nwb": ".nwb",
+    "openephys_binary": ".oebin",
+    "openephys_legacy": ".continuous .openephys",
+    "plexon": ".plx",
+    "plexon2": ".pl2",
+    "spike2": ".smr",
+    "spikegadgets": ".rec",
+    "stimfit": ".cfs",
+    "tdt": ".tbk .tdx .tev .tsq .sev",
+    "wav": ".wav",
+    "winedr": ".edr",
+    "winwcp": ".wcp",
+}
+
+
+@cache
+def format_of_suffix(suffix: str) -> str | None:
+    """Return the format that a suffix settles by itself."""
+    return next((name for name, suffixes in _SUFFIXES.items() if suffix.lower() in suffixes.split()), None)

@@ -1,0 +1,104 @@
+"""Recordings of the formats that Neo reads and SpikeInterface does not. Saved provenance names these classes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+from spikeinterface.core.numpyextractors import NumpyRecordingSegment
+from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
+
+from spikeinterface_adswtteo._checks import check_choice
+from spikeinterface_adswtteo.io.errors import ReadError
+from spikeinterface_adswtteo.io.formats import NEO_LOADERS, NEO_RAW_READERS
+from spikeinterface_adswtteo.io.streams import Stream, choose_stream
+
+
+class NeoRawRecording(NeoBaseRecordingExtractor):
+    """One stream of a file, read lazily by the class of ``neo.rawio`` named ``reader``."""
+
+    def __init__(
+        self, file_path: str, reader: str, stream_id: str, block_index: int | None, neo_kwargs: dict[str, Any]
+    ) -> None:
+        self.NeoRawIOClass = check_choice("reader", reader, NEO_RAW_READERS.values())
+        location = {"dirname" if Path(file_path).is_dir() else "filename": str(file_path)}
+        super().__init__(stream_id=stream_id, block_index=block_index, **location, **neo_kwargs)
+        self._kwargs = {
+            "file_path": str(file_path),
+            "reader": reader,
+            "stream_id": stream_id,
+            "block_index": block_index,
+            "neo_kwargs": neo_kwargs,
+        }
+
+
+class NeoLoadedRecording(BaseRecording):
+    """One stream of a file, loaded whole by the class of ``neo.io`` named ``reader``.
+
+    Signals that share a rate, a length and a unit form a stream.
+    """
+
+    def __init__(
+        self,
+        file_path: str,
+        reader: str,
+        stream: str | None,
+        sampling_frequency: float | None,
+        neo_kwargs: dict[str, Any],
+    ) -> None:
+        segments = [_by_stream(one) for one in _load_segments(file_path, reader, sampling_frequency, neo_kwargs)]
+        streams = [
+            Stream(str(index), str(signals[0].name or index), sum(one.shape[1] for one in signals), _rate(signals[0]))
+            for index, signals in enumerate(segments[0] if segments else [])
+        ]
+        chosen = choose_stream(Path(file_path), streams, stream)
+        chosen_signals = [segment[int(chosen.id)] for segment in segments]
+        traces = [np.hstack([signal.magnitude for signal in signals]) for signals in chosen_signals]
+        rates = {_rate(signals[0]) for signals in chosen_signals}
+        if len(rates) > 1 or len({one.shape[1] for one in traces}) > 1:
+            raise ReadError(f"The segments of {file_path} differ in their channels or sampling rates.")
+
+        super().__init__(chosen.sampling_frequency, list(range(chosen.num_channels)), traces[0].dtype)
+        for signals, one in zip(chosen_signals, traces, strict=True):
+            t_start = float(signals[0].t_start.rescale("s"))
+            self.add_recording_segment(NumpyRecordingSegment(one, chosen.sampling_frequency, t_start))
+        try:
+            self.set_channel_gains(float(chosen_signals[0][0].units.rescale("uV")))
+            self.set_channel_offsets(0.0)
+        except ValueError:
+            pass  # not a voltage
+        self._kwargs = {
+            "file_path": str(file_path),
+            "reader": reader,
+            "stream": chosen.id,
+            "sampling_frequency": sampling_frequency,
+            "neo_kwargs": neo_kwargs,
+        }
+
+
+def _load_segments(file_path: str, reader: str, sampling_frequency: float | None, neo_kwargs: dict[str, Any]) -> list:
+    import neo
+    import quantities
+
+    check_choice("reader", reader, NEO_LOADERS.values())
+    if reader == "AsciiSignalIO" and "time_column" not in neo_kwargs:
+        if sampling_frequency is None:
+            raise ReadError(f"{file_path} does not store its rate. State sampling_frequency=, in Hz.")
+        neo_kwargs = {**neo_kwargs, "sampling_rate": sampling_frequency * quantities.Hz}
+    blocks = getattr(neo.io, reader)(str(file_path), **neo_kwargs).read(lazy=False)
+    segments = [segment for block in blocks for segment in block.segments if len(segment.analogsignals)]
+    # Of a cell that is not a number, Neo makes NaN without a word.
+    if reader == "AsciiSignalIO" and any(np.isnan(one).any() for segment in segments for one in segment.analogsignals):
+        raise ReadError(f"{file_path} holds cells that are not numbers. Give delimiter or skiprows in reader_kwargs.")
+    return segments
+
+
+def _by_stream(segment: Any) -> list[list[Any]]:
+    streams: dict[tuple[float, int, str], list[Any]] = {}
+    for signal in segment.analogsignals:
+        streams.setdefault((_rate(signal), len(signal), str(signal.units)), []).append(signal)
+    return list(streams.values())
+
+
+def _rate(signal: Any) -> float:
+    return float(signal.sampling_rate.rescale("Hz"))

@@ -1,0 +1,96 @@
+"""Opening the folders that SpikeInterface saves, without the unpickling that its own loaders allow."""
+
+import json
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from spikeinterface import core
+from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
+
+from spikeinterface_adswtteo._units import list_ids
+from spikeinterface_adswtteo.io.errors import ReadError
+
+
+def read_saved_recording(folder: Path) -> core.BaseRecording:
+    """Open a recording saved as ``binary`` or ``zarr``."""
+    if not (folder / "binary.json").is_file():
+        refuse_pickled_zarr(folder)
+        return core.ZarrRecordingExtractor(folder)
+    if not _pickled_properties(folder):
+        return core.BinaryFolderRecording(folder)
+
+    from probeinterface import read_probeinterface
+
+    description = make_paths_absolute(_read_json(folder / "binary.json"), folder)
+    recording = core.BinaryRecordingExtractor(**description["kwargs"])
+    for probe_file in (folder / "probegroup.json", folder / "probe.json"):
+        if probe_file.is_file() and not recording.has_probe():
+            recording.set_probegroup(read_probeinterface(probe_file), check_overlap=False)
+    return _with_plain_metadata(recording, folder)
+
+
+def read_saved_sorting(folder: Path) -> core.BaseSorting:
+    """Open a sorting saved as ``numpy_folder``, ``npz_folder`` or ``zarr``."""
+    if (folder / "npz.json").is_file():
+        return _with_plain_metadata(core.NpzSortingExtractor(folder / "sorting_cached.npz"), folder)
+    if not (folder / "numpysorting_info.json").is_file():
+        refuse_pickled_zarr(folder)
+        return core.ZarrSortingExtractor(folder)
+    if not _pickled_properties(folder):
+        return core.NumpyFolderSorting(folder)
+
+    info = _read_json(folder / "numpysorting_info.json")
+    spikes = np.load(folder / "spikes.npy", allow_pickle=False)
+    segments = [spikes[spikes["segment_index"] == index] for index in range(info["num_segments"])]
+    unit_ids = np.array(info["unit_ids"])
+    samples, labels = [one["sample_index"] for one in segments], [unit_ids[one["unit_index"]] for one in segments]
+    sorting = core.NumpySorting.from_samples_and_labels(samples, labels, info["sampling_frequency"], unit_ids)
+    return _with_plain_metadata(sorting, folder)
+
+
+def is_pickled_npy(path: Path) -> bool:
+    """Tell from its header whether a ``.npy`` file holds Python objects."""
+    with path.open("rb") as file:
+        if file.read(1) == b"\x80":  # a bare pickle
+            return True
+        file.seek(0)
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        return read_header(file)[2].hasobject
+
+
+def refuse_pickled_zarr(root: Path) -> None:
+    """Raise if any array below ``root`` is stored with the pickle codec."""
+    for folder, subfolders, _ in os.walk(root, followlinks=True):
+        for name in (".zarray", ".zmetadata", "zarr.json"):
+            path = Path(folder, name)
+            # Through JSON and back, so that every spelling of the codec's name is found.
+            metadata = json.dumps(_read_json(path)) if path.is_file() else ""
+            if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', metadata):
+                raise ReadError(f"{root} holds pickled objects, which can run code and are never opened.")
+            if metadata and (name == ".zarray" or json.loads(metadata).get("node_type") == "array"):
+                subfolders.clear()  # only chunks lie below an array
+
+
+def _pickled_properties(folder: Path) -> list[Path]:
+    return [path for path in sorted((folder / "properties").glob("*.npy")) if is_pickled_npy(path)]
+
+
+def _with_plain_metadata(extractor: Any, folder: Path) -> Any:
+    pickled = _pickled_properties(folder)
+    if pickled:
+        names = list_ids(path.stem for path in pickled)
+        warnings.warn(f"These properties of {folder.name} are pickled, and were left out: {names}.", stacklevel=4)
+    for path in (folder / "properties").glob("*.npy"):
+        if path not in pickled and path.stem != "contact_vector":
+            extractor.set_property(path.stem, np.load(path, allow_pickle=False))
+    load_annotations_from_folder(folder, extractor)
+    return extractor
+
+
+def _read_json(path: Path) -> Any:
+    return json.loads(path.read_text(encoding="utf-8"))

@@ -1,0 +1,56 @@
+"""What the parameter files of sorters say about a raw binary file. They are parsed, never run."""
+
+import ast
+import json
+import re
+import warnings
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from spikeinterface_adswtteo.io.text import read_text
+
+
+def read_assignments(path: Path) -> dict[str, Any]:
+    """Return the ``name = value`` lines of a Python or INI file, as literals where they are, and else as text."""
+    values = {}
+    for name, text in re.findall(r"^[ \t]*(\w+)[ \t]*=[ \t]*(.*)$", read_text(path), re.MULTILINE):
+        text = re.sub(r"^(?:np\.\w+|float|int)\((.*)\)", r"\1", text.strip())
+        try:
+            with warnings.catch_warnings(action="ignore"):  # about the backslashes of Windows paths
+                values[name] = ast.literal_eval(text)
+        except (ValueError, SyntaxError, TypeError):
+            values[name] = text.partition("#")[0].strip(" \t'\"")
+    return values
+
+
+def layout_beside(path: Path) -> dict[str, Any]:
+    """Return what SpyKING CIRCUS's NAME.params, Phy's params.py or tridesclous's info.json says about ``path``."""
+    circus, phy, tridesclous = path.with_suffix(".params"), path.with_name("params.py"), path.with_name("info.json")
+    rate = num_channels = dtype = offset = is_filtered = None
+    if circus.is_file():
+        values = read_assignments(circus)
+        rate, num_channels, dtype, offset = map(
+            values.get, ("sampling_rate", "nb_channels", "data_dtype", "data_offset")
+        )
+        is_filtered = values.get("filter_done")
+    elif phy.is_file() and path.name in _names((values := read_assignments(phy)).get("dat_path")):
+        rate, num_channels, dtype, offset = map(values.get, ("sample_rate", "n_channels_dat", "dtype", "offset"))
+        is_filtered = values.get("hp_filtered")
+    elif tridesclous.is_file():
+        with suppress(ValueError, LookupError, TypeError):  # another program's info.json
+            values = json.loads(read_text(tridesclous))
+            rate, num_channels, dtype = values["sample_rate"], values["shape"][1], values["dtype"]
+
+    layout = {
+        "sampling_frequency": float(rate) if isinstance(rate, int | float) and rate > 0 else None,
+        "num_channels": num_channels if isinstance(num_channels, int) and num_channels > 0 else None,
+        "dtype": dtype or None,
+        "file_offset": None if offset == "" else offset,
+        "is_filtered": is_filtered is True,
+    }
+    return {name: value for name, value in layout.items() if value is not None}
+
+
+def _names(dat_path: Any) -> list[str]:
+    return [PureWindowsPath(str(one)).name for one in (dat_path if isinstance(dat_path, list) else [dat_path])]

@@ -1,0 +1,33 @@
+"""The one place where a file that people save or type is decoded."""
+
+import codecs
+import re
+from pathlib import Path
+
+from spikeinterface_adswtteo.io.errors import ReadError
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or else Windows-1252, and end every line with a line feed."""
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:100]:
+        encoding = "utf-16-le" if content[1:100:2].count(0) > content[:100:2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Digits are the same in every legacy code page, so at worst a name is spelled oddly.
+        text = content.decode("cp1252", errors="replace")
+    text = text.translate(_INVISIBLE).rstrip("\0")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text) or (encoding != "utf-8" and not re.search(r"[0-9]", text)):
+        raise ReadError(f"{path} is not a text file. From a spreadsheet, save it as CSV.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
