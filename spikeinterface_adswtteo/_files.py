@@ -8,6 +8,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,8 @@ def _cells(values: Any) -> list[Any]:
         for index in (values != values).nonzero()[0]:
             cells[index] = ""
         return cells
-    return [_cell(value) for value in values.tolist()]
+    cell = cache(_cell)  # millions of spikes share a few names
+    return [cell(value) if isinstance(value, str) else _cell(value) for value in values.tolist()]
 
 
 def _cell(value: Any) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from spikeinterface import core
 from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
 
+from spikeinterface_adswtteo._sortings import make_sorting
 from spikeinterface_adswtteo._units import list_ids
 from spikeinterface_adswtteo.io.errors import ReadError
 
@@ -45,10 +46,14 @@ def read_saved_sorting(folder: Path) -> core.BaseSorting:
 
     info = _read_json(folder / "numpysorting_info.json")
     spikes = np.load(folder / "spikes.npy", allow_pickle=False)
-    segments = [spikes[spikes["segment_index"] == index] for index in range(info["num_segments"])]
-    unit_ids = np.array(info["unit_ids"])
-    samples, labels = [one["sample_index"] for one in segments], [unit_ids[one["unit_index"]] for one in segments]
-    sorting = core.NumpySorting.from_samples_and_labels(samples, labels, info["sampling_frequency"], unit_ids)
+    sorting = make_sorting(
+        spikes["sample_index"],
+        spikes["unit_index"],
+        spikes["segment_index"],
+        sampling_frequency=info["sampling_frequency"],
+        unit_ids=info["unit_ids"],
+        num_segments=info["num_segments"],
+    )
     return _with_plain_metadata(sorting, folder)
 
 

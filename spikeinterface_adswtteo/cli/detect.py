@@ -1,0 +1,141 @@
+"""``adswtteo detect``: from a vendor's file to spikes."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spikeinterface_adswtteo._files import atomic_folder
+from spikeinterface_adswtteo.cli import options
+from spikeinterface_adswtteo.cli.console import count, describe_recording, show_summary
+from spikeinterface_adswtteo.cli.provenance import write_parameters
+
+_CONNECT_TIMEOUT_S = 10
+
+
+def detect(
+    path: options.RecordingPath,
+    output: options.Output = None,
+    overwrite: options.Overwrite = False,
+    method: Annotated[
+        str, typer.Option("--method", metavar="NAME", help="adswtteo (as published) or adswtteo_matched.")
+    ] = "adswtteo",
+    detect_threshold: Annotated[
+        float | None, typer.Option("--detect-threshold", metavar="X", help="In noise levels. [default: the method's]")
+    ] = None,
+    peak_sign: Annotated[
+        str | None, typer.Option("--peak-sign", metavar="SIGN", help="neg, pos or both. [default: neg]")
+    ] = None,
+    radius_um: Annotated[
+        float | None,
+        typer.Option("--radius-um", metavar="UM", help="Keep one peak per spike within this distance. Needs a probe."),
+    ] = None,
+    method_option: Annotated[
+        list[str] | None,
+        typer.Option("--method-option", metavar="KEY=VALUE", help="Any other parameter of the method. Repeatable."),
+    ] = None,
+    filtered: options.Filtered = None,
+    freq_min: options.FreqMin = 300.0,
+    freq_max: options.FreqMax = None,
+    format: options.Format = None,
+    stream: options.Stream = None,
+    probe: options.Probe = None,
+    reader_option: options.ReaderOptions = None,
+    sampling_frequency: options.SamplingFrequency = None,
+    num_channels: options.NumChannels = None,
+    dtype: options.Dtype = None,
+    n_jobs: options.NJobs = 1,
+    scheduler: Annotated[
+        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+    ] = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Band-pass a recording and detect its spikes.
+
+    Writes a folder with a Sorting for spikeinterface.load (one unit per channel), spikes.csv, parameters.json and
+    detection.png.
+
+    \b
+    Examples:
+      adswtteo detect my_open_ephys_folder
+      adswtteo detect run_g0 --stream imec1.ap --radius-um 50 --n-jobs 8 -o probe1
+      adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
+      adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
+    """
+    from spikeinterface_adswtteo._checks import check_choice
+    from spikeinterface_adswtteo.cli.detect_outputs import all_parameters, write_results
+    from spikeinterface_adswtteo.detection.methods import DETECTORS
+    from spikeinterface_adswtteo.detection.sorting import detect_spikes
+
+    started = time.perf_counter()
+    check_choice("--method", method, DETECTORS)
+    job_kwargs = options.job_kwargs_from(n_jobs, quiet)
+    flags = {"detect_threshold": detect_threshold, "peak_sign": peak_sign, "radius_um": radius_um}
+    method_kwargs = options.parse_pairs("--method-option", method_option)
+    method_kwargs |= {name: value for name, value in flags.items() if value is not None}
+    how_to_read: dict[str, Any] = {
+        "format": format,
+        "stream": stream,
+        "probe": probe,
+        "reader_option": reader_option,
+        "sampling_frequency": sampling_frequency,
+        "num_channels": num_channels,
+        "dtype": dtype,
+    }
+    source = options.open_recording(path, **how_to_read)
+    if radius_um is not None and not source.has_channel_location():
+        raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
+    recording = options.in_spike_band(source, filtered=filtered, freq_min=freq_min, freq_max=freq_max)
+    band = None if recording is source else {name: recording._kwargs[name] for name in ("freq_min", "freq_max")}
+    description = {
+        "path": path,
+        "options": {name: value for name, value in how_to_read.items() if value is not None},
+        "format": source.get_annotation("file_format"),
+        "stream": source.get_annotation("stream_name"),
+        "sampling_frequency": source.sampling_frequency,
+        "num_channels": source.get_num_channels(),
+        "num_samples": [source.get_num_samples(index) for index in range(source.get_num_segments())],
+    }
+
+    output = options.output_folder(output, path, "detect")
+    with atomic_folder(output, overwrite=overwrite, inputs=[path, probe]) as folder:
+        with _dask_client(scheduler) as client:
+            sorting, peaks = detect_spikes(recording, method, method_kwargs, job_kwargs, client=client, return_peaks=True)
+        write_results(folder, recording, sorting, peaks, method, method_kwargs)
+        used = {"bandpass": band, "method": method, "method_kwargs": all_parameters(method, method_kwargs)}
+        write_parameters(folder, "detect", {"recording": description, **used, "n_jobs": n_jobs, "scheduler": scheduler})
+
+    rates_hz = sorting.count_num_spikes_per_unit(outputs="array") * source.sampling_frequency / source.get_total_samples()
+    origin = ", ".join(filter(None, (description["format"], description["stream"])))
+    show_summary(
+        f"Found {count(len(peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",
+        {
+            "recording": f"{describe_recording(source)} ({origin})",
+            "band-pass": f"{band['freq_min']:g} to {band['freq_max']:g} Hz" if band else "none: filtered already",
+            "spikes/s": f"{rates_hz.mean():.1f} per channel ({rates_hz.min():.1f} to {rates_hz.max():.1f})",
+            "output": f"{output} (sorting, spikes.csv, parameters.json, detection.png)",
+        },
+    )
+
+
+@contextmanager
+def _dask_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs Dask. Install this package with its 'dask' extra.") from error
+    try:
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        if not client.nthreads():
+            warnings.warn("The scheduler has no workers yet. Detection starts when one joins.", stacklevel=1)
+        yield client
