@@ -40,8 +40,10 @@ def block_size(recording: BaseRecording) -> int:
 
     A lazy filter's output differs a little with where it is cut, and the least difference moves spikes.
     """
-    size = max(recording.sampling_frequency * _BLOCK_DURATION_S, 1024)
-    return max(int(min(size, _MAX_BLOCK_VALUES / recording.get_num_channels())), 64)
+    num_channels = recording.get_num_channels()
+    # A lazy recording may hide many more channels and samples than it shows, so only stored ones get longer blocks.
+    size = max(recording.sampling_frequency * _BLOCK_DURATION_S, 1024, _is_stored(recording) * 2**18 / num_channels)
+    return max(int(min(size, _MAX_BLOCK_VALUES / num_channels)), 64)
 
 
 def read_block(recording: BaseRecording, block: Block) -> np.ndarray:
@@ -52,7 +54,8 @@ def read_block(recording: BaseRecording, block: Block) -> np.ndarray:
 
 def as_float(traces: np.ndarray) -> np.ndarray:
     """Return ``traces`` as one of the two array types that the kernels are compiled for."""
-    values = np.require(traces, float_dtype(traces.dtype), ["C", "A", "E"]).view()
+    values = np.ascontiguousarray(traces, dtype=float_dtype(traces.dtype))
+    values = values.view() if values.flags.aligned else values.copy()
     values.flags.writeable = False
     return values
 
@@ -79,13 +82,16 @@ def map_blocks(
     )
     num_blocks = sum(math.ceil(length / size) for length in lengths)
     # Stored traces are read sooner than a worker could hand them over.
-    is_stored = isinstance(recording, NumpyRecording) or recording.is_binary_compatible()
-    n_jobs = 1 if is_stored else min(job_kwargs["n_jobs"], num_blocks)
+    n_jobs = 1 if _is_stored(recording) else min(job_kwargs["n_jobs"], num_blocks)
     if n_jobs > 1:
         results = _read_ahead(function, recording, blocks, n_jobs, job_kwargs)
     else:
         results = ((block, function(recording, block)) for block in blocks)
     yield from tqdm(results, desc=job_name, total=num_blocks) if job_kwargs["progress_bar"] else results
+
+
+def _is_stored(recording: BaseRecording) -> bool:
+    return isinstance(recording, NumpyRecording) or recording.is_binary_compatible()
 
 
 def _read_ahead(

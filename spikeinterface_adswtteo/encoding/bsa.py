@@ -92,7 +92,7 @@ class BsaStream:
         self.pending = np.zeros((0, self.width))  # the residual from sample `num_steps` on
         self._taps = taps
         self._factor, self._margin = (threshold, 0.0) if rule == "ratio" else (1.0, threshold)
-        self._window = _aligned_zeros(len(taps), LANES)
+        self._window = _aligned_zeros(1, len(taps) * LANES)
         self._residual = np.zeros((0, self.width))
         self._spikes = np.zeros((0, self.width), dtype=bool)
 

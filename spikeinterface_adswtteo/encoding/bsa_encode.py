@@ -148,7 +148,7 @@ def _encode(
     tile_size = max(_VALUES_PER_TILE // (LANES * num_vectors), 256, 4 * len(parameters.taps))
     bits = [np.zeros((-(-length // 8), num_channels), dtype=np.uint8) for length in signal.num_steps]
     with ThreadPoolExecutor(len(groups)) as threads:
-        for block, values in signal.read(job_kwargs, "bsa_encode", check=signal.given_range is not None):
+        for block, values in signal.read(job_kwargs, "bsa_encode"):
             encode = partial(
                 _ChannelGroup.encode, block=block, values=values, bits=bits[block.segment_index], tile_size=tile_size
             )

@@ -44,8 +44,7 @@ class FittingStream:
         signal = np.zeros((num_unsettled + len(block), self._stream.width))
         signal[:num_unsettled] = self._unsettled
         scaled = signal[num_unsettled:, : self._num_channels]
-        scaled[:] = block
-        scaled -= low
+        np.subtract(block, low, out=scaled)
         scaled /= span
         spikes, residual = self._stream.push(signal[num_unsettled:], clip=True)
         self._add(first, signal[: len(residual)], residual)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ MAX_TAPS = 10_000
 _CUTOFFS: dict[str, tuple[float | None, ...]] = {"lowpass": (0.01, 1.5, 2.0), "boxcar": (None,)}
 _LENGTHS = (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128)
 # The sum of the taps: what a spike in every sample decodes to. Above 1 it leaves headroom for steep slopes.
-_TOTALS = (1.0, 1.1, 1.2, 1.35, 1.5, 2.0, 3.0)
-_FIRST_TOTAL = {"difference": 1.2, "ratio": 1.5}
+_TOTALS = (1.0, 1.1, 1.25, 1.5, 2.0, 3.0)
+_FIRST_TOTAL = {"difference": 1.1, "ratio": 1.5}
 # No level is a round number, so that a signal of round numbers does not land exactly on the threshold.
-_COARSE_LEVELS = (0.301, 0.601, 0.801, 0.901, 0.951, 0.981)
-_FINE_LEVELS = (0.001, 0.151, 0.451, 0.701, 0.751, 0.851, 0.876, 0.926, 0.941, 0.961, 0.971, 0.991, 0.996, 1.001)
+_LEVELS = (0.001, 0.201, 0.401, 0.551, 0.701, 0.801, 0.851, 0.901, 0.921, 0.941, 0.961, 0.971, 0.981, 0.991, 1.001)
+_COARSE_LEVELS = (0.701, 0.901, 0.941, 0.971)
+_NUM_FINALISTS = 3
 
 
 class BsaRequest(NamedTuple):
@@ -37,6 +39,9 @@ class _Design(NamedTuple):
     cutoff: float | None
     num_taps: int
     total: float
+
+
+_Candidate = tuple[_Design, float]  # with the level of its threshold
 
 
 def check_request(rule: Any, kernel: Any, num_taps: Any, threshold: Any) -> BsaRequest:
@@ -62,61 +67,55 @@ def choose_parameters(request: BsaRequest, pieces: np.ndarray, piece_channels: n
     """Return the parameters within ``request`` that decode ``pieces`` with the best mean SNR over channels.
 
     ``pieces`` holds excerpts scaled to [0, 1], one per column, and ``piece_channels`` the channel of each.
-    A coarse grid finds the neighbourhood, and steps along one axis at a time refine it.
+    The error has many local minima, so the best few points of a coarse grid are each followed downhill.
     """
     _, groups = np.unique(piece_channels, return_inverse=True)
     membership = np.eye(groups.max() + 1)[groups]
 
     @cache
-    def snr_db(design: _Design, level: float) -> float:
-        stream = FittingStream(*pieces.shape, _parameters(request, design, level))
+    def snr_db(candidate: _Candidate) -> float:
+        stream = FittingStream(*pieces.shape, _parameters(request, *candidate))
         stream.push(pieces)
         per_channel = fit_decoder(stream.sums @ membership).snr_db
         # Rounding makes near ties go to the first candidate, whatever the signal's scale.
         return round(float(np.nan_to_num(per_channel).mean()), 3)
 
-    def best_of(designs: Sequence[_Design], levels: Sequence[float]) -> tuple[_Design, float]:
+    def best_of(designs: Sequence[_Design], levels: Sequence[float]) -> _Candidate:
         levels = levels if request.threshold is None else _COARSE_LEVELS[:1]
-        return max(((design, level) for design in designs for level in levels), key=lambda pair: snr_db(*pair))
+        return max(product(designs, levels), key=snr_db)
 
     is_designed = not isinstance(request.kernel, np.ndarray)
     families = [request.kernel] if isinstance(request.kernel, str) else list(_CUTOFFS)
     cutoffs = [cutoff for family in families for cutoff in _CUTOFFS[family]] if is_designed else [None]
     lengths = [request.num_taps] if request.num_taps else [n for n in _LENGTHS if n <= len(pieces) // 4] or [1]
-    totals = _TOTALS if is_designed else ()
-    all_levels = sorted(_COARSE_LEVELS + _FINE_LEVELS)
 
-    finalists = []
-    for rule in [request.rule] if request.rule else RULES:
-        coarse = [_Design(rule, cutoffs[0], num_taps, _FIRST_TOTAL[rule]) for num_taps in lengths[::2]]
-        # A fixed threshold suits one sum of the taps only, so that has to be found first.
-        if request.threshold is not None and is_designed:
-            coarse = [design._replace(total=total) for design in coarse for total in totals]
-        best = best_of(coarse, _COARSE_LEVELS)
-        # The ratio rule is rarely the better one: refine it only where it has a chance.
-        if finalists and snr_db(*best) < snr_db(*finalists[0]) - 6:
-            continue
+    def refine(best: _Candidate) -> _Candidate:
         while True:
             design, level = best
             neighbours = [
-                design._replace(cutoff=cutoff, num_taps=num_taps)
-                for cutoff in cutoffs
-                for num_taps in _around(lengths, design.num_taps, 1 if cutoff == design.cutoff else 2)
+                design._replace(num_taps=num_taps, total=total)
+                for num_taps in _around(lengths, design.num_taps)
+                for total in (_around(_TOTALS, design.total) if is_designed else [design.total])
             ]
-            if totals:
-                neighbours += [design._replace(total=total) for total in _around(totals, design.total, 2)]
-            challenger, _ = best_of(neighbours, _around(all_levels, level, 1))
-            candidate = best_of([challenger], all_levels)
-            if snr_db(*candidate) <= snr_db(*best):
-                break
+            challenger, _ = best_of(neighbours, _around(_LEVELS, level))
+            candidate = best_of([challenger], _LEVELS)
+            if snr_db(candidate) <= snr_db(best):
+                return best
             best = candidate
-        finalists.append(best)
-    return _parameters(request, *max(finalists, key=lambda pair: snr_db(*pair)))
+
+    starts = []
+    for rule, cutoff in product([request.rule] if request.rule else RULES, cutoffs):
+        # A fixed threshold suits one sum of the taps only, so that has to be found first.
+        totals = _TOTALS if is_designed and request.threshold is not None else [_FIRST_TOTAL[rule]]
+        designs = [_Design(rule, cutoff, num_taps, total) for num_taps in lengths[::2] for total in totals]
+        starts.append(best_of(designs, _COARSE_LEVELS))
+    finalists = [refine(start) for start in sorted(starts, key=snr_db, reverse=True)[:_NUM_FINALISTS]]
+    return _parameters(request, *max(finalists, key=snr_db))
 
 
-def _around(values: Sequence[Any], value: Any, reach: int) -> Sequence[Any]:
+def _around(values: Sequence[Any], value: Any) -> Sequence[Any]:
     index = values.index(value)
-    return values[max(index - reach, 0) : index + reach + 1]
+    return values[max(index - 1, 0) : index + 2]
 
 
 def _parameters(request: BsaRequest, design: _Design, level: float) -> BsaParameters:

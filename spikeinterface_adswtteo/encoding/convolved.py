@@ -8,9 +8,11 @@ from spikeinterface.core import BaseRecordingSegment, BaseSorting
 
 from .._checks import check_number
 from .counts import count_spikes
-from .signal_kernels import add_responses
+from .lanes import LANES
+from .signal_kernels import convolve_dense, convolve_sparse
 
-_VALUES_PER_TILE = 2**18
+_VALUES_PER_TILE = 2**16
+_DENSE_SHARE = 0.05  # of the bins holding spikes, past which skipping the empty ones no longer pays
 _MAX_SIGMA_STEPS = 250_000
 _GAUSSIAN_REACH = 4  # standard deviations
 
@@ -69,12 +71,10 @@ class ConvolvedSegment(BaseRecordingSegment):
         wanted = np.arange(len(gains))[slice(None) if channel_indices is None else channel_indices]
         units, columns = np.unique(wanted, return_inverse=True)
         traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
-        tile_size = max(_VALUES_PER_TILE // max(len(units), 1), len(taps))
+        tile_size = max(_VALUES_PER_TILE // max(len(units), 1), len(taps), 512)
         for first in range(start, stop, tile_size):
             size = min(tile_size, stop - first)
-            counts = np.ascontiguousarray(self._counts_around(first, first + size, units).T, dtype=np.float32)
-            values = np.zeros((len(units), size))
-            add_responses(counts, taps, values)
+            values = _convolve(self._counts_around(first, first + size, units), taps)
             values *= gains[units, None]
             values += offsets[units, None]
             traces[first - start :][:size] = (values if np.array_equal(units, wanted) else values[columns]).T
@@ -96,3 +96,15 @@ class ConvolvedSegment(BaseRecordingSegment):
         return count_spikes(
             self._sorting, self._segment_index, units, steps, samples_per_step, stop=num_samples, origin=origin
         )
+
+
+def _convolve(counts: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """The "valid" convolution of (bins, units) counts, as (units, samples)."""
+    num_bins, num_units = counts.shape
+    num_samples = num_bins - len(taps) + 1
+    padding = -num_samples % LANES
+    rows, values = np.zeros((num_units, num_bins + padding)), np.zeros((num_units, num_samples + padding))
+    rows[:, :num_bins] = counts.T
+    is_dense = np.count_nonzero(counts) > _DENSE_SHARE * counts.size
+    (convolve_dense if is_dense else convolve_sparse)(rows, taps, values)
+    return values[:, :num_samples]

@@ -33,9 +33,9 @@ def find_extent(sorting: BaseSorting, segment_index: int) -> Extent:
     if isinstance(sorting, FrameSliceSorting):
         t_start, length = find_extent(sorting.get_parent(), segment_index)
         stop = segment.end_frame if length is None else min(segment.end_frame, length)
-        return Extent(
-            t_start + segment.start_frame / sorting.sampling_frequency, int(max(stop - segment.start_frame, 0))
-        )
+        shift = segment._t_start - segment._native_t_start
+        t_start += segment.start_frame / sorting.sampling_frequency + shift
+        return Extent(float(t_start), int(max(stop - segment.start_frame, 0)))
     encoding = find_encoding(sorting)
     if isinstance(sorting, UnitsSelectionSorting):
         t_start, length = find_extent(sorting.get_parent(), segment_index)

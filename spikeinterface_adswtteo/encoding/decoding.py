@@ -84,6 +84,7 @@ class DecodedRecording(BaseRecording):
     ) -> None:
         frequency, dtype = stored.check_version(encoding)["step_frequency"], encoding["dtype"]
         super().__init__(frequency, sorting.unit_ids, dtype)
+        self.encoding = encoding
         self.annotate(is_filtered=encoding["is_filtered"])
         is_poisson, parameters = encoding["method"] == "poisson", encoding["parameters"]
         if is_poisson:

@@ -72,6 +72,28 @@ def broadcast(typing_context: Any, value: Any) -> Any:
     return _lanes(types.float64), generate
 
 
+@intrinsic
+def clip(typing_context: Any, values: Any, low: Any, high: Any) -> Any:
+    """``values`` limited to [low, high], lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
+        return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def any_lane(typing_context: Any, values: Any) -> Any:
+    """Whether any lane is not 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("!=", args[0], _constant(0.0)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(_lanes), generate
+
+
 def _define_binary(operation: Callable[..., Any], generate: Callable[..., Any]) -> None:
     type_callable(operation)(lambda context: lambda left, right: _lanes if left == right == _lanes else None)
     lower_builtin(operation, _lanes, _lanes)(lambda context, builder, signature, args: generate(builder, *args))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .poisson_kernels import draw_spikes, group_by_channel
+from .poisson_kernels import POOL_SIZE, draw_spikes, group_by_channel
 
 # The share of the time that a unit may spend refractory. At 1 its hazard would be infinite.
 MAX_REFRACTORY_SHARE = 0.99
@@ -41,12 +41,17 @@ class PoissonStream:
         self._dead_samples = dead_samples
         self._check_total = check_total
         words = seed.generate_state(2 * num_channels, np.uint64)
-        self._random_states = words[::2].copy()
-        self._remaining = -np.log1p(-(words[1::2] >> np.uint64(11)).astype(float) * 2.0**-53)
-        self._dead_until = np.zeros(num_channels)
+        self._seeds = words[::2].copy()
+        first_intervals = -np.log1p(-(words[1::2] >> np.uint64(11)).astype(float) * 2.0**-53)
+        self._state: tuple[np.ndarray, ...] = (
+            first_intervals,
+            np.zeros(num_channels),
+            np.zeros(num_channels, dtype=np.uint64),
+            np.zeros((num_channels, POOL_SIZE)),
+        )
         # The cumulative expected count over the last refractory period, at these output samples.
         self._past_edges, self._past_counts = np.zeros(1), np.zeros((1, num_channels))
-        self._buffers = _spike_buffers(2**16)
+        self._buffers = _spike_buffers(0)
         self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
 
     def push(self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> None:
@@ -57,25 +62,31 @@ class PoissonStream:
             scale, weights = (np.zeros(values.shape[1]), np.ones(values.shape[1]), math.inf), np.ones(len(values))
         values = values.view()
         values.flags.writeable = False  # a writable array would be compiled for separately
-        state = (self._remaining, self._dead_until, self._random_states)
+        # Successive blocks fill the same buffers, until these are unlikely to hold one more.
+        last_count = len(self._blocks[-1][0]) if self._blocks else 0
+        if len(self._buffers[0]) <= 1.25 * last_count:
+            self._buffers = _spike_buffers(1.5 * last_count)
         while True:
-            trial = tuple(array.copy() for array in state)
-            count = draw_spikes(values, *scale, weights, edges, float(self._dead_samples), *trial, *self._buffers)
+            trial = tuple(array.copy() for array in self._state)
+            count = draw_spikes(
+                values, *scale, weights, edges, float(self._dead_samples), self._seeds, *trial, *self._buffers
+            )
             if count >= 0:
                 break
             expected = float(_expected_counts(values, *scale, weights).sum())
             if self._dead_samples:
                 expected = min(expected, values.shape[1] * (edges[-1] - edges[0]) / self._dead_samples)
             self._check_total(self.num_spikes + expected)
-            self._buffers = _spike_buffers(int(1.25 * max(expected, len(self._buffers[0]))))
-        self._remaining, self._dead_until, self._random_states = trial
-        self._blocks.append((self._buffers[0][:count].copy(), self._buffers[1][:count].copy()))
+            self._buffers = _spike_buffers(1.25 * max(expected, len(self._buffers[0])))
+        self._state = trial
+        self._blocks.append((self._buffers[0][:count], self._buffers[1][:count]))
+        self._buffers = (self._buffers[0][count:], self._buffers[1][count:])
         self.num_spikes += count
         self._check_total(self.num_spikes)
 
     def finish(self) -> list[np.ndarray]:
         """Return each channel's spikes, as output samples."""
-        counts = np.zeros(len(self._remaining), dtype=np.int64)
+        counts = np.zeros(len(self._seeds), dtype=np.int64)
         for _, channel_indices in self._blocks:
             counts += np.bincount(channel_indices, minlength=len(counts))
         stops = np.cumsum(counts)
@@ -166,5 +177,6 @@ def _expected_counts(
     return np.clip((values - low) * gain, 0.0, ceiling) * weights[:, None]
 
 
-def _spike_buffers(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _spike_buffers(at_least: float) -> tuple[np.ndarray, np.ndarray]:
+    size = max(int(at_least), 2**20)
     return np.empty(size, dtype=np.int64), np.empty(size, dtype=np.uint32)

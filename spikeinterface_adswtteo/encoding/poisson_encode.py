@@ -178,7 +178,7 @@ def _encode(
         if num_earlier_spikes + num_spikes > 1.1 * max_spikes + 100:
             check_num_spikes(num_earlier_spikes + num_spikes, max_spikes, _REMEDY)
 
-    for block, values in signal.read(job_kwargs, "poisson_encode", check=signal.given_range is not None):
+    for block, values in signal.read(job_kwargs, "poisson_encode"):
         index = block.segment_index
         if block.start == 0:
             averager = IntervalAverager(signal.num_steps[index], clock.interval_steps)
@@ -186,10 +186,12 @@ def _encode(
             end = signal.num_samples[index] * clock.samples_per_step / signal.samples_per_step
         means, step_edges = averager.push(values)
         if len(means):
-            # A Sorting's last bin may be cut short. Its spikes all fall in what there is of it.
             edges = np.minimum(step_edges * clock.samples_per_step, min(end, clock.num_samples[index]))
+            # A Sorting's last bin may be cut short. Its spikes all fall in what there is of it, unless that could
+            # crowd a refractory unit.
+            weights = np.diff(edges) / clock.samples_per_step if clock.dead_samples else np.diff(step_edges) * 1.0
             try:
-                stream.push(means, np.diff(step_edges).astype(np.float64), edges)
+                stream.push(means, weights, edges)
             except UnreachableRateError as error:
                 step = min(int(error.sample_index / clock.samples_per_step), block.stop - 1)
                 place = signal.describe_place(error.channel_index, index, step)

@@ -3,8 +3,32 @@
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .._jit import kernel
+from .._jit import kernel, kernel_with
+
+POOL_SIZE = 32
+
+
+@kernel_with(inline="always")
+def _clip(value: float, ceiling: float) -> float:
+    value = value if value > 0.0 else 0.0
+    return value if value < ceiling else ceiling
+
+
+@kernel_with(inline="always")
+def _refill(pool: np.ndarray, channel: int, seed: np.uint64, num_draws: np.uint64) -> None:
+    """Draw a channel's next exponential intervals. Logarithms in a row overlap in the processor; lone ones stall it.
+
+    The generator is SplitMix64 (Steele, Lea and Flood 2014). Unlike a NumPy Generator its state is one integer, so
+    a kernel can keep a stream for each channel.
+    """
+    for slot in range(POOL_SIZE):
+        bits = seed + (num_draws + np.uint64(slot + 1)) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        uniform = np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+        pool[channel, slot] = -math.log(1.0 - uniform)
 
 
 @kernel
@@ -16,9 +40,11 @@ def draw_spikes(
     weights: np.ndarray,
     edges: np.ndarray,
     dead_samples: float,
+    seeds: np.ndarray,
     remaining: np.ndarray,
     dead_until: np.ndarray,
-    random_states: np.ndarray,
+    num_draws: np.ndarray,
+    pool: np.ndarray,
     sample_indices: np.ndarray,
     channel_indices: np.ndarray,
 ) -> int:
@@ -26,44 +52,40 @@ def draw_spikes(
 
     Row t expects ``clip((values[t] - low) * gain, 0, ceiling) * weights[t]`` spikes between the output samples
     ``edges[t]`` and ``edges[t + 1]``. ``remaining`` is each channel's exponential interval, in expected spikes,
-    still to be used up; with ``dead_until`` and ``random_states`` it carries over to the next block.
+    still to be used up; with the three arrays after it, it carries over to the next block.
     """
-    num_channels = values.shape[1]
-    expected = np.empty(num_channels)
-    due = np.empty(num_channels + 1, dtype=np.uint32)
+    num_channels = np.uint64(values.shape[1])
     num_spikes = 0
     for row in range(len(values)):
-        # Three short loops, since a test for a spike inside the first would keep it from being vectorised.
-        row_values, weight = values[row], weights[row]
-        for channel in range(num_channels):
-            expected[channel] = min(max((row_values[channel] - low[channel]) * gain[channel], 0.0), ceiling) * weight
-            remaining[channel] -= expected[channel]
-        num_due = np.uint64(0)
-        for channel in range(num_channels):
-            due[num_due] = channel
-            num_due += np.uint64(remaining[channel] < 0.0)
-        start, stop = edges[row], edges[row + 1]
-        last_sample = math.ceil(stop) - 1
-        for index in range(num_due):
-            unit = due[index]
-            while remaining[unit] < 0.0:
-                position = max(stop + (stop - start) * remaining[unit] / expected[unit], start)
-                # Dropping what falls in the dead time is exact, because the process has no memory.
-                if position >= dead_until[unit]:
-                    if num_spikes == len(sample_indices):
-                        return -1
-                    sample_indices[num_spikes] = min(int(position), last_sample)
-                    channel_indices[num_spikes] = unit
-                    num_spikes += 1
-                    if dead_samples:
-                        dead_until[unit] = position + dead_samples
-                # SplitMix64 (Steele, Lea and Flood 2014). Its state is one integer, so each channel has its own stream.
-                random_states[unit] += np.uint64(0x9E3779B97F4A7C15)
-                bits = random_states[unit]
-                bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-                bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-                bits ^= bits >> np.uint64(31)
-                remaining[unit] -= math.log(1.0 - (bits >> np.uint64(11)) * 2.0**-53)
+        start, stop, weight = edges[row], edges[row + 1], weights[row]
+        for first in range(np.uint64(0), num_channels, np.uint64(64)):
+            # A branch here would keep the loop from being vectorised, so it marks the channels due to spike.
+            # Unsigned indices spare it the test for negative ones.
+            due = np.uint64(0)
+            for bit in range(min(np.uint64(64), num_channels - first)):
+                channel = first + bit
+                remaining[channel] -= _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
+                due |= np.uint64(remaining[channel] < 0.0) << bit
+            while due:
+                channel = first + trailing_zeros(due)
+                due &= due - np.uint64(1)
+                expected = _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
+                while remaining[channel] < 0.0:
+                    position = max(stop + (stop - start) * remaining[channel] / expected, start)
+                    # Dropping what falls in the dead time is exact, because the process has no memory.
+                    if position >= dead_until[channel]:
+                        if num_spikes == len(sample_indices):
+                            return -1
+                        sample_indices[num_spikes] = min(int(position), math.ceil(stop) - 1)
+                        channel_indices[num_spikes] = channel
+                        num_spikes += 1
+                        if dead_samples:
+                            dead_until[channel] = position + dead_samples
+                    slot = num_draws[channel] % np.uint64(POOL_SIZE)
+                    if slot == 0:
+                        _refill(pool, channel, seeds[channel], num_draws[channel])
+                    remaining[channel] += pool[channel, slot]
+                    num_draws[channel] += np.uint64(1)
     return num_spikes
 
 

@@ -46,14 +46,11 @@ def build_result(
     else:
         inherited = [key for key in stored.CHANNEL_PROPERTIES if key in recording.get_property_keys()]
         if recording.has_probe():
-            sorting.set_property(stored.LOCATION, recording.get_channel_locations(axes="xyz"[: _ndim(recording)]))
+            axes = "xyz" if recording.has_3d_probe() else "xy"
+            sorting.set_property(stored.LOCATION, recording.get_channel_locations(axes=axes))
     sorting.set_annotation(stored.ANNOTATION, encoding)
     for key in inherited:
         sorting.set_property(key, source.original.get_property(key).copy())
     for key, values in {**properties, stored.NUM_SPIKES: sorting.count_num_spikes_per_unit(outputs="array")}.items():
         sorting.set_property(key, values)
     return sorting
-
-
-def _ndim(recording: Any) -> int:
-    return 3 if recording.has_3d_probe() else 2

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._jit import kernel
+from .lanes import LANES, broadcast, load, store
 
 
 @kernel
@@ -22,7 +23,7 @@ def widen_range(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
 
 
 @kernel
-def add_responses(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+def convolve_sparse(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """Add to each row of ``out`` the "valid" convolution of that row of ``counts`` with ``taps``.
 
     Empty bins cost nothing, and each output adds its terms in one order however the signal was cut, unlike an FFT.
@@ -37,3 +38,15 @@ def add_responses(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None
                 response = taps[max(-onset, 0) :]
                 for tap in range(len(target)):
                     target[tap] += count * response[tap]
+
+
+@kernel
+def convolve_dense(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """`convolve_sparse` to the last bit, and faster where many bins hold spikes. ``out`` is a multiple of LANES wide."""
+    last = len(taps) - 1
+    for unit in range(len(counts)):
+        for start in range(0, out.shape[1], LANES):
+            total = load(out, unit, start)
+            for shift in range(len(taps)):
+                total = total + load(counts, unit, start + shift) * broadcast(taps[last - shift])
+            store(out, unit, start, total)

@@ -16,7 +16,7 @@ from .signal_kernels import widen_range
 
 MAX_SPIKES = 500_000_000  # 12 GB as SpikeInterface's spike vector
 EXCERPT_SAMPLES = 2048
-_MAX_EXCERPTS, _MAX_EXCERPT_CHANNELS, _MAX_EXCERPT_TIMES = 32, 16, 16
+_MAX_EXCERPTS = 16
 _RATE_OPTIONS = ("bin_ms", "smoothing_ms", "duration_s")
 
 
@@ -62,12 +62,12 @@ class Source:
             self._widen(found, block, block_range)
         return found
 
-    def read(self, job_kwargs: dict[str, Any], job_name: str, *, check: bool) -> Iterator[tuple[Block, np.ndarray]]:
-        """Yield the blocks in order. ``check`` is for data that `find_range` has not been through."""
+    def read(self, job_kwargs: dict[str, Any], job_name: str) -> Iterator[tuple[Block, np.ndarray]]:
+        """Yield the blocks in order. With a given range this is the only pass, so it checks the values too."""
         found = np.tile([np.inf, -np.inf], (len(self.ids), 1))
         for block, traces in map_blocks(read_block, self.recording, job_kwargs, job_name):
             values = as_float(traces)
-            if check:
+            if self.given_range is not None:
                 self._widen(found, block, _range_of(values))
             yield block, values
         if self.given_range is not None:
@@ -83,10 +83,10 @@ class Source:
     def excerpts(self, wanted: np.ndarray | None = None, size: int = EXCERPT_SAMPLES) -> tuple[np.ndarray, np.ndarray]:
         """Return a bounded sample, spread over time and the ``wanted`` channels, and the channel of each column."""
         channels = np.flatnonzero(wanted) if wanted is not None and wanted.any() else np.arange(len(self.ids))
-        channels = channels[_spread(len(channels), _MAX_EXCERPT_CHANNELS)]
+        channels = channels[_spread(len(channels), _MAX_EXCERPTS)]
         size = min(size, max(self.num_steps))
         counts = np.array([math.ceil(length / size) if length >= size else 0 for length in self.num_steps])
-        times = _spread(int(counts.sum()), _MAX_EXCERPT_TIMES)
+        times = _spread(int(counts.sum()), _MAX_EXCERPTS)
         num_pieces = min(_MAX_EXCERPTS, len(channels) * len(times))
         piece_channels = channels[np.arange(num_pieces) % len(channels)]
         piece_times = times[np.arange(num_pieces) * len(times) // num_pieces]

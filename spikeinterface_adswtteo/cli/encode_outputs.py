@@ -1,0 +1,86 @@
+"""The files and the summary of ``adswtteo encode``. Imported only when the command runs."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting
+
+from spikeinterface_adswtteo._files import write_csv
+from spikeinterface_adswtteo.cli.console import count, describe_recording
+from spikeinterface_adswtteo.encoding import stored
+from spikeinterface_adswtteo.plots.encoding import plot_encoding
+
+
+def write_results(
+    folder: Path, source: BaseRecording | BaseSorting, encoded: BaseSorting, *, with_spike_table: bool
+) -> list[str]:
+    """Write the Sorting, the tables and the figure, and return their names."""
+    encoding = encoded.get_annotation(stored.ANNOTATION)
+    for key in encoded.get_property_keys():
+        # Phy's tables give text as Python objects, which would be saved as pickles.
+        if (values := encoded.get_property(key)).dtype.kind == "O":
+            encoded.set_property(key, values.astype(str))
+    encoded.save(folder=folder / "sorting")
+    # The provenance of a Sorting in memory is a pickled second copy of its spikes.
+    (folder / "sorting" / "provenance.pkl").unlink(missing_ok=True)
+    write_csv(folder / "units.csv", _unit_table(encoded, encoding))
+    figure = plot_encoding(source, encoded, segment_index=int(np.argmax(encoding["num_steps"])))
+    figure.savefig(folder / "encoding.png", dpi=120)
+    plt.close(figure)
+    if with_spike_table:
+        write_csv(folder / "spikes.csv", _spike_table(encoded, encoding))
+    return ["sorting", "units.csv", *(["spikes.csv"] if with_spike_table else []), "encoding.png"]
+
+
+def summary_rows(source: BaseRecording | BaseSorting, encoded: BaseSorting) -> dict[str, str]:
+    """Describe the source, the parameters used and the result."""
+    encoding = encoded.get_annotation(stored.ANNOTATION)
+    parameters, table = encoding["parameters"], _unit_table(encoded, encoding)
+    if isinstance(source, BaseRecording):
+        rows = {"recording": describe_recording(source)}
+    else:
+        duration_s = sum(encoding["num_samples"]) / encoded.sampling_frequency
+        units, spikes = count(source.get_num_units(), "unit"), count(source.count_total_num_spikes(), "spike")
+        rows = {"sorting": f"{units}, {spikes}, {duration_s:,.1f} s"}
+    if encoding["method"] == "bsa":
+        rows["parameters"] = (
+            f"{parameters['rule']} rule, {count(len(parameters['kernel']), 'tap')}, "
+            f"threshold {parameters['threshold']:.4g}"
+        )
+        snr_db = table[stored.SNR][np.isfinite(table[stored.SNR])]
+        rows["SNR (dB)"] = _spread(snr_db) if len(snr_db) else "none: the signal is constant"
+    else:
+        rates = "the units' rates" if parameters["max_rate_hz"] is None else f"0 to {parameters['max_rate_hz']:g} Hz"
+        rows["parameters"] = f"{rates}, refractory {parameters['refractory_ms']:.3g} ms, seed {parameters['seed']}"
+    return rows | {"spikes/s": _spread(table["rate_hz"])}
+
+
+def _spread(values: np.ndarray) -> str:
+    return f"{values.mean():,.1f} per unit ({values.min():,.1f} to {values.max():,.1f})"
+
+
+def _unit_table(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, np.ndarray]:
+    num_spikes = encoded.get_property(stored.NUM_SPIKES)
+    table = {
+        "unit_id": encoded.unit_ids,
+        "num_spikes": num_spikes,
+        "rate_hz": num_spikes * encoded.sampling_frequency / sum(encoding["num_samples"]),
+    }
+    if (bounds := encoded.get_property(stored.VALUE_RANGE)) is not None:
+        table |= {"value_low": bounds[:, 0], "value_high": bounds[:, 1]}
+    keys = [key for key in (stored.SNR, stored.GAIN, stored.OFFSET) if key in encoded.get_property_keys()]
+    return table | {key: encoded.get_property(key) for key in keys}
+
+
+def _spike_table(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, np.ndarray]:
+    spikes = encoded.to_spike_vector()
+    times_s = spikes["sample_index"] / encoded.sampling_frequency
+    return {
+        "unit_id": encoded.unit_ids.astype(object)[spikes["unit_index"]],
+        "segment_index": spikes["segment_index"],
+        "sample_index": spikes["sample_index"],
+        "time_s": times_s.round(7),
+        "clock_time_s": (times_s + np.array(encoding["t_starts"])[spikes["segment_index"]]).round(7),
+    }

@@ -1,0 +1,183 @@
+"""A signal, its spikes and their reconstruction."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting
+
+from .._units import list_ids
+from ..encoding import stored
+from ..encoding.counts import length_of
+from ..encoding.decoding import decode
+from ..encoding.export import check_segment_index, sample_range
+from ..encoding.rates import FiringRatesRecording
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DEFAULT_UNITS, _MAX_UNITS = 3, 16
+_DEFAULT_STEPS, _MAX_STEPS = 800, 1_000_000
+_MAX_TICKS = 20_000
+_SIGNAL, _DECODED, _SPIKE, _SOURCE_SPIKE = "#9aa3b2", "#d1495b", "#00798c", "#3b4252"
+
+
+def plot_encoding(
+    source: BaseRecording | BaseSorting,
+    encoded: BaseSorting,
+    *,
+    unit_ids: Sequence[Any] | None = None,
+    segment_index: int = 0,
+    time_range: tuple[float, float] | None = None,
+    smoothing_ms: float | None = None,
+) -> "Figure":
+    """Draw a signal and its reconstruction over the spikes that encode it, for a few units.
+
+    Parameters
+    ----------
+    source : BaseRecording or BaseSorting
+        What was encoded. A Sorting is drawn as its firing rates, with its own spikes above the encoded ones.
+    encoded : BaseSorting
+        The result of `bsa_encode` or `poisson_encode`.
+    unit_ids : list, optional
+        Up to 16 units. By default the first three that have spikes.
+    segment_index : int, default: 0
+        The segment.
+    time_range : (float, float), optional
+        In seconds on the source's clock. By default a stretch in the middle that is short enough to show each spike.
+    smoothing_ms : float, optional
+        As in `decode`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> recording = si.NumpyRecording(np.sin(np.arange(2000) / 30)[:, None], 1000.0)
+    >>> figure = sa.plot_encoding(recording, sa.poisson_encode(recording, max_rate_hz=500, seed=0))
+    >>> len(figure.axes)
+    2
+    """
+    import matplotlib.pyplot as plt
+
+    if not isinstance(source, BaseRecording | BaseSorting):
+        raise ValueError(f"source must be the Recording or Sorting that was encoded, got {type(source).__name__}.")
+    decoded = decode(encoded, smoothing_ms=smoothing_ms)
+    encoding = decoded.encoding
+    segment_index = check_segment_index(encoded, segment_index)
+    ids = _choose_units(encoded, unit_ids)
+    signal = _signal_of(source, decoded, ids)
+    start, stop = _step_range(encoded, decoded, segment_index, time_range)
+    t_start, frequency = decoded.get_start_time(segment_index), decoded.sampling_frequency
+    times = t_start + np.arange(start, stop) / frequency
+    is_sorting, in_uv = (
+        isinstance(source, BaseSorting),
+        signal.has_scaleable_traces() and decoded.has_scaleable_traces(),
+    )
+
+    figure, axes = plt.subplots(
+        2 * len(ids),
+        sharex=True,
+        figsize=(11, 1 + 2.1 * len(ids)),
+        height_ratios=[4, 1.4 if is_sorting else 0.8] * len(ids),
+        layout="constrained",
+    )
+    for unit_id, above, below in zip(ids, axes[::2], axes[1::2], strict=True):
+        for recording, label, color, width in ((signal, "signal", _SIGNAL, 3), (decoded, "decoded", _DECODED, 1)):
+            trace = recording.get_traces(segment_index, start, stop, channel_ids=[unit_id], return_in_uV=in_uv)
+            above.plot(times, trace[:, 0], color=color, linewidth=width, label=label)
+        above.set_ylabel("rate (Hz)" if is_sorting else "signal (µV)" if in_uv else "signal")
+        above.set_title(_title(encoded, encoding, unit_id), loc="left", fontsize="medium", parse_math=False)
+        above.spines[["top", "right", "bottom"]].set_visible(False)
+        above.tick_params(bottom=False)
+        rows = (
+            {"encoded": (encoded, _SPIKE), "source": (source, _SOURCE_SPIKE)}
+            if is_sorting
+            else {"spikes": (encoded, _SPIKE)}
+        )
+        for row, (sorting, color) in enumerate(rows.values()):
+            first, last = (math.ceil(round(step * sorting.sampling_frequency / frequency, 6)) for step in (start, stop))
+            samples = sorting.get_unit_spike_train(unit_id, segment_index, first, last)
+            _draw_spikes(below, t_start + samples / sorting.sampling_frequency, row, color)
+        below.set_yticks(range(len(rows)), rows)
+        below.set_ylim(-0.55, len(rows) - 0.5)
+        below.tick_params(left=False)
+        below.spines[["top", "right", "left"]].set_visible(False)
+    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    axes[-1].set(xlabel="time (s)", xlim=(times[0], t_start + stop / frequency))
+    axes[-1].ticklabel_format(axis="x", useOffset=False)
+    figure.align_ylabels(axes[::2])
+    return figure
+
+
+def _choose_units(encoded: BaseSorting, unit_ids: Any) -> list[Any]:
+    if unit_ids is None:
+        is_silent = encoded.count_num_spikes_per_unit(outputs="array") == 0
+        unit_ids = encoded.unit_ids[np.argsort(is_silent, kind="stable")[:_DEFAULT_UNITS]]
+    names = [str(unit_id) for unit_id in np.atleast_1d(unit_ids)]
+    if not 1 <= len(names) <= _MAX_UNITS:
+        raise ValueError(f"unit_ids must name 1 to {_MAX_UNITS} units, got {len(names)}.")
+    known = {str(unit_id): unit_id for unit_id in encoded.unit_ids}
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"unit_ids {list_ids(unknown)} is not in the encoded Sorting, which has {list_ids(known)}.")
+    return [known[name] for name in names]
+
+
+def _signal_of(source: BaseRecording | BaseSorting, decoded: BaseRecording, ids: list[Any]) -> BaseRecording:
+    encoding, segments = decoded.encoding, range(decoded.get_num_segments())
+    is_sorting = isinstance(source, BaseSorting)
+    if is_sorting != (encoding["source"] == "sorting"):
+        raise ValueError(f"source must be the {encoding['source'].capitalize()} that was encoded.")
+    if source.get_num_segments() != len(segments):
+        raise ValueError(f"source has {source.get_num_segments()} segments, but {len(segments)} were encoded.")
+    signal = source
+    if is_sorting:
+        ratio = source.sampling_frequency / (decoded.sampling_frequency * encoding["samples_per_step"])
+        num_samples = [round(length * ratio) for length in encoding["num_samples"]]
+        signal = FiringRatesRecording(
+            source, **encoding["firing_rates"], num_samples=num_samples, t_starts=encoding["t_starts"]
+        )
+    elif any(source.get_num_samples(index) != decoded.get_num_samples(index) for index in segments):
+        raise ValueError("source is not as long as what was encoded. If one was sliced, slice the other alike.")
+    if not math.isclose(signal.sampling_frequency, decoded.sampling_frequency, rel_tol=1e-6):
+        raise ValueError("source does not have the sampling frequency of what was encoded.")
+    if missing := [unit_id for unit_id in ids if unit_id not in signal.channel_ids.tolist()]:
+        raise ValueError(f"source has no id {list_ids(missing)}, so it is not what was encoded.")
+    return signal
+
+
+def _step_range(encoded: BaseSorting, decoded: BaseRecording, segment_index: int, time_range: Any) -> tuple[int, int]:
+    encoding, num_steps = decoded.encoding, decoded.get_num_samples(segment_index)
+    if not length_of(encoded, segment_index):
+        raise ValueError(f"Segment {segment_index} has no samples to draw. Choose another segment_index.")
+    if time_range is None:
+        # A smoothed rate needs a stretch that is long beside the smoothing.
+        sigma_steps = encoding["parameters"].get("smoothing_ms", 0) * decoded.sampling_frequency / 1000
+        size = int(min(max(_DEFAULT_STEPS, 30 * sigma_steps), num_steps, _MAX_STEPS))
+        return (num_steps - size) // 2, (num_steps + size) // 2
+    first, last = (sample / encoding["samples_per_step"] for sample in sample_range(encoded, segment_index, time_range))
+    if last - first > _MAX_STEPS:
+        limit_s = _MAX_STEPS / decoded.sampling_frequency
+        raise ValueError(f"time_range={time_range} is too long to draw. Choose at most {limit_s:.0f} s.")
+    return math.floor(first), min(math.ceil(last), num_steps)
+
+
+def _draw_spikes(axes: "Axes", times: np.ndarray, row: int, color: str) -> None:
+    # Ticks that overlap are faint, so that their density shows. Past the limit, every n-th stands for its neighbours.
+    times = times[:: len(times) // _MAX_TICKS + 1]
+    alpha = float(np.clip(600 / max(len(times), 1), 0.03, 1))
+    axes.vlines(times, row - 0.38, row + 0.38, color=color, linewidth=0.7, alpha=alpha, snap=False)
+
+
+def _title(encoded: BaseSorting, encoding: dict[str, Any], unit_id: Any) -> str:
+    parameters = encoding["parameters"]
+    name = f"{'unit' if encoding['source'] == 'sorting' else 'channel'} {unit_id}"
+    if encoding["method"] == "poisson":
+        return f"{name}: Poisson, decoded with {parameters['smoothing_ms']:.3g} ms smoothing"
+    snr_db = encoded.get_property(stored.SNR, [unit_id])
+    snr = "" if snr_db is None or np.isnan(snr_db[0]) else f", SNR {snr_db[0]:.1f} dB"
+    return f"{name}: BSA, {parameters['rule']} rule, {len(parameters['kernel'])} taps{snr}"
