@@ -101,7 +101,7 @@ class StreamingDetector(PeakDetector):
             hints = "".join(f" Did you mean {hint}?" for hint in difflib.get_close_matches(name, known, n=1))
             raise ValueError(f"{name} is not a parameter of {self.name!r}.{hints} It takes {', '.join(known)}.")
 
-    def _find_neighbours(self, radius_um: float | None) -> Neighbours | None:
+    def _find_neighbours(self, radius_um: Any) -> Neighbours | None:
         if radius_um is None:
             return None
         radius_um = check_number("radius_um", radius_um, at_least=0)
@@ -110,10 +110,13 @@ class StreamingDetector(PeakDetector):
                 "radius_um needs the channels' locations. Attach a probe with recording.set_probe(probe), "
                 "or pass radius_um=None to treat every channel on its own."
             )
+        return find_neighbours(self._locations_um(), radius_um)
+
+    def _locations_um(self) -> np.ndarray:
         locations = self.recording.get_channel_locations(axes="xyz" if self.recording.has_3d_probe() else "xy")
         if not np.isfinite(locations).all():
             raise ValueError("radius_um needs a location for every channel. Attach a probe that covers them all.")
-        return find_neighbours(locations, radius_um)
+        return locations
 
     def _measure_baseline(self, noise_levels: Any) -> None:
         """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""

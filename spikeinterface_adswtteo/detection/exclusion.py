@@ -38,16 +38,23 @@ def keep_largest(
     Nearby is less than ``sweep`` samples on the same channel, and at most ``sweep`` on a neighbour. A dropped peak
     still drops others, so that no decision depends on peaks further away.
     """
-    keep = np.ones(len(rows), dtype=np.bool_)
+    return find_rivals(rows, channels, sizes, neighbours, sweep) < 0
+
+
+def find_rivals(
+    rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
+) -> np.ndarray:
+    """Return the index of the largest peak nearby that drops each peak in `keep_largest`, or -1."""
+    rivals = np.full(len(rows), -1, dtype=np.int64)
     latest = np.full(len(neighbours.starts) - 1, -1, dtype=np.int64)
     previous = np.empty(len(rows), dtype=np.int64)
-    contiguous = np.ascontiguousarray
-    _drop_smaller(contiguous(rows), contiguous(channels), contiguous(sizes), neighbours, sweep, latest, previous, keep)
-    return keep
+    rows, channels, sizes = map(np.ascontiguousarray, (rows, channels, sizes))
+    _compare_pairs(rows, channels, sizes, neighbours, sweep, latest, previous, rivals)
+    return rivals
 
 
 @lean_kernel
-def _drop_smaller(
+def _compare_pairs(
     rows: np.ndarray,
     channels: np.ndarray,
     sizes: np.ndarray,
@@ -55,7 +62,7 @@ def _drop_smaller(
     sweep: int,
     latest: np.ndarray,
     previous: np.ndarray,
-    keep: np.ndarray,
+    rivals: np.ndarray,
 ) -> None:
     # Each channel's peaks are chained backwards, so the work does not grow with the width of the probe.
     for peak in range(len(rows)):
@@ -63,9 +70,11 @@ def _drop_smaller(
         for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
             neighbour = neighbours.channels[place]
             earliest_row = rows[peak] - sweep + (neighbour == channel)
-            rival = latest[neighbour]
-            while rival >= 0 and rows[rival] >= earliest_row:
-                keep[peak if sizes[rival] > sizes[peak] else rival] = False
-                rival = previous[rival]
+            other = latest[neighbour]
+            while other >= 0 and rows[other] >= earliest_row:
+                winner, loser = (other, peak) if sizes[other] > sizes[peak] else (peak, other)
+                if rivals[loser] < 0 or sizes[winner] > sizes[rivals[loser]]:
+                    rivals[loser] = winner
+                other = previous[other]
         previous[peak] = latest[channel]
         latest[channel] = peak

@@ -6,9 +6,12 @@ from spikeinterface.core import BaseRecording
 
 from .._checks import check_choice
 from .base_node import StreamingDetector
+from .matched.node import AdswtteoMatchedPeakDetector
 from .node import AdswtteoPeakDetector
 
-DETECTORS: dict[str, Any] = {detector.name: detector for detector in (AdswtteoPeakDetector,)}
+DETECTORS: dict[str, Any] = {
+    detector.name: detector for detector in (AdswtteoPeakDetector, AdswtteoMatchedPeakDetector)
+}
 
 
 def make_detector(recording: BaseRecording, method: str, method_kwargs: dict[str, Any] | None) -> StreamingDetector:

@@ -17,14 +17,14 @@ FIR_LANES = 32
 SCAN_LANES = 64
 
 
-def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
+def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
     """Point at ``lanes`` consecutive items of a contiguous array, from a flat index on."""
     data = context.make_array(array_type)(context, builder, array).data
     vector = ir.VectorType(context.get_data_type(array_type.dtype), lanes)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _repeat(builder: Any, value: Any, lanes: int) -> Any:
+def repeat(builder: Any, value: Any, lanes: int) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
 
@@ -39,12 +39,12 @@ def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any
         taps_array = context.make_array(taps)(context, builder, taps_data)
         total = cgutils.alloca_once_value(builder, vector([0.0] * FIR_LANES))
         with cgutils.for_range(builder, taps_array.nitems) as loop:
-            tap = _repeat(builder, builder.load(builder.gep(taps_array.data, [loop.index])), FIR_LANES)
+            tap = repeat(builder, builder.load(builder.gep(taps_array.data, [loop.index])), FIR_LANES)
             index = builder.add(first, builder.mul(loop.index, stride))
-            values = builder.load(_pointer(context, builder, source, source_data, index, FIR_LANES), align=1)
+            values = builder.load(vector_at(context, builder, source, source_data, index, FIR_LANES), align=1)
             product = builder.fmul(tap, values, flags=("contract",))
             builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
-        builder.store(builder.load(total), _pointer(context, builder, target, target_data, first, FIR_LANES), align=1)
+        builder.store(builder.load(total), vector_at(context, builder, target, target_data, first, FIR_LANES), align=1)
         return context.get_dummy_value()
 
     return types.void(source, types.intp, taps, types.intp, target), generate
@@ -61,7 +61,7 @@ def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
         best = cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), FIR_LANES)([-math.inf] * FIR_LANES))
         zero, step = (context.get_constant(types.intp, number) for number in (0, FIR_LANES))
         with cgutils.for_range_slice(builder, zero, arguments[1], step) as (index, _):
-            vector = builder.load(_pointer(context, builder, values, arguments[0], index, FIR_LANES), align=1)
+            vector = builder.load(vector_at(context, builder, values, arguments[0], index, FIR_LANES), align=1)
             builder.store(larger(vector, builder.load(best)), best)
         vector = builder.load(best)
         while (half := vector.type.count // 2) > 0:
@@ -77,8 +77,8 @@ def equal_lanes(typing_context: Any, values: Any, start: Any, wanted: Any) -> An
     """A bit for each of `FIR_LANES` float64 values that equals ``wanted``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = builder.load(_pointer(context, builder, values, arguments[0], arguments[1], FIR_LANES), align=1)
-        matches = builder.fcmp_ordered("==", vector, _repeat(builder, arguments[2], FIR_LANES))
+        vector = builder.load(vector_at(context, builder, values, arguments[0], arguments[1], FIR_LANES), align=1)
+        matches = builder.fcmp_ordered("==", vector, repeat(builder, arguments[2], FIR_LANES))
         return builder.zext(builder.bitcast(matches, ir.IntType(FIR_LANES)), ir.IntType(64))
 
     return types.int64(values, types.intp, types.float64), generate
@@ -91,7 +91,7 @@ def outside_lanes(typing_context: Any, values: Any, start: Any, lows: Any, highs
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sample, low, high = (
             builder.load(
-                _pointer(context, builder, signature.args[array], arguments[array], arguments[index], SCAN_LANES),
+                vector_at(context, builder, signature.args[array], arguments[array], arguments[index], SCAN_LANES),
                 align=1,
             )
             for array, index in ((0, 1), (2, 4), (3, 4))
@@ -113,7 +113,7 @@ def prefetch(typing_context: Any, values: Any, start: Any) -> Any:
         byte_pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
         signature = ir.FunctionType(ir.VoidType(), [byte_pointer, integer, integer, integer])
         hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        first = builder.bitcast(_pointer(context, builder, values, *arguments, SCAN_LANES), byte_pointer)
+        first = builder.bitcast(vector_at(context, builder, values, *arguments, SCAN_LANES), byte_pointer)
         for byte in range(0, SCAN_LANES * values.dtype.bitwidth // 8, 64):
             builder.call(hint, [builder.gep(first, [integer(byte)]), integer(0), integer(3), integer(1)])
         return context.get_dummy_value()

@@ -1,0 +1,1 @@
+"""The matched filter that learns its shapes from the spikes that Adaptive-SWTTEO finds."""
