@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import logging
 import os
 import re
 import signal
@@ -113,9 +114,16 @@ def _warnings_as_lines(options: Collection[str]) -> Iterator[None]:
             shown.add(line)
             typer.echo(f"Warning: {line}", err=True)
 
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
+    # Neo logs what it finds wrong with a file.
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = lambda record: show(record.getMessage(), UserWarning)  # type: ignore[method-assign]
+    logging.getLogger("neo").addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    finally:
+        logging.getLogger("neo").removeHandler(handler)
 
 
 @contextmanager

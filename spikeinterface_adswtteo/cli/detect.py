@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -104,12 +103,16 @@ def detect(
     output = options.output_folder(output, path, "detect")
     with atomic_folder(output, overwrite=overwrite, inputs=[path, probe]) as folder:
         with _dask_client(scheduler) as client:
-            sorting, peaks = detect_spikes(recording, method, method_kwargs, job_kwargs, client=client, return_peaks=True)
+            sorting, peaks = detect_spikes(
+                recording, method, method_kwargs, job_kwargs, client=client, return_peaks=True
+            )
         write_results(folder, recording, sorting, peaks, method, method_kwargs)
         used = {"bandpass": band, "method": method, "method_kwargs": all_parameters(method, method_kwargs)}
         write_parameters(folder, "detect", {"recording": description, **used, "n_jobs": n_jobs, "scheduler": scheduler})
 
-    rates_hz = sorting.count_num_spikes_per_unit(outputs="array") * source.sampling_frequency / source.get_total_samples()
+    rates_hz = (
+        sorting.count_num_spikes_per_unit(outputs="array") * source.sampling_frequency / source.get_total_samples()
+    )
     origin = ", ".join(filter(None, (description["format"], description["stream"])))
     show_summary(
         f"Found {count(len(peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",

@@ -1,6 +1,7 @@
 """The files that ``adswtteo detect`` writes. Imported only when the command runs."""
 
 import inspect
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,10 @@ def write_results(
     method_kwargs: dict[str, Any],
 ) -> None:
     """Write the Sorting, the table of spikes and the figure."""
-    sorting.save(folder=folder / "sorting")
-    # The provenance of a Sorting in memory is a pickled second copy of its spikes.
-    (folder / "sorting" / "provenance.pkl").unlink(missing_ok=True)
+    with warnings.catch_warnings():
+        # parameters.json says where the spikes came from.
+        warnings.filterwarnings("ignore", ".*(provenance will not be saved|recording registered to this sorting)")
+        sorting.save(folder=folder / "sorting")
     write_csv(folder / "spikes.csv", _spike_table(recording, peaks))
     figure = plot_detection(recording, method=method, method_kwargs=method_kwargs, **_typical_view(recording, peaks))
     figure.savefig(folder / "detection.png", dpi=120)

@@ -1,13 +1,14 @@
 """Numbers as people write them: with a decimal point or comma, and perhaps grouped in thousands."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "none", "null", "-"})
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 
 class NumberError(ValueError):
@@ -46,7 +47,7 @@ def parse_numbers(cells: Sequence[str], decimal: str | None, time_unit: str | No
 
 def _tidy(cell: str) -> str:
     # A leading apostrophe is how a spreadsheet keeps a number as text.
-    return _SPACED_THOUSANDS.sub("", cell.removeprefix("'")).replace("\u2212", "-")
+    return _SPACED_THOUSANDS.sub("", unicodedata.normalize("NFKC", cell).removeprefix("'")).replace("\u2212", "-")
 
 
 def _decimal_mark(cells: Sequence[str], time_unit: str | None) -> str:

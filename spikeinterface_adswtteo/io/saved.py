@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from spikeinterface import core
 from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
+from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSortingExtractor
 
 from spikeinterface_adswtteo._sortings import make_sorting
 from spikeinterface_adswtteo._units import list_ids
@@ -20,7 +21,7 @@ def read_saved_recording(folder: Path) -> core.BaseRecording:
     """Open a recording saved as ``binary`` or ``zarr``."""
     if not (folder / "binary.json").is_file():
         refuse_pickled_zarr(folder)
-        return core.ZarrRecordingExtractor(folder)
+        return ZarrRecordingExtractor(folder)
     if not _pickled_properties(folder):
         return core.BinaryFolderRecording(folder)
 
@@ -40,7 +41,7 @@ def read_saved_sorting(folder: Path) -> core.BaseSorting:
         return _with_plain_metadata(core.NpzSortingExtractor(folder / "sorting_cached.npz"), folder)
     if not (folder / "numpysorting_info.json").is_file():
         refuse_pickled_zarr(folder)
-        return core.ZarrSortingExtractor(folder)
+        return ZarrSortingExtractor(folder)
     if not _pickled_properties(folder):
         return core.NumpyFolderSorting(folder)
 

@@ -18,7 +18,23 @@ _TIME_UNIT_WORDS = {
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "timestamps", "spiketime", "spiketimes", "spks", "spk"}
 # The earlier a word, the surer it is that it names the unit.
 _UNIT_WORDS = ("unit", "cluster", "neuron", "cell", "class", "label", "template", "id", "channel", "electrode")
-_MEASURE_WORDS = {"amplitude", "amp", "width", "duration", "isi", "interval", "rate", "frequency", "depth", "quality"}
+_OTHER_WORDS = {
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "remarks",
+    "amplitude",
+    "amp",
+    "width",
+    "duration",
+    "isi",
+    "interval",
+    "rate",
+    "frequency",
+    "depth",
+    "quality",
+}
 
 
 @dataclass(frozen=True)
@@ -45,13 +61,13 @@ def time_unit_of(name: str) -> str | None:
 def names_a_time(name: str) -> bool:
     """Tell whether a column's name says that it holds times."""
     words = set(words_of(name))
-    return not words & _MEASURE_WORDS and bool(words & _TIME_WORDS or time_unit_of(name))
+    return not words & _OTHER_WORDS and bool(words & _TIME_WORDS or time_unit_of(name))
 
 
 def unit_rank(name: str) -> int | None:
     """Return how surely a column's name says that it holds units (0 is surest), or None if it does not."""
     words = {word.removesuffix("id") or word for word in words_of(name)}
-    if names_a_time(name) or words & {*_MEASURE_WORDS, "segment"} or words == {"spike", "id"}:
+    if names_a_time(name) or words & {*_OTHER_WORDS, "segment"} or words == {"spike", "id"}:
         return None
     return next((rank for rank, word in enumerate(_UNIT_WORDS) if words & {word, f"{word}s", f"{word}es"}), None)
 
@@ -99,10 +115,9 @@ def pick_unit_column(path: Path, columns: list[Column], times: Column) -> Column
         candidates = [column for rank, column in ranked if rank == min(rank for rank, _ in ranked)]
     else:
         others = [one for one in others if not (_is_row_number(one) or _is_segment(one) or names_a_time(one.name))]
-        candidates = [
-            one for one in others if not set(words_of(one.name)) & _MEASURE_WORDS and _could_label(one, times)
-        ]
-        if len(candidates) == 1 and not candidates[0].name.isdecimal() and np.unique(candidates[0].values).size > 1:
+        candidates = [one for one in others if not set(words_of(one.name)) & _OTHER_WORDS and _could_label(one, times)]
+        candidates = [one for one in candidates if one.name.isdecimal() or np.unique(one.values).size > 1]
+        if len(candidates) == 1 and not candidates[0].name.isdecimal():
             raise ReadError(
                 f"Cannot tell whether {candidates[0].name!r} in {path} holds the units. "
                 f"State unit_column={candidates[0].name!r}, or unit_column='none' for a single unit."

@@ -133,6 +133,7 @@ def _from_text(
     path: Path, time_unit: str | None, time_column: Any, unit_column: Any, decimal: str | None
 ) -> tuple[Column, Column | None, Column | None]:
     table = read_table(path, decimal, time_unit)
+    time_unit = time_unit or table.time_unit
     columns, cells_of, errors = [], {}, {}
     for name, cells in zip(table.names, zip(*table.rows, strict=True), strict=True):
         try:
@@ -151,6 +152,8 @@ def _from_text(
         raise ReadError(errors[id(times)])
     if units is not None and (id(units) in errors or np.any(units.values % 1 != 0)):
         units = replace(units, values=np.array(cells_of[id(units)]))
+    if table.time_unit is not None:
+        times = replace(times, name=table.time_unit)
     return times, units, segments
 
 

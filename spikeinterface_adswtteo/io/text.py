@@ -17,17 +17,15 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or else Windows-1252, and end every line with a line feed."""
+    """Decode UTF-8, UTF-16 or UTF-32, take other bytes for Windows-1252, and end every line with a line feed."""
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:100]:
         encoding = "utf-16-le" if content[1:100:2].count(0) > content[:100:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every legacy code page, so at worst a name is spelled oddly.
-        text = content.decode("cp1252", errors="replace")
+    text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+    # Digits are the same in every legacy code page, so at worst a name is spelled oddly.
+    text = re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
     text = text.translate(_INVISIBLE).rstrip("\0")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text) or (encoding != "utf-8" and not re.search(r"[0-9]", text)):
-        raise ReadError(f"{path} is not a text file. From a spreadsheet, save it as CSV.")
+    if re.search(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]", text) or (encoding != "utf-8" and not re.search(r"[0-9]", text)):
+        raise ReadError(f"{path} holds bytes that are not text. From a spreadsheet, save it as CSV.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

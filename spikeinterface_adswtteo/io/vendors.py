@@ -12,6 +12,7 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 from spikeinterface_adswtteo.io.errors import ReadError
 from spikeinterface_adswtteo.io.formats import EXTRACTORS, NEO_RAW_READERS
 from spikeinterface_adswtteo.io.neo_recordings import NeoRawRecording
+from spikeinterface_adswtteo.io.openephys_gaps import GappedOpenEphysRecording
 from spikeinterface_adswtteo.io.saved import refuse_pickled_zarr
 from spikeinterface_adswtteo.io.streams import choose_stream, hdf5_streams, neo_streams
 
@@ -106,6 +107,8 @@ def _read_through_neo(extractor: Any, path: Path, stream: str | None, arguments:
         raise ReadError(f"{path} holds {reader.block_count()} blocks. Choose with reader_kwargs={{'block_index': 0}}.")
 
     chosen = choose_stream(path, neo_streams(reader), stream)
+    if getattr(reader, "_gap_mode", False):
+        extractor = GappedOpenEphysRecording
     recording = extractor.__new__(extractor)
     recording.neo_reader = reader
     recording.__init__(stream_id=chosen.id, **arguments)

@@ -1,0 +1,42 @@
+"""Legacy Open Ephys recordings with pauses. Saved provenance names this class."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.extractors.neoextractors.openephys import OpenEphysLegacyRecordingExtractor
+
+_RECORD_SAMPLES = 1024
+
+
+class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
+    """SpikeInterface's extractor, with every record placed by its timestamp and zeros in the pauses.
+
+    Neo 0.14 does the same for a whole segment. For a chunk that starts in a pause, or ends just after one, it raises
+    or misplaces the samples.
+    """
+
+    def __init__(self, folder_path: str, **kwargs: Any) -> None:
+        super().__init__(folder_path, **kwargs)
+        is_in_stream = self.neo_reader.header["signal_channels"]["stream_id"] == self.stream_id
+        for index, segment in enumerate(self.segments):
+            records = [self.neo_reader._sigs_memmap[index][channel] for channel in np.flatnonzero(is_in_stream)]
+            segment.get_traces = _RecordReader(records, int(self.neo_reader._sig_timestamp0[index]), segment)
+
+
+class _RecordReader:
+    def __init__(self, records: list[np.ndarray], first_timestamp: int, segment: Any) -> None:
+        self.records = records
+        self.record_starts = [np.asarray(one["timestamp"]) - first_timestamp for one in records]
+        self.num_samples, self.is_inverted = segment.get_num_samples(), segment.inverted_gain
+
+    def __call__(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
+        start, stop = start_frame or 0, self.num_samples if end_frame is None else end_frame
+        channels = np.arange(len(self.records))[slice(None) if channel_indices is None else channel_indices]
+        traces = np.zeros((max(stop - start, 0), len(channels)), np.int16)
+        for column, channel in enumerate(channels):
+            starts = self.record_starts[channel]
+            chosen = slice(*np.searchsorted(starts, [start - _RECORD_SAMPLES + 1, stop]))
+            rows = starts[chosen, None] - start + np.arange(_RECORD_SAMPLES)
+            is_inside = (rows >= 0) & (rows < len(traces))
+            traces[rows[is_inside], column] = self.records[channel]["samples"][chosen][is_inside]
+        return -traces if self.is_inverted else traces

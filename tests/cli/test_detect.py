@@ -1,0 +1,168 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import spikeinterface as si
+from typer.testing import CliRunner
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.cli.app import app
+
+from ..io import writers
+from ..io.writers import RATE, SPIKE_SAMPLES, planted_traces
+
+TRACES = planted_traces()
+RAW = ["--sampling-frequency", RATE, "--num-channels", 4, "--dtype", "int16"]
+
+
+def detect(*arguments):
+    return CliRunner().invoke(app, ["detect", *map(str, arguments), "--quiet"], catch_exceptions=False)
+
+
+def assert_one_line(result, *words):
+    assert result.exit_code == 1
+    (line,) = result.output.splitlines()
+    assert line.startswith("Error: ")
+    assert all(word in line for word in words), line
+
+
+@pytest.fixture
+def raw(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TRACES.tofile(tmp_path / "data.dat")
+    return tmp_path / "data.dat"
+
+
+def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = detect(writers.mcsraw(tmp_path, TRACES, ["a", "=1+1", "<b>", "d"]), "--detect-threshold", 10)
+    assert result.exit_code == 0
+    assert result.output.startswith("Found 10 spikes")
+
+    output = tmp_path / "mea_detect"
+    sorting = si.load(output / "sorting")
+    assert sorting.get_num_units() == 4
+    np.testing.assert_allclose(sorting.get_unit_spike_train("1"), SPIKE_SAMPLES, atol=2)
+    table = pd.read_csv(output / "spikes.csv")
+    assert set(table.channel_name) == {"'=1+1"}
+    np.testing.assert_array_equal(table.sample_index, sorting.get_unit_spike_train("1"))
+    np.testing.assert_allclose(table.time_s, table.sample_index / RATE)
+    np.testing.assert_allclose(table.amplitude_uV, 0.1 * table.amplitude, rtol=1e-6)
+    parameters = json.loads((output / "parameters.json").read_text())
+    assert parameters["bandpass"] == {"freq_min": 300, "freq_max": 6000}
+    assert parameters["method_kwargs"].items() >= {"detect_threshold": 10, "wavelet": "sym5"}.items()
+    assert parameters["versions"]["spikeinterface"] == si.__version__
+    assert (output / "detection.png").read_bytes().startswith(b"\x89PNG")
+
+    for reread in (sa.read_sorting(output), sa.read_spike_times(output / "spikes.csv", RATE)):
+        np.testing.assert_array_equal(reread.to_spike_vector()["sample_index"], table.sample_index)
+
+
+def test_filtered_data_is_not_filtered_again(raw):
+    filtered = sa.fast_bandpass(si.NumpyRecording(TRACES, RATE))
+    np.save("filtered.npy", filtered.get_traces())
+    result = detect("filtered.npy", "--sampling-frequency", RATE, "--filtered", "--method-option", "smooth_ms=1.3")
+    assert "none: filtered already" in result.output
+    _, peaks = sa.detect_spikes(filtered, method_kwargs={"smooth_ms": 1.3}, return_peaks=True)
+    np.testing.assert_allclose(pd.read_csv("filtered_detect/spikes.csv").amplitude, peaks["amplitude"], rtol=1e-5)
+
+
+def test_jobs_and_a_dask_scheduler_give_the_local_spikes(raw):
+    distributed = pytest.importorskip("distributed")
+    np.tile(TRACES, (3, 1)).tofile(raw)
+    assert detect(raw, *RAW, "-o", "local").exit_code == 0
+    assert detect(raw, *RAW, "-o", "jobs", "--n-jobs", 2).exit_code == 0
+    on_this_machine = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **on_this_machine) as cluster:
+        assert detect(raw, *RAW, "-o", "dask", "--scheduler", cluster.scheduler_address).exit_code == 0
+    tables = [(raw.parent / name / "spikes.csv").read_text() for name in ("local", "jobs", "dask")]
+    assert tables[0].count("\n") > 30
+    assert tables[1:] == tables[:1] * 2
+
+
+def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
+    np.zeros((5000, 4), "int16").tofile(raw)
+    result = detect(raw, *RAW)
+    assert result.output.startswith("Warning: ")
+    assert "Found 0 spikes" in result.output
+    assert si.load("data_detect/sorting").get_num_units() == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["missing.rhd"], ["missing.rhd does not exist"]),
+        (["empty.dat", *RAW], ["is empty"]),
+        (["broken.rhd"], ["broken.rhd", "truncated"]),
+        (["unknown.xyz"], ["Cannot tell the format", "--format"]),
+        (["data.dat"], ["--sampling-frequency, --num-channels, --dtype."]),
+        (["data.dat", *RAW, "--num-channels", 7], ["7 channels", "--num-channels"]),
+        (["data.dat", *RAW, "--freq-max", 15000], ["--freq-max must be below"]),
+        (["data.dat", *RAW, "--filtered", "--freq-min", 100], ["--filtered"]),
+        (["data.dat", *RAW, "--radius-um", 50], ["--probe"]),
+        (["data.dat", *RAW, "--peak-sign", "up"], ["--peak-sign must be one of"]),
+        (["data.dat", *RAW, "--method-option", "smooth"], ["KEY=VALUE"]),
+        (["data.dat", *RAW, "--n-jobs", 0], ["--n-jobs"]),
+        (["data.dat", *RAW, "-o", "data.dat", "--overwrite"], ["input"]),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(raw, arguments, words):
+    (raw.parent / "empty.dat").touch()
+    for name in ("broken.rhd", "unknown.xyz"):
+        (raw.parent / name).write_bytes(b"\x02\x27\x91\xc6\x01")
+    before = set(raw.parent.iterdir())
+    assert_one_line(detect(*arguments), *words)
+    assert set(raw.parent.iterdir()) == before
+
+
+def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, monkeypatch):
+    detect(raw, *RAW)
+    table = raw.parent / "data_detect" / "spikes.csv"
+    first = table.read_text()
+    assert_one_line(detect(raw, *RAW), "exists", "--overwrite")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+        assert detect(raw, *RAW, "--overwrite", "--peak-sign", "pos").exit_code == 130
+    assert table.read_text() == first
+    assert sorted(path.name for path in raw.parent.iterdir()) == ["data.dat", "data_detect"]
+
+    assert detect(raw, *RAW, "--overwrite", "--peak-sign", "pos").exit_code == 0
+    assert table.read_text() != first
+
+
+def test_help_has_examples_and_imports_nothing_heavy():
+    script = (
+        "import atexit, sys; sys.argv = ['adswtteo', 'detect', '--help'];"
+        "atexit.register(lambda: print('loaded:', {'numpy', 'spikeinterface'} & set(sys.modules)));"
+        "from spikeinterface_adswtteo.cli.app import main; main()"
+    )
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "Examples:" in output
+    assert "loaded: set()" in output
+
+
+@pytest.mark.parametrize(
+    ("name", "num_channels"),
+    [
+        ("axona-raw", 16),
+        ("biocam-brw", 36),
+        ("intan-rhd", 64),
+        ("locust", 4),
+        ("mcs-h5", 8),
+        ("neuralynx-5.5.1", 2),
+        ("neuroexplorer-nex", 1),
+        ("openephys-binary", 4),
+        ("openephys-legacy-16ch", 16),
+        ("openephys-legacy-gaps", 2),
+        ("spikeglx-np-ultra", 384),
+    ],
+)
+def test_public_recordings_need_no_options(public_data, tmp_path, name, num_channels):
+    result = detect(public_data / name, "-o", tmp_path / "out")
+    assert result.exit_code == 0, result.output
+    assert si.load(tmp_path / "out" / "sorting").get_num_units() == num_channels

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import spikeinterface as si
+import spikeinterface.extractors as se
+
+import spikeinterface_adswtteo as sa
+
+from .test_recordings import Trap
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(not serializable|will not be saved)")
+TRAINS = {3: [100, 400], 7: [250]}
+
+
+def trains(sorting):
+    return {unit: sorting.get_unit_spike_train(unit, 0).tolist() for unit in sorting.unit_ids.tolist()}
+
+
+def write_phy(folder, params="sample_rate = 30000.\n"):
+    folder.mkdir(parents=True, exist_ok=True)
+    np.save(folder / "spike_times.npy", np.array([[100], [250], [400]], "uint64"))
+    np.save(folder / "spike_templates.npy", [0, 1, 2])
+    np.save(folder / "spike_clusters.npy", np.array([3, 7, 3], "int32"))
+    (folder / "params.py").write_text(params)
+    return folder
+
+
+def test_phy_keeps_clusters_that_the_curator_did_not_label(tmp_path):
+    (write_phy(tmp_path) / "cluster_group.tsv").write_text("cluster_id\tgroup\n7\tgood\n")
+    sorting = sa.read_sorting(tmp_path)
+    assert (trains(sorting), sorting.sampling_frequency) == (TRAINS, 30000)
+    assert sorting.get_property("quality").tolist() == ["", "good"]
+
+
+def test_params_py_is_never_run(tmp_path):
+    write_phy(tmp_path, f"import os\nos.mkdir({str(tmp_path / 'sprung')!r})\nsample_rate = np.float64(25000.0)\n")
+    assert sa.read_sorting(tmp_path).sampling_frequency == 25000
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_without_params_py_the_rate_is_asked_for(tmp_path):
+    (write_phy(tmp_path) / "params.py").unlink()
+    with pytest.raises(ValueError, match="sampling_frequency="):
+        sa.read_sorting(tmp_path)
+    assert sa.read_sorting(tmp_path, sampling_frequency=20000).sampling_frequency == 20000
+
+
+def test_a_sorter_that_found_nothing_gives_no_units(tmp_path):
+    for name in ("spike_times.npy", "spike_clusters.npy"):
+        np.save(write_phy(tmp_path) / name if name == "spike_times.npy" else tmp_path / name, np.zeros(0, "int64"))
+    sorting = sa.read_sorting(tmp_path)
+    assert (sorting.get_num_units(), sorting.get_num_segments()) == (0, 1)
+
+
+def test_run_sorters_folder_is_opened_unless_the_run_failed(tmp_path):
+    write_phy(tmp_path / "sorter_output")
+    assert trains(sa.read_sorting(tmp_path)) == TRAINS
+    (tmp_path / "spikeinterface_log.json").write_text('{"error": true}')
+    with pytest.raises(ValueError, match="failed"):
+        sa.read_sorting(tmp_path)
+
+
+def test_what_spikeinterface_saves_is_opened(tmp_path):
+    sorting = si.NumpySorting.from_unit_dict({unit: np.array(train) for unit, train in TRAINS.items()}, 30000.0)
+    recording = si.generate_recording(num_channels=2, durations=[0.1], seed=0)
+    sorting.save(folder=tmp_path / "folder")
+    sorting.save(folder=tmp_path / "saved.zarr", format="zarr")
+    si.NpzSortingExtractor.write_sorting(sorting, tmp_path / "sorting.npz")
+    for name, format in (("analyzer", "binary_folder"), ("analyzer.zarr", "zarr")):
+        si.create_sorting_analyzer(sorting, recording, format=format, folder=tmp_path / name, sparse=False)
+    for name in ("folder", "saved.zarr", "sorting.npz", "analyzer", "analyzer.zarr"):
+        assert trains(sa.read_sorting(tmp_path / name)) == TRAINS, name
+
+    np.save(tmp_path / "folder" / "properties" / "trap.npy", np.array([Trap(tmp_path / "sprung")] * 2))
+    with pytest.warns(UserWarning, match="pickled"):
+        assert trains(sa.read_sorting(tmp_path / "folder")) == TRAINS
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_other_and_damaged_folders_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="not a Phy, Kilosort or SpikeInterface sorting"):
+        sa.read_sorting(tmp_path)
+    np.save(write_phy(tmp_path) / "spike_clusters.npy", [1])
+    with pytest.raises(ValueError, match="3 spike times but 1 cluster labels"):
+        sa.read_sorting(tmp_path)
+
+
+def test_public_kilosort_output_equals_read_phy(public_data):
+    assert trains(sa.read_sorting(public_data / "phy-kilosort25")) == trains(
+        se.read_phy(public_data / "phy-kilosort25")
+    )
