@@ -55,7 +55,8 @@ def measure(encoder_name, minutes):
     held, peak = tracemalloc.get_traced_memory()
     num_values = recording.get_total_samples() * NUM_CHANNELS
     return (
-        f"{encoder_name:<15}{minutes:4d} min  recording {4 * num_values / 1e6:5.0f} MB  {num_spikes / 1e6:6.1f} M spikes  "
+        f"{encoder_name:<15}{minutes:4d} min  recording {4 * num_values / 1e6:5.0f} MB  "
+        f"{num_spikes / 1e6:6.1f} M spikes  "
         f"held {held / 1e6:6.1f} MB ({8 * held / num_values:.2f} bits a sample)  peak {peak / 1e6:6.1f} MB  "
         f"RSS +{(peak_rss_bytes() - rss_before) / 1e6:.0f} MB"
     )

@@ -74,7 +74,7 @@ def choose_parameters(request: BsaRequest, pieces: np.ndarray, piece_channels: n
 
     @cache
     def snr_db(candidate: _Candidate) -> float:
-        stream = FittingStream(*pieces.shape, _parameters(request, *candidate))
+        stream = FittingStream(len(pieces), len(piece_channels), _parameters(request, *candidate))
         stream.push(pieces)
         per_channel = fit_decoder(stream.sums @ membership).snr_db
         # Rounding makes near ties go to the first candidate, whatever the signal's scale.

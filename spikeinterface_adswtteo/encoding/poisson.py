@@ -100,7 +100,7 @@ class PoissonStream:
         """Raise the expected ``counts`` by what the dead time will take away.
 
         The chance of being refractory is the expected count over the last dead time, so the hazard is the rate over
-        one minus that. This holds for a rate that varies, too. Rows are split where that chance changes its slope.
+        one minus that. This holds for a rate that varies, too.
         """
         known_edges = np.concatenate([self._past_edges, edges[1:]])
         known_counts = np.concatenate([self._past_counts, counts])
@@ -117,8 +117,7 @@ class PoissonStream:
             step = known_counts[np.minimum(before + 1, len(known_edges) - 1)] - known_counts[before]
             return known_counts[before] + step * (place - before)[:, None]
 
-        echoes = known_edges + self._dead_samples
-        split_edges = np.union1d(edges, echoes[(echoes > edges[0]) & (echoes < edges[-1])])
+        split_edges = _split_rows(edges, known_edges, self._dead_samples)
         cumulative = count_until(split_edges)
         refractory = cumulative - count_until(split_edges - self._dead_samples)
         if refractory.max() > MAX_REFRACTORY_SHARE + 1e-6:
@@ -169,6 +168,16 @@ def choose_smoothing(expected_counts: np.ndarray, at_least: float) -> float:
     passed = np.exp(-np.minimum(2 * (np.pi * widths[:, None] * np.fft.rfftfreq(num_samples)) ** 2, 30))
     errors = (1 - passed) ** 2 @ power + expected_counts.mean() / (2 * math.sqrt(math.pi) * widths)
     return float(widths[np.argmin(errors)])
+
+
+def _split_rows(edges: np.ndarray, known_edges: np.ndarray, dead_samples: int) -> np.ndarray:
+    """Add edges so that the chance of being refractory changes linearly, and only a little, within each row."""
+    widths = np.diff(edges)
+    is_wide = widths > dead_samples / 2.5
+    # The chance settles within one dead time of a change of rate, and bends one dead time after each.
+    settling = edges[:-1][is_wide, None] + np.minimum(widths[is_wide, None], dead_samples) * np.array([0.25, 0.5, 0.75])
+    bends = known_edges + dead_samples
+    return np.unique(np.concatenate([edges, settling.ravel(), bends[(bends > edges[0]) & (bends < edges[-1])]]))
 
 
 def _expected_counts(

@@ -1,13 +1,20 @@
 """The compiled loops of Poisson encoding."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba import boolean
 
 from .._jit import kernel, kernel_with
+from .lanes import intrinsic
 
 POOL_SIZE = 32
+
+
+@intrinsic
+def _lowest_set_bit(typing_context: Any, mask: Any) -> Any:
+    return mask(mask), lambda context, builder, signature, args: builder.cttz(args[0], context.get_constant(boolean, 1))
 
 
 @kernel_with(inline="always")
@@ -67,7 +74,7 @@ def draw_spikes(
                 remaining[channel] -= _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
                 due |= np.uint64(remaining[channel] < 0.0) << bit
             while due:
-                channel = first + trailing_zeros(due)
+                channel = first + _lowest_set_bit(due)
                 due &= due - np.uint64(1)
                 expected = _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
                 while remaining[channel] < 0.0:

@@ -42,7 +42,7 @@ def convolve_sparse(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> No
 
 @kernel
 def convolve_dense(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """`convolve_sparse` to the last bit, and faster where many bins hold spikes. ``out`` is a multiple of LANES wide."""
+    """`convolve_sparse` to the last bit, and faster where many bins hold spikes. LANES divides ``out``'s width."""
     last = len(taps) - 1
     for unit in range(len(counts)):
         for start in range(0, out.shape[1], LANES):

@@ -63,7 +63,7 @@ class EncodedSorting(BaseSorting):
 
     def count_num_spikes_per_unit(self, outputs: str = "dict", unit_ids: Any = None) -> Any:
         """As in `BaseSorting`, without listing the spikes."""
-        counts = sum(segment.count_per_unit() for segment in self.segments)
+        counts = np.sum([segment.count_per_unit() for segment in self.segments], axis=0)
         if outputs == "array" and unit_ids is None:
             return counts
         if outputs != "dict":
@@ -112,4 +112,6 @@ class EncodedSorting(BaseSorting):
                 filled += len(order)
         # The cache's attributes differ between SpikeInterface's versions, so let one of its own classes name them.
         holder = NumpySorting(spikes, self.sampling_frequency, self.unit_ids)
-        vars(self).update({name: value for name, value in vars(holder).items() if name.startswith("_cached")})
+        for name, value in vars(holder).items():
+            if name.startswith("_cached"):
+                setattr(self, name, value)

@@ -1,0 +1,55 @@
+from pathlib import Path
+
+import numpy as np
+import spikeinterface as si
+
+DATA = Path(__file__).parent / "data"
+KERNEL = np.hanning(18)[1:-1] / np.hanning(18).sum() * 1.1
+# Giving every parameter skips the search, where it is not what a test is about.
+FIXED = {"rule": "difference", "kernel": KERNEL, "threshold": 1.03}
+
+
+def waves(num_samples=3000, num_channels=3, phase=0.0):
+    """Slow, signed signals with a different scale on each channel."""
+    time, channel = np.arange(num_samples)[:, None], np.arange(num_channels)
+    return (1 + channel) * (np.sin(time / (40 + 3 * channel) + phase) + 0.5 * np.sin(time / 23.7 + channel))
+
+
+def recording_of(*segments, frequency=1000.0, **options):
+    return si.NumpyRecording(
+        [np.asarray(segment).reshape(len(segment), -1) for segment in segments], frequency, **options
+    )
+
+
+def two_segments():
+    return recording_of(waves(3001), waves(1203, phase=1), t_starts=[5.0, 60.5], channel_ids=["a", "c", "b"])
+
+
+def modulated_sorting(frequency=30_000.0, duration_s=40):
+    """Units "fast" and "slow" fire in alternate stretches of 2 s, and "silent" never."""
+    samples = np.sort(np.random.default_rng(0).integers(0, int(duration_s * frequency), 60 * duration_s))
+    is_on = samples // (2 * frequency) % 2 == 0
+    trains = {"fast": samples[is_on], "slow": samples[~is_on][::4], "silent": samples[:0]}
+    return si.NumpySorting.from_unit_dict(trains, frequency)
+
+
+def snr_db(signal, decoded):
+    signal, decoded = (np.asarray(array, dtype=float)[100:-100] for array in (signal, decoded))
+    return 10 * np.log10(signal.var(axis=0) / np.mean((signal - decoded) ** 2, axis=0))
+
+
+def parameters_of(encoded):
+    return encoded.get_annotation("adswtteo_encoding")["parameters"]
+
+
+def histogram(sorting, num_samples, segment_index=0):
+    """Spike counts as (samples, units), by way of SpikeInterface's spike vector."""
+    spikes = sorting.to_spike_vector(concatenated=False)[segment_index]
+    counts = np.zeros((num_samples, sorting.get_num_units()))
+    np.add.at(counts, (spikes["sample_index"], spikes["unit_index"]), 1)
+    return counts
+
+
+def same_spikes(first, second):
+    assert first.count_total_num_spikes() > 0
+    return np.array_equal(first.to_spike_vector(), second.to_spike_vector())

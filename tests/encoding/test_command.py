@@ -1,0 +1,93 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import spikeinterface as si
+from typer.testing import CliRunner
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.cli.app import app
+
+from .helpers import modulated_sorting, recording_of, same_spikes, snr_db, waves
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_a_signal(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("lfp.npy", waves(1500, 2))
+
+
+def run(command_line):
+    return CliRunner().invoke(app, ["encode", *command_line.split()])
+
+
+def read_rows(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_recording_is_encoded_and_its_output_replaced_only_on_request(tmp_path):
+    result = run("lfp.npy --sampling-frequency 1000 --method bsa --num-taps 24")
+    assert result.exit_code == 0, result.output
+    assert "difference rule, 24 taps" in result.stdout
+    folder = tmp_path / "lfp_encode"
+    measured = snr_db(waves(1500, 2), sa.decode(si.load(folder / "sorting")).get_traces())
+    assert measured.min() > 25
+    listed = [float(row["reconstruction_snr_db"]) for row in read_rows(folder / "units.csv")]
+    np.testing.assert_allclose(listed, measured, atol=0.01)
+    assert (folder / "encoding.png").read_bytes().startswith(b"\x89PNG")
+
+    again = "lfp.npy --sampling-frequency 1000 --method poisson"
+    assert "--overwrite" in run(again).stderr
+    assert run(f"{again} --overwrite --max-spikes 5").exit_code == 1
+    assert json.loads((folder / "parameters.json").read_text())["method"] == "bsa"
+    assert run(f"{again} --overwrite --value-range -3 3").exit_code == 0
+    seed = json.loads((folder / "parameters.json").read_text())["encoding"]["parameters"]["seed"]
+    expected = sa.poisson_encode(recording_of(waves(1500, 2)), value_range=(-3, 3), seed=seed)
+    assert same_spikes(si.load(folder / "sorting"), expected)
+
+
+def test_sorting_gives_the_librarys_surrogate_and_its_ids_stay_text(tmp_path):
+    sorting = modulated_sorting().rename_units(["=1+1", "$x_$", "<b>"]).save(folder="sorted")
+    result = run(
+        "sorted --method poisson --seed 3 --refractory-ms 2 --smoothing-ms 80 --output-frequency 1000 "
+        "--spikes-csv -o out"
+    )
+    assert result.exit_code == 0, result.output
+    expected = sa.poisson_encode(
+        sorting, seed=3, refractory_ms=2, rate_kwargs={"smoothing_ms": 80}, sampling_frequency=1000
+    )
+    assert same_spikes(sa.read_sorting("out"), expected)
+    assert [row["unit_id"] for row in read_rows(tmp_path / "out" / "units.csv")] == ["'=1+1", "$x_$", "<b>"]
+    listed = [int(row["sample_index"]) for row in read_rows(tmp_path / "out" / "spikes.csv")]
+    assert listed == expected.to_spike_vector()["sample_index"].tolist()
+
+
+def test_wide_band_counts_are_resampled_first():
+    slow = 32_768 + 1000 * waves(1500, 1)
+    noise = np.random.default_rng(0).normal(scale=100, size=(15_000, 1))
+    np.save("wide.npy", (slow.repeat(10, axis=0) + noise).astype("uint16"))
+    result = run("wide.npy --sampling-frequency 10000 --resample-rate 1000 --num-taps 24 -q")
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert snr_db(slow, sa.decode(si.load("wide_encode/sorting")).get_traces()) > 20
+
+
+@pytest.mark.parametrize(
+    ("command_line", "message"),
+    [
+        ("missing.npy", "missing.npy"),
+        ("lfp.npy --sampling-frequency 1000 --method delta", "--method must be one of 'bsa', 'poisson'"),
+        ("lfp.npy --sampling-frequency 1000 --seed 1", "--seed is for --method poisson"),
+        ("lfp.npy --sampling-frequency 1000 --bin-ms 5", "--bin-ms is for a sorting"),
+        ("lfp.npy --sampling-frequency 1000 --num-taps 2000", "longer than the signal"),
+        ("lfp.npy --sampling-frequency 1000 --method poisson --max-rate-hz -5", "--max-rate-hz must be above 0"),
+        ("lfp.npy --sampling-frequency 1000 --method poisson --max-rate-hz 1e12", "raise --max-spikes"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path, command_line, message):
+    result = run(command_line)
+    assert result.exit_code == 1
+    assert len(result.stderr.splitlines()) == 1
+    assert message in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["lfp.npy"]

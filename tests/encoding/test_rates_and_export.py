@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+import spikeinterface as si
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.encoding.signal_kernels import convolve_dense, convolve_sparse
+
+from .helpers import FIXED, histogram, modulated_sorting, recording_of, two_segments, waves
+
+
+@pytest.mark.parametrize(("duration_s", "smoothing_ms"), [(40, 30), (1, 2000)])
+def test_rates_are_scipys_smoothed_histogram(duration_s, smoothing_ms):
+    sorting = modulated_sorting(duration_s=duration_s)
+    rates = sa.firing_rates(sorting, bin_ms=10, smoothing_ms=smoothing_ms, duration_s=duration_s)
+    counts = histogram(sorting, duration_s * 30_000).reshape(-1, 300, 3).sum(axis=1)
+    assert (rates.sampling_frequency, rates.channel_ids.tolist()) == (100, ["fast", "slow", "silent"])
+    np.testing.assert_allclose(
+        rates.get_traces(), 100 * gaussian_filter1d(counts, smoothing_ms / 10, axis=0), rtol=1e-6
+    )
+
+
+@given(seed=st.integers(0, 2**32), num_taps=st.integers(1, 40))
+def test_both_convolutions_agree_to_the_bit_and_with_numpy(seed, num_taps):
+    rng = np.random.default_rng(seed)
+    counts, taps = rng.poisson(0.7, (2, 31 + num_taps)).astype(float), rng.normal(size=num_taps)
+    dense, sparse = np.zeros((2, 2, 32))
+    convolve_dense(counts, taps, dense)
+    convolve_sparse(counts, taps, sparse)
+    np.testing.assert_array_equal(dense, sparse)
+    np.testing.assert_allclose(dense[1], np.convolve(counts[1], taps, "valid"), atol=1e-12)
+
+
+def test_rates_and_encoders_take_segments_and_times_from_the_registered_recording():
+    sorting = si.NumpySorting.from_unit_dict([{7: np.array([10])}, {7: np.array([20, 30])}], 1000.0)
+    sorting.register_recording(two_segments())
+    for rates in (sa.firing_rates(sorting), sa.decode(sa.poisson_encode(sorting, seed=0))):
+        assert [rates.get_num_samples(index) for index in range(2)] == [601, 241]
+        assert [rates.get_start_time(index) for index in range(2)] == [5.0, 60.5]
+    assert sa.firing_rates(sorting).get_traces(1).sum() * 0.005 == pytest.approx(2)
+
+
+def test_spikes_outside_the_duration_are_counted_in_a_warning():
+    sorting = si.NumpySorting.from_unit_dict({0: np.array([-3, 10, 1002, 5000])}, 1000.0)
+    with pytest.warns(UserWarning, match="3 spikes lie before the start or past the end"):
+        rates = sa.firing_rates(sorting, duration_s=1.001)
+    assert rates.get_traces().sum() * 0.005 == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"bin_ms": 0}, {"smoothing_ms": -1}, {"smoothing_ms": 1e12}, {"duration_s": [1, 2]}]
+)
+def test_bad_rate_parameter_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        sa.firing_rates(modulated_sorting(), **options)
+
+
+@pytest.fixture(params=["bsa", "poisson", "reloaded"])
+def encoded(request, tmp_path):
+    if request.param == "poisson":
+        return sa.poisson_encode(two_segments(), max_rate_hz=3000, seed=0)
+    result = sa.bsa_encode(two_segments(), **FIXED)
+    return result.save(folder=tmp_path / "saved") if request.param == "reloaded" else result
+
+
+def test_count_array_is_the_histogram_of_the_spikes(encoded):
+    expected = histogram(encoded, 1203, 1).astype("float32")
+    np.testing.assert_array_equal(sa.to_spike_counts(encoded, segment_index=1), expected, strict=True)
+    stretch = {"segment_index": 1, "time_range": (60.603, 61.006)}
+    np.testing.assert_array_equal(sa.to_spike_counts(encoded, **stretch), expected[103:506])
+    for bin_ms in (10, 2.5):
+        edges = np.ceil(np.arange(0, 403, bin_ms)).astype(int)
+        binned = np.add.reduceat(expected[103:506], edges[edges < 403])
+        counts = sa.to_spike_counts(encoded, **stretch, bin_ms=bin_ms)
+        np.testing.assert_array_equal(counts[: len(binned)], binned)
+        assert (len(counts), counts.sum()) == (len(edges), binned.sum())
+
+
+def test_neo_trains_are_in_seconds_on_the_source_clock(encoded):
+    trains = sa.to_neo_spike_trains(encoded, segment_index=1)
+    assert [train.annotations["unit_id"] for train in trains] == ["a", "c", "b"]
+    np.testing.assert_allclose(trains[1].rescale("ms").magnitude, 60_500 + encoded.get_unit_spike_train("c", 1))
+    assert (float(trains[1].t_start), float(trains[1].t_stop)) == pytest.approx((60.5, 61.703))
+    part = sa.to_neo_spike_trains(encoded, segment_index=1, time_range=(61, 61.25))[1]
+    assert len(part) == len(encoded.get_unit_spike_train("c", 1, 500, 750))
+
+
+def test_shifted_times_reach_decoding():
+    encoded = sa.bsa_encode(recording_of(waves(), t_starts=[5.0]), **FIXED)
+    encoded.shift_times(2.0)
+    part = encoded.frame_slice(1000, 2000)
+    part.shift_times(0.5)
+    assert (sa.decode(encoded).get_start_time(), sa.decode(part).get_start_time()) == (7.0, 8.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Choose one with segment_index"),
+        ({"segment_index": 2}, "segment_index must be at most 1"),
+        ({"segment_index": 1, "time_range": (0, 1)}, r"starts at 60\.5 s and ends at 61\.703 s"),
+        ({"segment_index": 0, "time_range": (7, 6)}, "stop at least one sample after"),
+        ({"segment_index": 0, "bin_ms": 0.5}, "at least one sample"),
+    ],
+)
+def test_bad_range_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        sa.to_spike_counts(sa.poisson_encode(two_segments(), seed=0), **options)
+
+
+def test_huge_count_array_is_refused():
+    with pytest.raises(ValueError, match="more than the limit of 4 GiB"):
+        sa.to_spike_counts(modulated_sorting(), time_range=(0, 1e5))
