@@ -13,7 +13,7 @@ from .signal_kernels import convolve_dense, convolve_sparse
 
 _VALUES_PER_TILE = 2**16
 _DENSE_SHARE = 0.05  # of the bins holding spikes, past which skipping the empty ones no longer pays
-_MAX_SIGMA_STEPS = 250_000
+MAX_SIGMA_STEPS = 250_000
 _GAUSSIAN_REACH = 4  # standard deviations
 
 
@@ -40,7 +40,7 @@ class Bins(NamedTuple):
 
 def gaussian_taps(smoothing_ms: float, step_frequency: float) -> np.ndarray:
     """A Gaussian of that standard deviation, which sums to 1."""
-    longest_ms = 1000 * _MAX_SIGMA_STEPS / step_frequency
+    longest_ms = 1000 * MAX_SIGMA_STEPS / step_frequency
     sigma = check_number("smoothing_ms", smoothing_ms, at_least=0, at_most=longest_ms) * step_frequency / 1000
     if sigma < 0.1:
         return np.ones(1)
@@ -69,15 +69,20 @@ class ConvolvedSegment(BaseRecordingSegment):
         stop = self._bins.num_steps if end_frame is None else end_frame
         taps, _, gains, offsets = self._response
         wanted = np.arange(len(gains))[slice(None) if channel_indices is None else channel_indices]
-        units, columns = np.unique(wanted, return_inverse=True)
         traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
-        tile_size = max(_VALUES_PER_TILE // max(len(units), 1), len(taps), 512)
-        for first in range(start, stop, tile_size):
-            size = min(tile_size, stop - first)
-            values = _convolve(self._counts_around(first, first + size, units), taps)
-            values *= gains[units, None]
-            values += offsets[units, None]
-            traces[first - start :][:size] = (values if np.array_equal(units, wanted) else values[columns]).T
+        tile_size = max(_VALUES_PER_TILE // max(len(wanted), 1), len(taps), 512)
+        # A long filter makes long tiles, which then take a few units at a time.
+        group_size = max(16 * _VALUES_PER_TILE // tile_size, 1)
+        for column in range(0, len(wanted), group_size):
+            group = wanted[column : column + group_size]
+            units, places = np.unique(group, return_inverse=True)
+            for first in range(start, stop, tile_size):
+                last = min(first + tile_size, stop)
+                values = _convolve(self._counts_around(first, last, units), taps)
+                values *= gains[units, None]
+                values += offsets[units, None]
+                in_order = values if np.array_equal(units, group) else values[places]
+                traces[first - start : last - start, column : column + group_size] = in_order.T
         return traces
 
     def _counts_around(self, start: int, stop: int, units: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from .._checks import check_integer, check_number
 from .._units import ms_to_samples
 from . import stored
 from .blocks import resolve_job_kwargs
+from .convolved import MAX_SIGMA_STEPS
 from .poisson import MAX_REFRACTORY_SHARE, IntervalAverager, PoissonStream, UnreachableRateError, choose_smoothing
 from .result import build_result
 from .source import EXCERPT_SAMPLES, MAX_SPIKES, Source, check_num_spikes, span_of
@@ -216,4 +217,4 @@ def _choose_smoothing_ms(signal: Source, rate_map: _RateMap, clock: _Clock) -> f
     pieces, channels = signal.excerpts(rate_map.gain > 0, size)
     expected_counts = np.clip((pieces - rate_map.low[channels]) * rate_map.gain[channels], 0, rate_map.ceiling)
     finest_steps = max(clock.interval_steps / 2, 1 / clock.samples_per_step if clock.samples_per_step < 1 else 0.5)
-    return 1000 * choose_smoothing(expected_counts, finest_steps) / step_frequency
+    return 1000 * min(choose_smoothing(expected_counts, finest_steps), MAX_SIGMA_STEPS) / step_frequency

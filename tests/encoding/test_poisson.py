@@ -132,6 +132,11 @@ def test_default_smoothing_beats_a_much_narrower_or_wider_one(max_rate_hz):
     assert np.argmax(scores) == 1
 
 
+def test_interval_of_a_million_samples_still_decodes():
+    encoded = encode_rates(np.full((1_000_000, 2), [5.0, 20.0], "f4"), frequency=30_000.0, interval_ms=60_000)
+    np.testing.assert_allclose(sa.decode(encoded).get_traces(0, 500_000, 500_001)[0], [5, 20], atol=2.5)
+
+
 def test_surrogate_follows_the_rates_over_time():
     sorting = modulated_sorting()
     sorting.set_property("quality", ["good", "mua", "noise"])
