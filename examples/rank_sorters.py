@@ -1,0 +1,37 @@
+"""Run two sorters on a generated recording, and rank them by how far they are from BEER.
+
+Writes its pictures and the saved result to the current folder. The sorters need ``pip install hdbscan networkx``.
+"""
+
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+import spikeinterface as si
+from spikeinterface.sorters import run_sorter
+
+import spikeinterface_adswtteo as sa
+
+si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
+recording, truth = si.generate_ground_truth_recording(durations=[15.0], num_channels=4, num_units=6, seed=3)
+
+# BEER depends on the recording and the truth alone, so one result serves every sorter.
+beer = sa.compute_beer(recording, truth)
+beer.save("beer.npz", overwrite=True)
+
+comparisons = {}
+with tempfile.TemporaryDirectory() as folder:
+    saved = recording.save(folder=Path(folder, "recording"))  # sorters reopen their input from disk
+    for name in ("simple", "tridesclous2"):
+        sorting = run_sorter(name, saved, folder=Path(folder, name), seed=0)
+        comparisons[name] = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer)
+
+table = pd.concat({name: one.get_beer_performance() for name, one in comparisons.items()}, names=["sorter"])
+errors = 100 * table[["beer_error", "sorter_error", "merged_error", "excess_error"]]
+print("Mean error in percent, the best sorter first:")
+print(errors.groupby("sorter").mean().sort_values("excess_error").round(1))
+
+worst_sorter, worst_unit = table["excess_error"].idxmax()
+print(f"The most avoidable errors are those of {worst_sorter} on unit {worst_unit}: see worst_unit.png.")
+sa.plot_sorter_vs_beer(comparisons).savefig("sorters.png")
+sa.plot_beer(comparisons, worst_unit).savefig("worst_unit.png")

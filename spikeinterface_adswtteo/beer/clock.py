@@ -1,0 +1,31 @@
+"""One count of samples that runs through all segments, so that a spike train is a single array."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+# So far apart that nothing in one segment is near anything in another.
+_SEGMENT_STRIDE = 1 << 44
+
+
+def to_clock(segment_index: int | np.ndarray, sample_index: int | np.ndarray) -> np.ndarray:
+    return np.asarray(segment_index, dtype=np.int64) * _SEGMENT_STRIDE + np.asarray(sample_index, dtype=np.int64)
+
+
+def from_clock(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the segment indices and the sample indices."""
+    return np.divmod(times, _SEGMENT_STRIDE)
+
+
+def shift_within_segments(times: np.ndarray, lag: int, num_samples: Sequence[int]) -> np.ndarray:
+    """Shift by ``lag``. A spike that would leave its segment stays on its edge, so that it still counts."""
+    segments, samples = from_clock(times)
+    return to_clock(segments, np.clip(samples + lag, 0, np.asarray(num_samples)[segments] - 1))
+
+
+def random_by_time(times: np.ndarray, seed: int) -> np.ndarray:
+    """Return a uniform number in [0, 1) for each time, whichever chunk or process asks (SplitMix64)."""
+    state = (times.astype(np.uint64) + np.uint64(seed * 0x632BE59BD9B4E019 % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53

@@ -1,0 +1,90 @@
+"""Step 1: a unit's main channel, sign, lag and neighbourhood, from its spike-triggered average."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._units import ms_to_samples
+from .averages import MOST_SPIKES_AVERAGED
+
+_SLOW_MS = 3.0
+_STANDS_OUT_BY = 6.0  # standard errors of the average
+# Most sorters align on the trough, so a peak must be this much larger to be preferred.
+_PEAK_OVER_TROUGH = 1.25
+_MOST_CHANNELS = 12
+_STRONG_SHARE = 0.8  # of the main channel's amplitude
+_EVENT_SHARE = 0.5  # without geometry or groups: of the main channel's amplitude
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What is known about which channels are neighbours: their places, else their groups, else nothing."""
+
+    locations: np.ndarray | None
+    groups: np.ndarray | None
+    radius_um: float
+
+
+@dataclass(frozen=True)
+class Location:
+    """Channels are indices into the recording's, the main channel first."""
+
+    sign: int
+    lag: int  # samples from the given time to the extracellular peak
+    event_channels: np.ndarray  # by falling amplitude
+    num_strong_channels: int  # how many of those, from the first, carry a good share of the spike
+    waveform_channels: np.ndarray
+    snr: float
+    is_lag_cut_short: bool  # the average is larger beyond the range searched
+
+
+def locate(
+    average: np.ndarray, num_spikes: int, max_lag: int, peak_sign: str, geometry: Geometry, sampling_frequency: float
+) -> Location | None:
+    """Locate a unit from its average in noise levels, centred on the given times. None if nothing stands out."""
+    from scipy.ndimage import uniform_filter1d
+
+    # Field potentials that the spikes are locked to are not spikes.
+    fast = average - uniform_filter1d(average, ms_to_samples(_SLOW_MS, sampling_frequency) | 1, axis=0, mode="nearest")
+    centre = len(average) // 2
+    searched = fast[centre - max_lag : centre + max_lag + 1]
+    is_peak_larger = searched.max() > -_PEAK_OVER_TROUGH * searched.min()
+    sign = {"neg": -1, "pos": 1}.get(peak_sign, 1 if is_peak_larger else -1)
+    row, main = np.unravel_index(np.argmax(sign * searched), searched.shape)
+    height = sign * searched[row, main]
+
+    # Other cells' spikes add to the noise of the average, and show in its own quiet part.
+    spread = np.quantile(np.abs(fast[:, main]), 0.25) / 0.3186
+    standard_error = max(1 / np.sqrt(np.clip(num_spikes, 1, MOST_SPIKES_AVERAGED)), min(spread, 0.5))
+    if height < _STANDS_OUT_BY * standard_error:
+        return None
+
+    lag = int(row) - max_lag
+    reach = ms_to_samples(0.3, sampling_frequency)
+    around = sign * fast[max(centre + lag - reach, 0) : centre + lag + reach + 1]
+    amplitudes = np.minimum(around.max(axis=0), height)
+    amplitudes[main] = np.inf
+    events, waveforms = _neighbours(amplitudes, height, np.ptp(average, axis=0) > 0, geometry)
+    snr = abs(float(average[centre + lag, main]))
+    num_strong = int(np.sum(amplitudes[events] >= _STRONG_SHARE * height))
+    return Location(
+        sign, lag, events, num_strong, waveforms, snr, is_lag_cut_short=bool((sign * fast).max() > 1.5 * height)
+    )
+
+
+def _neighbours(
+    amplitudes: np.ndarray, height: float, is_live: np.ndarray, geometry: Geometry
+) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(-amplitudes, kind="stable")
+    order = order[is_live[order]]
+    main = order[0]
+    if geometry.locations is not None:
+        distances = np.linalg.norm(geometry.locations[order] - geometry.locations[main], axis=1)
+        # Farther channels hold little of this unit, but tell it from its neighbours.
+        nearest = np.argsort(distances, kind="stable")[:_MOST_CHANNELS]
+        return order[distances <= geometry.radius_um], order[nearest[distances[nearest] <= 2 * geometry.radius_um]]
+    if geometry.groups is not None:
+        members = order[geometry.groups[order] == geometry.groups[main]][:_MOST_CHANNELS]
+        return members, members
+    largest = order[:_MOST_CHANNELS]
+    return largest[amplitudes[largest] >= _EVENT_SHARE * height], largest

@@ -1,0 +1,137 @@
+"""Step 2: where the peaks of a chunk come from. Either BEER's own threshold finds them, or they are looked up."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from .._checks import check_choice, check_number
+from .._units import ms_to_samples
+from ..detection.noise import Survey, survey_traces
+from ..detection.sampling import segment_lengths, spread_stretches
+from .clock import to_clock
+from .kernels import keep_extrema, smooth
+from .traces import CentredRecording, Reader
+
+THRESHOLD_DEFAULTS = {"detect_threshold": 4.0, "exclude_sweep_ms": 0.2}
+_SMOOTHING_MS = 0.06  # a Gaussian that halves the power at 2.2 kHz, above which spikes have little
+_NOISE_SAMPLES = 1 << 16
+
+
+class Peaks(NamedTuple):
+    times: np.ndarray  # on the clock, rising
+    channels: np.ndarray  # indices into the recording's
+    signs: np.ndarray  # 0 where either sign will do
+
+
+def check_threshold_kwargs(method_kwargs: dict[str, Any]) -> dict[str, float]:
+    for name in method_kwargs:
+        check_choice("With method=None, each key of method_kwargs", name, THRESHOLD_DEFAULTS)
+    return {name: check_number(name, value, above=0) for name, value in (THRESHOLD_DEFAULTS | method_kwargs).items()}
+
+
+class ThresholdPeaks:
+    """Every extreme of each smoothed channel beyond a low threshold.
+
+    No channel hides another's peaks and the dead time is short, so bursts and collisions keep their events. Peaks are
+    found again on each pass and never stored, since a long and wide recording has more than memory holds.
+    """
+
+    def __init__(self, reader: Reader, signs: set[int], detect_threshold: float, exclude_sweep_ms: float) -> None:
+        sampling_frequency = reader.recording.sampling_frequency
+        width = _SMOOTHING_MS * sampling_frequency / 1000
+        steps = np.arange(-round(2.5 * width), round(2.5 * width) + 1)
+        self.taps = np.exp(-0.5 * (steps / width) ** 2).astype(np.float32)
+        self.sweep = max(ms_to_samples(exclude_sweep_ms, sampling_frequency), 1)
+        self.margin = self.sweep + len(self.taps)
+        self.channels, self.signs = reader.channels, signs
+
+        stretches = spread_stretches(reader.recording, _NOISE_SAMPLES, num_stretches=32)
+        sample = np.concatenate([reader.read(stretch, margin=0)[0] for stretch in stretches])
+        levels = survey_traces(self._smooth(sample), sampling_frequency).noise_levels
+        self.thresholds = np.where(levels > 0, detect_threshold * levels, np.inf).astype(np.float32)
+
+    def find(self, traces: np.ndarray, first_time: int) -> Peaks:
+        smoothed = self._smooth(traces)
+        heights = np.abs(smoothed) if len(self.signs) > 1 else smoothed
+        is_beyond = heights < -self.thresholds if self.signs == {-1} else heights > self.thresholds
+        rows, columns = np.divmod(np.flatnonzero(is_beyond), traces.shape[1])
+        is_peak = np.empty(len(rows), dtype=bool)
+        keep_extrema(smoothed, rows, columns, self.sweep, is_peak)
+        rows, columns = rows[is_peak], columns[is_peak]
+        return Peaks(first_time + rows, self.channels[columns], np.sign(smoothed[rows, columns]))
+
+    def _smooth(self, traces: np.ndarray) -> np.ndarray:
+        smoothed = np.zeros_like(traces)
+        smooth(traces, self.taps, smoothed)
+        return smoothed
+
+
+@dataclass(frozen=True)
+class GivenPeaks:
+    """Peaks that ``detect_peaks`` or the user found."""
+
+    peaks: Peaks
+    margin: int = 0
+
+    def find(self, traces: np.ndarray, first_time: int) -> Peaks:
+        first, stop = np.searchsorted(self.peaks.times, [first_time, first_time + len(traces)])
+        return Peaks(*(column[first:stop] for column in self.peaks))
+
+    def peak_sign(self) -> str:
+        """The side on which the peaks lie, where a unit must be looked for if its lag is to fit them."""
+        present = set(np.unique(self.peaks.signs).tolist())
+        return "neg" if present == {-1} else "pos" if present == {1} else "both"
+
+
+def look_up_peaks(peaks: Any, recording: BaseRecording) -> GivenPeaks:
+    fields = getattr(getattr(peaks, "dtype", None), "names", None) or ()
+    lengths = np.array(segment_lengths(recording))
+    needed = ["sample_index", "channel_index", *(["segment_index"] if len(lengths) > 1 else [])]
+    if any(name not in fields or peaks.dtype[name].kind not in "iu" for name in needed):
+        raise ValueError(f"peaks must be an array like that of detect_peaks, with the integer fields {needed}.")
+    samples, channels = peaks["sample_index"], peaks["channel_index"]
+    segments = peaks["segment_index"] if "segment_index" in fields else np.zeros(len(peaks), dtype=np.int64)
+    is_inside = (segments >= 0) & (segments < len(lengths)) & (channels >= 0) & (samples >= 0)
+    is_inside &= (channels < recording.get_num_channels()) & (samples < lengths.take(segments, mode="clip"))
+    if not is_inside.all():
+        raise ValueError(f"{np.sum(~is_inside)} of the peaks lie outside the recording. Detect them on this recording.")
+    times = to_clock(segments, samples)
+    order = np.argsort(times, kind="stable")
+    signs = np.sign(np.nan_to_num(peaks["amplitude"])) if "amplitude" in fields else np.zeros(len(peaks))
+    return GivenPeaks(Peaks(times[order], channels[order].astype(np.int32), signs[order].astype(np.int8)))
+
+
+def check_method(method: Any) -> None:
+    from spikeinterface.sortingcomponents.peak_detection import detect_peak_methods
+
+    check_choice("method", method, detect_peak_methods)
+
+
+def run_detect_peaks(
+    recording: BaseRecording,
+    survey: Survey,
+    signs: set[int],
+    method: str,
+    method_kwargs: dict[str, Any],
+    job_kwargs: dict[str, Any],
+) -> GivenPeaks:
+    """Detect by a SpikeInterface method, on the units' side and with noise levels that are the same on every run."""
+    from spikeinterface.sortingcomponents.peak_detection import detect_peak_methods, detect_peaks
+
+    detector = detect_peak_methods[method]
+    accepted = inspect.signature(detector.__init__).parameters
+    if method.startswith("locally_exclusive") and not recording.has_channel_location():
+        raise ValueError(f"method={method!r} needs channel locations. Attach a probe, or leave method out.")
+    defaults: dict[str, Any] = {}
+    if "peak_sign" in accepted or any(one.kind is one.VAR_KEYWORD for one in accepted.values()):
+        defaults["peak_sign"] = "both" if len(signs) > 1 else "pos" if signs == {1} else "neg"
+    if detector.need_noise_levels:
+        defaults["noise_levels"] = np.where(survey.noise_levels > 0, survey.noise_levels, np.finfo(np.float32).max)
+    if "random_chunk_kwargs" in accepted:
+        defaults["random_chunk_kwargs"] = {"num_chunks_per_segment": 5, "seed": 0}
+    centred = CentredRecording(recording, survey.offsets.tolist())
+    peaks = detect_peaks(centred, method=method, method_kwargs=defaults | method_kwargs, job_kwargs=job_kwargs)
+    return look_up_peaks(peaks, recording)

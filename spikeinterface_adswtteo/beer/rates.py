@@ -1,0 +1,47 @@
+"""From counts of spikes to error rates. BEER and the sorters are scored by the same functions."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Accepting no event misses every spike and discovers nothing falsely.
+ERROR_OF_ACCEPTING_NOTHING = 0.5
+_Z_95 = 1.959964
+
+
+def share(part: ArrayLike, whole: ArrayLike) -> Any:
+    """Return ``part / whole``, and 0 where there is no whole, as SpikeInterface does."""
+    return np.asarray(part) / np.where(np.asarray(whole) > 0, whole, 1)
+
+
+def error_rates(num_hits: Any, num_false: Any, num_spikes: Any) -> dict[str, Any]:
+    """Score ``num_hits`` true and ``num_false`` false events, accepted for a unit of ``num_spikes`` true spikes."""
+    miss_rate = share(num_spikes - num_hits, num_spikes)
+    false_discovery_rate = share(num_false, num_hits + num_false)
+    return {
+        "error": (miss_rate + false_discovery_rate) / 2,
+        "miss_rate": miss_rate,
+        "false_discovery_rate": false_discovery_rate,
+        "accuracy": share(num_hits, num_spikes + num_false),
+    }
+
+
+def error_interval(num_hits: int, num_false: int, num_spikes: int) -> tuple[float, float]:
+    """Return a 95% interval for the error: the Wilson intervals of its two rates, their arms added in quadrature."""
+    miss_below, miss_above = _wilson_arms(num_spikes - num_hits, num_spikes)
+    false_below, false_above = _wilson_arms(num_false, num_hits + num_false)
+    error = float(error_rates(num_hits, num_false, num_spikes)["error"])
+    low = error - math.hypot(miss_below, false_below) / 2
+    high = error + math.hypot(miss_above, false_above) / 2
+    return max(low, 0.0), min(high, 1.0)
+
+
+def _wilson_arms(count: int, total: int) -> tuple[float, float]:
+    if total == 0:
+        return 0.0, 0.0
+    rate, pseudo_count = count / total, _Z_95**2
+    centre = (count + pseudo_count / 2) / (total + pseudo_count)
+    radius = _Z_95 * math.sqrt(total * rate * (1 - rate) + pseudo_count / 4) / (total + pseudo_count)
+    return rate - (centre - radius), centre + radius - rate

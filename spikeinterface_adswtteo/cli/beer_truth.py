@@ -1,0 +1,155 @@
+"""Finding and opening the ground truth of ``adswtteo beer``: a Sorting, spike times or a juxtacellular trace."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting
+
+from spikeinterface_adswtteo._checks import check_choice, check_number
+from spikeinterface_adswtteo._units import list_ids
+from spikeinterface_adswtteo.beer.juxta import detect_juxta_spikes
+from spikeinterface_adswtteo.io.errors import existing_path
+from spikeinterface_adswtteo.io.recordings import read_recording
+from spikeinterface_adswtteo.io.sortings import is_sorting, read_sorting
+from spikeinterface_adswtteo.io.spike_times import read_spike_times
+
+KINDS = {"sorting": "a sorting", "times": "spike times", "juxta": "a juxtacellular trace"}
+_RAW_SUFFIXES = (".dat", ".raw", ".bin")
+_TIMES_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", "")
+_SLOWEST_TRACE_HZ = 1000  # and more than any one column of spike times has in a second
+_GLANCE = 1 << 16
+
+
+@dataclass(frozen=True)
+class JuxtaOptions:
+    channel: str | None
+    dtype: str | None
+    sampling_frequency: float | None
+    threshold: float | None
+    sign: str
+
+    def __post_init__(self) -> None:
+        check_choice("--juxta-sign", self.sign, ("auto", "pos", "neg"))
+        for flag, value in (
+            ("--juxta-threshold", self.threshold),
+            ("--juxta-sampling-frequency", self.sampling_frequency),
+        ):
+            if value is not None:
+                check_number(flag, value, at_least=1)
+
+    @property
+    def is_given(self) -> bool:
+        return self != JuxtaOptions(None, None, None, None, "auto")
+
+
+def find_truth(path: Path, truth: Path | None, juxta: JuxtaOptions) -> Path:
+    """Return --truth, or the recording if one of its channels is named, or SpyKING CIRCUS's NAME/NAME.juxta.dat."""
+    if truth is not None:
+        return existing_path(truth)
+    source = existing_path(path)
+    if juxta.channel is not None:
+        return source
+    folder = source if source.is_dir() else source.with_suffix("")
+    usual = folder / f"{folder.resolve().name}.juxta.dat"
+    for candidate in (usual, folder.parent / usual.name):
+        if candidate.is_file():
+            return candidate
+    raise ValueError(f"No ground truth: give --truth, a Sorting, a spike-time file or a trace. There is no {usual}.")
+
+
+def kind_of_truth(truth: Path, kind: str | None, juxta: JuxtaOptions, duration_s: float) -> str:
+    if kind is not None:
+        return check_choice("--truth-kind", kind, KINDS)
+    if juxta.is_given:
+        return "juxta"
+    if is_sorting(truth):
+        return "sorting"
+    suffix = truth.suffix.lower()
+    if truth.is_dir() or (suffix == ".npy" and _is_long_enough_for_a_trace(truth, duration_s)):
+        return "juxta"
+    return "times" if suffix in _TIMES_SUFFIXES or _is_text(truth) else "juxta"
+
+
+def open_truth(
+    truth: Path,
+    kind: str,
+    path: Path,
+    recording: BaseRecording,
+    times_options: dict[str, Any],
+    juxta: JuxtaOptions,
+    job_kwargs: dict[str, Any],
+) -> tuple[BaseSorting, BaseRecording]:
+    """Return the true spikes, and the recording without the juxtacellular channel if it held one."""
+    rate = recording.sampling_frequency
+    if kind == "sorting":
+        return read_sorting(truth, sampling_frequency=rate), recording
+    if kind == "times":
+        return read_spike_times(
+            truth, rate, duration_s=recording.get_total_samples() / rate, **times_options
+        ), recording
+
+    is_own_channel = truth.resolve() == path.expanduser().resolve()
+    trace = recording if is_own_channel else _open_trace(truth, recording, juxta)
+    ids = trace.channel_ids.tolist()
+    chosen = [one for one in ids if str(one) == juxta.channel or (juxta.channel is None and len(ids) == 1)]
+    if not chosen:
+        raise ValueError(f"Name the juxtacellular channel of {truth} with --juxta-channel: one of {list_ids(ids)}.")
+    if is_own_channel:
+        if len(ids) == 1:
+            raise ValueError(f"{path} has no channel but the juxtacellular one. Give the extracellular file as PATH.")
+        recording = recording.remove_channels(chosen)
+    spikes = detect_juxta_spikes(
+        trace, channel_id=chosen[0], peak_sign=juxta.sign, detect_threshold=juxta.threshold, job_kwargs=job_kwargs
+    )
+    if not spikes.count_total_num_spikes():
+        raise ValueError(f"No spikes were found in {truth}. Check --juxta-dtype, or set --juxta-threshold.")
+    return spikes, recording
+
+
+def _open_trace(truth: Path, recording: BaseRecording, juxta: JuxtaOptions) -> BaseRecording:
+    rate = juxta.sampling_frequency or recording.sampling_frequency
+    is_raw = truth.suffix.lower() in _RAW_SUFFIXES or juxta.dtype is not None
+    try:
+        if is_raw:
+            dtype = juxta.dtype or "uint16"
+            trace = read_recording(truth, format="binary", sampling_frequency=rate, num_channels=1, dtype=dtype)
+        else:
+            is_bare = truth.suffix.lower() == ".npy"
+            trace = read_recording(truth, sampling_frequency=rate if is_bare else juxta.sampling_frequency)
+    except ValueError as error:
+        reason = str(error).replace("dtype=", "--juxta-dtype ")
+        raise ValueError(f"--truth is no Sorting, and was taken for a trace (see --truth-kind). {reason}") from error
+
+    trace_s, recording_s = (one.get_total_samples() / one.sampling_frequency for one in (trace, recording))
+    if abs(trace_s - recording_s) > 0.01 * recording_s:
+        message = f"The juxtacellular trace lasts {trace_s:.4g} s and the recording {recording_s:.4g} s."
+        if (is_raw or truth.suffix.lower() == ".npy") and juxta.sampling_frequency is None:
+            raise ValueError(f"{message} State its --juxta-sampling-frequency{' and --juxta-dtype' if is_raw else ''}.")
+        warnings.warn(f"{message} Spikes of the cell outside the trace count as false.", stacklevel=1)
+    if is_raw and juxta.dtype is None:
+        glance = trace.get_traces(end_frame=min(_GLANCE, trace.get_num_samples()))[:, 0].astype(np.int64)
+        if np.any(np.abs(np.diff(glance)) > 60_000):  # signed samples read as unsigned jump at every zero crossing
+            raise ValueError(f"{truth} does not look like uint16. State its type, such as --juxta-dtype int16.")
+    return trace
+
+
+def _is_long_enough_for_a_trace(path: Path, duration_s: float) -> bool:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError):
+        return False  # the reader of spike times words the error
+    is_one_column = array.dtype.kind in "iuf" and array.size == max(array.shape, default=0)
+    if not is_one_column or array.size < _SLOWEST_TRACE_HZ * duration_s:
+        return False
+    glance = array.reshape(-1)[:_GLANCE]
+    return bool(np.any(glance[1:] < glance[:-1]))
+
+
+def _is_text(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(4096)
+    is_utf16 = start.startswith((b"\xff\xfe", b"\xfe\xff")) and path.suffix.lower() not in _RAW_SUFFIXES
+    return is_utf16 or (len(start) > 0 and all(byte >= 32 or byte in b"\t\r\n" for byte in start) and b"\n" in start)

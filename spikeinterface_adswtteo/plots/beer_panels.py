@@ -1,0 +1,157 @@
+"""The panels of which the BEER pictures are made. Each draws on the axes that it is given."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..beer.estimate import BeerEstimate
+from ..beer.plane import Plane
+from ..beer.result import UnitRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..beer.comparison import UnitMatch
+
+INK, TRUE, OTHER, WRONG = "#3b4252", "#00798c", "#a9b0bb", "#d1495b"
+SORTER_COLOURS = ("#e08e0b", "#7b5ea7", "#3a9d5d", "#d1495b", "#2f6fd0", "#8c5a3c", "#d569b8")
+SORTER_MARKERS = "os^DvP"
+_PERCENT_TICKS = (0, 1, 5, 10, 25, 50, 100)
+_COVERAGE_RADIUS = 2.448  # holds 95% of a two-dimensional Gaussian
+_MOST_LABELS = 4
+
+
+def literal(name: Any) -> str:
+    """A user's name as Matplotlib must get it: "$" starts a formula, and a leading "_" hides a label."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def tidy(axes: "Axes", title: str, xlabel: str, ylabel: str) -> None:
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def say_instead(axes: "Axes", title: str, reason: str) -> None:
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.text(0.5, 0.5, reason, ha="center", va="center", color=INK, transform=axes.transAxes)
+    axes.set_axis_off()
+
+
+def use_percent_scale(axes: "Axes", which: str = "xy") -> None:
+    """A square-root scale, on which 0 has a place and both 1% and 50% can be read."""
+    functions = (lambda value: np.sign(value) * np.sqrt(np.abs(value)), lambda value: np.sign(value) * value**2)
+    for name in which:
+        getattr(axes, f"set_{name}scale")("function", functions=functions)
+        axes.set(**{f"{name}ticks": _PERCENT_TICKS, f"{name}lim": (-0.1, 106)})
+    axes.grid(color="#eceff3")
+    axes.set_axisbelow(True)
+
+
+def draw_average(axes: "Axes", unit: UnitRecord, sampling_frequency: float) -> None:
+    title = "Extracellular average"
+    if not unit.channel_ids:
+        return say_instead(axes, title, "Nothing stands out at the true times.")
+    times_ms = (np.arange(len(unit.average)) - len(unit.average) // 2) * 1000 / sampling_frequency
+    lag_ms = unit.lag * 1000 / sampling_frequency
+    neighbours = (
+        axes.plot(times_ms, unit.average[:, 1:], color=OTHER, linewidth=0.8) if len(unit.channel_ids) > 1 else []
+    )
+    axes.plot(times_ms, unit.average[:, 0], color=TRUE, label=f"channel {literal(unit.channel_ids[0])}")
+    if neighbours:
+        neighbours[0].set_label("its neighbours")
+    axes.axvline(lag_ms, color=INK, linestyle=":", linewidth=1, label=f"lag {lag_ms:.2f} ms")
+    axes.margins(x=0)
+    axes.legend(frameon=False, fontsize=9)
+    tidy(axes, title, "time from the true spike (ms)", "noise levels")
+
+
+def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, after: bool) -> None:
+    """Draw held-out events with the true spikes' own ellipse, the learned boundary, or both."""
+    if plane is None:
+        return say_instead(axes, title, "Too few spikes were detected to learn from.")
+    own, others = plane.points[plane.is_unit], plane.points[~plane.is_unit]
+    axes.scatter(*others.T, s=7, color=OTHER, linewidths=0, label="other events")
+    axes.scatter(*own.T, s=7 if len(own) > 50 else 20, color=TRUE, linewidths=0, label="true spikes")
+    # Far events would shrink the boundary to a dot.
+    reach = 1.4 * max(np.quantile(np.abs(others).max(axis=1), 0.6) if len(others) else 0, 5.0)
+    near = plane.points[np.abs(plane.points).max(axis=1) <= reach]
+    low, high = np.minimum(near.min(axis=0, initial=0), -4.5) - 0.5, np.maximum(near.max(axis=0, initial=0), 4.5) + 0.5
+    high[1] += 0.3 * (high[1] - low[1])  # room for the legend
+    if before:
+        angles = np.linspace(0, 2 * np.pi, 100)
+        circle = _COVERAGE_RADIUS * np.cos(angles), _COVERAGE_RADIUS * np.sin(angles)
+        axes.plot(*circle, color=SORTER_COLOURS[0], linestyle="--", label="their own ellipse (95%)")
+    if after:
+        wrong = plane.points[plane.is_unit != plane.is_accepted]
+        axes.scatter(
+            *wrong.T, s=22, facecolors="none", edgecolors=WRONG, linewidths=0.7, label="errors of the full classifier"
+        )
+        x, y = np.meshgrid(*np.linspace(low, high, 250).T)
+        points = np.stack([np.ones_like(x), x, y], axis=-1)
+        scores = np.einsum("...i,ij,...j", points, plane.boundary, points)
+        if scores.min() < 0 < scores.max():
+            axes.contour(x, y, scores, levels=[0], colors=INK, linewidths=1.5)
+            axes.plot([], [], color=INK, label="boundary learned in this plane")
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.legend(fontsize=8, ncols=2, loc="upper left", framealpha=0.9, edgecolor="none", columnspacing=1)
+    tidy(axes, title, "first axis (SD of the true spikes)", "second axis")
+
+
+def draw_trade_off(axes: "Axes", estimate: BeerEstimate, matches: Mapping[str, "UnitMatch"]) -> None:
+    """Draw misses against false discoveries, with each sorter's overlapping units and its best merge."""
+    if estimate._plane is not None:
+        curve = estimate.curve.query("miss_rate < 1")
+        axes.plot(100 * curve["false_discovery_rate"], 100 * curve["miss_rate"], color=TRUE, label="operating points")
+        point = 100 * estimate.false_discovery_rate, 100 * estimate.miss_rate
+        axes.plot(
+            *point,
+            "*",
+            color=TRUE,
+            markersize=15,
+            markeredgecolor="white",
+            zorder=4,
+            label=f"BEER: {estimate.error:.1%}",
+        )
+    elif not matches:
+        return say_instead(axes, "Misses against false discoveries", "There is no curve.")
+    for (name, match), colour, marker in zip(matches.items(), cycle(SORTER_COLOURS), cycle(SORTER_MARKERS)):
+        ranked = sorted(match.overlapping.items(), key=lambda item: -item[1]["accuracy"])
+        for rank, (unit_id, rates) in enumerate(ranked):
+            fill = colour if unit_id == match.best_id else "none"
+            axes.plot(*_place(rates), marker, color=colour, markerfacecolor=fill, markersize=6)
+            if rank < _MOST_LABELS:
+                shift = {"xytext": (-5, 4), "textcoords": "offset points", "ha": "right"}
+                axes.annotate(literal(unit_id), _place(rates), color=colour, fontsize=8, **shift)
+        outcome = "no match" if match.best_id is None else f"{match.best['error']:.1%}"
+        axes.plot([], [], marker, color=colour, label=f"{literal(name)}: {outcome}")
+        if len(match.merged_ids) > 1:
+            label = f"{literal(name)}, {len(match.merged_ids)} merged: {match.merged['error']:.1%}"
+            axes.plot(*_place(match.merged), "X", color=colour, markersize=9, label=label)
+    use_percent_scale(axes)
+    axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+    tidy(axes, "Misses against false discoveries", "false-discovery rate (%)", "miss rate (%)")
+
+
+def draw_roc(axes: "Axes", estimate: BeerEstimate) -> None:
+    if estimate._plane is None:
+        return say_instead(axes, "ROC", "There is no curve.")
+    curve = estimate.curve
+    axes.plot(100 * curve["false_positive_rate"], 100 * curve["true_positive_rate"], color=TRUE)
+    false_share = estimate.num_false_discoveries / max(estimate.num_events - estimate.num_detected, 1)
+    axes.plot(
+        100 * false_share, 100 * (1 - estimate.miss_rate), "*", color=TRUE, markersize=15, markeredgecolor="white"
+    )
+    ceiling = 1 - estimate.detection_miss_rate
+    axes.axhline(100 * ceiling, color=INK, linestyle=":", linewidth=1, label=f"detected: {ceiling:.1%}")
+    use_percent_scale(axes, "x")
+    axes.set_ylim(0, 104)
+    axes.legend(frameon=False, fontsize=9, loc="lower right")
+    tidy(axes, "ROC", "other events accepted (%)", "true spikes accepted (%)")
+
+
+def _place(rates: Mapping[str, float]) -> tuple[float, float]:
+    return 100 * rates["false_discovery_rate"], 100 * rates["miss_rate"]

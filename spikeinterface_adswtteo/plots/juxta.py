@@ -1,0 +1,115 @@
+"""Pictures by which to judge the ground truth that a juxtacellular trace gave."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from spikeinterface.core import BaseSorting
+
+from ..beer.juxta import JUXTA_ANNOTATION
+from ..beer.result import BeerResult
+from .beer_panels import INK, TRUE, WRONG, draw_average, tidy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_juxta_threshold(juxta: Any) -> "Figure":
+    """Draw the number of juxtacellular spikes against the threshold. A good threshold lies on a plateau.
+
+    Parameters
+    ----------
+    juxta : Sorting, BeerResult or comparison
+        From `detect_juxta_spikes`, or a result that was computed with it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> trace = np.random.default_rng(0).normal(size=(20_000, 1))
+    >>> trace[500::1000] += 40
+    >>> figure = plot_juxta_threshold(sa.detect_juxta_spikes(si.NumpyRecording(trace, 20_000.0)))
+    >>> figure.axes[0].get_ylabel()
+    'peaks above it'
+    """
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    detection, sorting, _ = _unpack(juxta)
+    threshold = detection["detect_threshold"]
+    figure, axes = plt.subplots(figsize=(6.6, 4.2), layout="constrained")
+    axes.plot(detection["thresholds"], detection["counts"], color=TRUE)
+    label = f"threshold {threshold:.1f}: {sorting.count_total_num_spikes():,} spikes"
+    axes.axvline(threshold, color=WRONG, linestyle="--", label=label)
+    axes.set_xscale("log")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.set_ylim(0, 2 * max(*detection["counts"], 1))
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        axis.set_minor_formatter(NullFormatter())
+    axes.legend(frameon=False)
+    side = "Positive" if detection["peak_sign"] == "pos" else "Negative"
+    tidy(axes, f"{side} juxtacellular peaks", "threshold (noise levels)", "peaks above it")
+    return figure
+
+
+def plot_juxta_spikes(juxta: Any) -> "Figure":
+    """Draw the juxtacellular spikes' intervals and the mean waveforms that they trigger.
+
+    Parameters
+    ----------
+    juxta : Sorting, BeerResult or comparison
+        From `detect_juxta_spikes`, or a result that was computed with it. Only a result has the extracellular mean.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> trace = np.random.default_rng(0).normal(size=(20_000, 1))
+    >>> trace[500::1000] += 40
+    >>> len(plot_juxta_spikes(sa.detect_juxta_spikes(si.NumpyRecording(trace, 20_000.0))).axes)
+    2
+    """
+    import matplotlib.pyplot as plt
+
+    detection, sorting, beer = _unpack(juxta)
+    num_panels = 2 if beer is None else 3
+    figure, axes = plt.subplots(1, num_panels, figsize=(4 * num_panels, 3.8), layout="constrained")
+    _draw_intervals(axes[0], sorting)
+    waveform = np.array(detection["waveform"])
+    times_ms = (np.arange(len(waveform)) - len(waveform) // 2) * 1000 / detection["sampling_frequency"]
+    axes[1].plot(times_ms, waveform, color=INK)
+    axes[1].margins(x=0)
+    tidy(axes[1], "Juxtacellular average, high-passed", "time from the true spike (ms)", "noise levels")
+    if beer is not None:
+        draw_average(axes[2], beer._units[beer.unit_ids[0]], beer.sampling_frequency)
+    return figure
+
+
+def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
+    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+    trains = [sorting.get_unit_spike_train(sorting.unit_ids[0], index) for index in range(sorting.get_num_segments())]
+    intervals_ms = np.concatenate([np.diff(train) for train in trains]) * 1000 / sorting.sampling_frequency
+    edges = np.geomspace(intervals_ms.min(initial=1), intervals_ms.max(initial=1000), 50)
+    axes.hist(intervals_ms, bins=edges, color=TRUE)
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    tidy(axes, "Intervals between spikes", "interval (ms)", "count")
+
+
+def _unpack(juxta: Any) -> tuple[dict[str, Any], BaseSorting, BeerResult | None]:
+    beer = getattr(juxta, "beer", juxta)
+    if isinstance(beer, BeerResult) and beer._juxta is not None:
+        return beer._juxta, beer.gt_sorting, beer
+    if isinstance(juxta, BaseSorting) and juxta.get_annotation(JUXTA_ANNOTATION) is not None:
+        return juxta.get_annotation(JUXTA_ANNOTATION), juxta, None
+    raise ValueError("juxta must be the Sorting of detect_juxta_spikes, or a BEER result that was computed with it.")

@@ -1,0 +1,117 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.cli.app import app
+
+from .planted import RATE, as_sorting, juxta_trace
+
+RAW = ["--sampling-frequency", "10000", "--num-channels", "2", "--dtype", "uint16", "--filtered", "-q"]
+
+
+def as_uint16(traces):
+    return (50 * traces + 32768).round().astype("uint16")
+
+
+@pytest.fixture(autouse=True)
+def _recording_here(pair, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    as_uint16(pair.traces).tofile("mydata.dat")
+
+
+def run(*arguments, pictures=0):
+    return CliRunner().invoke(app, ["beer", "mydata.dat", *RAW, "--max-pictures", str(pictures), *arguments])
+
+
+def table_of(result, name="beer.csv"):
+    assert result.exit_code == 0, result.output
+    return pd.read_csv(Path("mydata_beer", name), index_col=0)
+
+
+def test_spyking_circus_trace_is_found_by_itself_and_the_report_stands_alone(pair):
+    Path("mydata").mkdir()
+    as_uint16(juxta_trace(pair.a + 8)).tofile("mydata/mydata.juxta.dat")
+    row = table_of(run(pictures=5)).loc["juxta"]
+    assert row[["num_spikes", "lag_ms"]].tolist() == [200, -0.8]
+    assert sa.load_beer("mydata_beer/beer.npz").get_estimate("juxta").error == pytest.approx(row["error"])
+    assert json.loads(Path("mydata_beer/parameters.json").read_text())["truth"]["kind"] == "juxta"
+    page = Path("mydata_beer/report.html").read_text()
+    assert f"{row['error']:.1%}" in page
+    assert page.count("<img") == 4
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+
+
+def test_several_sorters_are_ranked_and_names_stay_text(pair):
+    as_sorting({"=1+1": pair.a, "<b>": pair.b}).save(folder="truth")
+    as_sorting({"<i>": pair.a[100:], "@x": pair.b}).save(folder="<u>/out")
+    phy = Path("phy/out")
+    phy.mkdir(parents=True)
+    np.save(phy / "spike_times.npy", np.concatenate([pair.a, pair.b]))
+    np.save(phy / "spike_clusters.npy", np.repeat([3, 4], [200, 300]))
+    result = run("--truth", "truth", "--sorting", "<u>/out", "--sorting", "phy/out", pictures=1)
+    assert table_of(result).index.tolist() == ["'=1+1", "<b>"]
+    sorters = table_of(result, "sorters.csv")
+    assert sorters.index.tolist() == ["<u>/out"] * 2 + ["phy/out"] * 2
+    assert sorters["sorter_miss_rate"].tolist() == [0.5, 0, 0, 0]
+    assert sorters["tested_unit_id"].iloc[1] == "'@x"
+    assert result.output.index("phy/out") < result.output.index("<u>/out")
+    page = Path("mydata_beer/report.html").read_text()
+    assert not re.search("<[biu]>", page)
+    assert all(f"&lt;{tag}&gt;" in page for tag in "biu")
+
+
+def test_a_file_of_times_or_a_trace_is_told_by_its_content(pair):
+    np.savetxt("times.csv", pair.a / RATE, header="time_s", comments="")
+    np.save("times.npy", pair.a[::-1])
+    np.save("trace.npy", juxta_trace(pair.a)[:, 0])
+    errors = [
+        table_of(run("--truth", name, "--overwrite"))["error"].item()
+        for name in ("times.csv", "times.npy", "trace.npy")
+    ]
+    assert errors[0] == errors[1] == errors[2] < 0.15
+
+
+def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair):
+    as_uint16(np.column_stack([pair.traces, juxta_trace(pair.a)])).tofile("mydata.dat")
+    row = table_of(run("--num-channels", "3", "--juxta-channel", "2")).loc["juxta"]
+    assert (row["num_spikes"], row["channel_id"]) == (200, 0)
+    assert row["error"] > 0.02
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ([], "--truth"),
+        (["--truth", "missing.csv"], "missing.csv"),
+        (["--truth", "empty.dat"], "empty"),
+        (["--truth", "signed.dat"], "--juxta-dtype int16"),
+        (["--truth", "float.dat"], "--juxta-sampling-frequency and --juxta-dtype"),
+        (["--truth", "times.npy", "--sorting", "."], "not a Phy"),
+        (["--truth", "times.npy", "--unit", "7"], "no true unit 7"),
+        (["--truth", "times.npy", "--radius-um", "30"], "--probe"),
+        (["--truth", "times.npy", "--tolerance-ms", "0"], "--tolerance-ms"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(pair, arguments, advice):
+    np.save("times.npy", pair.a)
+    Path("empty.dat").touch()
+    (50 * juxta_trace(pair.a)).astype("int16").tofile("signed.dat")
+    juxta_trace(pair.a).astype("float32").tofile("float.dat")
+    before = sorted(Path().iterdir())
+    result = run(*arguments)
+    assert result.exit_code == 1
+    assert result.output.count("\n") == 1
+    assert advice in result.output
+    assert sorted(Path().iterdir()) == before
+
+
+def test_an_earlier_output_is_kept_unless_asked(pair):
+    np.save("times.npy", pair.a)
+    table_of(run("--truth", "times.npy"))
+    assert "--overwrite" in run("--truth", "times.npy").output

@@ -1,0 +1,178 @@
+import numpy as np
+import pandas as pd
+import pytest
+import spikeinterface as si
+from scipy.io import loadmat
+from spikeinterface.sortingcomponents.peak_detection import detect_peaks
+
+import spikeinterface_adswtteo as sa
+
+from .planted import RATE, apart, as_recording, as_sorting, plant
+
+
+def test_the_summary_has_a_row_per_unit_whose_numbers_agree(pair):
+    summary = pair.beer.summary
+    assert summary.index.tolist() == ["a", "b"]
+    assert summary["num_spikes"].tolist() == summary["num_detected"].tolist() == [200, 300]
+    assert summary["error"].between(0.02, 0.15).all()
+    np.testing.assert_allclose(summary["error"], (summary["miss_rate"] + summary["false_discovery_rate"]) / 2)
+    np.testing.assert_allclose(summary["miss_rate"], 1 - summary["num_hits"] / summary["num_spikes"])
+    assert (summary["error_low"] < summary["error"]).all()
+    assert (summary["error"] < summary["error_high"]).all()
+
+
+@pytest.mark.parametrize(
+    "job_kwargs",
+    [
+        {"chunk_size": 997},
+        {"n_jobs": 2, "pool_engine": "thread", "chunk_duration": "3s"},
+        {"n_jobs": 2, "pool_engine": "process"},
+    ],
+)
+def test_the_result_does_not_depend_on_chunks_or_workers(pair, job_kwargs):
+    summary = sa.compute_beer(pair.recording, pair.truth, job_kwargs=job_kwargs).summary
+    pd.testing.assert_frame_equal(summary, pair.beer.summary, check_exact=True)
+
+
+def test_a_units_row_does_not_depend_on_which_others_are_chosen(pair):
+    summary = sa.compute_beer(pair.recording, pair.truth, unit_ids=["b"]).summary
+    pd.testing.assert_frame_equal(summary, pair.beer.summary.loc[["b"]])
+
+
+def test_traces_are_read_as_often_for_many_units_as_for_one(pair, monkeypatch):
+    recording = as_recording(pair.traces, pitch_um=20)
+    segment, reads = recording.segments[0], []
+    read = segment.get_traces
+    monkeypatch.setattr(segment, "get_traces", lambda *args, **kwargs: reads.append(1) or read(*args, **kwargs))
+    sa.compute_beer(recording, as_sorting({0: pair.b}))
+    num_reads = len(reads)
+    sa.compute_beer(recording, as_sorting({index: pair.b[index::6] for index in range(6)}))
+    assert len(reads) == 2 * num_reads > 0
+
+
+def test_progress_bars_follow_job_kwargs(pair, capsys):
+    sa.compute_beer(pair.recording, pair.a, job_kwargs={"progress_bar": True})
+    assert "score events" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("lag", "sign"), [(-29, 1), (30, -1)])
+def test_the_lag_the_sign_and_the_channel_are_found(lag, sign):
+    own, other = apart(100, 100)
+    traces = plant([(own, sign * np.array([0, 9, 18])), (other, [15, 5, 0])])
+    row = sa.compute_beer(as_recording(traces, pitch_um=20), own - lag).summary.iloc[0]
+    assert (row["lag_ms"], row["peak_sign"], row["channel_id"]) == (lag / 10, "neg" if sign > 0 else "pos", 2)
+    assert row["error"] == 0
+
+
+def test_a_lag_beyond_the_range_gets_a_warning(pair):
+    with pytest.warns(UserWarning, match="max_lag_ms"):
+        sa.compute_beer(pair.recording, pair.a + 36)
+
+
+def test_the_lag_of_the_public_tetrode_is_found_in_the_raw_file(public_data):
+    data = loadmat(public_data / "hc1-d533101" / "harris_d533101_5sec.mat", simplify_cells=True)
+    with pytest.warns(UserWarning, match="Band-pass"):
+        row = sa.compute_beer(as_recording(data["data"].T), data["true_spike_times"]).summary.iloc[0]
+    assert (row["lag_ms"], row["num_detected"], row["status"]) == (-2.8, 11, "few spikes")
+
+
+def test_the_default_events_keep_the_shrinking_spikes_of_a_burst():
+    starts = np.arange(200, 99_000, 700)
+    cells = [(starts + delay, [amplitude]) for delay, amplitude in ((0, 25), (15, 15), (35, 10))]
+    row = sa.compute_beer(as_recording(plant(cells)), np.concatenate([times for times, _ in cells])).summary.iloc[0]
+    assert row["detection_miss_rate"] == 0
+    assert row["error"] < 0.01
+
+
+def test_a_spike_on_many_channels_is_one_event():
+    (own,) = apart(200)
+    beer = sa.compute_beer(
+        as_recording(plant([(own, [20, 20, 19, 18])]), pitch_um=10), own, method_kwargs={"detect_threshold": 7}
+    )
+    assert beer.get_estimate(0).num_events == 200
+
+
+def test_the_dimension_is_bounded_on_a_dense_probe():
+    own, other = apart(100, 100, num_samples=30_000)
+    traces = plant([(own, 20 * np.hanning(40)), (other, 20 * np.hanning(40) ** 8)], num_samples=30_000)
+    beer = sa.compute_beer(as_recording(traces, pitch_um=3), own)
+    assert len(beer._units[0].channel_ids) == 12
+    assert beer.get_estimate(0).error < 0.03
+
+
+def test_segments_are_pooled_up_to_their_edges():
+    first, second = np.append(apart(100)[0], 99_975), np.append(12, apart(50, num_samples=30_000)[0])
+    segments = [plant([(first, [20])])[:99_979], plant([(second, [20])], 30_000, seed=1), plant([([50], [0])], 120)]
+    beer = sa.compute_beer(as_recording(segments), [first, second, np.zeros(0, int)])
+    assert beer.get_estimate(0).num_detected == 152
+    assert beer.gt_sorting.get_num_segments() == 3
+
+
+def test_an_offset_or_another_unit_changes_nothing(pair):
+    for traces in ((pair.traces * 200 + 32768).round().astype("uint16"), pair.traces * np.float32(1e-5)):
+        errors = sa.compute_beer(as_recording(traces, pitch_um=20), pair.truth).summary["error"]
+        np.testing.assert_allclose(errors, pair.beer.summary["error"], atol=0.01)
+
+
+def test_wide_band_data_is_filtered_with_a_warning(pair):
+    slow = 300 * np.sin(np.arange(len(pair.traces)) / 200, dtype="float32")[:, None]
+    with pytest.warns(UserWarning, match="Band-pass"):
+        summary = sa.compute_beer(as_recording(pair.traces + slow), pair.truth).summary
+    assert (summary["detection_miss_rate"] == 0).all()
+
+
+def test_flat_and_spoiled_channels_are_named_and_the_rest_is_used():
+    (own,) = apart(200)
+    traces = plant([(own, [20, 0, 10])])
+    traces[:, 1], traces[own[5] - 10 : own[5] + 10, 0], traces[50_000:50_100, 0] = 0, np.nan, np.inf
+    with pytest.warns(UserWarning, match="flat channels.*: 1"), pytest.warns(UserWarning, match="NaN.*: 0"):
+        assert sa.compute_beer(as_recording(traces, pitch_um=20), own).get_estimate(0).error < 0.01
+
+
+def test_one_huge_artefact_does_not_move_a_unit():
+    (own,) = apart(100)
+    row = sa.compute_beer(as_recording(plant([(own, [12, 0]), (own[:1] + 15, [0, 9000])])), own).summary.iloc[0]
+    assert (row["channel_id"], row["lag_ms"]) == (0, 0)
+
+
+@pytest.mark.parametrize("method", ["by_channel", "adswtteo"])
+def test_events_can_come_from_a_detect_peaks_method(method):
+    own, other = apart(100, 100)
+    recording = as_recording(plant([(own, [-20, -8]), (other, [-8, -20])]) + 500)
+    assert sa.compute_beer(recording, own, method=method).get_estimate(0).error < 0.03
+
+
+def test_the_users_peaks_are_the_events_in_any_order(pair):
+    kwargs = {"noise_levels": np.ones(2), "detect_threshold": 11}
+    peaks = detect_peaks(pair.recording, method="by_channel", method_kwargs=kwargs)[::-1]
+    peaks = peaks[peaks["channel_index"] == 0]
+    estimate = sa.compute_beer(pair.recording, pair.truth, peaks=peaks).get_estimate("b")
+    assert estimate.num_events == len(peaks)
+    assert estimate.num_detected == np.sum(np.abs(peaks["sample_index"][:, None] - pair.b).min(axis=1) <= 4) < 250
+    assert sa.compute_beer(pair.recording, pair.truth, peaks=peaks[:0]).summary["miss_rate"].tolist() == [1, 1]
+
+
+def test_twelve_milliseconds_give_a_row():
+    summary = sa.compute_beer(as_recording(plant([([50], [20])], 120)), [50]).summary
+    assert summary["status"].tolist() == ["too few spikes"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"radius_um": 30}, "Attach a probe"),
+        ({"method": "locally_exclusive"}, "Attach a probe"),
+        ({"method": "best"}, "method must be one of"),
+        ({"method_kwargs": {"radius_um": 3}}, "detect_threshold"),
+        ({"unit_ids": ["c"]}, "no true unit c"),
+        ({"unit_ids": "a"}, "list of unit ids"),
+        ({"peaks": np.arange(5)}, "detect_peaks"),
+        ({"peaks": np.array([(5, 7)], dtype=[("sample_index", int), ("channel_index", int)])}, "outside"),
+        ({"peaks": np.arange(5), "method": "by_channel"}, "not both"),
+        ({"tolerance_ms": 0}, "tolerance_ms"),
+        ({"max_lag_ms": 3000}, "max_lag_ms"),
+    ],
+)
+def test_bad_options_are_named(pair, options, message):
+    with pytest.raises(ValueError, match=message):
+        sa.compute_beer(si.NumpyRecording(pair.traces, RATE), pair.truth, **options)

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import spikeinterface as si
+
+import spikeinterface_adswtteo as sa
+
+from .planted import RATE, apart, as_recording, juxta_trace, plant
+
+
+def detect(trace, **options):
+    return sa.detect_juxta_spikes(as_recording(trace), **options).get_unit_spike_train("juxta")
+
+
+@pytest.mark.parametrize(("sign", "count", "height"), [(1, 200, 40), (-1, 200, 20), (1, 5, 400), (-1, 1000, 25)])
+def test_the_planted_spikes_are_found_exactly(sign, count, height):
+    (times,) = apart(count)
+    trace = (sign * 30 * juxta_trace(times, height=height) + 32768).round().astype("uint16")
+    np.testing.assert_array_equal(detect(trace), times)
+
+
+def test_the_threshold_lies_above_a_neighbour_and_below_artefacts():
+    own, neighbour, artefacts = apart(150, 400, 4)
+    trace = juxta_trace(own, height=60) + plant([(neighbour, [-8]), (artefacts, [-3000])], seed=2) * 0.7
+    found = detect(trace)
+
+    def clear_of_ringing(times):
+        return times[np.abs(times[:, None] - artefacts).min(axis=1) > 100]
+
+    np.testing.assert_array_equal(clear_of_ringing(found), clear_of_ringing(own))
+
+
+def test_the_small_spikes_of_a_burst_are_kept():
+    starts = np.arange(200, 99_000, 700)
+    cells = [(starts + delay, [-height]) for delay, height in ((0, 50), (40, 35), (85, 24))]
+    np.testing.assert_array_equal(detect(plant(cells)), np.sort(np.concatenate([times for times, _ in cells])))
+
+
+def test_chunks_and_gaps_change_nothing_else():
+    (times,) = apart(200)
+    trace = juxta_trace(times)
+    trace[times[9] - 15 : times[9] + 15] = np.nan
+    with pytest.warns(UserWarning, match="NaN"):
+        found = detect(trace, job_kwargs={"chunk_size": 1003})
+    np.testing.assert_array_equal(found, np.delete(times, 9))
+
+
+def test_noise_alone_gives_no_spikes_and_a_warning():
+    with pytest.warns(UserWarning, match="No threshold"):
+        assert len(detect(juxta_trace([50], height=0))) == 0
+
+
+def test_a_given_threshold_and_sign_are_used():
+    large, small = apart(50, 50)
+    trace = plant([(large, [80]), (small, [30])])
+    np.testing.assert_array_equal(detect(trace, detect_threshold=40, peak_sign="neg"), large)
+    assert len(detect(trace, detect_threshold=40, peak_sign="pos")) == 0
+
+
+def test_a_trace_on_its_own_rate_gives_beer_its_truth(pair):
+    trace = si.NumpyRecording(juxta_trace(pair.a * 2 + 10, num_samples=200_000), 2 * RATE)
+    row = sa.compute_beer(pair.recording, sa.detect_juxta_spikes(trace)).summary.loc["juxta"]
+    assert (row["lag_ms"], row["error"]) == (-0.5, pair.beer.summary.loc["a", "error"])
+
+
+def test_a_last_segment_without_spikes_is_kept():
+    recording = as_recording([juxta_trace(apart(50)[0]), juxta_trace([50], 5000, height=0)])
+    sorting = sa.detect_juxta_spikes(recording)
+    assert [len(sorting.get_unit_spike_train("juxta", index)) for index in (0, 1)] == [50, 0]
+
+
+def test_a_flat_trace_or_several_channels_are_refused(pair):
+    with pytest.raises(ValueError, match="flat"):
+        detect(np.full((5000, 1), 7.0))
+    with pytest.raises(ValueError, match="channel_id.*0, 1"):
+        sa.detect_juxta_spikes(pair.recording)

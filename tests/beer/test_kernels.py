@@ -1,0 +1,59 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import correlate1d
+from scipy.optimize import linear_sum_assignment
+
+from spikeinterface_adswtteo.beer import kernels
+
+trains = st.lists(st.integers(0, 60), max_size=20).map(lambda times: np.sort(np.array(times, dtype=np.int64)))
+
+
+@given(trains, trains, st.integers(0, 5))
+def test_matching_is_one_to_one_and_as_large_as_can_be(spikes, events, tolerance):
+    spike_of_event = np.full(len(events), -1)
+    kernels.match_events(spikes, events, tolerance, spike_of_event)
+    is_near = np.abs(spikes[:, None] - events) <= tolerance
+    (matched,) = np.nonzero(spike_of_event >= 0)
+    assert is_near[spike_of_event[matched], matched].all()
+    assert len(set(spike_of_event[matched])) == len(matched) == is_near[linear_sum_assignment(is_near, True)].sum()
+
+
+def test_a_spike_takes_its_nearest_event():
+    spike_of_event = np.full(3, -1)
+    kernels.match_events(np.array([10]), np.array([7, 11, 13]), 4, spike_of_event)
+    assert spike_of_event.tolist() == [-1, 0, -1]
+
+
+@given(trains, st.integers(0, 99), st.integers(0, 5))
+def test_events_are_the_peaks_with_no_better_one_nearby(times, seed, sweep):
+    keys, rank_of_key = np.random.default_rng(seed).integers(4, size=len(times)), np.array([2, -1, 0, 1])
+    events, scratch = np.empty_like(times), np.empty_like(times)
+    count = kernels.pick_events(times, keys, rank_of_key, sweep, events, scratch)
+    near, ranks = times[keys != 1], rank_of_key[keys[keys != 1]]
+    is_beaten = ((np.abs(near[:, None] - near) <= sweep) & (ranks < ranks[:, None])).any(axis=1)
+    np.testing.assert_array_equal(events[:count], np.unique(near[~is_beaten]))
+
+
+def test_smoothing_is_scipys():
+    traces, taps = np.random.default_rng(0).normal(size=(3000, 3)).astype("f4"), np.array([1, 2, 4, 3, 1], "f4")
+    smoothed = np.zeros_like(traces)
+    kernels.smooth(traces, taps, smoothed)
+    np.testing.assert_allclose(smoothed[2:-2], correlate1d(traces, taps, axis=0)[2:-2], atol=1e-5)
+
+
+def test_a_flat_top_is_one_peak_and_either_sign_counts():
+    trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, -3, 0, 0, 9], "f4")[:, None]
+    rows = np.flatnonzero(trace)
+    is_kept = np.empty(len(rows), bool)
+    kernels.keep_extrema(trace, rows, np.zeros_like(rows), 2, is_kept)
+    assert rows[is_kept].tolist() == [2, 8]
+
+
+def test_distances_are_sums_of_squares():
+    rng = np.random.default_rng(0)
+    traces, template = rng.normal(size=(4, 50)).astype("f4"), rng.normal(size=(2, 9)).astype("f4")
+    distances = np.empty(2, "f4")
+    kernels.measure_distances(traces, np.array([0, 41]), np.array([3, 1]), template, distances)
+    expected = [np.sum((traces[[3, 1], start : start + 9] - template) ** 2) for start in (0, 41)]
+    np.testing.assert_allclose(distances, expected, rtol=1e-5)
