@@ -3,6 +3,7 @@
 import functools
 import inspect
 import logging
+import multiprocessing
 import os
 import re
 import signal
@@ -132,16 +133,23 @@ def _termination_as_interrupt() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    main_process = os.getpid()
+    main_process, thread_hook = os.getpid(), threading.excepthook
+    bystanders = multiprocessing.active_children()
 
     def interrupt(number: int, _frame: Any) -> None:
         if os.getpid() != main_process:
             os._exit(128 + number)
+        # A pool would first finish all the work that it was given, and its thread complains when workers vanish.
+        threading.excepthook = lambda _: None
+        for worker in multiprocessing.active_children():
+            if worker not in bystanders:
+                worker.terminate()
         raise KeyboardInterrupt
 
     earlier = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
+        threading.excepthook = thread_hook
         for number, handler in earlier.items():
             signal.signal(number, handler)

@@ -135,7 +135,7 @@ def _dask_client(address: str | None) -> Iterator[Any]:
     except ImportError as error:
         raise ImportError("--scheduler needs Dask. Install this package with its 'dask' extra.") from error
     try:
-        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S)
     except (OSError, ValueError) as error:
         raise ConnectionError(f"No Dask scheduler answers at {address}: {error}") from error
     with client:

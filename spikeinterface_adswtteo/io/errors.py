@@ -1,6 +1,7 @@
 """Turning whatever a parser raises into one clear message."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +39,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
         advice = f"Install it with: pip install {package}" if package else " ".join(str(error).split())
         raise ImportError(f"Reading {path} as {what} needs a package that is missing. {advice}") from error
     except Exception as error:
+        if needed := re.fullmatch(r"Requires (\w+)", str(error)):  # Neo's way to say it
+            raise ImportError(f"Reading {path} needs {needed[1]}. Install it with: pip install {needed[1]}") from error
         cause = shorten(f"{type(error).__name__}: {error}", 400, placeholder=" ...")
         raise ReadError(
             f"Cannot read {path} as {what}. It may be truncated, damaged or in another format ({cause})."

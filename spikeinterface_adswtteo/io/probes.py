@@ -19,6 +19,8 @@ def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> 
     path = existing_path(probe_file)
     with reading(path, "a probeinterface JSON or PRB file"):
         probes = _read_probes(path)
+        if not all(np.isfinite(probe.contact_positions).all() for probe in probes.probes):
+            raise ReadError(f"{path} has contacts without a finite position.")
     num_channels, num_contacts = recording.get_num_channels(), probes.get_contact_count()
 
     if any(probe.device_channel_indices is None for probe in probes.probes):

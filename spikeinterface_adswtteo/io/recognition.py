@@ -50,6 +50,9 @@ def recognise(path: Path, format: str | None) -> Source:
         raise ValueError(f"{path} is a pickle, which can run code and is never opened. Save it in another format.")
     if not found and path.suffix.lower() == ".mat":
         raise ValueError(f"{path} is not a MATLAB file written by Neo. Save its traces as .npy or as raw binary.")
+    if not found and path.is_dir():
+        for file in path.glob("*.h5"):
+            _recognise_hdf5(file)  # raises if the file was passed over for being damaged
     if not found and (path / "spike_times.npy").exists():
         raise ValueError(f"{path} holds a sorter's spikes, and no recording.")
     if not found:
@@ -115,7 +118,7 @@ def _recognise_raw(path: Path) -> Source:
                 return Source("intan", (header,))
     if (folder / "binary.json").is_file():
         return Source("spikeinterface", (folder,))
-    if (folder / f"{path.stem}_metadata.txt").is_file():
+    if (folder / f"metadata_{path.stem}.txt").is_file():
         return Source("sinaps", (path,))
     return Source("binary", (path,))
 

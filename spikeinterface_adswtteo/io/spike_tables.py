@@ -1,6 +1,7 @@
 """The cells of a text or CSV file of spike times, and whatever stands above them."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
@@ -52,6 +53,7 @@ def read_table(path: Path, decimal: str | None, time_unit: str | None) -> Table:
         header = above[header_line] if len(above.get(header_line, ())) == len(usual) else None
     spikes = {number: row for number, row in rows.items() if number > header_line and row != header}
     if any(map(_SUMMARY.fullmatch, spikes[max(spikes)])):
+        warnings.warn(f"Line {max(spikes)} of {path.name} is taken for a summary, and was left out.", stacklevel=4)
         del spikes[max(spikes)]
 
     width = max(map(len, spikes.values()), default=0)

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 from pathlib import Path
 
 from spikeinterface_adswtteo.io.errors import ReadError
@@ -24,8 +25,11 @@ def read_text(path: Path) -> str:
         encoding = "utf-16-le" if content[1:100:2].count(0) > content[:100:2].count(0) else "utf-16-be"
     text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
     # Digits are the same in every legacy code page, so at worst a name is spelled oddly.
+    is_other_script = re.search("[\udc80-\udcff]{3}", text) is not None
     text = re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
     text = text.translate(_INVISIBLE).rstrip("\0")
     if re.search(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]", text) or (encoding != "utf-8" and not re.search(r"[0-9]", text)):
         raise ReadError(f"{path} holds bytes that are not text. From a spreadsheet, save it as CSV.")
+    if is_other_script:
+        warnings.warn(f"{path.name} is not Unicode, so its names may come out garbled. Save it as UTF-8.", stacklevel=2)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

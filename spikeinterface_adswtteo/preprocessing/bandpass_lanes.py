@@ -9,9 +9,12 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Type checkers would expect callers to pass the typing context, which numba passes itself.
+intrinsic: Any = extending.intrinsic
 
 NUM_LANES = 16
 _INT32 = ir.IntType(32)
@@ -60,7 +63,7 @@ def _locate(context: Any, builder: Any, array_type: Any, arguments: list[Any]) -
 
 def _convert(context: Any, builder: Any, vector: Any, source: Any, target: Any) -> Any:
     target_type = ir.VectorType(context.get_value_type(target), NUM_LANES)
-    if isinstance(source, types.Integer):
+    if not isinstance(source, types.Float):
         return (builder.sitofp if source.signed else builder.uitofp)(vector, target_type)
     return (builder.fpext if source.bitwidth < target.bitwidth else builder.fptrunc)(vector, target_type)
 

@@ -39,19 +39,20 @@ def raw(tmp_path, monkeypatch):
 
 def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = detect(writers.mcsraw(tmp_path, TRACES, ["a", "=1+1", "<b>", "d"]), "--detect-threshold", 10)
+    writers.openephys_binary(tmp_path / "rat", TRACES, names=["a", "=1+1", "<b>", "d"])
+    result = detect("rat", "--detect-threshold", 10)
     assert result.exit_code == 0
     assert result.output.startswith("Found 10 spikes")
 
-    output = tmp_path / "mea_detect"
+    output = tmp_path / "rat_detect"
     sorting = si.load(output / "sorting")
     assert sorting.get_num_units() == 4
-    np.testing.assert_allclose(sorting.get_unit_spike_train("1"), SPIKE_SAMPLES, atol=2)
+    np.testing.assert_allclose(sorting.get_unit_spike_train("=1+1"), SPIKE_SAMPLES, atol=2)
     table = pd.read_csv(output / "spikes.csv")
-    assert set(table.channel_name) == {"'=1+1"}
-    np.testing.assert_array_equal(table.sample_index, sorting.get_unit_spike_train("1"))
+    assert set(table.channel_id) == {"'=1+1"}
+    np.testing.assert_array_equal(table.sample_index, sorting.get_unit_spike_train("=1+1"))
     np.testing.assert_allclose(table.time_s, table.sample_index / RATE)
-    np.testing.assert_allclose(table.amplitude_uV, 0.1 * table.amplitude, rtol=1e-6)
+    np.testing.assert_allclose(table.amplitude_uV, 0.195 * table.amplitude, rtol=1e-6)
     parameters = json.loads((output / "parameters.json").read_text())
     assert parameters["bandpass"] == {"freq_min": 300, "freq_max": 6000}
     assert parameters["method_kwargs"].items() >= {"detect_threshold": 10, "wavelet": "sym5"}.items()
@@ -59,7 +60,7 @@ def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_pa
     assert (output / "detection.png").read_bytes().startswith(b"\x89PNG")
 
     for reread in (sa.read_sorting(output), sa.read_spike_times(output / "spikes.csv", RATE)):
-        np.testing.assert_array_equal(reread.to_spike_vector()["sample_index"], table.sample_index)
+        np.testing.assert_array_equal(reread.get_unit_spike_train("=1+1"), table.sample_index)
 
 
 def test_filtered_data_is_not_filtered_again(raw):

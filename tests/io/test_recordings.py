@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import probeinterface
@@ -129,6 +130,16 @@ def test_every_chunk_of_a_paused_open_ephys_recording_is_in_place(tmp_path):
 def test_a_neuralynx_pause_starts_a_segment(tmp_path):
     recording = sa.read_recording(writers.neuralynx(tmp_path, TRACES, pause_us=2_000_000))
     np.testing.assert_array_equal(recording.get_traces(segment_index=1), TRACES[10240:])
+
+
+def test_an_edf_file_is_read_by_several_threads(tmp_path):
+    highlevel = pytest.importorskip("pyedflib.highlevel")
+    headers = highlevel.make_signal_headers(list("abcd"), sample_frequency=RATE)
+    highlevel.write_edf(str(tmp_path / "a.edf"), TRACES[:RATE].T.astype("int32", order="C"), headers, digital=True)
+    recording = sa.read_recording(tmp_path / "a.edf")
+    with ThreadPoolExecutor(4) as pool:
+        for traces in pool.map(lambda _: pickle.loads(pickle.dumps(recording)).get_traces(), range(40)):
+            np.testing.assert_array_equal(traces, TRACES[:RATE])
 
 
 def test_plexons_library_is_never_downloaded(tmp_path, monkeypatch):

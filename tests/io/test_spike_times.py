@@ -54,7 +54,6 @@ def test_the_encoding_changes_nothing(from_text, encoding):
         "sep=,\nsampling rate,20000\n" + CLEAN,
         "# " + CLEAN + "# checked\n",
         CLEAN + CLEAN.partition("\n")[0],
-        CLEAN + "Total,2808.25\n",
         CLEAN.replace("unit,time_ms", "Cluster ID,Spike time (ms)"),
         CLEAN.replace("unit,time_ms", "unit,time\n,ms"),
         CLEAN.replace("unit,time_ms", "neuron [#],spikeTime [msec]"),
@@ -135,6 +134,11 @@ def test_a_doubt_names_the_option_that_settles_it(from_text, text, options, aske
 def test_a_damaged_file_is_refused_with_its_cause(from_text, text, message):
     with pytest.raises(ValueError, match=message):
         from_text(text)
+
+
+def test_a_row_of_totals_is_not_a_spike(from_text):
+    with pytest.warns(UserWarning, match="Line 7 .* summary"):
+        assert from_text(CLEAN + "Total,2808.25\n") == TWO_UNITS
 
 
 def test_spikes_without_a_time_are_counted(from_text):

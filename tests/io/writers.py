@@ -24,14 +24,14 @@ def planted_traces():
     return traces.astype("int16")
 
 
-def openephys_binary(folder, traces, streams=("Rhythm-100.0",), experiment=1):
+def openephys_binary(folder, traces, streams=("Rhythm-100.0",), experiment=1, names=None):
     recording = folder / "Record Node 101" / f"experiment{experiment}" / "recording1"
-    descriptions = []
+    names, descriptions = names or [f"CH{n}" for n in range(traces.shape[1])], []
     for stream in streams:
         (recording / "continuous" / stream).mkdir(parents=True)
         traces.tofile(recording / "continuous" / stream / "continuous.dat")
         np.save(recording / "continuous" / stream / "timestamps.npy", np.arange(len(traces)))
-        channels = [{"channel_name": f"CH{n}", "bit_volts": 0.195, "units": "uV"} for n in range(traces.shape[1])]
+        channels = [{"channel_name": name, "bit_volts": 0.195, "units": "uV"} for name in names]
         rate = 2500 if "LFP" in stream else RATE
         descriptions.append(
             {"folder_name": f"{stream}/", "sample_rate": rate, "num_channels": len(channels), "channels": channels}
@@ -111,8 +111,8 @@ def neuroscope(folder, traces):
     return folder / "rat.dat"
 
 
-def mcsraw(folder, traces, names=None):
-    names = ";".join(names or [f"El_{n}" for n in range(traces.shape[1])])
+def mcsraw(folder, traces):
+    names = ";".join(f"El_{n}" for n in range(traces.shape[1]))
     header = f"MC_DataTool binary conversion\r\nSample rate = {RATE}\r\nADC zero = 32768\r\nEl = 0.1µV/AD\r\n"
     unsigned = (traces.astype("int32") + 32768).astype("uint16")
     (folder / "mea.raw").write_bytes(f"{header}Streams = {names}\r\nEOH\r\n".encode("cp1252") + unsigned.tobytes())
