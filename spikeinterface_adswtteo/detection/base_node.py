@@ -124,7 +124,7 @@ class StreamingDetector(PeakDetector):
         survey = survey_recording(self.recording, given_levels)
         self.baseline = choose_baseline(survey, given_levels)
         self.noise_levels = self.baseline.noise_levels
-        if sum(self._segment_lengths):
+        if sum(self._segment_lengths) > 1:
             for concern in find_concerns(survey, given_levels, self.recording.channel_ids):
                 warn(concern)
         self.is_not_finite = np.zeros(self.recording.get_num_channels(), dtype=bool)

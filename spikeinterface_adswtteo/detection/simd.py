@@ -6,6 +6,7 @@ depends on where a chunk starts.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -27,6 +28,14 @@ def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: An
 def repeat(builder: Any, value: Any, lanes: int) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
+
+
+def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Reduce a vector by halves, an order that is the same on every processor."""
+    while (half := vector.type.count // 2) > 0:
+        picks = [ir.VectorType(ir.IntType(32), half)(list(range(first, first + half))) for first in (0, half)]
+        vector = combine(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
 @intrinsic
@@ -63,11 +72,7 @@ def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
         with cgutils.for_range_slice(builder, zero, arguments[1], step) as (index, _):
             vector = builder.load(vector_at(context, builder, values, arguments[0], index, FIR_LANES), align=1)
             builder.store(larger(vector, builder.load(best)), best)
-        vector = builder.load(best)
-        while (half := vector.type.count // 2) > 0:
-            picks = [ir.VectorType(ir.IntType(32), half)(list(range(first, first + half))) for first in (0, half)]
-            vector = larger(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
-        return builder.extract_element(vector, ir.IntType(32)(0))
+        return fold(builder, builder.load(best), larger)
 
     return types.float64(values, types.intp), generate
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exclusion import Neighbours
-from .simd import NUM_FEATURES, STRIP_LANES
+from .simd import FEATURE_LANES, MAX_CHANNELS, NUM_FEATURES, STRIP_LANES
 
-MAX_CHANNELS = 16  # that one filter spans
 MAX_TEMPLATES = 8  # per channel and sign
 
 
@@ -33,7 +32,7 @@ class Bank(NamedTuple):
     num_before: int  # samples of the window before the peak
     footprints: Footprints
     num_filters: np.ndarray  # (2, channels)
-    weights: np.ndarray  # (2, channels, MAX_TEMPLATES, MAX_CHANNELS * NUM_FEATURES)
+    weights: np.ndarray  # (2, channels, MAX_TEMPLATES, FEATURE_LANES)
     penalties: np.ndarray  # (2, channels, MAX_TEMPLATES), taken off each filter's score
     # From a spike's features, those of its side lobes and then their amplitude, for lags from -reach to reach.
     lobes: np.ndarray  # (2, lags, NUM_FEATURES + 1, NUM_FEATURES)
@@ -77,7 +76,7 @@ def make_empty_bank(basis: np.ndarray, num_before: int, footprints: Footprints, 
         num_before,
         footprints,
         num_filters=np.zeros(shape[:2], dtype=np.int64),
-        weights=np.zeros((*shape, MAX_CHANNELS * NUM_FEATURES), dtype=np.float32),
+        weights=np.zeros((*shape, FEATURE_LANES), dtype=np.float32),
         penalties=np.zeros(shape, dtype=np.float32),
         lobes=np.zeros((2, 2 * lobe_reach + 1, NUM_FEATURES + 1, NUM_FEATURES), dtype=np.float32),
     )

@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel_with
-from ..chunks import divide, inlined_kernel, lean_kernel
+from ..chunks import divide, inlined_kernel, inner_kernel, lean_kernel
 from ..simd import SCAN_LANES, lowest_bit
-from .bank import MAX_CHANNELS, Bank
-from .simd import NUM_FEATURES, STRIP_LANES, project_strip, trough_lanes
+from .bank import MAX_TEMPLATES, Bank
+from .simd import FEATURE_LANES, NUM_FEATURES, STRIP_LANES, dot_features, project_strip, trough_lanes
 
 GATE = 2.0  # noise levels; shallower troughs are not scored
 # A trough scores at least its depth less this, so a large spike of a shape that was never learned is still found.
 DEPTH_PENALTY = 1.0
-MIN_PARENT = 5.0  # noise levels; smaller spikes have no side lobes to speak of
+MIN_PARENT = 3.5  # noise levels; smaller spikes have no side lobes to speak of
 LOBE_DOUBT = 0.3  # how much larger than predicted a side lobe may be
+# A biphasic spike counts on its first phase unless the second is clearly larger, so that noise does not choose.
+FIRST_PHASE_ADVANTAGE = 1.4
+_MAX_SAME_SIGN_LOBE = 0.45  # of a spike; anything larger is the next spike of a burst, however regular
 _CLIP = 1e6  # noise levels; keeps float32 sums finite
 
 
@@ -24,9 +26,20 @@ class Scratch(NamedTuple):
     parent_features: np.ndarray
 
 
+class TileWork(NamedTuple):
+    troughs: np.ndarray
+    following_large: np.ndarray  # chains each channel's troughs above MIN_PARENT
+    next_large: np.ndarray  # per channel, the first of them still in reach
+    found: np.ndarray  # row, channel, score and value
+
+
+def make_tile_work(num_rows: int, num_channels: int) -> TileWork:
+    size = num_rows * num_channels + SCAN_LANES  # pages that stay untouched cost nothing
+    return TileWork(*np.empty((2, size), np.int64), np.empty(num_channels, np.int64), np.empty((size, 4)))
+
+
 def make_scratch() -> Scratch:
-    size = MAX_CHANNELS * NUM_FEATURES
-    return Scratch(np.zeros(size * STRIP_LANES, np.float32), np.zeros(size, np.float32), np.zeros(size, np.float32))
+    return Scratch(np.zeros(FEATURE_LANES * STRIP_LANES, np.float32), *np.zeros((2, FEATURE_LANES), np.float32))
 
 
 @lean_kernel
@@ -39,7 +52,7 @@ def standardise(
     tile: np.ndarray,
     spoilt: np.ndarray,
 ) -> None:
-    """Fill a tile, with zeros for missing rows, and flag the samples that are not finite in ``spoilt``.
+    """Fill a tile, with zeros for missing rows, and leave NaN in ``spoilt`` for samples that are not finite.
 
     ``offsets``, ``scales`` and ``spoilt`` repeat over a whole number of rows, so that few channels vectorise too.
     """
@@ -50,15 +63,17 @@ def standardise(
         tile[np.uint64(index)] = 0.0
     for index in range(stop, num_rows * num_channels):
         tile[np.uint64(index)] = 0.0
+    clip, nothing = np.float32(_CLIP), np.float32(0)
     for run in range(start, stop, len(offsets)):
         source = run + first_row * num_channels
         for index in range(min(len(offsets), stop - run)):
             place = np.uint64(index)
-            value = values[np.uint64(source + index)] - offsets[place]
-            is_finite = value - value == 0
-            spoilt[place] |= not is_finite
-            scaled = np.float32(value * scales[place]) if is_finite else np.float32(0)
-            tile[np.uint64(run + index)] = min(max(scaled, np.float32(-_CLIP)), np.float32(_CLIP))
+            value = (values[np.uint64(source + index)] - offsets[place]) * scales[place]
+            nan_if_spoilt = value - value
+            spoilt[place] += nan_if_spoilt
+            value = value if value < clip else clip
+            value = value if value > -clip else -clip
+            tile[np.uint64(run + index)] = value if nan_if_spoilt == 0 else nothing
 
 
 @inlined_kernel
@@ -74,41 +89,79 @@ def _project(tile: np.ndarray, row: int, channel: int, bank: Bank, strips: np.nd
             features[np.uint64(member * NUM_FEATURES + feature)] = strips[np.uint64(place + feature * STRIP_LANES)]
 
 
-@kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
-def _best_filter(weights: np.ndarray, penalties: np.ndarray, num_filters: int, features: np.ndarray) -> float:
-    # The weights of channels beyond the footprint are zero, so the length is the same for every channel.
-    best = -np.inf
-    for number in range(num_filters):
-        total = np.float32(0)
-        for index in range(MAX_CHANNELS * NUM_FEATURES):
-            total += weights[np.uint64(number), np.uint64(index)] * features[np.uint64(index)]
-        best = max(best, total - penalties[number])
+@inlined_kernel
+def _score(bank: Bank, side: int, channel: int, features: np.ndarray, depth: float) -> float:
+    best = depth - DEPTH_PENALTY
+    first = (side * bank.weights.shape[1] + channel) * MAX_TEMPLATES
+    for number in range(bank.num_filters[side, channel]):
+        # The weights of channels beyond the footprint are zero, so the length is the same for every channel.
+        score = dot_features(bank.weights, (first + number) * FEATURE_LANES, features)
+        best = max(best, score - bank.penalties[side, channel, number])
     return best
 
 
-@inlined_kernel
-def _score(bank: Bank, side: int, channel: int, features: np.ndarray, depth: float) -> float:
-    best = _best_filter(
-        bank.weights[side, channel], bank.penalties[side, channel], bank.num_filters[side, channel], features
-    )
-    return max(best, depth - DEPTH_PENALTY)
+@inner_kernel
+def _list_troughs(
+    tile: np.ndarray, num_channels: int, first_row: int, stop_row: int, signs: np.ndarray, troughs: np.ndarray
+) -> int:
+    """List the flat indices of the troughs beyond the gate."""
+    stop, count = stop_row * num_channels, 0
+    for start in range(first_row * num_channels, stop, SCAN_LANES):
+        mask = 0
+        for sign in signs:
+            mask |= trough_lanes(tile, start, num_channels, np.float32(sign), np.float32(GATE))
+        while mask:
+            troughs[np.uint64(count)] = index = start + lowest_bit(mask)
+            count += index < stop
+            mask &= mask - 1
+    return count
 
 
 @inlined_kernel
-def _find_parent(tile: np.ndarray, index: int, step: int, reach: int, depth: float, low: float, high: float) -> int:
-    """Return the lag to the largest extremum nearby that is larger than ``depth``, or 0.
-
-    ``low`` and ``high`` are -1 and 1 for the signs that count, and otherwise 0.
-    """
-    lag, largest = 0, np.float32(max(depth, MIN_PARENT))
-    for other in range(-reach, reach + 1):
-        value = tile[np.uint64(index + other * step)]
-        size = max(value * low, value * high)
+def _find_parent(tile: np.ndarray, index: int, channel: int, reach: int, work: TileWork) -> int:
+    """Return the flat index of the largest trough within ``reach`` values that outweighs this one, or -1."""
+    link = work.next_large[channel]
+    while link >= 0 and work.troughs[link] < index - reach:
+        link = work.following_large[link]
+    work.next_large[channel] = link
+    parent, largest = -1, np.float64(abs(tile[index]))
+    while link >= 0 and work.troughs[link] <= index + reach:
+        other = work.troughs[link]
+        size = np.float64(abs(tile[other]))
+        if (tile[other] > 0) == (tile[index] > 0):
+            size *= _MAX_SAME_SIGN_LOBE
+        else:
+            size = size * FIRST_PHASE_ADVANTAGE if other < index else size / FIRST_PHASE_ADVANTAGE
         if size > largest:
-            before, after = tile[index + (other - 1) * step], tile[index + (other + 1) * step]
-            if (value - before) * value > 0 and (value - after) * value >= 0:
-                lag, largest = other, size
-    return lag
+            parent, largest = other, size
+        link = work.following_large[link]
+    return parent
+
+
+@inlined_kernel
+def _without_lobe(
+    tile: np.ndarray, row: int, channel: int, score: float, parent: int, threshold: float, bank: Bank, scratch: Scratch
+) -> float:
+    """Score a trough again, less what a larger spike on its channel predicts for it."""
+    num_channels, features, parent_features = len(bank.footprints.sizes), scratch.features, scratch.parent_features
+    value, parent_side = tile[row * num_channels + channel], int(tile[parent] > 0)
+    lag = row - divide(parent, num_channels)
+    _project(tile, row - lag, channel, bank, scratch.strips, parent_features)
+    if _score(bank, parent_side, channel, parent_features, np.float64(abs(tile[parent]))) <= threshold:
+        return score
+    if int(value > 0) != parent_side and -bank.num_before <= lag < len(bank.basis) - bank.num_before:
+        return -np.inf  # the other phase of the same spike
+    lobe, rest = bank.lobes[parent_side, bank.lobes.shape[1] // 2 + lag], np.float64(value)
+    for source in range(NUM_FEATURES):
+        rest -= lobe[NUM_FEATURES, source] * parent_features[source]
+    for first in range(0, bank.footprints.sizes[channel] * NUM_FEATURES, NUM_FEATURES):
+        for feature in range(NUM_FEATURES):
+            predicted = np.float32(0)
+            for source in range(NUM_FEATURES):
+                predicted += lobe[feature, source] * parent_features[np.uint64(first + source)]
+            features[np.uint64(first + feature)] -= predicted
+    net_score = _score(bank, int(value > 0), channel, features, rest if value > 0 else -rest)
+    return score - (1 + LOBE_DOUBT) * max(score - net_score, 0.0)
 
 
 @lean_kernel
@@ -120,42 +173,35 @@ def score_troughs(
     threshold: float,
     bank: Bank,
     scratch: Scratch,
-    found: np.ndarray,
+    work: TileWork,
 ) -> int:
-    """List row, channel and score of the troughs that score above the threshold without their neighbours' lobes."""
-    num_channels, features = len(bank.footprints.sizes), scratch.features
+    """Fill ``work.found`` with the troughs that score above the threshold, net of a larger spike's side lobes."""
+    num_channels, features, found = len(bank.footprints.sizes), scratch.features, work.found
     reach = bank.lobes.shape[1] // 2
-    low, high = np.float32(min(signs[0], 0)), np.float32(max(signs[-1], 0))
-    stop, count = stop_row * num_channels, 0
-    for start in range(first_row * num_channels, stop, SCAN_LANES):
-        mask = 0
-        for sign in signs:
-            mask |= trough_lanes(tile, start, num_channels, np.float32(sign), np.float32(GATE))
-        while mask:
-            index = start + lowest_bit(mask)
-            mask &= mask - 1
-            if index >= stop:
-                break
-            row = divide(index, num_channels)
-            channel, side, depth = index - row * num_channels, int(tile[index] > 0), np.float64(abs(tile[index]))
-            _project(tile, row, channel, bank, scratch.strips, features)
-            score = _score(bank, side, channel, features, depth)
-            if score <= threshold:
-                continue
-            lag = _find_parent(tile, index, num_channels, reach, depth, low, high)
-            if lag != 0:
-                parent = scratch.parent_features
-                _project(tile, row + lag, channel, bank, scratch.strips, parent)
-                lobe = bank.lobes[int(tile[index + lag * num_channels] > 0), reach - lag]
-                for source in range(NUM_FEATURES):
-                    depth -= (2 * side - 1) * lobe[NUM_FEATURES, source] * parent[source]
-                    for first in range(0, bank.footprints.sizes[channel] * NUM_FEATURES, NUM_FEATURES):
-                        for feature in range(NUM_FEATURES):
-                            features[first + feature] -= lobe[feature, source] * parent[first + source]
-                score -= (1 + LOBE_DOUBT) * max(score - _score(bank, side, channel, features, depth), 0.0)
-            if score > threshold:
-                found[count, 0], found[count, 1], found[count, 2], found[count, 3] = row, channel, score, tile[index]
-                count += 1
+    num_troughs = _list_troughs(tile, num_channels, first_row - reach, stop_row + reach, signs, work.troughs)
+    for channel in range(num_channels):
+        work.next_large[channel] = -1
+    for link in range(num_troughs - 1, -1, -1):
+        index = work.troughs[link]
+        if abs(tile[index]) > MIN_PARENT:
+            channel = index - divide(index, num_channels) * num_channels
+            work.following_large[link], work.next_large[channel] = work.next_large[channel], link
+
+    count = 0
+    for link in range(num_troughs):
+        index = work.troughs[link]
+        row = divide(index, num_channels)
+        if not first_row <= row < stop_row:
+            continue
+        channel, side, depth = index - row * num_channels, int(tile[index] > 0), np.float64(abs(tile[index]))
+        _project(tile, row, channel, bank, scratch.strips, features)
+        score = _score(bank, side, channel, features, depth)
+        parent = _find_parent(tile, index, channel, reach * num_channels, work) if score > threshold else -1
+        if parent >= 0:
+            score = _without_lobe(tile, row, channel, score, parent, threshold, bank, scratch)
+        if score > threshold:
+            found[count, 0], found[count, 1], found[count, 2], found[count, 3] = row, channel, score, tile[index]
+            count += 1
     return count
 
 
@@ -163,6 +209,6 @@ def score_troughs(
 def project_events(
     tile: np.ndarray, rows: np.ndarray, channels: np.ndarray, bank: Bank, scratch: Scratch, features: np.ndarray
 ) -> None:
-    """Fill ``features``, shaped (events, `MAX_CHANNELS` * `NUM_FEATURES`)."""
+    """Fill ``features``, shaped (events, `FEATURE_LANES`)."""
     for event in range(len(rows)):
         _project(tile, rows[event], channels[event], bank, scratch.strips, features[event])

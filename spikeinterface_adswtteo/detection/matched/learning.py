@@ -6,10 +6,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..._units import ms_to_samples
-from ..exclusion import keep_largest, no_neighbours
+from ..exclusion import find_rivals, no_neighbours
 from ..noise import Baseline
 from ..published import detect_in_chunk, make_settings
 from .bank import MAX_TEMPLATES, Bank, Footprints, make_empty_bank
+from .kernels import FIRST_PHASE_ADVANTAGE
 from .quiet import FeatureNoise, QuietWindows
 from .sample import Sample
 from .scoring import Rules, Troughs, find_troughs, get_features, keep_main_troughs
@@ -23,7 +24,9 @@ _MAX_WAVEFORMS = 2000
 _MAX_EVENTS_PER_CHANNEL = 1000
 _MAX_SHAPES = 2
 _DECAY_UM = 25.0
-# A wider footprint gives the noise more ways to look like a spike, and an assumed spread is less likely than a seen one.
+# More channels, or a second sign, give the noise more ways to look like a spike. These keep false peaks as rare as on
+# one channel, and favour a spread over the channels that was seen to one that is assumed.
+_BOTH_SIGNS_PENALTY = 0.16
 _PENALTY_PER_LOG_CHANNEL = 0.08
 _ASSUMED_SPREAD_PENALTY = 0.3
 
@@ -97,6 +100,7 @@ def _learn(sample: Sample, footprints: Footprints, rules: Rules) -> tuple[Bank, 
         _add_local_filters(bank, sample, rules, noises)
     is_spread_assumed = (np.arange(MAX_TEMPLATES) < num_pooled[..., None]) & (footprints.sizes[:, None] > 1)
     bank.penalties[:] = _PENALTY_PER_LOG_CHANNEL * np.log(footprints.sizes)[:, None]
+    bank.penalties[:] += _BOTH_SIGNS_PENALTY * (len(rules.signs) - 1)
     bank.penalties[is_spread_assumed] += _ASSUMED_SPREAD_PENALTY
 
     return bank, MatchedFilter(
@@ -124,8 +128,11 @@ def _find_clear_spikes(sample: Sample, rules: Rules) -> Troughs:
 
 def _cut_waveforms(sample: Sample, spikes: Troughs, num_before: int, size: int, reach: int) -> dict[int, np.ndarray]:
     """Return the main channel's waveforms by sign, without those that may be a larger spike's side lobe."""
-    alone = no_neighbours(sample.values.shape[1])
-    spikes = spikes.where(keep_largest(spikes.rows, spikes.channels, spikes.scores, alone, reach))
+    rivals = find_rivals(spikes.rows, spikes.channels, spikes.scores, no_neighbours(sample.values.shape[1]), reach)
+    # A first phase that may be taken for the spike needs its own shape and lobes, though the second is larger.
+    is_first_phase = (spikes.rows < spikes.rows[rivals]) & (spikes.values * spikes.values[rivals] < 0)
+    is_first_phase &= 1.25 * FIRST_PHASE_ADVANTAGE * spikes.scores > spikes.scores[rivals]
+    spikes = spikes.where((rivals < 0) | is_first_phase)
     spikes = spikes.where(sample.is_inside(spikes.rows, size))
     spikes = spikes.where(slice(None, None, len(spikes.rows) // _MAX_WAVEFORMS + 1))
     cut = sample.values[spikes.rows[:, None] + np.arange(size) - num_before, spikes.channels[:, None]]

@@ -33,7 +33,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
     detect_threshold : float, default: 4.25
         In standard deviations of the score's noise.
     peak_sign : {"neg", "pos", "both"}, default: "neg"
-        The sign of the spikes. With ``"both"``, a biphasic spike is one peak, on its larger phase.
+        The sign of the spikes. With ``"both"``, a biphasic spike is one peak, on its first large phase.
     exclude_sweep_ms : float, default: 0.5
         Of peaks within this time and ``radius_um`` of each other, only the deepest in noise levels stays.
     radius_um : float, None or "auto", default: "auto"

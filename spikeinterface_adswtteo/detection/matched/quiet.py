@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .bank import MAX_CHANNELS, Footprints
+from .bank import Footprints
 from .sample import Sample
 from .scoring import Troughs
 from .shapes import whitening_matrix
-from .simd import NUM_FEATURES
+from .simd import MAX_CHANNELS, NUM_FEATURES
 
 _MIN_WINDOWS, _MAX_WINDOWS = 2000, 20_000
 _WINDOWS_PER_VALUE = 8  # fewer give a covariance that needs help
@@ -51,16 +51,14 @@ class QuietWindows:
             return 4 * np.eye(self._size)  # a guess on the safe side: band-passed noise is denser than white
         chosen = slice(None, None, len(windows) // _MAX_WINDOWS + 1)
         cut = sliding_window_view(self._values, self._size, axis=0)[self._starts[windows[chosen]], channels[chosen]]
-        cut = _without_outliers(cut.T).astype(np.float64)
-        return cut @ cut.T / cut.shape[1]
+        cut = _without_outliers(cut).astype(np.float64)
+        return cut.T @ cut / len(cut)
 
     def feature_noises(self, basis: np.ndarray) -> list[FeatureNoise]:
         """One for each channel."""
-        features = np.empty((len(self._starts), NUM_FEATURES, self._values.shape[1]), dtype=np.float32)
-        filters = np.ascontiguousarray(basis.T)
+        by_channel = np.empty((self._values.shape[1], len(self._starts), NUM_FEATURES), dtype=np.float32)
         for number, start in enumerate(self._starts):
-            np.matmul(filters, self._values[start : start + self._size], out=features[number])
-        by_channel = np.ascontiguousarray(features.transpose(2, 1, 0))
+            by_channel[:, number] = self._values[start : start + self._size].T @ basis
         return [self._feature_noise(by_channel, channel) for channel in range(len(by_channel))]
 
     def _feature_noise(self, by_channel: np.ndarray, channel: int) -> FeatureNoise:
@@ -68,20 +66,21 @@ class QuietWindows:
         size = len(members) * NUM_FEATURES
         has_enough = self._is_quiet[channel].sum() >= _WINDOWS_PER_VALUE * size
         is_used = (self._is_quiet if has_enough else self._is_live)[channel]
-        noise = _without_outliers(by_channel[members].reshape(size, len(is_used)).compress(is_used, axis=1))
+        places = np.flatnonzero(is_used)[:, None] + members * len(is_used)
+        noise = _without_outliers(by_channel.reshape(-1, NUM_FEATURES).take(places, axis=0).reshape(-1, size))
         # The basis makes one channel's noise about white, which is the best guess where windows are scarce.
-        num_guessed = 2 * size if noise.shape[1] < _WINDOWS_PER_VALUE * size else 0
-        count = noise.shape[1] + num_guessed
+        num_guessed = 2 * size if len(noise) < _WINDOWS_PER_VALUE * size else 0
+        count = len(noise) + num_guessed
         # A filter fitted to these windows is a little quieter on them than on others.
-        covariance = (noise @ noise.T + num_guessed * np.eye(size)) * ((1 + size / count) / count)
+        covariance = (noise.T @ noise + num_guessed * np.eye(size)) * ((1 + size / count) / count)
         return FeatureNoise(covariance, whitening_matrix(covariance))
 
 
-def _without_outliers(columns: np.ndarray) -> np.ndarray:
-    """Drop the columns, such as artefacts, that hold far more power than most."""
-    if columns.shape[1] == 0:
-        return columns
-    powers = np.einsum("ij,ij->j", columns, columns)
+def _without_outliers(windows: np.ndarray) -> np.ndarray:
+    """Drop the windows, such as artefacts, that hold far more power than most."""
+    if len(windows) == 0:
+        return windows
+    powers = np.einsum("ij,ij->i", windows, windows)
     median = np.partition(powers, len(powers) // 2)[len(powers) // 2]
-    is_usual = powers <= (4 + 32 / len(columns)) * median
-    return columns if is_usual.all() else columns.compress(is_usual, axis=1)
+    is_usual = powers <= (4 + 32 / windows.shape[1]) * median
+    return windows if is_usual.all() else windows.compress(is_usual, axis=0)

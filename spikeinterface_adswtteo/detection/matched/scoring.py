@@ -10,9 +10,9 @@ from ..exclusion import Neighbours, find_rivals, keep_largest
 from ..noise import Baseline
 from ..published import ChunkPeaks
 from ..simd import SCAN_LANES
-from .bank import MAX_CHANNELS, Bank
-from .kernels import DEPTH_PENALTY, make_scratch, project_events, score_troughs, standardise
-from .simd import NUM_FEATURES
+from .bank import Bank
+from .kernels import DEPTH_PENALTY, make_scratch, make_tile_work, project_events, score_troughs, standardise
+from .simd import FEATURE_LANES
 
 _VALUES_PER_TILE = 1 << 17
 _MIN_RUN = 512
@@ -48,11 +48,11 @@ class Standardiser:
         precision = np.result_type(dtype, np.float32)
         scales = 1 / np.where(baseline.noise_levels > 0, baseline.noise_levels, np.inf)
         self._offsets, self._scales = (np.tile(row, repeats).astype(precision) for row in (baseline.offsets, scales))
-        self._spoilt = np.zeros(len(self._offsets), dtype=np.bool_)
+        self._spoilt = np.zeros(len(self._offsets), dtype=precision)
 
     @property
     def is_not_finite(self) -> np.ndarray:
-        return np.any(self._spoilt.reshape(-1, self.num_channels), axis=0)
+        return np.any(np.isnan(self._spoilt).reshape(-1, self.num_channels), axis=0)
 
     def new_tile(self, num_rows: int) -> np.ndarray:
         return np.zeros(num_rows * self.num_channels + SCAN_LANES, dtype=np.float32)
@@ -70,9 +70,9 @@ def find_troughs(tile: np.ndarray, rows: range, bank: Bank, signs: tuple[int, ..
     """Score ``rows`` of a tile that goes on for ``bank.reach`` rows on each side."""
     num_channels, scratch, parts = len(bank.footprints.sizes), make_scratch(), [np.empty((0, 4))]
     for part in _tiles(rows, num_channels, bank.reach):
-        found = np.empty((len(part) * num_channels, 4))  # pages that stay untouched cost nothing
-        count = score_troughs(tile, part.start, part.stop, np.array(signs), threshold, bank, scratch, found)
-        parts.append(found[:count].copy())
+        work = make_tile_work(len(part) + 2 * bank.reach, num_channels)
+        count = score_troughs(tile, part.start, part.stop, np.array(signs), threshold, bank, scratch, work)
+        parts.append(work.found[:count].copy())
     found_rows, channels, scores, values = np.concatenate(parts).T
     return Troughs(found_rows.astype(np.int64), channels.astype(np.int64), scores, values)
 
@@ -86,7 +86,7 @@ def keep_main_troughs(troughs: Troughs, rules: Rules) -> Troughs:
 
 
 def get_features(tile: np.ndarray, rows: np.ndarray, channels: np.ndarray, bank: Bank) -> np.ndarray:
-    features = np.zeros((len(rows), MAX_CHANNELS * NUM_FEATURES), dtype=np.float32)
+    features = np.zeros((len(rows), FEATURE_LANES), dtype=np.float32)
     project_events(tile, np.ascontiguousarray(rows), np.ascontiguousarray(channels), bank, make_scratch(), features)
     return features
 

@@ -7,10 +7,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..simd import SCAN_LANES, repeat, vector_at
+from ..simd import SCAN_LANES, fold, repeat, vector_at
 
 STRIP_LANES = 16
 NUM_FEATURES = 4
+MAX_CHANNELS = 16  # that one filter spans
+FEATURE_LANES = MAX_CHANNELS * NUM_FEATURES
 
 
 @intrinsic
@@ -59,3 +61,15 @@ def trough_lanes(typing_context: Any, tile: Any, start: Any, step: Any, sign: An
         return builder.bitcast(builder.and_(is_maximum, builder.fcmp_ordered(">", now, levels)), ir.IntType(64))
 
     return types.int64(tile, types.intp, types.intp, types.float32, types.float32), generate
+
+
+@intrinsic
+def dot_features(typing_context: Any, weights: Any, start: Any, features: Any) -> Any:
+    """The dot product of `FEATURE_LANES` features with the weights from a flat index on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left = vector_at(context, builder, weights, arguments[0], arguments[1], FEATURE_LANES)
+        right = vector_at(context, builder, features, arguments[2], arguments[1].type(0), FEATURE_LANES)
+        return fold(builder, builder.fmul(builder.load(left, align=1), builder.load(right, align=1)), builder.fadd)
+
+    return types.float32(weights, types.intp, features), generate
