@@ -11,7 +11,7 @@ import spikeinterface_adswtteo as sa
 
 from .signals import NOISE, PLANTED, as_recording, assert_planted, detect, noise, places, plant, planted_traces
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*generic spike shape", "ignore:.*not serializable")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*generic spike shape", "ignore:.*will not be saved")
 
 
 def detect_and_listen(*arguments, **options):

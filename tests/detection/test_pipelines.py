@@ -106,7 +106,7 @@ def test_spykingcircus2_sorts_with_the_method(method, tmp_path):
         recording.save(folder=tmp_path / "recording"),
         folder=tmp_path / "sorter",
         detection={"method": method},
-        matching={"method": None},
+        matching={"method": "nearest"},
         merging=None,
         apply_motion_correction=False,
         job_kwargs={"n_jobs": 1, "progress_bar": False},

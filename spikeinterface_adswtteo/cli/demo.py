@@ -1,0 +1,122 @@
+"""``adswtteo demo``: detection, encoding and BEER on a generated recording."""
+
+import os
+import tempfile
+import time
+from itertools import count as count_from
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from spikeinterface_adswtteo._files import atomic_folder
+from spikeinterface_adswtteo.cli import options
+from spikeinterface_adswtteo.cli.console import count, describe_recording, show_summary
+
+if TYPE_CHECKING:
+    from spikeinterface.core import BaseRecording, BaseSorting
+
+_NAME = "adswtteo_demo"
+
+
+def demo(
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FOLDER", help=f"Folder to create. [default: {_NAME}]")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    n_jobs: options.NJobs = 1,
+    quiet: options.Quiet = False,
+) -> None:
+    """Show detection, encoding and BEER on a generated recording.
+
+    Needs no files and no network. Writes detection.png, encoding.png and beer.png.
+
+    \b
+    Examples:
+      adswtteo demo
+      adswtteo demo -o pictures
+    """
+    from spikeinterface.core import generate_ground_truth_recording
+
+    started = time.perf_counter()
+    job_kwargs = options.job_kwargs_from(n_jobs, quiet)
+    output = output or _unused_folder()
+    with atomic_folder(output, overwrite=overwrite) as folder:
+        recording, truth = generate_ground_truth_recording(
+            durations=[20.0], num_channels=8, num_units=5, noise_kwargs={"noise_levels": 12.0}, seed=2
+        )
+        recording = _in_memory(recording)
+        typer.echo(f"Generated {describe_recording(recording)}, with {count(truth.count_total_num_spikes(), 'spike')}.")
+        typer.echo("The first run after installing also compiles the kernels.")
+        _show_detection(recording, truth, job_kwargs, folder)
+        _show_encoding(job_kwargs, folder)
+        _show_beer(recording, truth, job_kwargs, folder)
+    pictures = {name: output / f"{name}.png" for name in ("detection", "encoding", "beer")}
+    show_summary(f"Done in {time.perf_counter() - started:.0f} s. The plots are saved in:", pictures)
+
+
+def _unused_folder() -> Path:
+    parent = Path() if os.access(".", os.W_OK) else Path(tempfile.gettempdir())
+    folders = (parent / (_NAME if number == 1 else f"{_NAME}_{number}") for number in count_from(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _in_memory(recording: "BaseRecording") -> "BaseRecording":
+    """So that the speeds shown are those of detection, not of generating noise."""
+    from spikeinterface.core import NumpyRecording
+
+    loaded = NumpyRecording([recording.get_traces()], recording.sampling_frequency, channel_ids=recording.channel_ids)
+    loaded.set_probe(recording.get_probe())
+    return loaded
+
+
+def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], folder: Path) -> None:
+    import numpy as np
+    from spikeinterface.core import get_channel_distances
+
+    import spikeinterface_adswtteo as sa
+    from spikeinterface_adswtteo.detection.matching import count_hits
+
+    spikes, is_near = truth.to_spike_vector(), get_channel_distances(recording) <= 75
+    offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()
+    channels = np.linalg.norm(offsets_um, axis=2).argmin(axis=1)[spikes["unit_index"]]
+    method_kwargs, tolerance, rows = {"radius_um": 50}, round(recording.sampling_frequency / 2000), {}
+    for method in ("adswtteo", "adswtteo_matched"):
+        sa.detect_spikes(recording, method, method_kwargs, job_kwargs)  # may compile, and so is not timed
+        started = time.perf_counter()
+        quietly = job_kwargs | {"progress_bar": False}
+        _, peaks = sa.detect_spikes(recording, method, method_kwargs, quietly, return_peaks=True)
+        speed = recording.get_duration() / (time.perf_counter() - started)
+        counts = count_hits(spikes["sample_index"], channels, peaks, tolerance, is_near)
+        rows[method] = f"recall {counts.recall:.3f}, precision {counts.precision:.3f}, speed {speed:.0f} x real time"
+    sa.plot_detection(recording, method_kwargs=method_kwargs).savefig(folder / "detection.png", dpi=120)
+    show_summary("Detection", rows)
+
+
+def _show_encoding(job_kwargs: dict[str, Any], folder: Path) -> None:
+    import numpy as np
+    from spikeinterface.core import NumpyRecording
+
+    import spikeinterface_adswtteo as sa
+
+    phases = 2 * np.pi * np.arange(5000)[:, None] / 1000
+    lfp = NumpyRecording([80 * np.sin(phases * [3, 7]) + 30 * np.sin(phases * [11.3, 1.7])], 1000.0)
+    bsa = sa.bsa_encode(lfp, job_kwargs=job_kwargs)
+    poisson = sa.poisson_encode(lfp, max_rate_hz=200, seed=0, job_kwargs=job_kwargs)
+    sa.plot_encoding(lfp, bsa, time_range=(1.0, 1.6)).savefig(folder / "encoding.png", dpi=120)
+    snr_db = bsa.get_property("reconstruction_snr_db").mean()
+    rows = {
+        "BSA": f"{count(bsa.count_total_num_spikes(), 'spike')}, decoded at {snr_db:.0f} dB",
+        "Poisson": f"{count(poisson.count_total_num_spikes(), 'spike')} at 0 to 200 Hz",
+    }
+    show_summary(f"Encoding a slow signal ({describe_recording(lfp)})", rows)
+
+
+def _show_beer(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], folder: Path) -> None:
+    import spikeinterface_adswtteo as sa
+
+    beer = sa.compute_beer(recording, truth, job_kwargs=job_kwargs)
+    errors = beer.summary["error"]
+    sa.plot_beer(beer, errors.idxmax()).savefig(folder / "beer.png", dpi=120)
+    rows = {f"unit {unit_id}": f"{error:.1%}" for unit_id, error in errors.items()}
+    show_summary("BEER, the best error that a sorter could reach", rows)

@@ -1,0 +1,40 @@
+"""Counting how many detected peaks are true spikes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+
+class DetectionCounts(NamedTuple):
+    num_hits: int
+    num_true: int
+    num_detected: int
+
+    @property
+    def recall(self) -> float:
+        return self.num_hits / max(self.num_true, 1)
+
+    @property
+    def precision(self) -> float:
+        return self.num_hits / max(self.num_detected, 1)
+
+    @property
+    def accuracy(self) -> float:
+        return self.num_hits / max(self.num_true + self.num_detected - self.num_hits, 1)
+
+
+def count_hits(
+    true_samples: np.ndarray, true_channels: np.ndarray, peaks: np.ndarray, tolerance: int, is_near: np.ndarray
+) -> DetectionCounts:
+    """Pair the sorted true spikes of one segment with peaks, one to one, within a tolerance and on near channels."""
+    firsts = np.searchsorted(true_samples, peaks["sample_index"] - tolerance)
+    counts = np.searchsorted(true_samples, peaks["sample_index"] + tolerance, side="right") - firsts
+    peak_indices = np.repeat(np.arange(len(peaks)), counts)
+    true_indices = np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
+    is_pair = is_near[peaks["channel_index"][peak_indices], true_channels[true_indices]]
+    places = peak_indices[is_pair].astype(np.int32), true_indices[is_pair].astype(np.int32)
+    pairs = coo_array((np.ones(is_pair.sum()), places), shape=(len(peaks), len(true_samples)))
+    num_hits = int(np.count_nonzero(maximum_bipartite_matching(pairs.tocsr()) >= 0))
+    return DetectionCounts(num_hits, len(true_samples), len(peaks))
