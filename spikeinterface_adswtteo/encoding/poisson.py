@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .poisson_kernels import POOL_SIZE, draw_spikes, group_by_channel
+from .poisson_kernels import POOL_SIZE, draw_spikes, group_by_channel, integrate_hazards
 
 # The share of the time that a unit may spend refractory. At 1 its hazard would be infinite.
 MAX_REFRACTORY_SHARE = 0.99
@@ -109,25 +109,15 @@ class PoissonStream:
         first_kept = max(np.searchsorted(known_edges, edges[-1] - self._dead_samples, side="right") - 1, 0)
         self._past_edges, self._past_counts = known_edges[first_kept:], known_counts[first_kept:].copy()
 
-        def count_until(positions: np.ndarray) -> np.ndarray:
-            place = np.interp(positions, known_edges, np.arange(len(known_edges)))
-            before = place.astype(np.int64)
-            if (before == place).all():
-                return known_counts[before]
-            step = known_counts[np.minimum(before + 1, len(known_edges) - 1)] - known_counts[before]
-            return known_counts[before] + step * (place - before)[:, None]
-
         split_edges = _split_rows(edges, known_edges, self._dead_samples)
-        cumulative = count_until(split_edges)
-        refractory = cumulative - count_until(split_edges - self._dead_samples)
-        if refractory.max() > MAX_REFRACTORY_SHARE + 1e-6:
-            row, channel = np.argwhere(refractory > MAX_REFRACTORY_SHARE + 1e-6)[0]
-            raise UnreachableRateError(int(channel), float(split_edges[row]))
-        # The logarithmic mean of the share that is ready integrates the hazard exactly over a linear change.
-        ready = 1 - refractory[:-1]
-        change = (refractory[:-1] - refractory[1:]) / ready
-        correction = np.divide(np.log1p(change), change, out=np.ones_like(change), where=change != 0)
-        return np.diff(cumulative, axis=0) / ready * correction, split_edges
+        now, earlier = (
+            np.interp(split_edges - lag, known_edges, np.arange(len(known_edges))) for lag in (0, self._dead_samples)
+        )
+        hazards = np.empty((len(split_edges) - 1, counts.shape[1]))
+        row, channel = integrate_hazards(known_counts, now, earlier, MAX_REFRACTORY_SHARE + 1e-6, hazards)
+        if row >= 0:
+            raise UnreachableRateError(channel, float(split_edges[row]))
+        return hazards, split_edges
 
 
 class IntervalAverager:
@@ -173,7 +163,7 @@ def choose_smoothing(expected_counts: np.ndarray, at_least: float) -> float:
 def _split_rows(edges: np.ndarray, known_edges: np.ndarray, dead_samples: int) -> np.ndarray:
     """Add edges so that the chance of being refractory changes linearly, and only a little, within each row."""
     widths = np.diff(edges)
-    is_wide = widths > dead_samples / 2.5
+    is_wide = widths > dead_samples / 1.9
     # The chance settles within one dead time of a change of rate, and bends one dead time after each.
     settling = edges[:-1][is_wide, None] + np.minimum(widths[is_wide, None], dead_samples) * np.array([0.25, 0.5, 0.75])
     bends = known_edges + dead_samples
@@ -183,7 +173,11 @@ def _split_rows(edges: np.ndarray, known_edges: np.ndarray, dead_samples: int) -
 def _expected_counts(
     values: np.ndarray, low: np.ndarray, gain: np.ndarray, ceiling: float, weights: np.ndarray
 ) -> np.ndarray:
-    return np.clip((values - low) * gain, 0.0, ceiling) * weights[:, None]
+    counts = values - low
+    counts *= gain
+    np.clip(counts, 0.0, ceiling, out=counts)
+    counts *= weights[:, None]
+    return counts
 
 
 def _spike_buffers(at_least: float) -> tuple[np.ndarray, np.ndarray]:

@@ -97,6 +97,40 @@ def draw_spikes(
 
 
 @kernel
+def integrate_hazards(
+    cumulative: np.ndarray, now: np.ndarray, earlier: np.ndarray, max_share: float, hazards: np.ndarray
+) -> tuple[int, int]:
+    """Fill ``hazards`` with each row's expected count, over the share of that time in which the unit is ready.
+
+    ``now`` places the rows' edges as fractional rows of the ``cumulative`` expected count, and ``earlier`` those
+    times less the dead time. Returns the first edge and channel refractory for more than ``max_share``, or -1s.
+    """
+    num_channels, last = cumulative.shape[1], len(cumulative) - 1
+    previous_count, previous_ready = np.zeros(num_channels), np.ones(num_channels)
+    for edge in range(len(now)):
+        row, past_row = min(int(now[edge]), last - 1), min(int(earlier[edge]), last - 1)
+        part, past_part = now[edge] - row, earlier[edge] - past_row
+        num_too_busy = 0
+        for channel in range(num_channels):
+            count = cumulative[row, channel] + part * (cumulative[row + 1, channel] - cumulative[row, channel])
+            past = cumulative[past_row, channel]
+            ready = 1 - count + past + past_part * (cumulative[past_row + 1, channel] - past)
+            # Over a linear change of the share, the mean of its inverse is atanh(d) / d times that at the middle.
+            total = ready + previous_ready[channel]
+            d_squared = ((ready - previous_ready[channel]) / total) ** 2
+            mean_inverse = 2 * (15 - 4 * d_squared) / ((15 - 9 * d_squared) * total)  # a Padé approximant
+            # The first edge only sets the previous values: the second overwrites its row.
+            hazards[max(edge - 1, 0), channel] = (count - previous_count[channel]) * mean_inverse
+            previous_count[channel], previous_ready[channel] = count, ready
+            num_too_busy += ready < 1 - max_share
+        if num_too_busy:
+            for channel in range(num_channels):
+                if previous_ready[channel] < 1 - max_share:
+                    return edge, channel
+    return -1, -1
+
+
+@kernel
 def group_by_channel(
     sample_indices: np.ndarray, channel_indices: np.ndarray, cursors: np.ndarray, grouped: np.ndarray
 ) -> None:

@@ -81,7 +81,7 @@ def test_refractory_period_keeps_the_rate(rate_hz, refractory_ms, clock_hz):
     assert np.diff(train).min() == refractory_ms * clock_hz / 1000
 
 
-@pytest.mark.parametrize("frequency", [1000, 100])
+@pytest.mark.parametrize("frequency", [1000, 600, 100])
 def test_refractory_period_keeps_a_rate_that_jumps(frequency):
     cycle = np.repeat([0.0, 280.0, 60.0], frequency // 100)
     encoded = encode_rates(np.tile(cycle, 20_000), frequency=frequency, refractory_ms=3, sampling_frequency=1000)
