@@ -1,14 +1,16 @@
 """The ``adswtteo`` command. Its modules import the library inside functions, so that --help answers at once."""
 
 import os
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from spikeinterface_adswtteo import __version__
+from spikeinterface_adswtteo.cli.beer import beer
 from spikeinterface_adswtteo.cli.console import guarded
+from spikeinterface_adswtteo.cli.demo import demo
+from spikeinterface_adswtteo.cli.detect import detect
+from spikeinterface_adswtteo.cli.encode import encode
 
 app = typer.Typer(
     name="adswtteo",
@@ -18,9 +20,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _name in ("demo", "detect", "encode", "beer"):
-    if find_spec(f"spikeinterface_adswtteo.cli.{_name}"):
-        app.command()(guarded(getattr(import_module(f"spikeinterface_adswtteo.cli.{_name}"), _name)))
+for _command in (demo, detect, encode, beer):
+    app.command()(guarded(_command))
 
 
 def _show_version(is_asked: bool) -> None:

@@ -9,6 +9,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
+from spikeinterface_adswtteo.io.axona import SelectableAxonaRecording
 from spikeinterface_adswtteo.io.edf import LockedEdfRecording
 from spikeinterface_adswtteo.io.errors import ReadError
 from spikeinterface_adswtteo.io.formats import EXTRACTORS, NEO_RAW_READERS
@@ -19,6 +20,7 @@ from spikeinterface_adswtteo.io.streams import choose_stream, hdf5_streams, neo_
 
 # Neo refuses a file with pauses unless it is told how long a gap starts a new segment.
 _GAP_TOLERANCE_MS = 1.0
+_REPAIRED = {"axona": SelectableAxonaRecording, "edf": LockedEdfRecording}
 _STREAM_ARGUMENTS = ("stream_id", "stream_name", "electrical_series_path")
 
 
@@ -33,7 +35,7 @@ def read_vendor(path: Path, format: str, stream: str | None, stated: dict[str, A
         arguments = {"reader": NEO_RAW_READERS[format], "block_index": block_index, "neo_kwargs": options}
         return _read_through_neo(NeoRawRecording, path, stream, {"file_path": str(path), **arguments})
 
-    extractor: Any = LockedEdfRecording if format == "edf" else getattr(extractor_classes, EXTRACTORS[format])
+    extractor: Any = _REPAIRED.get(format) or getattr(extractor_classes, EXTRACTORS[format])
     parameters = inspect.signature(extractor).parameters
     path_argument = "cbin_file_path" if format == "cbin_ibl" and path.is_file() else next(iter(parameters))
     known = [name for name in parameters if name not in (path_argument, *_STREAM_ARGUMENTS)]

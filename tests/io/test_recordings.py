@@ -142,6 +142,13 @@ def test_an_edf_file_is_read_by_several_threads(tmp_path):
             np.testing.assert_array_equal(traces, TRACES[:RATE])
 
 
+def test_one_channel_of_a_public_axona_file_is_that_channel(public_data):
+    recording = pickle.loads(pickle.dumps(sa.read_recording(public_data / "axona-raw")))
+    whole = recording.get_traces()
+    for chosen in ([6], [4, 5], [9, 2]):
+        np.testing.assert_array_equal(recording.get_traces(channel_ids=recording.channel_ids[chosen]), whole[:, chosen])
+
+
 def test_plexons_library_is_never_downloaded(tmp_path, monkeypatch):
     monkeypatch.setattr("pathlib.Path.home", lambda: tmp_path)
     (tmp_path / "rat.pl2").write_bytes(bytes(100))
