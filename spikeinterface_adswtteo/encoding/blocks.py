@@ -42,7 +42,7 @@ def block_size(recording: BaseRecording) -> int:
     """
     num_channels = recording.get_num_channels()
     # A lazy recording may hide many more channels and samples than it shows, so only stored ones get longer blocks.
-    size = max(recording.sampling_frequency * _BLOCK_DURATION_S, 1024, _is_stored(recording) * 2**18 / num_channels)
+    size = max(recording.sampling_frequency * _BLOCK_DURATION_S, 1024, _is_stored(recording) * 2**20 / num_channels)
     return max(int(min(size, _MAX_BLOCK_VALUES / num_channels)), 64)
 
 

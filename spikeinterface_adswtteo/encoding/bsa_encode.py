@@ -64,7 +64,7 @@ def bsa_encode(
         A request estimated to give more spikes is refused before any work.
     job_kwargs : dict, optional
         SpikeInterface's ``n_jobs``, ``pool_engine``, ``mp_context`` and ``progress_bar``. The spikes do not depend on
-        them. A chunk size is accepted and has no effect: the data is always read in blocks of a few seconds.
+        them. A chunk size is accepted and has no effect: the data is always read in the same blocks.
 
     Returns
     -------

@@ -65,7 +65,7 @@ def test_recorded_parameters_and_range_encode_alike_again(smooth, chosen):
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_each_segment_gives_the_spikes_of_bsa_on_the_scaled_signal(n_jobs):
-    segments = [waves(9001, 35), waves(1203, 35, phase=1)]
+    segments = [waves(31_001, 35), waves(1203, 35, phase=1)]
     encoded = sa.bsa_encode(recording_of(*segments), **FIXED, job_kwargs={"n_jobs": n_jobs})
     low, span = np.vstack(segments).min(axis=0), np.ptp(np.vstack(segments), axis=0)
     for index, segment in enumerate(segments):
