@@ -19,7 +19,7 @@ def measure(traces, locations, method: str, minutes: int) -> str:
     started = time.process_time()
     peaks = detect_peaks(recording, method, {"radius_um": 50}, job_kwargs=jobs)
     seconds = time.process_time() - started
-    return f"{method:<18}{minutes:3} min{seconds:7.1f} s{peak_memory_mb():7.0f} MB; the peaks are {peaks.nbytes / 1e6:.0f} MB"
+    return f"{method:<18}{minutes:3} min{seconds:7.1f} s{peak_memory_mb():7.0f} MB; peaks {peaks.nbytes / 1e6:.0f} MB"
 
 
 if __name__ == "__main__":

@@ -35,6 +35,7 @@ class StreamingDetector(PeakDetector):
     """A detector whose peaks do not depend on the chunks. Subclasses give `get_margin`, `detect` and `explain`."""
 
     name: str
+    neighbours: Neighbours | None
     engine = "numba"
     preferred_mp_context = None
     # SpikeInterface's own estimate draws unseeded random chunks, so its peaks vary from run to run.

@@ -53,7 +53,7 @@ def detect_on_cluster(
     results = {}
     try:
         progress = {"desc": f"detect peaks ({method}, Dask)", "disable": not job_kwargs["progress_bar"]}
-        for future in tqdm(as_completed(futures), total=len(futures), **progress):
+        for future in tqdm(as_completed(futures, loop=client.loop), total=len(futures), **progress):
             results[future.key], is_not_finite = future.result()
             detector.report_not_finite(is_not_finite)
     finally:

@@ -12,6 +12,8 @@ _BLOCK_SIZE = 64  # samples; a block this long is flat only where the signal is 
 _SLOW_BLOCK_MS = 10.0  # means over this long keep what lies below about 50 Hz
 _MAX_SLOW_SHARE = 0.4  # of the noise level; white noise at 10 kHz has 0.1, and band-passed noise far less
 _CENTRED_WITHIN = 0.25  # noise levels
+_CENTRE_SAMPLES = 4096  # enough to tell whether a channel is centred
+_TRANSPOSED_ROWS = 2048  # at a time, so that they stay in cache
 _VALUES_PER_GROUP = 1 << 18
 
 
@@ -52,12 +54,17 @@ def survey_traces(traces: np.ndarray, sampling_frequency: float) -> Survey:
     return Survey(offsets, noise_levels, is_not_finite, is_wide_band & (noise_levels > 0))
 
 
-def find_blanks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _block_starts(values: np.ndarray) -> np.ndarray:
+    """The last block takes the remainder."""
+    return np.arange(0, max(values.shape[1] - _BLOCK_SIZE, 0) + 1, _BLOCK_SIZE)
+
+
+def _find_blanks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the flat stretches of float ``values`` shaped (channels, samples).
 
-    Return a mask of their samples, and of the channels that hold nothing but isolated blips between them.
+    Return a mask of their blocks, and of the channels that hold nothing but isolated blips between them.
     """
-    starts = np.arange(0, max(values.shape[1] - _BLOCK_SIZE, 0) + 1, _BLOCK_SIZE)  # the last takes the remainder
+    starts = _block_starts(values)
     with np.errstate(invalid="ignore", over="ignore"):
         ranges = np.fmax.reduceat(values, starts, axis=1) - np.fmin.reduceat(values, starts, axis=1)
     ranges[~np.isfinite(ranges)] = 0
@@ -67,18 +74,21 @@ def find_blanks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Noise is about as large in every block; the ringing of a filtered blip spans decades.
     lower, upper = _quantiles(np.where(is_flat, np.nan, ranges), 0.25, 0.75)
     has_only_blips = (is_flat.mean(axis=1) > 0.25) & (upper > 8 * lower)
-    return np.repeat(is_flat, np.diff(starts, append=values.shape[1]), axis=1), has_only_blips
+    return is_flat, has_only_blips
 
 
 def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[np.ndarray, ...]:
-    values = np.array(traces.T, dtype=np.result_type(traces.dtype, np.float32), order="C")
+    values = np.empty(traces.shape[::-1], dtype=np.result_type(traces.dtype, np.float32))
+    for start in range(0, len(traces), _TRANSPOSED_ROWS):
+        values[:, start : start + _TRANSPOSED_ROWS] = traces[start : start + _TRANSPOSED_ROWS].copy().T
     is_finite = np.isfinite(values)
     is_not_finite = ~is_finite.all(axis=1)
     if is_not_finite.any():
         values[~is_finite] = np.nan
-    is_blank, has_only_blips = find_blanks(values)
+    is_blank, has_only_blips = _find_blanks(values)
     (resting_value,) = _quantiles(values[:, :: max(values.shape[1] // 64, 1)], 0.5)
-    values[is_blank] = np.nan
+    if is_blank.any():
+        values[np.repeat(is_blank, np.diff(_block_starts(values), append=values.shape[1]), axis=1)] = np.nan
 
     offsets, noise_levels = _centre_and_spread(values, is_integer=traces.dtype.kind in "iu")
     is_empty = np.isnan(noise_levels)
@@ -97,14 +107,19 @@ def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[np.
 
 def _centre_and_spread(values: np.ndarray, is_integer: bool) -> tuple[np.ndarray, np.ndarray]:
     """The published noise level, ``median(|x|) / 0.67449``, about each channel's zero."""
-    lower, median, upper = _quantiles(values, 0.25, 0.5, 0.75)
+    lower, median, upper = _quantiles(values[:, :: values.shape[1] // _CENTRE_SAMPLES | 1], 0.25, 0.5, 0.75)
     tolerance = _CENTRED_WITHIN * (upper - lower) / (2 * MAD_PER_STD)
     # A centred trace is taken as it is, like the publication does.
     offsets = np.zeros(len(values))
     for channel in np.flatnonzero(np.abs(median) > tolerance):
         offsets[channel] = _find_zero(values[channel], median[channel], tolerance[channel], is_integer)
-    (spread,) = _quantiles(np.abs(values - offsets[:, None].astype(values.dtype)), 0.5)
-    return offsets, spread / MAD_PER_STD
+    sizes = np.abs(values - offsets[:, None].astype(values.dtype) if offsets.any() else values)
+    if np.isnan(sizes.max()):
+        return offsets, _quantiles(sizes, 0.5)[0] / MAD_PER_STD
+    middle = sizes.shape[1] // 2
+    sizes.partition(middle, axis=1)
+    below_middle = sizes[:, : (sizes.shape[1] + 1) // 2].max(axis=1).astype(float)
+    return offsets, (below_middle + sizes[:, middle]) / 2 / MAD_PER_STD
 
 
 def _find_zero(values: np.ndarray, median: float, tolerance: float, is_integer: bool) -> float:

@@ -75,12 +75,20 @@ def plot_detection(
     samples = peaks["sample_index"][peaks["channel_index"] == channel]
     if time_range is None:
         start, stop = _busiest_range(samples, stop, max(round(_DEFAULT_SECONDS * recording.sampling_frequency), 2))
-    spikes = samples[(start <= samples) & (samples < stop)] - start
+    peaks = peaks[(start <= peaks["sample_index"]) & (peaks["sample_index"] < stop)]
+    is_own = peaks["channel_index"] == channel
+    is_near = np.isin(peaks["channel_index"], detector.neighbours.of(channel) if detector.neighbours else [])
+    spikes, neighbours_spikes = (peaks["sample_index"][mask] - start for mask in (is_own, is_near & ~is_own))
 
     statistic = detector.explain(segment_index, start, stop, channel)
     times = recording.sample_index_to_time(np.arange(start, stop), segment_index=segment_index)
     figure, (above, below) = plt.subplots(2, 1, sharex=True, figsize=(11, 5.5), layout="constrained")
-    _draw_trace(above, detector, channel, times, statistic, spikes, segment_index, start)
+    trace, gain = _draw_trace(above, detector, channel, times, statistic, segment_index, start)
+    above.plot(times[spikes], trace[spikes], "o", color=_SPIKE, markersize=5, label="spikes")
+    # Without these, a trough that was given to a neighbour looks like a miss.
+    level = abs(gain) * min(np.abs(statistic.amplitude_levels), default=np.inf)
+    if len(seen := neighbours_spikes[np.abs(trace[neighbours_spikes]) > level]):
+        above.plot(times[seen], trace[seen], "o", color=_SPIKE, fillstyle="none", label="on a neighbour")
     _draw_statistic(below, times, statistic, spikes)
     count = "1 spike" if len(spikes) == 1 else f"{len(spikes)} spikes"
     above.set_title(f"{method} on channel {recording.channel_ids[channel]}: {count}", loc="left", parse_math=False)
@@ -140,10 +148,9 @@ def _draw_trace(
     channel: int,
     times: np.ndarray,
     statistic: Statistic,
-    spikes: np.ndarray,
     segment_index: int,
     start: int,
-) -> None:
+) -> tuple[np.ndarray, float]:
     recording = detector.recording
     has_gain = recording.has_scaleable_traces()
     gain = float(recording.get_channel_gains()[channel]) if has_gain else 1.0
@@ -158,8 +165,8 @@ def _draw_trace(
     for number, level in enumerate(statistic.amplitude_levels):
         label = None if number else statistic.amplitude_name
         axes.axhline(level * gain, color=_THRESHOLD, linewidth=1.2, linestyle="--", label=label)
-    axes.plot(times[spikes], trace[spikes], "o", color=_SPIKE, markersize=5, label="spikes")
     axes.set_ylabel("trace (µV)" if has_gain else "trace (raw units)")
+    return trace, gain
 
 
 def _draw_statistic(axes: "Axes", times: np.ndarray, statistic: Statistic, spikes: np.ndarray) -> None:

@@ -50,7 +50,10 @@ def test_it_is_a_pipeline_step_that_reloads_and_is_recovered_from_provenance(tmp
     np.testing.assert_array_equal(energy.save(folder=tmp_path / "energy").get_traces(), expected)
 
     provenance = tmp_path / "energy" / "provenance.json"
-    program = "import sys, numpy, spikeinterface; numpy.save(sys.argv[2], spikeinterface.load(sys.argv[1], base_folder=True).get_traces())"
+    program = (
+        "import sys, numpy, spikeinterface\n"
+        "numpy.save(sys.argv[2], spikeinterface.load(sys.argv[1], base_folder=True).get_traces())"
+    )
     subprocess.run([sys.executable, "-c", program, provenance, tmp_path / "reloaded.npy"], check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "reloaded.npy"), expected)
 

@@ -86,7 +86,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
                 f"{recording.sampling_frequency:g} Hz. Choose a wide-band stream, or resample."
             )
         radius = radius_um if not isinstance(radius_um, str) or radius_um != "auto" else self._auto_radius_um()
-        neighbours = self._find_neighbours(radius)
+        self.neighbours = neighbours = self._find_neighbours(radius)
         alone = no_neighbours(recording.get_num_channels())
         self.rules = Rules(
             signs=check_signs(peak_sign),
