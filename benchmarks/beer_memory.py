@@ -32,9 +32,10 @@ def measure(minutes):
     started = time.process_time()
     beer = sa.compute_beer(recording, truth, job_kwargs={"n_jobs": 1, "progress_bar": False})
     peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    passes, cpu_s = sum(lengths) / recording.get_num_samples(), time.process_time() - started
     return (
-        f"{minutes:4g} min: peak {peak_bytes / 1e6:.0f} MB, traces read {sum(lengths) / recording.get_num_samples():.2f}"
-        f" times, {time.process_time() - started:.0f} s of CPU, median BEER {beer.summary['error'].median():.2%}"
+        f"{minutes:4g} min: peak {peak_bytes / 1e6:.0f} MB, traces read {passes:.2f} times, {cpu_s:.0f} s of CPU, "
+        f"median BEER {beer.summary['error'].median():.2%}"
     )
 
 

@@ -52,7 +52,9 @@ class Learner:
             return estimator.set_params(**dict.fromkeys(unseeded, self.seed))
         if self.classifier == "perceptron":
             return Perceptron(random_state=self.seed)
-        return LogisticRegression(C=_FREEDOM / num_features**2, max_iter=60)
+        logistic, penalty = LogisticRegression(max_iter=60), num_features**2 / _FREEDOM
+        # scikit-learn 1.10 replaces C with its inverse, alpha.
+        return logistic.set_params(**({"alpha": penalty} if "alpha" in logistic.get_params() else {"C": 1 / penalty}))
 
 
 @dataclass(frozen=True)

@@ -191,8 +191,10 @@ def compare_sorter_to_beer(
         check_recording(recording)
         # Before the long computation, so that a sorting that does not fit is refused at once.
         trains = sorted_trains(tested_sorting, recording.sampling_frequency, segment_lengths(recording))
-        tolerance: dict[str, Any] = {} if delta_time is None else {"tolerance_ms": delta_time}
-        beer = compute_beer(recording, gt_sorting, **({"job_kwargs": job_kwargs} | tolerance | (beer_kwargs or {})))
+        options: dict[str, Any] = {"job_kwargs": job_kwargs}
+        if delta_time is not None:
+            options["tolerance_ms"] = delta_time
+        beer = compute_beer(recording, gt_sorting, **options | (beer_kwargs or {}))
     else:
         if beer_kwargs:
             raise ValueError("Give either a computed beer or beer_kwargs, not both.")

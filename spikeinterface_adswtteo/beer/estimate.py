@@ -164,8 +164,8 @@ def beer_from_waveforms(
 
     rng = np.random.default_rng(seed)
     halves = np.empty(len(labels), dtype=np.int8)
-    for members in (labels, ~labels):
-        halves[members] = deal_into_halves(int(members.sum()), rng)
+    for in_class in (labels, ~labels):
+        halves[in_class] = deal_into_halves(int(in_class.sum()), rng)
     spikes_per_half = np.bincount(halves[labels]) + num_undetected / 2
     events = TrainingEvents(waveforms, labels, halves, np.ones(len(labels)))
     trained, plane = train_halves(events, spikes_per_half, learner)

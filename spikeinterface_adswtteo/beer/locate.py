@@ -67,9 +67,8 @@ def locate(
     events, waveforms = _neighbours(amplitudes, height, np.ptp(average, axis=0) > 0, geometry)
     snr = abs(float(average[centre + lag, main]))
     num_strong = int(np.sum(amplitudes[events] >= _STRONG_SHARE * height))
-    return Location(
-        sign, lag, events, num_strong, waveforms, snr, is_lag_cut_short=bool((sign * fast).max() > 1.5 * height)
-    )
+    highest = (np.abs(fast) if peak_sign == "both" else sign * fast).max()
+    return Location(sign, lag, events, num_strong, waveforms, snr, is_lag_cut_short=bool(highest > 1.5 * height))
 
 
 def _neighbours(

@@ -114,9 +114,10 @@ def load_beer(path: PathLike) -> "BeerResult | BeerComparison":
 
 
 def _read(file: Any) -> tuple[BeerResult, tuple[Trains, dict[str, Any]] | None]:
+    # NumPy stops reading where an array ends, and so may never reach its checksum.
+    if zipfile.ZipFile(file).testzip() is not None:
+        raise ValueError("a checksum is wrong")
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        if archive.zip.testzip() is not None:
-            raise ValueError("a checksum is wrong")
         header = json.loads(archive["header"].tobytes())
         if header["format"] != FORMAT_NAME:
             raise ValueError("another format")

@@ -47,7 +47,7 @@ def compute_study_beer(
     missing = [name for name in datasets if study.datasets[name][0] is None]
     if missing:
         raise ValueError(f"The study cannot find the recordings of datasets {list_ids(missing)}. Were they moved?")
-    options = {"job_kwargs": job_kwargs} | (beer_kwargs or {})
+    options: dict[str, Any] = {"job_kwargs": job_kwargs} | (beer_kwargs or {})
     beers = {name: compute_beer(*study.datasets[name], **options) for name in datasets}
 
     tables = []

@@ -94,10 +94,12 @@ def render_report(
     parts = [f"<h1>BEER: {escape(name)}</h1><p>{escape(_ABOUT)}</p>", _definitions(facts)]
     if tables:
         parts += ["<h2>Sorters</h2>", _table("sorter", _ranking(tables), _RANKING_COLUMNS, {})]
+    if tables and len(beer.unit_ids) > 1:
         parts.append(_image(plot_sorter_vs_beer(comparisons), "Sorter error against BEER"))
     for sorter, table in tables.items():
         rows = _table("unit", table, _SORTER_COLUMNS, anchors)
-        parts.append(f"<details><summary>{escape(sorter)}, unit by unit</summary>{rows}</details>")
+        opening = "<details open>" if len(table) == 1 else "<details>"
+        parts.append(f"{opening}<summary>{escape(sorter)}, unit by unit</summary>{rows}</details>")
     parts += ["<h2>True units</h2>", _table("unit", beer.summary, _UNIT_COLUMNS, anchors)]
     if beer._juxta is not None:
         parts += ["<h2>Juxtacellular spikes</h2>", _image(plot_juxta_threshold(beer), "Count against threshold")]

@@ -142,7 +142,7 @@ def plot_sorter_vs_beer(result: Any) -> "Figure":
     if has_merges:
         axes.plot([], [], "x", color=panels.INK, markersize=5, label="after the best merge")
     panels.use_percent_scale(axes)
-    panels.tidy(axes, "Each true unit; one that is not found has 50%", "BEER (%)", "sorter's error (%)")
+    panels.tidy(axes, "A point per true unit (50% if it is not found)", "BEER (%)", "sorter's error (%)")
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
 
@@ -212,6 +212,6 @@ def _headline(beer: BeerResult, unit_id: Any) -> str:
 def _new_figure(headline: str, rows: int) -> tuple["Figure", Any]:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(rows, 2, figsize=(11, 0.7 + 3.9 * rows), layout="constrained")
+    figure, axes = plt.subplots(rows, 2, figsize=(11, 1.1 + 3.8 * rows), layout="constrained")
     figure.suptitle(headline, x=0.01, ha="left", fontweight="bold")
     return figure, axes.ravel()

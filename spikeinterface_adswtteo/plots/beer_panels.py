@@ -20,7 +20,7 @@ SORTER_COLOURS = ("#e08e0b", "#7b5ea7", "#3a9d5d", "#d1495b", "#2f6fd0", "#8c5a3
 SORTER_MARKERS = "os^DvP"
 _PERCENT_TICKS = (0, 1, 5, 10, 25, 50, 100)
 _COVERAGE_RADIUS = 2.448  # holds 95% of a two-dimensional Gaussian
-_MOST_LABELS = 4
+_MOST_LABELS = 3
 
 
 def literal(name: Any) -> str:
@@ -46,7 +46,7 @@ def use_percent_scale(axes: "Axes", which: str = "xy") -> None:
     functions = (lambda value: np.sign(value) * np.sqrt(np.abs(value)), lambda value: np.sign(value) * value**2)
     for name in which:
         getattr(axes, f"set_{name}scale")("function", functions=functions)
-        axes.set(**{f"{name}ticks": _PERCENT_TICKS, f"{name}lim": (-0.1, 106)})
+        axes.set(**{f"{name}ticks": _PERCENT_TICKS, f"{name}lim": (-0.1, 112)})
     axes.grid(color="#eceff3")
     axes.set_axisbelow(True)
 
@@ -74,8 +74,8 @@ def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, a
     if plane is None:
         return say_instead(axes, title, "Too few spikes were detected to learn from.")
     own, others = plane.points[plane.is_unit], plane.points[~plane.is_unit]
-    axes.scatter(*others.T, s=7, color=OTHER, linewidths=0, label="other events")
-    axes.scatter(*own.T, s=7 if len(own) > 50 else 20, color=TRUE, linewidths=0, label="true spikes")
+    axes.scatter(others[:, 0], others[:, 1], s=7, color=OTHER, linewidths=0, label="other events")
+    axes.scatter(own[:, 0], own[:, 1], s=7 if len(own) > 50 else 20, color=TRUE, linewidths=0, label="true spikes")
     # Far events would shrink the boundary to a dot.
     reach = 1.4 * max(np.quantile(np.abs(others).max(axis=1), 0.6) if len(others) else 0, 5.0)
     near = plane.points[np.abs(plane.points).max(axis=1) <= reach]
@@ -88,7 +88,13 @@ def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, a
     if after:
         wrong = plane.points[plane.is_unit != plane.is_accepted]
         axes.scatter(
-            *wrong.T, s=22, facecolors="none", edgecolors=WRONG, linewidths=0.7, label="errors of the full classifier"
+            wrong[:, 0],
+            wrong[:, 1],
+            s=22,
+            facecolors="none",
+            edgecolors=WRONG,
+            linewidths=0.7,
+            label="errors of the full classifier",
         )
         x, y = np.meshgrid(*np.linspace(low, high, 250).T)
         points = np.stack([np.ones_like(x), x, y], axis=-1)
@@ -124,7 +130,7 @@ def draw_trade_off(axes: "Axes", estimate: BeerEstimate, matches: Mapping[str, "
             fill = colour if unit_id == match.best_id else "none"
             axes.plot(*_place(rates), marker, color=colour, markerfacecolor=fill, markersize=6)
             if rank < _MOST_LABELS:
-                shift = {"xytext": (-5, 4), "textcoords": "offset points", "ha": "right"}
+                shift: dict[str, Any] = {"xytext": (-5, 4), "textcoords": "offset points", "ha": "right"}
                 axes.annotate(literal(unit_id), _place(rates), color=colour, fontsize=8, **shift)
         outcome = "no match" if match.best_id is None else f"{match.best['error']:.1%}"
         axes.plot([], [], marker, color=colour, label=f"{literal(name)}: {outcome}")
@@ -132,7 +138,7 @@ def draw_trade_off(axes: "Axes", estimate: BeerEstimate, matches: Mapping[str, "
             label = f"{literal(name)}, {len(match.merged_ids)} merged: {match.merged['error']:.1%}"
             axes.plot(*_place(match.merged), "X", color=colour, markersize=9, label=label)
     use_percent_scale(axes)
-    axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+    axes.legend(fontsize=8, frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
     tidy(axes, "Misses against false discoveries", "false-discovery rate (%)", "miss rate (%)")
 
 

@@ -99,7 +99,7 @@ def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
     trains = [sorting.get_unit_spike_train(sorting.unit_ids[0], index) for index in range(sorting.get_num_segments())]
     intervals_ms = np.concatenate([np.diff(train) for train in trains]) * 1000 / sorting.sampling_frequency
     edges = np.geomspace(intervals_ms.min(initial=1), intervals_ms.max(initial=1000), 50)
-    axes.hist(intervals_ms, bins=edges, color=TRUE)
+    axes.hist(intervals_ms, bins=edges.tolist(), color=TRUE)
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))

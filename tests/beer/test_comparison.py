@@ -77,7 +77,7 @@ def test_it_is_spikeinterfaces_comparison(pair):
 
 
 def test_a_beer_of_other_data_or_another_tolerance_is_refused(pair):
-    with pytest.raises(ValueError, match="other spikes.* a"):
+    with pytest.raises(ValueError, match=r"other spikes.* a"):
         sa.compare_sorter_to_beer(None, as_sorting({"a": pair.a[1:], "b": pair.b}), pair.truth, beer=pair.beer)
     with pytest.raises(ValueError, match="another length"):
         sa.compare_sorter_to_beer(pair.recording.frame_slice(0, 500), None, pair.truth, beer=pair.beer)

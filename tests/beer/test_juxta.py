@@ -71,5 +71,5 @@ def test_a_last_segment_without_spikes_is_kept():
 def test_a_flat_trace_or_several_channels_are_refused(pair):
     with pytest.raises(ValueError, match="flat"):
         detect(np.full((5000, 1), 7.0))
-    with pytest.raises(ValueError, match="channel_id.*0, 1"):
+    with pytest.raises(ValueError, match=r"channel_id.*0, 1"):
         sa.detect_juxta_spikes(pair.recording)
