@@ -6,36 +6,16 @@ depends on where a chunk starts.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from .._vectors import INT32, call_llvm, fold, intrinsic, repeat, vector_at
 
 FIR_LANES = 32
 SCAN_LANES = 64
-
-
-def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
-    """Point at ``lanes`` consecutive items of a contiguous array, from a flat index on."""
-    data = context.make_array(array_type)(context, builder, array).data
-    vector = ir.VectorType(context.get_data_type(array_type.dtype), lanes)
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
-
-
-def repeat(builder: Any, value: Any, lanes: int) -> Any:
-    vector = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
-
-
-def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    """Reduce a vector by halves, an order that is the same on every processor."""
-    while (half := vector.type.count // 2) > 0:
-        picks = [ir.VectorType(ir.IntType(32), half)(list(range(first, first + half))) for first in (0, half)]
-        vector = combine(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
-    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
 @intrinsic
@@ -115,12 +95,13 @@ def prefetch(typing_context: Any, values: Any, start: Any) -> Any:
     """Ask for `SCAN_LANES` values to be brought into cache. They may lie past the end of the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        byte_pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
-        signature = ir.FunctionType(ir.VoidType(), [byte_pointer, integer, integer, integer])
-        hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        first = builder.bitcast(vector_at(context, builder, values, *arguments, SCAN_LANES), byte_pointer)
+        first = builder.bitcast(
+            vector_at(context, builder, values, arguments[0], arguments[1], SCAN_LANES), cgutils.voidptr_t
+        )
+        for_reading, into_first_level, as_data = INT32(0), INT32(3), INT32(1)
         for byte in range(0, SCAN_LANES * values.dtype.bitwidth // 8, 64):
-            builder.call(hint, [builder.gep(first, [integer(byte)]), integer(0), integer(3), integer(1)])
+            address = builder.gep(first, [INT32(byte)])
+            call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, into_first_level, as_data])
         return context.get_dummy_value()
 
     return types.void(values, types.intp), generate

@@ -7,7 +7,7 @@ import numpy as np
 from numba import boolean
 
 from .._jit import kernel, kernel_with
-from .lanes import intrinsic
+from .._vectors import intrinsic
 
 POOL_SIZE = 32
 

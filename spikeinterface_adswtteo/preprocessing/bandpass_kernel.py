@@ -4,11 +4,10 @@ import numpy as np
 
 from spikeinterface_adswtteo._jit import kernel
 from spikeinterface_adswtteo.preprocessing.bandpass_lanes import (
-    NUM_LANES,
+    LANES,
     keep_if_less,
     like,
     load,
-    magnitude,
     prefetch,
     store,
 )
@@ -49,7 +48,7 @@ def sweep(
 
     for first in range(0, num_rows, _TILE_ROWS):
         last = min(first + _TILE_ROWS, num_rows)
-        for column in range(0, num_channels, NUM_LANES):
+        for column in range(0, num_channels, LANES):
             # Once the input has been flat for as long as the filter rings, the state is cleared. That gives exact
             # zeros, and stops the decay short of denormal numbers, which are a hundred times slower.
             flat_run = load(state, FLAT_RUN_ROW, column)
@@ -74,8 +73,8 @@ def sweep(
                 step, previous = like(state, sample - previous), sample
                 if may_have_nan:
                     checksum = checksum + step
-                    step = keep_if_less(step, magnitude(step), largest)
-                movement = movement + magnitude(step)
+                    step = keep_if_less(step, abs(step), largest)
+                movement = movement + abs(step)
 
                 # What a section needs of this sample is added last, so that it waits for one addition only.
                 slope0 = scale * step + (inertia0 * slope0 - stiffness0 * level0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from spikeinterface_adswtteo._checks import check_number
 from spikeinterface_adswtteo.preprocessing.bandpass_kernel import CHECKSUM_ROW, NUM_STATE_ROWS, sweep
-from spikeinterface_adswtteo.preprocessing.bandpass_lanes import NUM_LANES
+from spikeinterface_adswtteo.preprocessing.bandpass_lanes import LANES
 from spikeinterface_adswtteo.preprocessing.bandpass_pool import BufferPool
 
 DEFAULT_FREQ_MAX = 6000.0
@@ -80,7 +80,7 @@ def filter_traces(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int,
         return np.where(np.isfinite(traces[start:stop]), np.float32(0), np.float32(np.nan))
 
     # With few channels most lanes would be idle, so give them stretches of time, each with its own margins.
-    num_stretches = min(NUM_LANES // num_channels, (stop - start) // (2 * bandpass.ringing_samples))
+    num_stretches = min(LANES // num_channels, (stop - start) // (2 * bandpass.ringing_samples))
     if num_stretches < 3:
         return _filter_columns(traces, bandpass, start, stop, pool)
     borders = np.linspace(start, stop, num_stretches + 1).astype(int)
@@ -97,7 +97,7 @@ def filter_traces(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int,
 def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int, pool: BufferPool) -> np.ndarray:
     num_samples, num_channels = traces.shape
     precision = np.float32 if bandpass.ringing_samples <= _MAX_FLOAT32_RINGING_SAMPLES else np.float64
-    state = np.zeros((NUM_STATE_ROWS, -(-num_channels // NUM_LANES) * NUM_LANES), precision)
+    state = np.zeros((NUM_STATE_ROWS, -(-num_channels // LANES) * LANES), precision)
 
     def run(source: np.ndarray, target: np.ndarray, sign: int, may_have_nan: bool) -> None:
         compiled = _compiled_sweep(source.dtype, state.dtype)
@@ -113,7 +113,7 @@ def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: in
     spoiled = np.flatnonzero(~np.isfinite(state[CHECKSUM_ROW]))
 
     # In place, except where a vector spans several rows: each load would wait for the store before it.
-    backward = forward if num_channels >= NUM_LANES else pool.empty(*forward.shape)
+    backward = forward if num_channels >= LANES else pool.empty(*forward.shape)
     state[:] = 0
     run(forward[mirrored + start - 1 :][::-1], backward[::-1], 1, False)
 

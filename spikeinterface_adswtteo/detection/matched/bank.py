@@ -13,8 +13,8 @@ MAX_TEMPLATES = 8  # per channel and sign
 class Footprints(NamedTuple):
     """The channels that each channel's filters span, and where their features lie.
 
-    Traces are projected in strips of adjacent channel indices, a whole vector at a time. On most probes one strip
-    holds all of a channel's neighbours.
+    Traces are projected in strips of adjacent channel indices, a whole vector at a time. On most probes one or two
+    strips hold all of a channel's neighbours.
     """
 
     sizes: np.ndarray  # (channels,)

@@ -5,11 +5,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from ..simd import SCAN_LANES, fold, repeat, vector_at
+from ..._vectors import fold, intrinsic, repeat, vector_at
+from ..simd import SCAN_LANES
 
-STRIP_LANES = 16
+STRIP_LANES = 8
 NUM_FEATURES = 4
 MAX_CHANNELS = 16  # that one filter spans
 FEATURE_LANES = MAX_CHANNELS * NUM_FEATURES
