@@ -6,7 +6,38 @@ Importing the package registers its ``detect_peaks`` methods and its preprocessi
 import sys
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .beer.comparison import compare_sorter_to_beer
+    from .beer.compute import compute_beer
+    from .beer.estimate import beer_from_waveforms
+    from .beer.juxta import detect_juxta_spikes
+    from .beer.result import BeerResult
+    from .beer.storage import load_beer
+    from .beer.study import compute_study_beer
+    from .detection.matched.learning import MatchedFilter
+    from .detection.matched.node import AdswtteoMatchedPeakDetector, learn_matched_filter
+    from .detection.matlab import params_from_matlab
+    from .detection.node import AdswtteoPeakDetector
+    from .detection.sorting import detect_spikes
+    from .detection.trace import adswtteo
+    from .encoding.bsa import bsa
+    from .encoding.bsa_encode import bsa_encode
+    from .encoding.decoding import decode
+    from .encoding.export import to_neo_spike_trains, to_spike_counts
+    from .encoding.poisson_encode import poisson_encode
+    from .encoding.rates import firing_rates
+    from .io.recordings import read_recording
+    from .io.sortings import read_sorting
+    from .io.spike_times import read_spike_times
+    from .plots.beer import plot_beer, plot_beer_boundary, plot_beer_curve, plot_sorter_vs_beer
+    from .plots.detection import plot_detection
+    from .plots.encoding import plot_encoding
+    from .plots.juxta import plot_juxta_spikes, plot_juxta_threshold
+    from .plots.matched import plot_matched_filter
+    from .preprocessing.bandpass import fast_bandpass
+    from .preprocessing.energy import swtteo_energy
 
 __version__ = "0.1.0"
 

@@ -6,7 +6,7 @@ excursions, so each is judged on its own, shortly behind the scan while its rows
 need no judging at all, because a larger spike on a neighbour would drop whatever they hold.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -175,7 +175,8 @@ def _scan(
     work: Workspace,
 ) -> int:
     traces, sweep, excursions, latest = blocks.traces, blocks.rules.sweep, work.excursions, work.latest
-    count, num_excursions, turn = np.int64(0), np.int64(0), np.int64(0)
+    zero: Any = np.int64(0)  # a literal would make numba compile the callees twice
+    count, num_excursions, turn = zero, zero, zero
     for tile_start in range(first_row, stop_row, work.tile_rows):
         tile_stop = min(tile_start + work.tile_rows, stop_row)
         for index in range(

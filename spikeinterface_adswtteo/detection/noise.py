@@ -1,7 +1,7 @@
 """Where each channel's zero lies and how large its noise is, from a sample of the traces."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def _find_blanks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return is_flat, has_only_blips
 
 
-def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[np.ndarray, ...]:
+def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[Any, ...]:
     values = np.empty(traces.shape[::-1], dtype=np.result_type(traces.dtype, np.float32))
     for start in range(0, len(traces), _TRANSPOSED_ROWS):
         values[:, start : start + _TRANSPOSED_ROWS] = traces[start : start + _TRANSPOSED_ROWS].copy().T

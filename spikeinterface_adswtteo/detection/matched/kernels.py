@@ -35,7 +35,9 @@ class TileWork(NamedTuple):
 
 def make_tile_work(num_rows: int, num_channels: int) -> TileWork:
     size = num_rows * num_channels + SCAN_LANES  # pages that stay untouched cost nothing
-    return TileWork(*np.empty((2, size), np.int64), np.empty(num_channels, np.int64), np.empty((size, 4)))
+    return TileWork(
+        np.empty(size, np.int64), np.empty(size, np.int64), np.empty(num_channels, np.int64), np.empty((size, 4))
+    )
 
 
 def make_scratch() -> Scratch:

@@ -117,7 +117,7 @@ def _learn(sample: Sample, footprints: Footprints, rules: Rules) -> tuple[Bank, 
 def _find_clear_spikes(sample: Sample, rules: Rules) -> Troughs:
     """Run Adaptive-SWTTEO."""
     num_channels = sample.values.shape[1]
-    peak_sign = {(-1,): "neg", (1,): "pos"}.get(rules.signs, "both")
+    peak_sign = "both" if len(rules.signs) == 2 else "neg" if rules.signs[0] < 0 else "pos"
     settings = make_settings(sample.sampling_frequency, detect_threshold=_CLEAR_DEPTH, peak_sign=peak_sign)
     baseline = Baseline(np.zeros(num_channels), np.ones(num_channels))
     columns = detect_in_chunk(sample.values, settings, baseline, neighbours=rules.neighbours).columns
