@@ -1,0 +1,86 @@
+"""What users' programs and saved files rely on. `public_api.txt` may only grow.
+
+To add to it, run ``python -m tests.test_public_api > tests/public_api.txt`` and read the difference.
+"""
+
+import ast
+import dataclasses
+import inspect
+import pkgutil
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+import spikeinterface as si
+import typer.main
+from spikeinterface.core.base import BaseExtractor
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.beer.comparison import BeerComparison
+from spikeinterface_adswtteo.beer.estimate import BeerEstimate
+from spikeinterface_adswtteo.cli.app import app
+from spikeinterface_adswtteo.detection.published import make_settings
+
+HERE = Path(__file__).parent
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
+
+
+def members(result_class):
+    """Results are made by the package, so their attributes are public and their constructors are not."""
+    fields = (
+        [field.name for field in dataclasses.fields(result_class)] if dataclasses.is_dataclass(result_class) else []
+    )
+    for name in sorted({*fields, *vars(result_class)}):
+        member = vars(result_class).get(name)
+        if not name.startswith("_"):
+            yield f"{result_class.__name__}.{name}{signature(member) if inspect.isfunction(member) else ''}"
+
+
+def describe_api():
+    results = (sa.BeerResult, BeerComparison, BeerEstimate, sa.MatchedFilter)
+    yield from (f"{name}{signature(getattr(sa, name))}" for name in sa.__all__ if getattr(sa, name) not in results)
+    yield f"parameters of AdswtteoPeakDetector{signature(make_settings)}"
+    for result_class in results:
+        yield from members(result_class)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"adswtteo {name} {' '.join([*one.opts, *one.secondary_opts])}" for one in command.params)
+    for module in pkgutil.walk_packages(sa.__path__, f"{sa.__name__}."):
+        for name, value in sorted(vars(import_module(module.name)).items()):
+            if inspect.isclass(value) and issubclass(value, BaseExtractor) and value.__module__ == module.name:
+                yield f"provenance {module.name}.{name}{signature(value)}"
+
+
+def test_the_public_names_and_signatures_are_those_listed():
+    assert list(describe_api()) == (HERE / "public_api.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_type_checkers_see_every_public_name():
+    tree = ast.parse(Path(sa.__file__).read_text(encoding="utf-8"))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level]
+    assert sorted(alias.name for node in imports for alias in node.names) == sa.__all__
+
+
+def test_importing_the_package_leaves_the_heavy_libraries_for_later():
+    heavy = {"pandas", "matplotlib", "sklearn", "h5py", "typer", "distributed", "scipy.signal"}
+    program = f"import sys, spikeinterface_adswtteo; print(*{heavy} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "\n"
+
+
+@pytest.mark.filterwarnings("ignore:.*[Vv]ersion")
+def test_provenance_of_the_first_release_gives_the_same_traces(tmp_path):
+    folder = shutil.copytree(HERE / "provenance_0.1", tmp_path / "saved")
+    expected = np.load(folder / "expected.npy")
+    traces = si.load(folder / "energy_of_bandpass.json", base_folder=True).get_traces()
+    np.testing.assert_allclose(traces, expected, rtol=1e-3)
+
+
+if __name__ == "__main__":
+    print(*describe_api(), sep="\n")
