@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import kernel, kernel_with
 from .lanes import LANES, broadcast, load, store
 
 
@@ -22,7 +22,7 @@ def widen_range(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
             high[column] = value if value > high[column] else high[column]
 
 
-@kernel
+@kernel_with(fastmath={"contract"})  # fuses multiply and add as the lanes of convolve_dense do
 def convolve_sparse(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """Add to each row of ``out`` the "valid" convolution of that row of ``counts`` with ``taps``.
 
