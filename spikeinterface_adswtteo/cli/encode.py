@@ -1,5 +1,6 @@
 """``adswtteo encode``: a recording or a sorter's output as spike trains."""
 
+import math
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,8 @@ from spikeinterface_adswtteo._files import atomic_folder
 from spikeinterface_adswtteo.cli import options
 from spikeinterface_adswtteo.cli.console import count, show_summary
 from spikeinterface_adswtteo.cli.provenance import write_parameters
+
+_MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does
 
 
 def _option(flag: str, metavar: str, description: str) -> Any:
@@ -149,5 +152,10 @@ def _resample(recording: Any, resample_rate: int) -> Any:
     from spikeinterface_adswtteo._checks import check_integer
 
     check_integer("--resample-rate", resample_rate, at_least=1)
+    if resample_rate * _MAX_DECIMATION < recording.sampling_frequency:
+        raise ValueError(
+            f"--resample-rate {resample_rate} is too low for a recording at {recording.sampling_frequency:g} Hz. "
+            f"It is in Hz, and must be at least {math.ceil(recording.sampling_frequency / _MAX_DECIMATION)}."
+        )
     # Resampling keeps the dtype, and an integer one would round away what a slow signal gains in precision.
     return resample(astype(recording, "float32"), resample_rate)

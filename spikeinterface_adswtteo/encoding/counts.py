@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseSorting, FrameSliceSorting, UnitsSelectionSorting
+from spikeinterface.core.segmentutils import (
+    AppendSegmentSorting,
+    ConcatenateSegmentSorting,
+    SelectSegmentSorting,
+    SplitSegmentSorting,
+)
 
 from .segments import BitSegment, CompactSegment
 from .stored import find_encoding
@@ -24,28 +30,48 @@ class Extent(NamedTuple):
 def check_sorting(name: str, sorting: Any) -> None:
     """Refuse anything but a Sorting."""
     if not isinstance(sorting, BaseSorting):
-        raise ValueError(f"{name} must be a Sorting, got {type(sorting).__name__}.")
+        raise TypeError(
+            f"{name} must be a SpikeInterface Sorting, got {type(sorting).__name__}. Open a folder with read_sorting, "
+            "or make one from a Recording with bsa_encode, poisson_encode or detect_spikes."
+        )
 
 
 def find_extent(sorting: BaseSorting, segment_index: int) -> Extent:
-    """Return the start and length of a segment, which SpikeInterface forgets on saving, selecting or slicing."""
+    """Return the start and length of a segment, which SpikeInterface forgets on saving, slicing or joining."""
     segment = sorting.segments[segment_index]
-    if isinstance(sorting, FrameSliceSorting):
-        t_start, length = find_extent(sorting.get_parent(), segment_index)
+    if isinstance(sorting, FrameSliceSorting | SplitSegmentSorting):
+        t_start, length = find_extent(sorting.get_parent(), 0)
         stop = segment.end_frame if length is None else min(segment.end_frame, length)
         shift = segment._t_start - segment._native_t_start
         t_start += segment.start_frame / sorting.sampling_frequency + shift
         return Extent(float(t_start), int(max(stop - segment.start_frame, 0)))
-    encoding = find_encoding(sorting)
     if isinstance(sorting, UnitsSelectionSorting):
         t_start, length = find_extent(sorting.get_parent(), segment_index)
-    elif encoding is not None and len(encoding["num_samples"]) == sorting.get_num_segments():
-        t_start, length = encoding["t_starts"][segment_index], encoding["num_samples"][segment_index]
+    elif isinstance(sorting, SelectSegmentSorting):
+        t_start, length = find_extent(sorting._kwargs["sorting"], sorting._kwargs["segment_indices"][segment_index])
+    elif isinstance(sorting, AppendSegmentSorting):
+        parts = [(part, index) for part in sorting.sorting_list for index in range(part.get_num_segments())]
+        t_start, length = find_extent(*parts[segment_index])
+    elif isinstance(sorting, ConcatenateSegmentSorting):
+        t_start, length = 0.0, int(sorting.get_num_samples(segment_index))
     else:
-        t_start, length = 0.0, None
+        t_start, length = _stored_extent(sorting, segment_index)
     if length is None and sorting.has_recording():
         length = int(sorting.get_num_samples(segment_index))
     return Extent(t_start if segment._t_start is None else float(segment._t_start), length)
+
+
+def _stored_extent(sorting: BaseSorting, segment_index: int) -> Extent:
+    encoding = find_encoding(sorting)
+    if encoding is None or len(encoding["num_samples"]) != sorting.get_num_segments():
+        return Extent(0.0, None)
+    length = encoding["num_samples"][segment_index]
+    if not isinstance(sorting.segments[segment_index], CompactSegment):
+        # Results that were joined and then saved carry the annotation of the first alone.
+        spikes = sorting.to_spike_vector(concatenated=False)[segment_index]
+        if len(spikes) and spikes["sample_index"][-1] >= length:
+            return Extent(0.0, None)
+    return Extent(encoding["t_starts"][segment_index], length)
 
 
 def length_of(sorting: BaseSorting, segment_index: int) -> int:

@@ -62,6 +62,10 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
     segments = range(encoded.get_num_segments())
     encoding["t_starts"] = [find_extent(encoded, index).t_start for index in segments]
     num_samples = [length_of(encoded, index) for index in segments]
+    if sum(num_samples) > sum(encoding["num_samples"]):
+        raise ValueError(
+            "This Sorting is longer than what was encoded. Each encoding has its own scale, so decode first, then join."
+        )
     if num_samples == encoding["num_samples"]:
         _warn_if_changed(encoded)
     else:

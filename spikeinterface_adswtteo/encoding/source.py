@@ -33,7 +33,7 @@ class Source:
                 raise ValueError(f"rate_kwargs has no {unknown[0]!r}. It takes {', '.join(_RATE_OPTIONS)}.")
             self.recording = firing_rates(source, **(rate_kwargs or {}))
         elif not isinstance(source, BaseRecording):
-            raise ValueError(
+            raise TypeError(
                 f"source must be a Recording or a Sorting, got {type(source).__name__}. Wrap an array of shape "
                 "(samples, channels) with spikeinterface.NumpyRecording(array, sampling_frequency)."
             )

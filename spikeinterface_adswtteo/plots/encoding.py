@@ -65,7 +65,7 @@ def plot_encoding(
     import matplotlib.pyplot as plt
 
     if not isinstance(source, BaseRecording | BaseSorting):
-        raise ValueError(f"source must be the Recording or Sorting that was encoded, got {type(source).__name__}.")
+        raise TypeError(f"source must be the Recording or Sorting that was encoded, got {type(source).__name__}.")
     decoded = decode(encoded, smoothing_ms=smoothing_ms)
     encoding = decoded.encoding
     segment_index = check_segment_index(encoded, segment_index)
@@ -123,7 +123,7 @@ def _choose_units(encoded: BaseSorting, unit_ids: Any) -> list[Any]:
         raise ValueError(f"unit_ids must name 1 to {_MAX_UNITS} units, got {len(names)}.")
     known = {str(unit_id): unit_id for unit_id in encoded.unit_ids}
     if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"unit_ids {list_ids(unknown)} is not in the encoded Sorting, which has {list_ids(known)}.")
+        raise ValueError(f"unit_ids names {list_ids(unknown)}, but the encoded Sorting has the ids {list_ids(known)}.")
     return [known[name] for name in names]
 
 
@@ -141,10 +141,13 @@ def _signal_of(source: BaseRecording | BaseSorting, decoded: BaseRecording, ids:
         signal = FiringRatesRecording(
             source, **encoding["firing_rates"], num_samples=num_samples, t_starts=encoding["t_starts"]
         )
-    elif any(source.get_num_samples(index) != decoded.get_num_samples(index) for index in segments):
-        raise ValueError("source is not as long as what was encoded. If one was sliced, slice the other alike.")
     if not math.isclose(signal.sampling_frequency, decoded.sampling_frequency, rel_tol=1e-6):
-        raise ValueError("source does not have the sampling frequency of what was encoded.")
+        raise ValueError(
+            f"source is sampled at {signal.sampling_frequency:g} Hz, and what was encoded at "
+            f"{decoded.sampling_frequency:g} Hz. Pass what the encoder was given, after any resampling."
+        )
+    if not is_sorting and any(source.get_num_samples(index) != decoded.get_num_samples(index) for index in segments):
+        raise ValueError("source is not as long as what was encoded. If one was sliced, slice the other alike.")
     if missing := [unit_id for unit_id in ids if unit_id not in signal.channel_ids.tolist()]:
         raise ValueError(f"source has no id {list_ids(missing)}, so it is not what was encoded.")
     return signal

@@ -109,7 +109,6 @@ def test_request_past_the_limit_is_refused_with_its_estimate(encode):
     [
         (si.NumpyRecording(np.zeros((0, 2)), 1000.0), {}, "empty"),
         (si.NumpySorting.from_unit_dict({"a": np.array([], dtype=int)}, 1000.0), {}, "empty"),
-        (waves(), {}, "NumpyRecording"),
         (two_segments(), {"value_range": (1, 1)}, "low below high"),
         (two_segments(), {"value_range": (0, 1, 2)}, "value_range must be"),
         (two_segments(), {"rate_kwargs": {"bin_ms": 2}}, "applies to a Sorting"),

@@ -81,6 +81,7 @@ def test_wide_band_counts_are_resampled_first():
         ("lfp.npy --sampling-frequency 1000 --seed 1", "--seed is for --method poisson"),
         ("lfp.npy --sampling-frequency 1000 --bin-ms 5", "--bin-ms is for a sorting"),
         ("lfp.npy --sampling-frequency 1000 --num-taps 2000", "longer than the signal"),
+        ("lfp.npy --sampling-frequency 30000 --resample-rate 1", "It is in Hz, and must be at least 3"),
         ("lfp.npy --sampling-frequency 1000 --method poisson --max-rate-hz -5", "--max-rate-hz must be above 0"),
         ("lfp.npy --sampling-frequency 1000 --method poisson --max-rate-hz 1e12", "raise --max-spikes"),
     ],

@@ -38,8 +38,8 @@ def test_sorting_is_drawn_as_the_rates_that_were_encoded_with_its_own_spikes():
     [
         (modulated_sorting(), {}, "must be the Recording that was encoded"),
         (recording_of(waves(500)), {}, "not as long"),
-        (recording_of(waves(), frequency=500.0), {}, "sampling frequency"),
-        (recording_of(waves()), {"unit_ids": [9]}, "unit_ids 9 is not in"),
+        (recording_of(waves(), frequency=500.0), {}, "sampled at 500 Hz, and what was encoded at 1000 Hz"),
+        (recording_of(waves()), {"unit_ids": [9]}, "unit_ids names 9, but"),
     ],
 )
 def test_source_that_was_not_encoded_is_refused(source, options, message):

@@ -113,3 +113,45 @@ def test_bad_range_is_named(options, message):
 def test_huge_count_array_is_refused():
     with pytest.raises(ValueError, match="more than the limit of 4 GiB"):
         sa.to_spike_counts(modulated_sorting(), time_range=(0, 1e5))
+
+
+def _short_and_long_encodings():
+    return [sa.bsa_encode(recording_of(scale * waves(length)), **FIXED) for scale, length in ((1, 400), (9, 700))]
+
+
+def test_selected_segments_keep_their_own_length_and_start():
+    encoded = sa.bsa_encode(two_segments(), **FIXED)
+    for order in ([1], [1, 0]):
+        selection = si.select_segment_sorting(encoded, order)
+        for new, old in enumerate(order):
+            np.testing.assert_array_equal(
+                sa.to_spike_counts(selection, segment_index=new), sa.to_spike_counts(encoded, segment_index=old)
+            )
+            assert sa.to_neo_spike_trains(selection, segment_index=new)[0].t_start == encoded.get_start_time(old)
+    np.testing.assert_array_equal(sa.decode(selection).get_traces(0), sa.decode(encoded).get_traces(1))
+
+
+def test_joined_and_split_encodings_export_every_sample():
+    parts = _short_and_long_encodings()
+    counts = [sa.to_spike_counts(part) for part in parts]
+    joined = si.concatenate_sortings(parts, total_samples_list=[400, 700])
+    np.testing.assert_array_equal(sa.to_spike_counts(joined), np.concatenate(counts))
+    split = si.split_sorting(joined, [recording_of(waves(length)) for length in (400, 700)])
+    for sorting in (si.append_sortings(parts), split):
+        for index, expected in enumerate(counts):
+            np.testing.assert_array_equal(sa.to_spike_counts(sorting, segment_index=index), expected)
+
+
+@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
+def test_concatenated_encodings_lose_no_spike_and_are_not_decoded_with_the_first_scale(tmp_path):
+    joined = si.concatenate_sortings(_short_and_long_encodings(), total_samples_list=[400, 700])
+    for sorting in (joined, joined.save(folder=tmp_path / "joined")):
+        assert sa.to_spike_counts(sorting).sum() == joined.count_total_num_spikes()
+        with pytest.raises(ValueError, match="decode first, then join"):
+            sa.decode(sorting)
+
+
+@pytest.mark.parametrize("function", [sa.bsa_encode, sa.poisson_encode, sa.decode, sa.to_spike_counts, sa.firing_rates])
+def test_an_array_in_place_of_an_extractor_is_a_type_error(function):
+    with pytest.raises(TypeError, match="got ndarray"):
+        function(waves(100))
