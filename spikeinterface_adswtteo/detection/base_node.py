@@ -96,7 +96,7 @@ class StreamingDetector(PeakDetector):
             parameter.name
             for taker in takers
             for parameter in inspect.signature(taker).parameters.values()
-            if parameter.kind is parameter.KEYWORD_ONLY
+            if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "return_output"
         ]
         for name in set(names) - set(known):
             hints = "".join(f" Did you mean {hint}?" for hint in difflib.get_close_matches(name, known, n=1))

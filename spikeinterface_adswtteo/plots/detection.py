@@ -77,7 +77,7 @@ def plot_detection(
         start, stop = _busiest_range(samples, stop, max(round(_DEFAULT_SECONDS * recording.sampling_frequency), 2))
     peaks = peaks[(start <= peaks["sample_index"]) & (peaks["sample_index"] < stop)]
     is_own = peaks["channel_index"] == channel
-    is_near = np.isin(peaks["channel_index"], detector.neighbours.of(channel) if detector.neighbours else [])
+    is_near = np.isin(peaks["channel_index"], _channels_in_reach(detector, channel))
     spikes, neighbours_spikes = (peaks["sample_index"][mask] - start for mask in (is_own, is_near & ~is_own))
 
     statistic = detector.explain(segment_index, start, stop, channel)
@@ -99,6 +99,13 @@ def plot_detection(
         axes.spines[["top", "right"]].set_visible(False)
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     return figure
+
+
+def _channels_in_reach(detector: StreamingDetector, channel: int) -> list[int]:
+    """A spike may lose to a neighbour that loses to a neighbour of its own."""
+    if (neighbours := detector.neighbours) is None:
+        return []
+    return [further for near in neighbours.of(channel) for further in neighbours.of(near)]
 
 
 def _channel_index(recording: BaseRecording, channel_id: Any) -> int:
