@@ -5,13 +5,10 @@ they are read, so the times include that.
 """
 
 import argparse
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import spikeinterface as si
+from common import in_new_process, peak_memory_mb
 
 import spikeinterface_adswtteo as sa
 
@@ -31,10 +28,9 @@ def measure(minutes):
     segment.get_traces = counting_read
     started = time.process_time()
     beer = sa.compute_beer(recording, truth, job_kwargs={"n_jobs": 1, "progress_bar": False})
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     passes, cpu_s = sum(lengths) / recording.get_num_samples(), time.process_time() - started
     return (
-        f"{minutes:4g} min: peak {peak_bytes / 1e6:.0f} MB, traces read {passes:.2f} times, {cpu_s:.0f} s of CPU, "
+        f"{minutes:4g} min: peak {peak_memory_mb():.0f} MB, traces read {passes:.2f} times, {cpu_s:.0f} s of CPU, "
         f"median BEER {beer.summary['error'].median():.2%}"
     )
 
@@ -42,6 +38,5 @@ def measure(minutes):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, nargs="+", default=[5, 50])
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn"), max_tasks_per_child=1) as pool:
-        for line in pool.map(measure, parser.parse_args().minutes):
-            print(line, flush=True)
+    for length in parser.parse_args().minutes:
+        print(in_new_process(measure, length), flush=True)

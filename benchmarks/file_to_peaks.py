@@ -3,17 +3,15 @@
 Run with no arguments. It writes up to 14 GB into the system's temporary folder (set TMPDIR), and deletes them.
 """
 
-import multiprocessing
 import os
-import resource
 import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import spikeinterface as si
+from common import cpu_seconds, in_new_process, peak_memory_mb
 from probeinterface import generate_multi_columns_probe
 from spikeinterface.preprocessing import bandpass_filter
 from spikeinterface.sortingcomponents.peak_detection import detect_peaks
@@ -73,19 +71,6 @@ def filter_only(filtered) -> None:
         filtered.get_traces(start_frame=start, end_frame=start + RATE)
 
 
-def cpu_seconds(function, *arguments) -> float:
-    started = time.process_time()
-    function(*arguments)
-    return time.process_time() - started
-
-
-def peak_memory_mb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss starts from the parent's peak
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-
-
 def measure_whole_file(path: Path) -> tuple[float, float, float, int]:
     """Run in a new process, so that its peak memory is that of this one job."""
     threadpool_limits(1)
@@ -133,8 +118,7 @@ def main() -> None:
                 print(f"  {minutes:2} min: skipped, {folder} has too little room")
                 continue
             grow(path, piece, 60 * minutes)
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                cpu_s, wall_s, memory_mb, num_peaks = pool.apply(measure_whole_file, (path,))
+            cpu_s, wall_s, memory_mb, num_peaks = in_new_process(measure_whole_file, path)
             print(
                 f"  {minutes:2} min: {60 * minutes / cpu_s:5.1f} x real time by CPU, {60 * minutes / wall_s:5.1f} x by "
                 f"the clock, peak memory {memory_mb:.0f} MB, {num_peaks:,} peaks"

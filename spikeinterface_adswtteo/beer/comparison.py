@@ -61,6 +61,9 @@ class BeerComparison(GroundTruthComparison):
         self._true_trains = self._shifted(self._lags)
         super().__init__(self._as_sorting(self._true_trains), tested, delta_time=beer.params["tolerance_ms"], **options)
 
+    def __repr__(self) -> str:
+        return f"BeerComparison: {len(self.beer.unit_ids)} true units, {len(self._tested_trains)} sorted units"
+
     def get_beer_performance(self) -> "pd.DataFrame":
         """Return a row per true unit, indexed by its id.
 

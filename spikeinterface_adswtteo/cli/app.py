@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from spikeinterface_adswtteo import __version__
-from spikeinterface_adswtteo.cli.beer import beer
-from spikeinterface_adswtteo.cli.console import guarded
-from spikeinterface_adswtteo.cli.demo import demo
-from spikeinterface_adswtteo.cli.detect import detect
-from spikeinterface_adswtteo.cli.encode import encode
+from .. import __version__
+from .beer import beer
+from .console import guarded
+from .demo import demo
+from .detect import detect
+from .encode import encode
 
 app = typer.Typer(
     name="adswtteo",

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spikeinterface_adswtteo._files import atomic_folder
-from spikeinterface_adswtteo.cli import options
-from spikeinterface_adswtteo.cli.console import count, describe_recording, show_summary
-from spikeinterface_adswtteo.cli.provenance import write_parameters
+from .._files import atomic_folder
+from . import options
+from .console import count, describe_recording, show_summary
+from .provenance import write_parameters
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording
 
-    from spikeinterface_adswtteo.beer.truth import Trains
+    from ..beer.truth import Trains
 
 
 def _option(flag: str, metavar: str, text: str) -> Any:
@@ -107,9 +107,9 @@ def beer(
       adswtteo beer mydata.dat --sampling-frequency 20000 --num-channels 252 --dtype uint16 --probe mea.prb
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
-    from spikeinterface_adswtteo.beer.comparison import BeerComparison
-    from spikeinterface_adswtteo.beer.compute import compute_beer
-    from spikeinterface_adswtteo.cli import beer_outputs, beer_truth
+    from ..beer.comparison import BeerComparison
+    from ..beer.compute import compute_beer
+    from . import beer_outputs, beer_truth
 
     started = time.perf_counter()
     job_kwargs = options.job_kwargs_from(n_jobs, quiet)
@@ -120,18 +120,9 @@ def beer(
         "unit_column": _name_or_number(unit_column),
         "decimal": decimal,
     }
-    how_to_read: dict[str, Any] = {
-        "format": format,
-        "stream": stream,
-        "probe": probe,
-        "reader_option": reader_option,
-        "sampling_frequency": sampling_frequency,
-        "num_channels": num_channels,
-        "dtype": dtype,
-    }
+    how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
     source = options.open_recording(path, **how_to_read)
-    if radius_um is not None and not source.has_channel_location():
-        raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
+    options.check_radius(radius_um, source, path)
     truth = beer_truth.find_truth(path, truth, juxta)
     kind = beer_truth.kind_of_truth(truth, truth_kind, juxta, source.get_total_samples() / source.sampling_frequency)
     sorting_paths = _name_sortings(sorting or [])
@@ -206,9 +197,9 @@ def _name_sortings(paths: list[Path]) -> dict[str, Path]:
 
 def _open_sorting(path: Path, recording: "BaseRecording") -> "Trains":
     """Read a sorter's spikes before the long computation, so that any that do not fit are refused at once."""
-    from spikeinterface_adswtteo.beer.truth import sorted_trains
-    from spikeinterface_adswtteo.detection.sampling import segment_lengths
-    from spikeinterface_adswtteo.io.sortings import read_sorting
+    from ..beer.truth import sorted_trains
+    from ..detection.sampling import segment_lengths
+    from ..io.sortings import read_sorting
 
     tested = read_sorting(path, sampling_frequency=recording.sampling_frequency)
     return sorted_trains(tested, recording.sampling_frequency, segment_lengths(recording), name=str(path))

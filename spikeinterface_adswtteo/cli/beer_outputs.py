@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from spikeinterface_adswtteo._files import write_csv
-from spikeinterface_adswtteo.beer.comparison import BeerComparison
-from spikeinterface_adswtteo.beer.result import BeerResult
-from spikeinterface_adswtteo.cli.beer_report import render_report
+from .._files import write_csv
+from ..beer.comparison import BeerComparison
+from ..beer.result import BeerResult
+from .beer_report import render_report
 
 
 def write_results(

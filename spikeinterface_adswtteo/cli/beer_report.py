@@ -11,11 +11,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
-from spikeinterface_adswtteo import __version__
-from spikeinterface_adswtteo.beer.comparison import BeerComparison
-from spikeinterface_adswtteo.beer.result import BeerResult
-from spikeinterface_adswtteo.plots.beer import plot_beer, plot_beer_boundary, plot_sorter_vs_beer
-from spikeinterface_adswtteo.plots.juxta import plot_juxta_spikes, plot_juxta_threshold
+from .. import __version__
+from ..beer.comparison import BeerComparison
+from ..beer.result import BeerResult
+from ..plots.beer import plot_beer, plot_beer_boundary, plot_sorter_vs_beer
+from ..plots.juxta import plot_juxta_spikes, plot_juxta_threshold
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #262c38; background: #fff; max-width: 70rem; margin: 2rem auto;

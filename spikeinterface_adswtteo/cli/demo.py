@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spikeinterface_adswtteo._files import atomic_folder
-from spikeinterface_adswtteo.cli import options
-from spikeinterface_adswtteo.cli.console import count, describe_recording, show_summary
+from .._files import atomic_folder
+from . import options
+from .console import count, describe_recording, show_summary
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording, BaseSorting
@@ -75,7 +75,8 @@ def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs
     from spikeinterface.core import get_channel_distances
 
     import spikeinterface_adswtteo as sa
-    from spikeinterface_adswtteo.detection.matching import count_hits
+
+    from ..detection.matching import count_hits
 
     spikes, is_near = truth.to_spike_vector(), get_channel_distances(recording) <= 75
     offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()

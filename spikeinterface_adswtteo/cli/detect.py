@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from spikeinterface_adswtteo._files import atomic_folder
-from spikeinterface_adswtteo.cli import options
-from spikeinterface_adswtteo.cli.console import count, describe_recording, show_summary
-from spikeinterface_adswtteo.cli.provenance import write_parameters
+from .._files import atomic_folder
+from . import options
+from .console import count, describe_recording, show_summary
+from .provenance import write_parameters
 
 _CONNECT_TIMEOUT_S = 10
 
@@ -65,10 +65,10 @@ def detect(
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
       adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
     """
-    from spikeinterface_adswtteo._checks import check_choice
-    from spikeinterface_adswtteo.cli.detect_outputs import all_parameters, write_results
-    from spikeinterface_adswtteo.detection.methods import DETECTORS
-    from spikeinterface_adswtteo.detection.sorting import detect_spikes
+    from .._checks import check_choice
+    from ..detection.methods import DETECTORS
+    from ..detection.sorting import detect_spikes
+    from .detect_outputs import all_parameters, write_results
 
     started = time.perf_counter()
     check_choice("--method", method, DETECTORS)
@@ -76,18 +76,9 @@ def detect(
     flags = {"detect_threshold": detect_threshold, "peak_sign": peak_sign, "radius_um": radius_um}
     method_kwargs = options.parse_pairs("--method-option", method_option)
     method_kwargs |= {name: value for name, value in flags.items() if value is not None}
-    how_to_read: dict[str, Any] = {
-        "format": format,
-        "stream": stream,
-        "probe": probe,
-        "reader_option": reader_option,
-        "sampling_frequency": sampling_frequency,
-        "num_channels": num_channels,
-        "dtype": dtype,
-    }
+    how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
     source = options.open_recording(path, **how_to_read)
-    if radius_um is not None and not source.has_channel_location():
-        raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
+    options.check_radius(radius_um, source, path)
     recording = options.in_spike_band(source, filtered=filtered, freq_min=freq_min, freq_max=freq_max)
     band = None if recording is source else {name: recording._kwargs[name] for name in ("freq_min", "freq_max")}
     description = {

@@ -9,10 +9,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from spikeinterface_adswtteo._files import write_csv
-from spikeinterface_adswtteo.detection.methods import DETECTORS
-from spikeinterface_adswtteo.detection.published import make_settings
-from spikeinterface_adswtteo.plots.detection import plot_detection
+from .._files import write_csv
+from ..detection.methods import DETECTORS
+from ..detection.published import make_settings
+from ..plots.detection import plot_detection
 
 _SHOWN_S = 0.2
 

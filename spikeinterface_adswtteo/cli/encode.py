@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from spikeinterface_adswtteo._files import atomic_folder
-from spikeinterface_adswtteo.cli import options
-from spikeinterface_adswtteo.cli.console import count, show_summary
-from spikeinterface_adswtteo.cli.provenance import write_parameters
+from .._files import atomic_folder
+from . import options
+from .console import count, show_summary
+from .provenance import write_parameters
 
 _MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does
 
@@ -84,12 +84,12 @@ def encode(
       adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
     """
-    from spikeinterface_adswtteo._checks import check_choice, check_number
-    from spikeinterface_adswtteo.cli.encode_outputs import summary_rows, write_results
-    from spikeinterface_adswtteo.encoding.bsa_encode import bsa_encode
-    from spikeinterface_adswtteo.encoding.poisson_encode import poisson_encode
-    from spikeinterface_adswtteo.encoding.stored import find_encoding
-    from spikeinterface_adswtteo.io.sortings import is_sorting, read_sorting
+    from .._checks import check_choice, check_number
+    from ..encoding.bsa_encode import bsa_encode
+    from ..encoding.poisson_encode import poisson_encode
+    from ..encoding.stored import find_encoding
+    from ..io.sortings import is_sorting, read_sorting
+    from .encode_outputs import summary_rows, write_results
 
     started = time.perf_counter()
     job_kwargs = options.job_kwargs_from(n_jobs, quiet)
@@ -149,7 +149,7 @@ def _refuse(misplaced: dict[str, Any], reason: str) -> None:
 def _resample(recording: Any, resample_rate: int) -> Any:
     from spikeinterface.preprocessing import astype, resample
 
-    from spikeinterface_adswtteo._checks import check_integer
+    from .._checks import check_integer
 
     check_integer("--resample-rate", resample_rate, at_least=1)
     if resample_rate * _MAX_DECIMATION < recording.sampling_frequency:

@@ -7,10 +7,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from spikeinterface_adswtteo._files import write_csv
-from spikeinterface_adswtteo.cli.console import count, describe_recording
-from spikeinterface_adswtteo.encoding import stored
-from spikeinterface_adswtteo.plots.encoding import plot_encoding
+from .._files import write_csv
+from ..encoding import stored
+from ..plots.encoding import plot_encoding
+from .console import count, describe_recording
 
 
 def write_results(

@@ -5,6 +5,7 @@ then turns the library's ``num_channels=`` into ``--num-channels`` in messages.
 """
 
 import ast
+import inspect
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -68,7 +69,7 @@ def open_recording(
     dtype: str | None = None,
 ) -> "BaseRecording":
     """Open the recording that the shared options describe."""
-    from spikeinterface_adswtteo.io.recordings import read_recording
+    from ..io.recordings import read_recording
 
     return read_recording(
         path,
@@ -82,11 +83,21 @@ def open_recording(
     )
 
 
+def how_to_read(*values: Any) -> dict[str, Any]:
+    """Name the options of `open_recording`, given in its order, for opening and for parameters.json."""
+    return dict(zip(list(inspect.signature(open_recording).parameters)[1:], values, strict=True))
+
+
+def check_radius(radius_um: float | None, recording: "BaseRecording", path: Path) -> None:
+    if radius_um is not None and not recording.has_channel_location():
+        raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
+
+
 def in_spike_band(
     recording: "BaseRecording", *, filtered: bool | None = None, freq_min: float = 300.0, freq_max: float | None = None
 ) -> "BaseRecording":
     """Band-pass ``recording``, unless the user or else the file says that it is filtered."""
-    from spikeinterface_adswtteo.preprocessing.bandpass import fast_bandpass
+    from ..preprocessing.bandpass import fast_bandpass
 
     has_own_band = freq_min != 300.0 or freq_max is not None
     if filtered and has_own_band:

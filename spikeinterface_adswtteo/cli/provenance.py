@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from spikeinterface_adswtteo import __version__
+from .. import __version__
 
 _LIBRARIES = ("spikeinterface", "probeinterface", "neo", "numpy", "scipy", "numba", "pywavelets", "scikit-learn")
 

@@ -13,7 +13,7 @@ lean_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True)
 inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 # Calls that pass many arrays cost more than a small kernel's work.
-inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
+inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, inline="always")
 
 _PREFETCH_BYTES = 4096  # the processor's own prefetching stops at each page
 _COMPILED_DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "int16", "uint16"))

@@ -11,7 +11,7 @@ from .noise import Survey, survey_traces
 
 _MAX_SURVEY_VALUES = 1 << 24
 _MIN_SURVEY_SAMPLES, _MAX_SURVEY_SAMPLES = 1 << 14, 1 << 21
-_GLANCE_SAMPLES = 2048
+_GLANCE_SECONDS = 0.042  # four of the blocks in which slow waves show
 
 
 class Stretch(NamedTuple):
@@ -63,7 +63,8 @@ def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None =
     num_channels = recording.get_num_channels()
     if given_levels is not None and not np.isnan(given_levels).any():
         is_small = sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES
-        glance = None if is_small else _survey(recording, max(_GLANCE_SAMPLES, (1 << 16) // num_channels), 4)
+        size = max(round(_GLANCE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
+        glance = None if is_small else _survey(recording, size, num_stretches=4)
         if glance and not glance.offsets.any() and not find_concerns(glance, given_levels, recording.channel_ids):
             return glance
     num_samples = min(max(_MAX_SURVEY_VALUES // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from spikeinterface_adswtteo.io.errors import ReadError
+from .errors import ReadError
 
 # Files of a header and whole records: (pattern, bytes of the header, bytes of a record).
 _RECORDS = {"openephys_legacy": ("*.continuous", 1024, 2070), "neuralynx": ("*.[nN][cC][sS]", 16384, 1044)}

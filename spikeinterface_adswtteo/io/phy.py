@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from spikeinterface_adswtteo.io.errors import ReadError
-from spikeinterface_adswtteo.io.sidecars import read_assignments
-from spikeinterface_adswtteo.io.spike_vectors import sorting_from_spikes
-from spikeinterface_adswtteo.io.text import read_text
+from .errors import ReadError
+from .sidecars import read_assignments
+from .spike_vectors import sorting_from_spikes
+from .text import read_text
 
 # Phy's "group" is the curator's verdict, while SpikeInterface's is the shank.
 _PROPERTY_NAMES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BinaryRecordingExtractor, append_recordings
 
-from spikeinterface_adswtteo._checks import check_choice, check_flag, check_integer
-from spikeinterface_adswtteo._units import list_ids
-from spikeinterface_adswtteo.io.array_recordings import LoadedWavRecording, MappedRecording
-from spikeinterface_adswtteo.io.errors import ReadError
-from spikeinterface_adswtteo.io.saved import is_pickled_npy
-from spikeinterface_adswtteo.io.sidecars import layout_beside
+from .._checks import check_choice, check_flag, check_integer
+from .._units import list_ids
+from .array_recordings import LoadedWavRecording, MappedRecording
+from .errors import ReadError
+from .saved import is_pickled_npy
+from .sidecars import layout_beside
 
 _SCALING_OPTIONS = ("gain_to_uV", "offset_to_uV", "is_filtered")
 _OPTIONS = {"binary": ("file_offset", "time_axis"), "npy": ("time_axis",), "wav": ()}

@@ -10,8 +10,8 @@ import numpy as np
 from probeinterface import ProbeGroup, read_prb
 from spikeinterface.core import BaseRecording
 
-from spikeinterface_adswtteo.io.errors import ReadError, existing_path, reading
-from spikeinterface_adswtteo.io.text import read_text
+from .errors import ReadError, existing_path, reading
+from .text import read_text
 
 
 def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> BaseRecording:

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from spikeinterface_adswtteo._units import list_ids
-from spikeinterface_adswtteo.io.formats import FOLDER_FORMATS, FORMATS, RAW_SUFFIXES, format_of_suffix
+from .._units import list_ids
+from .formats import FOLDER_FORMATS, FORMATS, RAW_SUFFIXES, format_of_suffix
 
 _MAX_FOLDER_DEPTH = 5
 _MAX_FOLDERS = 2000

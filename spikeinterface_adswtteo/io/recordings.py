@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, append_recordings
 
-from spikeinterface_adswtteo._checks import check_choice, check_flag, check_integer, check_number
-from spikeinterface_adswtteo.io.errors import ReadError, existing_path, reading
-from spikeinterface_adswtteo.io.formats import FORMATS, NEO_LOADERS
-from spikeinterface_adswtteo.io.integrity import check_ends_are_readable, check_sizes
-from spikeinterface_adswtteo.io.neo_recordings import NeoLoadedRecording
-from spikeinterface_adswtteo.io.plain import PLAIN_FORMATS, read_plain
-from spikeinterface_adswtteo.io.probes import with_probe
-from spikeinterface_adswtteo.io.recognition import Source, recognise
-from spikeinterface_adswtteo.io.saved import read_saved_recording
-from spikeinterface_adswtteo.io.vendors import read_vendor
+from .._checks import check_choice, check_flag, check_integer, check_number
+from .errors import ReadError, existing_path, reading
+from .formats import FORMATS, NEO_LOADERS
+from .integrity import check_ends_are_readable, check_sizes
+from .neo_recordings import NeoLoadedRecording
+from .plain import PLAIN_FORMATS, read_plain
+from .probes import with_probe
+from .recognition import Source, recognise
+from .saved import read_saved_recording
+from .vendors import read_vendor
 
 _MAXWELL_ADVICE = "If it is compressed, install MaxWell's HDF5 library and point HDF5_PLUGIN_PATH at its folder."
 

@@ -12,9 +12,9 @@ from spikeinterface import core
 from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
 from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSortingExtractor
 
-from spikeinterface_adswtteo._sortings import make_sorting
-from spikeinterface_adswtteo._units import list_ids
-from spikeinterface_adswtteo.io.errors import ReadError
+from .._sortings import make_sorting
+from .._units import list_ids
+from .errors import ReadError
 
 
 def read_saved_recording(folder: Path) -> core.BaseRecording:

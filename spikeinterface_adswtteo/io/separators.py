@@ -4,8 +4,8 @@ import csv
 import re
 from pathlib import Path
 
-from spikeinterface_adswtteo.io.errors import ReadError
-from spikeinterface_adswtteo.io.spike_columns import names_a_time
+from .errors import ReadError
+from .spike_columns import names_a_time
 
 WHITESPACE = " "
 NO_SEPARATOR = ""

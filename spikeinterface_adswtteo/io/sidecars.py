@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from spikeinterface_adswtteo.io.text import read_text
+from .text import read_text
 
 
 def read_assignments(path: Path) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from spikeinterface.core import BaseSorting, NpzSortingExtractor
 
-from spikeinterface_adswtteo._checks import check_number
-from spikeinterface_adswtteo._units import list_ids
-from spikeinterface_adswtteo.io.errors import ReadError, existing_path, reading
-from spikeinterface_adswtteo.io.phy import read_phy_folder
-from spikeinterface_adswtteo.io.saved import read_saved_sorting
+from .._checks import check_number
+from .._units import list_ids
+from .errors import ReadError, existing_path, reading
+from .phy import read_phy_folder
+from .saved import read_saved_sorting
 
 # Where run_sorter, a SortingAnalyzer, Kilosort 4 and the adswtteo command put the sorting within their folders.
 _INNER_NAMES = ("sorter_output", "sorting", "output", "kilosort4", "phy", "firings.npz")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from spikeinterface_adswtteo.io.errors import ReadError
-from spikeinterface_adswtteo.io.saved import is_pickled_npy
-from spikeinterface_adswtteo.io.spike_columns import Column
+from .errors import ReadError
+from .saved import is_pickled_npy
+from .spike_columns import Column
 
 # A wider matrix holds traces or waveforms.
 _MAX_COLUMNS = 8

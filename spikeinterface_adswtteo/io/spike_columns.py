@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeinterface_adswtteo._units import list_ids
-from spikeinterface_adswtteo.io.errors import ReadError
+from .._units import list_ids
+from .errors import ReadError
 
 _TIME_UNIT_WORDS = {
     "ms": "ms msec msecs millisecond milliseconds millis",

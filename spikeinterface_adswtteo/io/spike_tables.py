@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from spikeinterface_adswtteo.io.errors import ReadError
-from spikeinterface_adswtteo.io.numbers import MISSING, is_number
-from spikeinterface_adswtteo.io.separators import WHITESPACE, find_separator, split_line
-from spikeinterface_adswtteo.io.spike_columns import names_a_time, time_unit_of, unit_rank
-from spikeinterface_adswtteo.io.text import read_text
+from .errors import ReadError
+from .numbers import MISSING, is_number
+from .separators import WHITESPACE, find_separator, split_line
+from .spike_columns import names_a_time, time_unit_of, unit_rank
+from .text import read_text
 
 _SAMPLED_LINES = 300
 # A spreadsheet's #N/A or #DIV/0! is a cell.

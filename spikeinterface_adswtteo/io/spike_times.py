@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from spikeinterface_adswtteo._checks import check_choice, check_number
-from spikeinterface_adswtteo.io.errors import ReadError, existing_path, reading
-from spikeinterface_adswtteo.io.numbers import MISSING, NumberError, is_number, parse_numbers
-from spikeinterface_adswtteo.io.spike_arrays import columns_of, read_variables
-from spikeinterface_adswtteo.io.spike_columns import (
+from .._checks import check_choice, check_number
+from .errors import ReadError, existing_path, reading
+from .numbers import MISSING, NumberError, is_number, parse_numbers
+from .spike_arrays import columns_of, read_variables
+from .spike_columns import (
     Column,
     find_column,
     names_a_time,
@@ -24,9 +24,9 @@ from spikeinterface_adswtteo.io.spike_columns import (
     time_unit_of,
     unit_rank,
 )
-from spikeinterface_adswtteo.io.spike_tables import read_table
-from spikeinterface_adswtteo.io.spike_vectors import sorting_from_spikes
-from spikeinterface_adswtteo.io.time_units import TIME_UNITS, evident_time_unit, to_samples
+from .spike_tables import read_table
+from .spike_vectors import sorting_from_spikes
+from .time_units import TIME_UNITS, evident_time_unit, to_samples
 
 _RATE_NAMES = ("fs", "sr", "samplingrate", "samplerate", "samplingfrequency")
 _MAX_SEGMENTS = 100_000

@@ -3,7 +3,7 @@
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from spikeinterface_adswtteo._sortings import make_sorting
+from .._sortings import make_sorting
 
 
 def sorting_from_spikes(

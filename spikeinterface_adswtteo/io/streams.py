@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spikeinterface_adswtteo._units import list_ids
-from spikeinterface_adswtteo.io.errors import ReadError
+from .._units import list_ids
+from .errors import ReadError
 
 _SLOWEST_SPIKE_RATE = 7000.0
 _NOT_NEURAL = re.compile(

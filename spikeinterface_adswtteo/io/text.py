@@ -5,7 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
-from spikeinterface_adswtteo.io.errors import ReadError
+from .errors import ReadError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeinterface_adswtteo.io.errors import ReadError
+from .errors import ReadError
 
 TIME_UNITS = ("samples", "s", "ms", "us")
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}

@@ -9,14 +9,14 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
-from spikeinterface_adswtteo.io.axona import SelectableAxonaRecording
-from spikeinterface_adswtteo.io.edf import LockedEdfRecording
-from spikeinterface_adswtteo.io.errors import ReadError
-from spikeinterface_adswtteo.io.formats import EXTRACTORS, NEO_RAW_READERS
-from spikeinterface_adswtteo.io.neo_recordings import NeoRawRecording
-from spikeinterface_adswtteo.io.openephys_gaps import GappedOpenEphysRecording
-from spikeinterface_adswtteo.io.saved import refuse_pickled_zarr
-from spikeinterface_adswtteo.io.streams import choose_stream, hdf5_streams, neo_streams
+from .axona import SelectableAxonaRecording
+from .edf import LockedEdfRecording
+from .errors import ReadError
+from .formats import EXTRACTORS, NEO_RAW_READERS
+from .neo_recordings import NeoRawRecording
+from .openephys_gaps import GappedOpenEphysRecording
+from .saved import refuse_pickled_zarr
+from .streams import choose_stream, hdf5_streams, neo_streams
 
 # Neo refuses a file with pauses unless it is told how long a gap starts a new segment.
 _GAP_TOLERANCE_MS = 1.0

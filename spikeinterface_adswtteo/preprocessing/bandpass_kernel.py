@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spikeinterface_adswtteo._jit import kernel
-from spikeinterface_adswtteo.preprocessing.bandpass_lanes import (
+from .._jit import kernel
+from .bandpass_lanes import (
     LANES,
     keep_if_less,
     like,

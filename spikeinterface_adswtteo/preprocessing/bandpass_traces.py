@@ -8,10 +8,10 @@ from functools import cache
 import numba
 import numpy as np
 
-from spikeinterface_adswtteo._checks import check_number
-from spikeinterface_adswtteo.preprocessing.bandpass_kernel import CHECKSUM_ROW, NUM_STATE_ROWS, sweep
-from spikeinterface_adswtteo.preprocessing.bandpass_lanes import LANES
-from spikeinterface_adswtteo.preprocessing.bandpass_pool import BufferPool
+from .._checks import check_number
+from .bandpass_kernel import CHECKSUM_ROW, NUM_STATE_ROWS, sweep
+from .bandpass_lanes import LANES
+from .bandpass_pool import BufferPool
 
 DEFAULT_FREQ_MAX = 6000.0
 _ORDER = 5
