@@ -6,6 +6,8 @@ import pytest
 import spikeinterface as si
 from hypothesis import HealthCheck, settings
 
+import spikeinterface_adswtteo  # noqa: F401  (registers the methods)
+
 matplotlib.use("Agg")
 si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
 
@@ -21,8 +23,13 @@ def pytest_cmdline_main(config):
     """Run the whole suite on two cores. Much of the time goes to compiling, so each file stays on one worker."""
     is_whole_suite = config.args_source == config.ArgsSource.TESTPATHS and not hasattr(config, "workerinput")
     if is_whole_suite and getattr(config.option, "numprocesses", 0) is None and not config.option.usepdb:
-        config.option.numprocesses, config.option.dist = 2, "loadfile"
+        config.option.numprocesses, config.option.dist, config.option.loadscopereorder = 2, "loadfile", False
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the slowest file first, so that the other worker does the rest meanwhile."""
+    items.sort(key=lambda item: item.path.name != "test_real_sorters.py")
 
 
 @pytest.fixture(scope="session")

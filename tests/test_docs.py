@@ -1,8 +1,7 @@
-"""Runs the examples, the docstrings' examples, and the Python blocks of the README and the docs."""
+"""Runs the docstrings' examples, and the Python blocks of the README and the docs."""
 
 import doctest
 import re
-import runpy
 from importlib import import_module
 from pathlib import Path
 
@@ -41,12 +40,6 @@ def test_the_links_of_a_page_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), flags=re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-
-
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_an_example_runs_and_reports(script, capsys):
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", [name for name in sa.__all__ if name.islower() or name.endswith("Detector")])

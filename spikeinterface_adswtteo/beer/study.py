@@ -37,8 +37,17 @@ def compute_study_beer(
 
     Examples
     --------
-    >>> table = compute_study_beer(study)  # doctest: +SKIP
-    >>> table.groupby(level=study.levels)["excess_error"].mean().sort_values()  # doctest: +SKIP
+    >>> import tempfile, spikeinterface as si
+    >>> from spikeinterface.benchmark import SorterStudy
+    >>> folder = tempfile.mkdtemp()
+    >>> recording, truth = si.generate_ground_truth_recording(durations=[5.0], num_units=3, seed=0)
+    >>> datasets = {"toy": (recording.save(folder=f"{folder}/recording", verbose=False), truth)}
+    >>> params = {"sorter_name": "simple", "clusterer": "kmeans", "clusterer_kwargs": {"n_clusters": 3}}
+    >>> cases = {"simple": {"label": "simple", "dataset": "toy", "params": params}}
+    >>> study = SorterStudy.create(f"{folder}/study", datasets, cases)
+    >>> study.run()
+    >>> len(compute_study_beer(study))  # a row for each case and true unit
+    3
     """
     import pandas as pd
 

@@ -16,7 +16,7 @@ inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper
 inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, inline="always")
 
 _PREFETCH_BYTES = 4096  # the processor's own prefetching stops at each page
-_COMPILED_DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "int16", "uint16"))
+_COMPILED_DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "int16"))
 
 
 class Bounds(NamedTuple):
@@ -33,7 +33,7 @@ def check_real_dtype(name: str, dtype: np.dtype) -> None:
 
 def as_kernel_input(traces: np.ndarray) -> np.ndarray:
     """Return a contiguous read-only view, or a copy where that takes one, so that few variants get compiled."""
-    dtype = traces.dtype if traces.dtype in _COMPILED_DTYPES else np.float64
+    dtype = traces.dtype if traces.dtype in _COMPILED_DTYPES else np.float32 if traces.itemsize <= 2 else np.float64
     view = np.ascontiguousarray(traces, dtype=dtype).view()
     view.flags.writeable = False
     return view

@@ -81,10 +81,7 @@ def outside_lanes(typing_context: Any, values: Any, start: Any, lows: Any, highs
             )
             for array, index in ((0, 1), (2, 4), (3, 4))
         )
-        if isinstance(values.dtype, types.Float):
-            compare = builder.fcmp_unordered
-        else:
-            compare = builder.icmp_signed if values.dtype.signed else builder.icmp_unsigned
+        compare = builder.fcmp_unordered if isinstance(values.dtype, types.Float) else builder.icmp_signed
         return builder.bitcast(builder.or_(compare("<", sample, low), compare(">", sample, high)), ir.IntType(64))
 
     return types.int64(values, types.intp, lows, highs, types.intp), generate

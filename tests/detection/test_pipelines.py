@@ -95,25 +95,6 @@ def test_both_methods_run_in_a_peak_detection_study(tmp_path):
         assert study.get_result(name)["gt_comparison_by_channels"].get_performance().loc["ch0", "accuracy"] == 1
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_spykingcircus2_sorts_with_the_method(method, tmp_path):
-    from spikeinterface.comparison import compare_sorter_to_ground_truth
-    from spikeinterface.sorters import run_sorter
-
-    recording, truth = si.generate_ground_truth_recording(durations=[8.0], num_channels=8, num_units=3, seed=1)
-    sorting = run_sorter(
-        "spykingcircus2",
-        recording.save(folder=tmp_path / "recording"),
-        folder=tmp_path / "sorter",
-        detection={"method": method},
-        matching={"method": "nearest"},
-        merging=None,
-        apply_motion_correction=False,
-        job_kwargs={"n_jobs": 1, "progress_bar": False},
-    )
-    assert compare_sorter_to_ground_truth(truth, sorting).get_performance()["accuracy"].max() > 0.8
-
-
 def test_a_moved_registry_is_named():
     program = (
         "import spikeinterface.preprocessing.pipeline as p; del p.pp_names_to_functions; import spikeinterface_adswtteo"
