@@ -9,7 +9,7 @@ import numpy as np
 from .._units import list_ids
 from .noise import Baseline, Survey
 
-_MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
+MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
 _MAX_SINGLE_NOISE_RATIO = 10.0
 
 
@@ -48,8 +48,8 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
         comparable = (survey.noise_levels > 0) & (given_levels > 0)
         ratios = given_levels[comparable] / survey.noise_levels[comparable]
         folds = np.maximum(ratios, 1 / ratios)
-        is_common = len(folds) > 0 and np.median(folds) > _MAX_NOISE_RATIO
-        is_far = folds > (_MAX_NOISE_RATIO if is_common else _MAX_SINGLE_NOISE_RATIO)
+        is_common = len(folds) > 0 and np.median(folds) > MAX_NOISE_RATIO
+        is_far = folds > (MAX_NOISE_RATIO if is_common else _MAX_SINGLE_NOISE_RATIO)
         if is_far.any():
             concerns.append(
                 f"noise_levels are about {np.median(ratios[is_far]):.2g} times the noise of the traces on channels "

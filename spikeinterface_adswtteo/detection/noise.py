@@ -41,8 +41,7 @@ def survey_traces(traces: np.ndarray, sampling_frequency: float) -> Survey:
     """Survey traces shaped (samples, channels), leaving out flat stretches and samples that are not finite."""
     num_samples, num_channels = traces.shape
     if num_samples == 0:
-        nothing = np.zeros(num_channels, dtype=bool)
-        return Survey(np.zeros(num_channels), np.zeros(num_channels), nothing, nothing)
+        return Survey(*(np.zeros(num_channels, dtype=dtype) for dtype in (float, float, bool, bool)))
     group_size = max(_VALUES_PER_GROUP // num_samples, 1 if num_channels < 64 else 16)
     groups = [
         _survey_channels(traces[:, first : first + group_size], sampling_frequency)

@@ -6,11 +6,12 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from .chunks import check_real_dtype
-from .diagnosis import find_concerns
+from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
 
 _MAX_SURVEY_VALUES = 1 << 24
 _MIN_SURVEY_SAMPLES, _MAX_SURVEY_SAMPLES = 1 << 14, 1 << 21
+_ALL = slice(None)
 _GLANCE_SECONDS = 0.042  # four of the blocks in which slow waves show
 
 
@@ -59,22 +60,28 @@ def read_stretch(recording: BaseRecording, stretch: Stretch) -> np.ndarray:
 
 
 def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None = None) -> Survey:
-    """Survey the channels. With noise levels given, a glance is enough unless it shows something unusual."""
+    """Survey the channels. With noise levels given, a glance is enough for those that look as expected."""
     num_channels = recording.get_num_channels()
-    if given_levels is not None and not np.isnan(given_levels).any():
-        is_small = sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES
-        size = max(round(_GLANCE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
-        glance = None if is_small else _survey(recording, size, num_stretches=4)
-        if glance and not glance.offsets.any() and not find_concerns(glance, given_levels, recording.channel_ids):
-            return glance
     num_samples = min(max(_MAX_SURVEY_VALUES // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)
-    return _survey(recording, num_samples, num_stretches=min(num_samples // 1024, 32))
+    stretches = spread_stretches(recording, num_samples, num_stretches=min(num_samples // 1024, 32))
+    if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
+        return _survey(recording, stretches)
+
+    size = max(round(_GLANCE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
+    survey = _survey(recording, spread_stretches(recording, size, num_stretches=4))
+    levels = survey.noise_levels
+    is_level_close = (levels < MAX_NOISE_RATIO * given_levels) & (given_levels < MAX_NOISE_RATIO * levels)
+    doubted = np.flatnonzero(~is_level_close | (survey.offsets != 0) | survey.is_wide_band)
+    if len(doubted):
+        closer = _survey(recording, stretches, doubted)
+        for name, values in vars(closer).items():
+            getattr(survey, name)[doubted] = values
+    return survey
 
 
-def _survey(recording: BaseRecording, num_samples: int, num_stretches: int) -> Survey:
-    stretches = spread_stretches(recording, num_samples, num_stretches)
+def _survey(recording: BaseRecording, stretches: list[Stretch], channels: np.ndarray | slice = _ALL) -> Survey:
     ends = np.cumsum([0, *(stretch.stop - stretch.start for stretch in stretches)])
-    sample = np.empty((ends[-1], recording.get_num_channels()), dtype=recording.get_dtype())
+    sample = np.empty((ends[-1], len(recording.channel_ids[channels])), dtype=recording.get_dtype())
     for stretch, start, stop in zip(stretches, ends, ends[1:], strict=False):
-        sample[start:stop] = read_stretch(recording, stretch)
+        sample[start:stop] = read_stretch(recording, stretch)[:, channels]
     return survey_traces(sample, recording.sampling_frequency)

@@ -200,3 +200,10 @@ def test_a_wrong_parameter_is_named_before_any_work(method, name, value):
     recording.add_recording_segment(Unreadable(sampling_frequency=30_000.0))
     with pytest.raises(ValueError, match=name):
         detect(recording, method, **{name: value})
+
+
+def test_given_noise_levels_do_not_hide_an_offset_in_a_long_recording(method):
+    traces = np.tile(planted_traces().astype("float32"), (40, 1))
+    options = {"noise_levels": NOISE, "detect_threshold": 7}
+    shifted = detect(as_recording(traces + np.float32([0, 1000])), method, **options)
+    assert places(shifted) == places(detect(as_recording(traces), method, **options))
