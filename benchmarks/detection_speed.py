@@ -47,7 +47,7 @@ def run(recording, method, method_kwargs, n_jobs=1) -> float:
     return seconds(detect_peaks, recording, method, SHARED | method_kwargs, job_kwargs=jobs)
 
 
-def compare(title, traces, locations, rounds=5, n_jobs=1, **options) -> None:
+def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
     recording, levels = in_memory(traces, locations)
     options["noise_levels"] = levels
     methods = (PEER, "adswtteo", "adswtteo_matched")
@@ -84,11 +84,11 @@ def main() -> None:
     print(f"{'':<34}{'M samples/s':>17}{'time over that of ' + PEER:>39}")
     print(f"{'':<34}{'peer':>7}{'adswtteo':>10}{'adswtteo':>10}{'matched':>10}{'learning':>10}{'scoring':>9}")
     traces, locations = simulate(384, 200, 10.0)
-    compare("384 channels, 10 s", traces, locations, rounds=9)
-    compare("384 channels, 60 s", np.tile(traces, (6, 1)), locations, rounds=3)
+    compare("384 channels, 10 s", traces, locations, rounds=7)
+    compare("384 channels, 60 s", np.tile(traces, (6, 1)), locations, rounds=2)
     compare("384 channels, 10 s, int16", np.rint(traces / 0.195).astype("int16"), locations)
     compare("384 channels, 10 s, two threads", traces, locations, n_jobs=2)
-    compare("384 channels, 10 s, both signs", traces, locations, rounds=3, peak_sign="both")
+    compare("384 channels, 10 s, both signs", traces, locations, rounds=1, peak_sign="both")
     compare("4 channels, 120 s", *simulate(4, 3, 120.0))
     compare("1 channel, 120 s", *simulate(1, 1, 120.0))
     # Each copy of the probe is shifted in time, or all would fire at once.
@@ -102,7 +102,7 @@ def main() -> None:
     for method in (PEER, "adswtteo", "adswtteo_matched"):
         with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
             cold_s, warm_s = in_new_process(first_call, method), in_new_process(first_call, method)
-        print(f"  {method:<18}{cold_s:5.1f} s{warm_s:6.1f} s")
+        print(f"  {method:<18}{cold_s:5.1f} s{warm_s:6.1f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .chunks import divide, inlined_kernel, inner_kernel, sample_at, whole_vectors
-from .energy import EnergyBuffers, energy_of_rows, make_energy_buffers
+from .chunks import copy_rows, divide, inlined_kernel, inner_kernel, sample_at, whole_vectors
+from .energy import EnergyBuffers, energy_of_buffer, energy_of_rows, make_energy_buffers
 from .parameters import EnergyFilters, PickingRules
-from .simd import FIR_LANES, equal_lanes, largest_of_lanes, lowest_bit
+from .simd import FIR_LANES, largest_of_lanes, lowest_bit, reaching_lanes
+
+_ROUNDINGS = 64  # far more than add up in one energy; each level doubles its size
 
 
 class Blocks(NamedTuple):
@@ -18,6 +20,8 @@ class Blocks(NamedTuple):
     offsets: np.ndarray
     filters: EnergyFilters
     buffers: EnergyBuffers
+    rough_buffers: EnergyBuffers  # float32
+    rough_error: float  # bounds the error of a float32 energy, over the largest sample squared
     rules: PickingRules
     phase: int  # how far into its block the chunk's first row lies
     block_in_slot: np.ndarray  # (channels, slots)
@@ -36,6 +40,8 @@ def make_blocks(
         offsets,
         filters,
         make_energy_buffers(filters, rules.block_size),
+        make_energy_buffers(filters, rules.block_size, np.float32),
+        _ROUNDINGS * 2.0**-24 * np.abs(filters.smooth_taps).sum() * 2.0 ** (filters.num_levels + 1),
         rules,
         phase=first_sample % rules.block_size,
         block_in_slot=np.full(shape, -1, dtype=np.int64),
@@ -73,10 +79,33 @@ def _select(values: np.ndarray, size: int, rank: int) -> float:
     return values[rank]
 
 
+@inlined_kernel
+def _rank_to_exceed(size: int, quantile: float) -> int:
+    """The Hazen quantile lies between two ranks, so to exceed it is to exceed the lower one."""
+    return max(math.floor(size * quantile + 0.5 + 1e-9), 1) - 1
+
+
 @inner_kernel
-def _find_passing(energy: np.ndarray, size: int, quantile: float, scratch: np.ndarray, passed: np.ndarray) -> int:
-    # The Hazen quantile lies between two ranks, so to exceed it is to exceed the lower one.
-    rank = max(math.floor(size * quantile + 0.5 + 1e-9), 1) - 1
+def _largest(values: np.ndarray, size: int) -> float:
+    for index in range(size, whole_vectors(size)):
+        values[np.uint64(index)] = -np.inf
+    return largest_of_lanes(values, whole_vectors(size))
+
+
+@inner_kernel
+def _list_reaching(values: np.ndarray, size: int, level: float, indices: np.ndarray) -> int:
+    count = 0
+    for start in range(0, size, FIR_LANES):
+        mask = reaching_lanes(values, start, level)
+        while mask and count < size:
+            indices[count] = start + lowest_bit(mask)
+            count += 1
+            mask &= mask - 1
+    return count
+
+
+@inlined_kernel
+def _find_passing(energy: np.ndarray, size: int, rank: int, scratch: np.ndarray, passed: np.ndarray) -> int:
     count = 0
     if rank < size - 2:
         for index in range(size):
@@ -87,16 +116,27 @@ def _find_passing(energy: np.ndarray, size: int, quantile: float, scratch: np.nd
                 passed[count] = index
                 count += 1
     if count == 0:
-        for index in range(size, whole_vectors(size)):
-            energy[index] = -np.inf
-        largest = largest_of_lanes(energy, whole_vectors(size))
-        for start in range(0, size, FIR_LANES):
-            mask = equal_lanes(energy, start, largest)
-            while mask and count < size:
-                passed[count] = start + lowest_bit(mask)
-                count += 1
-                mask &= mask - 1
+        count = _list_reaching(energy, size, _largest(energy, size), passed)
     return count if count < size else 0
+
+
+@inlined_kernel
+def _find_clear_maximum(blocks: Blocks, channel: int, first_row: int, size: int, passed: np.ndarray) -> bool:
+    """Find a block's maximum in float32, which is twice as fast, and return whether rounding leaves no doubt."""
+    filters, buffers = blocks.filters, blocks.rough_buffers
+    first, span = first_row - filters.reach_before, size + filters.reach_before + filters.reach_after
+    if blocks.offsets[channel] != 0 or first < 0 or first + span > len(blocks.traces):
+        return False
+    copy_rows(blocks.traces, first, span, channel, buffers.approximation)
+    for index in range(whole_vectors(span)):
+        buffers.energy[np.uint64(index)] = abs(buffers.approximation[np.uint64(index)])
+    largest_sample = np.float64(_largest(buffers.energy, span))
+    if not 1e-12 < largest_sample < 1e12:
+        return False
+    energy_of_buffer(filters, buffers, size)
+    level = _largest(buffers.energy, size) - blocks.rough_error * largest_sample * largest_sample
+    count = _list_reaching(buffers.energy, size, np.float32(level), passed)
+    return count == 1 and size > 1 and buffers.energy[passed[0]] < np.inf  # NaN reaches every level
 
 
 @inner_kernel
@@ -107,10 +147,12 @@ def load_block(blocks: Blocks, channel: int, block: int) -> int:
         rules, buffers = blocks.rules, blocks.buffers
         first_row = block * rules.block_size - blocks.phase
         size = min(rules.block_size, len(blocks.traces) - first_row)
-        energy_of_rows(blocks.traces, channel, blocks.offsets[channel], blocks.filters, buffers, first_row, size)
-        blocks.num_passed[channel, slot] = _find_passing(
-            buffers.energy, size, rules.quantile, buffers.teager, blocks.passed_offsets[channel, slot]
-        )
+        rank, passed = _rank_to_exceed(size, rules.quantile), blocks.passed_offsets[channel, slot]
+        if rank >= size - 2 and _find_clear_maximum(blocks, channel, first_row, size, passed):
+            blocks.num_passed[channel, slot] = 1
+        else:
+            energy_of_rows(blocks.traces, channel, blocks.offsets[channel], blocks.filters, buffers, first_row, size)
+            blocks.num_passed[channel, slot] = _find_passing(buffers.energy, size, rank, buffers.teager, passed)
         blocks.block_in_slot[channel, slot] = block
     return slot
 

@@ -62,16 +62,21 @@ def sample_at(traces: np.ndarray, row: int, channel: int, offset: float) -> floa
     return value if abs(value) < np.inf else 0.0
 
 
+@inlined_kernel
+def copy_rows(traces: np.ndarray, first_row: int, size: int, channel: int, values: np.ndarray) -> None:
+    # Unsigned indices spare numba's test for negative ones.
+    for index in range(size):
+        values[np.uint64(index)] = traces[np.uint64(first_row + index), np.uint64(channel)]
+
+
 @inner_kernel
 def read_rows(traces: np.ndarray, first_row: int, size: int, channel: int, offset: float, values: np.ndarray) -> None:
     """`sample_at` for a run of rows, in loops simple enough to be unrolled and vectorised."""
-    # Unsigned indices spare numba's test for negative ones.
     if first_row < 0 or first_row + size > len(traces):
         for index in range(size):
             values[np.uint64(index)] = sample_at(traces, first_row + index, channel, offset)
         return
-    for index in range(size):
-        values[np.uint64(index)] = traces[np.uint64(first_row + index), np.uint64(channel)]
+    copy_rows(traces, first_row, size, channel, values)
     for index in range(whole_vectors(size)):
         value = values[np.uint64(index)] - offset
         values[np.uint64(index)] = value if abs(value) < np.inf else 0.0
@@ -101,7 +106,7 @@ def find_run_starts(
         if start + SCAN_LANES <= stop:
             prefetch(traces, start + _PREFETCH_BYTES // traces.itemsize)
             mask = outside_lanes(traces, start, bounds.lows, bounds.highs, channel)
-            if start >= first_with_past:
+            if mask and start >= first_with_past:
                 mask &= ~outside_lanes(traces, start - num_channels, bounds.lows, bounds.highs, channel)
         else:
             mask = (1 << (stop - start)) - 1  # too few for a vector

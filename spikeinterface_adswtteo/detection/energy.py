@@ -12,14 +12,19 @@ _TILE_ROWS = 512  # few enough for the rows of all channels to stay in cache
 
 
 class EnergyBuffers(NamedTuple):
+    """All in the precision of the computation."""
+
+    wavelet_taps: np.ndarray
+    smooth_taps: np.ndarray
     approximation: np.ndarray
     teager: np.ndarray
     energy: np.ndarray
 
 
-def make_energy_buffers(filters: EnergyFilters, num_rows: int) -> EnergyBuffers:
+def make_energy_buffers(filters: EnergyFilters, num_rows: int, dtype: type = np.float64) -> EnergyBuffers:
     size = num_rows + filters.reach_before + filters.reach_after + FIR_LANES
-    return EnergyBuffers(np.zeros(size), np.zeros(size), np.zeros(size))
+    taps: tuple[np.ndarray, np.ndarray] = filters.wavelet_taps.astype(dtype), filters.smooth_taps.astype(dtype)
+    return EnergyBuffers(*taps, np.zeros(size, dtype), np.zeros(size, dtype), np.zeros(size, dtype))
 
 
 def compute_energy(
@@ -44,10 +49,16 @@ def energy_of_rows(
     num_rows: int,
 ) -> None:
     """Leave the energy of one channel in ``buffers.energy[:num_rows]``."""
-    approximation, teager, energy = buffers
     size = num_rows + filters.reach_before + filters.reach_after
-    read_rows(traces, first_row - filters.reach_before, size, channel, offset, approximation)
+    read_rows(traces, first_row - filters.reach_before, size, channel, offset, buffers.approximation)
+    energy_of_buffer(filters, buffers, num_rows)
 
+
+@inner_kernel
+def energy_of_buffer(filters: EnergyFilters, buffers: EnergyBuffers, num_rows: int) -> None:
+    """Turn the samples in ``buffers.approximation``, with their reach on both sides, into ``buffers.energy``."""
+    wavelet_taps, smooth_taps, approximation, teager, energy = buffers
+    size = num_rows + filters.reach_before + filters.reach_after
     num_teager = whole_vectors(num_rows + len(filters.smooth_taps) - 1)
     for index in range(num_teager):
         teager[np.uint64(index)] = 0.0
@@ -57,14 +68,14 @@ def energy_of_rows(
         size -= (num_taps - 1) * dilation
         # In place: each output lands on the first input that it read, which no later output needs.
         for start in range(0, size, FIR_LANES):
-            fir_lanes(approximation, start, filters.wavelet_taps, dilation, approximation)
+            fir_lanes(approximation, start, wavelet_taps, dilation, approximation)
         lead = (num_taps // 2 - 1) * ((1 << filters.num_levels) - 2 * dilation)  # kept for the levels to come
         for index in range(num_teager):
             now = approximation[np.uint64(lead + lag + index)]
             around = approximation[np.uint64(lead + index)] * approximation[np.uint64(lead + 2 * lag + index)]
             teager[np.uint64(index)] += abs(now * now - around)
     for start in range(0, num_rows, FIR_LANES):
-        fir_lanes(teager, start, filters.smooth_taps, 1, energy)
+        fir_lanes(teager, start, smooth_taps, 1, energy)
 
 
 @lean_kernel

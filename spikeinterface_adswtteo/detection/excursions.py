@@ -102,7 +102,7 @@ def _follow_run(
                 return -1
             new = excursions[total]
             new["channel"], new["sign"], new["first"], new["previous"] = channel, sign, row, number
-            new["depth"], new["quiet_from"], new["quiet_until"] = 0.0, rows[0], rows[1]
+            new["deepest"], new["depth"], new["quiet_from"], new["quiet_until"] = row, 0.0, rows[0], rows[1]
             new["is_judged"], new["has_spike"], new["is_confirmed"] = False, False, False
             if number >= 0:
                 new["quiet_from"], excursions[number]["quiet_until"] = excursions[number]["last"] + 1, row
@@ -112,8 +112,9 @@ def _follow_run(
         deepest, depth, has_tie, value = excursion["deepest"], excursion["depth"], excursion["has_tie"], sign * value
         stop_row = rows[1] if blocks.rules.sweep > 1 else row + 1
         while threshold < value < np.inf:
-            has_tie = value == depth or (has_tie and value < depth)
-            deepest, depth = (row, value) if value >= depth else (deepest, depth)
+            has_tie = (value == depth) | (has_tie & (value < depth))
+            deepest += (row - deepest) * (value >= depth)
+            depth = max(depth, value)
             row += 1
             if row == stop_row:
                 break
@@ -137,26 +138,29 @@ def _next_rival(
 ) -> int:
     """Return the larger excursion nearby to judge next, ``number`` itself, or -1 when nothing more need be judged."""
     own = excursions[number]
-    witness, threat = -1, -1
-    for place in range(rivals.starts[own["channel"]], rivals.starts[own["channel"] + 1]):
-        if rivals.channels[place] == own["channel"]:
-            continue
-        other_number = latest[int(own["sign"] > 0), rivals.channels[place]]
-        while other_number >= 0 and excursions[other_number]["last"] >= own["first"] - sweep:
-            other = excursions[other_number]
+    channel, side, first, last, size = own["channel"], int(own["sign"] > 0), own["first"], own["last"], own["size"]
+    # Where its only spike is its deepest sample, no smaller excursion can drop that.
+    least_threat = size if own["is_confirmed"] and last - first < sweep else 0.0
+    witness, witness_size, threat, is_dropped = -1, np.inf, -1, False
+    for place in range(rivals.starts[channel], rivals.starts[channel + 1]):
+        rival = rivals.channels[np.uint64(place)]
+        other_number = latest[side, np.uint64(rival)] if rival != channel else -1
+        while other_number >= 0 and excursions[np.uint64(other_number)]["last"] >= first - sweep:
+            # No branches in here: the processor could not predict them.
+            other = excursions[np.uint64(other_number)]
             # An excursion that is still growing is too long to be skipped, and so gets judged in its own turn.
-            is_open = other["last"] + sweep > stop_row
-            if other["first"] <= own["last"] + sweep and not is_open:
-                covers = _covers(other, own, sweep)
-                if covers and other["is_confirmed"]:
-                    return -1
-                if not other["is_judged"]:
-                    if other["size"] >= own["size"] or not own["is_confirmed"] or own["last"] - own["first"] >= sweep:
-                        threat = other_number
-                    # The smallest witness is the furthest from the spike's centre, so it covers the most others.
-                    if covers and (witness < 0 or other["size"] < excursions[witness]["size"]):
-                        witness = other_number
+            is_near = (other["first"] <= last + sweep) & (other["last"] + sweep <= stop_row)
+            covers = is_near & _covers(other, own, sweep)
+            is_dropped |= covers & other["is_confirmed"]
+            is_threat = is_near & ~other["is_judged"] & (other["size"] >= least_threat)
+            threat = other_number if is_threat else threat
+            # The smallest witness is the furthest from the spike's centre, so it covers the most others.
+            is_best = is_threat & covers & (other["size"] < witness_size)
+            witness = other_number if is_best else witness
+            witness_size = other["size"] if is_best else witness_size
             other_number = other["previous"]
+    if is_dropped:
+        return -1
     if witness >= 0:
         return witness
     if not own["is_judged"]:

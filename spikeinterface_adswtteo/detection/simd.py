@@ -20,11 +20,11 @@ SCAN_LANES = 64
 
 @intrinsic
 def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any, target: Any) -> Any:
-    """``target[start + i] = sum(taps[m] * source[start + i + m * step])`` for ``i`` below `FIR_LANES`, in float64."""
+    """``target[start + i] = sum(taps[m] * source[start + i + m * step])`` for ``i`` below `FIR_LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source_data, first, taps_data, stride, target_data = arguments
-        vector = ir.VectorType(ir.DoubleType(), FIR_LANES)
+        vector = ir.VectorType(context.get_data_type(source.dtype), FIR_LANES)
         taps_array = context.make_array(taps)(context, builder, taps_data)
         total = cgutils.alloca_once_value(builder, vector([0.0] * FIR_LANES))
         with cgutils.for_range(builder, taps_array.nitems) as loop:
@@ -41,32 +41,33 @@ def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any
 
 @intrinsic
 def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
-    """The largest of ``values[:size]``, float64 with no NaN, where ``size`` is a multiple of `FIR_LANES`."""
+    """The largest of ``values[:size]`` that is not NaN, where ``size`` is a multiple of `FIR_LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def larger(first: Any, second: Any) -> Any:
             return builder.select(builder.fcmp_ordered(">", first, second), first, second)
 
-        best = cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), FIR_LANES)([-math.inf] * FIR_LANES))
+        lowest = ir.VectorType(context.get_data_type(values.dtype), FIR_LANES)([-math.inf] * FIR_LANES)
+        best = cgutils.alloca_once_value(builder, lowest)
         zero, step = (context.get_constant(types.intp, number) for number in (0, FIR_LANES))
         with cgutils.for_range_slice(builder, zero, arguments[1], step) as (index, _):
             vector = builder.load(vector_at(context, builder, values, arguments[0], index, FIR_LANES), align=1)
             builder.store(larger(vector, builder.load(best)), best)
         return fold(builder, builder.load(best), larger)
 
-    return types.float64(values, types.intp), generate
+    return values.dtype(values, types.intp), generate
 
 
 @intrinsic
-def equal_lanes(typing_context: Any, values: Any, start: Any, wanted: Any) -> Any:
-    """A bit for each of `FIR_LANES` float64 values that equals ``wanted``."""
+def reaching_lanes(typing_context: Any, values: Any, start: Any, level: Any) -> Any:
+    """A bit for each of `FIR_LANES` values that is NaN or at least ``level``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = builder.load(vector_at(context, builder, values, arguments[0], arguments[1], FIR_LANES), align=1)
-        matches = builder.fcmp_ordered("==", vector, repeat(builder, arguments[2], FIR_LANES))
+        matches = builder.fcmp_unordered(">=", vector, repeat(builder, arguments[2], FIR_LANES))
         return builder.zext(builder.bitcast(matches, ir.IntType(FIR_LANES)), ir.IntType(64))
 
-    return types.int64(values, types.intp, types.float64), generate
+    return types.int64(values, types.intp, values.dtype), generate
 
 
 @intrinsic
