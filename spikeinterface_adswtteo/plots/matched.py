@@ -45,7 +45,7 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
     filters.plot(times_ms, matched_filter.filters.T / np.abs(matched_filter.filters).max(axis=1))
     filters.set(title="Shapes whitened in time", xlabel="time from the peak (ms)", ylabel="relative weight")
     counts = matched_filter.num_templates
-    templates.stairs(counts, np.arange(len(counts) + 1) - 0.5, fill=True, color="#00798c")
+    templates.bar(np.arange(len(counts)), counts, width=0.8 if len(counts) <= 64 else 1.0, color="#00798c")
     templates.set(title="Local templates", xlabel="channel index", ylabel="count", ylim=(0, counts.max() + 1))
     for axis in (templates.xaxis, templates.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
