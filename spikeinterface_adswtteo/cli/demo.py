@@ -81,17 +81,19 @@ def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs
     spikes, is_near = truth.to_spike_vector(), get_channel_distances(recording) <= 75
     offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()
     channels = np.linalg.norm(offsets_um, axis=2).argmin(axis=1)[spikes["unit_index"]]
-    method_kwargs, tolerance, rows = {"radius_um": 50}, round(recording.sampling_frequency / 2000), {}
-    for method in ("adswtteo", "adswtteo_matched"):
-        sa.detect_spikes(recording, method, method_kwargs, job_kwargs)  # may compile, and so is not timed
-        started = time.perf_counter()
-        quietly = job_kwargs | {"progress_bar": False}
-        _, peaks = sa.detect_spikes(recording, method, method_kwargs, quietly, return_peaks=True)
-        speed = recording.get_duration() / (time.perf_counter() - started)
-        counts = count_hits(spikes["sample_index"], channels, peaks, tolerance, is_near)
-        rows[method] = f"recall {counts.recall:.3f}, precision {counts.precision:.3f}, speed {speed:.0f} x real time"
+    method_kwargs, quietly = {"radius_um": 50}, job_kwargs | {"progress_bar": False}
+    sa.detect_spikes(recording, "adswtteo", method_kwargs, job_kwargs)  # may compile, and so is not timed
+    started = time.perf_counter()
+    _, peaks = sa.detect_spikes(recording, "adswtteo", method_kwargs, quietly, return_peaks=True)
+    speed = recording.get_duration() / (time.perf_counter() - started)
+    counts = count_hits(spikes["sample_index"], channels, peaks, round(recording.sampling_frequency / 2000), is_near)
     sa.plot_detection(recording, method_kwargs=method_kwargs).savefig(folder / "detection.png", dpi=120)
-    show_summary("Detection", rows)
+    rows = {
+        "recall": f"{counts.recall:.3f}",
+        "precision": f"{counts.precision:.3f}",
+        "speed": f"{speed:.0f} x real time",
+    }
+    show_summary("Detection with Adaptive-SWTTEO", rows)
 
 
 def _show_encoding(job_kwargs: dict[str, Any], folder: Path) -> None:
