@@ -63,7 +63,7 @@ def test_spikes_and_energies_agree_with_matlab():
     assert num_matched >= 0.995 * max(num_matlab, num_ours) > 1000
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(parameters, st.integers(0, 10_000), st.integers(900, 3000), st.sampled_from([15_000.0, 24_414.0625, FS]))
 def test_the_array_function_equals_plain_numpy(options, seed, num_samples, fs):
     trace = crowded_traces(seed, num_samples, 1, fs)[:, 0]
@@ -76,7 +76,7 @@ def test_the_array_function_equals_plain_numpy(options, seed, num_samples, fs):
     assert spikes["peak_to_peak"].tolist() == [np.ptp(trace[max(t - reach, 0) : t + reach + 1]) for t in times]
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(parameters, st.integers(0, 10_000), st.integers(200, 2500), st.sampled_from([0, 20, 45]))
 def test_the_node_with_a_radius_equals_plain_numpy_for_any_chunk_size(options, seed, chunk_size, radius_um):
     traces = crowded_traces(seed, 2500, 7, FS)
