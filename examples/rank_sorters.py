@@ -22,8 +22,8 @@ beer.save("beer.npz", overwrite=True)
 comparisons = {}
 with tempfile.TemporaryDirectory() as folder:
     saved = recording.save(folder=Path(folder, "recording"))  # sorters reopen their input from disk
-    for name in ("simple", "tridesclous2"):
-        sorting = run_sorter(name, saved, folder=Path(folder, name), seed=0)
+    for name, params in {"simple": {}, "tridesclous2": {"save_array": False}}.items():
+        sorting = run_sorter(name, saved, folder=Path(folder, name), seed=0, **params)
         comparisons[name] = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer)
 
 table = pd.concat({name: one.get_beer_performance() for name, one in comparisons.items()}, names=["sorter"])
