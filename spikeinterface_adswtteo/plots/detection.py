@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_SECONDS = 0.1
 _SEARCHED_SECONDS = 3.0
+_MAX_LAG_SECONDS = 0.0005  # between one spike's troughs on two channels
 _MAX_SAMPLES = 2_000_000
 _CHUNK_SIZE = 30_000
 _TRACE, _SPIKE, _THRESHOLD, _STATISTIC = "#3b4252", "#d1495b", "#e08e0b", "#00798c"
@@ -86,8 +87,8 @@ def plot_detection(
     trace, gain = _draw_trace(above, detector, channel, times, statistic, segment_index, start)
     above.plot(times[spikes], trace[spikes], "o", color=_SPIKE, markersize=5, label="spikes")
     # Without these, a trough that was given to a neighbour looks like a miss.
-    level = abs(gain) * min(np.abs(statistic.amplitude_levels), default=np.inf)
-    if len(seen := neighbours_spikes[np.abs(trace[neighbours_spikes]) > level]):
+    levels, reach = gain * np.array(statistic.amplitude_levels), round(_MAX_LAG_SECONDS * recording.sampling_frequency)
+    if len(seen := np.setdiff1d(_own_troughs(trace, neighbours_spikes, levels, reach), spikes)):
         above.plot(times[seen], trace[seen], "o", color=_SPIKE, fillstyle="none", label="on a neighbour")
     _draw_statistic(below, times, statistic, spikes)
     count = "1 spike" if len(spikes) == 1 else f"{len(spikes)} spikes"
@@ -106,6 +107,14 @@ def _channels_in_reach(detector: StreamingDetector, channel: int) -> list[int]:
     if (neighbours := detector.neighbours) is None:
         return []
     return [further for near in neighbours.of(channel) for further in neighbours.of(near)]
+
+
+def _own_troughs(trace: np.ndarray, samples: np.ndarray, levels: np.ndarray, reach: int) -> np.ndarray:
+    """Move each sample to the trace's extreme nearby, and keep those beyond one of the levels."""
+    heights = np.nan_to_num(np.max(trace / levels[:, None], axis=0, initial=0.0))
+    nearby = np.clip(samples[:, None] + np.arange(-reach, reach + 1), 0, len(trace) - 1)
+    extremes = nearby[np.arange(len(samples)), heights[nearby].argmax(axis=1)]
+    return extremes[heights[extremes] > 1]
 
 
 def _channel_index(recording: BaseRecording, channel_id: Any) -> int:
