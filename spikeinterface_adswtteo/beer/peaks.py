@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording
 
 from .._checks import check_choice, check_number
 from .._units import ms_to_samples
-from ..detection.noise import Survey, survey_traces
+from ..detection.noise import Baseline, Survey, survey_traces
 from ..detection.sampling import segment_lengths, spread_stretches
 from .clock import to_clock
 from .kernels import keep_extrema, smooth
@@ -50,8 +50,8 @@ class ThresholdPeaks:
 
         stretches = spread_stretches(reader.recording, _NOISE_SAMPLES, num_stretches=32)
         sample = np.concatenate([reader.read(stretch, margin=0)[0] for stretch in stretches])
-        levels = survey_traces(self._smooth(sample), sampling_frequency).noise_levels
-        self.thresholds = np.where(levels > 0, detect_threshold * levels, np.inf).astype(np.float32)
+        survey = survey_traces(self._smooth(sample), sampling_frequency)
+        self.thresholds = Baseline(survey.offsets, survey.noise_levels).thresholds(detect_threshold).astype(np.float32)
 
     def find(self, traces: np.ndarray, first_time: int) -> Peaks:
         smoothed = self._smooth(traces)

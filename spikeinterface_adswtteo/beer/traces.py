@@ -9,6 +9,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.job_tools import TimeSeriesChunkExecutor
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
+from ..detection.noise import Baseline
 from ..detection.sampling import Stretch
 
 
@@ -53,7 +54,7 @@ class Reader:
         self, recording: BaseRecording, offsets: np.ndarray, noise_levels: np.ndarray, channels: np.ndarray
     ) -> None:
         self.recording, self.channels, self.offsets = recording, channels, offsets[channels]
-        self.gains = (1 / np.where(noise_levels > 0, noise_levels, np.inf))[channels].astype(np.float32)
+        self.gains = Baseline(offsets, noise_levels).scales()[channels].astype(np.float32)
 
     def read(self, stretch: Stretch, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the stretch with a margin on both sides, and the channels on which it is not finite."""

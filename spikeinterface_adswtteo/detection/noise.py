@@ -23,6 +23,10 @@ class Baseline(NamedTuple):
     offsets: np.ndarray
     noise_levels: np.ndarray
 
+    def scales(self) -> np.ndarray:
+        """What turns raw units into noise levels, and a flat channel into zeros."""
+        return 1 / self.thresholds(1.0)
+
     def thresholds(self, detect_threshold: float) -> np.ndarray:
         return np.where(self.noise_levels > 0, detect_threshold * self.noise_levels, np.inf)
 

@@ -46,7 +46,7 @@ class Standardiser:
         self.num_channels = len(baseline.offsets)
         repeats = -(-_MIN_RUN // self.num_channels)
         precision = np.result_type(dtype, np.float32)
-        scales = 1 / np.where(baseline.noise_levels > 0, baseline.noise_levels, np.inf)
+        scales = baseline.scales()
         self._offsets, self._scales = (np.tile(row, repeats).astype(precision) for row in (baseline.offsets, scales))
         self._spoilt = np.zeros(len(self._offsets), dtype=precision)
 
