@@ -17,7 +17,7 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from spikeinterface.sortingcomponents.tools import get_prototype_and_waveforms_from_recording
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.detection.matching import count_hits
+from spikeinterface_adswtteo.detection.accuracy import count_hits
 
 RATE = 30_000.0
 SEEDS = (0, 1, 2)

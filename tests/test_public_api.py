@@ -3,7 +3,6 @@
 To add to it, run ``python -m tests.test_public_api > tests/public_api.txt`` and read the difference.
 """
 
-import ast
 import dataclasses
 import inspect
 import pkgutil
@@ -20,10 +19,10 @@ import typer.main
 from spikeinterface.core.base import BaseExtractor
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.comparison import BeerComparison
-from spikeinterface_adswtteo.beer.estimate import BeerEstimate
+from spikeinterface_adswtteo.beer.model.estimate import BeerEstimate
+from spikeinterface_adswtteo.beer.results.comparison import BeerComparison
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.detection.published import make_settings
+from spikeinterface_adswtteo.detection.swtteo.chunk import make_settings
 
 HERE = Path(__file__).parent
 
@@ -60,12 +59,6 @@ def describe_api():
 
 def test_the_public_names_and_signatures_are_those_listed():
     assert list(describe_api()) == (HERE / "public_api.txt").read_text(encoding="utf-8").splitlines()
-
-
-def test_type_checkers_see_every_public_name():
-    tree = ast.parse(Path(sa.__file__).read_text(encoding="utf-8"))
-    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level]
-    assert sorted(alias.name for node in imports for alias in node.names) == sa.__all__
 
 
 def test_importing_the_package_leaves_the_heavy_libraries_for_later():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..detection.sampling import Stretch
+from .._signal.sampling import Chunk
 from .clock import from_clock, to_clock
 from .traces import Reader, run_over_chunks
 
@@ -22,8 +22,8 @@ def spike_triggered_averages(
     block_size = max(round(recording.sampling_frequency), 1)
     chosen = [_choose_spikes(times, block_size) for times in trains]
     segments, starts = from_clock(np.unique(_block_starts(np.concatenate(chosen), block_size)))
-    stretches = [
-        Stretch(segment, start, min(start + block_size, recording.get_num_samples(segment)))
+    chunks = [
+        Chunk(segment, start, min(start + block_size, recording.get_num_samples(segment)))
         for segment, start in zip(segments.tolist(), starts.tolist(), strict=True)
     ]
     sums = np.zeros((len(trains), 2 * reach + 1, len(reader.channels)), dtype=np.float32)
@@ -34,7 +34,7 @@ def spike_triggered_averages(
             sums[unit] += total
             weights[unit] += weight
 
-    run_over_chunks(recording, _SumSnippets(reader, chosen, reach), gather, "locate units", job_kwargs, stretches)
+    run_over_chunks(recording, _SumSnippets(reader, chosen, reach), gather, "locate units", job_kwargs, chunks)
     return np.divide(sums, weights, out=sums, where=weights > 0)
 
 
@@ -55,9 +55,9 @@ class _SumSnippets:
     trains: Sequence[np.ndarray]
     reach: int
 
-    def __call__(self, stretch: Stretch) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        traces, _ = self.reader.read(stretch, self.reach)
-        start, stop = to_clock(stretch.segment_index, np.array([stretch.start, stretch.stop]))
+    def __call__(self, chunk: Chunk) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        traces, _ = self.reader.read(chunk, self.reach)
+        start, stop = to_clock(chunk.segment_index, np.array([chunk.start, chunk.stop]))
         found = {}
         for unit, times in enumerate(self.trains):
             rows = times[(times >= start) & (times < stop)] - start

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.splitmix import GOLDEN_GAMMA, mix
+
 # So far apart that nothing in one segment is near anything in another.
 _SEGMENT_STRIDE = 1 << 44
 
@@ -25,7 +27,5 @@ def shift_within_segments(times: np.ndarray, lag: int, num_samples: Sequence[int
 
 def random_by_time(times: np.ndarray, seed: int) -> np.ndarray:
     """Return a uniform number in [0, 1) for each time, whichever chunk or process asks (SplitMix64)."""
-    state = (times.astype(np.uint64) + np.uint64(seed * 0x632BE59BD9B4E019 % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state >> np.uint64(11)) / 2.0**53
+    state = (times.astype(np.uint64) + np.uint64(seed * 0x632BE59BD9B4E019 % 2**64)) * GOLDEN_GAMMA
+    return (mix(state) >> np.uint64(11)) / 2.0**53

@@ -9,22 +9,22 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.core.job_tools import fix_job_kwargs
 
-from .._checks import check_choice, check_number
-from .._units import ms_to_samples
-from ..detection.diagnosis import find_concerns, warn_not_finite
-from ..detection.noise import Survey
-from ..detection.sampling import check_recording, segment_lengths, survey_recording
-from .classifier import Learner
+from .._core.checks import check_choice, check_number
+from .._core.units import ms_to_samples
+from .._signal.diagnosis import find_concerns, warn_not_finite
+from .._signal.noise import Survey
+from .._signal.sampling import check_recording, segment_lengths, survey_recording
 from .clock import shift_within_segments
-from .estimate import DEFAULT_MAX_FEATURES, BeerEstimate
 from .events import EventRules, Target
-from .halves import UNTRAINED, deal_into_halves
-from .juxta import JUXTA_ANNOTATION
+from .juxta.detect import JUXTA_ANNOTATION
 from .locate import Location
 from .locate_units import locate_units, read_geometry
+from .model.classifier import Learner
+from .model.cross_validation import UNTRAINED, deal_into_halves
+from .model.estimate import DEFAULT_MAX_FEATURES, BeerEstimate
 from .passes import estimate_targets
 from .peaks import ThresholdPeaks, check_method, check_threshold_kwargs, look_up_peaks, run_detect_peaks
-from .result import BeerResult, UnitRecord
+from .results.result import BeerResult, UnitRecord
 from .traces import Reader
 from .truth import Trains, tolerance_in_samples, true_trains
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..detection.sampling import Stretch
+from .._signal.sampling import Chunk
 from .clock import random_by_time, to_clock
 from .kernels import match_events, measure_distances, pick_events
 from .locate import Location
@@ -46,14 +46,14 @@ class EventRules:
     seed: int
 
 
-class Chunk:
+class ChunkEvents:
     """The traces and the peaks of one stretch, read and detected once for all units."""
 
-    def __init__(self, rules: EventRules, stretch: Stretch) -> None:
+    def __init__(self, rules: EventRules, chunk: Chunk) -> None:
         margin = max(rules.before, rules.after, rules.source.margin + _TOLERANCES_OF_CONTEXT * rules.tolerance)
-        traces, self.spoiled_channels = rules.reader.read(stretch, margin)
+        traces, self.spoiled_channels = rules.reader.read(chunk, margin)
         self.rules = rules
-        self.start, self.stop = to_clock(stretch.segment_index, np.array([stretch.start, stretch.stop])).tolist()
+        self.start, self.stop = to_clock(chunk.segment_index, np.array([chunk.start, chunk.stop])).tolist()
         self.span = self.start - margin, self.stop + margin
         peaks = rules.source.find(traces, self.span[0])
         self.peak_times = peaks.times

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import kernel, kernel_with
+from .._core.compiling import kernel, kernel_with
 
 
 @kernel

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._units import ms_to_samples
+from .._core.units import ms_to_samples
 from .averages import MOST_SPIKES_AVERAGED
 
 _SLOW_MS = 3.0

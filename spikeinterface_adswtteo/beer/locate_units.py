@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .._checks import check_number
-from .._units import list_ids, ms_to_samples
+from .._core.checks import check_number
+from .._core.units import list_ids, ms_to_samples
 from .averages import spike_triggered_averages
-from .halves import FEWEST_SPIKES
 from .locate import Geometry, Location, locate
+from .model.cross_validation import FEWEST_SPIKES
 from .traces import Reader
 from .truth import Trains
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..detection.sampling import Stretch, segment_lengths, spread_stretches
-from .classifier import Learner, unfinished_fits_allowed
+from .._signal.sampling import Chunk, segment_lengths, spread_chunks
 from .clock import random_by_time
-from .estimate import BeerEstimate
-from .events import Chunk, EventRules, Target
-from .halves import FEWEST_SPIKES, UNTRAINED, TrainedHalves, TrainingEvents, train_halves
-from .plane import Plane
+from .events import ChunkEvents, EventRules, Target
+from .model.classifier import Learner, unfinished_fits_allowed
+from .model.cross_validation import FEWEST_SPIKES, UNTRAINED, TrainedHalves, TrainingEvents, train_halves
+from .model.estimate import BeerEstimate
+from .model.projection import Plane
 from .traces import run_over_chunks, run_over_units
 
 # Training sees about this many true spikes, all of this many closest rivals, and ever fewer of the others.
@@ -94,49 +94,49 @@ def _pilot_distances(rules: EventRules, job_kwargs: dict[str, Any]) -> tuple[lis
     """How far the false events of a few seconds lie from each template, and how many events each stands for."""
     recording = rules.reader.recording
     second = max(round(recording.sampling_frequency), 1)
-    stretches = [
-        Stretch(whole.segment_index, start, min(start + second, whole.stop))
-        for whole in spread_stretches(recording, _PILOT_SECONDS * second, _PILOT_SECONDS)
+    chunks = [
+        Chunk(whole.segment_index, start, min(start + second, whole.stop))
+        for whole in spread_chunks(recording, _PILOT_SECONDS * second, _PILOT_SECONDS)
         for start in range(whole.start, whole.stop, second)
     ]
     found: list[list[np.ndarray]] = []
-    run_over_chunks(recording, partial(_rival_distances, rules), found.append, "survey events", job_kwargs, stretches)
-    scale = sum(segment_lengths(recording)) / sum(stretch.stop - stretch.start for stretch in stretches)
+    run_over_chunks(recording, partial(_rival_distances, rules), found.append, "survey events", job_kwargs, chunks)
+    scale = sum(segment_lengths(recording)) / sum(chunk.stop - chunk.start for chunk in chunks)
     return [np.sort(np.concatenate(chunks)) for chunks in zip(*found, strict=True)], scale
 
 
-def _rival_distances(rules: EventRules, stretch: Stretch) -> list[np.ndarray]:
-    chunk = Chunk(rules, stretch)
-    pairs = ((target, chunk.events(target)) for target in rules.targets)
-    return [chunk.distances(target, events.times[~events.is_unit]) for target, events in pairs]
+def _rival_distances(rules: EventRules, chunk: Chunk) -> list[np.ndarray]:
+    found = ChunkEvents(rules, chunk)
+    pairs = ((target, found.events(target)) for target in rules.targets)
+    return [found.distances(target, events.times[~events.is_unit]) for target, events in pairs]
 
 
-def _draw_events(rules: EventRules, pilots: list[np.ndarray], pilot_scale: float, stretch: Stretch) -> list[np.ndarray]:
-    chunk = Chunk(rules, stretch)
+def _draw_events(rules: EventRules, pilots: list[np.ndarray], pilot_scale: float, chunk: Chunk) -> list[np.ndarray]:
+    found = ChunkEvents(rules, chunk)
     drawn = []
     for target, pilot in zip(rules.targets, pilots, strict=True):
-        times, is_unit, halves = chunk.events(target)
-        num_closer = np.searchsorted(pilot, chunk.distances(target, times)) * pilot_scale
+        times, is_unit, halves = found.events(target)
+        num_closer = np.searchsorted(pilot, found.distances(target, times)) * pilot_scale
         weights = np.where(is_unit, len(target.spikes) / _MOST_TRUE_EVENTS, num_closer / _CLOSEST_RIVALS).clip(1)
         chosen = np.flatnonzero(random_by_time(times, 2 * rules.seed + 1) * weights < 1)
         records = np.zeros(len(chosen), dtype=_record_dtype(target))
-        records["weight"], records["waveform"] = weights[chosen], chunk.waveforms(target, times[chosen])
+        records["weight"], records["waveform"] = weights[chosen], found.waveforms(target, times[chosen])
         records["is_unit"], records["half"] = is_unit[chosen], halves[chosen]
         drawn.append(records)
     return drawn
 
 
 def _count_accepted(
-    rules: EventRules, trained: Sequence[TrainedHalves], stretch: Stretch
+    rules: EventRules, trained: Sequence[TrainedHalves], chunk: Chunk
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    chunk = Chunk(rules, stretch)
+    found = ChunkEvents(rules, chunk)
     counts = []
     for target, taught in zip(rules.targets, trained, strict=True):
-        times, is_unit, halves = chunk.events(target)
+        times, is_unit, halves = found.events(target)
         members = [halves == 0, halves == 1]
         counts.append(
             taught.count_accepted(
-                [chunk.waveforms(target, times[one]) for one in members], [is_unit[one] for one in members]
+                [found.waveforms(target, times[one]) for one in members], [is_unit[one] for one in members]
             )
         )
-    return counts, chunk.spoiled_channels
+    return counts, found.spoiled_channels

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .._checks import check_choice, check_number
-from .._units import ms_to_samples
-from ..detection.noise import Baseline, Survey, survey_traces
-from ..detection.sampling import segment_lengths, spread_stretches
+from .._core.checks import check_choice, check_number
+from .._core.units import ms_to_samples
+from .._signal.noise import Baseline, Survey, survey_traces
+from .._signal.sampling import segment_lengths, spread_chunks
 from .clock import to_clock
 from .kernels import keep_extrema, smooth
 from .traces import CentredRecording, Reader
@@ -48,8 +48,8 @@ class ThresholdPeaks:
         self.margin = self.sweep + len(self.taps)
         self.channels, self.signs = reader.channels, signs
 
-        stretches = spread_stretches(reader.recording, _NOISE_SAMPLES, num_stretches=32)
-        sample = np.concatenate([reader.read(stretch, margin=0)[0] for stretch in stretches])
+        chunks = spread_chunks(reader.recording, _NOISE_SAMPLES, num_chunks=32)
+        sample = np.concatenate([reader.read(chunk, margin=0)[0] for chunk in chunks])
         survey = survey_traces(self._smooth(sample), sampling_frequency)
         self.thresholds = Baseline(survey.offsets, survey.noise_levels).thresholds(detect_threshold).astype(np.float32)
 

@@ -9,8 +9,8 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.job_tools import TimeSeriesChunkExecutor
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
-from ..detection.noise import Baseline
-from ..detection.sampling import Stretch
+from .._signal.noise import Baseline
+from .._signal.sampling import Chunk
 
 
 class CentredRecording(BasePreprocessor):
@@ -56,13 +56,13 @@ class Reader:
         self.recording, self.channels, self.offsets = recording, channels, offsets[channels]
         self.gains = Baseline(offsets, noise_levels).scales()[channels].astype(np.float32)
 
-    def read(self, stretch: Stretch, margin: int) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, chunk: Chunk, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the stretch with a margin on both sides, and the channels on which it is not finite."""
-        first, stop = stretch.start - margin, stretch.stop + margin
-        inside = max(first, 0), min(stop, self.recording.get_num_samples(stretch.segment_index))
+        first, stop = chunk.start - margin, chunk.stop + margin
+        inside = max(first, 0), min(stop, self.recording.get_num_samples(chunk.segment_index))
         is_all = len(self.channels) == self.recording.get_num_channels()
         channel_ids = None if is_all else self.recording.channel_ids[self.channels]
-        raw = self.recording.get_traces(stretch.segment_index, *inside, channel_ids=channel_ids)
+        raw = self.recording.get_traces(chunk.segment_index, *inside, channel_ids=channel_ids)
         traces = np.zeros((stop - first, len(self.channels)), dtype=np.float32)
         is_finite = _centre(raw, self.offsets, traces[inside[0] - first : inside[1] - first])
         traces *= self.gains
@@ -71,18 +71,18 @@ class Reader:
 
 def run_over_chunks(
     recording: BaseRecording,
-    job: Callable[[Stretch], Any],
+    job: Callable[[Chunk], Any],
     gather: Callable[[Any], None],
     job_name: str,
     job_kwargs: dict[str, Any],
-    stretches: Sequence[Stretch] | None = None,
+    chunks: Sequence[Chunk] | None = None,
 ) -> None:
     """Call ``job`` on each chunk, in the workers, and ``gather`` on its results here, in the chunks' order."""
-    if stretches is None or len(stretches):
+    if chunks is None or len(chunks):
         executor = TimeSeriesChunkExecutor(
             recording, _run_job, _hold_job, (job,), gather_func=gather, job_name=job_name, **job_kwargs
         )
-        executor.run(stretches)
+        executor.run(chunks)
 
 
 def run_over_units(
@@ -90,18 +90,18 @@ def run_over_units(
 ) -> list[Any]:
     """Call ``job`` on each unit's index. Dressed as chunks, these get the same workers and bar from ``job_kwargs``."""
     results: list[Any] = []
-    numbered = [Stretch(0, index, index + 1) for index in range(num_units)]
+    numbered = [Chunk(0, index, index + 1) for index in range(num_units)]
     run_over_chunks(recording, partial(_run_on_start, job), results.append, job_name, job_kwargs, numbered)
     return results
 
 
-def _run_on_start(job: Callable[[int], Any], stretch: Stretch) -> Any:
-    return job(stretch.start)
+def _run_on_start(job: Callable[[int], Any], chunk: Chunk) -> Any:
+    return job(chunk.start)
 
 
-def _hold_job(job: Callable[[Stretch], Any]) -> dict[str, Any]:
+def _hold_job(job: Callable[[Chunk], Any]) -> dict[str, Any]:
     return {"job": job}
 
 
 def _run_job(segment_index: int, start: int, stop: int, worker: dict[str, Any]) -> Any:
-    return worker["job"](Stretch(int(segment_index), int(start), int(stop)))
+    return worker["job"](Chunk(int(segment_index), int(start), int(stop)))

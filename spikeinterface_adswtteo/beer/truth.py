@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseSorting
 
+from .._core.units import list_ids
 from .._sortings import make_sorting
-from .._units import list_ids
 from .clock import from_clock, to_clock
 
 Trains = dict[Any, np.ndarray]  # rising times on the clock, by unit id

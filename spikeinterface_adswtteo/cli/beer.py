@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._files import atomic_folder
+from .._core.outputs import atomic_folder
 from . import options
 from .console import count, describe_recording, show_summary
 from .provenance import write_parameters
@@ -107,8 +107,8 @@ def beer(
       adswtteo beer mydata.dat --sampling-frequency 20000 --num-channels 252 --dtype uint16 --probe mea.prb
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
-    from ..beer.comparison import BeerComparison
     from ..beer.compute import compute_beer
+    from ..beer.results.comparison import BeerComparison
     from . import beer_outputs, beer_truth
 
     started = time.perf_counter()
@@ -197,9 +197,9 @@ def _name_sortings(paths: list[Path]) -> dict[str, Path]:
 
 def _open_sorting(path: Path, recording: "BaseRecording") -> "Trains":
     """Read a sorter's spikes before the long computation, so that any that do not fit are refused at once."""
+    from .._signal.sampling import segment_lengths
     from ..beer.truth import sorted_trains
-    from ..detection.sampling import segment_lengths
-    from ..io.sortings import read_sorting
+    from ..io.sortings.read import read_sorting
 
     tested = read_sorting(path, sampling_frequency=recording.sampling_frequency)
     return sorted_trains(tested, recording.sampling_frequency, segment_lengths(recording), name=str(path))

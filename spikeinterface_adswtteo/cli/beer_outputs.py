@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._files import write_csv
-from ..beer.comparison import BeerComparison
-from ..beer.result import BeerResult
+from .._core.outputs import write_csv
+from ..beer.results.comparison import BeerComparison
+from ..beer.results.result import BeerResult
 from .beer_report import render_report
 
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from .. import __version__
-from ..beer.comparison import BeerComparison
-from ..beer.result import BeerResult
+from ..beer.results.comparison import BeerComparison
+from ..beer.results.result import BeerResult
 from ..plots.beer import plot_beer, plot_beer_boundary, plot_sorter_vs_beer
 from ..plots.juxta import plot_juxta_spikes, plot_juxta_threshold
 

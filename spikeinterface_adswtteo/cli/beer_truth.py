@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._checks import check_choice, check_number
-from .._units import list_ids
-from ..beer.juxta import detect_juxta_spikes
+from .._core.checks import check_choice, check_number
+from .._core.units import list_ids
+from ..beer.juxta.detect import detect_juxta_spikes
 from ..io.errors import existing_path
-from ..io.recordings import read_recording
-from ..io.sortings import is_sorting, read_sorting
-from ..io.spike_times import read_spike_times
+from ..io.recordings.read import read_recording
+from ..io.sortings.read import is_sorting, read_sorting
+from ..io.spike_times.read import read_spike_times
 
 KINDS = {"sorting": "a sorting", "times": "spike times", "juxta": "a juxtacellular trace"}
 _RAW_SUFFIXES = (".dat", ".raw", ".bin")

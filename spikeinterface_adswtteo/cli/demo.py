@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._files import atomic_folder
+from .._core.outputs import atomic_folder
 from . import options
 from .console import count, describe_recording, show_summary
 
@@ -76,7 +76,7 @@ def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs
 
     import spikeinterface_adswtteo as sa
 
-    from ..detection.matching import count_hits
+    from ..detection.accuracy import count_hits
 
     spikes, is_near = truth.to_spike_vector(), get_channel_distances(recording) <= 75
     offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._files import atomic_folder
+from .._core.outputs import atomic_folder
 from . import options
 from .console import count, describe_recording, show_summary
 from .provenance import write_parameters
@@ -65,7 +65,7 @@ def detect(
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
       adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
     """
-    from .._checks import check_choice
+    from .._core.checks import check_choice
     from ..detection.methods import DETECTORS
     from ..detection.sorting import detect_spikes
     from .detect_outputs import all_parameters, write_results

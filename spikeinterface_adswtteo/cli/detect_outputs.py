@@ -9,9 +9,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._files import write_csv
+from .._core.outputs import write_csv
 from ..detection.methods import DETECTORS
-from ..detection.published import make_settings
+from ..detection.swtteo.chunk import make_settings
 from ..plots.detection import plot_detection
 
 _SHOWN_S = 0.2

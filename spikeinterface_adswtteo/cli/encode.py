@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._files import atomic_folder
+from .._core.outputs import atomic_folder
 from . import options
 from .console import count, show_summary
 from .provenance import write_parameters
@@ -84,11 +84,11 @@ def encode(
       adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
     """
-    from .._checks import check_choice, check_number
-    from ..encoding.bsa_encode import bsa_encode
-    from ..encoding.poisson_encode import poisson_encode
+    from .._core.checks import check_choice, check_number
+    from ..encoding.bsa.encode import bsa_encode
+    from ..encoding.poisson.encode import poisson_encode
     from ..encoding.stored import find_encoding
-    from ..io.sortings import is_sorting, read_sorting
+    from ..io.sortings.read import is_sorting, read_sorting
     from .encode_outputs import summary_rows, write_results
 
     started = time.perf_counter()
@@ -149,7 +149,7 @@ def _refuse(misplaced: dict[str, Any], reason: str) -> None:
 def _resample(recording: Any, resample_rate: int) -> Any:
     from spikeinterface.preprocessing import astype, resample
 
-    from .._checks import check_integer
+    from .._core.checks import check_integer
 
     check_integer("--resample-rate", resample_rate, at_least=1)
     if resample_rate * _MAX_DECIMATION < recording.sampling_frequency:

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._files import write_csv
+from .._core.outputs import write_csv
 from ..encoding import stored
 from ..plots.encoding import plot_encoding
 from .console import count, describe_recording

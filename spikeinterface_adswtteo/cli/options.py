@@ -69,7 +69,7 @@ def open_recording(
     dtype: str | None = None,
 ) -> "BaseRecording":
     """Open the recording that the shared options describe."""
-    from ..io.recordings import read_recording
+    from ..io.recordings.read import read_recording
 
     return read_recording(
         path,

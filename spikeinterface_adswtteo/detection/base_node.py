@@ -10,11 +10,11 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PeakDetector
 
-from .._checks import check_number
-from .diagnosis import check_noise_levels, choose_baseline, find_concerns, warn, warn_not_finite
-from .exclusion import Neighbours, find_neighbours
-from .published import ChunkPeaks
-from .sampling import check_recording, segment_lengths, survey_recording
+from .._core.checks import check_number
+from .._signal.diagnosis import check_noise_levels, choose_baseline, find_concerns, warn, warn_not_finite
+from .._signal.neighbours import Neighbours, find_neighbours, get_locations_um
+from .._signal.sampling import check_recording, segment_lengths, survey_recording
+from .peaks import ChunkPeaks
 
 _WARNING_LOCK = threading.Lock()
 
@@ -106,18 +106,7 @@ class StreamingDetector(PeakDetector):
         if radius_um is None:
             return None
         radius_um = check_number("radius_um", radius_um, at_least=0)
-        if not self.recording.has_channel_location():
-            raise ValueError(
-                "radius_um needs the channels' locations. Attach a probe with recording.set_probe(probe), "
-                "or pass radius_um=None to treat every channel on its own."
-            )
-        return find_neighbours(self._locations_um(), radius_um)
-
-    def _locations_um(self) -> np.ndarray:
-        locations = self.recording.get_channel_locations(axes="xyz" if self.recording.has_3d_probe() else "xy")
-        if not np.isfinite(locations).all():
-            raise ValueError("radius_um needs a location for every channel. Attach a probe that covers them all.")
-        return locations
+        return find_neighbours(get_locations_um(self.recording), radius_um)
 
     def _measure_baseline(self, noise_levels: Any) -> None:
         """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""

@@ -9,12 +9,12 @@ from spikeinterface.core.job_tools import divide_time_series_into_chunks, ensure
 from spikeinterface.core.node_pipeline import run_node_pipeline
 from tqdm.auto import tqdm
 
+from .._compat import arguments_of
+from .._signal.sampling import Chunk
 from .methods import make_detector
 
 _MAX_TASK_SECONDS = 60.0  # long enough to repay opening the file, short enough to lose little with a worker
 _MIN_TASKS_PER_THREAD = 4
-
-Chunk = tuple[int, int, int]
 
 
 def detect_on_cluster(
@@ -67,7 +67,7 @@ def _holds_its_traces(recording: BaseRecording) -> bool:
     if isinstance(recording, NumpyRecording | SharedMemoryRecording):
         return True
     arguments = [
-        item for value in recording._kwargs.values() for item in (value if isinstance(value, list) else [value])
+        item for value in arguments_of(recording).values() for item in (value if isinstance(value, list) else [value])
     ]
     return any(_holds_its_traces(parent) for parent in arguments if isinstance(parent, BaseRecording))
 

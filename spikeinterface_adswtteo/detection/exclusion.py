@@ -1,33 +1,9 @@
 """Keeping only the largest of peaks that are close in time and space."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .chunks import lean_kernel
-
-
-class Neighbours(NamedTuple):
-    """The neighbours of channel ``c``, itself included, are ``channels[starts[c] : starts[c + 1]]``."""
-
-    starts: np.ndarray
-    channels: np.ndarray
-
-    def of(self, channel: int) -> np.ndarray:
-        return self.channels[self.starts[channel] : self.starts[channel + 1]]
-
-
-def no_neighbours(num_channels: int) -> Neighbours:
-    return Neighbours(np.arange(num_channels + 1, dtype=np.int64), np.arange(num_channels, dtype=np.int64))
-
-
-def find_neighbours(locations_um: np.ndarray, radius_um: float) -> Neighbours:
-    from scipy.spatial import KDTree
-
-    # The slack keeps contacts that lie exactly on the radius.
-    lists = KDTree(locations_um).query_ball_point(locations_um, radius_um * (1 + 1e-9), return_sorted=True)
-    starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
-    return Neighbours(starts, np.concatenate(lists).astype(np.int64))
+from .._core.compiling import lean_kernel
+from .._signal.neighbours import Neighbours
 
 
 def keep_largest(

@@ -4,10 +4,10 @@ from typing import Any
 
 from spikeinterface.core import BaseRecording
 
-from .._checks import check_choice
+from .._core.checks import check_choice
 from .base_node import StreamingDetector
 from .matched.node import AdswtteoMatchedPeakDetector
-from .node import AdswtteoPeakDetector
+from .swtteo.node import AdswtteoPeakDetector
 
 DETECTORS: dict[str, Any] = {
     detector.name: detector for detector in (AdswtteoPeakDetector, AdswtteoMatchedPeakDetector)

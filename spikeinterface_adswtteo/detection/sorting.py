@@ -6,10 +6,10 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from spikeinterface.sortingcomponents.peak_detection.method_list import detect_peak_methods
 
-from .._checks import check_choice, check_flag
+from .._core.checks import check_choice, check_flag
+from .._signal.sampling import check_recording
 from .._sortings import make_sorting
 from .cluster import detect_on_cluster
-from .sampling import check_recording
 
 
 def detect_spikes(

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpyRecording
@@ -15,17 +15,12 @@ from spikeinterface.core.job_tools import ensure_n_jobs, fix_job_kwargs, job_key
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
+from .._core.arrays import as_kernel_input
+from .._signal.sampling import Chunk
+
 _BLOCK_DURATION_S = 4.0
 _MAX_BLOCK_VALUES = 2**21
 _worker_recording: BaseRecording | None = None
-
-
-class Block(NamedTuple):
-    """A stretch of one segment."""
-
-    segment_index: int
-    start: int
-    stop: int
 
 
 def resolve_job_kwargs(job_kwargs: dict[str, Any] | None) -> dict[str, Any]:
@@ -46,28 +41,15 @@ def block_size(recording: BaseRecording) -> int:
     return max(int(min(size, _MAX_BLOCK_VALUES / num_channels)), 64)
 
 
-def read_block(recording: BaseRecording, block: Block) -> np.ndarray:
+def read_block(recording: BaseRecording, block: Chunk) -> np.ndarray:
     """Return a block as a read-only, C-contiguous array of the smallest float type that holds it."""
     traces = recording.get_traces(segment_index=block.segment_index, start_frame=block.start, end_frame=block.stop)
-    return as_float(traces)
-
-
-def as_float(traces: np.ndarray) -> np.ndarray:
-    """Return ``traces`` as one of the two array types that the kernels are compiled for."""
-    values = np.ascontiguousarray(traces, dtype=float_dtype(traces.dtype))
-    values = values.view() if values.flags.aligned else values.copy()
-    values.flags.writeable = False
-    return values
-
-
-def float_dtype(dtype: np.dtype) -> np.dtype:
-    """float32 where that holds every value of ``dtype``, else float64."""
-    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+    return as_kernel_input(traces)
 
 
 def map_blocks(
-    function: Callable[[BaseRecording, Block], Any], recording: BaseRecording, job_kwargs: dict[str, Any], job_name: str
-) -> Iterator[tuple[Block, Any]]:
+    function: Callable[[BaseRecording, Chunk], Any], recording: BaseRecording, job_kwargs: dict[str, Any], job_name: str
+) -> Iterator[tuple[Chunk, Any]]:
     """Yield each block with ``function(recording, block)``, in order.
 
     SpikeInterface's executor starts every chunk at once, so a consumer slower than the workers would end up holding
@@ -76,7 +58,7 @@ def map_blocks(
     size = block_size(recording)
     lengths = [recording.get_num_samples(index) for index in range(recording.get_num_segments())]
     blocks = (
-        Block(index, start, min(start + size, length))
+        Chunk(index, start, min(start + size, length))
         for index, length in enumerate(lengths)
         for start in range(0, length, size)
     )
@@ -95,12 +77,12 @@ def _is_stored(recording: BaseRecording) -> bool:
 
 
 def _read_ahead(
-    function: Callable[[BaseRecording, Block], Any],
+    function: Callable[[BaseRecording, Chunk], Any],
     recording: BaseRecording,
-    blocks: Iterator[Block],
+    blocks: Iterator[Chunk],
     n_jobs: int,
     job_kwargs: dict[str, Any],
-) -> Iterator[tuple[Block, Any]]:
+) -> Iterator[tuple[Chunk, Any]]:
     pool: Executor
     if job_kwargs["pool_engine"] == "thread":
         pool, task = ThreadPoolExecutor(n_jobs), partial(function, recording)
@@ -115,7 +97,7 @@ def _read_ahead(
         task = partial(_run_in_worker, function)
     else:
         raise ValueError(f"pool_engine must be 'process' or 'thread', got {job_kwargs['pool_engine']!r}.")
-    ahead: deque[tuple[Block, Future[Any]]] = deque()
+    ahead: deque[tuple[Chunk, Future[Any]]] = deque()
     try:
         for block in blocks:
             ahead.append((block, pool.submit(task, block)))
@@ -134,5 +116,5 @@ def _start_worker(recording: BaseRecording, max_threads: int | None) -> None:
     threadpool_limits(limits=max_threads)
 
 
-def _run_in_worker(function: Callable[[BaseRecording, Block], Any], block: Block) -> Any:
+def _run_in_worker(function: Callable[[BaseRecording, Chunk], Any], block: Chunk) -> Any:
     return function(_worker_recording, block)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecordingSegment, BaseSorting
 
-from .._checks import check_number
+from .._core.checks import check_number
+from .._core.lanes import LANES
 from .counts import count_spikes
-from .lanes import LANES
 from .signal_kernels import convolve_dense, convolve_sparse
 
 _VALUES_PER_TILE = 2**16

@@ -13,6 +13,7 @@ from spikeinterface.core.segmentutils import (
     SplitSegmentSorting,
 )
 
+from .._compat import arguments_of, stated_t_start, time_shift_s
 from .segments import BitSegment, CompactSegment
 from .stored import find_encoding
 
@@ -42,13 +43,14 @@ def find_extent(sorting: BaseSorting, segment_index: int) -> Extent:
     if isinstance(sorting, FrameSliceSorting | SplitSegmentSorting):
         t_start, length = find_extent(sorting.get_parent(), 0)
         stop = segment.end_frame if length is None else min(segment.end_frame, length)
-        shift = segment._t_start - segment._native_t_start
+        shift = time_shift_s(segment)
         t_start += segment.start_frame / sorting.sampling_frequency + shift
         return Extent(float(t_start), int(max(stop - segment.start_frame, 0)))
     if isinstance(sorting, UnitsSelectionSorting):
         t_start, length = find_extent(sorting.get_parent(), segment_index)
     elif isinstance(sorting, SelectSegmentSorting):
-        t_start, length = find_extent(sorting._kwargs["sorting"], sorting._kwargs["segment_indices"][segment_index])
+        arguments = arguments_of(sorting)
+        t_start, length = find_extent(arguments["sorting"], arguments["segment_indices"][segment_index])
     elif isinstance(sorting, AppendSegmentSorting):
         parts = [(part, index) for part in sorting.sorting_list for index in range(part.get_num_segments())]
         t_start, length = find_extent(*parts[segment_index])
@@ -58,7 +60,8 @@ def find_extent(sorting: BaseSorting, segment_index: int) -> Extent:
         t_start, length = _stored_extent(sorting, segment_index)
     if length is None and sorting.has_recording():
         length = int(sorting.get_num_samples(segment_index))
-    return Extent(t_start if segment._t_start is None else float(segment._t_start), length)
+    stated = stated_t_start(segment)
+    return Extent(t_start if stated is None else stated, length)
 
 
 def _stored_extent(sorting: BaseSorting, segment_index: int) -> Extent:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._checks import check_number
-from .._units import list_ids
+from .._core.checks import check_number
+from .._core.units import list_ids
 from . import stored
 from .convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
 from .counts import check_sorting, find_extent, length_of

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from .._checks import check_integer, check_number
+from .._core.checks import check_integer, check_number
 from .counts import check_sorting, count_spikes, find_extent, length_of
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._checks import check_number
-from .._units import ms_to_samples
+from .._core.checks import check_number
+from .._core.units import ms_to_samples
 from .convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
 from .counts import check_sorting, find_extent, length_of, spikes_between
 

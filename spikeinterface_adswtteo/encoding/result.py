@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.arrays import float_dtype
 from . import stored
-from .blocks import float_dtype
+from .input_signal import Source
 from .sorting import EncodedSorting
-from .source import Source
 
 
 def build_result(

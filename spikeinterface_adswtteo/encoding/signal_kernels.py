@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._jit import kernel, kernel_with
-from .lanes import LANES, broadcast, load, store
+from .._core.compiling import kernel, kernel_with
+from .._core.lanes import LANES, broadcast, load, store
 
 
 @kernel

@@ -4,9 +4,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseSorting, NumpySorting
+from spikeinterface.core import BaseSorting
 from spikeinterface.core.base import minimum_spike_dtype
 
+from .._compat import cache_spike_vector
 from . import stored
 from .segments import BitSegment, TrainSegment
 
@@ -110,8 +111,4 @@ class EncodedSorting(BaseSorting):
                 tile["sample_index"], tile["unit_index"] = sample_indices[order], unit_indices[order]
                 tile["segment_index"] = segment_index
                 filled += len(order)
-        # The cache's attributes differ between SpikeInterface's versions, so let one of its own classes name them.
-        holder = NumpySorting(spikes, self.sampling_frequency, self.unit_ids)
-        for name, value in vars(holder).items():
-            if name.startswith("_cached"):
-                setattr(self, name, value)
+        cache_spike_vector(self, spikes)

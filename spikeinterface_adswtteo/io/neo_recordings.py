@@ -8,10 +8,10 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
-from .._checks import check_choice
+from .._core.checks import check_choice
 from .errors import ReadError
-from .formats import NEO_LOADERS, NEO_RAW_READERS
-from .streams import Stream, choose_stream
+from .recordings.formats import NEO_LOADERS, NEO_RAW_READERS
+from .recordings.streams import Stream, choose_stream
 
 
 class NeoRawRecording(NeoBaseRecordingExtractor):

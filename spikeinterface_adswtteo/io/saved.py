@@ -12,8 +12,8 @@ from spikeinterface import core
 from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
 from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSortingExtractor
 
+from .._core.units import list_ids
 from .._sortings import make_sorting
-from .._units import list_ids
 from .errors import ReadError
 
 

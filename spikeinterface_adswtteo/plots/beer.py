@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..beer.comparison import BeerComparison, UnitMatch
-from ..beer.estimate import BeerEstimate
-from ..beer.result import BeerResult
+from ..beer.model.estimate import BeerEstimate
+from ..beer.results.comparison import BeerComparison, UnitMatch
+from ..beer.results.result import BeerResult
 from ..beer.truth import choose_units
 from . import beer_panels as panels
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..beer.estimate import BeerEstimate
-from ..beer.plane import Plane
-from ..beer.result import UnitRecord
+from ..beer.model.estimate import BeerEstimate
+from ..beer.model.projection import Plane
+from ..beer.results.result import UnitRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..beer.comparison import UnitMatch
+    from ..beer.results.comparison import UnitMatch
 
 INK, TRUE, OTHER, WRONG = "#3b4252", "#00798c", "#a9b0bb", "#d1495b"
 SORTER_COLOURS = ("#e08e0b", "#7b5ea7", "#3a9d5d", "#d1495b", "#2f6fd0", "#8c5a3c", "#d569b8")

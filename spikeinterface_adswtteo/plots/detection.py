@@ -6,11 +6,11 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import run_node_pipeline
 
-from .._checks import check_integer, check_number
-from .._units import list_ids
+from .._core.checks import check_integer, check_number
+from .._core.units import list_ids
+from .._signal.sampling import check_recording
 from ..detection.base_node import Statistic, StreamingDetector
 from ..detection.methods import make_detector
-from ..detection.sampling import check_recording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

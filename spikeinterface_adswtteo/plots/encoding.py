@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._units import list_ids
+from .._core.units import list_ids
 from ..encoding import stored
 from ..encoding.counts import length_of
 from ..encoding.decoding import decode

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from ..beer.juxta import JUXTA_ANNOTATION
-from ..beer.result import BeerResult
+from ..beer.juxta.detect import JUXTA_ANNOTATION
+from ..beer.results.result import BeerResult
 from .beer_panels import INK, TRUE, WRONG, draw_average, tidy
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.core.core_tools import define_function_handling_dict_from_class
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
-from .bandpass_pool import BufferPool
-from .bandpass_traces import Bandpass, design_bandpass, filter_traces
+from .butterworth.arrays import Bandpass, design_bandpass, filter_traces
+from .butterworth.pool import BufferPool
 
 
 class FastBandpassRecording(BasePreprocessor):

@@ -8,10 +8,10 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
-from ..detection.diagnosis import warn_not_finite
-from ..detection.energy import compute_energy
-from ..detection.parameters import EnergyFilters, Window, make_energy_filters
-from ..detection.sampling import check_recording, survey_recording
+from .._signal.diagnosis import warn_not_finite
+from .._signal.sampling import check_recording, survey_recording
+from ..detection.swtteo.energy import compute_energy
+from ..detection.swtteo.parameters import EnergyFilters, Window, make_energy_filters
 
 
 class SwtteoEnergyRecording(BasePreprocessor):

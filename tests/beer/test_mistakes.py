@@ -5,8 +5,8 @@ import pytest
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.beer import passes
-from spikeinterface_adswtteo.beer.classifier import Learner
-from spikeinterface_adswtteo.beer.halves import TrainingEvents, train_halves
+from spikeinterface_adswtteo.beer.model.classifier import Learner
+from spikeinterface_adswtteo.beer.model.cross_validation import TrainingEvents, train_halves
 
 from .planted import apart, as_recording, plant
 

@@ -8,9 +8,9 @@ from sklearn.preprocessing import PolynomialFeatures
 from sklearn.svm import LinearSVC
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.classifier import Learner, fit_classifier
-from spikeinterface_adswtteo.beer.features import CONSTANT_TERM, quadratic_terms
-from spikeinterface_adswtteo.beer.rates import error_interval
+from spikeinterface_adswtteo.beer.model.classifier import Learner, fit_classifier
+from spikeinterface_adswtteo.beer.model.error_rates import error_interval
+from spikeinterface_adswtteo.beer.model.features import CONSTANT_TERM, quadratic_terms
 
 
 def two_gaussians(num_channels, distance, count, seed=0):

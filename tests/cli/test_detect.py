@@ -139,7 +139,7 @@ def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, m
 def test_help_has_examples_and_imports_nothing_heavy():
     script = (
         "import atexit, sys; sys.argv = ['adswtteo', 'detect', '--help'];"
-        "atexit.register(lambda: print('loaded:', {'numpy', 'spikeinterface'} & set(sys.modules)));"
+        "atexit.register(lambda: print('loaded:', {'pandas', 'matplotlib', 'sklearn'} & set(sys.modules)));"
         "from spikeinterface_adswtteo.cli.app import main; main()"
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

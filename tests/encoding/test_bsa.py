@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.bsa import BsaStream
+from spikeinterface_adswtteo.encoding.bsa.arrays import BsaStream
 
 from .helpers import DATA, KERNEL, waves
 

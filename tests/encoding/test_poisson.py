@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.poisson import IntervalAverager
+from spikeinterface_adswtteo.encoding.poisson.arrays import IntervalAverager
 
 from .helpers import histogram, modulated_sorting, parameters_of, recording_of, same_spikes, snr_db, waves
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exclusion import Neighbours
+from ..._signal.neighbours import Neighbours
 from .simd import FEATURE_LANES, MAX_CHANNELS, NUM_FEATURES, STRIP_LANES
 
 MAX_TEMPLATES = 8  # per channel and sign

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chunks import divide, inlined_kernel, inner_kernel, lean_kernel
-from ..simd import SCAN_LANES, lowest_bit
+from ..._core.compiling import inlined_kernel, inner_kernel, lean_kernel
+from ..._core.llvm import lowest_bit
+from ..._core.scans import SCAN_LANES
+from ..swtteo.samples import divide
 from .bank import MAX_TEMPLATES, Bank
 from .simd import FEATURE_LANES, NUM_FEATURES, STRIP_LANES, dot_features, project_strip, trough_lanes
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..._units import ms_to_samples
-from ..exclusion import find_rivals, no_neighbours
-from ..noise import Baseline
-from ..published import detect_in_chunk, make_settings
+from ..._core.units import ms_to_samples
+from ..._signal.neighbours import no_neighbours
+from ..._signal.noise import Baseline
+from ..exclusion import find_rivals
+from ..swtteo.chunk import detect_in_chunk, make_settings
 from .bank import MAX_TEMPLATES, Bank, Footprints, make_empty_bank
 from .kernels import FIRST_PHASE_ADVANTAGE
 from .quiet import FeatureNoise, QuietWindows

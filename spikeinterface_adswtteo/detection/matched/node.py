@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
-from ..._checks import check_flag, check_number
+from ..._core.checks import check_flag, check_number
+from ..._signal.diagnosis import warn
+from ..._signal.neighbours import get_locations_um, no_neighbours
 from ..base_node import Statistic, StreamingDetector
-from ..diagnosis import warn
-from ..exclusion import no_neighbours
-from ..parameters import check_duration, check_signs
-from ..published import ChunkPeaks
+from ..peaks import ChunkPeaks, check_duration, check_signs
 from .bank import make_footprints
 from .kernels import GATE
 from .learning import MIN_CLEAR_SPIKES, MatchedFilter, learn
@@ -98,7 +97,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         self.with_features = check_flag("with_features", with_features)
         self._measure_baseline(noise_levels)
 
-        locations_um = self._locations_um() if neighbours else np.zeros((recording.get_num_channels(), 1))
+        locations_um = get_locations_um(recording) if neighbours else np.zeros((recording.get_num_channels(), 1))
         footprints = make_footprints(self.rules.neighbours, locations_um, is_live=self.noise_levels > 0)
         self.bank, self.matched_filter = learn(draw_sample(recording, self.baseline), footprints, self.rules)
         if self.matched_filter.is_generic:

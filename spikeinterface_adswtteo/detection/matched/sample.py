@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..noise import Baseline
-from ..sampling import read_stretch, spread_stretches
+from ..._signal.noise import Baseline
+from ..._signal.sampling import read_chunk, spread_chunks
 from .scoring import Standardiser
 
 _MAX_VALUES = 1 << 25
 _MIN_SAMPLES, _MAX_SAMPLES = 1 << 14, 1 << 21
-_NUM_STRETCHES = 16
+_NUM_CHUNKS = 16
 
 
 class Sample(NamedTuple):
@@ -30,11 +30,11 @@ class Sample(NamedTuple):
 def draw_sample(recording: BaseRecording, baseline: Baseline) -> Sample:
     num_channels = recording.get_num_channels()
     num_samples = min(max(_MAX_VALUES // num_channels, _MIN_SAMPLES), _MAX_SAMPLES)
-    stretches = spread_stretches(recording, num_samples, _NUM_STRETCHES)
-    seams = np.cumsum([0, *(stretch.stop - stretch.start for stretch in stretches)])
+    chunks = spread_chunks(recording, num_samples, _NUM_CHUNKS)
+    seams = np.cumsum([0, *(chunk.stop - chunk.start for chunk in chunks)])
     standardiser = Standardiser(baseline, recording.get_dtype())
     tile = standardiser.new_tile(seams[-1])
-    for stretch, row in zip(stretches, seams, strict=False):
-        standardiser.fill(tile[row * num_channels :], read_stretch(recording, stretch), 0, stretch.stop - stretch.start)
+    for chunk, row in zip(chunks, seams, strict=False):
+        standardiser.fill(tile[row * num_channels :], read_chunk(recording, chunk), 0, chunk.stop - chunk.start)
     values = tile[: seams[-1] * num_channels].reshape(-1, num_channels)
     return Sample(tile, values, seams, recording.sampling_frequency)

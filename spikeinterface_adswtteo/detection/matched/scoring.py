@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chunks import as_kernel_input
-from ..exclusion import Neighbours, find_rivals, keep_largest
-from ..noise import Baseline
-from ..published import ChunkPeaks
-from ..simd import SCAN_LANES
+from ..._core.arrays import as_kernel_input
+from ..._core.scans import SCAN_LANES
+from ..._signal.neighbours import Neighbours
+from ..._signal.noise import Baseline
+from ..exclusion import find_rivals, keep_largest
+from ..peaks import ChunkPeaks
 from .bank import Bank
 from .kernels import DEPTH_PENALTY, make_scratch, make_tile_work, project_events, score_troughs, standardise
 from .simd import FEATURE_LANES
@@ -58,7 +59,9 @@ class Standardiser:
         return np.zeros(num_rows * self.num_channels + SCAN_LANES, dtype=np.float32)
 
     def fill(self, tile: np.ndarray, traces: np.ndarray, first_row: int, num_rows: int) -> None:
-        standardise(as_kernel_input(traces), first_row, num_rows, self._offsets, self._scales, tile, self._spoilt)
+        standardise(
+            as_kernel_input(traces, (np.int16,)), first_row, num_rows, self._offsets, self._scales, tile, self._spoilt
+        )
 
 
 def _tiles(rows: range, num_channels: int, reach: int) -> Iterator[range]:
@@ -93,7 +96,7 @@ def get_features(tile: np.ndarray, rows: np.ndarray, channels: np.ndarray, bank:
 
 def detect_in_chunk(traces: np.ndarray, rows: range, bank: Bank, baseline: Baseline, rules: Rules) -> ChunkPeaks:
     """Detect in ``rows`` of traces that go on for ``bank.reach`` and two sweeps, or to the end of the segment."""
-    traces, reach = as_kernel_input(traces), bank.reach
+    traces, reach = as_kernel_input(traces, (np.int16,)), bank.reach
     standardiser = Standardiser(baseline, traces.dtype)
     scanned = range(max(rows.start - 2 * rules.sweep, 0), min(rows.stop + 2 * rules.sweep, len(traces)))
     tiles = list(_tiles(scanned, traces.shape[1], reach)) or [range(0)]
@@ -117,7 +120,7 @@ def score_every_sample(
     traces: np.ndarray, rows: range, channel: int, bank: Bank, baseline: Baseline, signs: tuple[int, ...]
 ) -> np.ndarray:
     """One channel's score, before side lobes are taken off. Detection computes it at troughs only."""
-    traces, reach, parts = as_kernel_input(traces), bank.reach, []
+    traces, reach, parts = as_kernel_input(traces, (np.int16,)), bank.reach, []
     standardiser = Standardiser(baseline, traces.dtype)
     for part in _tiles(rows, traces.shape[1], reach):
         tile = standardiser.new_tile(len(part) + 2 * reach)

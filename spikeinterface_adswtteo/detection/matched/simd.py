@@ -6,8 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..._vectors import fold, intrinsic, repeat, vector_at
-from ..simd import SCAN_LANES
+from ..._core.llvm import fold, intrinsic, repeat, vector_at
+from ..._core.scans import SCAN_LANES
 
 STRIP_LANES = 8
 NUM_FEATURES = 4

@@ -1,0 +1,40 @@
+# The public names. lazy_loader reads this file too.
+
+from .beer.compute import compute_beer as compute_beer
+from .beer.juxta.detect import detect_juxta_spikes as detect_juxta_spikes
+from .beer.model.estimate import beer_from_waveforms as beer_from_waveforms
+from .beer.results.comparison import compare_sorter_to_beer as compare_sorter_to_beer
+from .beer.results.result import BeerResult as BeerResult
+from .beer.results.storage import load_beer as load_beer
+from .beer.results.study import compute_study_beer as compute_study_beer
+from .detection.matched.learning import MatchedFilter as MatchedFilter
+from .detection.matched.node import AdswtteoMatchedPeakDetector as AdswtteoMatchedPeakDetector
+from .detection.matched.node import learn_matched_filter as learn_matched_filter
+from .detection.sorting import detect_spikes as detect_spikes
+from .detection.swtteo.matlab import params_from_matlab as params_from_matlab
+from .detection.swtteo.node import AdswtteoPeakDetector as AdswtteoPeakDetector
+from .detection.swtteo.trace import adswtteo as adswtteo
+from .encoding.bsa.arrays import bsa as bsa
+from .encoding.bsa.encode import bsa_encode as bsa_encode
+from .encoding.decoding import decode as decode
+from .encoding.export import to_neo_spike_trains as to_neo_spike_trains
+from .encoding.export import to_spike_counts as to_spike_counts
+from .encoding.poisson.encode import poisson_encode as poisson_encode
+from .encoding.rates import firing_rates as firing_rates
+from .io.recordings.read import read_recording as read_recording
+from .io.sortings.read import read_sorting as read_sorting
+from .io.spike_times.read import read_spike_times as read_spike_times
+from .plots.beer import plot_beer as plot_beer
+from .plots.beer import plot_beer_boundary as plot_beer_boundary
+from .plots.beer import plot_beer_curve as plot_beer_curve
+from .plots.beer import plot_sorter_vs_beer as plot_sorter_vs_beer
+from .plots.detection import plot_detection as plot_detection
+from .plots.encoding import plot_encoding as plot_encoding
+from .plots.juxta import plot_juxta_spikes as plot_juxta_spikes
+from .plots.juxta import plot_juxta_threshold as plot_juxta_threshold
+from .plots.matched import plot_matched_filter as plot_matched_filter
+from .preprocessing.bandpass import fast_bandpass as fast_bandpass
+from .preprocessing.energy import swtteo_energy as swtteo_energy
+
+__version__: str
+__all__: list[str]

@@ -1,0 +1,177 @@
+"""`Lanes`: one value for each of 16 channels, kept in vector registers. LLVM lowers it to what the processor has.
+
+Recursive filters and BSA run along time, so numba does not vectorise them. Looping over channels inside each time
+step does, but moves the running state through memory at every sample.
+
+numba's cache does not notice a change to this file: delete ``__pycache__`` after editing it.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from .llvm import INT32, call_llvm, intrinsic, repeat
+
+LANES = 16
+
+
+class Lanes(types.Type):
+    """It takes ``+``, ``-``, ``*``, ``abs`` and ``<=``, which gives 1 or 0 in each lane."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
+
+
+def _suffix(dtype: Any) -> str:
+    """How the names of LLVM's functions spell a vector of this dtype."""
+    return f"v{LANES}{'f' if isinstance(dtype, types.Float) else 'i'}{dtype.bitwidth}"
+
+
+def _define_binary(operation: Callable[..., Any], generate: Callable[..., Any]) -> None:
+    type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, Lanes) and left == right else None)
+    lower_builtin(operation, Lanes, Lanes)(lambda context, builder, signature, args: generate(builder, *args))
+
+
+def _absolute(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return call_llvm(builder, f"llvm.fabs.{_suffix(signature.return_type.dtype)}", args[0].type, list(args))
+
+
+def _at_most(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<=", left, right), left.type([1.0] * LANES), left.type(None))
+
+
+# "contract" allows a fused multiply-add, which rounds once, and nothing else of fastmath.
+_define_binary(operator.add, lambda builder, left, right: builder.fadd(left, right, flags=["contract"]))
+_define_binary(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=["contract"]))
+_define_binary(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
+_define_binary(operator.le, _at_most)
+type_callable(abs)(lambda _: lambda value: value if isinstance(value, Lanes) else None)
+lower_builtin(abs, Lanes)(_absolute)
+
+
+def _locate(context: Any, builder: Any, array_type: Any, args: Any) -> tuple[Any, Any, Any]:
+    """Return the address of ``array[row, column]`` as a vector's, whether the row holds it whole, and which lanes."""
+    array, row, column = context.make_array(array_type)(context, builder, args[0]), args[1], args[2]
+    pointer = ir.VectorType(context.get_data_type(array_type.dtype), LANES).as_pointer()
+    offset = builder.mul(row, builder.extract_value(array.strides, 0))
+    remaining = builder.trunc(builder.sub(builder.extract_value(array.shape, 1), column), INT32)
+    mask = builder.icmp_signed("<", ir.VectorType(INT32, LANES)(list(range(LANES))), repeat(builder, remaining, LANES))
+    address = cgutils.pointer_add(builder, builder.gep(array.data, [column]), offset, pointer)
+    return address, builder.icmp_signed(">=", remaining, INT32(LANES)), mask
+
+
+def _convert(context: Any, builder: Any, vector: Any, source: Any, target: Any) -> Any:
+    target_type = ir.VectorType(context.get_data_type(target), LANES)
+    if target == types.boolean:
+        return builder.zext(builder.fcmp_ordered("!=", vector, vector.type(None)), target_type)
+    if not isinstance(source, types.Float):
+        return (builder.sitofp if source.signed else builder.uitofp)(vector, target_type)
+    return (builder.fpext if source.bitwidth < target.bitwidth else builder.fptrunc)(vector, target_type)
+
+
+def _define_access(is_masked: bool) -> tuple[Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+        exact = types.float32 if array.dtype == types.float32 or array.dtype.bitwidth <= 16 else types.float64
+
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            address, is_whole, mask = _locate(context, builder, array, args)
+            vector = address.type.pointee
+            slot = cgutils.alloca_once(builder, vector)
+            with builder.if_else(is_whole if is_masked else cgutils.true_bit, likely=True) as (whole, partial):
+                with whole:
+                    builder.store(builder.load(address, align=1), slot)
+                with partial:
+                    name = f"llvm.masked.load.{_suffix(array.dtype)}.p0"
+                    builder.store(call_llvm(builder, name, vector, [address, INT32(1), mask, vector(None)]), slot)
+            return _convert(context, builder, builder.load(slot), array.dtype, exact)
+
+        return Lanes(exact)(array, types.intp, types.intp), generate
+
+    @intrinsic
+    def store(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+            address, is_whole, mask = _locate(context, builder, array, args)
+            vector = _convert(context, builder, args[3], lanes.dtype, array.dtype)
+            if not is_masked:
+                builder.store(vector, address, align=1)
+                return
+            with builder.if_else(is_whole, likely=True) as (whole, partial):
+                with whole:
+                    builder.store(vector, address, align=1)
+                with partial:
+                    name = f"llvm.masked.store.{_suffix(array.dtype)}.p0"
+                    call_llvm(builder, name, ir.VoidType(), [vector, address, INT32(1), mask])
+
+        return types.void(array, types.intp, types.intp, lanes), generate
+
+    return load, store
+
+
+# load(array, row, column) is array[row, column : column + LANES] of a contiguous row, as floats that hold it exactly,
+# and store(array, row, column, lanes) is the reverse. They check no bounds. The masked ones stop at the row's end.
+load, store = _define_access(is_masked=False)
+load_masked, store_masked = _define_access(is_masked=True)
+
+
+@intrinsic
+def broadcast(_: Any, value: Any) -> Any:
+    """``value`` in every lane: a float32 as it is, and any other number as float64."""
+    dtype = value if value == types.float32 else types.float64
+    return Lanes(dtype)(dtype), lambda context, builder, signature, args: repeat(builder, args[0], LANES)
+
+
+@intrinsic
+def like(_: Any, array: Any, value: Any) -> Any:
+    """Lanes, or a number repeated in every lane, in the precision of ``array``."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if isinstance(value, Lanes):
+            return _convert(context, builder, args[1], value.dtype, array.dtype)
+        return repeat(builder, context.cast(builder, args[1], value, array.dtype), LANES)
+
+    return Lanes(array.dtype)(array, value), generate
+
+
+@intrinsic
+def clip(_: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """``lanes`` limited to [low, high]."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
+        return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
+
+    return lanes(lanes, lanes, lanes), generate
+
+
+@intrinsic
+def keep_if_less(_: Any, lanes: Any, left: Any, right: Any) -> Any:
+    """``lanes`` where ``left < right``, and zero elsewhere, also where either is NaN."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[1:]), args[0], args[0].type(None))
+
+    return lanes(lanes, left, right), generate
+
+
+@intrinsic
+def any_lane(_: Any, lanes: Any) -> Any:
+    """Whether any lane is not 0."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("!=", args[0], args[0].type(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(lanes), generate

@@ -1,0 +1,74 @@
+"""Checks of the user's noise levels, and warnings about traces that detection cannot take at face value."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.units import list_ids
+from .noise import Baseline, Survey
+
+MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
+_MAX_SINGLE_NOISE_RATIO = 10.0
+
+
+def check_noise_levels(noise_levels: Any, num_channels: int) -> np.ndarray | None:
+    """Return one level per channel. NaN, which other estimators give for a spoilt channel, asks for our estimate."""
+    if noise_levels is None:
+        return None
+    advice = f"noise_levels must be one number, or one for each of the {num_channels} channels"
+    try:
+        levels = np.asarray(noise_levels)
+    except ValueError:
+        raise ValueError(f"{advice}.") from None
+    if levels.dtype.kind not in "iuf" or levels.shape not in ((), (num_channels,)):
+        raise ValueError(f"{advice}, got {levels.dtype} values of shape {levels.shape}.")
+    if np.any(levels < 0) or np.isinf(levels).any() or (num_channels and not np.any(levels > 0)):
+        raise ValueError("noise_levels must be positive and finite. Leave them out to have them estimated.")
+    return np.full(num_channels, levels, dtype=np.float64)
+
+
+def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: Sequence[Any]) -> list[str]:
+    """Return a message for each thing that the user should know, apart from samples that are not finite."""
+    ids = np.asarray(channel_ids)
+    concerns = []
+    is_off = choose_baseline(survey, given_levels).noise_levels == 0
+    if is_off.any():
+        concerns.append(f"No spikes are detected on flat channels, whose noise level is zero: {list_ids(ids[is_off])}.")
+    is_flat = (survey.noise_levels == 0) & ~is_off
+    if is_flat.any():
+        concerns.append(f"The given noise_levels are used on channels that look flat: {list_ids(ids[is_flat])}.")
+    if survey.is_wide_band.any():
+        concerns.append(
+            f"Slow waves dominate channels {list_ids(ids[survey.is_wide_band])}, so spikes will be missed. "
+            "Band-pass the data first, for example with spikeinterface_adswtteo.fast_bandpass."
+        )
+    if given_levels is not None:
+        comparable = (survey.noise_levels > 0) & (given_levels > 0)
+        ratios = given_levels[comparable] / survey.noise_levels[comparable]
+        folds = np.maximum(ratios, 1 / ratios)
+        is_common = len(folds) > 0 and np.median(folds) > MAX_NOISE_RATIO
+        is_far = folds > (MAX_NOISE_RATIO if is_common else _MAX_SINGLE_NOISE_RATIO)
+        if is_far.any():
+            concerns.append(
+                f"noise_levels are about {np.median(ratios[is_far]):.2g} times the noise of the traces on channels "
+                f"{list_ids(ids[comparable][is_far])}. They must be in the traces' raw units, not in microvolts: "
+                "use get_noise_levels(recording, return_in_uV=False), or leave them out."
+            )
+    return concerns
+
+
+def choose_baseline(survey: Survey, given_levels: np.ndarray | None) -> Baseline:
+    if given_levels is None:
+        return Baseline(survey.offsets, survey.noise_levels)
+    return Baseline(survey.offsets, np.where(np.isnan(given_levels), survey.noise_levels, given_levels))
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def warn_not_finite(channel_ids: Sequence[Any]) -> None:
+    if len(channel_ids):
+        warn(f"NaN or infinite samples are treated as silence on channels: {list_ids(channel_ids)}.")

@@ -1,0 +1,87 @@
+"""A fixed, evenly spread sample of a Recording, and the survey of its channels."""
+
+from typing import NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from .._core.arrays import check_real_dtype
+from .diagnosis import MAX_NOISE_RATIO
+from .noise import Survey, survey_traces
+
+_MAX_SURVEY_VALUES = 1 << 24
+_MIN_SURVEY_SAMPLES, _MAX_SURVEY_SAMPLES = 1 << 14, 1 << 21
+_ALL = slice(None)
+_GLANCE_SECONDS = 0.042  # four of the blocks in which slow waves show
+
+
+class Chunk(NamedTuple):
+    segment_index: int
+    start: int
+    stop: int
+
+
+def check_recording(recording: BaseRecording) -> None:
+    if not isinstance(recording, BaseRecording):
+        raise TypeError(
+            f"recording must be a SpikeInterface Recording, got {type(recording).__name__}. "
+            "Open a file with read_recording, or wrap an array in spikeinterface.NumpyRecording."
+        )
+    check_real_dtype("recording", recording.get_dtype())
+    if recording.get_num_channels() == 0:
+        raise ValueError("recording has no channels.")
+
+
+def segment_lengths(recording: BaseRecording) -> list[int]:
+    return [int(recording.get_num_samples(index)) for index in range(recording.get_num_segments())]
+
+
+def spread_chunks(recording: BaseRecording, num_samples: int, num_chunks: int) -> list[Chunk]:
+    """Choose up to ``num_samples`` in all, evenly over the segments laid end to end: all of a short recording."""
+    lengths = segment_lengths(recording)
+    total = sum(lengths)
+    if total <= num_samples:
+        return [Chunk(index, 0, length) for index, length in enumerate(lengths) if length]
+    size, stride = num_samples // num_chunks, total // num_chunks
+    segment_starts = np.cumsum([0, *lengths]).tolist()
+    chunks = []
+    for number in range(num_chunks):
+        # Golden-ratio steps keep the stretches from locking on to a periodic stimulus.
+        start = number * stride + int((0.5 + 0.6180339887 * number) % 1 * (stride - size))
+        for index, length in enumerate(lengths):
+            first, stop = max(start - segment_starts[index], 0), min(start + size - segment_starts[index], length)
+            if first < stop:
+                chunks.append(Chunk(index, first, stop))
+    return chunks
+
+
+def read_chunk(recording: BaseRecording, chunk: Chunk) -> np.ndarray:
+    return recording.get_traces(segment_index=chunk.segment_index, start_frame=chunk.start, end_frame=chunk.stop)
+
+
+def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None = None) -> Survey:
+    """Survey the channels. With noise levels given, a glance is enough for those that look as expected."""
+    num_channels = recording.get_num_channels()
+    num_samples = min(max(_MAX_SURVEY_VALUES // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)
+    chunks = spread_chunks(recording, num_samples, num_chunks=min(num_samples // 1024, 32))
+    if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
+        return _survey(recording, chunks)
+
+    size = max(round(_GLANCE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
+    survey = _survey(recording, spread_chunks(recording, size, num_chunks=4))
+    levels = survey.noise_levels
+    is_level_close = (levels < MAX_NOISE_RATIO * given_levels) & (given_levels < MAX_NOISE_RATIO * levels)
+    doubted = np.flatnonzero(~is_level_close | (survey.offsets != 0) | survey.is_wide_band)
+    if len(doubted):
+        closer = _survey(recording, chunks, doubted)
+        for name, values in vars(closer).items():
+            getattr(survey, name)[doubted] = values
+    return survey
+
+
+def _survey(recording: BaseRecording, chunks: list[Chunk], channels: np.ndarray | slice = _ALL) -> Survey:
+    ends = np.cumsum([0, *(chunk.stop - chunk.start for chunk in chunks)])
+    sample = np.empty((ends[-1], len(recording.channel_ids[channels])), dtype=recording.get_dtype())
+    for chunk, start, stop in zip(chunks, ends, ends[1:], strict=False):
+        sample[start:stop] = read_chunk(recording, chunk)[:, channels]
+    return survey_traces(sample, recording.sampling_frequency)

@@ -1,0 +1,1 @@
+"""BEER on arrays: features, the classifier, cross-validation and error rates."""

@@ -1,0 +1,1 @@
+"""What BEER returns, how sorters compare with it, and how both are stored."""

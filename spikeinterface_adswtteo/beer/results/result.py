@@ -1,0 +1,129 @@
+"""BEER for the true units of one recording."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from spikeinterface.core import BaseSorting
+
+from ..._core.outputs import PathLike
+from ..model.cross_validation import FEWEST_SPIKES
+from ..model.estimate import BeerEstimate
+from ..truth import choose_units, to_sorting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ENOUGH_DETECTED = 50
+_RATES = ("error", "error_low", "error_high", "miss_rate", "false_discovery_rate", "accuracy", "detection_miss_rate")
+_COUNTS = ("num_spikes", "num_events", "num_detected", "num_hits", "num_false_discoveries")
+
+
+@dataclass(frozen=True)
+class UnitRecord:
+    """All that is kept of one true unit. One that could not be located has no channels, and a sign and a lag of 0."""
+
+    spikes: np.ndarray  # on the clock, as given
+    estimate: BeerEstimate
+    sign: int
+    lag: int  # samples
+    snr: float
+    channel_ids: list[Any]  # the main channel first
+    average: np.ndarray  # (samples, channels) in noise levels, centred on the given times
+
+    @property
+    def status(self) -> str:
+        estimate = self.estimate
+        if estimate.num_spikes < FEWEST_SPIKES:
+            return "too few spikes"
+        if estimate._plane is None:
+            return "not detected"
+        if estimate.num_hits == 0:
+            return "not separable"
+        return "few spikes" if estimate.num_detected < _ENOUGH_DETECTED else "ok"
+
+
+class BeerResult:
+    """What `compute_beer` and `load_beer` return. It holds no traces.
+
+    Attributes
+    ----------
+    summary : pandas.DataFrame
+        A row per true unit, indexed by unit id: the rates, the counts, where the unit lies, and a ``status``.
+    unit_ids : list
+        The true units that were estimated.
+    gt_sorting : Sorting
+        Their spikes on the recording's sampling rate, without repeats and strays, and without the lag.
+    params : dict
+        The options of `compute_beer`.
+    sampling_frequency : float
+        Of the recording.
+
+    Examples
+    --------
+    >>> import spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> recording, truth = si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0)
+    >>> beer = sa.compute_beer(recording, truth)
+    >>> beer.get_estimate("1").num_spikes == len(truth.get_unit_spike_train("1"))
+    True
+    """
+
+    def __init__(
+        self,
+        units: Mapping[Any, UnitRecord],
+        sampling_frequency: float,
+        num_samples: list[int],
+        params: dict[str, Any],
+        juxta: dict[str, Any] | None,
+    ) -> None:
+        self._units, self._num_samples, self._juxta = dict(units), num_samples, juxta
+        self.sampling_frequency, self.params = sampling_frequency, params
+
+    @property
+    def unit_ids(self) -> list[Any]:
+        return list(self._units)
+
+    @property
+    def gt_sorting(self) -> BaseSorting:
+        trains = {unit_id: unit.spikes for unit_id, unit in self._units.items()}
+        return to_sorting(trains, self.sampling_frequency, len(self._num_samples))
+
+    @property
+    def summary(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        index = pd.Index(self.unit_ids, name="gt_unit_id")
+        table = pd.DataFrame([self._row(unit) for unit in self._units.values()], index=index)
+        # As objects, or one missing channel would turn the integer ids into floats.
+        channel_ids = [unit.channel_ids[0] if unit.channel_ids else None for unit in self._units.values()]
+        table.insert(table.columns.get_loc("peak_sign"), "channel_id", pd.Series(channel_ids, index, dtype=object))
+        return table
+
+    def get_estimate(self, unit_id: Any) -> BeerEstimate:
+        """Return one unit's rates and counts, and its ``curve`` over operating points."""
+        return self._units[choose_units(self.unit_ids, [unit_id])[0]].estimate
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one file, which `load_beer` opens without the recording. It appears only once it is whole."""
+        from .storage import save_beer
+
+        save_beer(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        errors = self.summary["error"].dropna()
+        median = f", median error {errors.median():.1%}" if len(errors) else ""
+        return f"BeerResult: {len(self._units)} true units{median}"
+
+    def _row(self, unit: UnitRecord) -> dict[str, Any]:
+        estimate = unit.estimate
+        interval = dict(zip(("error_low", "error_high"), estimate.error_interval, strict=True))
+        rates = {name: interval[name] if name in interval else getattr(estimate, name) for name in _RATES}
+        return {
+            **(rates if estimate.num_spikes >= FEWEST_SPIKES else dict.fromkeys(_RATES, np.nan)),
+            **{name: getattr(estimate, name) for name in _COUNTS},
+            "peak_sign": {-1: "neg", 1: "pos"}.get(unit.sign),
+            "lag_ms": unit.lag * 1000 / self.sampling_frequency,
+            "snr": unit.snr if unit.sign else np.nan,
+            "status": unit.status,
+        }

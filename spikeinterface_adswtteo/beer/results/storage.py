@@ -1,0 +1,144 @@
+"""The saved result: a zip of plain NumPy arrays with a JSON header. docs/beer.md describes it."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ... import __version__
+from ..._core.checks import check_flag
+from ..._core.outputs import PathLike, atomic_file
+from ..model.estimate import BeerEstimate
+from ..model.projection import Plane
+from ..truth import Trains
+from .result import BeerResult, UnitRecord
+
+if TYPE_CHECKING:
+    from .comparison import BeerComparison
+
+FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 1
+_PLANE_ARRAYS = ("points", "is_unit", "is_accepted", "boundary")
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError)
+_CONTENT_DAMAGE = (KeyError, ValueError, TypeError, IndexError, AttributeError)
+
+
+class _NewerFormatError(Exception):
+    pass
+
+
+def save_beer(
+    beer: BeerResult, path: PathLike, overwrite: bool, tested: tuple[Trains, dict[str, Any]] | None = None
+) -> None:
+    """Write a result, and with it the trains and the options of a comparison if there is one."""
+    arrays: dict[str, Any] = {}
+    units = []
+    for index, (unit_id, unit) in enumerate(beer._units.items()):
+        estimate = unit.estimate
+        own = {"spikes": unit.spikes, "average": unit.average}
+        own |= {"thresholds": estimate._thresholds, "accepted": estimate._accepted}
+        if estimate._plane is not None:
+            own |= {name: getattr(estimate._plane, name) for name in _PLANE_ARRAYS}
+        arrays |= {f"unit{index}_{name}": array for name, array in own.items()}
+        units.append(
+            {
+                "id": unit_id,
+                "sign": unit.sign,
+                "lag": unit.lag,
+                "snr": unit.snr,
+                "channel_ids": unit.channel_ids,
+                "is_trained": estimate._plane is not None,
+            }
+        )
+    header = {
+        "format": FORMAT_NAME,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "sampling_frequency": beer.sampling_frequency,
+        "num_samples": beer._num_samples,
+        "params": beer.params,
+        "juxta": beer._juxta,
+        "units": units,
+        "comparison": tested and {"unit_ids": list(tested[0]), "options": tested[1]},
+    }
+    if tested:
+        arrays |= {f"tested{index}_spikes": train for index, train in enumerate(tested[0].values())}
+    text = json.dumps(header, default=lambda value: value.tolist())
+    # Through a file object, or NumPy would add ".npz" to the name.
+    with atomic_file(path, overwrite=check_flag("overwrite", overwrite)) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def load_beer(path: PathLike) -> "BeerResult | BeerComparison":
+    """Open a saved result. It needs no recording, and runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file written by the ``save`` of a `compute_beer` result or of a `compare_sorter_to_beer` comparison.
+
+    Returns
+    -------
+    BeerResult or GroundTruthComparison
+        Whichever was saved, with all its tables and pictures.
+
+    Examples
+    --------
+    >>> import tempfile, spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> beer = sa.compute_beer(*si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     beer.save(f"{folder}/beer.npz")
+    ...     load_beer(f"{folder}/beer.npz").summary.equals(beer.summary)
+    True
+    """
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        try:
+            beer, tested = _read(file)
+        except _NewerFormatError as error:
+            raise ValueError(
+                f"{path} has BEER format version {error}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade spikeinterface-adswtteo."
+            ) from None
+        except (*_ZIP_DAMAGE, *_CONTENT_DAMAGE) as error:
+            raise ValueError(f"{path} is damaged, or is not a saved BEER result. Compute and save it again.") from error
+    if tested is None:
+        return beer
+    from .comparison import BeerComparison
+
+    return BeerComparison(beer, *tested)
+
+
+def _read(file: Any) -> tuple[BeerResult, tuple[Trains, dict[str, Any]] | None]:
+    # NumPy stops reading where an array ends, and so may never reach its checksum.
+    if zipfile.ZipFile(file).testzip() is not None:
+        raise ValueError("a checksum is wrong")
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        header = json.loads(archive["header"].tobytes())
+        if header["format"] != FORMAT_NAME:
+            raise ValueError("another format")
+        if header["format_version"] > FORMAT_VERSION:
+            raise _NewerFormatError(header["format_version"])
+        units = {unit["id"]: _read_unit(archive, index, unit) for index, unit in enumerate(header["units"])}
+        beer = BeerResult(units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"])
+        comparison = header["comparison"]
+        if comparison is None:
+            return beer, None
+        trains = {unit_id: archive[f"tested{index}_spikes"] for index, unit_id in enumerate(comparison["unit_ids"])}
+        return beer, (trains, comparison["options"])
+
+
+def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, Any]) -> UnitRecord:
+    def array(name: str) -> np.ndarray:
+        return archive[f"unit{index}_{name}"]
+
+    spikes, thresholds, accepted = array("spikes"), array("thresholds"), array("accepted")
+    if accepted.shape != (2, len(thresholds)) or 0.0 not in thresholds or accepted[1, 0] > len(spikes):
+        raise ValueError("the counts do not fit together")
+    plane = Plane(*map(array, _PLANE_ARRAYS)) if unit["is_trained"] else None
+    estimate = BeerEstimate(len(spikes), thresholds, accepted, plane)
+    return UnitRecord(spikes, estimate, unit["sign"], unit["lag"], unit["snr"], unit["channel_ids"], array("average"))

@@ -1,0 +1,34 @@
+"""What every method takes and returns on arrays: signs, durations, and a chunk's peaks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.checks import check_choice, check_number
+from .._core.units import ms_to_samples
+
+MAX_DURATION_MS = 1000.0
+
+
+class ChunkPeaks(NamedTuple):
+    """A chunk's peaks in time order, as columns named like SpikeInterface's fields."""
+
+    columns: dict[str, np.ndarray]
+    is_not_finite: np.ndarray  # per channel
+
+
+def check_duration(name: str, duration_ms: float, sampling_frequency: float, min_samples: int = 0) -> int:
+    """Return a duration in samples."""
+    samples = ms_to_samples(check_number(name, duration_ms, at_least=0, at_most=MAX_DURATION_MS), sampling_frequency)
+    if samples < min_samples:
+        raise ValueError(
+            f"{name}={duration_ms} is {samples} samples at {sampling_frequency:g} Hz, and at least {min_samples} are "
+            f"needed. Raise {name}, or check that the sampling frequency is in Hz and that of a wide-band stream."
+        )
+    return samples
+
+
+def check_signs(peak_sign: str) -> tuple[int, ...]:
+    """Return the signs of the peaks to look for."""
+    signs = {"neg": (-1,), "pos": (1,), "both": (-1, 1)}
+    return signs[check_choice("peak_sign", peak_sign, signs)]

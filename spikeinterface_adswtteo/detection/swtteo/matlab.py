@@ -1,0 +1,77 @@
+"""Translation of the MATLAB code's parameters."""
+
+from typing import Any
+
+from ..._core.checks import check_choice, check_number
+from ..._signal.noise import MAD_PER_STD
+
+_WHOLE_NUMBERS = {"wavLevel": "wavelet_level", "k": "teo_lag"}
+_SCALED = {
+    "smoothN": ("smooth_ms", 1.0),
+    "medWdw": ("quantile_window_ms", 1000.0),
+    "MultCoeff": ("detect_threshold", MAD_PER_STD),
+    "RefrTime": ("exclude_sweep_ms", 1.0),
+    "PeakDur": ("max_width_ms", 1.0),
+    "overshoot": ("overshoot_ms", 1000.0),
+}
+_NAMES = ("waveName", "winType", "winPars", "Polarity", *_WHOLE_NUMBERS, *_SCALED)
+_SCIPY_WINDOWS: dict[str, Any] = {
+    "barthannwin": "barthann",
+    "bohmanwin": "bohman",
+    "chebwin": ("chebwin", 100),
+    "flattopwin": "flattop",
+    "kaiser": ("kaiser", 0.5),
+    "nuttallwin": "nuttall",
+    "parzenwin": "parzen",
+    "rectwin": "boxcar",
+    "tukeywin": ("tukey", 0.5),
+}
+
+
+def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
+    """Translate parameters of the MATLAB ``AdSWTTEO`` into this package's.
+
+    Parameters
+    ----------
+    **matlab_params
+        Any of ``waveName``, ``wavLevel``, ``k``, ``smoothN``, ``winType``, ``winPars``, ``medWdw``, ``MultCoeff``,
+        ``Polarity``, ``RefrTime``, ``PeakDur`` and ``overshoot``, in MATLAB's units. The defaults are the same on
+        both sides, so those that are left out stay out.
+
+    Returns
+    -------
+    dict
+        Keyword arguments for `adswtteo`, or ``method_kwargs`` for ``detect_peaks`` and `detect_spikes`.
+
+    Examples
+    --------
+    >>> params_from_matlab(Polarity=1, medWdw=0.005)
+    {'peak_sign': 'pos', 'quantile_window_ms': 5.0}
+    """
+    return dict(_translate(name, value) for name, value in matlab_params.items())
+
+
+def _translate(name: str, value: Any) -> tuple[str, Any]:
+    if name in _SCALED:
+        ours, factor = _SCALED[name]
+        return ours, round(check_number(name, value, at_least=0) * factor, 12)
+    if name in _WHOLE_NUMBERS:
+        # MATLAB keeps whole numbers as doubles.
+        if not check_number(name, value, at_least=1).is_integer():
+            raise ValueError(f"{name} must be a whole number, got {value!r}.")
+        return _WHOLE_NUMBERS[name], int(value)
+    if name == "Polarity":
+        return "peak_sign", "neg" if check_choice(name, check_number(name, value), (-1.0, 1.0)) < 0 else "pos"
+    if name == "winPars":
+        sampling = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value  # a cell array
+        return "smooth_periodic", check_choice(name, sampling, ("symmetric", "periodic")) == "periodic"
+    if name not in _NAMES:
+        raise ValueError(f"{name} is not a parameter of the MATLAB AdSWTTEO, which has {', '.join(_NAMES)}.")
+    if not isinstance(value, str):
+        raise ValueError(f"{name} must be a name, got {value!r}.")
+    if name == "waveName":
+        return "wavelet", value
+    window = value.removeprefix("@")
+    if window in ("hanning", "gausswin"):
+        raise ValueError(f"winType={value!r} has no exact twin in SciPy. Pass smooth_window, such as 'hann', instead.")
+    return "smooth_window", _SCIPY_WINDOWS.get(window, window)

@@ -1,0 +1,107 @@
+"""The ``"adswtteo"`` method of ``detect_peaks``."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from spikeinterface.core import BaseRecording
+
+from ..._core.checks import check_flag
+from ..base_node import Statistic, StreamingDetector
+from ..peaks import ChunkPeaks
+from .candidates import block_threshold
+from .chunk import FEATURE_FIELDS, detect_in_chunk, make_settings
+from .energy import compute_energy
+
+
+class AdswtteoPeakDetector(StreamingDetector):
+    """Detect peaks with Adaptive-SWTTEO, as published.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        A band-passed recording.
+    radius_um : float, optional
+        Of peaks within this distance and ``exclude_sweep_ms`` of each other, only the largest in noise levels stays.
+        By default every channel is on its own.
+    noise_levels : float or array of shape (channels,), optional
+        In the traces' raw units. By default they are estimated from a fixed sample of the recording.
+    with_features : bool, default: False
+        Whether the peaks also have the fields ``peak_to_peak``, ``width`` and ``energy``.
+    return_output : bool, default: True
+        Whether the pipeline returns the peaks.
+    **parameters
+        The parameters of `adswtteo`.
+
+    Examples
+    --------
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> from spikeinterface.core.node_pipeline import ExtractDenseWaveforms, run_node_pipeline
+    >>> recording, _ = generate_ground_truth_recording(durations=[1.0], seed=0)
+    >>> detector = AdswtteoPeakDetector(recording, radius_um=50)
+    >>> cutter = ExtractDenseWaveforms(recording, ms_before=1, ms_after=1, parents=[detector], return_output=True)
+    >>> peaks, waveforms = run_node_pipeline(recording, [detector, cutter], {"progress_bar": False})
+    >>> waveforms.shape == (len(peaks), 50, 4)
+    True
+    """
+
+    name = "adswtteo"
+    params_doc = """
+    radius_um, noise_levels, with_features, and the parameters of spikeinterface_adswtteo.adswtteo
+    """
+
+    def __init__(
+        self,
+        recording: BaseRecording,
+        *,
+        radius_um: float | None = None,
+        noise_levels: ArrayLike | None = None,
+        with_features: bool = False,
+        return_output: bool = True,
+        **parameters: Any,
+    ) -> None:
+        super().__init__(recording, return_output)
+        self._reject_unknown(parameters, make_settings, AdswtteoPeakDetector)
+        self.settings = make_settings(recording.sampling_frequency, **parameters)
+        self.with_features = check_flag("with_features", with_features)
+        self.neighbours = self._find_neighbours(radius_um)
+        self._measure_baseline(noise_levels)
+
+    def get_margin(self) -> int:
+        return self.settings.margin
+
+    def get_dtype(self) -> Any:
+        return np.dtype(super().get_dtype()).descr + (FEATURE_FIELDS if self.with_features else [])
+
+    def detect(self, traces: np.ndarray, first_sample: int, rows: range) -> ChunkPeaks:
+        return detect_in_chunk(
+            traces,
+            self.settings,
+            self.baseline,
+            first_sample=first_sample,
+            rows=rows,
+            neighbours=self.neighbours,
+            with_features=self.with_features,
+        )
+
+    def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
+        settings, size = self.settings, self.settings.rules.block_size
+        traces, first = self._read_with_margin(segment_index, start, stop, [channel])
+        blocks_start = start - start % size
+        blocks_stop = min(stop + -stop % size, first + len(traces))
+        offsets = self.baseline.offsets[[channel]]
+        energy = compute_energy(
+            traces, offsets, settings.filters, blocks_start - first, blocks_stop - first, np.float64
+        )
+        blocks = np.split(energy[:, 0], range(size, len(energy), size))
+        thresholds = np.repeat([block_threshold(block, settings.rules.quantile) for block in blocks], size)
+        shown = slice(start - blocks_start, stop - blocks_start)
+        return Statistic(
+            name="energy (raw units squared)",
+            values=energy[shown, 0],
+            threshold_name=f"{settings.rules.quantile:g} quantile of each block",
+            thresholds=thresholds[shown],
+            amplitude_name=f"threshold, {settings.detect_threshold:.3g} noise levels",
+            amplitude_levels=self._amplitude_levels(channel, settings.signs, settings.detect_threshold),
+            spans_decades=True,
+        )

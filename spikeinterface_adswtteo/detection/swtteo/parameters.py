@@ -1,0 +1,116 @@
+"""The parameters of Adaptive-SWTTEO: checked, and turned into samples and filter taps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.checks import check_flag, check_integer, check_number
+from ..._core.units import ms_to_samples
+from ..._signal.noise import MAD_PER_STD
+from ..peaks import check_duration
+
+DEFAULT_THRESHOLD = 6 * MAD_PER_STD
+REFINE_MS = 1.0
+MAX_SMOOTH_MS = 100.0
+MAX_SAMPLING_FREQUENCY = 2e6
+
+Window = str | tuple[Any, ...] | list[Any]
+
+
+class EnergyFilters(NamedTuple):
+    """Steps 1 to 3. The taps are reversed, so that each filter runs forwards over its input."""
+
+    wavelet_taps: np.ndarray
+    smooth_taps: np.ndarray
+    num_levels: int
+    teo_lag: int
+    reach_before: int
+    reach_after: int
+
+
+class PickingRules(NamedTuple):
+    """Steps 4 to 9, with durations in samples."""
+
+    block_size: int
+    quantile: float
+    sweep: int
+    refine: int
+    overshoot: int
+    max_width: int
+
+
+def check_sampling_frequency(sampling_frequency: float) -> float:
+    return check_number("sampling_frequency", sampling_frequency, above=0, at_most=MAX_SAMPLING_FREQUENCY)
+
+
+def make_energy_filters(
+    sampling_frequency: float,
+    *,
+    wavelet: str,
+    wavelet_level: int,
+    teo_lag: int,
+    smooth_ms: float,
+    smooth_window: Window,
+    smooth_periodic: bool,
+) -> EnergyFilters:
+    check_sampling_frequency(sampling_frequency)
+    num_levels = check_integer("wavelet_level", wavelet_level, at_least=1, at_most=10)
+    teo_lag = check_integer("teo_lag", teo_lag, at_least=1, at_most=1000)
+    smooth_size = ms_to_samples(
+        check_number("smooth_ms", smooth_ms, at_least=0, at_most=MAX_SMOOTH_MS), sampling_frequency
+    )
+    low_pass = _wavelet_low_pass(wavelet)
+    window = _smoothing_window(smooth_window, max(smooth_size, 1), check_flag("smooth_periodic", smooth_periodic))
+    dilations = 2**num_levels - 1
+    return EnergyFilters(
+        wavelet_taps=low_pass[::-1].copy(),
+        smooth_taps=window[::-1].copy(),
+        num_levels=num_levels,
+        teo_lag=teo_lag,
+        reach_before=(len(low_pass) // 2 - 1) * dilations + teo_lag + (len(window) - 1) // 2,
+        reach_after=len(low_pass) // 2 * dilations + teo_lag + len(window) // 2,
+    )
+
+
+def make_picking_rules(
+    sampling_frequency: float,
+    *,
+    quantile_window_ms: float,
+    quantile: float,
+    exclude_sweep_ms: float,
+    max_width_ms: float,
+    overshoot_ms: float,
+) -> PickingRules:
+    return PickingRules(
+        block_size=check_duration("quantile_window_ms", quantile_window_ms, sampling_frequency, min_samples=2),
+        quantile=check_number("quantile", quantile, at_least=0, at_most=1),
+        sweep=check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency),
+        refine=ms_to_samples(REFINE_MS, sampling_frequency),
+        overshoot=check_duration("overshoot_ms", overshoot_ms, sampling_frequency),
+        # No spike is narrower than 3 samples, so a smaller limit would silently drop them all.
+        max_width=check_duration("max_width_ms", max_width_ms, sampling_frequency, min_samples=3),
+    )
+
+
+def _wavelet_low_pass(wavelet: str) -> np.ndarray:
+    import pywt
+
+    if not isinstance(wavelet, str) or wavelet.lower() not in pywt.wavelist(kind="discrete"):
+        raise ValueError(f"wavelet must be one of pywt.wavelist(kind='discrete'), such as 'sym5', got {wavelet!r}.")
+    return np.array(pywt.Wavelet(wavelet.lower()).dec_lo, dtype=np.float64)
+
+
+def _smoothing_window(window: Window, size: int, periodic: bool) -> np.ndarray:
+    from scipy.signal import get_window
+
+    advice = "smooth_window must be a window of scipy.signal.get_window, such as 'hamming' or ('kaiser', 8)"
+    if not isinstance(window, str | tuple | list) or not window:
+        raise ValueError(f"{advice}, got {window!r}.")
+    try:
+        # Provenance is JSON, which brings a tuple back as a list.
+        taps = get_window(window if isinstance(window, str) else tuple(window), size, fftbins=periodic)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{advice}, got {window!r}: {error}") from None
+    if not np.isfinite(taps).all() or not taps.any():
+        raise ValueError(f"smooth_window={window!r} is empty over {size} samples. Raise smooth_ms, or set it to 0.")
+    return np.asarray(taps, dtype=np.float64)

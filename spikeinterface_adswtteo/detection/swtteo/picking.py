@@ -1,0 +1,144 @@
+"""Steps 6 to 9: the spikes of one excursion beyond the threshold."""
+
+import numpy as np
+
+from ..._core.compiling import inlined_kernel, inner_kernel, lean_kernel
+from .candidates import Blocks, block_of, is_kept_candidate, load_block
+from .energy import energy_of_rows
+from .samples import sample_at
+
+FOUND_DTYPE = np.dtype([("row", "int64"), ("channel", "int64"), ("amplitude", "float64"), ("width", "int64")])
+
+
+@inner_kernel
+def _first_deepest(blocks: Blocks, channel: int, sign: float, first: int, last: int) -> tuple[int, float]:
+    traces, offset = blocks.traces, blocks.offsets[channel]
+    deepest, depth = first, -np.inf
+    for row in range(first, last + 1):
+        value = sign * sample_at(traces, row, channel, offset)
+        if value > depth:
+            deepest, depth = row, value
+    return deepest, depth
+
+
+@inner_kernel
+def _refine(blocks: Blocks, channel: int, sign: float, row: int) -> int:
+    """Step 6."""
+    reach, overshoot = blocks.rules.refine, blocks.rules.overshoot
+    trough, depth = _first_deepest(blocks, channel, sign, row - reach, row + reach)
+    if abs(trough - row) == reach:
+        first = trough - overshoot if trough < row else trough
+        further, further_depth = _first_deepest(blocks, channel, sign, first, first + overshoot)
+        if further_depth > depth:
+            return further
+    return trough
+
+
+@inlined_kernel
+def _width(blocks: Blocks, channel: int, sign: float, row: int) -> int:
+    """Step 9. Return 0 for a spike that is to be dropped."""
+    traces, offset, limit = blocks.traces, blocks.offsets[channel], blocks.rules.max_width
+    width = 0
+    for step in range(-1, 2, 2):
+        distance = 1 if step < 0 else 2
+        inner = sign * sample_at(traces, row + step * (distance - 1), channel, offset)
+        here = sign * sample_at(traces, row + step * distance, channel, offset)
+        while distance < limit:
+            outer = sign * sample_at(traces, row + step * (distance + 1), channel, offset)
+            if here <= inner and here <= outer:
+                break
+            inner, here = here, outer
+            distance += 1
+        width += distance
+    if width <= limit:
+        for distance in range(1, limit + 1):
+            if (
+                sign * sample_at(traces, row + distance, channel, offset) < 0
+                or sign * sample_at(traces, row - distance, channel, offset) < 0
+            ):
+                return width
+    return 0
+
+
+@inlined_kernel
+def _land_candidates(blocks: Blocks, excursion: np.void, threshold: float, block: int, is_landing: np.ndarray) -> None:
+    """Mark the excursion's crossings on which a block's candidates land."""
+    rules, channel, sign = blocks.rules, excursion["channel"], excursion["sign"]
+    reach = rules.refine + rules.overshoot
+    slot = load_block(blocks, channel, block)
+    for index in range(blocks.num_passed[channel, slot]):
+        row = block * rules.block_size - blocks.phase + blocks.passed_offsets[channel, slot, index]
+        if max(excursion["first"] - reach, 0) <= row <= excursion["last"] + reach:
+            # Where the excursion is all that crosses the threshold in sight, its deepest sample is the trough.
+            is_plain = (
+                abs(excursion["deepest"] - row) < rules.refine
+                and excursion["quiet_from"] <= row - rules.refine
+                and row + rules.refine < excursion["quiet_until"]
+                and not excursion["has_tie"]
+            )
+            landing = excursion["deepest"] if is_plain else _refine(blocks, channel, sign, row)
+            if (
+                excursion["first"] <= landing <= excursion["last"]
+                and sign * sample_at(blocks.traces, landing, channel, blocks.offsets[channel]) > threshold
+                and is_kept_candidate(blocks, channel, row, block, blocks.num_passed[channel, slot] == 1)
+            ):
+                is_landing[landing] = True
+
+
+@inlined_kernel
+def judge_excursion(
+    blocks: Blocks, excursion: np.void, threshold: float, is_landing: np.ndarray, found: np.ndarray, count: int
+) -> int:
+    """Append the excursion's spikes to the ``count`` found so far, as far as they fit, and return the new count."""
+    traces, rules, channel, sign = blocks.traces, blocks.rules, excursion["channel"], excursion["sign"]
+    first, last, deepest, offset = excursion["first"], excursion["last"], excursion["deepest"], blocks.offsets[channel]
+
+    reach = rules.refine + rules.overshoot
+    home_block = block_of(blocks, deepest)
+    first_block = block_of(blocks, max(first - reach, 0))
+    last_block = block_of(blocks, min(last + reach, len(traces) - 1))
+    is_short = max(deepest - first, last - deepest) < max(rules.sweep, 1)
+    for step in range(last_block - first_block + 1):
+        block = home_block + step if home_block + step <= last_block else last_block - step
+        _land_candidates(blocks, excursion, threshold, block, is_landing)
+        if is_short and is_landing[deepest]:
+            first = last = deepest  # step 8 drops whatever else could land here
+            break
+
+    for row in range(first, last + 1):
+        if not is_landing[row]:
+            continue
+        depth = sign * sample_at(traces, row, channel, offset)
+        is_dropped = False
+        for rival in range(max(row - rules.sweep + 1, first), min(row + rules.sweep, last + 1)):
+            if is_landing[rival]:
+                rival_depth = sign * sample_at(traces, rival, channel, offset)
+                is_dropped |= rival_depth > depth or (rival_depth == depth and rival > row)
+        width = 0 if is_dropped else _width(blocks, channel, sign, row)
+        if width:
+            excursion["has_spike"] = True
+            excursion["is_confirmed"] |= row == deepest
+            if count < len(found):
+                spike = found[count]
+                spike["row"], spike["channel"], spike["amplitude"], spike["width"] = row, channel, sign * depth, width
+            count += 1
+    for row in range(excursion["first"], excursion["last"] + 1):
+        is_landing[np.uint64(row)] = False
+    excursion["is_judged"] = True
+    return count
+
+
+@lean_kernel
+def measure_spikes(blocks: Blocks, found: np.ndarray, peak_to_peak: np.ndarray, energy: np.ndarray) -> None:
+    """Fill in the features that picking does not need."""
+    reach = blocks.rules.max_width
+    for index in range(len(found)):
+        row, channel = found[index].row, found[index].channel
+        first, last = max(row - reach, 0), min(row + reach, len(blocks.traces) - 1)
+        peak_to_peak[index] = 0.0
+        for sign in range(-1, 2, 2):
+            peak_to_peak[index] += _first_deepest(blocks, channel, np.float64(sign), first, last)[1]
+        energy_of_rows(
+            blocks.traces, channel, blocks.offsets[channel], blocks.filters, blocks.buffers, row, np.int64(1)
+        )
+        energy[index] = blocks.buffers.energy[0]

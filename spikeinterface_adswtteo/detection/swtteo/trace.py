@@ -1,0 +1,131 @@
+"""Adaptive-SWTTEO on one trace."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._core.arrays import check_real_dtype
+from ..._signal.diagnosis import check_noise_levels, choose_baseline, find_concerns, warn, warn_not_finite
+from ..._signal.noise import survey_traces
+from .chunk import FEATURE_FIELDS, detect_in_chunk, make_settings
+from .parameters import DEFAULT_THRESHOLD, Window
+
+SPIKE_DTYPE = np.dtype([("sample_index", "int64"), ("amplitude", "float64"), *FEATURE_FIELDS])
+
+
+def adswtteo(
+    trace: ArrayLike,
+    sampling_frequency: float,
+    *,
+    wavelet: str = "sym5",
+    wavelet_level: int = 2,
+    teo_lag: int = 3,
+    smooth_ms: float = 1.0,
+    smooth_window: Window = "hamming",
+    smooth_periodic: bool = False,
+    quantile_window_ms: float = 3.0,
+    quantile: float = 0.99,
+    detect_threshold: float = DEFAULT_THRESHOLD,
+    peak_sign: str = "neg",
+    exclude_sweep_ms: float = 0.5,
+    max_width_ms: float = 2.3,
+    overshoot_ms: float = 0.7,
+    noise_levels: ArrayLike | None = None,
+) -> np.ndarray:
+    """Detect spikes in one band-passed trace with Adaptive-SWTTEO.
+
+    Parameters
+    ----------
+    trace : array of shape (samples,)
+        The band-passed signal, in any real dtype and unit. A constant offset is removed.
+    sampling_frequency : float
+        In Hz.
+    wavelet : str, default: "sym5"
+        A discrete wavelet of PyWavelets.
+    wavelet_level : int, default: 2
+        How many levels of the stationary wavelet transform add to the energy, from 1 to 10.
+    teo_lag : int, default: 3
+        The lag of the Teager energy operator, in samples.
+    smooth_ms : float, default: 1.0
+        The length of the window that smooths the energy. 0 turns smoothing off.
+    smooth_window : str or tuple, default: "hamming"
+        Any window of `scipy.signal.get_window`.
+    smooth_periodic : bool, default: False
+        Whether the window is periodic rather than symmetric.
+    quantile_window_ms : float, default: 3.0
+        The length of the blocks in which the energy is ranked. A block yields about one spike at most.
+    quantile : float, default: 0.99
+        Samples whose energy is above this quantile of their block become candidates.
+    detect_threshold : float, default: 4.047
+        The amplitude that a spike must exceed, in noise levels.
+    peak_sign : {"neg", "pos", "both"}, default: "neg"
+        The sign of the spikes.
+    exclude_sweep_ms : float, default: 0.5
+        Of two spikes closer than this, the larger stays.
+    max_width_ms : float, default: 2.3
+        Wider spikes are dropped.
+    overshoot_ms : float, default: 0.7
+        How much further to look when a trough lies at the edge of the 1 ms searched around a candidate.
+    noise_levels : float, optional
+        The noise level in the trace's units. By default ``median(|trace|) / 0.67449``, without flat stretches.
+
+    Returns
+    -------
+    numpy.ndarray
+        One row per spike, in time order, with the fields ``sample_index`` (from 0), ``amplitude``, ``peak_to_peak``,
+        ``width`` (in samples) and ``energy``.
+
+    References
+    ----------
+    Lambresa, Barban and Chiappalone, Adaptive-SWTTEO (MATLAB), after Lieb, Stark and Thielemann,
+    J Neural Eng 14(3), 2017.
+
+    Examples
+    --------
+    >>> trace = np.random.default_rng(0).normal(size=6000)
+    >>> trace[2998:3003] -= [5, 15, 25, 15, 5]
+    >>> adswtteo(trace, 30_000, detect_threshold=6)["sample_index"]
+    array([3000])
+    """
+    settings = make_settings(
+        sampling_frequency,
+        wavelet=wavelet,
+        wavelet_level=wavelet_level,
+        teo_lag=teo_lag,
+        smooth_ms=smooth_ms,
+        smooth_window=smooth_window,
+        smooth_periodic=smooth_periodic,
+        quantile_window_ms=quantile_window_ms,
+        quantile=quantile,
+        detect_threshold=detect_threshold,
+        peak_sign=peak_sign,
+        exclude_sweep_ms=exclude_sweep_ms,
+        max_width_ms=max_width_ms,
+        overshoot_ms=overshoot_ms,
+    )
+    given_levels = check_noise_levels(noise_levels, num_channels=1)
+    column = _as_column(trace)
+    if len(column) == 0:
+        return np.zeros(0, dtype=SPIKE_DTYPE)
+
+    survey = survey_traces(column, sampling_frequency)
+    for concern in find_concerns(survey, given_levels, channel_ids=[0]):
+        warn(concern)
+    warn_not_finite([0] if survey.is_not_finite[0] else [])
+    columns = detect_in_chunk(column, settings, choose_baseline(survey, given_levels), with_features=True).columns
+    spikes = np.zeros(len(columns["sample_index"]), dtype=SPIKE_DTYPE)
+    for field in spikes.dtype.names or ():
+        spikes[field] = columns[field]
+    return spikes
+
+
+def _as_column(trace: ArrayLike) -> np.ndarray:
+    values = np.asarray(trace)
+    check_real_dtype("trace", values.dtype)
+    if values.ndim not in (1, 2) or (values.ndim == 2 and 1 not in values.shape):
+        raise ValueError(
+            f"trace must be one channel, shaped (samples,), got shape {values.shape}. For several channels, make a "
+            "Recording and use detect_peaks(recording, method='adswtteo')."
+        )
+    if isinstance(trace, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(trace), np.nan, values)
+    return values.reshape(-1, 1)

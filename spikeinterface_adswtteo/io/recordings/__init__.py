@@ -1,0 +1,1 @@
+"""Finding the reader of a recording."""

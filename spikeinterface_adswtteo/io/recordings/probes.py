@@ -1,0 +1,58 @@
+"""Attaching the probe of a probeinterface file to a recording."""
+
+import json
+import os
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from probeinterface import ProbeGroup, read_prb
+from spikeinterface.core import BaseRecording
+
+from ..errors import ReadError, existing_path, reading
+from ..text import read_text
+
+
+def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> BaseRecording:
+    """Return the channels that the probe is wired to, with the probe attached."""
+    path = existing_path(probe_file)
+    with reading(path, "a probeinterface JSON or PRB file"):
+        probes = _read_probes(path)
+        if not all(np.isfinite(probe.contact_positions).all() for probe in probes.probes):
+            raise ReadError(f"{path} has contacts without a finite position.")
+    num_channels, num_contacts = recording.get_num_channels(), probes.get_contact_count()
+
+    if any(probe.device_channel_indices is None for probe in probes.probes):
+        if num_contacts != num_channels:
+            raise ReadError(
+                f"{path} has {num_contacts} contacts and no wiring, and the recording has {num_channels} channels. "
+                "Save the probe with its device_channel_indices."
+            )
+        warnings.warn(f"{path.name} has no wiring, so its contacts are taken in the channels' order.", stacklevel=3)
+        probes.set_global_device_channel_indices(np.arange(num_channels))
+    wiring = probes.get_global_device_channel_indices()["device_channel_indices"]
+    wired = wiring[wiring >= 0]
+    if not wired.size or wired.max() >= num_channels or np.unique(wired).size < wired.size:
+        raise ReadError(
+            f"{path} does not fit the recording: its {num_contacts} contacts must be wired to different channels "
+            f"from 0 to {num_channels - 1}."
+        )
+    if wired.size < num_channels:
+        warnings.warn(
+            f"{path.name} is wired to {wired.size} of {num_channels} channels. Only those are read.", stacklevel=3
+        )
+        return recording.select_channels_with_probegroup(probes)
+    recording.set_probegroup(probes)
+    return recording
+
+
+def _read_probes(path: Path) -> ProbeGroup:
+    text = read_text(path)
+    if text.lstrip().startswith("{"):
+        return ProbeGroup.from_dict(json.loads(text))
+    # probeinterface parses a PRB file without running it, but only in the system's own encoding.
+    with TemporaryDirectory() as folder:
+        plain = Path(folder, "probe.prb")
+        plain.write_text(text, encoding="ascii", errors="replace")
+        return read_prb(plain)

@@ -1,0 +1,237 @@
+"""Telling the format of a recording from its path, its neighbours and its first bytes."""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..._core.units import list_ids
+from .formats import FOLDER_FORMATS, FORMATS, RAW_SUFFIXES, format_of_suffix
+
+_MAX_FOLDER_DEPTH = 5
+_MAX_FOLDERS = 2000
+_HDF5_MARKS = {
+    "nwb": ("nwb_version", "acquisition"),
+    "mcsh5": ("McsHdf5ProtocolType", "Data/Recording_0"),
+    "biocam": ("3BRecInfo", "ExperimentSettings"),
+    "maxwell": ("wells", "data_store", "sig"),
+    "mearec": ("recordings",),
+    "sinaps_h5": ("RealTimeProcessedData", "Advanced Recording Parameters"),
+    "nix": ("format",),
+}
+# Such files lie beside many recordings, so in a folder they count only when there is nothing else.
+_PLAIN_FORMATS = ("binary", "wav", "npy")
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a reader should be given. Several paths are the segments of one recording."""
+
+    format: str
+    paths: tuple[Path, ...]
+    stream: str | None = field(default=None, compare=False)
+
+
+def recognise(path: Path, format: str | None) -> Source:
+    """Find the one recording at ``path``. A stated ``format`` is believed, whatever the path looks like."""
+    if path.is_file():
+        source = _recognise_file(path)
+        found = [source] if source else []
+    else:
+        found = _search_folder(path, format)
+    if format is not None:
+        found = [source for source in found if _is_of(source, format)] or [_as_stated(path, format)]
+
+    if len(found) > 1:
+        names = list_ids(os.path.relpath(one, path) for source in found for one in source.paths)
+        raise ValueError(f"{path} holds several recordings: {names}. Name one of them.")
+    if not found and path.suffix.lower() in (".pkl", ".pickle"):
+        raise ValueError(f"{path} is a pickle, which can run code and is never opened. Save it in another format.")
+    if not found and path.suffix.lower() == ".mat":
+        raise ValueError(f"{path} is not a MATLAB file written by Neo. Save its traces as .npy or as raw binary.")
+    if not found and path.is_dir():
+        for file in path.glob("*.h5"):
+            _recognise_hdf5(file)  # raises if the file was passed over for being damaged
+    if not found and (path / "spike_times.npy").exists():
+        raise ValueError(f"{path} holds a sorter's spikes, and no recording.")
+    if not found:
+        problem = f"Found no recording in {path}" if path.is_dir() else f"Cannot tell the format of {path}"
+        raise ValueError(f"{problem}. If it is a recording, state format= as one of: {', '.join(FORMATS)}.")
+    return found[0]
+
+
+def _is_of(source: Source, format: str) -> bool:
+    return source.format == format or (format == "openephys" and source.format.startswith(format))
+
+
+def _as_stated(path: Path, format: str) -> Source:
+    format = "openephys_binary" if format == "openephys" else format
+    return Source(format, (path.parent if format in FOLDER_FORMATS and path.is_file() else path,))
+
+
+def _recognise_file(path: Path) -> Source | None:
+    suffix, folder = path.suffix.lower(), path.parent
+    format = format_of_suffix(suffix)
+    if format == "openephys_binary":
+        return Source(format, (folder,))
+    if format == "tdt":
+        return Source(format, (next(folder.glob("*.[tT][bB][kK]"), path),))
+    if format is not None:
+        return _as_stated(path, format)
+    if suffix in (".h5", ".hdf5", ".hdf"):
+        return _recognise_hdf5(path)
+    if suffix == ".mat":
+        return Source("neomatlab", (path,)) if _has_neo_block(path) else None
+    if suffix == ".xdat" or path.name.endswith(".xdat.json"):
+        name = re.sub(r"(_data|_timestamp)?\.xdat(\.json)?$", "", path.name)
+        return Source("neuronexus", (folder / f"{name}.xdat.json",))
+    if suffix == ".mda" and (folder / "params.json").is_file():
+        return Source("mda", (folder,))
+    if suffix in (".bin", ".meta") and all(path.with_suffix(one).is_file() for one in (".bin", ".meta")):
+        stream = re.search(r"\.(imec\d*\.(?:ap|lf)|nidq)$", path.stem)
+        return Source("spikeglx", (folder,), stream and stream[1])
+    if suffix in (".bin", ".set") and all(path.with_suffix(one).is_file() for one in (".bin", ".set")):
+        return Source("axona", (path.with_suffix(".set"),))
+    if suffix in (".eeg", ".dat", ".vmrk") and path.with_suffix(".vhdr").is_file():
+        return Source("brainvision", (path.with_suffix(".vhdr"),))
+    if suffix == ".eeg" and Path(f"{path}.ent").is_file():
+        return Source("elan", (path,))
+    if suffix in (".dat", ".lfp", ".eeg", ".xml") and b"<acquisitionSystem" in _head(path.with_suffix(".xml")):
+        choices = (path.with_suffix(one) for one in (suffix, ".dat", ".lfp", ".eeg") if one != ".xml")
+        return Source("neuroscope", (next(filter(Path.is_file, choices), path),))
+    return _recognise_raw(path) if suffix in RAW_SUFFIXES else None
+
+
+def _recognise_raw(path: Path) -> Source:
+    """Many vendors use the suffixes of raw binary files."""
+    folder, head = path.parent, _head(path)
+    if head.startswith(b"MC_DataTool") or (b"Sample rate" in head and b"EOH" in head):
+        return Source("mcsraw", (path,))
+    if b"DAC2" in head[:16]:
+        return Source("elphy", (path,))
+    if path.name == "continuous.dat" and (folder.parent.parent / "structure.oebin").is_file():
+        return Source("openephys_binary", (folder.parent.parent,), folder.name)
+    if re.match(r"(amp|aux|analog|digital|board|time|supply|vdd|stim|dc|low|high|spike)", path.name):
+        for header in (folder / "info.rhd", folder / "info.rhs"):
+            if header.is_file():
+                return Source("intan", (header,))
+    if (folder / "binary.json").is_file():
+        return Source("spikeinterface", (folder,))
+    if (folder / f"metadata_{path.stem}.txt").is_file():
+        return Source("sinaps", (path,))
+    return Source("binary", (path,))
+
+
+def _recognise_hdf5(path: Path) -> Source | None:
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            formats = [name for name, marks in _HDF5_MARKS.items() if any(m in file or m in file.attrs for m in marks)]
+    except OSError as error:
+        raise ValueError(f"Cannot open {path} as HDF5, so it may be truncated or damaged: {error}") from error
+    return Source(formats[0], (path,)) if formats else None
+
+
+def _has_neo_block(path: Path) -> bool:
+    from scipy.io import whosmat
+
+    try:
+        return any(name == "block" for name, *_ in whosmat(path))
+    except Exception:  # SciPy raises many kinds for what is not a MATLAB file
+        return False
+
+
+def _head(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(8192)
+
+
+def _search_folder(root: Path, format: str | None) -> list[Source]:
+    """Return the recordings in ``root``, or else those in the nearest folders below it."""
+    found: list[Source] = []
+    folders = [root]
+    for _ in range(_MAX_FOLDER_DEPTH + 1):
+        below = []
+        for folder in folders[:_MAX_FOLDERS]:
+            entries = sorted((entry for entry in folder.iterdir() if not entry.name.startswith(".")), key=_natural)
+            here = [one for one in _sources_in(folder, entries) if format is None or _is_of(one, format)]
+            vendors = [source for source in here if source.format not in _PLAIN_FORMATS]
+            if folder == root and (vendors or any(source.format == "binary" for source in here)):
+                return _as_segments(vendors or [source for source in here if source.format == "binary"])
+            found += _as_segments(vendors) or (here if folder == root else [])
+            if not vendors and not (folder / ".adswtteo-output.json").exists():
+                below += [entry for entry in entries if entry.is_dir() and os.access(entry, os.R_OK | os.X_OK)]
+        folders = below
+    found = [source for source in found if source.format not in _PLAIN_FORMATS] or found
+    # Neo gathers the folders of a session. Given several sessions, it would let one hide the others.
+    if len(found) > 1 and _all_equal(map(_session_of, found)):
+        return [Source(found[0].format, (root,))]
+    return found
+
+
+def _session_of(source: Source) -> object:
+    """Return what the folders of one session share, for the systems that spread a session over several."""
+    folder = source.paths[0]
+    if source.format == "openephys_binary":
+        node = folder.parent.parent
+        return node.parent if node.name.startswith("Record") else node
+    if source.format == "spikeglx":
+        return frozenset(re.sub(r"_g\d+_t.*", "", meta.name) for meta in folder.glob("*.meta"))
+    return source
+
+
+def _sources_in(folder: Path, entries: list[Path]) -> list[Source]:
+    is_zarr = (folder / ".zgroup").is_file() or (folder / "zarr.json").is_file()
+    if is_zarr and (folder / "acquisition").is_dir():
+        return [Source("nwb", (folder,))]
+    if (folder / "binary.json").is_file() or (is_zarr and (folder / "traces_seg0").is_dir()):
+        return [Source("spikeinterface", (folder,))]
+    if folder.suffix.lower() == ".medd":
+        return [Source("med", (folder,))]
+
+    sources = []
+    for entry in filter(Path.is_file, entries):
+        try:
+            source = None if ".juxta." in entry.name else _recognise_file(entry)
+        except (ValueError, OSError):
+            continue  # a damaged neighbour must not hide the recording
+        if source is not None and not (source.format == "npy" and (folder / "spike_times.npy").exists()):
+            sources.append(source)
+    # Where the files of one recording name different streams, none of them was chosen.
+    is_inside = folder.parent.name == "continuous"
+    unique = dict.fromkeys(source if is_inside else Source(source.format, source.paths) for source in sources)
+    return _without_slower_copies(list(unique))
+
+
+def _without_slower_copies(sources: list[Source]) -> list[Source]:
+    """Of NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat, the wide band is meant."""
+    fastest_first = (".ns6", ".ns5", ".ns4", ".ns3", ".ns2", ".ns1", ".dat", ".lfp", ".eeg")
+    paths = {source.paths[0] for source in sources}
+
+    def is_slower(path: Path) -> bool:
+        faster = fastest_first[: fastest_first.index(path.suffix)] if path.suffix in fastest_first else ()
+        return any(path.with_suffix(suffix) in paths for suffix in faster)
+
+    return [one for one in sources if one.format not in ("blackrock", "neuroscope") or not is_slower(one.paths[0])]
+
+
+def _as_segments(sources: list[Source]) -> list[Source]:
+    """Join files whose names differ only in their numbers: trials, or Intan's file for each minute."""
+    paths = [path for source in sources for path in source.paths]
+    formats = {source.format for source in sources}
+    numbers = r"\d{6}_\d{6}" if formats == {"intan"} else r"\d+"
+    if formats in ({"binary"}, {"intan"}) and _all_equal(re.sub(numbers, "", path.name) for path in paths):
+        return [Source(sources[0].format, tuple(paths))]
+    return sources
+
+
+def _all_equal(values: Iterable[object]) -> bool:
+    return len(set(values)) == 1
+
+
+def _natural(path: Path) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", path.name))]

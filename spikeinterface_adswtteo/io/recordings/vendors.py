@@ -1,0 +1,123 @@
+"""Opening a vendor's file through SpikeInterface's extractor for it."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+from spikeinterface.core import BaseRecording
+from spikeinterface.extractors import extractor_classes
+from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
+
+from ..axona import SelectableAxonaRecording
+from ..edf import LockedEdfRecording
+from ..errors import ReadError
+from ..neo_recordings import NeoRawRecording
+from ..openephys_gaps import GappedOpenEphysRecording
+from ..saved import refuse_pickled_zarr
+from .formats import EXTRACTORS, NEO_RAW_READERS
+from .streams import choose_stream, hdf5_streams, neo_streams
+
+# Neo refuses a file with pauses unless it is told how long a gap starts a new segment.
+_GAP_TOLERANCE_MS = 1.0
+_REPAIRED = {"axona": SelectableAxonaRecording, "edf": LockedEdfRecording}
+_STREAM_ARGUMENTS = ("stream_id", "stream_name", "electrical_series_path")
+
+
+def read_vendor(path: Path, format: str, stream: str | None, stated: dict[str, Any], options: dict[str, Any]) -> Any:
+    """Open ``path``. ``stated`` holds the rate and the channel count, for the readers that need them."""
+    options = dict(options)
+    for key in _STREAM_ARGUMENTS:
+        if key in options:
+            stream = str(options.pop(key))
+    if format in NEO_RAW_READERS:
+        block_index = options.pop("block_index", None)
+        arguments = {"reader": NEO_RAW_READERS[format], "block_index": block_index, "neo_kwargs": options}
+        return _read_through_neo(NeoRawRecording, path, stream, {"file_path": str(path), **arguments})
+
+    extractor: Any = _REPAIRED.get(format) or getattr(extractor_classes, EXTRACTORS[format])
+    parameters = inspect.signature(extractor).parameters
+    path_argument = "cbin_file_path" if format == "cbin_ibl" and path.is_file() else next(iter(parameters))
+    known = [name for name in parameters if name not in (path_argument, *_STREAM_ARGUMENTS)]
+    if unknown := set(options) - set(known):
+        raise ReadError(f"The {format} reader has no option {min(unknown)!r}. It has: {', '.join(known) or 'none'}.")
+    arguments = {path_argument: str(path), **_defaults(path, format, known, options), **options}
+    for name in known:
+        if parameters[name].default is inspect.Parameter.empty and name not in arguments:
+            if stated.get(name) is None:
+                raise ReadError(f"{path} does not store all that its reader needs. State {name}=.")
+            arguments[name] = stated[name]
+
+    if issubclass(extractor, NeoBaseRecordingExtractor) and "stream_id" in parameters:
+        return _read_through_neo(extractor, path, stream, arguments)
+    if format == "mcsh5":
+        arguments["stream_id"] = int(choose_stream(path, hdf5_streams(path, format), stream).id)
+    elif format == "nwb" and path.is_file():
+        arguments["electrical_series_path"] = choose_stream(path, hdf5_streams(path, format), stream).id
+    elif stream is not None and (names := [name for name in _STREAM_ARGUMENTS if name in parameters]):
+        arguments[names[0]] = stream
+    elif stream not in (None, "0"):
+        raise ReadError(f"{path} has a single stream, so leave out stream=.")
+    return extractor(**arguments)
+
+
+def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that keep a reader from downloading, unpickling or refusing a paused recording."""
+    if format == "maxwell":
+        # Where SpikeInterface put MaxWell's decompression library, if it ever fetched it.
+        plugins = Path.home() / "hdf5_plugin_path_maxwell"
+        if plugins.is_dir() and "HDF5_PLUGIN_PATH" not in os.environ:
+            import h5py
+
+            h5py.h5pl.append(os.fsencode(plugins))
+            os.environ["HDF5_PLUGIN_PATH"] = str(plugins)  # for worker processes
+        return {"install_maxwell_plugin": False}
+    if format == "plexon2" and not _plexon_library().is_file():
+        raise ReadError(
+            f"Reading {path} needs Plexon's library, which is never downloaded. Put it at {_plexon_library()}."
+        )
+    if format == "nwb" and path.is_dir():
+        refuse_pickled_zarr(path)
+    if "gap_tolerance_ms" in known and "strict_gap_mode" not in options:
+        return {"gap_tolerance_ms": _GAP_TOLERANCE_MS}
+    return {}
+
+
+def _plexon_library() -> Path:
+    import platform
+
+    is_64_bit = platform.architecture()[0] == "64bit" and platform.system() in ("Windows", "Darwin")
+    return Path.home() / ".plexon_dlls_for_neo" / f"PL2FileReader{'64' if is_64_bit else ''}.dll"
+
+
+def _read_through_neo(extractor: Any, path: Path, stream: str | None, arguments: dict[str, Any]) -> BaseRecording:
+    # An extractor parses the header before it looks up the stream, and keeps a reader that it already has. So a
+    # first, failing call lists the streams, and the header (minutes, for Plexon) is parsed only once.
+    scout = extractor.__new__(extractor)
+    try:
+        scout.__init__(stream_id="no such stream", **arguments)
+    except Exception as error:
+        if "experiment_name" in str(error) and "Multiple" in str(error):
+            names = [str(name) for name in extractor.get_available_experiments(path)]
+            raise ReadError(
+                f"{path} holds the experiments {', '.join(names)}. Name the folder of one, or choose it with "
+                f"reader_kwargs={{'experiment_name': {names[0]!r}}}."
+            ) from error
+        if not hasattr(scout, "neo_reader"):
+            raise
+    reader = scout.neo_reader
+    if reader.block_count() > 1 and arguments.get("block_index") is None:
+        raise ReadError(f"{path} holds {reader.block_count()} blocks. Choose with reader_kwargs={{'block_index': 0}}.")
+
+    chosen = choose_stream(path, neo_streams(reader), stream)
+    if getattr(reader, "_gap_mode", False):
+        extractor = GappedOpenEphysRecording
+    recording = extractor.__new__(extractor)
+    recording.neo_reader = reader
+    recording.__init__(stream_id=chosen.id, **arguments)
+    # Some extractors forget an option, and a worker that reopened a MaxWell file would start the download.
+    recording._kwargs = {**arguments, **recording._kwargs}
+    if arguments.get("experiment_name") is not None:
+        recording._kwargs.pop("block_index", None)  # the extractor records both, and refuses both
+    recording.annotate(stream_name=chosen.name)
+    return recording

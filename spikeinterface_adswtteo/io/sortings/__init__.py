@@ -1,0 +1,1 @@
+"""Opening a sorter's output."""

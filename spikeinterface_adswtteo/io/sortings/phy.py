@@ -1,0 +1,58 @@
+"""Reading a Phy or Kilosort folder. SpikeInterface's reader runs the folder's ``params.py``, so it is not used."""
+
+import warnings
+from io import StringIO
+from pathlib import Path
+
+import numpy as np
+from spikeinterface.core import BaseSorting
+
+from ..errors import ReadError
+from ..sidecars import read_assignments
+from ..spike_vectors import sorting_from_spikes
+from ..text import read_text
+
+# Phy's "group" is the curator's verdict, while SpikeInterface's is the shank.
+_PROPERTY_NAMES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
+
+
+def read_phy_folder(folder: Path, sampling_frequency: float | None) -> BaseSorting:
+    """Return every cluster that has spikes, with the columns of the ``cluster_*`` tables as properties."""
+    params = folder / "params.py"
+    rate = read_assignments(params).get("sample_rate") if params.is_file() else None
+    if not isinstance(rate, int | float) or not 0 < rate < np.inf:
+        rate = sampling_frequency
+    if rate is None:
+        raise ReadError(f"{folder} has no params.py with a number for sample_rate. State sampling_frequency=, in Hz.")
+
+    has_clusters = (folder / "spike_clusters.npy").is_file()
+    samples = np.load(folder / "spike_times.npy", allow_pickle=False).ravel()
+    labels = np.load(folder / f"spike_{'clusters' if has_clusters else 'templates'}.npy", allow_pickle=False).ravel()
+    if len(samples) != len(labels):
+        raise ReadError(f"{folder} has {len(samples):,} spike times but {len(labels):,} cluster labels.")
+    if samples.dtype.kind == "f" and not np.array_equal(samples, np.rint(samples)):
+        raise ReadError(f"{folder / 'spike_times.npy'} must hold sample indices, but holds fractions.")
+
+    sorting = sorting_from_spikes(samples.astype(np.int64), labels.astype(np.int64), None, float(rate))
+    # The curated table comes last, and wins.
+    for table in sorted(folder.glob("cluster_*.[ct]sv"), key=lambda path: (path.stem == "cluster_info", path.name)):
+        try:
+            _add_properties(sorting, table)
+        except (ValueError, KeyError):
+            warnings.warn(f"{table.name} is not a table of clusters, and was left out.", stacklevel=3)
+    return sorting
+
+
+def _add_properties(sorting: BaseSorting, path: Path) -> None:
+    import pandas as pd
+
+    text = read_text(path)
+    separator = next((one for one in "\t;" if one in text.partition("\n")[0]), ",")
+    table = pd.read_csv(StringIO(text), sep=separator).rename(columns={"id": "cluster_id"})
+    table = table.drop_duplicates("cluster_id").set_index("cluster_id").reindex(sorting.unit_ids)
+    for name, column in table.items():
+        values = column.to_numpy() if column.dtype.kind in "iufb" else column.fillna("").to_numpy(dtype=str)
+        key = _PROPERTY_NAMES.get(str(name), str(name))
+        if key in sorting.get_property_keys():
+            sorting.delete_property(key)
+        sorting.set_property(key, values)

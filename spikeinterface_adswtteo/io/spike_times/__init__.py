@@ -1,0 +1,1 @@
+"""Reading spike times as people save them."""

@@ -1,0 +1,88 @@
+"""Finding what separates the cells of a text file. The hard case is the comma, which is also a decimal mark."""
+
+import csv
+import re
+from pathlib import Path
+
+from ..errors import ReadError
+from .columns import names_a_time
+
+WHITESPACE = " "
+NO_SEPARATOR = ""
+_NUMBERS_AND_COMMAS = re.compile(r"[-+]?\d[-+\d.,eE]*")
+# Of this many fractions, one would start with 0.
+_MANY_ROWS = 150
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """Return the trimmed cells of a line, without the empty ones at its end."""
+    if separator == WHITESPACE:
+        # "Time (ms)" is one cell.
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^ \t]+(?: +[(\[][^)\]]*[)\]])?', line)]
+    elif separator == NO_SEPARATOR:
+        cells = [line.strip().strip('"')]
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip() for cell in cells]
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def find_separator(path: Path, lines: list[str], decimal: str | None, time_unit: str | None) -> str:
+    """Judge by the first few hundred lines of a file."""
+    # A quoted cell may hold any separator. The later half of the lines is free of titles.
+    bare = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines if re.search(r"\d", line)]
+    late = bare[len(bare) // 2 :]
+
+    def is_in_most(pattern: str) -> bool:
+        return 2 * sum(re.search(pattern, line) is not None for line in late) > len(late)
+
+    for separator in ";\t|":
+        if is_in_most(re.escape(separator)):
+            return separator
+    has_comma_header = any(map(_names_columns, (line.split(",") for line in lines if "," in line)))
+    if is_in_most(r"(?<!\d),|,(?!\d)") or (has_comma_header and is_in_most(",")):
+        return ","
+    if is_in_most(r"\S +\S"):
+        return "," if is_in_most(r"[a-zA-Z]\S*,\d|\d,\S*[a-df-zA-DF-Z]") else WHITESPACE
+    if not any("," in line for line in late):
+        return NO_SEPARATOR
+
+    # Every comma stands between digits.
+    rows = [line.split(",") for line in bare if _NUMBERS_AND_COMMAS.fullmatch(line)]
+    first = next((index for index, line in enumerate(lines) if _NUMBERS_AND_COMMAS.fullmatch(line.strip())), None)
+    if first is None:
+        return ","
+    above = lines[first - 1].lower() if first else ""
+    # "Spike times of rat 3" may be a title over two columns, while "time_ms" is the name of one.
+    if decimal == "," or (names_a_time(above) and len(above.split()) <= 3 and "times" not in above.split()):
+        return NO_SEPARATOR
+    if decimal == "." or any(len(row) > 2 or "." in "".join(row) for row in rows):
+        return ","
+    return NO_SEPARATOR if _are_decimals(path, rows, time_unit) else ","
+
+
+def _names_columns(cells: list[str]) -> bool:
+    """Tell "unit,time" from a title such as "Spike times of rat 12, day 3"."""
+    return any(map(names_a_time, cells)) and all(
+        len(cell.split()) <= 3 and not re.search(r"\b\d", cell) for cell in cells
+    )
+
+
+def _are_decimals(path: Path, rows: list[list[str]], time_unit: str | None) -> bool:
+    """Tell whether lines such as "12,5" under no header are one number or two."""
+    after_comma = [row[1] for row in rows if len(row) == 2]
+    if time_unit == "s" or len(after_comma) < len(rows) or any(re.match(r"0\d", one) for one in after_comma):
+        return True
+    longest = max(map(len, after_comma))
+    if time_unit == "samples" or (len(rows) >= _MANY_ROWS and longest > 1):
+        return False
+    if time_unit is None and longest <= 2:
+        return False  # if these are fractions after all, the unit of time will be found in doubt
+    raise ReadError(
+        f"Cannot tell whether {','.join(rows[0])!r} in {path} is one number or two. "
+        "State decimal=',' for one, or decimal='.' for two."
+    )

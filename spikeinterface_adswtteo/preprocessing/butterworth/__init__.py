@@ -1,0 +1,1 @@
+"""The zero-phase Butterworth filter on arrays."""

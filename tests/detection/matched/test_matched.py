@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import spikeinterface_adswtteo as sa
+
+from ..signals import (
+    FS,
+    NOISE,
+    PLANTED,
+    accuracy,
+    as_recording,
+    assert_planted,
+    detect,
+    noise,
+    places,
+    plant,
+    planted_traces,
+)
+
+MATCHED = "adswtteo_matched"
+
+
+def best_accuracy(recording, method, times, **options):
+    runs = (detect(recording, method, detect_threshold=threshold, **options) for threshold in (3.5, 4, 4.5, 5))
+    return max(accuracy(times, peaks["sample_index"], 15) for peaks in runs)
+
+
+def test_scores_equal_a_plain_numpy_filter():
+    # Every third channel is a neighbour, so the footprints take several strips.
+    recording = as_recording(planted_traces(200.0 * (np.arange(40) % 3 == 0) * np.exp(-np.arange(40) / 9)))
+    recording.set_dummy_probe_from_locations(np.c_[np.arange(40) % 3 * 500.0, np.arange(40) // 3 * 6.0])
+    detector = sa.AdswtteoMatchedPeakDetector(recording)
+    bank, values = detector.bank, recording.get_traces() / detector.noise_levels
+    assert bank.footprints.num_strips.max() > 1
+    peaks = detect(recording, MATCHED, with_features=True)
+    peaks = peaks[peaks["score"] > 10]
+    assert_planted(peaks, 0)
+    for time, channel, score in peaks[["sample_index", "channel_index", "score"]].tolist():
+        members = bank.footprints.channels[channel, : bank.footprints.sizes[channel]]
+        features = (values[time - bank.num_before :][: len(bank.basis), members].T @ bank.basis).ravel()
+        scores = bank.weights[0, channel, :, : len(features)] @ features - bank.penalties[0, channel]
+        assert score == pytest.approx(max(*scores, -values[time, channel] - 1), rel=1e-4)
+
+
+def test_at_its_default_it_beats_a_tuned_threshold_on_faint_spikes_in_correlated_noise():
+    times = np.arange(500, 299_000, 997)
+    traces = noise(300_000, 4) + lfilter([0.35], [1, -0.8], noise(300_000, 1, seed=1), axis=0)
+    plant(traces, times[::2], [90, 60, 25, 10])
+    plant(traces, times[1::2], [8, 20, 45, 55])
+    recording = as_recording(traces, pitch_um=15)
+    levels = np.median(np.abs(traces), axis=0) / 0.6745
+    tuned = best_accuracy(recording, "locally_exclusive", times, noise_levels=levels)
+    assert accuracy(times, detect(recording, MATCHED)["sample_index"], 15) > max(tuned + 0.1, 0.9)
+
+
+def test_every_spike_of_a_burst_is_found():
+    times = (PLANTED[::2, None] + [0, 45, 110, 170]).ravel()
+    assert_planted(detect(as_recording(plant(noise(), times, [150])), MATCHED, detect_threshold=5), 0, times)
+
+
+def test_a_huge_spike_has_no_side_lobes_and_no_echoes():
+    amplitudes = 1000 * np.exp(-np.abs(np.arange(12) - 3) * 20 / 30)
+    recording = sa.fast_bandpass(as_recording(plant(noise(num_channels=12), PLANTED, amplitudes), pitch_um=20))
+    peaks = detect(recording, MATCHED, detect_threshold=5)
+    assert_planted(peaks, 3)
+    assert len(peaks) == len(PLANTED)
+
+
+@pytest.mark.parametrize("second_phase", [0.3, 0.6])
+def test_a_biphasic_spike_is_one_peak_on_its_first_phase(second_phase):
+    traces = plant(plant(noise(), PLANTED, [-150]), PLANTED + 24, [150 * second_phase + 45])
+    assert_planted(detect(as_recording(traces), MATCHED, peak_sign="both", detect_threshold=5), 0)
+
+
+def test_a_large_spike_of_a_shape_never_seen_is_found():
+    traces = planted_traces((0.0, 200.0))
+    traces[1000, 0] = -9 * NOISE
+    assert (0, 1000, 0) in places(detect(as_recording(traces), MATCHED))
+
+
+@pytest.mark.parametrize("common_share", [0, 3])
+def test_noise_alone_gives_a_generic_shape_and_few_peaks(common_share):
+    recording = as_recording(noise(150_000, 8) + common_share * noise(150_000, 1, seed=1), pitch_um=20)
+    with pytest.warns(UserWarning, match="generic spike shape"):
+        assert len(detect(recording, MATCHED)) < 0.5 * 8 * 5
+
+
+def test_the_generic_shape_finds_spikes():
+    recording = as_recording(plant(noise(), PLANTED[:5], [120]))
+    with pytest.warns(UserWarning, match="found 5 clear spikes"):
+        assert_planted(detect(recording, MATCHED, detect_threshold=6), 0, PLANTED[:5])
+
+
+def test_the_learned_shape_is_the_planted_one():
+    learned = sa.learn_matched_filter(as_recording(planted_traces([200.0])))
+    planted = plant(np.zeros((200, 1)), [100], [1.0])[100 + np.round(learned.times_ms * FS / 1000).astype(int), 0]
+    assert not learned.is_generic
+    assert learned.num_clear_spikes == len(PLANTED)
+    np.testing.assert_allclose(learned.shapes.mean(axis=0), planted, atol=0.06)
+
+
+def test_the_radius_follows_the_probe_unless_it_is_turned_off():
+    recording = as_recording(planted_traces(), pitch_um=20)
+    assert len(detect(recording, MATCHED, detect_threshold=7)) == len(PLANTED)
+    assert len(detect(recording, MATCHED, detect_threshold=7, radius_um=None)) == 2 * len(PLANTED)
+
+
+def test_a_slow_stream_is_refused():
+    with pytest.raises(ValueError, match="sampling_frequency"):
+        detect(as_recording(noise(), fs=1000.0), MATCHED)
