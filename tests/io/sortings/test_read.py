@@ -5,7 +5,7 @@ import spikeinterface.extractors as se
 
 import spikeinterface_adswtteo as sa
 
-from .test_recordings import Trap
+from .traps import Trap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(not serializable|will not be saved)")
 TRAINS = {3: [100, 400], 7: [250]}
