@@ -10,8 +10,9 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._core.checks import check_number
 from .._core.units import list_ids
 from . import stored
-from .convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
-from .counts import check_sorting, find_extent, length_of
+from .checks import check_sorting
+from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
+from .spikes.counts import find_extent, length_of
 
 
 def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRecording:

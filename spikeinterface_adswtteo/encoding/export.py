@@ -7,7 +7,8 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.checks import check_integer, check_number
-from .counts import check_sorting, count_spikes, find_extent, length_of
+from .checks import check_sorting
+from .spikes.counts import count_spikes, find_extent, length_of
 
 if TYPE_CHECKING:
     from neo import SpikeTrain

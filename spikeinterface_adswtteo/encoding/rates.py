@@ -8,8 +8,9 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_number
 from .._core.units import ms_to_samples
-from .convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
-from .counts import check_sorting, find_extent, length_of, spikes_between
+from .checks import check_sorting
+from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
+from .spikes.counts import find_extent, length_of, spikes_between
 
 _FAR_SAMPLE = 2**62
 

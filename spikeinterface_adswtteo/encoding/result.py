@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core.arrays import float_dtype
 from . import stored
-from .input_signal import Source
 from .sorting import EncodedSorting
+from .source.input_signal import Source
 
 
 def build_result(

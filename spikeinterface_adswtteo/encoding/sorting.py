@@ -9,7 +9,7 @@ from spikeinterface.core.base import minimum_spike_dtype
 
 from .._compat import cache_spike_vector
 from . import stored
-from .segments import BitSegment, TrainSegment
+from .spikes.segments import BitSegment, TrainSegment
 
 _SPIKES_PER_TILE = 2**19
 

@@ -9,10 +9,10 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.units import list_ids
 from ..encoding import stored
-from ..encoding.counts import length_of
 from ..encoding.decoding import decode
 from ..encoding.export import check_segment_index, sample_range
 from ..encoding.rates import FiringRatesRecording
+from ..encoding.spikes.counts import length_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

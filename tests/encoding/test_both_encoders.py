@@ -10,7 +10,7 @@ import spikeinterface.preprocessing
 import spikeinterface.widgets
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding import blocks
+from spikeinterface_adswtteo.encoding.source import chunks
 
 from .helpers import FIXED, modulated_sorting, recording_of, same_spikes, snr_db, two_segments, waves
 
@@ -73,14 +73,14 @@ def test_spawned_workers_give_the_spikes_of_one_process():
 
 
 @pytest.mark.parametrize("size", [7, 333])
-def test_state_carries_over_blocks_of_any_size(monkeypatch, size):
+def test_state_carries_over_chunks_of_any_size(monkeypatch, size):
     encoders = [
         partial(sa.bsa_encode, **FIXED),
         partial(sa.poisson_encode, seed=0),
         partial(sa.poisson_encode, seed=0, max_rate_hz=250, interval_ms=11, refractory_ms=3, sampling_frequency=2500),
     ]
     expected = [encode(two_segments()) for encode in encoders]
-    monkeypatch.setattr(blocks, "block_size", lambda recording: size)
+    monkeypatch.setattr(chunks, "chunk_size", lambda recording: size)
     for encode, whole in zip(encoders, expected, strict=True):
         pieced = encode(two_segments())
         assert same_spikes(pieced, whole)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._core.checks import check_choice, check_number
 from ..._core.lanes import LANES
+from ..checks import as_real_array
 from .kernels import subtract_spikes
 
 Rule = Literal["ratio", "difference"]
@@ -57,7 +58,7 @@ def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ra
         raise ValueError(f"signal must have shape (samples,) or (samples, channels), got {values.shape}.")
     if values.size == 0:
         raise ValueError(f"signal is empty: its shape is {values.shape}.")
-    taps = check_kernel(kernel)
+    taps = check_taps(kernel)
     if len(taps) > len(values):
         raise ValueError(
             f"The kernel ({len(taps)} taps) is longer than the signal ({len(values)} samples). "
@@ -81,7 +82,7 @@ def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ra
 
 
 class BsaStream:
-    """BSA on a signal that arrives in blocks: each block hands its residual on to the next.
+    """BSA on a signal that arrives in chunks: each chunk hands its residual on to the next.
 
     The arrays that it returns are padded to `width` columns, and are overwritten by the next `push`.
     """
@@ -96,20 +97,20 @@ class BsaStream:
         self._residual = np.zeros((0, self.width))
         self._spikes = np.zeros((0, self.width), dtype=bool)
 
-    def push(self, block: np.ndarray, clip: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the spikes and the residual of the samples that ``block`` settles. ``clip`` limits it to [0, 1]."""
+    def push(self, chunk: np.ndarray, clip: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the spikes and the residual of the samples that ``chunk`` settles. ``clip`` limits it to [0, 1]."""
         num_pending = len(self.pending)
-        num_rows = num_pending + len(block)
+        num_rows = num_pending + len(chunk)
         if num_rows > len(self._residual):
             self._residual = _aligned_zeros(num_rows + len(self._taps), self.width)
             self._spikes = np.zeros(self._residual.shape, dtype=bool)
         residual = self._residual[:num_rows]
         residual[:num_pending] = self.pending
         if clip:
-            np.clip(block, 0.0, 1.0, out=residual[num_pending:, : block.shape[1]])
+            np.clip(chunk, 0.0, 1.0, out=residual[num_pending:, : chunk.shape[1]])
         else:
-            residual[num_pending:, : block.shape[1]] = block
-        residual[num_pending:, block.shape[1] :] = 0
+            residual[num_pending:, : chunk.shape[1]] = chunk
+        residual[num_pending:, chunk.shape[1] :] = 0
         num_steps = max(num_rows - len(self._taps) + 1, 0)
         if num_steps:
             subtract_spikes(residual, self._taps, self._factor, self._margin, self._window, self._spikes)
@@ -118,18 +119,8 @@ class BsaStream:
         return self._spikes[:num_steps], residual[:num_steps]
 
 
-def as_real_array(name: str, values: Any) -> np.ndarray:
-    """Return ``values`` as an array of bools, integers or floats."""
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked values. Fill them first.")
-    array = np.asarray(values)
-    if array.dtype.kind not in "buif":
-        raise ValueError(f"{name} must be an array of real numbers, got {type(values).__name__} of {array.dtype}.")
-    return array
-
-
-def check_kernel(kernel: ArrayLike) -> np.ndarray:
-    """Return a float64 copy of a usable kernel."""
+def check_taps(kernel: ArrayLike) -> np.ndarray:
+    """Return a float64 copy of a usable ``kernel`` argument."""
     taps = as_real_array("kernel", kernel).astype(np.float64)
     if taps.ndim != 1 or taps.size == 0:
         raise ValueError(f"kernel must be a 1-D array with at least one tap, got shape {taps.shape}.")

@@ -15,9 +15,11 @@ from ..._core.lanes import LANES
 from ..._core.units import list_ids
 from ..._signal.sampling import Chunk
 from .. import stored
-from ..blocks import resolve_job_kwargs
-from ..input_signal import EXCERPT_SAMPLES, MAX_SPIKES, Source, check_num_spikes, span_of
+from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
+from ..source.excerpts import EXCERPT_STEPS
+from ..source.input_signal import Source
+from ..source.value_range import span_of
 from .arrays import Rule
 from .fit import BsaParameters, FittingStream, fit_decoder
 from .kernels import set_bits
@@ -65,7 +67,7 @@ def bsa_encode(
         A request estimated to give more spikes is refused before any work.
     job_kwargs : dict, optional
         SpikeInterface's ``n_jobs``, ``pool_engine``, ``mp_context`` and ``progress_bar``. The spikes do not depend on
-        them. A chunk size is accepted and has no effect: the data is always read in the same blocks.
+        them. A chunk size is accepted and has no effect: the data is always cut at the same places.
 
     Returns
     -------
@@ -88,15 +90,14 @@ def bsa_encode(
     """
     request = check_request(rule, kernel, num_taps, threshold)
     limit = check_number("max_spikes", max_spikes, above=0)
-    job_kwargs = resolve_job_kwargs(job_kwargs)
-    signal = Source(source, value_range, rate_kwargs)
+    signal = Source(source, value_range, rate_kwargs, job_kwargs)
     _check_size(signal, request, limit)
 
-    bounds = signal.find_range(job_kwargs)
+    bounds = signal.find_range()
     low, span = bounds[:, 0].copy(), span_of(*bounds.T)
-    pieces, channels = signal.excerpts(bounds[:, 1] > low, max(EXCERPT_SAMPLES, 4 * (request.num_taps or 0)))
-    parameters = choose_parameters(request, (pieces - low[channels]) / span[channels], channels)
-    bits, sums = _encode(signal, parameters, low, span, job_kwargs)
+    excerpts, channels = signal.excerpts(bounds[:, 1] > low, max(EXCERPT_STEPS, 4 * (request.num_taps or 0)))
+    parameters = choose_parameters(request, (excerpts - low[channels]) / span[channels], channels)
+    bits, sums = _encode(signal, parameters, low, span)
     fit = fit_decoder(sums)
     _warn_if_unsuited(signal, len(parameters.taps), fit.snr_db)
 
@@ -126,32 +127,32 @@ class _ChannelGroup:
         self._low, self._span = low[channels], span[channels]
         self.sums = np.zeros((6, len(self._low)))
 
-    def encode(self, block: Chunk, values: np.ndarray, bits: np.ndarray, tile_size: int) -> None:
-        num_steps, num_channels = self._num_steps[block.segment_index], len(self._low)
-        if block.start == 0:
+    def encode(self, chunk: Chunk, values: np.ndarray, bits: np.ndarray, tile_size: int) -> None:
+        num_steps, num_channels = self._num_steps[chunk.segment_index], len(self._low)
+        if chunk.start == 0:
             self._stream, self._step = FittingStream(num_steps, num_channels, self._parameters), 0
         for start in range(0, len(values), tile_size):
             spikes = self._stream.push(values[start : start + tile_size, self._channels], self._low, self._span)
             set_bits(spikes.view(np.uint8), self._step, self._channels.start, num_channels, bits)
             self._step += len(spikes)
-        if block.stop == num_steps:
+        if chunk.stop == num_steps:
             self.sums += self._stream.sums
 
 
 def _encode(
-    signal: Source, parameters: BsaParameters, low: np.ndarray, span: np.ndarray, job_kwargs: dict[str, Any]
+    signal: Source, parameters: BsaParameters, low: np.ndarray, span: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Return the packed spikes of each segment, and the sums for the decoder's fit."""
     num_channels = len(low)
     num_vectors = -(-num_channels // LANES)
-    edges = LANES * np.linspace(0, num_vectors, min(job_kwargs["n_jobs"], num_vectors) + 1).astype(int)
+    edges = LANES * np.linspace(0, num_vectors, min(signal.job_kwargs["n_jobs"], num_vectors) + 1).astype(int)
     groups = [_ChannelGroup(slice(*pair), signal, parameters, low, span) for pair in pairwise(edges.tolist())]
     tile_size = max(_VALUES_PER_TILE // (LANES * num_vectors), 256, 4 * len(parameters.taps))
     bits = [np.zeros((-(-length // 8), num_channels), dtype=np.uint8) for length in signal.num_steps]
     with ThreadPoolExecutor(len(groups)) as threads:
-        for block, values in signal.read(job_kwargs, "bsa_encode"):
+        for chunk, values in signal.read("bsa_encode"):
             encode = partial(
-                _ChannelGroup.encode, block=block, values=values, bits=bits[block.segment_index], tile_size=tile_size
+                _ChannelGroup.encode, chunk=chunk, values=values, bits=bits[chunk.segment_index], tile_size=tile_size
             )
             list(threads.map(encode, groups) if len(groups) > 1 else map(encode, groups))
     return bits, np.hstack([group.sums for group in groups])
@@ -165,8 +166,8 @@ def _check_size(signal: Source, request: BsaRequest, max_spikes: float) -> None:
         )
     num_values = sum(signal.num_steps) * len(signal.ids)
     if num_values > max_spikes:
-        # Each spike takes the kernel's sum out of the signal, and that of a named kernel is near 1.
-        total = abs(request.kernel.sum()) if isinstance(request.kernel, np.ndarray) else 1.0
+        # Each spike takes the sum of the taps out of the signal, and that of designed taps is near 1.
+        total = 1.0 if request.taps is None else abs(request.taps.sum())
         spikes_per_step = min(signal.estimate_mean_level() / total, 1.0) if total else 1.0
         remedy = "Use a longer bin_ms" if signal.is_sorting else "Resample the recording to a lower rate"
         check_num_spikes(spikes_per_step * num_values, max_spikes, remedy)

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import BsaStream, Rule
 from .kernels import add_moments
 
-EDGE_SAMPLES = 100  # left out of the fit at each end, where the kernel runs in and out
+EDGE_SAMPLES = 100  # left out of the fit at each end, where the filter runs in and out
 _MAX_SNR_DB = 120.0  # beyond this the sums are rounding error
 
 
@@ -28,7 +28,7 @@ class DecoderFit(NamedTuple):
 
 
 class FittingStream:
-    """Encodes one segment block by block, and keeps the sums that `fit_decoder` needs."""
+    """Encodes one segment chunk by chunk, and keeps the sums that `fit_decoder` needs."""
 
     def __init__(self, num_samples: int, num_channels: int, parameters: BsaParameters) -> None:
         self._stream = BsaStream(num_channels, *parameters)
@@ -38,13 +38,13 @@ class FittingStream:
         self._unsettled = np.zeros((0, self._stream.width))
         self._moments = np.zeros((5, self._stream.width))
 
-    def push(self, block: np.ndarray, low: np.ndarray | float = 0.0, span: np.ndarray | float = 1.0) -> np.ndarray:
-        """Encode ``(block - low) / span``, and return the next rows of spikes as `BsaStream.push` does."""
+    def push(self, chunk: np.ndarray, low: np.ndarray | float = 0.0, span: np.ndarray | float = 1.0) -> np.ndarray:
+        """Encode ``(chunk - low) / span``, and return the next rows of spikes as `BsaStream.push` does."""
         num_unsettled, first = len(self._unsettled), self._stream.num_steps
-        signal = np.zeros((num_unsettled + len(block), self._stream.width))
+        signal = np.zeros((num_unsettled + len(chunk), self._stream.width))
         signal[:num_unsettled] = self._unsettled
         scaled = signal[num_unsettled:, : self._num_channels]
-        np.subtract(block, low, out=scaled)
+        np.subtract(chunk, low, out=scaled)
         scaled /= span
         spikes, residual = self._stream.push(signal[num_unsettled:], clip=True)
         self._add(first, signal[: len(residual)], residual)

@@ -34,7 +34,7 @@ def subtract_spikes(
             largest_error = largest_error + abs(load(residual, tap, column))
         fired = zero
         for step in range(num_steps):
-            # One sweep subtracts the previous step's spikes, slides the window and makes this step's sums.
+            # One pass subtracts the previous step's spikes, slides the window and makes this step's sums.
             newest = load(residual, step + last, column)
             slide, is_open = 1, True
             if factor == 1.0:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.checks import check_choice, check_integer
-from .arrays import RULES, Rule, check_kernel, check_threshold
+from .arrays import RULES, Rule, check_taps, check_threshold
 from .fit import BsaParameters, FittingStream, fit_decoder
 
 MAX_TAPS = 10_000
 
-# A low-pass kernel's cutoff, in cycles per kernel length. Near 0 it is a plain Hann window; None is the boxcar.
+# A low-pass filter's cutoff, in cycles per filter length. Near 0 it is a plain Hann window; None is the boxcar.
 _CUTOFFS: dict[str, tuple[float | None, ...]] = {"lowpass": (0.01, 1.5, 2.0), "boxcar": (None,)}
 _LENGTHS = (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128)
 # The sum of the taps: what a spike in every sample decodes to. Above 1 it leaves headroom for steep slopes.
@@ -29,7 +29,8 @@ class BsaRequest(NamedTuple):
     """The user's choices, with None for each one left open."""
 
     rule: Rule | None
-    kernel: str | np.ndarray | None
+    shape: str | None
+    taps: np.ndarray | None
     num_taps: int | None
     threshold: float | None
 
@@ -48,34 +49,34 @@ def check_request(rule: Any, kernel: Any, num_taps: Any, threshold: Any) -> BsaR
     """Check the parameters that were given."""
     if num_taps is not None:
         num_taps = check_integer("num_taps", num_taps, at_least=1, at_most=MAX_TAPS)
-    if isinstance(kernel, str):
-        check_choice("kernel", kernel, _CUTOFFS)
-    elif kernel is not None:
-        kernel = check_kernel(kernel)
-        if num_taps not in (None, len(kernel)):
-            raise ValueError(f"The kernel has {len(kernel)} taps but num_taps is {num_taps}. Leave num_taps out.")
-        num_taps = len(kernel)
+    shape = check_choice("kernel", kernel, _CUTOFFS) if isinstance(kernel, str) else None
+    taps = None if shape or kernel is None else check_taps(kernel)
+    if taps is not None:
+        if num_taps not in (None, len(taps)):
+            raise ValueError(f"The kernel has {len(taps)} taps but num_taps is {num_taps}. Leave num_taps out.")
+        num_taps = len(taps)
     return BsaRequest(
         None if rule is None else check_choice("rule", rule, RULES),
-        kernel,
+        shape,
+        taps,
         num_taps,
         None if threshold is None else check_threshold(threshold),
     )
 
 
-def choose_parameters(request: BsaRequest, pieces: np.ndarray, piece_channels: np.ndarray) -> BsaParameters:
-    """Return the parameters within ``request`` that decode ``pieces`` with the best mean SNR over channels.
+def choose_parameters(request: BsaRequest, excerpts: np.ndarray, excerpt_channels: np.ndarray) -> BsaParameters:
+    """Return the parameters within ``request`` that decode ``excerpts`` with the best mean SNR over channels.
 
-    ``pieces`` holds excerpts scaled to [0, 1], one per column, and ``piece_channels`` the channel of each.
+    ``excerpts`` holds excerpts scaled to [0, 1], one per column, and ``excerpt_channels`` the channel of each.
     The error has many local minima, so the best few points of a coarse grid are each followed downhill.
     """
-    _, groups = np.unique(piece_channels, return_inverse=True)
+    _, groups = np.unique(excerpt_channels, return_inverse=True)
     membership = np.eye(groups.max() + 1)[groups]
 
     @cache
     def snr_db(candidate: _Candidate) -> float:
-        stream = FittingStream(len(pieces), len(piece_channels), _parameters(request, *candidate))
-        stream.push(pieces)
+        stream = FittingStream(len(excerpts), len(excerpt_channels), _parameters(request, *candidate))
+        stream.push(excerpts)
         per_channel = fit_decoder(stream.sums @ membership).snr_db
         # Rounding makes near ties go to the first candidate, whatever the signal's scale.
         return round(float(np.nan_to_num(per_channel).mean()), 3)
@@ -84,10 +85,10 @@ def choose_parameters(request: BsaRequest, pieces: np.ndarray, piece_channels: n
         levels = levels if request.threshold is None else _COARSE_LEVELS[:1]
         return max(product(designs, levels), key=snr_db)
 
-    is_designed = not isinstance(request.kernel, np.ndarray)
-    families = [request.kernel] if isinstance(request.kernel, str) else list(_CUTOFFS)
-    cutoffs = [cutoff for family in families for cutoff in _CUTOFFS[family]] if is_designed else [None]
-    lengths = [request.num_taps] if request.num_taps else [n for n in _LENGTHS if n <= len(pieces) // 4] or [1]
+    is_designed = request.taps is None
+    shapes = [request.shape] if request.shape else list(_CUTOFFS)
+    cutoffs = [cutoff for shape in shapes for cutoff in _CUTOFFS[shape]] if is_designed else [None]
+    lengths = [request.num_taps] if request.num_taps else [n for n in _LENGTHS if n <= len(excerpts) // 4] or [1]
 
     def refine(best: _Candidate) -> _Candidate:
         while True:
@@ -119,18 +120,15 @@ def _around(values: Sequence[Any], value: Any) -> Sequence[Any]:
 
 
 def _parameters(request: BsaRequest, design: _Design, level: float) -> BsaParameters:
-    if isinstance(request.kernel, np.ndarray):
-        taps = request.kernel
-    else:
-        taps = _unit_kernel(design.cutoff, design.num_taps) * design.total
+    taps = _unit_taps(design.cutoff, design.num_taps) * design.total if request.taps is None else request.taps
     if request.threshold is not None:
         return BsaParameters(taps, request.threshold, design.rule)
-    # On a signal above the kernel, error2 - error1 is the kernel's sum: the largest threshold that can be met.
+    # On a signal above the taps, error2 - error1 is their sum: the largest threshold that can be met.
     return BsaParameters(taps, level if design.rule == "ratio" else level * abs(float(taps.sum())), design.rule)
 
 
 @cache
-def _unit_kernel(cutoff: float | None, num_taps: int) -> np.ndarray:
+def _unit_taps(cutoff: float | None, num_taps: int) -> np.ndarray:
     if cutoff is None:
         return np.full(num_taps, 1 / num_taps)
     from scipy.signal import firwin

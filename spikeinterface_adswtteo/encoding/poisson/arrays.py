@@ -1,4 +1,4 @@
-"""Poisson rate encoding on arrays that arrive in blocks."""
+"""Poisson rate encoding on arrays that arrive in chunks."""
 
 import math
 from collections.abc import Callable
@@ -52,7 +52,7 @@ class PoissonStream:
         # The cumulative expected count over the last refractory period, at these output samples.
         self._past_edges, self._past_counts = np.zeros(1), np.zeros((1, num_channels))
         self._buffers = _spike_buffers(0)
-        self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
+        self._chunks: list[tuple[np.ndarray, np.ndarray]] = []
 
     def push(self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> None:
         """Encode rows that each stand for ``weights`` input samples, and lie between the output samples ``edges``."""
@@ -62,8 +62,8 @@ class PoissonStream:
             scale, weights = (np.zeros(values.shape[1]), np.ones(values.shape[1]), math.inf), np.ones(len(values))
         values = values.view()
         values.flags.writeable = False  # a writable array would be compiled for separately
-        # Successive blocks fill the same buffers, until these are unlikely to hold one more.
-        last_count = len(self._blocks[-1][0]) if self._blocks else 0
+        # Successive chunks fill the same buffers, until these are unlikely to hold one more.
+        last_count = len(self._chunks[-1][0]) if self._chunks else 0
         if len(self._buffers[0]) <= 1.25 * last_count:
             self._buffers = _spike_buffers(1.5 * last_count)
         while True:
@@ -79,7 +79,7 @@ class PoissonStream:
             self._check_total(self.num_spikes + expected)
             self._buffers = _spike_buffers(1.25 * max(expected, len(self._buffers[0])))
         self._state = trial
-        self._blocks.append((self._buffers[0][:count], self._buffers[1][:count]))
+        self._chunks.append((self._buffers[0][:count], self._buffers[1][:count]))
         self._buffers = (self._buffers[0][count:], self._buffers[1][count:])
         self.num_spikes += count
         self._check_total(self.num_spikes)
@@ -87,13 +87,13 @@ class PoissonStream:
     def finish(self) -> list[np.ndarray]:
         """Return each channel's spikes, as output samples."""
         counts = np.zeros(len(self._seeds), dtype=np.int64)
-        for _, channel_indices in self._blocks:
+        for _, channel_indices in self._chunks:
             counts += np.bincount(channel_indices, minlength=len(counts))
         stops = np.cumsum(counts)
         cursors, grouped = stops - counts, np.empty(self.num_spikes, dtype=np.int64)
-        self._blocks.reverse()
-        while self._blocks:
-            group_by_channel(*self._blocks.pop(), cursors, grouped)
+        self._chunks.reverse()
+        while self._chunks:
+            group_by_channel(*self._chunks.pop(), cursors, grouped)
         return np.split(grouped, stops[:-1])
 
     def _hazards(self, counts: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,23 +121,23 @@ class PoissonStream:
 
 
 class IntervalAverager:
-    """Averages a segment over intervals that need not line up with its blocks, nor divide its length."""
+    """Averages a segment over intervals that need not line up with its chunks, nor divide its length."""
 
     def __init__(self, num_samples: int, interval_samples: int) -> None:
         self._num_samples, self._interval = num_samples, interval_samples
         self._position = 0
         self._partial_sum: np.ndarray | float = 0.0
 
-    def push(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means of the intervals that end in ``block``, and their edges in samples."""
-        start, stop = self._position, self._position + len(block)
+    def push(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means of the intervals that end in ``chunk``, and their edges in samples."""
+        start, stop = self._position, self._position + len(chunk)
         self._position = stop
         edges = np.arange(start - start % self._interval, stop + 1, self._interval)
         if self._interval == 1:
-            return block, edges
+            return chunk, edges
         if stop == self._num_samples and edges[-1] < stop:
             edges = np.append(edges, stop)
-        sums = np.add.reduceat(block, np.maximum(edges[edges < stop] - start, 0), axis=0, dtype=np.float64)
+        sums = np.add.reduceat(chunk, np.maximum(edges[edges < stop] - start, 0), axis=0, dtype=np.float64)
         sums[0] += self._partial_sum
         self._partial_sum = sums[-1] if edges[-1] < stop else 0.0
         return sums[: len(edges) - 1] / np.diff(edges)[:, None], edges

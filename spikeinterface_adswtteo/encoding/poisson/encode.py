@@ -11,10 +11,12 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..._core.checks import check_integer, check_number
 from ..._core.units import ms_to_samples
 from .. import stored
-from ..blocks import resolve_job_kwargs
-from ..convolved import MAX_SIGMA_STEPS
-from ..input_signal import EXCERPT_SAMPLES, MAX_SPIKES, Source, check_num_spikes, span_of
+from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
+from ..source.excerpts import EXCERPT_STEPS
+from ..source.input_signal import Source
+from ..source.value_range import span_of
+from ..spikes.convolved import MAX_SIGMA_STEPS
 from .arrays import MAX_REFRACTORY_SHARE, IntervalAverager, PoissonStream, UnreachableRateError, choose_smoothing
 
 DEFAULT_MAX_RATE_HZ = 100.0
@@ -111,8 +113,7 @@ def poisson_encode(
     # 53 bits survive any reader of JSON.
     seed = secrets.randbits(53) if seed is None else check_integer("seed", seed, at_least=0)
     limit = check_number("max_spikes", max_spikes, above=0)
-    job_kwargs = resolve_job_kwargs(job_kwargs)
-    signal = Source(source, value_range, rate_kwargs)
+    signal = Source(source, value_range, rate_kwargs, job_kwargs)
     clock = _make_clock(signal, sampling_frequency, interval_ms, refractory_ms)
     step_frequency, ones = signal.recording.sampling_frequency, np.ones(len(signal.ids))
 
@@ -126,12 +127,12 @@ def poisson_encode(
         ceiling = max_rate_hz / step_frequency
         if (most := ceiling * sum(signal.num_steps) * len(ones)) > limit:
             check_num_spikes(most * signal.estimate_mean_level(), limit, _REMEDY)
-        bounds = signal.find_range(job_kwargs)
+        bounds = signal.find_range()
         low, high = bounds.T.copy()
         rate_map = _RateMap(low, ceiling / span_of(low, high) * (high > low), ceiling)
         properties = {stored.GAIN: (high - low) / max_rate_hz, stored.OFFSET: low, stored.VALUE_RANGE: bounds}
 
-    trains = _encode(signal, rate_map, clock, seed, limit, job_kwargs)
+    trains = _encode(signal, rate_map, clock, seed, limit)
     parameters = {
         "max_rate_hz": max_rate_hz,
         "interval_ms": 1000 * clock.interval_steps / step_frequency,
@@ -166,9 +167,7 @@ def _make_clock(signal: Source, frequency: float | None, interval_ms: float | No
     )
 
 
-def _encode(
-    signal: Source, rate_map: _RateMap, clock: _Clock, seed: int, max_spikes: float, job_kwargs: dict[str, Any]
-) -> list[list[np.ndarray]]:
+def _encode(signal: Source, rate_map: _RateMap, clock: _Clock, seed: int, max_spikes: float) -> list[list[np.ndarray]]:
     """Return the spikes of each segment and channel."""
     trains = [[np.empty(0, dtype=np.int64)] * len(signal.ids) for _ in signal.num_steps]
     seeds = np.random.SeedSequence(seed).spawn(len(trains))
@@ -179,9 +178,9 @@ def _encode(
         if num_earlier_spikes + num_spikes > 1.1 * max_spikes + 100:
             check_num_spikes(num_earlier_spikes + num_spikes, max_spikes, _REMEDY)
 
-    for block, values in signal.read(job_kwargs, "poisson_encode"):
-        index = block.segment_index
-        if block.start == 0:
+    for chunk, values in signal.read("poisson_encode"):
+        index = chunk.segment_index
+        if chunk.start == 0:
             averager = IntervalAverager(signal.num_steps[index], clock.interval_steps)
             stream = PoissonStream(*rate_map, clock.dead_samples, seeds[index], check_total)
             end = signal.num_samples[index] * clock.samples_per_step / signal.samples_per_step
@@ -194,10 +193,10 @@ def _encode(
             try:
                 stream.push(means, weights, edges)
             except UnreachableRateError as error:
-                step = min(int(error.sample_index / clock.samples_per_step), block.stop - 1)
+                step = min(int(error.sample_index / clock.samples_per_step), chunk.stop - 1)
                 place = signal.describe_place(error.channel_index, index, step)
                 raise ValueError(f"The rate of {place} cannot be reached: {_refractory_advice(clock)}") from None
-        if block.stop == signal.num_steps[index]:
+        if chunk.stop == signal.num_steps[index]:
             trains[index] = stream.finish()
             num_earlier_spikes += stream.num_spikes
     return trains
@@ -213,8 +212,8 @@ def _refractory_advice(clock: _Clock) -> str:
 
 def _choose_smoothing_ms(signal: Source, rate_map: _RateMap, clock: _Clock) -> float:
     step_frequency = signal.recording.sampling_frequency
-    size = min(max(EXCERPT_SAMPLES, int(2 * step_frequency)), 32 * EXCERPT_SAMPLES)
-    pieces, channels = signal.excerpts(rate_map.gain > 0, size)
-    expected_counts = np.clip((pieces - rate_map.low[channels]) * rate_map.gain[channels], 0, rate_map.ceiling)
+    size = min(max(EXCERPT_STEPS, int(2 * step_frequency)), 32 * EXCERPT_STEPS)
+    excerpts, channels = signal.excerpts(rate_map.gain > 0, size)
+    expected_counts = np.clip((excerpts - rate_map.low[channels]) * rate_map.gain[channels], 0, rate_map.ceiling)
     finest_steps = max(clock.interval_steps / 2, 1 / clock.samples_per_step if clock.samples_per_step < 1 else 0.5)
     return 1000 * min(choose_smoothing(expected_counts, finest_steps), MAX_SIGMA_STEPS) / step_frequency

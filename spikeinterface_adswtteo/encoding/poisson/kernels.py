@@ -46,11 +46,11 @@ def draw_spikes(
     sample_indices: np.ndarray,
     channel_indices: np.ndarray,
 ) -> int:
-    """Write the spikes of a block to the last two arrays and return their number, or -1 if they do not fit.
+    """Write the spikes of a chunk to the last two arrays and return their number, or -1 if they do not fit.
 
     Row t expects ``clip((values[t] - low) * gain, 0, ceiling) * weights[t]`` spikes between the output samples
     ``edges[t]`` and ``edges[t + 1]``. ``remaining`` is each channel's exponential interval, in expected spikes,
-    still to be used up; with the three arrays after it, it carries over to the next block.
+    still to be used up; with the three arrays after it, it carries over to the next chunk.
     """
     num_channels = np.uint64(values.shape[1])
     num_spikes = 0

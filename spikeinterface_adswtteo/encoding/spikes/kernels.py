@@ -1,25 +1,9 @@
-"""The compiled loops that both encoders share."""
+"""The compiled convolutions of spike counts."""
 
 import numpy as np
 
-from .._core.compiling import kernel, kernel_with
-from .._core.lanes import LANES, broadcast, load, store
-
-
-@kernel
-def widen_range(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """Widen each column's ``low`` and ``high`` to hold ``values``. A NaN makes ``high`` infinite.
-
-    NumPy takes two passes for this, and is slow along the first axis of a narrow array.
-    """
-    infinity = values.dtype.type(np.inf)
-    for row in range(len(values)):
-        row_values = values[row]
-        for column in range(len(row_values)):
-            value = row_values[column]
-            low[column] = value if value < low[column] else low[column]
-            value = value if value == value else infinity
-            high[column] = value if value > high[column] else high[column]
+from ..._core.compiling import kernel, kernel_with
+from ..._core.lanes import LANES, broadcast, load, store
 
 
 @kernel_with(fastmath={"contract"})  # fuses multiply and add as the lanes of convolve_dense do

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseSorting, FrameSliceSorting, UnitsSelectionSorting
@@ -13,9 +13,9 @@ from spikeinterface.core.segmentutils import (
     SplitSegmentSorting,
 )
 
-from .._compat import arguments_of, stated_t_start, time_shift_s
+from ..._compat import arguments_of, stated_t_start, time_shift_s
+from ..stored import find_encoding
 from .segments import BitSegment, CompactSegment
-from .stored import find_encoding
 
 # Keeps a spike on a bin's edge in that bin, when the bin is not a whole number of samples.
 _EDGE_TOLERANCE = 1e-6
@@ -26,15 +26,6 @@ class Extent(NamedTuple):
 
     t_start: float
     num_samples: int | None
-
-
-def check_sorting(name: str, sorting: Any) -> None:
-    """Refuse anything but a Sorting."""
-    if not isinstance(sorting, BaseSorting):
-        raise TypeError(
-            f"{name} must be a SpikeInterface Sorting, got {type(sorting).__name__}. Open a folder with read_sorting, "
-            "or make one from a Recording with bsa_encode, poisson_encode or detect_spikes."
-        )
 
 
 def find_extent(sorting: BaseSorting, segment_index: int) -> Extent:

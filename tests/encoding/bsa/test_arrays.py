@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.encoding.bsa.arrays import BsaStream
 
-from .helpers import DATA, KERNEL, waves
+from ..helpers import DATA, KERNEL, waves
 
 
 def plain_bsa(signal, kernel, threshold, rule):
@@ -55,10 +55,10 @@ def test_spikes_equal_those_of_a_plain_loop(rule, decimals, seed, num_taps, extr
 
 
 @given(cuts=st.lists(st.integers(0, 300), max_size=12))
-def test_blocks_of_any_size_hand_on_their_residual(cuts):
+def test_chunks_of_any_size_hand_on_their_residual(cuts):
     signal = 0.5 + waves(300, 1) / 3
     stream = BsaStream(1, KERNEL, 1.0, "difference")
-    spikes = np.concatenate([stream.push(block)[0][:, 0].copy() for block in np.split(signal, sorted(cuts))])
+    spikes = np.concatenate([stream.push(chunk)[0][:, 0].copy() for chunk in np.split(signal, sorted(cuts))])
     np.testing.assert_array_equal(spikes, plain_bsa(signal[:, 0], KERNEL.tolist(), 1.0, "difference")[:285])
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecordingSegment, BaseSorting
 
-from .._core.checks import check_number
-from .._core.lanes import LANES
+from ..._core.checks import check_number
+from ..._core.lanes import LANES
 from .counts import count_spikes
-from .signal_kernels import convolve_dense, convolve_sparse
+from .kernels import convolve_dense, convolve_sparse
 
 _VALUES_PER_TILE = 2**16
 _DENSE_SHARE = 0.05  # of the bins holding spikes, past which skipping the empty ones no longer pays

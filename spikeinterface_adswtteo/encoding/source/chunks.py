@@ -1,4 +1,4 @@
-"""Reading a recording in order, in blocks, with workers reading ahead."""
+"""Reading a recording in order, in chunks, with workers reading ahead."""
 
 import math
 import multiprocessing
@@ -15,11 +15,11 @@ from spikeinterface.core.job_tools import ensure_n_jobs, fix_job_kwargs, job_key
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from .._core.arrays import as_kernel_input
-from .._signal.sampling import Chunk
+from ..._core.arrays import as_kernel_input
+from ..._signal.sampling import Chunk, read_chunk, segment_lengths
 
-_BLOCK_DURATION_S = 4.0
-_MAX_BLOCK_VALUES = 2**21
+_CHUNK_DURATION_S = 4.0  # long beside the margins that a lazy filter reads twice
+_MAX_CHUNK_VALUES = 2**21  # 16 MiB of float64
 _worker_recording: BaseRecording | None = None
 
 
@@ -30,46 +30,45 @@ def resolve_job_kwargs(job_kwargs: dict[str, Any] | None) -> dict[str, Any]:
     return fix_job_kwargs(job_kwargs)
 
 
-def block_size(recording: BaseRecording) -> int:
-    """The samples in a block, which is never taken from ``job_kwargs``.
+def chunk_size(recording: BaseRecording) -> int:
+    """The samples in a chunk, which is never taken from ``job_kwargs``.
 
     A lazy filter's output differs a little with where it is cut, and the least difference moves spikes.
     """
     num_channels = recording.get_num_channels()
-    # A lazy recording may hide many more channels and samples than it shows, so only stored ones get longer blocks.
-    size = max(recording.sampling_frequency * _BLOCK_DURATION_S, 1024, _is_stored(recording) * 2**20 / num_channels)
-    return max(int(min(size, _MAX_BLOCK_VALUES / num_channels)), 64)
+    # A lazy recording may hide many more channels and samples than it shows, so only stored ones get longer chunks.
+    size = max(recording.sampling_frequency * _CHUNK_DURATION_S, 1024, _is_stored(recording) * 2**20 / num_channels)
+    return max(int(min(size, _MAX_CHUNK_VALUES / num_channels)), 64)
 
 
-def read_block(recording: BaseRecording, block: Chunk) -> np.ndarray:
-    """Return a block as a read-only, C-contiguous array of the smallest float type that holds it."""
-    traces = recording.get_traces(segment_index=block.segment_index, start_frame=block.start, end_frame=block.stop)
-    return as_kernel_input(traces)
+def read_values(recording: BaseRecording, chunk: Chunk) -> np.ndarray:
+    """Return a chunk as a read-only, C-contiguous array of the smallest float type that holds it."""
+    return as_kernel_input(read_chunk(recording, chunk))
 
 
-def map_blocks(
+def map_chunks(
     function: Callable[[BaseRecording, Chunk], Any], recording: BaseRecording, job_kwargs: dict[str, Any], job_name: str
 ) -> Iterator[tuple[Chunk, Any]]:
-    """Yield each block with ``function(recording, block)``, in order.
+    """Yield each chunk with ``function(recording, chunk)``, in order.
 
     SpikeInterface's executor starts every chunk at once, so a consumer slower than the workers would end up holding
-    the whole recording. Here the workers stay a few blocks ahead.
+    the whole recording. Here the workers stay a few chunks ahead.
     """
-    size = block_size(recording)
-    lengths = [recording.get_num_samples(index) for index in range(recording.get_num_segments())]
-    blocks = (
+    size = chunk_size(recording)
+    lengths = segment_lengths(recording)
+    chunks = (
         Chunk(index, start, min(start + size, length))
         for index, length in enumerate(lengths)
         for start in range(0, length, size)
     )
-    num_blocks = sum(math.ceil(length / size) for length in lengths)
+    num_chunks = sum(math.ceil(length / size) for length in lengths)
     # Stored traces are read sooner than a worker could hand them over.
-    n_jobs = 1 if _is_stored(recording) else min(job_kwargs["n_jobs"], num_blocks)
+    n_jobs = 1 if _is_stored(recording) else min(job_kwargs["n_jobs"], num_chunks)
     if n_jobs > 1:
-        results = _read_ahead(function, recording, blocks, n_jobs, job_kwargs)
+        results = _read_ahead(function, recording, chunks, n_jobs, job_kwargs)
     else:
-        results = ((block, function(recording, block)) for block in blocks)
-    yield from tqdm(results, desc=job_name, total=num_blocks) if job_kwargs["progress_bar"] else results
+        results = ((chunk, function(recording, chunk)) for chunk in chunks)
+    yield from tqdm(results, desc=job_name, total=num_chunks) if job_kwargs["progress_bar"] else results
 
 
 def _is_stored(recording: BaseRecording) -> bool:
@@ -79,7 +78,7 @@ def _is_stored(recording: BaseRecording) -> bool:
 def _read_ahead(
     function: Callable[[BaseRecording, Chunk], Any],
     recording: BaseRecording,
-    blocks: Iterator[Chunk],
+    chunks: Iterator[Chunk],
     n_jobs: int,
     job_kwargs: dict[str, Any],
 ) -> Iterator[tuple[Chunk, Any]]:
@@ -99,13 +98,13 @@ def _read_ahead(
         raise ValueError(f"pool_engine must be 'process' or 'thread', got {job_kwargs['pool_engine']!r}.")
     ahead: deque[tuple[Chunk, Future[Any]]] = deque()
     try:
-        for block in blocks:
-            ahead.append((block, pool.submit(task, block)))
+        for chunk in chunks:
+            ahead.append((chunk, pool.submit(task, chunk)))
             if len(ahead) > 2 * n_jobs:
                 oldest, future = ahead.popleft()
                 yield oldest, future.result()
-        for block, future in ahead:
-            yield block, future.result()
+        for chunk, future in ahead:
+            yield chunk, future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -116,5 +115,5 @@ def _start_worker(recording: BaseRecording, max_threads: int | None) -> None:
     threadpool_limits(limits=max_threads)
 
 
-def _run_in_worker(function: Callable[[BaseRecording, Chunk], Any], block: Chunk) -> Any:
-    return function(_worker_recording, block)
+def _run_in_worker(function: Callable[[BaseRecording, Chunk], Any], chunk: Chunk) -> Any:
+    return function(_worker_recording, chunk)

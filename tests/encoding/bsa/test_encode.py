@@ -6,7 +6,7 @@ import pytest
 
 import spikeinterface_adswtteo as sa
 
-from .helpers import (
+from ..helpers import (
     DATA,
     FIXED,
     KERNEL,

@@ -8,7 +8,7 @@ from scipy import stats
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.encoding.poisson.arrays import IntervalAverager
 
-from .helpers import histogram, modulated_sorting, parameters_of, recording_of, same_spikes, snr_db, waves
+from ..helpers import histogram, modulated_sorting, parameters_of, recording_of, same_spikes, snr_db, waves
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 FINE_HZ = 1e7
@@ -109,9 +109,9 @@ def test_signal_is_averaged_over_intervals_that_need_not_divide_it():
 
 
 @given(interval=st.integers(1, 120), cuts=st.sets(st.integers(1, 99), max_size=8))
-def test_interval_means_do_not_depend_on_the_blocks(interval, cuts):
+def test_interval_means_do_not_depend_on_the_chunks(interval, cuts):
     signal, averager = waves(100), IntervalAverager(100, interval)
-    means = np.vstack([averager.push(block)[0] for block in np.split(signal, sorted(cuts))])
+    means = np.vstack([averager.push(chunk)[0] for chunk in np.split(signal, sorted(cuts))])
     np.testing.assert_allclose(means, [signal[start : start + interval].mean(0) for start in range(0, 100, interval)])
 
 
@@ -181,7 +181,7 @@ def test_surrogate_of_kilosort_keeps_ids_and_rates(public_data):
     assert (np.abs(counts - expected) < 4 * np.sqrt(expected)).all()
 
 
-def test_block_with_more_spikes_than_the_buffer_holds_keeps_them_all():
+def test_chunk_with_more_spikes_than_the_buffer_holds_keeps_them_all():
     assert encode_rates(np.full(100, 1.5e7)).count_total_num_spikes() == pytest.approx(1.5e6, abs=5000)
 
 

@@ -1,0 +1,37 @@
+"""Checks that several of the encoders' functions make."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseSorting
+
+MAX_SPIKES = 500_000_000  # 12 GB as SpikeInterface's spike vector
+
+
+def as_real_array(name: str, values: Any) -> np.ndarray:
+    """Return ``values`` as an array of bools, integers or floats."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values. Fill them first.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "buif":
+        raise ValueError(f"{name} must be an array of real numbers, got {type(values).__name__} of {array.dtype}.")
+    return array
+
+
+def check_sorting(name: str, sorting: Any) -> None:
+    """Refuse anything but a Sorting."""
+    if not isinstance(sorting, BaseSorting):
+        raise TypeError(
+            f"{name} must be a SpikeInterface Sorting, got {type(sorting).__name__}. Open a folder with read_sorting, "
+            "or make one from a Recording with bsa_encode, poisson_encode or detect_spikes."
+        )
+
+
+def check_num_spikes(estimate: float, max_spikes: float, remedy: str) -> None:
+    """Refuse a result past the limit."""
+    if estimate > max_spikes:
+        about = f"{float(f'{estimate:.3g}'):,.0f}" if estimate < 1e15 else f"{estimate:.3g}"
+        raise ValueError(
+            f"This would give about {about} spikes, more than the limit of {max_spikes:,.0f}. "
+            f"{remedy}, encode fewer channels or less time, or raise max_spikes."
+        )

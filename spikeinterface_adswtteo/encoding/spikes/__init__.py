@@ -1,0 +1,1 @@
+"""Holding spikes compactly, and counting and filtering those of any Sorting."""
