@@ -3,12 +3,29 @@
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseSorting, NumpySorting
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
+
+# SpikeInterface's Recordings and Sortings
 
 
 def arguments_of(extractor: Any) -> dict[str, Any]:
-    """The arguments that a Recording or a Sorting records for its provenance."""
+    """The arguments that a Recording or a Sorting records for its provenance. Changes to the dict are kept."""
     return extractor._kwargs
+
+
+def record_arguments(extractor: Any, /, **arguments: Any) -> None:
+    """State the arguments with which a worker process, or ``spikeinterface.load``, makes ``extractor`` again."""
+    extractor._kwargs = arguments
+
+
+def forbid_json(extractor: Any) -> None:
+    """Keep SpikeInterface from writing the arguments of ``extractor`` as JSON."""
+    extractor._serializability["json"] = False
+
+
+def registered_recording(sorting: BaseSorting) -> BaseRecording | None:
+    """The Recording that ``sorting.register_recording`` was given."""
+    return sorting._recording
 
 
 def cache_spike_vector(sorting: BaseSorting, spikes: np.ndarray) -> None:
@@ -26,3 +43,39 @@ def stated_t_start(sorting_segment: Any) -> float | None:
 def time_shift_s(sorting_segment: Any) -> float:
     """How far ``shift_times`` has moved a segment that has a start."""
     return float(sorting_segment._t_start - sorting_segment._native_t_start)
+
+
+# SpikeInterface's extractors that read through Neo
+
+
+def parse_header(extractor_class: Any, arguments: dict[str, Any]) -> Any:
+    """Return the Neo reader that ``extractor_class(**arguments)`` would use, before any stream is chosen."""
+    # Only its constructor knows how an extractor calls Neo. It parses the header before it looks up the stream.
+    unfinished = extractor_class.__new__(extractor_class)
+    try:
+        unfinished.__init__(stream_id="no such stream", **arguments)
+    except Exception:
+        if not hasattr(unfinished, "neo_reader"):
+            raise
+    return unfinished.neo_reader
+
+
+def open_parsed(extractor_class: Any, neo_reader: Any, arguments: dict[str, Any]) -> Any:
+    """Return ``extractor_class(**arguments)`` without parsing the header again, which takes minutes for Plexon."""
+    recording = extractor_class.__new__(extractor_class)
+    recording.neo_reader = neo_reader
+    recording.__init__(**arguments)
+    return recording
+
+
+# Neo's readers
+
+
+def has_openephys_gaps(neo_reader: Any) -> bool:
+    """Whether a reader of legacy Open Ephys files found a pause inside a segment."""
+    return bool(neo_reader._gap_mode)
+
+
+def openephys_records(neo_reader: Any, segment_index: int) -> tuple[dict[int, np.ndarray], int]:
+    """The mapped records of a legacy Open Ephys segment by channel index, and the timestamp of its first sample."""
+    return neo_reader._sigs_memmap[segment_index], int(neo_reader._sig_timestamp0[segment_index])

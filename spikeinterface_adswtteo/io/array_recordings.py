@@ -6,6 +6,8 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 
+from .._compat import record_arguments
+
 
 class MappedRecording(BaseRecording):
     """An array at some offset in a file, stored sample by sample (``time_axis=0``) or channel by channel.
@@ -26,15 +28,16 @@ class MappedRecording(BaseRecording):
         super().__init__(sampling_frequency, list(range(num_channels)), np.dtype(dtype).newbyteorder("="))
         layout = {"dtype": dtype, "offset": file_offset, "shape": (num_samples, num_channels), "order": "CF"[time_axis]}
         self.add_recording_segment(_MappedSegment(file_path, layout, sampling_frequency))
-        self._kwargs = {
-            "file_path": str(file_path),
-            "sampling_frequency": sampling_frequency,
-            "dtype": dtype,
-            "num_samples": num_samples,
-            "num_channels": num_channels,
-            "file_offset": file_offset,
-            "time_axis": time_axis,
-        }
+        record_arguments(
+            self,
+            file_path=str(file_path),
+            sampling_frequency=sampling_frequency,
+            dtype=dtype,
+            num_samples=num_samples,
+            num_channels=num_channels,
+            file_offset=file_offset,
+            time_axis=time_axis,
+        )
 
 
 class _MappedSegment(BaseRecordingSegment):
@@ -62,4 +65,4 @@ class LoadedWavRecording(BaseRecording):
         traces = traces[:, None] if traces.ndim == 1 else traces
         super().__init__(float(rate), list(range(traces.shape[1])), traces.dtype)
         self.add_recording_segment(NumpyRecordingSegment(traces, float(rate), None))
-        self._kwargs = {"file_path": str(file_path)}
+        record_arguments(self, file_path=str(file_path))

@@ -8,6 +8,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
+from .._compat import record_arguments
 from .._core.checks import check_choice
 from .errors import ReadError
 from .recordings.formats import NEO_LOADERS, NEO_RAW_READERS
@@ -23,13 +24,14 @@ class NeoRawRecording(NeoBaseRecordingExtractor):
         self.NeoRawIOClass = check_choice("reader", reader, NEO_RAW_READERS.values())
         location = {"dirname" if Path(file_path).is_dir() else "filename": str(file_path)}
         super().__init__(stream_id=stream_id, block_index=block_index, **location, **neo_kwargs)
-        self._kwargs = {
-            "file_path": str(file_path),
-            "reader": reader,
-            "stream_id": stream_id,
-            "block_index": block_index,
-            "neo_kwargs": neo_kwargs,
-        }
+        record_arguments(
+            self,
+            file_path=str(file_path),
+            reader=reader,
+            stream_id=stream_id,
+            block_index=block_index,
+            neo_kwargs=neo_kwargs,
+        )
 
 
 class NeoLoadedRecording(BaseRecording):
@@ -67,13 +69,14 @@ class NeoLoadedRecording(BaseRecording):
             self.set_channel_offsets(0.0)
         except ValueError:
             pass  # not a voltage
-        self._kwargs = {
-            "file_path": str(file_path),
-            "reader": reader,
-            "stream": chosen.id,
-            "sampling_frequency": sampling_frequency,
-            "neo_kwargs": neo_kwargs,
-        }
+        record_arguments(
+            self,
+            file_path=str(file_path),
+            reader=reader,
+            stream=chosen.id,
+            sampling_frequency=sampling_frequency,
+            neo_kwargs=neo_kwargs,
+        )
 
 
 def _load_segments(file_path: str, reader: str, sampling_frequency: float | None, neo_kwargs: dict[str, Any]) -> list:

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from spikeinterface.extractors.neoextractors.openephys import OpenEphysLegacyRecordingExtractor
 
-_RECORD_SAMPLES = 1024
+from .._compat import openephys_records
+
+_RECORD_SAMPLES = 1024  # fixed by the format
 
 
 class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
@@ -17,10 +19,10 @@ class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
 
     def __init__(self, folder_path: str, **kwargs: Any) -> None:
         super().__init__(folder_path, **kwargs)
-        is_in_stream = self.neo_reader.header["signal_channels"]["stream_id"] == self.stream_id
+        channels = np.flatnonzero(self.neo_reader.header["signal_channels"]["stream_id"] == self.stream_id)
         for index, segment in enumerate(self.segments):
-            records = [self.neo_reader._sigs_memmap[index][channel] for channel in np.flatnonzero(is_in_stream)]
-            segment.get_traces = _RecordReader(records, int(self.neo_reader._sig_timestamp0[index]), segment)
+            records, first_timestamp = openephys_records(self.neo_reader, index)
+            segment.get_traces = _RecordReader([records[one] for one in channels], first_timestamp, segment)
 
 
 class _RecordReader:

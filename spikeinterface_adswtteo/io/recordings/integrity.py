@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from ..._compat import arguments_of
 from ..errors import ReadError
 
 # Files of a header and whole records: (pattern, bytes of the header, bytes of a record).
@@ -38,7 +39,7 @@ def check_sizes(recording: BaseRecording, path: Path, format: str) -> None:
 def _size_problems(recording: Any, path: Path, format: str) -> Iterator[tuple[Path, str]]:
     if format in _RECORDS:
         pattern, header_bytes, record_bytes = _RECORDS[format]
-        excluded = recording._kwargs.get("exclude_filename") or ()
+        excluded = arguments_of(recording).get("exclude_filename") or ()
         for file in sorted(path.glob(pattern)):
             size = file.stat().st_size
             if file.name not in excluded and (size < header_bytes or (size - header_bytes) % record_bytes):

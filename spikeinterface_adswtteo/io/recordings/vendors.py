@@ -9,6 +9,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
+from ..._compat import arguments_of, has_openephys_gaps, open_parsed, parse_header, record_arguments
 from ..axona import SelectableAxonaRecording
 from ..edf import LockedEdfRecording
 from ..errors import ReadError
@@ -91,33 +92,26 @@ def _plexon_library() -> Path:
 
 
 def _read_through_neo(extractor: Any, path: Path, stream: str | None, arguments: dict[str, Any]) -> BaseRecording:
-    # An extractor parses the header before it looks up the stream, and keeps a reader that it already has. So a
-    # first, failing call lists the streams, and the header (minutes, for Plexon) is parsed only once.
-    scout = extractor.__new__(extractor)
     try:
-        scout.__init__(stream_id="no such stream", **arguments)
+        reader = parse_header(extractor, arguments)
     except Exception as error:
-        if "experiment_name" in str(error) and "Multiple" in str(error):
-            names = [str(name) for name in extractor.get_available_experiments(path)]
-            raise ReadError(
-                f"{path} holds the experiments {', '.join(names)}. Name the folder of one, or choose it with "
-                f"reader_kwargs={{'experiment_name': {names[0]!r}}}."
-            ) from error
-        if not hasattr(scout, "neo_reader"):
+        if "experiment_name" not in str(error) or "Multiple" not in str(error):
             raise
-    reader = scout.neo_reader
+        names = [str(name) for name in extractor.get_available_experiments(path)]
+        raise ReadError(
+            f"{path} holds the experiments {', '.join(names)}. Name the folder of one, or choose it with "
+            f"reader_kwargs={{'experiment_name': {names[0]!r}}}."
+        ) from error
     if reader.block_count() > 1 and arguments.get("block_index") is None:
         raise ReadError(f"{path} holds {reader.block_count()} blocks. Choose with reader_kwargs={{'block_index': 0}}.")
 
     chosen = choose_stream(path, neo_streams(reader), stream)
-    if getattr(reader, "_gap_mode", False):
+    if issubclass(GappedOpenEphysRecording, extractor) and has_openephys_gaps(reader):
         extractor = GappedOpenEphysRecording
-    recording = extractor.__new__(extractor)
-    recording.neo_reader = reader
-    recording.__init__(stream_id=chosen.id, **arguments)
+    recording = open_parsed(extractor, reader, {"stream_id": chosen.id, **arguments})
     # Some extractors forget an option, and a worker that reopened a MaxWell file would start the download.
-    recording._kwargs = {**arguments, **recording._kwargs}
+    record_arguments(recording, **arguments | arguments_of(recording))
     if arguments.get("experiment_name") is not None:
-        recording._kwargs.pop("block_index", None)  # the extractor records both, and refuses both
+        arguments_of(recording).pop("block_index", None)  # the extractor records both, and refuses both
     recording.annotate(stream_name=chosen.name)
     return recording
