@@ -22,7 +22,7 @@ class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
         channels = np.flatnonzero(self.neo_reader.header["signal_channels"]["stream_id"] == self.stream_id)
         for index, segment in enumerate(self.segments):
             records, first_timestamp = openephys_records(self.neo_reader, index)
-            segment.get_traces = _RecordReader([records[one] for one in channels], first_timestamp, segment)
+            segment.get_traces = _RecordReader([records[int(one)] for one in channels], first_timestamp, segment)
 
 
 class _RecordReader:
