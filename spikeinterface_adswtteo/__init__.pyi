@@ -3,10 +3,10 @@
 from .beer.compute import compute_beer as compute_beer
 from .beer.juxta.detect import detect_juxta_spikes as detect_juxta_spikes
 from .beer.model.estimate import beer_from_waveforms as beer_from_waveforms
-from .beer.results.comparison import compare_sorter_to_beer as compare_sorter_to_beer
+from .beer.results.comparison import load_beer as load_beer
 from .beer.results.result import BeerResult as BeerResult
-from .beer.results.storage import load_beer as load_beer
-from .beer.results.study import compute_study_beer as compute_study_beer
+from .beer.sorters import compare_sorter_to_beer as compare_sorter_to_beer
+from .beer.sorters import compute_study_beer as compute_study_beer
 from .detection.matched.learning import MatchedFilter as MatchedFilter
 from .detection.matched.node import AdswtteoMatchedPeakDetector as AdswtteoMatchedPeakDetector
 from .detection.matched.node import learn_matched_filter as learn_matched_filter

@@ -10,23 +10,22 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .._core.checks import check_choice, check_number
-from .._core.units import ms_to_samples
 from .._signal.diagnosis import find_concerns, warn_not_finite
 from .._signal.noise import Survey
 from .._signal.sampling import check_recording, segment_lengths, survey_recording
-from .clock import shift_within_segments
-from .events import EventRules, Target
+from ..preprocessing.bandpass import fast_bandpass
+from .events import make_event_rules
 from .juxta.detect import JUXTA_ANNOTATION
-from .locate import Location
-from .locate_units import locate_units, read_geometry
+from .locate import Location, locate_units, read_geometry
 from .model.classifier import Learner
-from .model.cross_validation import UNTRAINED, deal_into_halves
+from .model.cross_validation import UNTRAINED
 from .model.estimate import DEFAULT_MAX_FEATURES, BeerEstimate
-from .passes import estimate_targets
+from .passes import score_targets, train_targets
 from .peaks import ThresholdPeaks, check_method, check_threshold_kwargs, look_up_peaks, run_detect_peaks
-from .results.result import BeerResult, UnitRecord
+from .results.record import Contents, UnitRecord
+from .results.result import BeerResult
 from .traces import Reader
-from .truth import Trains, tolerance_in_samples, true_trains
+from .truth import true_trains
 
 
 def compute_beer(
@@ -125,29 +124,37 @@ def compute_beer(
     recording, survey = _in_spike_band(recording)
     if peak_sign == "both":  # a unit's lag must be that of the phase on which the events lie
         peak_sign = source.peak_sign() if source else params["method_kwargs"].get("peak_sign", "both")
-    reader = Reader(recording, survey.offsets, survey.noise_levels, np.arange(recording.get_num_channels()))
+
+    # Step 1. Locate each unit: its channels, its sign and its lag.
+    reader = Reader(recording, survey.offsets, survey.noise_levels)
     located = locate_units(reader, trains, isinstance(gt_sorting, BaseSorting), peak_sign, geometry, params, job_kwargs)
 
-    estimates, spoiled_channels = {}, np.flatnonzero(survey.is_not_finite).tolist()
+    estimates, spoiled_channels = {}, set(np.flatnonzero(survey.is_not_finite).tolist())
     if located:
-        locations = [location for location, _ in located.values()]
-        signs = {location.sign for location in locations}
-        channels = np.unique(np.concatenate([[*one.event_channels, *one.waveform_channels] for one in locations]))
-        reader = Reader(recording, survey.offsets, survey.noise_levels, channels)
+        # Step 2. Events are the peaks on a unit's channels.
+        reader = reader.select([[*one.event_channels, *one.waveform_channels] for one in located.values()])
+        signs = {location.sign for location in located.values()}
         if method is not None:
             source = run_detect_peaks(recording, survey, signs, method, params["method_kwargs"], job_kwargs)
         source = source or ThresholdPeaks(reader, signs, **params["method_kwargs"])
-        rules = _event_rules(reader, source, located, trains, params)
-        found, also_spoiled = estimate_targets(rules, learner, job_kwargs)
-        estimates, spoiled_channels = dict(zip(located, found, strict=True)), sorted({*spoiled_channels, *also_spoiled})
-    warn_not_finite(recording.channel_ids[spoiled_channels])
+
+        # Step 3. Label them by the true spikes. The events are never all in memory, so these are rules for each chunk.
+        rules = make_event_rules(reader, source, located, trains, params)
+
+        # Steps 4 and 5. Fit the features and the classifiers, on a first pass.
+        trained = train_targets(rules, learner, job_kwargs)
+
+        # Step 6. Score every event, on a second pass, for the rates.
+        scored, also_spoiled = score_targets(rules, trained, job_kwargs)
+        estimates, spoiled_channels = dict(zip(located, scored, strict=True)), spoiled_channels | also_spoiled
+    warn_not_finite(recording.channel_ids[sorted(spoiled_channels)])
 
     units = {
         unit_id: _record(recording, spikes, estimates.get(unit_id), located.get(unit_id))
         for unit_id, spikes in trains.items()
     }
     juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
-    return BeerResult(units, sampling_frequency, num_samples, _as_plain_data(params), juxta)
+    return BeerResult(Contents(units, sampling_frequency, num_samples, _as_plain_data(params), juxta))
 
 
 def _check_events(method: str | None, method_kwargs: dict[str, Any] | None, peaks: Any) -> dict[str, Any]:
@@ -167,8 +174,6 @@ def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
     """Sorters filter wide-band data themselves, so an estimate on the unfiltered traces would be no bound."""
     survey = survey_recording(recording)
     if not recording.is_filtered() and survey.is_wide_band.sum() > np.sum(survey.noise_levels > 0) / 2:
-        from ..preprocessing.bandpass import fast_bandpass
-
         warnings.warn(
             "Slow waves dominate the recording, so BEER applies fast_bandpass with its default band. "
             "Band-pass the data first to choose the band.",
@@ -181,35 +186,17 @@ def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
     return recording, survey
 
 
-def _event_rules(
-    reader: Reader, source: Any, located: dict[Any, tuple[Location, np.ndarray]], trains: Trains, params: dict[str, Any]
-) -> EventRules:
-    sampling_frequency, num_samples = reader.recording.sampling_frequency, segment_lengths(reader.recording)
-    before = ms_to_samples(params["ms_before"], sampling_frequency)
-    after = max(ms_to_samples(params["ms_after"], sampling_frequency), 1)
-    targets = []
-    for unit_id, (location, average) in located.items():
-        spikes = shift_within_segments(trains[unit_id], location.lag, num_samples)
-        # A generator of its own, so that a unit's result does not depend on which others were asked for.
-        halves = deal_into_halves(len(spikes), np.random.default_rng(params["seed"]))
-        peak_row = len(average) // 2 + location.lag
-        targets.append(Target(location, spikes, halves, average[peak_row - before : peak_row + after].T.copy()))
-    tolerance = tolerance_in_samples(params["tolerance_ms"], sampling_frequency)
-    return EventRules(reader, source, targets, tolerance, before, after, int(params["seed"]))
-
-
 def _record(
     recording: BaseRecording,
     spikes: np.ndarray,
     estimate: BeerEstimate | None,
-    located: tuple[Location, np.ndarray] | None,
+    location: Location | None,
 ) -> UnitRecord:
-    if estimate is None or located is None:
+    if estimate is None or location is None:
         nothing = BeerEstimate(len(spikes), UNTRAINED.thresholds, np.zeros((2, 3), dtype=np.int64))
         return UnitRecord(spikes, nothing, 0, 0, 0.0, [], np.zeros((0, 0), dtype=np.float32))
-    location, average = located
     channel_ids = recording.channel_ids[location.waveform_channels].tolist()
-    return UnitRecord(spikes, estimate, location.sign, location.lag, location.snr, channel_ids, average)
+    return UnitRecord(spikes, estimate, location.sign, location.lag, location.snr, channel_ids, location.average)
 
 
 def _as_plain_data(params: dict[str, Any]) -> dict[str, Any]:

@@ -1,18 +1,21 @@
-"""Steps 2 to 4 within one chunk: each unit's events, their labels, their halves and their waveforms."""
+"""Steps 2 and 3 within one chunk: each unit's events, their labels, their halves and their waveforms."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._signal.sampling import Chunk
-from .clock import random_by_time, to_clock
+from .._core.units import ms_to_samples
+from .._signal.sampling import Chunk, segment_lengths
+from .clock import random_by_time, shift_within_segments, to_clock
 from .kernels import match_events, measure_distances, pick_events
 from .locate import Location
+from .model.cross_validation import deal_into_halves
 from .peaks import GivenPeaks, ThresholdPeaks
 from .traces import Reader
+from .truth import Trains, tolerance_in_samples
 
 _TOLERANCES_OF_CONTEXT = 8  # so that spikes which compete for an event near a border are all seen
 
@@ -44,6 +47,24 @@ class EventRules:
     before: int
     after: int
     seed: int
+
+
+def make_event_rules(
+    reader: Reader, source: Any, located: dict[Any, Location], trains: Trains, params: dict[str, Any]
+) -> EventRules:
+    sampling_frequency, num_samples = reader.recording.sampling_frequency, segment_lengths(reader.recording)
+    before = ms_to_samples(params["ms_before"], sampling_frequency)
+    after = max(ms_to_samples(params["ms_after"], sampling_frequency), 1)
+    targets = []
+    for unit_id, location in located.items():
+        spikes = shift_within_segments(trains[unit_id], location.lag, num_samples)
+        # A generator of its own, so that a unit's result does not depend on which others were asked for.
+        halves = deal_into_halves(len(spikes), np.random.default_rng(params["seed"]))
+        average = location.average
+        peak_row = len(average) // 2 + location.lag
+        targets.append(Target(location, spikes, halves, average[peak_row - before : peak_row + after].T.copy()))
+    tolerance = tolerance_in_samples(params["tolerance_ms"], sampling_frequency)
+    return EventRules(reader, source, targets, tolerance, before, after, int(params["seed"]))
 
 
 class ChunkEvents:

@@ -1,4 +1,4 @@
-"""The two passes over the traces: one draws each unit's training events, and one scores every event."""
+"""Steps 4 to 6 in two passes over the traces: one draws each unit's training events, and one scores every event."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,30 +18,23 @@ from .model.estimate import BeerEstimate
 from .model.projection import Plane
 from .traces import run_over_chunks, run_over_units
 
-# Training sees about this many true spikes, all of this many closest rivals, and ever fewer of the others.
+# Training sees about this many true spikes, all of this many closest false events, and ever fewer of the others.
 _MOST_TRUE_EVENTS = 5000
-_CLOSEST_RIVALS = 4000
+_CLOSEST_FALSE_EVENTS = 4000
 _PILOT_SECONDS = 20
 
+Trained = tuple[TrainedHalves, Plane | None]
 
-def estimate_targets(
-    rules: EventRules, learner: Learner, job_kwargs: dict[str, Any]
-) -> tuple[list[BeerEstimate], set[int]]:
-    """Return an estimate per target, and the channels that were not all finite."""
-    # The matrices are small, and threads only slow them down.
-    with threadpool_limits(1), unfinished_fits_allowed(learner):
-        # The training events wait on disk, since those of hundreds of units do not fit in memory together.
-        with TemporaryDirectory(prefix="adswtteo-beer-") as folder:
-            paths = [Path(folder, f"{index}.raw") for index in range(len(rules.targets))]
-            _draw_training_events(rules, paths, job_kwargs)
-            train = partial(_train, rules.targets, paths, learner)
-            fitted = run_over_units(rules.reader.recording, train, len(paths), "train classifiers", job_kwargs)
-        accepted, spoiled_channels = _score_events(rules, [halves for halves, _ in fitted], job_kwargs)
-    estimates = [
-        BeerEstimate(len(target.spikes), halves.thresholds, counts, plane)
-        for target, (halves, plane), counts in zip(rules.targets, fitted, accepted, strict=True)
-    ]
-    return estimates, spoiled_channels
+
+def train_targets(rules: EventRules, learner: Learner, job_kwargs: dict[str, Any]) -> list[Trained]:
+    """Draw each target's training events, and fit its features and classifiers."""
+    # The matrices are small, and threads only slow them down. The training events wait on disk, since those of
+    # hundreds of units do not fit in memory together.
+    with threadpool_limits(1), unfinished_fits_allowed(learner), TemporaryDirectory(prefix="adswtteo-beer-") as folder:
+        paths = [Path(folder, f"{index}.raw") for index in range(len(rules.targets))]
+        _draw_training_events(rules, paths, job_kwargs)
+        train = partial(_train, rules.targets, paths, learner)
+        return run_over_units(rules.reader.recording, train, len(paths), "train classifiers", job_kwargs)
 
 
 def _draw_training_events(rules: EventRules, paths: Sequence[Path], job_kwargs: dict[str, Any]) -> None:
@@ -56,9 +49,7 @@ def _draw_training_events(rules: EventRules, paths: Sequence[Path], job_kwargs: 
     run_over_chunks(rules.reader.recording, job, gather, "draw training events", job_kwargs)
 
 
-def _train(
-    targets: Sequence[Target], paths: Sequence[Path], learner: Learner, index: int
-) -> tuple[TrainedHalves, Plane | None]:
+def _train(targets: Sequence[Target], paths: Sequence[Path], learner: Learner, index: int) -> Trained:
     target = targets[index]
     records = np.fromfile(paths[index], dtype=_record_dtype(target))
     events = TrainingEvents(records["waveform"], records["is_unit"], records["half"], records["weight"])
@@ -67,10 +58,11 @@ def _train(
     return train_halves(events, np.bincount(target.halves), learner)
 
 
-def _score_events(
-    rules: EventRules, trained: Sequence[TrainedHalves], job_kwargs: dict[str, Any]
-) -> tuple[list[np.ndarray], set[int]]:
-    """Return each target's false and true events above each threshold, and the channels that were not all finite."""
+def score_targets(
+    rules: EventRules, fitted: Sequence[Trained], job_kwargs: dict[str, Any]
+) -> tuple[list[BeerEstimate], set[int]]:
+    """Return an estimate per target, and the channels that were not all finite."""
+    trained = [halves for halves, _ in fitted]
     totals = [np.zeros((2, len(halves.thresholds)), dtype=np.int64) for halves in trained]
     spoiled_channels: set[int] = set()
 
@@ -79,10 +71,14 @@ def _score_events(
             total += counts
         spoiled_channels.update(found[1].tolist())
 
-    run_over_chunks(
-        rules.reader.recording, partial(_count_accepted, rules, trained), gather, "score events", job_kwargs
-    )
-    return totals, spoiled_channels
+    with threadpool_limits(1):
+        job = partial(_count_accepted, rules, trained)
+        run_over_chunks(rules.reader.recording, job, gather, "score events", job_kwargs)
+    estimates = [
+        BeerEstimate(len(target.spikes), halves.thresholds, counts, plane)
+        for target, (halves, plane), counts in zip(rules.targets, fitted, totals, strict=True)
+    ]
+    return estimates, spoiled_channels
 
 
 def _record_dtype(target: Target) -> np.dtype:
@@ -100,12 +96,14 @@ def _pilot_distances(rules: EventRules, job_kwargs: dict[str, Any]) -> tuple[lis
         for start in range(whole.start, whole.stop, second)
     ]
     found: list[list[np.ndarray]] = []
-    run_over_chunks(recording, partial(_rival_distances, rules), found.append, "survey events", job_kwargs, chunks)
+    run_over_chunks(
+        recording, partial(_false_event_distances, rules), found.append, "survey events", job_kwargs, chunks
+    )
     scale = sum(segment_lengths(recording)) / sum(chunk.stop - chunk.start for chunk in chunks)
     return [np.sort(np.concatenate(chunks)) for chunks in zip(*found, strict=True)], scale
 
 
-def _rival_distances(rules: EventRules, chunk: Chunk) -> list[np.ndarray]:
+def _false_event_distances(rules: EventRules, chunk: Chunk) -> list[np.ndarray]:
     found = ChunkEvents(rules, chunk)
     pairs = ((target, found.events(target)) for target in rules.targets)
     return [found.distances(target, events.times[~events.is_unit]) for target, events in pairs]
@@ -117,7 +115,7 @@ def _draw_events(rules: EventRules, pilots: list[np.ndarray], pilot_scale: float
     for target, pilot in zip(rules.targets, pilots, strict=True):
         times, is_unit, halves = found.events(target)
         num_closer = np.searchsorted(pilot, found.distances(target, times)) * pilot_scale
-        weights = np.where(is_unit, len(target.spikes) / _MOST_TRUE_EVENTS, num_closer / _CLOSEST_RIVALS).clip(1)
+        weights = np.where(is_unit, len(target.spikes) / _MOST_TRUE_EVENTS, num_closer / _CLOSEST_FALSE_EVENTS).clip(1)
         chosen = np.flatnonzero(random_by_time(times, 2 * rules.seed + 1) * weights < 1)
         records = np.zeros(len(chosen), dtype=_record_dtype(target))
         records["weight"], records["waveform"] = weights[chosen], found.waveforms(target, times[chosen])

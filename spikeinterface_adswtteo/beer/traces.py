@@ -1,6 +1,7 @@
 """The recording as BEER reads it: centred, finite, and chunk by chunk."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -50,11 +51,15 @@ def _centre(traces: np.ndarray, offsets: np.ndarray, centred: np.ndarray) -> boo
 class Reader:
     """Reads some channels in noise levels. Flat channels, and what lies beyond a segment's ends, read as zero."""
 
-    def __init__(
-        self, recording: BaseRecording, offsets: np.ndarray, noise_levels: np.ndarray, channels: np.ndarray
-    ) -> None:
-        self.recording, self.channels, self.offsets = recording, channels, offsets[channels]
-        self.gains = Baseline(offsets, noise_levels).scales()[channels].astype(np.float32)
+    def __init__(self, recording: BaseRecording, offsets: np.ndarray, noise_levels: np.ndarray) -> None:
+        self.recording, self.channels, self.offsets = recording, np.arange(len(offsets)), offsets
+        self.gains = Baseline(offsets, noise_levels).scales().astype(np.float32)
+
+    def select(self, channel_lists: Sequence[Any]) -> "Reader":
+        """Of a reader of all channels, make one of those in any of the lists."""
+        reader, channels = copy(self), np.unique(np.concatenate(channel_lists))
+        reader.channels, reader.offsets, reader.gains = channels, self.offsets[channels], self.gains[channels]
+        return reader
 
     def read(self, chunk: Chunk, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the stretch with a margin on both sides, and the channels on which it is not finite."""

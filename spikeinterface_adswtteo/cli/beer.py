@@ -109,6 +109,7 @@ def beer(
     """
     from ..beer.compute import compute_beer
     from ..beer.results.comparison import BeerComparison
+    from ..beer.results.ranking import findings
     from . import beer_outputs, beer_truth
 
     started = time.perf_counter()
@@ -170,9 +171,7 @@ def beer(
 
     show_summary(
         f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s.",
-        facts
-        | beer_outputs.findings(result, comparisons)
-        | {"output": f"{output} ({', '.join(written)}, parameters.json)"},
+        facts | findings(result, comparisons) | {"output": f"{output} ({', '.join(written)}, parameters.json)"},
     )
 
 

@@ -20,7 +20,7 @@ KINDS = {"sorting": "a sorting", "times": "spike times", "juxta": "a juxtacellul
 _RAW_SUFFIXES = (".dat", ".raw", ".bin")
 _TIMES_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", "")
 _SLOWEST_TRACE_HZ = 1000  # and more than any one column of spike times has in a second
-_GLANCE = 1 << 16
+_FIRST_SAMPLES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -130,8 +130,8 @@ def _open_trace(truth: Path, recording: BaseRecording, juxta: JuxtaOptions) -> B
             raise ValueError(f"{message} State its --juxta-sampling-frequency{' and --juxta-dtype' if is_raw else ''}.")
         warnings.warn(f"{message} Spikes of the cell outside the trace count as false.", stacklevel=1)
     if is_raw and juxta.dtype is None:
-        glance = trace.get_traces(end_frame=min(_GLANCE, trace.get_num_samples()))[:, 0].astype(np.int64)
-        if np.any(np.abs(np.diff(glance)) > 60_000):  # signed samples read as unsigned jump at every zero crossing
+        first = trace.get_traces(end_frame=min(_FIRST_SAMPLES, trace.get_num_samples()))[:, 0].astype(np.int64)
+        if np.any(np.abs(np.diff(first)) > 60_000):  # signed samples read as unsigned jump at every zero crossing
             raise ValueError(f"{truth} does not look like uint16. State its type, such as --juxta-dtype int16.")
     return trace
 
@@ -144,8 +144,8 @@ def _is_long_enough_for_a_trace(path: Path, duration_s: float) -> bool:
     is_one_column = array.dtype.kind in "iuf" and array.size == max(array.shape, default=0)
     if not is_one_column or array.size < _SLOWEST_TRACE_HZ * duration_s:
         return False
-    glance = array.reshape(-1)[:_GLANCE]
-    return bool(np.any(glance[1:] < glance[:-1]))
+    first = array.reshape(-1)[:_FIRST_SAMPLES]
+    return bool(np.any(first[1:] < first[:-1]))
 
 
 def _is_text(path: Path) -> bool:

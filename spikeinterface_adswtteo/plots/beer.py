@@ -53,7 +53,7 @@ def plot_beer(result: Any, unit_id: Any = None) -> "Figure":
 def plot_beer_boundary(result: Any, unit_id: Any = None) -> "Figure":
     """Draw the boundary over held-out events, before and after learning.
 
-    The plane is the one that best parts the unit from its closest rivals. The rates come from all dimensions.
+    The plane is the one that best parts the unit from the closest other events. The rates come from all dimensions.
 
     Parameters
     ----------

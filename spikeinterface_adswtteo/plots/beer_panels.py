@@ -8,7 +8,7 @@ import numpy as np
 
 from ..beer.model.estimate import BeerEstimate
 from ..beer.model.projection import Plane
-from ..beer.results.result import UnitRecord
+from ..beer.results.record import UnitRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

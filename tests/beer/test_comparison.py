@@ -6,7 +6,7 @@ from spikeinterface.benchmark import SorterStudy
 from spikeinterface.comparison import GroundTruthComparison, compare_sorter_to_ground_truth
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer import study as study_module
+from spikeinterface_adswtteo.beer import sorters as study_module
 
 from .planted import as_sorting
 

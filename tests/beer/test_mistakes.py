@@ -45,7 +45,7 @@ def test_undetected_spikes_count_once_against_all_true_spikes():
 
 
 def test_training_on_a_sample_does_not_make_false_discoveries_look_rare(monkeypatch):
-    monkeypatch.setattr(passes, "_CLOSEST_RIVALS", 50)
+    monkeypatch.setattr(passes, "_CLOSEST_FALSE_EVENTS", 50)
     drawn = []
     monkeypatch.setattr(
         passes, "train_halves", lambda events, *rest: drawn.append(events) or train_halves(events, *rest)

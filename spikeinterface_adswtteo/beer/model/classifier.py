@@ -1,4 +1,4 @@
-"""Training on one half of the events: the classifier's weights and its operating point."""
+"""Step 5: training on one half of the events: the classifier's weights and its operating point."""
 
 import warnings
 from collections.abc import Iterator

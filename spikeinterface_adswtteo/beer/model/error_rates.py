@@ -1,4 +1,4 @@
-"""From counts of spikes to error rates. BEER and the sorters are scored by the same functions."""
+"""Step 6: from counts of spikes to error rates. BEER and the sorters are scored by the same functions."""
 
 import math
 from typing import Any

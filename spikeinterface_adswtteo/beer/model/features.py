@@ -1,4 +1,4 @@
-"""From waveforms to a few features, and from features to the terms of a quadratic form."""
+"""Step 4: from waveforms to a few features, and from features to the terms of a quadratic form."""
 
 from dataclasses import dataclass
 

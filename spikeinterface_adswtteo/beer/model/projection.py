@@ -12,7 +12,7 @@ _ENOUGH_TO_TRAIN = 500  # true spikes, in two dimensions
 
 @dataclass(frozen=True)
 class Plane:
-    """Held-out events in the plane that best parts the unit from its closest rivals.
+    """Held-out events in the plane that best parts the unit from the closest other events.
 
     The axes are in standard deviations of the training half's true spikes, whose own ellipsoid is thus a circle.
     """
@@ -27,7 +27,7 @@ def fit_plane(
     features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float, learner: Learner
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the plane's axes, shaped (features, 2), and the boundary that the training half gives in it."""
-    axes = _rival_axes(features[~is_unit], int(is_unit.sum()))
+    axes = _parting_axes(features[~is_unit], int(is_unit.sum()))
     # Only the built-in classifiers have a quadric to draw.
     learner = learner if isinstance(learner.classifier, str) else replace(learner, classifier="logistic")
     step = int(is_unit.sum()) // _ENOUGH_TO_TRAIN + 1
@@ -43,10 +43,10 @@ def view_in_plane(points: np.ndarray, is_unit: np.ndarray, is_accepted: np.ndarr
     return Plane(points[shown].astype(np.float32), is_unit[shown], is_accepted[shown], boundary)
 
 
-def _rival_axes(others: np.ndarray, num_own: int) -> np.ndarray:
+def _parting_axes(others: np.ndarray, num_own: int) -> np.ndarray:
     """The directions in which the other events nearest to the unit lie farthest from its centre."""
-    rivals = others[np.argsort(np.sum(others**2, axis=1))[: max(num_own, 20)]]
-    directions = np.linalg.eigh(rivals.T @ rivals)[1][:, ::-1][:, :2]
+    closest = others[np.argsort(np.sum(others**2, axis=1))[: max(num_own, 20)]]
+    directions = np.linalg.eigh(closest.T @ closest)[1][:, ::-1][:, :2]
     axes = np.zeros((others.shape[1], 2))
     axes[:, : directions.shape[1]] = directions
-    return axes * np.where(rivals.sum(axis=0) @ axes < 0, -1, 1)
+    return axes * np.where(closest.sum(axis=0) @ axes < 0, -1, 1)

@@ -6,36 +6,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from spikeinterface.comparison import GroundTruthComparison
 from spikeinterface.comparison.comparisontools import make_match_count_matrix
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseSorting
 
-from ..._core.checks import check_choice
 from ..._core.outputs import PathLike
-from ..._core.units import list_ids
-from ..._signal.sampling import check_recording, segment_lengths
 from ..clock import shift_within_segments
-from ..compute import compute_beer
 from ..model.error_rates import share
-from ..truth import Trains, sorted_trains, to_sorting, tolerance_in_samples, true_trains
+from ..truth import Trains, to_sorting, tolerance_in_samples
 from .merging import merge_greedily, score_train
 from .result import BeerResult
+from .storage import load_contents, save_contents
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_COMPARISON_OPTIONS = (
-    "gt_name",
-    "tested_name",
-    "match_score",
-    "well_detected_score",
-    "redundant_score",
-    "overmerged_score",
-    "chance_score",
-    "exhaustive_gt",
-    "match_mode",
-    "compute_labels",
-    "compute_misclassifications",
-    "verbose",
-)
 _OVERLAP = 0.05  # of either train; by chance, units of 15 Hz share about 0.01
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
 
@@ -91,9 +74,7 @@ class BeerComparison(GroundTruthComparison):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write BEER and the sorter's spikes to one file, from which `load_beer` gives this comparison back."""
-        from .storage import save_beer
-
-        save_beer(self.beer, path, overwrite, tested=(self._tested_trains, self._options))
+        save_contents(self.beer._contents, path, overwrite, tested=(self._tested_trains, self._options))
 
     @cached_property
     def _matches(self) -> dict[Any, UnitMatch]:
@@ -144,88 +125,28 @@ class BeerComparison(GroundTruthComparison):
         return to_sorting(trains, self.beer.sampling_frequency, len(self.beer._num_samples))
 
 
-def compare_sorter_to_beer(
-    recording: BaseRecording | None,
-    gt_sorting: Any,
-    tested_sorting: BaseSorting,
-    *,
-    beer: BeerResult | None = None,
-    beer_kwargs: dict[str, Any] | None = None,
-    job_kwargs: dict[str, Any] | None = None,
-    **comparison_kwargs: Any,
-) -> BeerComparison:
-    """Compare a sorter's output to ground truth, and its errors to the best that the recording allows.
+def load_beer(path: PathLike) -> BeerResult | BeerComparison:
+    """Open a saved result. It needs no recording, and runs no code from the file.
 
     Parameters
     ----------
-    recording : Recording or None
-    gt_sorting : Sorting, array of sample indices, or None
-        As for `compute_beer`. With ``beer``, both are only checked against it, and may be None.
-    tested_sorting : Sorting
-        Any sorter's output for that recording.
-    beer : BeerResult, optional
-        From `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one serves all. The comparison
-        covers its units.
-    beer_kwargs, job_kwargs : dict, optional
-        For `compute_beer`, where ``beer`` is not given.
-    **comparison_kwargs
-        For SpikeInterface's ``GroundTruthComparison``: ``tested_name``, ``exhaustive_gt``, ``match_score`` and so on.
-        Its ``delta_time`` is BEER's ``tolerance_ms``.
+    path : str or Path
+        A file written by the ``save`` of a `compute_beer` result or of a `compare_sorter_to_beer` comparison.
 
     Returns
     -------
-    GroundTruthComparison
-        With ``get_beer_performance()``, ``beer`` and ``save(path)`` added.
+    BeerResult or GroundTruthComparison
+        Whichever was saved, with all its tables and pictures.
 
     Examples
     --------
-    >>> import spikeinterface as si
-    >>> recording, truth = si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0)
-    >>> comparison = compare_sorter_to_beer(recording, truth, truth.select_units(["0"]))
-    >>> comparison.get_beer_performance()["sorter_miss_rate"].tolist()
-    [0.0, 1.0]
+    >>> import tempfile, spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> beer = sa.compute_beer(*si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     beer.save(f"{folder}/beer.npz")
+    ...     load_beer(f"{folder}/beer.npz").summary.equals(beer.summary)
+    True
     """
-    delta_time = comparison_kwargs.pop("delta_time", None)
-    for name in comparison_kwargs:
-        check_choice("Apart from those for beer_kwargs, each option", name, _COMPARISON_OPTIONS)
-    if beer is None:
-        if recording is None or gt_sorting is None:
-            raise ValueError("Give the recording and gt_sorting, or else a computed result as beer.")
-        check_recording(recording)
-        # Before the long computation, so that a sorting that does not fit is refused at once.
-        trains = sorted_trains(tested_sorting, recording.sampling_frequency, segment_lengths(recording))
-        options: dict[str, Any] = {"job_kwargs": job_kwargs}
-        if delta_time is not None:
-            options["tolerance_ms"] = delta_time
-        beer = compute_beer(recording, gt_sorting, **options | (beer_kwargs or {}))
-    else:
-        if beer_kwargs:
-            raise ValueError("Give either a computed beer or beer_kwargs, not both.")
-        _check_that_it_fits(beer, recording, gt_sorting)
-        trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples)
-    if delta_time not in (None, beer.params["tolerance_ms"]):
-        raise ValueError(
-            f"delta_time={delta_time} differs from BEER's tolerance_ms={beer.params['tolerance_ms']}, and the two "
-            "errors must be counted alike. Leave it out, or compute BEER with that tolerance."
-        )
-    return BeerComparison(beer, trains, comparison_kwargs)
-
-
-def _check_that_it_fits(beer: BeerResult, recording: BaseRecording | None, gt_sorting: Any) -> None:
-    if not isinstance(beer, BeerResult):
-        raise TypeError(f"beer must be the result of compute_beer, or a comparison's .beer, got {type(beer).__name__}.")
-    if recording is not None:
-        check_recording(recording)
-        is_same_rate = np.isclose(recording.sampling_frequency, beer.sampling_frequency, rtol=1e-3)
-        if not is_same_rate or segment_lengths(recording) != beer._num_samples:
-            raise ValueError("beer was computed on a recording of another length or sampling rate. Compute it anew.")
-    if gt_sorting is not None:
-        trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples)
-        by_name = {str(unit_id): spikes for unit_id, spikes in trains.items()}
-        other = [
-            one for one, unit in beer._units.items() if not np.array_equal(unit.spikes, by_name.get(str(one), [-1]))
-        ]
-        if other:
-            raise ValueError(
-                f"beer was computed on other spikes than gt_sorting has for units {list_ids(other)}. Compute it anew."
-            )
+    contents, tested = load_contents(path)
+    beer = BeerResult(contents)
+    return beer if tested is None else BeerComparison(beer, *tested)

@@ -1,7 +1,5 @@
 """BEER for the true units of one recording."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,37 +9,14 @@ from ..._core.outputs import PathLike
 from ..model.cross_validation import FEWEST_SPIKES
 from ..model.estimate import BeerEstimate
 from ..truth import choose_units, to_sorting
+from .record import Contents, UnitRecord
+from .storage import save_contents
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ENOUGH_DETECTED = 50
 _RATES = ("error", "error_low", "error_high", "miss_rate", "false_discovery_rate", "accuracy", "detection_miss_rate")
 _COUNTS = ("num_spikes", "num_events", "num_detected", "num_hits", "num_false_discoveries")
-
-
-@dataclass(frozen=True)
-class UnitRecord:
-    """All that is kept of one true unit. One that could not be located has no channels, and a sign and a lag of 0."""
-
-    spikes: np.ndarray  # on the clock, as given
-    estimate: BeerEstimate
-    sign: int
-    lag: int  # samples
-    snr: float
-    channel_ids: list[Any]  # the main channel first
-    average: np.ndarray  # (samples, channels) in noise levels, centred on the given times
-
-    @property
-    def status(self) -> str:
-        estimate = self.estimate
-        if estimate.num_spikes < FEWEST_SPIKES:
-            return "too few spikes"
-        if estimate._plane is None:
-            return "not detected"
-        if estimate.num_hits == 0:
-            return "not separable"
-        return "few spikes" if estimate.num_detected < _ENOUGH_DETECTED else "ok"
 
 
 class BeerResult:
@@ -69,16 +44,9 @@ class BeerResult:
     True
     """
 
-    def __init__(
-        self,
-        units: Mapping[Any, UnitRecord],
-        sampling_frequency: float,
-        num_samples: list[int],
-        params: dict[str, Any],
-        juxta: dict[str, Any] | None,
-    ) -> None:
-        self._units, self._num_samples, self._juxta = dict(units), num_samples, juxta
-        self.sampling_frequency, self.params = sampling_frequency, params
+    def __init__(self, contents: Contents) -> None:
+        self._contents, self._units, self._num_samples = contents, contents.units, contents.num_samples
+        self.sampling_frequency, self.params = contents.sampling_frequency, contents.params
 
     @property
     def unit_ids(self) -> list[Any]:
@@ -106,9 +74,7 @@ class BeerResult:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one file, which `load_beer` opens without the recording. It appears only once it is whole."""
-        from .storage import save_beer
-
-        save_beer(self, path, overwrite)
+        save_contents(self._contents, path, overwrite)
 
     def __repr__(self) -> str:
         errors = self.summary["error"].dropna()

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,9 @@ from ..._core.outputs import PathLike, atomic_file
 from ..model.estimate import BeerEstimate
 from ..model.projection import Plane
 from ..truth import Trains
-from .result import BeerResult, UnitRecord
+from .record import Contents, UnitRecord
 
-if TYPE_CHECKING:
-    from .comparison import BeerComparison
+Tested = tuple[Trains, dict[str, Any]]  # a comparison's sorted trains and its options
 
 FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 1
 _PLANE_ARRAYS = ("points", "is_unit", "is_accepted", "boundary")
@@ -31,13 +30,11 @@ class _NewerFormatError(Exception):
     pass
 
 
-def save_beer(
-    beer: BeerResult, path: PathLike, overwrite: bool, tested: tuple[Trains, dict[str, Any]] | None = None
-) -> None:
+def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Tested | None = None) -> None:
     """Write a result, and with it the trains and the options of a comparison if there is one."""
     arrays: dict[str, Any] = {}
     units = []
-    for index, (unit_id, unit) in enumerate(beer._units.items()):
+    for index, (unit_id, unit) in enumerate(beer.units.items()):
         estimate = unit.estimate
         own = {"spikes": unit.spikes, "average": unit.average}
         own |= {"thresholds": estimate._thresholds, "accepted": estimate._accepted}
@@ -59,9 +56,9 @@ def save_beer(
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "sampling_frequency": beer.sampling_frequency,
-        "num_samples": beer._num_samples,
+        "num_samples": beer.num_samples,
         "params": beer.params,
-        "juxta": beer._juxta,
+        "juxta": beer.juxta,
         "units": units,
         "comparison": tested and {"unit_ids": list(tested[0]), "options": tested[1]},
     }
@@ -73,32 +70,11 @@ def save_beer(
         np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
 
 
-def load_beer(path: PathLike) -> "BeerResult | BeerComparison":
-    """Open a saved result. It needs no recording, and runs no code from the file.
-
-    Parameters
-    ----------
-    path : str or Path
-        A file written by the ``save`` of a `compute_beer` result or of a `compare_sorter_to_beer` comparison.
-
-    Returns
-    -------
-    BeerResult or GroundTruthComparison
-        Whichever was saved, with all its tables and pictures.
-
-    Examples
-    --------
-    >>> import tempfile, spikeinterface as si, spikeinterface_adswtteo as sa
-    >>> beer = sa.compute_beer(*si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0))
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     beer.save(f"{folder}/beer.npz")
-    ...     load_beer(f"{folder}/beer.npz").summary.equals(beer.summary)
-    True
-    """
+def load_contents(path: PathLike) -> tuple[Contents, Tested | None]:
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
-            beer, tested = _read(file)
+            return _read(file)
         except _NewerFormatError as error:
             raise ValueError(
                 f"{path} has BEER format version {error}, and this release reads up to {FORMAT_VERSION}. "
@@ -106,14 +82,9 @@ def load_beer(path: PathLike) -> "BeerResult | BeerComparison":
             ) from None
         except (*_ZIP_DAMAGE, *_CONTENT_DAMAGE) as error:
             raise ValueError(f"{path} is damaged, or is not a saved BEER result. Compute and save it again.") from error
-    if tested is None:
-        return beer
-    from .comparison import BeerComparison
-
-    return BeerComparison(beer, *tested)
 
 
-def _read(file: Any) -> tuple[BeerResult, tuple[Trains, dict[str, Any]] | None]:
+def _read(file: Any) -> tuple[Contents, Tested | None]:
     # NumPy stops reading where an array ends, and so may never reach its checksum.
     if zipfile.ZipFile(file).testzip() is not None:
         raise ValueError("a checksum is wrong")
@@ -124,7 +95,7 @@ def _read(file: Any) -> tuple[BeerResult, tuple[Trains, dict[str, Any]] | None]:
         if header["format_version"] > FORMAT_VERSION:
             raise _NewerFormatError(header["format_version"])
         units = {unit["id"]: _read_unit(archive, index, unit) for index, unit in enumerate(header["units"])}
-        beer = BeerResult(units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"])
+        beer = Contents(units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"])
         comparison = header["comparison"]
         if comparison is None:
             return beer, None

@@ -1,0 +1,193 @@
+"""Judging sorters by BEER: one output, or all the cases of a SorterStudy."""
+
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting
+
+from .._core.checks import check_choice
+from .._core.units import list_ids
+from .._signal.sampling import check_recording, segment_lengths
+from .compute import compute_beer
+from .results.comparison import BeerComparison
+from .results.result import BeerResult
+from .truth import sorted_trains, true_trains
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COMPARISON_OPTIONS = (
+    "gt_name",
+    "tested_name",
+    "match_score",
+    "well_detected_score",
+    "redundant_score",
+    "overmerged_score",
+    "chance_score",
+    "exhaustive_gt",
+    "match_mode",
+    "compute_labels",
+    "compute_misclassifications",
+    "verbose",
+)
+
+
+def compare_sorter_to_beer(
+    recording: BaseRecording | None,
+    gt_sorting: Any,
+    tested_sorting: BaseSorting,
+    *,
+    beer: BeerResult | None = None,
+    beer_kwargs: dict[str, Any] | None = None,
+    job_kwargs: dict[str, Any] | None = None,
+    **comparison_kwargs: Any,
+) -> BeerComparison:
+    """Compare a sorter's output to ground truth, and its errors to the best that the recording allows.
+
+    Parameters
+    ----------
+    recording : Recording or None
+    gt_sorting : Sorting, array of sample indices, or None
+        As for `compute_beer`. With ``beer``, both are only checked against it, and may be None.
+    tested_sorting : Sorting
+        Any sorter's output for that recording.
+    beer : BeerResult, optional
+        From `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one serves all. The comparison
+        covers its units.
+    beer_kwargs, job_kwargs : dict, optional
+        For `compute_beer`, where ``beer`` is not given.
+    **comparison_kwargs
+        For SpikeInterface's ``GroundTruthComparison``: ``tested_name``, ``exhaustive_gt``, ``match_score`` and so on.
+        Its ``delta_time`` is BEER's ``tolerance_ms``.
+
+    Returns
+    -------
+    GroundTruthComparison
+        With ``get_beer_performance()``, ``beer`` and ``save(path)`` added.
+
+    Examples
+    --------
+    >>> import spikeinterface as si
+    >>> recording, truth = si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0)
+    >>> comparison = compare_sorter_to_beer(recording, truth, truth.select_units(["0"]))
+    >>> comparison.get_beer_performance()["sorter_miss_rate"].tolist()
+    [0.0, 1.0]
+    """
+    delta_time = comparison_kwargs.pop("delta_time", None)
+    for name in comparison_kwargs:
+        check_choice("Apart from those for beer_kwargs, each option", name, _COMPARISON_OPTIONS)
+    if beer is None:
+        if recording is None or gt_sorting is None:
+            raise ValueError("Give the recording and gt_sorting, or else a computed result as beer.")
+        check_recording(recording)
+        # Before the long computation, so that a sorting that does not fit is refused at once.
+        trains = sorted_trains(tested_sorting, recording.sampling_frequency, segment_lengths(recording))
+        options: dict[str, Any] = {"job_kwargs": job_kwargs}
+        if delta_time is not None:
+            options["tolerance_ms"] = delta_time
+        beer = compute_beer(recording, gt_sorting, **options | (beer_kwargs or {}))
+    else:
+        if beer_kwargs:
+            raise ValueError("Give either a computed beer or beer_kwargs, not both.")
+        _check_that_it_fits(beer, recording, gt_sorting)
+        trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples)
+    if delta_time not in (None, beer.params["tolerance_ms"]):
+        raise ValueError(
+            f"delta_time={delta_time} differs from BEER's tolerance_ms={beer.params['tolerance_ms']}, and the two "
+            "errors must be counted alike. Leave it out, or compute BEER with that tolerance."
+        )
+    return BeerComparison(beer, trains, comparison_kwargs)
+
+
+def _check_that_it_fits(beer: BeerResult, recording: BaseRecording | None, gt_sorting: Any) -> None:
+    if not isinstance(beer, BeerResult):
+        raise TypeError(f"beer must be the result of compute_beer, or a comparison's .beer, got {type(beer).__name__}.")
+    if recording is not None:
+        check_recording(recording)
+        is_same_rate = np.isclose(recording.sampling_frequency, beer.sampling_frequency, rtol=1e-3)
+        if not is_same_rate or segment_lengths(recording) != beer._num_samples:
+            raise ValueError("beer was computed on a recording of another length or sampling rate. Compute it anew.")
+    if gt_sorting is not None:
+        trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples)
+        by_name = {str(unit_id): spikes for unit_id, spikes in trains.items()}
+        other = [
+            one for one, unit in beer._units.items() if not np.array_equal(unit.spikes, by_name.get(str(one), [-1]))
+        ]
+        if other:
+            raise ValueError(
+                f"beer was computed on other spikes than gt_sorting has for units {list_ids(other)}. Compute it anew."
+            )
+
+
+def compute_study_beer(
+    study: Any,
+    *,
+    case_keys: Iterable[Any] | None = None,
+    beer_kwargs: dict[str, Any] | None = None,
+    job_kwargs: dict[str, Any] | None = None,
+) -> "pd.DataFrame":
+    """Put every case of a ``SorterStudy`` beside BEER, which is computed once per dataset.
+
+    Parameters
+    ----------
+    study : spikeinterface.benchmark.SorterStudy
+        After ``study.run()``. It is only read.
+    case_keys : list, optional
+        By default all cases; a warning names those that have not been run.
+    beer_kwargs, job_kwargs : dict, optional
+        For `compute_beer`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of ``get_beer_performance()`` and ``dataset``, indexed by the study's levels and ``gt_unit_id``.
+
+    Examples
+    --------
+    >>> import tempfile, spikeinterface as si
+    >>> from spikeinterface.benchmark import SorterStudy
+    >>> folder = tempfile.mkdtemp()
+    >>> recording, truth = si.generate_ground_truth_recording(durations=[5.0], num_units=3, seed=0)
+    >>> datasets = {"toy": (recording.save(folder=f"{folder}/recording", verbose=False), truth)}
+    >>> params = {"sorter_name": "simple", "clusterer": "kmeans", "clusterer_kwargs": {"n_clusters": 3}}
+    >>> cases = {"simple": {"label": "simple", "dataset": "toy", "params": params}}
+    >>> study = SorterStudy.create(f"{folder}/study", datasets, cases)
+    >>> study.run()
+    >>> len(compute_study_beer(study))  # a row for each case and true unit
+    3
+    """
+    import pandas as pd
+
+    keys = _cases_with_a_sorting(study, case_keys)
+    datasets = {study.cases[key]["dataset"]: None for key in keys}
+    missing = [name for name in datasets if study.datasets[name][0] is None]
+    if missing:
+        raise ValueError(f"The study cannot find the recordings of datasets {list_ids(missing)}. Were they moved?")
+    options: dict[str, Any] = {"job_kwargs": job_kwargs} | (beer_kwargs or {})
+    beers = {name: compute_beer(*study.datasets[name], **options) for name in datasets}
+
+    tables = []
+    for key in keys:
+        name, sorting = study.cases[key]["dataset"], study.get_result(key)["sorting"]
+        table = compare_sorter_to_beer(None, None, sorting, beer=beers[name]).get_beer_performance()
+        tables.append(table.assign(dataset=name))
+    levels = [study.levels] if isinstance(study.levels, str) else list(study.levels)
+    return pd.concat(tables, keys=keys, names=[*levels, "gt_unit_id"])
+
+
+def _cases_with_a_sorting(study: Any, case_keys: Iterable[Any] | None) -> list[Any]:
+    if not all(hasattr(study, name) for name in ("cases", "datasets", "benchmarks")):
+        raise TypeError(f"study must be a spikeinterface.benchmark.SorterStudy, got {type(study).__name__}.")
+    keys = list(dict.fromkeys(study.cases if case_keys is None else case_keys))
+    unknown = [key for key in keys if key not in study.cases]
+    if unknown:
+        raise ValueError(f"case_keys must be a list of the study's cases, {list_ids(study.cases)}; got {case_keys!r}.")
+    results = {key: getattr(study.benchmarks.get(key), "result", {}) for key in keys}
+    waiting = [key for key in keys if results[key].get("sorting") is None]
+    if len(waiting) == len(keys):
+        raise ValueError("None of the cases has a sorting. Call study.run() first.")
+    if waiting:
+        warnings.warn(f"Cases that have not been run are left out: {list_ids(waiting)}.", stacklevel=3)
+    return [key for key in keys if key not in waiting]
