@@ -1,7 +1,9 @@
 """An in-memory Sorting that keeps its empty segments."""
 
+from typing import Any
+
 import numpy as np
-from spikeinterface.core import NumpySorting
+from spikeinterface.core import NumpySorting, SortingAnalyzer
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.basesorting import SpikeVectorSortingSegment
 
@@ -32,3 +34,8 @@ def make_sorting(
     spikes["unit_index"] = unit_indices[order]
     spikes["segment_index"] = segment_indices[order]
     return SegmentedSorting(spikes, sampling_frequency, np.asarray(unit_ids), num_segments)
+
+
+def as_sorting(source: Any) -> Any:
+    """Return a SortingAnalyzer's Sorting, and anything else as it is."""
+    return source.sorting if isinstance(source, SortingAnalyzer) else source
