@@ -1,4 +1,4 @@
-"""The ``adswtteo`` command. Its modules import the library inside functions, so that --help answers at once."""
+"""The ``adswtteo`` command. Each command imports pandas, Matplotlib and scikit-learn itself: --help needs none."""
 
 import os
 from typing import Annotated

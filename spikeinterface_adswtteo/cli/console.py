@@ -5,25 +5,20 @@ import inspect
 import logging
 import multiprocessing
 import os
-import re
 import signal
 import threading
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
-
-if TYPE_CHECKING:
-    from spikeinterface.core import BaseRecording
+from spikeinterface.core import BaseRecording
 
 DEBUG_VARIABLE = "ADSWTTEO_TRACEBACK"
 # The library words these for users. Any other exception is shown with its type.
 _WORDED_ERRORS = (ValueError, OSError, ImportError)
 _FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning, ImportWarning)
-# An argument's name standing alone, not inside a path or quotes, with or without a value.
-_ARGUMENT = re.compile(r"(?<![\w/\\.'\"-])([a-z][a-z0-9_]*)(=True\b|=(?=[\s,.;)]|$)|=|(?=[\s,;)]|\.?$|\. ))")
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -62,7 +57,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def describe_recording(recording: "BaseRecording") -> str:
+def describe_recording(recording: BaseRecording) -> str:
     """Return a line such as "16 channels, 30 kHz, 61.2 s in 2 segments"."""
     num_segments = recording.get_num_segments()
     duration_s = recording.get_total_samples() / recording.sampling_frequency
@@ -84,20 +79,19 @@ def _describe(error: Exception) -> str:
 
 def _as_line(message: str, options: Collection[str]) -> str:
     """Put a message of the library on one line, with this command's flags in place of Python's arguments."""
+    line = " ".join(_as_flag(word, options) for word in message.split())
+    if "reader_kwargs" in line and "reader_option" in options:
+        line += " Give each entry of reader_kwargs as --reader-option KEY=VALUE."
+    return _printable(line)
 
-    def as_flag(match: re.Match[str]) -> str:
-        name, ending = match.groups()
-        # Without "=" or an underscore, the name may be an ordinary word.
-        if name not in options or not (ending or "_" in name):
-            return match.group()
-        has_value = ending == "=" and match.string[match.end() : match.end() + 1] not in ("", *" ,.;)")
-        return f"--{name.replace('_', '-')}{' ' if has_value else ''}"
 
-    line = re.sub(r"\s*\n\s*", " ", message.strip())
-    if "reader_option" in options:
-        line = re.sub(r"reader_kwargs=\{'(\w+)': ([^}]*)\}", r"--reader-option \1=\2", line)
-        line = line.replace("reader_kwargs", "--reader-option")
-    return _printable(_ARGUMENT.sub(as_flag, line))
+def _as_flag(word: str, options: Collection[str]) -> str:
+    text = word.rstrip(".,;:)")
+    name, equals, value = text.partition("=")
+    # Without "=" or an underscore, the name may be an ordinary word.
+    if name not in options or not (equals or "_" in name):
+        return word
+    return f"--{name.replace('_', '-')} {value.removeprefix('True')}".rstrip() + word.removeprefix(text)
 
 
 def _printable(text: str) -> str:

@@ -8,7 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
+from .._compat import arguments_of
+from .._core.checks import check_choice
 from .._core.outputs import atomic_folder
+from ..detection.methods import DETECTORS
+from ..detection.sorting import detect_spikes
 from . import options
 from .console import count, describe_recording, show_summary
 from .provenance import write_parameters
@@ -65,9 +69,6 @@ def detect(
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
       adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
     """
-    from .._core.checks import check_choice
-    from ..detection.methods import DETECTORS
-    from ..detection.sorting import detect_spikes
     from .detect_outputs import all_parameters, write_results
 
     started = time.perf_counter()
@@ -80,7 +81,7 @@ def detect(
     source = options.open_recording(path, **how_to_read)
     options.check_radius(radius_um, source, path)
     recording = options.in_spike_band(source, filtered=filtered, freq_min=freq_min, freq_max=freq_max)
-    band = None if recording is source else {name: recording._kwargs[name] for name in ("freq_min", "freq_max")}
+    band = None if recording is source else {name: arguments_of(recording)[name] for name in ("freq_min", "freq_max")}
     description = {
         "path": path,
         "options": {name: value for name, value in how_to_read.items() if value is not None},

@@ -7,12 +7,13 @@ then turns the library's ``num_channels=`` into ``--num-channels`` in messages.
 import ast
 import inspect
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
+from spikeinterface.core import BaseRecording
 
-if TYPE_CHECKING:
-    from spikeinterface.core import BaseRecording
+from ..io.recordings.read import read_recording
+from ..preprocessing.bandpass import fast_bandpass
 
 RecordingPath = Annotated[
     Path, typer.Argument(metavar="PATH", help="The file or folder of a recording.", show_default=False)
@@ -29,7 +30,12 @@ Format = Annotated[
     str | None, typer.Option("--format", metavar="NAME", help="The format, where the path does not tell it.")
 ]
 Stream = Annotated[
-    str | None, typer.Option("--stream", metavar="NAME", help="The name or id of the stream, where there are several.")
+    str | None,
+    typer.Option(
+        "--stream",
+        metavar="NAME",
+        help="The name or id of the stream, or a .mat file's variable, where there are several.",
+    ),
 ]
 Probe = Annotated[Path | None, typer.Option("--probe", metavar="FILE", help="A probeinterface JSON or PRB file.")]
 ReaderOptions = Annotated[
@@ -67,10 +73,8 @@ def open_recording(
     sampling_frequency: float | None = None,
     num_channels: int | None = None,
     dtype: str | None = None,
-) -> "BaseRecording":
+) -> BaseRecording:
     """Open the recording that the shared options describe."""
-    from ..io.recordings.read import read_recording
-
     return read_recording(
         path,
         format=format,
@@ -88,17 +92,15 @@ def how_to_read(*values: Any) -> dict[str, Any]:
     return dict(zip(list(inspect.signature(open_recording).parameters)[1:], values, strict=True))
 
 
-def check_radius(radius_um: float | None, recording: "BaseRecording", path: Path) -> None:
+def check_radius(radius_um: float | None, recording: BaseRecording, path: Path) -> None:
     if radius_um is not None and not recording.has_channel_location():
         raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
 
 
 def in_spike_band(
-    recording: "BaseRecording", *, filtered: bool | None = None, freq_min: float = 300.0, freq_max: float | None = None
-) -> "BaseRecording":
+    recording: BaseRecording, *, filtered: bool | None = None, freq_min: float = 300.0, freq_max: float | None = None
+) -> BaseRecording:
     """Band-pass ``recording``, unless the user or else the file says that it is filtered."""
-    from ..preprocessing.bandpass import fast_bandpass
-
     has_own_band = freq_min != 300.0 or freq_max is not None
     if filtered and has_own_band:
         raise ValueError("--filtered skips the band-pass, so it cannot go with --freq-min or --freq-max.")

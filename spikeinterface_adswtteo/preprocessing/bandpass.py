@@ -7,8 +7,9 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.core.core_tools import define_function_handling_dict_from_class
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
+from .._compat import record_arguments
 from .butterworth.arrays import Bandpass, design_bandpass, filter_traces
-from .butterworth.pool import BufferPool
+from .pool import BufferPool
 
 
 class FastBandpassRecording(BasePreprocessor):
@@ -59,7 +60,7 @@ class FastBandpassRecording(BasePreprocessor):
         pool = BufferPool()
         for segment in recording.segments:
             self.add_recording_segment(FastBandpassRecordingSegment(segment, bandpass, pool))
-        self._kwargs = {"recording": recording, "freq_min": bandpass.freq_min, "freq_max": bandpass.freq_max}
+        record_arguments(self, recording=recording, freq_min=bandpass.freq_min, freq_max=bandpass.freq_max)
 
 
 class FastBandpassRecordingSegment(BasePreprocessorSegment):

@@ -11,8 +11,8 @@ import numpy as np
 from ..._core.arrays import as_kernel_input
 from ..._core.checks import check_number
 from ..._core.lanes import LANES
-from .kernel import CHECKSUM_ROW, NUM_STATE_ROWS, sweep
-from .pool import BufferPool
+from ..pool import BufferPool
+from .kernel import CHECKSUM_ROW, NUM_STATE_ROWS, filter_pass
 
 DEFAULT_FREQ_MAX = 6000.0
 _ORDER = 5
@@ -101,7 +101,7 @@ def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: in
     state = np.zeros((NUM_STATE_ROWS, -(-num_channels // LANES) * LANES), precision)
 
     def run(source: np.ndarray, target: np.ndarray, sign: int, may_have_nan: bool) -> None:
-        compiled = _compiled_sweep(source.dtype, state.dtype)
+        compiled = _compiled_pass(source.dtype, state.dtype)
         compiled(source, target, state, bandpass.sections, sign * bandpass.gain, bandpass.ringing_samples, may_have_nan)
 
     # SciPy's odd extension of each end takes the steps of the mirrored signal, with the opposite sign.
@@ -126,9 +126,9 @@ def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: in
 
 
 @cache
-def _compiled_sweep(source_dtype: np.dtype, state_dtype: np.dtype) -> Callable[..., None]:
+def _compiled_pass(source_dtype: np.dtype, state_dtype: np.dtype) -> Callable[..., None]:
     """Compile once per dtype. Left to itself, numba would compile again for reversed, sliced and read-only arrays."""
     source = numba.types.Array(numba.from_dtype(source_dtype), 2, "A", readonly=True)
     state = numba.from_dtype(state_dtype)[:, ::1]
     sections = numba.float64[:, ::1]
-    return sweep.compile((source, numba.float32[:, :], state, sections, numba.float64, numba.intp, numba.boolean))
+    return filter_pass.compile((source, numba.float32[:, :], state, sections, numba.float64, numba.intp, numba.boolean))

@@ -16,7 +16,7 @@ _LARGEST_STEP = 1e30
 
 
 @kernel
-def sweep(
+def filter_pass(
     source: np.ndarray,
     target: np.ndarray,
     state: np.ndarray,

@@ -6,8 +6,9 @@ from contextlib import suppress
 
 import numpy as np
 
-_CACHE_LINE_BYTES = 64
-_POOLED_BYTES = range(2**20, 2**30)
+from .._core.memory import aligned_empty
+
+_POOLED_SIZES = range(2**18, 2**28)  # the allocator reuses smaller blocks itself, and larger ones are no chunks
 
 
 class BufferPool:
@@ -18,17 +19,15 @@ class BufferPool:
 
     def empty(self, num_rows: int, num_columns: int) -> np.ndarray:
         """Return an uninitialised C-contiguous array that starts on a cache line."""
-        num_bytes = 4 * num_rows * num_columns
-        needed = num_bytes + _CACHE_LINE_BYTES
+        size = num_rows * num_columns
+        if size not in _POOLED_SIZES:
+            return aligned_empty(num_rows, num_columns)
         block = None
-        if needed in _POOLED_BYTES:
-            with suppress(IndexError):
-                block = self._spare.pop()
-        if block is None or not needed <= block.size <= 1.25 * needed:
-            block = np.empty(needed, np.uint8)
-        offset = -block.ctypes.data % _CACHE_LINE_BYTES
+        with suppress(IndexError):
+            block = self._spare.pop()
+        if block is None or not size <= block.size <= 1.25 * size:
+            block = aligned_empty(size, 1)
         # Behind a memoryview, NumPy makes every later view refer to `lease` and not to `block`.
-        lease = np.frombuffer(block.data[offset : offset + num_bytes], np.float32)
-        if needed in _POOLED_BYTES:
-            weakref.finalize(lease, self._spare.append, block)
+        lease = np.frombuffer(block[:size].data, np.float32)
+        weakref.finalize(lease, self._spare.append, block)
         return lease.reshape(num_rows, num_columns)
