@@ -35,6 +35,8 @@ from .plots.juxta import plot_juxta_threshold as plot_juxta_threshold
 from .plots.matched import plot_matched_filter as plot_matched_filter
 from .preprocessing.bandpass import fast_bandpass as fast_bandpass
 from .preprocessing.energy import swtteo_energy as swtteo_energy
+from .preprocessing.phase_shift import fast_phase_shift as fast_phase_shift
+from .preprocessing.reference import fast_common_reference as fast_common_reference
 
 __version__: str
 __all__: list[str]

@@ -14,9 +14,16 @@ def register() -> None:
     from .detection.methods import DETECTORS
     from .preprocessing.bandpass import FastBandpassRecording, fast_bandpass
     from .preprocessing.energy import SwtteoEnergyRecording, swtteo_energy
+    from .preprocessing.phase_shift import FastPhaseShiftRecording, fast_phase_shift
+    from .preprocessing.reference import FastCommonReferenceRecording, fast_common_reference
 
     detectors.update(DETECTORS)
-    for recording_class, step in ((SwtteoEnergyRecording, swtteo_energy), (FastBandpassRecording, fast_bandpass)):
+    for recording_class, step in (
+        (FastBandpassRecording, fast_bandpass),
+        (FastPhaseShiftRecording, fast_phase_shift),
+        (FastCommonReferenceRecording, fast_common_reference),
+        (SwtteoEnergyRecording, swtteo_energy),
+    ):
         steps_by_class[recording_class.__name__] = step
         steps_by_name[step.__name__] = step
 

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 
 import typer
 
-from .._compat import arguments_of
 from .._core.checks import check_choice
 from .._core.outputs import atomic_folder
 from ..detection.methods import DETECTORS
@@ -16,6 +15,7 @@ from ..detection.sorting import detect_spikes
 from . import options
 from .console import count, describe_recording, show_summary
 from .provenance import write_parameters
+from .traces import prepare_traces
 
 _CONNECT_TIMEOUT_S = 10
 
@@ -44,6 +44,7 @@ def detect(
     filtered: options.Filtered = None,
     freq_min: options.FreqMin = 300.0,
     freq_max: options.FreqMax = None,
+    reference: options.Reference = None,
     format: options.Format = None,
     stream: options.Stream = None,
     probe: options.Probe = None,
@@ -80,8 +81,9 @@ def detect(
     how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
     source = options.open_recording(path, **how_to_read)
     options.check_radius(radius_um, source, path)
-    recording = options.in_spike_band(source, filtered=filtered, freq_min=freq_min, freq_max=freq_max)
-    band = None if recording is source else {name: arguments_of(recording)[name] for name in ("freq_min", "freq_max")}
+    recording, steps, facts = prepare_traces(
+        source, filtered=filtered, freq_min=freq_min, freq_max=freq_max, reference=reference
+    )
     description = {
         "path": path,
         "options": {name: value for name, value in how_to_read.items() if value is not None},
@@ -99,7 +101,7 @@ def detect(
                 recording, method, method_kwargs, job_kwargs, client=client, return_peaks=True
             )
         write_results(folder, recording, sorting, peaks, method, method_kwargs)
-        used = {"bandpass": band, "method": method, "method_kwargs": all_parameters(method, method_kwargs)}
+        used = {**steps, "method": method, "method_kwargs": all_parameters(method, method_kwargs)}
         write_parameters(folder, "detect", {"recording": description, **used, "n_jobs": n_jobs, "scheduler": scheduler})
 
     rates_hz = (
@@ -110,7 +112,7 @@ def detect(
         f"Found {count(len(peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",
         {
             "recording": f"{describe_recording(source)} ({origin})",
-            "band-pass": f"{band['freq_min']:g} to {band['freq_max']:g} Hz" if band else "none: filtered already",
+            **facts,
             "spikes/s": f"{rates_hz.mean():.1f} per channel ({rates_hz.min():.1f} to {rates_hz.max():.1f})",
             "output": f"{output} (sorting, spikes.csv, parameters.json, detection.png)",
         },

@@ -61,6 +61,14 @@ Filtered = Annotated[
         show_default=False,
     ),
 ]
+Reference = Annotated[
+    str | None,
+    typer.Option(
+        "--reference",
+        metavar="NAME",
+        help="Subtract the channels' median or average, after the phase shift if the file has one. [default: none]",
+    ),
+]
 
 
 def open_recording(

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.core.core_tools import define_function_handling_dict_from_class
-from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
 from .._compat import record_arguments
+from .base import OFFSET_PROPERTIES, FastPreprocessor, FastSegment
 from .butterworth.arrays import Bandpass, design_bandpass, filter_traces
 from .pool import BufferPool
 
 
-class FastBandpassRecording(BasePreprocessor):
+class FastBandpassRecording(FastPreprocessor):
     """Band-pass a recording lazily, with SpikeInterface's default zero-phase Butterworth filter of order 5.
 
     The traces match those of ``bandpass_filter(recording, dtype="float32")``. Unsigned data is accepted, and a
@@ -45,43 +45,29 @@ class FastBandpassRecording(BasePreprocessor):
     """
 
     def __init__(self, recording: BaseRecording, freq_min: float = 300.0, freq_max: float | None = None) -> None:
-        if not isinstance(recording, BaseRecording):
-            raise TypeError(f"recording must be a SpikeInterface Recording, got {type(recording).__name__}.")
-        bandpass = design_bandpass(recording.sampling_frequency, freq_min, freq_max)
-        super().__init__(recording, dtype="float32")
+        super().__init__(recording)
+        self.bandpass = bandpass = design_bandpass(recording.sampling_frequency, freq_min, freq_max)
         self.annotate(is_filtered=True)
-        for offset in ("offset_to_uV", "offset_to_physical_unit"):
-            if offset in self.get_property_keys():
-                self.set_property(offset, np.zeros(self.get_num_channels()))
-        # Noise levels that SpikeInterface cached on the parent are those of the wide band.
-        for key in self.get_property_keys():
-            if key.startswith("noise_level"):
-                self.delete_property(key)
+        for offset in set(OFFSET_PROPERTIES) & set(self.get_property_keys()):
+            self.set_property(offset, np.zeros(self.get_num_channels()))
         pool = BufferPool()
         for segment in recording.segments:
             self.add_recording_segment(FastBandpassRecordingSegment(segment, bandpass, pool))
         record_arguments(self, recording=recording, freq_min=bandpass.freq_min, freq_max=bandpass.freq_max)
 
 
-class FastBandpassRecordingSegment(BasePreprocessorSegment):
+class FastBandpassRecordingSegment(FastSegment):
     """Filters each request with margins as long as the filter rings, so that chunks join without a seam."""
 
     def __init__(self, parent_recording_segment: BaseRecordingSegment, bandpass: Bandpass, pool: BufferPool) -> None:
-        super().__init__(parent_recording_segment)
+        super().__init__(parent_recording_segment, pool)
         self.bandpass = bandpass
-        self.pool = pool
 
-    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        num_samples = self.get_num_samples()
-        start = 0 if start_frame is None else min(int(start_frame), num_samples)
-        stop = num_samples if end_frame is None else min(int(end_frame), num_samples)
-        if start < 0:
-            raise ValueError(f"start_frame must be at least 0, got {start}.")
+    def compute(self, start: int, stop: int, channels: Any) -> np.ndarray:
         first = max(start - self.bandpass.ringing_samples, 0)
-        last = min(max(start, stop) + self.bandpass.ringing_samples, num_samples)
-        channels = slice(None) if channel_indices is None else channel_indices
+        last = min(stop + self.bandpass.ringing_samples, self.get_num_samples())
         traces = self.parent_recording_segment.get_traces(first, last, channels)
-        return filter_traces(traces, self.bandpass, start - first, max(start, stop) - first, self.pool)
+        return filter_traces(traces, self.bandpass, start - first, stop - first, self.pool)
 
 
 fast_bandpass = define_function_handling_dict_from_class(source_class=FastBandpassRecording, name="fast_bandpass")

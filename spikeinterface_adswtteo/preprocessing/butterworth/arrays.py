@@ -34,6 +34,13 @@ class Bandpass:
     gain: float
     ringing_samples: int
 
+    def upper_edge_gain(self, frequencies_hz: np.ndarray, sampling_frequency: float) -> np.ndarray:
+        """What both passes together keep of each frequency at most: the gain of a low-pass at ``freq_max``."""
+        ratios = np.tan(np.pi * frequencies_hz / sampling_frequency) / np.tan(
+            np.pi * self.freq_max / sampling_frequency
+        )
+        return 1 / (1 + ratios ** (2 * _ORDER))
+
 
 def design_bandpass(sampling_frequency: float, freq_min: float, freq_max: float | None) -> Bandpass:
     """Check the band and design its Butterworth filter. Without ``freq_max``, the edge stays below Nyquist."""
@@ -78,7 +85,7 @@ def filter_traces(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int,
     traces = as_kernel_input(traces, np.typecodes["AllInteger"], any_row_stride=True)
     num_samples, num_channels = traces.shape
     if num_samples < 2 or stop <= start or num_channels == 0:
-        return np.where(np.isfinite(traces[start:stop]), np.float32(0), np.float32(np.nan))
+        return np.where(np.isfinite(traces[start:stop]), np.float32(0), np.float32(np.nan)).copy(order="C")
 
     # With few channels most lanes would be idle, so give them stretches of time, each with its own margins.
     num_stretches = min(LANES // num_channels, (stop - start) // (2 * bandpass.ringing_samples))

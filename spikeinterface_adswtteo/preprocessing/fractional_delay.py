@@ -1,0 +1,127 @@
+"""Delaying each channel by a fraction of a sample, on arrays: the filters' design, and their kernel."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.compiling import inner_kernel, lean_kernel
+from .._core.lane_choices import if_equal, if_less
+from .._core.lanes import LANES, any_lane, like, load, load_masked, store_masked
+from .._core.llvm import prefetch
+from .._core.memory import aligned_empty
+
+# In radians a sample. Eight points to each tap of the longest filter.
+FREQUENCIES = np.linspace(0, np.pi, 513)
+_LENGTHS = (4, 6, 8, 10, 12, 16, 24, 32, 48, 64)
+_MAX_RELATIVE_ERROR = 5e-5  # so that a spike of 100 standard deviations is off by 0.5% of one
+_WEIGHT_FLOOR = 1e-5  # keeps the gain bounded at frequencies that the signal should not have
+_TILE_ROWS, _BLOCK_ROWS = 32, 8
+
+
+class Delays(NamedTuple):
+    """Sample ``i`` of a channel becomes the sum of its column of ``taps`` times its samples from ``i - before`` on."""
+
+    taps: np.ndarray
+    before: int
+
+    @property
+    def after(self) -> int:
+        return len(self.taps) - 1 - self.before
+
+    def of(self, channels: Any) -> "Delays":
+        return Delays(self.taps[:, channels], self.before)
+
+
+def design_delays(shifts: np.ndarray, spectrum: np.ndarray) -> Delays:
+    """Fit the shortest filters that delay a signal with these amplitudes at `FREQUENCIES` by ``shifts`` samples."""
+    distinct, which = np.unique(shifts, return_inverse=True)
+    weights = (spectrum + _WEIGHT_FLOOR)[:, None]
+    wanted = _weighted_waves(-distinct, weights)
+    for length in _LENGTHS:
+        lags = _lags(shifts, length)
+        waves = _weighted_waves(lags, weights)
+        taps = np.linalg.lstsq(waves, wanted)[0]
+        if np.linalg.norm(waves @ taps - wanted, axis=0).max() <= _MAX_RELATIVE_ERROR * np.linalg.norm(weights):
+            break
+    return _as_delays(taps, lags, distinct).of(which)
+
+
+def sinc_delays(shifts: np.ndarray, length: int) -> Delays:
+    """The ideal filters, tapered to ``length`` taps."""
+    distinct, which = np.unique(shifts, return_inverse=True)
+    lags = _lags(shifts, length)
+    return _as_delays(np.sinc(lags[:, None] + distinct) * np.hanning(len(lags))[:, None], lags, distinct).of(which)
+
+
+def _lags(shifts: np.ndarray, length: int) -> np.ndarray:
+    return np.arange(
+        -int(np.floor(shifts.max(initial=0))) - length // 2, length // 2 - int(np.floor(shifts.min(initial=0)))
+    )
+
+
+def _weighted_waves(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    phases = np.outer(FREQUENCIES, lags)
+    return np.vstack([weights * np.cos(phases), weights * np.sin(phases)])
+
+
+def _as_delays(taps: np.ndarray, lags: np.ndarray, shifts: np.ndarray) -> Delays:
+    # A whole shift moves the samples as they are, and no shift changes an offset.
+    taps = np.where(shifts % 1 == 0, lags[:, None] == -shifts, taps / taps.sum(axis=0))
+    return Delays(taps.astype(np.float32), -int(lags[0]))
+
+
+def apply_delays(traces: np.ndarray, delays: Delays) -> np.ndarray:
+    """Overwrite C-contiguous float32 ``traces``, which have the filters' margins, and return the part between those.
+
+    A sample that is not finite comes out as NaN, and its neighbours are interpolated without it.
+    """
+    taps = aligned_empty(len(delays.taps), -(-traces.shape[1] // LANES) * LANES)
+    taps[:, : traces.shape[1]], taps[:, traces.shape[1] :] = delays.taps, 0
+    num_rows = len(traces) - len(taps) + 1
+    _filter(traces, taps, delays.before, num_rows)
+    return traces[:num_rows]
+
+
+@lean_kernel
+def _filter(traces: np.ndarray, taps: np.ndarray, before: int, num_rows: int) -> None:
+    """A result takes the place of the first sample that it needs, which no later result does."""
+    for first in range(0, num_rows, _TILE_ROWS):
+        last = min(first + _TILE_ROWS, num_rows)
+        for column in range(0, traces.shape[1], LANES):
+            for row in range(first, last, _BLOCK_ROWS):
+                for line in range(_BLOCK_ROWS):  # of the next tile, in the order of memory
+                    prefetch(traces, last + len(taps), column * _TILE_ROWS + (row - first + line) * LANES)
+                if row + _BLOCK_ROWS > last or not _filter_block(traces, taps, row, column):
+                    for one_row in range(row, min(row + _BLOCK_ROWS, last)):
+                        _filter_row(traces, taps, before, one_row, column)
+
+
+@inner_kernel
+def _filter_block(traces: np.ndarray, taps: np.ndarray, row: int, column: int) -> bool:
+    """Filter eight rows from a window that slides through registers. Change nothing unless every result is finite."""
+    x0, x1 = load_masked(traces, row, column), load_masked(traces, row + 1, column)
+    x2, x3 = load_masked(traces, row + 2, column), load_masked(traces, row + 3, column)
+    x4, x5 = load_masked(traces, row + 4, column), load_masked(traces, row + 5, column)
+    x6 = load_masked(traces, row + 6, column)
+    y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = zero = like(taps, 0.0)
+    for index in range(len(taps)):
+        tap, x7 = load(taps, index, column), load_masked(traces, row + index + 7, column)
+        y0, y1, y2, y3 = y0 + tap * x0, y1 + tap * x1, y2 + tap * x2, y3 + tap * x3
+        y4, y5, y6, y7 = y4 + tap * x4, y5 + tap * x5, y6 + tap * x6, y7 + tap * x7
+        x0, x1, x2, x3, x4, x5, x6 = x1, x2, x3, x4, x5, x6, x7
+    if any_lane(if_equal(zero * (((y0 + y1) + (y2 + y3)) + ((y4 + y5) + (y6 + y7))), zero, zero, like(taps, 1.0))):
+        return False
+    for index, result in enumerate((y0, y1, y2, y3, y4, y5, y6, y7)):
+        store_masked(traces, row + index, column, result)
+    return True
+
+
+@inner_kernel
+def _filter_row(traces: np.ndarray, taps: np.ndarray, before: int, row: int, column: int) -> None:
+    """The sample's own value stands in for any that is missing, so that a gap makes no step, whatever the offset."""
+    own, infinity = load_masked(traces, row + before, column), like(taps, np.inf)
+    result = like(taps, 0.0) * own
+    for index in range(len(taps)):
+        sample = load_masked(traces, row + index, column)
+        result = result + load(taps, index, column) * if_less(abs(sample), infinity, sample, own)
+    store_masked(traces, row, column, result)
