@@ -7,6 +7,8 @@ from spikeinterface.core import NumpySorting, SortingAnalyzer
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.basesorting import SpikeVectorSortingSegment
 
+from ._compat import arguments_of
+
 
 class SegmentedSorting(NumpySorting):
     """SpikeInterface 0.105 counts the segments from the last spike, and so drops trailing ones that have none."""
@@ -15,7 +17,7 @@ class SegmentedSorting(NumpySorting):
         super().__init__(spikes, sampling_frequency, unit_ids)
         for segment_index in range(self.get_num_segments(), num_segments):
             self.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment_index, unit_ids))
-        self._kwargs["num_segments"] = num_segments
+        arguments_of(self)["num_segments"] = num_segments
 
 
 def make_sorting(

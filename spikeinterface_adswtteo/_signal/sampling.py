@@ -12,7 +12,7 @@ from .noise import Survey, survey_traces
 _MAX_SURVEY_VALUES = 1 << 24
 _MIN_SURVEY_SAMPLES, _MAX_SURVEY_SAMPLES = 1 << 14, 1 << 21
 _ALL = slice(None)
-_GLANCE_SECONDS = 0.042  # four of the blocks in which slow waves show
+_SHORT_SAMPLE_SECONDS = 0.042  # four of the blocks in which slow waves show
 
 
 class Chunk(NamedTuple):
@@ -60,14 +60,14 @@ def read_chunk(recording: BaseRecording, chunk: Chunk) -> np.ndarray:
 
 
 def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None = None) -> Survey:
-    """Survey the channels. With noise levels given, a glance is enough for those that look as expected."""
+    """Survey the channels. With noise levels given, a short sample is enough for those that look as expected."""
     num_channels = recording.get_num_channels()
     num_samples = min(max(_MAX_SURVEY_VALUES // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)
     chunks = spread_chunks(recording, num_samples, num_chunks=min(num_samples // 1024, 32))
     if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
         return _survey(recording, chunks)
 
-    size = max(round(_GLANCE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
+    size = max(round(_SHORT_SAMPLE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
     survey = _survey(recording, spread_chunks(recording, size, num_chunks=4))
     levels = survey.noise_levels
     is_level_close = (levels < MAX_NOISE_RATIO * given_levels) & (given_levels < MAX_NOISE_RATIO * levels)

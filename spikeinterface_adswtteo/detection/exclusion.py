@@ -14,19 +14,19 @@ def keep_largest(
     Nearby is less than ``sweep`` samples on the same channel, and at most ``sweep`` on a neighbour. A dropped peak
     still drops others, so that no decision depends on peaks further away.
     """
-    return find_rivals(rows, channels, sizes, neighbours, sweep) < 0
+    return find_larger(rows, channels, sizes, neighbours, sweep) < 0
 
 
-def find_rivals(
+def find_larger(
     rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
 ) -> np.ndarray:
     """Return the index of the largest peak nearby that drops each peak in `keep_largest`, or -1."""
-    rivals = np.full(len(rows), -1, dtype=np.int64)
+    larger = np.full(len(rows), -1, dtype=np.int64)
     latest = np.full(len(neighbours.starts) - 1, -1, dtype=np.int64)
     previous = np.empty(len(rows), dtype=np.int64)
     rows, channels, sizes = map(np.ascontiguousarray, (rows, channels, sizes))
-    _compare_pairs(rows, channels, sizes, neighbours, sweep, latest, previous, rivals)
-    return rivals
+    _compare_pairs(rows, channels, sizes, neighbours, sweep, latest, previous, larger)
+    return larger
 
 
 @lean_kernel
@@ -38,7 +38,7 @@ def _compare_pairs(
     sweep: int,
     latest: np.ndarray,
     previous: np.ndarray,
-    rivals: np.ndarray,
+    larger: np.ndarray,
 ) -> None:
     # Each channel's peaks are chained backwards, so the work does not grow with the width of the probe.
     for peak in range(len(rows)):
@@ -49,8 +49,8 @@ def _compare_pairs(
             other = latest[neighbour]
             while other >= 0 and rows[other] >= earliest_row:
                 winner, loser = (other, peak) if sizes[other] > sizes[peak] else (peak, other)
-                if rivals[loser] < 0 or sizes[winner] > sizes[rivals[loser]]:
-                    rivals[loser] = winner
+                if larger[loser] < 0 or sizes[winner] > sizes[larger[loser]]:
+                    larger[loser] = winner
                 other = previous[other]
         previous[peak] = latest[channel]
         latest[channel] = peak

@@ -8,6 +8,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
+from .._compat import record_arguments
 from .._signal.diagnosis import warn_not_finite
 from .._signal.sampling import check_recording, survey_recording
 from ..detection.swtteo.energy import compute_energy
@@ -38,7 +39,7 @@ class SwtteoEnergyRecording(BasePreprocessor):
         get_offsets = cache(partial(_measure_offsets, recording))
         for segment in recording.segments:
             self.add_recording_segment(_EnergySegment(segment, filters, get_offsets))
-        self._kwargs = {"recording": recording, **parameters}
+        record_arguments(self, recording=recording, **parameters)
 
 
 def _measure_offsets(recording: BaseRecording) -> np.ndarray:

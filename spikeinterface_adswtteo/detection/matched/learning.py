@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from ..._core.units import ms_to_samples
 from ..._signal.neighbours import no_neighbours
 from ..._signal.noise import Baseline
-from ..exclusion import find_rivals
+from ..exclusion import find_larger
 from ..swtteo.chunk import detect_in_chunk, make_settings
 from .bank import MAX_TEMPLATES, Bank, Footprints, make_empty_bank
 from .kernels import FIRST_PHASE_ADVANTAGE
@@ -129,7 +129,7 @@ def _find_clear_spikes(sample: Sample, rules: Rules) -> Troughs:
 
 def _cut_waveforms(sample: Sample, spikes: Troughs, num_before: int, size: int, reach: int) -> dict[int, np.ndarray]:
     """Return the main channel's waveforms by sign, without those that may be a larger spike's side lobe."""
-    rivals = find_rivals(spikes.rows, spikes.channels, spikes.scores, no_neighbours(sample.values.shape[1]), reach)
+    rivals = find_larger(spikes.rows, spikes.channels, spikes.scores, no_neighbours(sample.values.shape[1]), reach)
     # A first phase that may be taken for the spike needs its own shape and lobes, though the second is larger.
     is_first_phase = (spikes.rows < spikes.rows[rivals]) & (spikes.values * spikes.values[rivals] < 0)
     is_first_phase &= 1.25 * FIRST_PHASE_ADVANTAGE * spikes.scores > spikes.scores[rivals]

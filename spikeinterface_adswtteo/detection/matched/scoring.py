@@ -9,7 +9,7 @@ from ..._core.arrays import as_kernel_input
 from ..._core.scans import SCAN_LANES
 from ..._signal.neighbours import Neighbours
 from ..._signal.noise import Baseline
-from ..exclusion import find_rivals, keep_largest
+from ..exclusion import find_larger, keep_largest
 from ..peaks import ChunkPeaks
 from .bank import Bank
 from .kernels import DEPTH_PENALTY, make_scratch, make_tile_work, project_events, score_troughs, standardise
@@ -84,7 +84,7 @@ def keep_main_troughs(troughs: Troughs, rules: Rules) -> Troughs:
     """Of troughs close in time and space keep the deepest, and drop those that echo a larger spike further away."""
     depths = np.abs(troughs.values)
     peaks = troughs.where(keep_largest(troughs.rows, troughs.channels, depths, rules.neighbours, rules.sweep))
-    sources = find_rivals(peaks.rows, peaks.channels, peaks.scores, rules.echo_neighbours, rules.sweep)
+    sources = find_larger(peaks.rows, peaks.channels, peaks.scores, rules.echo_neighbours, rules.sweep)
     return peaks.where((sources < 0) | (peaks.scores - _ECHO_SHARE * peaks.scores[sources] > rules.threshold))
 
 

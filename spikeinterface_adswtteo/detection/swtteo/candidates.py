@@ -203,16 +203,16 @@ def is_kept_candidate(blocks: Blocks, channel: int, row: int, block: int, is_alo
         return False
     block_start = block * rules.block_size - blocks.phase
     reach = max(rules.sweep - 1, 1)
-    rival = row - reach
-    while rival <= row + reach:
-        if is_alone and block_start <= rival < block_start + rules.block_size:
-            rival = block_start + rules.block_size
+    other = row - reach
+    while other <= row + reach:
+        if is_alone and block_start <= other < block_start + rules.block_size:
+            other = block_start + rules.block_size
             continue
-        rival_height = abs(sample_at(traces, rival, channel, offset))
-        wins = rival_height > height or (rival_height == height and row < rival < row + rules.sweep)
-        if wins and _has_passed(blocks, channel, rival):
-            is_larger_neighbour = abs(rival - row) == 1 and rival_height > height
-            if is_larger_neighbour or _tops_its_neighbours(blocks, channel, rival, rival_height):
+        other_height = abs(sample_at(traces, other, channel, offset))
+        wins = other_height > height or (other_height == height and row < other < row + rules.sweep)
+        if wins and _has_passed(blocks, channel, other):
+            is_larger_neighbour = abs(other - row) == 1 and other_height > height
+            if is_larger_neighbour or _tops_its_neighbours(blocks, channel, other, other_height):
                 return False
-        rival += 1
+        other += 1
     return True

@@ -39,19 +39,24 @@ class Workspace(NamedTuple):
     followed_until: np.ndarray  # per channel
     excursions: np.ndarray
     latest: np.ndarray  # (2, channels): the last excursion, negative and positive
-    cover: np.ndarray  # per channel: a recent confirmed excursion on a rival channel
+    cover: np.ndarray  # per channel: a recent confirmed excursion on a neighbouring channel
     is_landing: np.ndarray  # per row
     is_not_finite: np.ndarray  # per channel
     found: np.ndarray
 
 
 def find_spikes(
-    blocks: Blocks, thresholds: np.ndarray, noise_levels: np.ndarray, bounds: Bounds, rivals: Neighbours, rows: range
+    blocks: Blocks,
+    thresholds: np.ndarray,
+    noise_levels: np.ndarray,
+    bounds: Bounds,
+    neighbours: Neighbours,
+    rows: range,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the spikes in ``rows``, unordered, and a mask of the channels with samples that are not finite.
 
     ``thresholds`` is shaped (2, channels), for negative and positive spikes. Spikes that a larger one on a channel in
-    ``rivals`` drops may be left out, unless they drop one that would otherwise stay.
+    ``neighbours`` drops may be left out, unless they drop one that would otherwise stay.
     """
     num_rows, num_channels = blocks.traces.shape
     tile_rows = max(_VALUES_PER_TILE // num_channels, 1)
@@ -69,7 +74,7 @@ def find_spikes(
             is_not_finite=np.zeros(num_channels, dtype=np.bool_),
             found=np.empty(capacity, dtype=FOUND_DTYPE),
         )
-        count = _scan(blocks, thresholds, bounds, rivals, rows.start, rows.stop, work)
+        count = _scan(blocks, thresholds, bounds, neighbours, rows.start, rows.stop, work)
         if 0 <= count <= capacity:
             return work.found[:count], work.is_not_finite
         capacity *= 4
@@ -134,18 +139,18 @@ def _covers(other: np.void, own: np.void, sweep: int) -> bool:
 
 
 @inlined_kernel
-def _next_rival(
-    excursions: np.ndarray, latest: np.ndarray, rivals: Neighbours, number: int, sweep: int, stop_row: int
+def _next_to_judge(
+    excursions: np.ndarray, latest: np.ndarray, neighbours: Neighbours, number: int, sweep: int, stop_row: int
 ) -> int:
     """Return the larger excursion nearby to judge next, ``number`` itself, or -1 when nothing more need be judged."""
     own = excursions[number]
     channel, side, first, last, size = own["channel"], int(own["sign"] > 0), own["first"], own["last"], own["size"]
     # Where its only spike is its deepest sample, no smaller excursion can drop that.
     least_threat = size if own["is_confirmed"] and last - first < sweep else 0.0
-    witness, witness_size, threat, is_dropped = -1, np.inf, -1, False
-    for place in range(rivals.starts[channel], rivals.starts[channel + 1]):
-        rival = rivals.channels[np.uint64(place)]
-        other_number = latest[side, np.uint64(rival)] if rival != channel else -1
+    cover, cover_size, threat, is_dropped = -1, np.inf, -1, False
+    for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
+        neighbour = neighbours.channels[np.uint64(place)]
+        other_number = latest[side, np.uint64(neighbour)] if neighbour != channel else -1
         while other_number >= 0 and excursions[np.uint64(other_number)]["last"] >= first - sweep:
             # No branches in here: the processor could not predict them.
             other = excursions[np.uint64(other_number)]
@@ -155,15 +160,15 @@ def _next_rival(
             is_dropped |= covers & other["is_confirmed"]
             is_threat = is_near & ~other["is_judged"] & (other["size"] >= least_threat)
             threat = other_number if is_threat else threat
-            # The smallest witness is the furthest from the spike's centre, so it covers the most others.
-            is_best = is_threat & covers & (other["size"] < witness_size)
-            witness = other_number if is_best else witness
-            witness_size = other["size"] if is_best else witness_size
+            # The smallest cover is the furthest from the spike's centre, so it covers the most others.
+            is_best = is_threat & covers & (other["size"] < cover_size)
+            cover = other_number if is_best else cover
+            cover_size = other["size"] if is_best else cover_size
             other_number = other["previous"]
     if is_dropped:
         return -1
-    if witness >= 0:
-        return witness
+    if cover >= 0:
+        return cover
     if not own["is_judged"]:
         return number
     return threat if own["has_spike"] else -1
@@ -174,7 +179,7 @@ def _scan(
     blocks: Blocks,
     thresholds: np.ndarray,
     bounds: Bounds,
-    rivals: Neighbours,
+    neighbours: Neighbours,
     first_row: int,
     stop_row: int,
     work: Workspace,
@@ -200,7 +205,7 @@ def _scan(
             own = excursions[turn]
             cover = work.cover[own["channel"]]
             is_covered = cover >= 0 and _covers(excursions[cover], own, sweep)
-            number = -1 if is_covered else _next_rival(excursions, latest, rivals, turn, sweep, scanned_until)
+            number = -1 if is_covered else _next_to_judge(excursions, latest, neighbours, turn, sweep, scanned_until)
             if number < 0:
                 turn += 1
                 continue
@@ -210,7 +215,7 @@ def _scan(
             threshold = thresholds[int(judged["sign"] > 0), channel]
             count = judge_excursion(blocks, judged, threshold, work.is_landing, work.found, count)
             if judged["is_confirmed"]:
-                for place in range(rivals.starts[channel], rivals.starts[channel + 1]):
-                    rival = rivals.channels[place]
-                    work.cover[rival] = work.cover[rival] if rival == channel else number
+                for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
+                    neighbour = neighbours.channels[place]
+                    work.cover[neighbour] = work.cover[neighbour] if neighbour == channel else number
     return count

@@ -110,10 +110,10 @@ def judge_excursion(
             continue
         depth = sign * sample_at(traces, row, channel, offset)
         is_dropped = False
-        for rival in range(max(row - rules.sweep + 1, first), min(row + rules.sweep, last + 1)):
-            if is_landing[rival]:
-                rival_depth = sign * sample_at(traces, rival, channel, offset)
-                is_dropped |= rival_depth > depth or (rival_depth == depth and rival > row)
+        for other in range(max(row - rules.sweep + 1, first), min(row + rules.sweep, last + 1)):
+            if is_landing[other]:
+                other_depth = sign * sample_at(traces, other, channel, offset)
+                is_dropped |= other_depth > depth or (other_depth == depth and other > row)
         width = 0 if is_dropped else _width(blocks, channel, sign, row)
         if width:
             excursion["has_spike"] = True
