@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core.units import list_ids
 from .noise import Baseline, Survey
+from .quantiles import row_quantiles
 
 MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
 _MAX_SINGLE_NOISE_RATIO = 10.0
+_MAX_NOISE_CHANGE = 1.4  # a threshold of 4 noise levels is then 3.4 at one time and 4.7 at another
+_MIN_SPIKE_RATE_HZ = 4000.0  # of sampling; a spike's trough lasts about 0.3 ms, and LFP streams have 2.5 kHz or less
 
 
 def check_noise_levels(noise_levels: Any, num_channels: int) -> np.ndarray | None:
@@ -57,6 +61,31 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
                 "use get_noise_levels(recording, return_in_uV=False), or leave them out."
             )
     return concerns
+
+
+def warn_if_noise_changes(survey: Survey, channel_ids: Sequence[Any]) -> None:
+    """For a detector that has one noise level for each channel."""
+    if survey.part_levels.shape[1] < 2:
+        return
+    # Medians of five parts, so that a burst of spikes is no change.
+    window = min(5, survey.part_levels.shape[1] // 2)
+    (levels,) = row_quantiles(sliding_window_view(survey.part_levels, window, axis=1), 0.5)
+    lowest, highest = row_quantiles(levels, 0, 1)
+    is_changing = highest > _MAX_NOISE_CHANGE * lowest
+    if is_changing.any():
+        warn(
+            f"The noise changes by up to {np.max(highest[is_changing] / lowest[is_changing]):.2g} times on channels "
+            f"{list_ids(np.asarray(channel_ids)[is_changing])}. 'adswtteo' has one noise level for each, so it gives "
+            "false spikes where the noise is high, and misses spikes where it is low. 'adswtteo_matched' follows it."
+        )
+
+
+def warn_if_too_slow(sampling_frequency: float) -> None:
+    if sampling_frequency < _MIN_SPIKE_RATE_HZ:
+        warn(
+            f"The traces are sampled at {sampling_frequency:g} Hz, which is too slow to hold spikes, so these peaks "
+            "are something else. If this is an LFP stream, choose the wide-band one."
+        )
 
 
 def choose_baseline(survey: Survey, given_levels: np.ndarray | None) -> Baseline:

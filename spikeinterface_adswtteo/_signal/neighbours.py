@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+_UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
+GROUPS_APART_UM = 1e9  # further than any radius
+
 
 class Neighbours(NamedTuple):
     """The neighbours of channel ``c``, itself included, are ``channels[starts[c] : starts[c + 1]]``."""
@@ -21,7 +24,10 @@ def no_neighbours(num_channels: int) -> Neighbours:
 
 
 def get_locations_um(recording: BaseRecording) -> np.ndarray:
-    """Return each channel's place, shaped (channels, axes), for measuring distances."""
+    """Return each channel's place, shaped (channels, axes), for measuring distances.
+
+    Tetrodes, shanks and probes often have shared or nominal coordinates, so a last axis sets their groups far apart.
+    """
     if not recording.has_channel_location():
         raise ValueError(
             "radius_um needs the channels' locations. Attach a probe with recording.set_probe(probe), "
@@ -30,13 +36,31 @@ def get_locations_um(recording: BaseRecording) -> np.ndarray:
     locations = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
     if not np.isfinite(locations).all():
         raise ValueError("radius_um needs a location for every channel. Attach a probe that covers them all.")
-    return locations
+    scales = 1.0 if not recording.has_probe() else np.vectorize(_UM_PER_UNIT.get)(_contacts(recording)["si_units"])
+    return np.column_stack([locations * np.reshape(scales, (-1, 1)), GROUPS_APART_UM * get_groups(recording)])
+
+
+def get_groups(recording: BaseRecording) -> np.ndarray:
+    """Return a number for each channel, the same for those of one group on one probe."""
+    labels = [np.zeros(recording.get_num_channels(), dtype=np.int64)]
+    if (groups := recording.get_channel_groups()) is not None:
+        labels.append(np.unique(groups.astype(str), return_inverse=True)[1].ravel())
+    if recording.has_probe():
+        labels.append(_contacts(recording)["probe_index"])
+    return np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1].ravel()
+
+
+def _contacts(recording: BaseRecording) -> np.ndarray:
+    """The probes' contacts, in the order of the channels."""
+    contacts = recording.get_probegroup().to_numpy(complete=True)
+    return contacts[np.argsort(contacts["device_channel_indices"], kind="stable")]
 
 
 def find_neighbours(locations_um: np.ndarray, radius_um: float) -> Neighbours:
     from scipy.spatial import KDTree
 
     # The slack keeps contacts that lie exactly on the radius.
-    lists = KDTree(locations_um).query_ball_point(locations_um, radius_um * (1 + 1e-9), return_sorted=True)
+    reach_um = min(radius_um * (1 + 1e-9), GROUPS_APART_UM / 2)
+    lists = KDTree(locations_um).query_ball_point(locations_um, reach_um, return_sorted=True)
     starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
     return Neighbours(starts, np.concatenate(lists).astype(np.int64))

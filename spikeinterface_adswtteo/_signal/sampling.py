@@ -75,7 +75,8 @@ def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None =
     if len(doubted):
         closer = _survey(recording, chunks, doubted)
         for name, values in vars(closer).items():
-            getattr(survey, name)[doubted] = values
+            if name != "part_levels":  # which would not be the same parts
+                getattr(survey, name)[doubted] = values
     return survey
 
 

@@ -111,7 +111,7 @@ class StreamingDetector(PeakDetector):
     def _measure_baseline(self, noise_levels: Any) -> None:
         """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""
         given_levels = check_noise_levels(noise_levels, self.recording.get_num_channels())
-        survey = survey_recording(self.recording, given_levels)
+        self.survey = survey = survey_recording(self.recording, given_levels)
         self.baseline = choose_baseline(survey, given_levels)
         self.noise_levels = self.baseline.noise_levels
         if sum(self._segment_lengths) > 1:

@@ -1,11 +1,11 @@
 """What every method takes and returns on arrays: signs, durations, and a chunk's peaks."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.checks import check_choice, check_number
-from .._core.units import ms_to_samples
 
 MAX_DURATION_MS = 1000.0
 
@@ -17,9 +17,14 @@ class ChunkPeaks(NamedTuple):
     is_not_finite: np.ndarray  # per channel
 
 
+def matlab_samples(duration_ms: float, sampling_frequency: float) -> int:
+    """Round as the original does: half away from zero, and in its order, so that 0.6 ms at 12.5 kHz falls short."""
+    return math.floor(duration_ms * 1e-3 * sampling_frequency + 0.5)
+
+
 def check_duration(name: str, duration_ms: float, sampling_frequency: float, min_samples: int = 0) -> int:
     """Return a duration in samples."""
-    samples = ms_to_samples(check_number(name, duration_ms, at_least=0, at_most=MAX_DURATION_MS), sampling_frequency)
+    samples = matlab_samples(check_number(name, duration_ms, at_least=0, at_most=MAX_DURATION_MS), sampling_frequency)
     if samples < min_samples:
         raise ValueError(
             f"{name}={duration_ms} is {samples} samples at {sampling_frequency:g} Hz, and at least {min_samples} are "

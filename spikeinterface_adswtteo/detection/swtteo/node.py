@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._core.checks import check_flag
+from ..._signal.diagnosis import warn_if_noise_changes, warn_if_too_slow
 from ..base_node import Statistic, StreamingDetector
 from ..peaks import ChunkPeaks
 from .candidates import block_threshold
@@ -30,6 +31,8 @@ class AdswtteoPeakDetector(StreamingDetector):
         Whether the peaks also have the fields ``peak_to_peak``, ``width`` and ``energy``.
     return_output : bool, default: True
         Whether the pipeline returns the peaks.
+    random_slices_kwargs : dict, optional
+        Accepted as by SpikeInterface's methods, and not used: the sample for the noise is fixed.
     **parameters
         The parameters of `adswtteo`.
 
@@ -58,6 +61,7 @@ class AdswtteoPeakDetector(StreamingDetector):
         noise_levels: ArrayLike | None = None,
         with_features: bool = False,
         return_output: bool = True,
+        random_slices_kwargs: Any = None,
         **parameters: Any,
     ) -> None:
         super().__init__(recording, return_output)
@@ -65,7 +69,10 @@ class AdswtteoPeakDetector(StreamingDetector):
         self.settings = make_settings(recording.sampling_frequency, **parameters)
         self.with_features = check_flag("with_features", with_features)
         self.neighbours = self._find_neighbours(radius_um)
+        self.detect_threshold = self.settings.detect_threshold
         self._measure_baseline(noise_levels)
+        warn_if_too_slow(recording.sampling_frequency)
+        warn_if_noise_changes(self.survey, recording.channel_ids)
 
     def get_margin(self) -> int:
         return self.settings.margin

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.checks import check_flag, check_integer, check_number
-from ..._core.units import ms_to_samples
 from ..._signal.noise import MAD_PER_STD
-from ..peaks import check_duration
+from ..peaks import check_duration, matlab_samples
 
 DEFAULT_THRESHOLD = 6 * MAD_PER_STD
 REFINE_MS = 1.0
@@ -56,7 +55,7 @@ def make_energy_filters(
     check_sampling_frequency(sampling_frequency)
     num_levels = check_integer("wavelet_level", wavelet_level, at_least=1, at_most=10)
     teo_lag = check_integer("teo_lag", teo_lag, at_least=1, at_most=1000)
-    smooth_size = ms_to_samples(
+    smooth_size = matlab_samples(
         check_number("smooth_ms", smooth_ms, at_least=0, at_most=MAX_SMOOTH_MS), sampling_frequency
     )
     low_pass = _wavelet_low_pass(wavelet)
@@ -85,7 +84,7 @@ def make_picking_rules(
         block_size=check_duration("quantile_window_ms", quantile_window_ms, sampling_frequency, min_samples=2),
         quantile=check_number("quantile", quantile, at_least=0, at_most=1),
         sweep=check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency),
-        refine=ms_to_samples(REFINE_MS, sampling_frequency),
+        refine=matlab_samples(REFINE_MS, sampling_frequency),
         overshoot=check_duration("overshoot_ms", overshoot_ms, sampling_frequency),
         # No spike is narrower than 3 samples, so a smaller limit would silently drop them all.
         max_width=check_duration("max_width_ms", max_width_ms, sampling_frequency, min_samples=3),

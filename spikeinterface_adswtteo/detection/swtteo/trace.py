@@ -4,7 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import check_real_dtype
-from ..._signal.diagnosis import check_noise_levels, choose_baseline, find_concerns, warn, warn_not_finite
+from ..._signal.diagnosis import (
+    check_noise_levels,
+    choose_baseline,
+    find_concerns,
+    warn,
+    warn_if_noise_changes,
+    warn_if_too_slow,
+    warn_not_finite,
+)
 from ..._signal.noise import survey_traces
 from .chunk import FEATURE_FIELDS, detect_in_chunk, make_settings
 from .parameters import DEFAULT_THRESHOLD, Window
@@ -66,7 +74,8 @@ def adswtteo(
     overshoot_ms : float, default: 0.7
         How much further to look when a trough lies at the edge of the 1 ms searched around a candidate.
     noise_levels : float, optional
-        The noise level in the trace's units. By default ``median(|trace|) / 0.67449``, without flat stretches.
+        The noise level in the trace's units. By default ``median(|trace|) / 0.67449``, without blanks and
+        loud epochs.
 
     Returns
     -------
@@ -110,6 +119,8 @@ def adswtteo(
     survey = survey_traces(column, sampling_frequency)
     for concern in find_concerns(survey, given_levels, channel_ids=[0]):
         warn(concern)
+    warn_if_too_slow(sampling_frequency)
+    warn_if_noise_changes(survey, channel_ids=[0])
     warn_not_finite([0] if survey.is_not_finite[0] else [])
     columns = detect_in_chunk(column, settings, choose_baseline(survey, given_levels), with_features=True).columns
     spikes = np.zeros(len(columns["sample_index"]), dtype=SPIKE_DTYPE)

@@ -8,7 +8,7 @@ PAD = 2000
 
 
 def samples(ms, fs):
-    return int(np.floor(round(ms * fs / 1000, 9) + 0.5))
+    return int(np.floor(ms * 1e-3 * fs + 0.5))
 
 
 def energy(

@@ -1,0 +1,111 @@
+"""Which samples say nothing about a channel's noise: blanks, saturation and loud epochs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.compiling import kernel_with, lean_kernel
+from .._core.units import ms_to_samples
+from .quantiles import row_quantiles
+
+BLOCK_SIZE = 64  # samples; a block this long is flat only where the signal is gone
+# A sample is still where the trace bends this little, against its usual bend. Noise does so at 1 sample in 80, while
+# zeros, a rail, a line drawn over an artefact, and what a filter leaves of those, do at every one.
+STILL_BEND = 0.02
+_MIN_STILL_MS, _MIN_STILL_SAMPLES = 0.5, 8  # in a row, which noise never is
+_EPOCH_BLOCKS = 16  # 34 ms at 30 kHz: longer than a burst of spikes goes without a pause
+_USUAL = (
+    0.4  # the quantile that is still a quiet epoch's when 45% of the time, and so a little more of a sample, is loud
+)
+_LOUD_EPOCH = 2.5  # times the usual range. Up to here the noise has changed; beyond, it is something else
+_LOUD_BLOCK = 15.0  # times the usual range, which is 70 noise levels from peak to peak
+_MIN_LOUD_SHARE = 0.02  # less moves the median by under 2%, and the level stays exactly the published one
+
+
+class Blocks(NamedTuple):
+    """What `remove_artefacts` saw on each channel."""
+
+    ranges: np.ndarray  # (channels, blocks): max - min, and NaN where flat
+    bends: np.ndarray  # the usual size of the second difference
+    has_only_blips: np.ndarray
+
+
+def remove_artefacts(values: np.ndarray, sampling_frequency: float) -> Blocks:
+    """Put NaN over the blanks and the loud epochs of float ``values`` shaped (channels, samples)."""
+    ranges, bends = np.zeros((2, len(values), max(values.shape[1] // BLOCK_SIZE, 1)))
+    _measure_blocks(values, ranges, bends)
+    is_flat = _find_flat(ranges)
+    ranges[is_flat] = np.nan
+    is_left_out = is_flat | _find_loud(ranges)
+    (usual_bends,) = np.nan_to_num(row_quantiles(np.where(is_left_out, np.nan, bends), 0.5))
+
+    num_still = np.zeros(len(values), dtype=np.int64)
+    min_run = max(ms_to_samples(_MIN_STILL_MS, sampling_frequency), _MIN_STILL_SAMPLES)
+    _blank(values, is_left_out, STILL_BEND * usual_bends, min_run, num_still)
+
+    # Noise is about as large in every block. A blip is alone in its block, or a filter's ringing spans decades.
+    lower, median, upper = row_quantiles(ranges, 0.25, 0.5, 0.75)
+    is_ringing = (is_flat.mean(axis=1) > 0.25) & (upper > 3 * median) & (median > 3 * lower)
+    is_sparse = num_still > 0.8 * BLOCK_SIZE * (~is_left_out).sum(axis=1)
+    return Blocks(ranges, usual_bends, is_ringing | is_sparse)
+
+
+def _find_flat(ranges: np.ndarray) -> np.ndarray:
+    """After a filter a flat stretch is tiny, not constant. The first test finds it where it fills most of the time."""
+    is_flat = ranges <= 1e-6 * row_quantiles(ranges, 0.99)[0][:, None]
+    return is_flat | (ranges <= 1e-3 * row_quantiles(np.where(is_flat, np.nan, ranges), _USUAL)[0][:, None])
+
+
+def _find_loud(ranges: np.ndarray) -> np.ndarray:
+    num_epochs = ranges.shape[1] // _EPOCH_BLOCKS
+    is_loud = ranges > _LOUD_BLOCK * row_quantiles(ranges, _USUAL)[0][:, None]
+    if num_epochs:
+        size = num_epochs * _EPOCH_BLOCKS
+        # Between spikes the trace falls quiet, and in an artefact it does not.
+        (floors,) = row_quantiles(ranges[:, :size].reshape(len(ranges), num_epochs, -1), 0.25)
+        is_loud_epoch = floors > _LOUD_EPOCH * row_quantiles(floors, _USUAL)[0][:, None]
+        is_loud[:, :size] |= np.repeat(is_loud_epoch, _EPOCH_BLOCKS, axis=1)
+    return is_loud & (is_loud.mean(axis=1, keepdims=True) > _MIN_LOUD_SHARE)
+
+
+@kernel_with(_nrt=False, fastmath={"reassoc", "nsz"})  # so that the sum is vectorised
+def _measure_blocks(values: np.ndarray, ranges: np.ndarray, bends: np.ndarray) -> None:
+    """The last block takes the remainder. NaN is passed over."""
+    for channel in range(len(values)):
+        for block in range(ranges.shape[1]):
+            stop = (block + 1) * BLOCK_SIZE if block + 1 < ranges.shape[1] else values.shape[1]
+            part = values[channel, block * BLOCK_SIZE : stop]
+            low, high, total = np.inf, -np.inf, 0.0
+            for value in part:
+                low, high = value if value < low else low, value if value > high else high
+            for index in range(len(part) - 2):
+                bend = abs(part[index] - part[index + 1] + part[index + 2] - part[index + 1])
+                total += bend if bend < np.inf else 0.0
+            ranges[channel, block], bends[channel, block] = max(high - low, 0.0), total / max(len(part) - 2, 1)
+
+
+@lean_kernel
+def _blank(
+    values: np.ndarray, is_left_out: np.ndarray, tolerances: np.ndarray, min_run: int, num_still: np.ndarray
+) -> None:
+    """Blank the blocks that are left out, and then the long runs of still samples, which are counted."""
+    size = values.shape[1]
+    for channel in range(len(values)):
+        trace, tolerance = values[channel], tolerances[channel]
+        for block in range(is_left_out.shape[1]):
+            if is_left_out[channel, block]:
+                stop = (block + 1) * BLOCK_SIZE if block + 1 < is_left_out.shape[1] else size
+                for index in range(block * BLOCK_SIZE, stop):
+                    trace[index] = np.nan
+        for probe in range(1, size - 1, min_run):  # no long run fits between two of these
+            first, last = probe, probe - 1
+            while last + 2 < size and abs(trace[last] - 2 * trace[last + 1] + trace[last + 2]) <= tolerance:
+                last += 1
+            if last < first:
+                continue
+            while first > 1 and abs(trace[first - 2] - 2 * trace[first - 1] + trace[first]) <= tolerance:
+                first -= 1
+            if last - first + 1 >= min_run:
+                num_still[channel] += last - first + 3
+                for index in range(first - 1, last + 2):
+                    trace[index] = np.nan
