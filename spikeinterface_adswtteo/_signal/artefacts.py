@@ -14,9 +14,7 @@ BLOCK_SIZE = 64  # samples; a block this long is flat only where the signal is g
 STILL_BEND = 0.02
 _MIN_STILL_MS, _MIN_STILL_SAMPLES = 0.5, 8  # in a row, which noise never is
 _EPOCH_BLOCKS = 16  # 34 ms at 30 kHz: longer than a burst of spikes goes without a pause
-_USUAL = (
-    0.4  # the quantile that is still a quiet epoch's when 45% of the time, and so a little more of a sample, is loud
-)
+_USUAL = 0.4  # a quantile that stays quiet when 45% of the time, and so up to 60% of a sample, is loud
 _LOUD_EPOCH = 2.5  # times the usual range. Up to here the noise has changed; beyond, it is something else
 _LOUD_BLOCK = 15.0  # times the usual range, which is 70 noise levels from peak to peak
 _MIN_LOUD_SHARE = 0.02  # less moves the median by under 2%, and the level stays exactly the published one

@@ -49,10 +49,8 @@ def survey_traces(traces: np.ndarray, sampling_frequency: float) -> Survey:
     """Survey traces shaped (samples, channels), leaving out blanks, loud epochs and samples that are not finite."""
     num_samples, num_channels = traces.shape
     if num_samples == 0:
-        return Survey(
-            *(np.zeros(num_channels, dtype=dtype) for dtype in (float, float, bool, bool, float)),
-            np.zeros((num_channels, 0)),
-        )
+        zeros, flags = np.zeros((3, num_channels)), np.zeros((2, num_channels), dtype=bool)
+        return Survey(zeros[0], zeros[1], flags[0], flags[1], zeros[2], np.zeros((num_channels, 0)))
     group_size = max(_VALUES_PER_GROUP // num_samples, 1 if num_channels < 64 else 16)
     groups = [
         _survey_channels(traces[:, first : first + group_size], sampling_frequency)
@@ -110,7 +108,12 @@ def _centre_and_spread(values: np.ndarray, is_integer: bool) -> tuple[np.ndarray
     for channel in np.flatnonzero(np.abs(median) > tolerance):
         offsets[channel] = _find_zero(values[channel], median[channel], tolerance[channel], is_integer)
     sizes = np.abs(values - offsets[:, None].astype(values.dtype) if offsets.any() else values)
-    return offsets, row_quantiles(sizes, 0.5)[0] / MAD_PER_STD
+    if np.isnan(sizes.max()):
+        return offsets, row_quantiles(sizes, 0.5)[0] / MAD_PER_STD
+    middle = sizes.shape[1] // 2
+    sizes.partition(middle, axis=1)
+    below_middle = sizes[:, : (sizes.shape[1] + 1) // 2].max(axis=1).astype(float)
+    return offsets, (below_middle + sizes[:, middle]) / 2 / MAD_PER_STD
 
 
 def _find_zero(values: np.ndarray, median: float, tolerance: float, is_integer: bool) -> float:
