@@ -4,9 +4,12 @@ import json
 import os
 import re
 import shutil
+import time
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,8 @@ PathLike = str | os.PathLike[str]
 # Lists what a run wrote into a folder, so that a later run replaces those files and no others.
 MANIFEST_NAME = ".adswtteo-output.json"
 _FILE_BROWSER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# Windows refuses a rename while any file is open. A virus scanner or an indexer lets go within about a second.
+_RETRY_WAITS_S = (0.1, 0.2, 0.4, 0.8)
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r\n]")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
 
@@ -23,7 +28,8 @@ _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
 def atomic_file(path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike | None] = ()) -> Iterator[Path]:
     """Yield a hidden path with the same suffix, which becomes ``path`` if the block ends without an error.
 
-    An existing file is replaced only with ``overwrite``, and never if it is one of ``inputs`` or lies in one.
+    An existing file is replaced only with ``overwrite``, and never if it is one of ``inputs`` or lies in one. A
+    finished file that cannot be put in place is kept beside ``path``, and the error says where.
     """
     target, sources = _resolve(path), [_resolve(source) for source in inputs if source is not None]
     _check_file(target, overwrite, sources)
@@ -31,10 +37,12 @@ def atomic_file(path: PathLike, *, overwrite: bool = False, inputs: Iterable[Pat
     partial = _hidden_sibling(target, f"partial{target.suffix}")
     try:
         yield partial
-        _check_file(target, overwrite, sources)  # another run may have finished meanwhile
-        partial.replace(target)
-    finally:
+    except BaseException:
         partial.unlink(missing_ok=True)
+        raise
+    with _kept_on_failure(partial, target):
+        _check_file(target, overwrite, sources)  # another run may have finished meanwhile
+        _retry(lambda: partial.replace(target))
 
 
 @contextmanager
@@ -42,7 +50,8 @@ def atomic_folder(path: PathLike, *, overwrite: bool = False, inputs: Iterable[P
     """Yield an empty hidden folder, which becomes ``path`` if the block ends without an error.
 
     An existing folder is replaced only with ``overwrite``, only if this function wrote everything in it, and never
-    if it holds one of ``inputs``. The checks run on entry too, so do the long work inside the block.
+    if it holds one of ``inputs``. The checks run on entry too, so do the long work inside the block. A finished
+    folder that cannot be put in place is kept beside ``path``, and the error says where.
     """
     target, sources = _resolve(path), [_resolve(source) for source in inputs if source is not None]
     _check_folder(target, overwrite, sources)
@@ -54,10 +63,12 @@ def atomic_folder(path: PathLike, *, overwrite: bool = False, inputs: Iterable[P
     try:
         yield partial
         (partial / MANIFEST_NAME).write_text(json.dumps({"files": _files_in(partial)}, indent=1), encoding="utf-8")
+    except BaseException:
+        shutil.rmtree(partial, ignore_errors=True)
+        raise
+    with _kept_on_failure(partial, target):
         _check_folder(target, overwrite, sources)  # another run may have finished meanwhile
         _swap_in(partial, target)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
 
 
 def write_csv(path: PathLike, columns: Any) -> None:
@@ -134,10 +145,44 @@ def _swap_in(partial: Path, target: Path) -> None:
     earlier = _hidden_sibling(target, "earlier")
     try:
         if target.exists():
-            target.rename(earlier)
-        partial.rename(target)
+            _retry(lambda: target.rename(earlier))
+        _retry(lambda: partial.rename(target))
     finally:
-        if earlier.exists() and not target.exists():
-            earlier.rename(target)
-        elif not partial.exists():
+        if not partial.exists():
             shutil.rmtree(earlier, ignore_errors=True)
+        elif earlier.exists():
+            try:
+                _retry(lambda: earlier.rename(target))
+            except OSError:
+                warnings.warn(f"The earlier output could not be put back, and is now {earlier}.", stacklevel=1)
+
+
+def _retry(rename: Callable[[], object]) -> None:
+    for wait_s in _RETRY_WAITS_S:
+        with suppress(OSError):
+            rename()
+            return
+        time.sleep(wait_s)
+    rename()
+
+
+@contextmanager
+def _kept_on_failure(finished: Path, target: Path) -> Iterator[None]:
+    """Hours of work may lie in ``finished``, so whatever goes wrong, give it a visible name and say which."""
+    try:
+        yield
+    except BaseException as error:
+        if not finished.exists():
+            raise
+        stem, suffix = (target.name, "") if finished.is_dir() else (target.stem, target.suffix)
+        names = (target.with_name(f"{stem}-new{number if number > 1 else ''}{suffix}") for number in count(1))
+        with suppress(OSError):
+            finished = finished.rename(next(name for name in names if not os.path.lexists(name)))
+        kept = f"The new results are whole, and are kept as {finished}."
+        if not isinstance(error, OSError | ValueError):
+            warnings.warn(kept, stacklevel=1)
+            raise
+        problem = str(error)
+        if reason := getattr(error, "strerror", None):
+            problem = f"Cannot put the results at {target}: {reason}. Is a file there open in another program?"
+        raise type(error)(f"{problem} {kept}") from error

@@ -1,4 +1,7 @@
 import csv
+import os
+import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -34,6 +37,76 @@ def test_an_interrupted_run_keeps_the_earlier_output_and_leaves_nothing(tmp_path
         run("new", True)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert (tmp_path / "out" / "result.txt" if atomic is atomic_folder else tmp_path / "out").read_text() == "old"
+
+
+@pytest.fixture
+def lock(monkeypatch):
+    """Refuse some renames, as Windows does while a file is open."""
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+
+    def refuse(is_locked):
+        def rename(source, target, move=os.replace):
+            if is_locked(Path(source).name, Path(target).name):
+                raise PermissionError(13, "Access is denied")
+            move(source, target)
+
+        monkeypatch.setattr(os, "rename", rename)
+        monkeypatch.setattr(os, "replace", rename)
+
+    return refuse
+
+
+def contents(folder):
+    return {path.parent.name: path.read_text() for path in folder.glob("*/result.txt")}
+
+
+def test_a_rename_that_fails_for_a_moment_is_tried_again(tmp_path, lock):
+    write(tmp_path / "out", "old")
+    refusals = iter([True, True, False, True])
+    lock(lambda *_: next(refusals, False))
+    write(tmp_path / "out", "new", overwrite=True)
+    assert contents(tmp_path) == {"out": "new"}
+
+
+@pytest.mark.parametrize(
+    "is_locked",
+    [
+        lambda source, _: source == "out",
+        lambda source, target: source.endswith("partial") and target == "out",
+        lambda *_: True,
+    ],
+)
+def test_a_failed_rename_keeps_both_outputs_and_says_where(tmp_path, lock, is_locked):
+    write(tmp_path / "out", "old")
+    write(tmp_path / "out-new", "kept before")
+    lock(is_locked)
+    with pytest.raises(PermissionError, match="open in another program") as raised:
+        write(tmp_path / "out", "new", overwrite=True)
+    kept = Path(str(raised.value).partition("kept as ")[2].removesuffix("."))
+    assert contents(tmp_path) == {"out": "old", "out-new": "kept before", kept.name: "new"}
+    assert kept.name == "out-new2" or is_locked("any", "any")
+
+
+def test_a_file_that_cannot_be_replaced_is_kept_beside_it(tmp_path, lock):
+    (tmp_path / "a.csv").write_text("old")
+    lock(lambda _, target: target == "a.csv")
+    with (
+        pytest.raises(PermissionError, match=r"a-new\.csv"),
+        atomic_file(tmp_path / "a.csv", overwrite=True) as partial,
+    ):
+        partial.write_text("new")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a.csv": "old", "a-new.csv": "new"}
+
+
+def test_results_are_kept_if_another_run_took_their_place(tmp_path):
+    def run():
+        with atomic_folder(tmp_path / "out") as folder:
+            (folder / "result.txt").write_text("slow")
+            write(tmp_path / "out", "quick")
+
+    with pytest.raises(FileExistsError, match=r"kept as .*out-new"):
+        run()
+    assert contents(tmp_path) == {"out": "quick", "out-new": "slow"}
 
 
 def test_files_that_others_wrote_are_never_deleted(tmp_path):
