@@ -5,22 +5,31 @@ from spikeinterface.core import BaseSorting
 
 from .._sortings import make_sorting
 
+# A nominal and a calibrated rate, such as 30,000 and 30,000.2 Hz, count the same samples.
+SAME_RATE_WITHIN = 1e-3
 
-def sorting_from_spikes(
+
+def sorting_from_spikes(samples: np.ndarray, labels: np.ndarray, sampling_frequency: float) -> BaseSorting:
+    """Make one segment, whose units are those that fire."""
+    unit_ids, unit_indices = np.unique(labels, return_inverse=True)
+    return sorting_from_indices(samples, unit_indices, None, sampling_frequency, unit_ids)
+
+
+def sorting_from_indices(
     samples: np.ndarray,
-    labels: np.ndarray,
+    unit_indices: np.ndarray,
     segments: np.ndarray | None,
     sampling_frequency: float,
-    unit_ids: np.ndarray | None = None,
+    unit_ids: np.ndarray,
+    num_segments: int = 1,
 ) -> BaseSorting:
-    """Without ``unit_ids``, which must be sorted, the units are those that fire."""
-    unit_ids = np.unique(labels) if unit_ids is None else unit_ids
+    """Make at least ``num_segments`` segments."""
     segments = np.zeros(len(samples), np.int64) if segments is None else segments
     return make_sorting(
         samples,
-        np.searchsorted(unit_ids, labels),
+        unit_indices,
         segments,
         sampling_frequency=sampling_frequency,
         unit_ids=unit_ids,
-        num_segments=int(segments.max(initial=0)) + 1,
+        num_segments=max(int(segments.max(initial=0)) + 1, num_segments),
     )

@@ -33,7 +33,7 @@ def read_phy_folder(folder: Path, sampling_frequency: float | None) -> BaseSorti
     if samples.dtype.kind == "f" and not np.array_equal(samples, np.rint(samples)):
         raise ReadError(f"{folder / 'spike_times.npy'} must hold sample indices, but holds fractions.")
 
-    sorting = sorting_from_spikes(samples.astype(np.int64), labels.astype(np.int64), None, float(rate))
+    sorting = sorting_from_spikes(samples.astype(np.int64), labels.astype(np.int64), float(rate))
     # The curated table comes last, and wins.
     for table in sorted(folder.glob("cluster_*.[ct]sv"), key=lambda path: (path.stem == "cluster_info", path.name)):
         try:

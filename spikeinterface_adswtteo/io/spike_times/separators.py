@@ -2,23 +2,31 @@
 
 import csv
 import re
+from itertools import pairwise
 from pathlib import Path
 
 from ..errors import ReadError
 from .columns import names_a_time
+from .numbers import is_number
 
 WHITESPACE = " "
 NO_SEPARATOR = ""
 _NUMBERS_AND_COMMAS = re.compile(r"[-+]?\d[-+\d.,eE]*")
 # Of this many fractions, one would start with 0.
 _MANY_ROWS = 150
+_SAMPLED_CHARACTERS = 2000
 
 
 def split_line(line: str, separator: str) -> list[str]:
     """Return the trimmed cells of a line, without the empty ones at its end."""
     if separator == WHITESPACE:
         # "Time (ms)" is one cell.
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^ \t]+(?: +[(\[][^)\]]*[)\]])?', line)]
+        cells = (
+            re.findall(r'(?:"[^"]*")+|[^ \t]+(?: +[(\[][^)\]]*[)\]])?', line)
+            if re.search(r'["(\[]', line)
+            else line.split()
+        )
+        cells = [cell[1:-1].replace('""', '"') if cell[0] == cell[-1] == '"' else cell for cell in cells]
     elif separator == NO_SEPARATOR:
         cells = [line.strip().strip('"')]
     elif '"' in line:
@@ -34,14 +42,18 @@ def split_line(line: str, separator: str) -> list[str]:
 def find_separator(path: Path, lines: list[str], decimal: str | None, time_unit: str | None) -> str:
     """Judge by the first few hundred lines of a file."""
     # A quoted cell may hold any separator. The later half of the lines is free of titles.
+    lines = [line[:_SAMPLED_CHARACTERS] for line in lines]
     bare = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines if re.search(r"\d", line)]
+    if any(re.fullmatch(r"[-+\d.eEx]+[,;\t| ][-+\d.,;\t| eEx]*[\dx][,;\t| ]*", line) for line in bare):
+        # Where other lines have several numbers, a lone one is the end of a ragged table, and tells nothing.
+        bare = [line for line in bare if not re.fullmatch(r"[-+\d.eEx]+", line)]
     late = bare[len(bare) // 2 :]
 
     def is_in_most(pattern: str) -> bool:
         return 2 * sum(re.search(pattern, line) is not None for line in late) > len(late)
 
     for separator in ";\t|":
-        if is_in_most(re.escape(separator)):
+        if is_in_most(re.escape(separator)) or any(re.match(rf"[-+\d.,eE]+\{separator}[-+]?\d", line) for line in bare):
             return separator
     has_comma_header = any(map(_names_columns, (line.split(",") for line in lines if "," in line)))
     if is_in_most(r"(?<!\d),|,(?!\d)") or (has_comma_header and is_in_most(",")):
@@ -57,12 +69,14 @@ def find_separator(path: Path, lines: list[str], decimal: str | None, time_unit:
     if first is None:
         return ","
     above = lines[first - 1].lower() if first else ""
+    if decimal != "," and ", " not in above and above.count(",") >= max(lines[first].count(","), 1):
+        return ","  # names of units
     # "Spike times of rat 3" may be a title over two columns, while "time_ms" is the name of one.
     if decimal == "," or (names_a_time(above) and len(above.split()) <= 3 and "times" not in above.split()):
         return NO_SEPARATOR
     if decimal == "." or any(len(row) > 2 or "." in "".join(row) for row in rows):
         return ","
-    return NO_SEPARATOR if _are_decimals(path, rows, time_unit) else ","
+    return NO_SEPARATOR if _are_decimals(path, [line.split(",") for line in lines[first:]], time_unit) else ","
 
 
 def _names_columns(cells: list[str]) -> bool:
@@ -75,9 +89,14 @@ def _names_columns(cells: list[str]) -> bool:
 def _are_decimals(path: Path, rows: list[list[str]], time_unit: str | None) -> bool:
     """Tell whether lines such as "12,5" under no header are one number or two."""
     after_comma = [row[1] for row in rows if len(row) == 2]
-    if time_unit == "s" or len(after_comma) < len(rows) or any(re.match(r"0\d", one) for one in after_comma):
+    if time_unit == "s" or any(re.match(r"0\d", one) for one in after_comma):
         return True
-    longest = max(map(len, after_comma))
+    longest = max(map(len, after_comma), default=0)
+    # Whole numbers lie anywhere among fractions, while the shorter of two columns ends for good.
+    if any(len(row) < len(below) and is_number(row[0]) for row, below in pairwise(rows)):
+        return time_unit != "samples" or {len(one) for one in after_comma} == {3}
+    if longest <= 3 and len(rows) < _MANY_ROWS and len(rows[-1]) == 1 and is_number(rows[-1][0]):
+        return True
     if time_unit == "samples" or (len(rows) >= _MANY_ROWS and longest > 1):
         return False
     if time_unit is None and longest <= 2:

@@ -1,123 +1,217 @@
-"""The cells of a text or CSV file of spike times, and whatever stands above them."""
+"""Spike times in a text file, in any layout. pandas parses the numbers."""
 
+import io
 import re
 import warnings
-from collections import Counter
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pandas as pd
 
 from ..errors import ReadError
-from ..text import read_text
-from .columns import names_a_time, time_unit_of, unit_rank
-from .numbers import MISSING, is_number
-from .separators import WHITESPACE, find_separator, split_line
+from .binary_trains import spikes_from_binned_columns
+from .columns import ROW_NUMBER, Column, is_unit_heading, stem_of, time_unit_of, unit_rank
+from .headers import SAMPLED_CELLS
+from .lines import Text, divide
+from .numbers import MISSING, decimal_mark, is_number, is_word, parse_numbers
+from .per_spike import spikes_from_rows
+from .per_unit import (
+    MAX_UNITS,
+    has_column_per_unit,
+    has_row_per_unit,
+    spikes_from_columns,
+    spikes_from_trains,
+    start_with_ids,
+)
+from .request import LAYOUT_ADVICE, Request, Spikes
+from .separators import NO_SEPARATOR, WHITESPACE, split_line
 
-_SAMPLED_LINES = 300
-# A spreadsheet's #N/A or #DIV/0! is a cell.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|```)")
-_UNIT_AFTER_NUMBER = re.compile(r"(?<=\d) ?(ms|msec|s|sec|us|µs)(?=[,;\t|\"]| *$)", re.IGNORECASE)
-_SETTING = re.compile(r"\b(rate|frequency|fs|date|duration)\b|[:=]$", re.IGNORECASE)
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|count):?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows of equally many cells, the line that each came from, and the unit of time if the cells carried one."""
-
-    names: list[str]
-    rows: list[list[str]]
-    line_numbers: list[int]
-    time_unit: str | None
+_MISSING_SPELLINGS = ["NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)]
 
 
-def read_table(path: Path, decimal: str | None, time_unit: str | None) -> Table:
-    """Split a file into a header and rows. A title, comments, empty rows and a last row of totals are dropped."""
-    text = re.sub(r'(?<![^,;\t\n])"[^"]{0,200}"', lambda cell: cell[0].replace("\n", " "), read_text(path))
-    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t\xa0,;|"')}
-    lines, cell_unit = _without_units_of_time(path, lines)
-    separator = find_separator(path, list(islice(lines.values(), _SAMPLED_LINES)), decimal, time_unit or cell_unit)
-    rows = {number: split_line(line, separator) for number, line in lines.items() if not _COMMENT.match(line)}
-
-    # The rows of spikes are the most common kind that has a number, and in a tie the later kind.
-    kinds = Counter(kind for row in list(rows.values())[:_SAMPLED_LINES][::-1] if any(kind := _kind(row)))
-    if not kinds:
-        raise ReadError(f"{path} holds no spike times.")
-    usual = kinds.most_common(1)[0][0]
-    first = next(number for number, row in rows.items() if _kind(row) == usual and not _is_setting(row))
-    above = {number: split_line(line.lstrip("#%/ "), separator) for number, line in lines.items() if number < first}
-    header, header_line = _find_header(above, len(usual), separator)
-    if header_line is None:
-        # A spike with a damaged cell is not a title, so that it gets its error.
-        header_line = max((number for number, row in above.items() if not _could_be_spike(row, usual)), default=0)
-        header = above[header_line] if len(above.get(header_line, ())) == len(usual) else None
-    spikes = {number: row for number, row in rows.items() if number > header_line and row != header}
-    if any(map(_SUMMARY.fullmatch, spikes[max(spikes)])):
-        warnings.warn(f"Line {max(spikes)} of {path.name} is taken for a summary, and was left out.", stacklevel=4)
-        del spikes[max(spikes)]
-
-    width = max(map(len, spikes.values()), default=0)
-    if header is None and len(spikes) == 1 and all(usual) and width > 2:  # all the times on one line
-        return Table(["0"], [[cell] for cell in spikes[first]], [first] * width, cell_unit)
-    if width > (allowed := max(len(header or ()), len(usual))):
-        number = next(number for number, row in spikes.items() if len(row) > allowed)
-        raise ReadError(f"Line {number} of {path} has more cells than the others: {lines[number].strip()[:60]!r}.")
-    names = [*(header or ()), *[""] * width][:width]
-    padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in spikes.values()]
-    return Table([name or str(index) for index, name in enumerate(names)], padded, list(spikes), cell_unit)
+def spikes_from_text(request: Request, content: str, separator: str | None = None) -> Spikes:
+    """Read a table in the stated layout, or else in the evident one."""
+    text = divide(request, content, separator)
+    del content
+    sample = [_cells(line, text.separator) for line in text.sample]
+    if _is_row_per_unit(request, text, sample):
+        spikes = _from_rows(request, text)
+    else:
+        spikes = _from_columns(request, text, sample)
+    is_stated = text.time_unit is not None and not time_unit_of(spikes.name)
+    return replace(spikes, name=f"{spikes.name} ({text.time_unit})") if is_stated else spikes
 
 
-def _without_units_of_time(path: Path, lines: dict[int, str]) -> tuple[dict[int, str], str | None]:
-    sample = list(islice(lines.values(), _SAMPLED_LINES))
-    if 2 * sum(_UNIT_AFTER_NUMBER.search(line) is not None for line in sample) <= len(sample):
-        return lines, None
-    units = {time_unit_of(unit) for line in lines.values() for unit in _UNIT_AFTER_NUMBER.findall(line)}
-    if len(units) > 1:
-        raise ReadError(f"{path} mixes units of time. Write all times in one unit.")
-    return {number: _UNIT_AFTER_NUMBER.sub("", line) for number, line in lines.items()}, units.pop()
+def _cells(line: str, separator: str) -> list[str]:
+    cells = split_line(line, separator)
+    while len(cells) > 1 and cells[-1].lower() in MISSING:
+        cells.pop()
+    return cells
 
 
-def _kind(row: list[str]) -> tuple[bool, ...]:
-    return tuple(map(is_number, row))
-
-
-def _is_setting(row: list[str]) -> bool:
-    """Tell a line such as "sampling rate, 30000" from a spike of a unit with a name."""
-    return _SETTING.search(row[0]) is not None
-
-
-def _could_be_spike(row: list[str], usual: tuple[bool, ...]) -> bool:
-    if len(row) > len(usual) or _is_setting(row):
+def _is_row_per_unit(request: Request, text: Text, sample: list[list[str]]) -> bool:
+    if request.layout or request.time_column or text.head.word_columns - {0}:
+        return request.layout == "row_per_unit"
+    names, longest = text.head.names, max(map(len, sample))
+    stems = set(map(stem_of, names[1:]))
+    counts_spikes = len(stems) == 1 and len(names) > 2 and (stems == {""} or unit_rank(names[1]) is None)
+    has_heading = bool(names) and (is_unit_heading(names[0]) or names[0] in (ROW_NUMBER, "0") or text.head.word_columns)
+    if longest <= len(names) <= MAX_UNITS and not (counts_spikes and has_heading):
         return False
-    if len(usual) == 1:
-        return row[0].lower() in MISSING or re.fullmatch(r"[-+]?[\d.,]*\d\S{0,2}", row[0]) is not None
-    return any(map(min, _kind(row), usual))
+    rows = [parse_numbers(row[:SAMPLED_CELLS], text.decimal) for row in sample]
+    has_ids = _has_ids(replace(request, warnings=[]), text, sample, rows)
+    if has_ids and len({row[0] for row in sample}) < len(sample):
+        return False
+    is_labelled = len(names) >= longest and is_unit_heading(names[0]) if names else 0 in text.head.word_columns
+    if has_ids and is_labelled and longest > 3 - bool(names):
+        return True
+    is_padded = any(len(row) <= line.count(text.separator) for row, line in zip(sample, text.sample, strict=True))
+    lengths = [len(row) - has_ids for row in sample]
+    return has_row_per_unit(request, [row[int(has_ids) :] for row in rows], lengths, is_padded=is_padded)
 
 
-def _find_header(above: dict[int, list[str]], width: int, separator: str) -> tuple[list[str] | None, int | None]:
-    """Return the last row that names times or units, and its line."""
-    if separator == WHITESPACE:
-        # "spike time" and "unit id" are one name each.
-        shorter = {number: [one for one in row if one.lower() not in ("spike", "id")] for number, row in above.items()}
-        above = {number: row if len(row) == width else shorter[number] for number, row in above.items()}
-    named = [
-        (row, number)
-        for number, row in above.items()
-        if (len(row) == width or (len(row) > width and separator != WHITESPACE))
-        and not any(map(is_number, row))
-        and any(names_a_time(cell) or unit_rank(cell) is not None for cell in row)
-    ]
-    if not named:
-        return None, None
-    header, line = named[-1]
-    # A row such as "ms, -" below the names gives their units.
-    for number, row in above.items():
-        if number > line and any(map(time_unit_of, row)) and not any(map(is_number, row)):
-            header, line = _joined(header, row), number
-    if len(named) > 1 and width > 1 and all(len(cell.strip("()[]")) <= 4 for cell in header):
-        header = _joined(named[-2][0], header)
-    return header, line
+def _has_ids(request: Request, text: Text, rows: list[list[str]], numbers: Sequence[np.ndarray]) -> bool:
+    """Tell whether each row starts with the name or the number of its unit."""
+    heading = text.head.names[0] if text.head.names else ""
+    is_stated = request.unit_column is not None and request.unit_column in ("0", heading)
+    if is_stated or heading == ROW_NUMBER or is_unit_heading(heading) or any(is_word(row[0]) for row in rows):
+        return True
+    return start_with_ids(numbers, request)
 
 
-def _joined(names: list[str], units: list[str]) -> list[str]:
-    return [f"{name} {unit}".strip() for name, unit in zip(names, [*units, *[""] * len(names)], strict=False)]
+def _from_rows(request: Request, text: Text) -> Spikes:
+    """Go line by line: as a frame, these rows would be padded to a million columns."""
+    names, trains = [], []
+    for number, line in enumerate(text.body.split("\n"), text.head.first_line):
+        name, *cells = _cells(line, text.separator) or [""]
+        if name or cells:
+            values, error = _numbers(request, text, cells, lambda _, number=number: number)  # type: ignore[misc]
+            if error is not None:
+                raise ReadError(error)
+            names.append(name)
+            trains.append(np.append(parse_numbers([name], text.decimal), values))
+    has_names = any(map(is_word, names))
+    ids = [name.rstrip(":") if has_names else str(index) for index, name in enumerate(names)]
+    columns = [Column(one, train[has_names:]) for one, train in zip(ids, trains, strict=True)]
+    if spikes := spikes_from_binned_columns(request, columns):
+        return spikes
+    title = " ".join(text.head.names[-1:])
+    if not _has_ids(request, text, [[name] for name in names], trains):
+        return spikes_from_trains(request, trains, ids, title)
+    if "" in names or 2 * sum(train[0] % 1 > 0 for train in trains) > len(trains):
+        odd = next(filter(is_word, names), "")
+        raise ReadError(f"A row of {request.path} starts with {odd!r}. All must start with a time, or all with a unit.")
+    return spikes_from_trains(request, [train[1:] for train in trains], ids if has_names else names, title)
+
+
+def _from_columns(request: Request, text: Text, sample: list[list[str]]) -> Spikes:
+    names = text.head.names
+    columns, line_numbers = _parse(request, text, sample)
+    has_header = bool(names)
+    if spikes := spikes_from_binned_columns(request, columns):
+        return spikes
+    if has_column_per_unit(request, columns, has_header=has_header):
+        # Between spaces, a column that has ended would take the times of the next.
+        short = [line for line in text.body.split("\n") if text.separator == WHITESPACE and re.search("^ |  ", line)]
+        if any(len(line.split()) < len(columns) for line in short if line.strip()):
+            raise ReadError(f"{request.path} has gaps between spaces. Fill them with NaN, or save it with tabs.")
+        return spikes_from_columns(request, columns, has_header=has_header)
+
+    filled = [column for column in columns if column.numbers.size or column.error]
+    lengths = sorted(map(len, sample))
+    if any(map(is_number, names)) and names[0] not in (ROW_NUMBER, "0"):
+        raise ReadError(f"Line {text.head.name_lines[0]} of {request.path} is neither a header nor a spike.")
+    for column in filled:
+        if column.name.isdecimal() and int(column.name) >= max(len(names), lengths[len(lengths) // 2]):
+            is_filled = np.isfinite(column.values) if column.error is None else column.cells.codes >= 0
+            raise ReadError(_too_long(request, line_numbers[np.argmax(is_filled)]))
+    return spikes_from_rows(request, filled)
+
+
+def _too_long(request: Request, line_number: object) -> str:
+    return f"Line {line_number} of {request.path} has more cells than the others. If it is right: {LAYOUT_ADVICE}"
+
+
+def _parse(request: Request, text: Text, sample: list[list[str]]) -> tuple[list[Column], np.ndarray]:
+    """Return the columns that have a name or a cell, without the blank rows, and the line of each row."""
+    names = text.head.names
+    most_cells = max(len(split_line(f"{line}x", text.separator)) for line in text.sample)
+    # A spare column shows the rows that are too long, which pandas does not always report.
+    width = max(len(names), most_cells) + 1
+    names = [name or str(index) for index, name in enumerate([*names, *[""] * width][:width])]
+    frame = _read_csv(request, text, width, text.head.word_columns)
+    # Units such as 1.10 need their spelling, and so does a column with a cell that pandas could not parse.
+    stated = (request.unit_column or "").split(",")
+    labels = [index for index, name in enumerate(names) if is_unit_heading(name) or {name, str(index)} & set(stated)]
+    spelled = {index for index in frame if frame[index].dtype.kind not in "iuf"}
+    spelled |= {index for index in labels if frame[index].dtype.kind == "f" and (frame[index] % 1).any()}
+    if spelled - text.head.word_columns:
+        frame = _read_csv(request, text, width, spelled)
+
+    is_filled = frame.notna().to_numpy()
+    rows = np.flatnonzero(is_filled.any(axis=1))
+    line_numbers = rows + text.head.first_line
+    columns = []
+    for index, name in enumerate(names):
+        if not (is_filled[:, index].any() or "".join(text.head.names[index : index + 1])):
+            continue
+        cells = frame[index]
+        cells = cells if len(rows) == len(cells) else cells.iloc[rows]
+        if cells.dtype.kind in "iuf":
+            columns.append(Column(name, cells.to_numpy(np.float64)))
+        else:
+            columns.append(_text_column(request, text, name, cells, line_numbers))
+    return columns, line_numbers
+
+
+def _read_csv(request: Request, text: Text, width: int, as_text: set[int]) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(
+                io.BytesIO(text.body.encode()),
+                sep={WHITESPACE: r"\s+", NO_SEPARATOR: "\x1f"}.get(text.separator, text.separator),
+                header=None,
+                names=range(width),
+                dtype=dict.fromkeys(as_text, object),
+                decimal=text.decimal or ".",
+                na_values=_MISSING_SPELLINGS,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except pd.errors.ParserError as error:
+        if line := re.search(r"fields in line (\d+)", str(error)):
+            raise ReadError(_too_long(request, int(line[1]) + text.head.first_line - 1)) from error
+        raise ReadError(f"A quotation mark in {request.path} is never closed.") from error
+
+
+def _text_column(request: Request, text: Text, name: str, cells: pd.Series, line_numbers: np.ndarray) -> Column:
+    """Parse each different cell once."""
+    codes, spellings = pd.factorize(cells)
+    trimmed = [spelling.strip() for spelling in spellings.tolist()]
+    places, distinct = pd.factorize(np.array([None if one.lower() in MISSING else one for one in trimmed], object))
+    codes = np.append(places, -1)[codes]
+    if swallowed := [one for one in distinct if "\n" in one and re.search(r"\n[^\n]*\d[,;\t|]", one)]:
+        raise ReadError(f"The quotation mark before {swallowed[0][:30]!r} in {request.path} is not closed on its line.")
+    numbers, error = _numbers(request, text, distinct.tolist(), lambda index: line_numbers[np.argmax(codes == index)])
+    return Column(name, np.append(numbers, np.nan)[codes], pd.Categorical.from_codes(codes, distinct), error)
+
+
+def _numbers(
+    request: Request, text: Text, cells: list[str], line_of: Callable[[int], int]
+) -> tuple[np.ndarray, str | None]:
+    """Parse cells with the table's decimal mark, or else with their own, and word the error if any is no number."""
+    errors = []
+    for mark in chain([text.decimal], (decimal_mark(cells, request.time_unit) for _ in range(not request.decimal))):
+        numbers = parse_numbers(cells, mark)
+        unread = (int(index) for index in np.flatnonzero(np.isnan(numbers)) if cells[index].lower() not in MISSING)
+        problem, index = "is not a number, or is not written like the others", next(unread, None)
+        if mark is None and index is None:
+            problem = "may have a decimal comma or thousands. State decimal=',' or decimal='.'"
+            index = next((index for index, cell in enumerate(cells) if "," in cell), None)
+        if index is None:
+            return numbers, None
+        errors.append((numbers, f"{cells[index][:40]!r} on line {line_of(index)} of {request.path} {problem}."))
+    return errors[0]

@@ -1,0 +1,194 @@
+"""Tables with a column or a row for each unit. Times differ from each other and mostly ascend; labels repeat."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ..._core.units import list_ids
+from ..errors import ReadError
+from .columns import (
+    Column,
+    has_word,
+    ids_from,
+    is_unit_heading,
+    names_a_measure,
+    names_a_time,
+    stem_of,
+    time_unit_of,
+    unit_rank,
+)
+from .request import LAYOUT_ADVICE, Request, Spikes
+
+# A table with a row for each spike seldom has more columns.
+MAX_NARROW = 8
+_SAMPLED_TIMES = 10_000
+MAX_UNITS = 16_384  # the columns of a spreadsheet
+
+
+def spikes_from_trains(request: Request, trains: Sequence[np.ndarray], names: Sequence[str], name: str = "") -> Spikes:
+    """Join one train for each unit. ``name`` may state the unit of time, as may all of ``names``."""
+    timed = [train[np.isfinite(train)] for train in trains]
+    kept = _without_padding(timed)
+    if num_padding := sum(map(len, timed)) - sum(map(len, kept)):
+        request.leave_out(f"{num_padding} zeros or negative numbers after the last spikes, taken for padding")
+    ids = ids_from(names)
+    if repeated := [one for one, count in Counter(ids.tolist()).items() if count > 1]:
+        raise ReadError(f"{request.path} has several units called {list_ids(repeated)}. Give each its own name.")
+    stated = {time_unit_of(one) for one in names}
+    if len(stated) > 1 and None not in stated:
+        raise ReadError(f"{request.path} mixes units of time. Write all times in one unit.")
+    times = np.concatenate([train for train in kept if train.size] or [np.empty(0)])
+    indices = np.repeat(np.arange(len(kept)), [len(train) for train in kept])
+    return Spikes(name if None in stated else names[0], times, indices, ids)
+
+
+def spikes_from_columns(request: Request, columns: list[Column], name: str = "", *, has_header: bool) -> Spikes:
+    """Read a column for each unit. Without a header, the first row may still be the units' numbers."""
+    if _has_index(columns):
+        request.leave_out("the first column, which counts the rows")
+        columns = columns[1:]
+    if error := next((column.error for column in columns if column.error), None):
+        raise ReadError(error)
+    trains, names = [column.values for column in columns], [column.name for column in columns]
+    if not has_header and start_with_ids(trains, request):
+        trains, names = [train[1:] for train in trains], [str(int(train[0])) for train in trains]
+    return spikes_from_trains(request, trains, names, name)
+
+
+def has_column_per_unit(request: Request, columns: list[Column], *, has_header: bool) -> bool:
+    """Tell trains side by side from the times, labels and measures of single spikes."""
+    if request.layout or request.time_column or (request.unit_column and not request.is_one_unit):
+        return request.layout == "column_per_unit"
+    columns = columns[_has_index(columns) :]
+    if len(columns) < 2 or not all(column.is_numeric for column in columns):
+        return False
+    starts = [column.values[:_SAMPLED_TIMES] for column in columns]
+    if not all(map(_differ, _without_padding([start[np.isfinite(start)] for start in starts]))):
+        return False
+    has_ids = not has_header and start_with_ids([column.values for column in columns])
+    trains = _without_padding([column.numbers[has_ids:] for column in columns])
+    if len(columns) == 2 and len(trains[0]) * len(trains[1]) < MAX_NARROW and any(0 in one.values for one in columns):
+        return False  # unit 0, and not padding
+    names, is_ragged = [column.name for column in columns], len(set(map(len, trains))) > 1
+    stems = set(map(stem_of, names))
+    are_alike = len(stems) == 1 and stems != {""}
+    are_units = all(
+        has_word(name, "sig|spkc?|unit|neuron|cell|cluster") and not is_unit_heading(name) for name in names
+    )
+    if (are_units and are_alike) or (is_ragged and (are_alike or are_units or has_ids)):
+        return True
+
+    is_sorted = all(map(_ascends, trains))
+    if not is_ragged and not (
+        is_sorted
+        and (
+            are_alike or are_units or has_ids or ((has_header or len(trains[0]) >= len(trains)) and _interleave(trains))
+        )
+    ):
+        return False
+    times = list(filter(names_a_time, names))
+    has_labels = any(is_unit_heading(name) and not np.any(one % 1) for name, one in zip(names, trains, strict=True))
+    is_small = max(map(len, trains)) <= MAX_NARROW
+    if (times and has_labels and is_small) or sum(has_word(name, "spikes?|spiketimes?") for name in times) == 1:
+        return False  # beside the spikes are their units, or the times of stimuli
+    if is_sorted and (are_alike or len(times) in (0, len(names)) or (is_ragged and len(names) > 2)):
+        return True
+    if times and not is_sorted and len(names) - len(times) == sum(map(names_a_measure, names)) + has_labels:
+        return False
+    raise ReadError(f"Each column of {request.path} may or may not be a unit. {LAYOUT_ADVICE}")
+
+
+def has_row_per_unit(request: Request, rows: list[np.ndarray], lengths: list[int], *, is_padded: bool) -> bool:
+    """Judge by the first times of the first rows, without the units' names, and by how long those rows are."""
+    if max(lengths) > MAX_UNITS:
+        return True
+    kept = _without_padding(rows)
+    lengths = [len(one) if len(one) < len(row) else size for one, row, size in zip(kept, rows, lengths, strict=True)]
+    num_rows, longest, is_ragged = len(rows), max(lengths), len(set(lengths)) > 1
+    columns = [np.array([row[index] for row in kept if index < len(row)]) for index in range(max(map(len, kept)))]
+    if longest > 10 * num_rows and not (num_rows > 2 and all(map(_ascends, columns))):
+        return True
+    # A gap in a row is where a column has ended, unless it is a rare damaged cell.
+    if longest < 2 or 10 * sum(np.isnan(row).any() or not row[1:].all() for row in kept) > num_rows:
+        return False
+    if num_rows == 1:
+        return longest > 2
+    if longest <= MAX_NARROW:
+        has_labels = any(len(set(column)) < 0.7 * len(column) for column in columns)
+        if has_labels or (num_rows > MAX_NARROW and max(Counter(lengths).values()) > 0.8 * num_rows):
+            return False
+    if any(length < below for length, below in pairwise(lengths)):
+        return True
+    # The lengths never grow, so the columns are free of gaps as well.
+    if num_rows >= 2 * longest and (is_ragged or longest <= MAX_NARROW):
+        return False
+    if not all(map(_ascends, kept)):
+        return is_ragged and not is_padded and longest > max(MAX_NARROW, num_rows) and not all(map(_ascends, columns))
+    if not all(map(_ascends, columns)):
+        return is_ragged or longest > MAX_NARROW or (longest > 2 and _are_one_kind(columns) and _interleave(kept))
+    if longest >= 2 * num_rows or (is_ragged and not is_padded and longest >= num_rows):
+        return True
+    if is_ragged:
+        raise ReadError(f"Both the rows and the columns of {request.path} could be units. {LAYOUT_ADVICE}")
+    return False
+
+
+def start_with_ids(trains: Sequence[np.ndarray], request: Request | None = None) -> bool:
+    """Tell whether the first number of each train is its unit's id: whole, and too unlike the others to be a time."""
+    firsts = np.array([train[0] if len(train) else np.nan for train in trains])
+    if len(trains) < 2 or not np.all(firsts == np.rint(firsts)) or len(set(firsts)) < len(firsts):
+        return False
+    rests = _without_padding([rest[np.isfinite(rest)] for rest in (train[1:_SAMPLED_TIMES] for train in trains)])
+    timed = [(first, rest) for first, rest in zip(firsts, rests, strict=True) if rest.size]
+    if not timed:
+        return False
+    # The chances that spike times would all be whole, and that every unit would fire this early.
+    all_whole = np.mean(np.concatenate(rests) % 1 == 0) ** len(firsts)
+    all_early = np.prod([-np.expm1(-firsts.max() * len(rest) / max(rest.max(), 1)) for _, rest in timed])
+    is_sorted = sum(map(len, rests)) > 3 * len(rests) and all(map(_ascends, rests))
+    chance = 0 if is_sorted and any(first > rest[0] for first, rest in timed) else min(all_whole / 10, all_early)
+    are_ids = bool(chance < 1e-3)
+    if request is not None and (are_ids or chance < 0.02):
+        taken_for = "the units' ids" if are_ids else "times. If they are ids, put a word before each"
+        numbers = list_ids(f"{first:.0f}" for first in firsts)
+        request.warnings.append(f"The first numbers in {request.path.name} ({numbers}) were taken for {taken_for}.")
+    return are_ids
+
+
+def _has_index(columns: list[Column]) -> bool:
+    return len(columns) > 1 and columns[0].is_row_number and unit_rank(columns[0].name) is None
+
+
+def _differ(times: np.ndarray) -> bool:
+    return len(pd.unique(times)) >= 0.9 * len(times)
+
+
+def _are_one_kind(vectors: list[np.ndarray]) -> bool:
+    """Labels are whole, where times may have fractions."""
+    return len({bool(np.any(vector % 1)) for vector in vectors}) == 1
+
+
+def _interleave(trains: list[np.ndarray]) -> bool:
+    """Starts and ends, or the same times in two units, keep their order from spike to spike."""
+    order = np.argsort(trains, axis=0)
+    return _are_one_kind(trains) and order.shape[1] > 2 and bool(np.any(order != order[:, :1]))
+
+
+def _ascends(times: np.ndarray) -> bool:
+    return not np.any(times[1:] < times[:-1])
+
+
+def _without_padding(trains: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Cut the zeros or the -1 with which a matrix is filled up. Only trains of one length can be such a matrix."""
+    if len(set(map(len, trains))) > 1 or len(trains) < 2:
+        return list(trains)
+    kept = []
+    for train in trains:
+        if len(train) > 1 and train[-1] <= 0 and train[-1] % 1 == 0:
+            end = np.max(np.flatnonzero(train != train[-1]), initial=-1) + 1
+            train = train[:end] if end == 0 or train[end - 1] > train[-1] else train
+        kept.append(train)
+    return kept
