@@ -10,7 +10,9 @@ from .beer.sorters import compute_study_beer as compute_study_beer
 from .detection.matched.learning import MatchedFilter as MatchedFilter
 from .detection.matched.node import AdswtteoMatchedPeakDetector as AdswtteoMatchedPeakDetector
 from .detection.matched.node import learn_matched_filter as learn_matched_filter
-from .detection.sorting import detect_spikes as detect_spikes
+from .detection.run import Detection as Detection
+from .detection.run import detect_spikes as detect_spikes
+from .detection.run import run_detection as run_detection
 from .detection.swtteo.matlab import params_from_matlab as params_from_matlab
 from .detection.swtteo.node import AdswtteoPeakDetector as AdswtteoPeakDetector
 from .detection.swtteo.trace import adswtteo as adswtteo

@@ -8,6 +8,7 @@ numba's cache does not notice a change to this file: delete ``__pycache__`` afte
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -15,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .llvm import INT32, call_llvm, intrinsic, repeat
+from .llvm import INT32, call_llvm, fold, intrinsic, larger, repeat
 
 LANES = 16
 
@@ -90,10 +91,10 @@ def _define_access(is_masked: bool) -> tuple[Any, Any]:
             address, is_whole, mask = _locate(context, builder, array, args)
             vector = address.type.pointee
             slot = cgutils.alloca_once(builder, vector)
-            with builder.if_else(is_whole if is_masked else cgutils.true_bit, likely=True) as (whole, partial):
+            with builder.if_else(is_whole if is_masked else cgutils.true_bit, likely=True) as (whole, cut):
                 with whole:
                     builder.store(builder.load(address, align=1), slot)
-                with partial:
+                with cut:
                     name = f"llvm.masked.load.{_suffix(array.dtype)}.p0"
                     builder.store(call_llvm(builder, name, vector, [address, INT32(1), mask, vector(None)]), slot)
             return _convert(context, builder, builder.load(slot), array.dtype, exact)
@@ -108,10 +109,10 @@ def _define_access(is_masked: bool) -> tuple[Any, Any]:
             if not is_masked:
                 builder.store(vector, address, align=1)
                 return
-            with builder.if_else(is_whole, likely=True) as (whole, partial):
+            with builder.if_else(is_whole, likely=True) as (whole, cut):
                 with whole:
                     builder.store(vector, address, align=1)
-                with partial:
+                with cut:
                     name = f"llvm.masked.store.{_suffix(array.dtype)}.p0"
                     call_llvm(builder, name, ir.VoidType(), [vector, address, INT32(1), mask])
 
@@ -175,3 +176,30 @@ def any_lane(_: Any, lanes: Any) -> Any:
         return builder.icmp_unsigned("!=", mask, mask.type(0))
 
     return types.boolean(lanes), generate
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    return left(left, left), lambda context, builder, signature, args: larger(builder, *args)
+
+
+@intrinsic
+def lane_sum(_: Any, lanes: Any) -> Any:
+    return lanes.dtype(lanes), lambda context, builder, signature, args: fold(builder, args[0], builder.fadd)
+
+
+@intrinsic
+def lane_max(_: Any, lanes: Any) -> Any:
+    return lanes.dtype(lanes), lambda context, builder, signature, args: fold(
+        builder, args[0], partial(larger, builder)
+    )
+
+
+@intrinsic
+def less_bits(_: Any, left: Any, right: Any) -> Any:
+    """A bit for each lane in which ``left < right``."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(left, left), generate

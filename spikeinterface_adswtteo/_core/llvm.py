@@ -26,6 +26,11 @@ def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
     return builder.extract_element(vector, INT32(0))
 
 
+def larger(builder: Any, first: Any, second: Any) -> Any:
+    """``second`` where either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
 def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
     """Point at ``lanes`` consecutive items of a contiguous array, from a flat index on."""
     data = context.make_array(array_type)(context, builder, array).data

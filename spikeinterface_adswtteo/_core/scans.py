@@ -6,13 +6,14 @@ depends on where a chunk starts.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .llvm import fold, intrinsic, repeat, vector_at
+from .llvm import fold, intrinsic, larger, repeat, vector_at
 
 FIR_LANES = 32
 SCAN_LANES = 64
@@ -44,16 +45,13 @@ def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
     """The largest of ``values[:size]`` that is not NaN, where ``size`` is a multiple of `FIR_LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def larger(first: Any, second: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(">", first, second), first, second)
-
         lowest = ir.VectorType(context.get_data_type(values.dtype), FIR_LANES)([-math.inf] * FIR_LANES)
         best = cgutils.alloca_once_value(builder, lowest)
         zero, step = (context.get_constant(types.intp, number) for number in (0, FIR_LANES))
         with cgutils.for_range_slice(builder, zero, arguments[1], step) as (index, _):
             vector = builder.load(vector_at(context, builder, values, arguments[0], index, FIR_LANES), align=1)
-            builder.store(larger(vector, builder.load(best)), best)
-        return fold(builder, builder.load(best), larger)
+            builder.store(larger(builder, vector, builder.load(best)), best)
+        return fold(builder, builder.load(best), partial(larger, builder))
 
     return values.dtype(values, types.intp), generate
 

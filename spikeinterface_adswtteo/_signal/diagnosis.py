@@ -14,7 +14,7 @@ from .quantiles import row_quantiles
 MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
 _MAX_SINGLE_NOISE_RATIO = 10.0
 _MAX_NOISE_CHANGE = 1.4  # a threshold of 4 noise levels is then 3.4 at one time and 4.7 at another
-_MIN_SPIKE_RATE_HZ = 4000.0  # of sampling; a spike's trough lasts about 0.3 ms, and LFP streams have 2.5 kHz or less
+MIN_SPIKE_RATE_HZ = 4000.0  # of sampling; a spike's trough lasts about 0.3 ms, and LFP streams have 2.5 kHz or less
 
 
 def check_noise_levels(noise_levels: Any, num_channels: int) -> np.ndarray | None:
@@ -63,29 +63,27 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
     return concerns
 
 
-def warn_if_noise_changes(survey: Survey, channel_ids: Sequence[Any]) -> None:
-    """For a detector that has one noise level for each channel."""
+def find_fixed_level_concerns(survey: Survey, sampling_frequency: float, channel_ids: Sequence[Any]) -> list[str]:
+    """Return the further messages for a detector that takes any rate, and has one noise level for each channel."""
+    if sampling_frequency < MIN_SPIKE_RATE_HZ:
+        return [
+            f"The traces are sampled at {sampling_frequency:g} Hz, which is too slow to hold spikes, so these peaks "
+            "are something else. If this is an LFP stream, choose the wide-band one."
+        ]
     if survey.part_levels.shape[1] < 2:
-        return
+        return []
     # Medians of five parts, so that a burst of spikes is no change.
     window = min(5, survey.part_levels.shape[1] // 2)
     (levels,) = row_quantiles(sliding_window_view(survey.part_levels, window, axis=1), 0.5)
     lowest, highest = row_quantiles(levels, 0, 1)
-    is_changing = highest > _MAX_NOISE_CHANGE * lowest
-    if is_changing.any():
-        warn(
-            f"The noise changes by up to {np.max(highest[is_changing] / lowest[is_changing]):.2g} times on channels "
-            f"{list_ids(np.asarray(channel_ids)[is_changing])}. 'adswtteo' has one noise level for each, so it gives "
-            "false spikes where the noise is high, and misses spikes where it is low. 'adswtteo_matched' follows it."
-        )
-
-
-def warn_if_too_slow(sampling_frequency: float) -> None:
-    if sampling_frequency < _MIN_SPIKE_RATE_HZ:
-        warn(
-            f"The traces are sampled at {sampling_frequency:g} Hz, which is too slow to hold spikes, so these peaks "
-            "are something else. If this is an LFP stream, choose the wide-band one."
-        )
+    is_changing = (highest > _MAX_NOISE_CHANGE * lowest) & ~survey.is_wide_band
+    if not is_changing.any():
+        return []
+    return [
+        f"The noise changes by up to {np.max(highest[is_changing] / lowest[is_changing]):.2g} times on channels "
+        f"{list_ids(np.asarray(channel_ids)[is_changing])}. 'adswtteo' has one noise level for each, so it gives "
+        "false spikes where the noise is high, and misses spikes where it is low. 'adswtteo_matched' follows it."
+    ]
 
 
 def choose_baseline(survey: Survey, given_levels: np.ndarray | None) -> Baseline:
@@ -94,10 +92,16 @@ def choose_baseline(survey: Survey, given_levels: np.ndarray | None) -> Baseline
     return Baseline(survey.offsets, np.where(np.isnan(given_levels), survey.noise_levels, given_levels))
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=3)
+def describe_not_finite(channel_ids: Sequence[Any]) -> list[str]:
+    if len(channel_ids) == 0:
+        return []
+    return [f"NaN or infinite samples are treated as silence on channels: {list_ids(channel_ids)}."]
 
 
 def warn_not_finite(channel_ids: Sequence[Any]) -> None:
-    if len(channel_ids):
-        warn(f"NaN or infinite samples are treated as silence on channels: {list_ids(channel_ids)}.")
+    warn(*describe_not_finite(channel_ids))
+
+
+def warn(*messages: str) -> None:
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=3)

@@ -1,6 +1,6 @@
 """Where each channel's zero lies and how large its noise is, from a sample of the traces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Survey:
     is_wide_band: np.ndarray
     bends: np.ndarray  # the usual size of the trace's second difference
     part_levels: np.ndarray  # (channels, parts): the noise in equal parts of the sample, and NaN where it is flat
+    part_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # (parts, 2): segment, sample
 
 
 def survey_traces(traces: np.ndarray, sampling_frequency: float) -> Survey:

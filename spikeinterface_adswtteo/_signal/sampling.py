@@ -1,5 +1,6 @@
 """A fixed, evenly spread sample of a Recording, and the survey of its channels."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._core.arrays import check_real_dtype
 from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
 
-_MAX_SURVEY_VALUES = 1 << 24
+MAX_SURVEY_VALUES = 1 << 24
 _MIN_SURVEY_SAMPLES, _MAX_SURVEY_SAMPLES = 1 << 14, 1 << 21
 _ALL = slice(None)
 _SHORT_SAMPLE_SECONDS = 0.042  # four of the blocks in which slow waves show
@@ -59,10 +60,12 @@ def read_chunk(recording: BaseRecording, chunk: Chunk) -> np.ndarray:
     return recording.get_traces(segment_index=chunk.segment_index, start_frame=chunk.start, end_frame=chunk.stop)
 
 
-def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None = None) -> Survey:
+def survey_recording(
+    recording: BaseRecording, given_levels: np.ndarray | None = None, max_values: int = MAX_SURVEY_VALUES
+) -> Survey:
     """Survey the channels. With noise levels given, a short sample is enough for those that look as expected."""
     num_channels = recording.get_num_channels()
-    num_samples = min(max(_MAX_SURVEY_VALUES // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)
+    num_samples = min(max(max_values // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)
     chunks = spread_chunks(recording, num_samples, num_chunks=min(num_samples // 1024, 32))
     if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
         return _survey(recording, chunks)
@@ -75,7 +78,7 @@ def survey_recording(recording: BaseRecording, given_levels: np.ndarray | None =
     if len(doubted):
         closer = _survey(recording, chunks, doubted)
         for name, values in vars(closer).items():
-            if name != "part_levels":  # which would not be the same parts
+            if not name.startswith("part_"):  # which would not be the same parts
                 getattr(survey, name)[doubted] = values
     return survey
 
@@ -85,4 +88,10 @@ def _survey(recording: BaseRecording, chunks: list[Chunk], channels: np.ndarray 
     sample = np.empty((ends[-1], len(recording.channel_ids[channels])), dtype=recording.get_dtype())
     for chunk, start, stop in zip(chunks, ends, ends[1:], strict=False):
         sample[start:stop] = read_chunk(recording, chunk)[:, channels]
-    return survey_traces(sample, recording.sampling_frequency)
+    survey = survey_traces(sample, recording.sampling_frequency)
+    num_parts = survey.part_levels.shape[1]
+    middles = (2 * np.arange(num_parts) + 1) * len(sample) // max(2 * num_parts, 1)
+    numbers = np.searchsorted(ends, middles, side="right") - 1
+    places = np.array(chunks, dtype=np.int64).reshape(-1, 3)[numbers, :2]
+    places[:, 1] += middles - ends[numbers]
+    return replace(survey, part_places=places)

@@ -11,7 +11,7 @@ import typer
 from .._core.checks import check_choice
 from .._core.outputs import atomic_folder
 from ..detection.methods import DETECTORS
-from ..detection.sorting import detect_spikes
+from ..detection.run import detect_spikes
 from . import options
 from .console import count, describe_recording, show_summary
 from .provenance import write_parameters

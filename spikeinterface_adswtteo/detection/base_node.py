@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PeakDetector
 
 from .._core.checks import check_number
-from .._signal.diagnosis import check_noise_levels, choose_baseline, find_concerns, warn, warn_not_finite
+from .._signal.diagnosis import check_noise_levels, choose_baseline, describe_not_finite, find_concerns, warn
 from .._signal.neighbours import Neighbours, find_neighbours, get_locations_um
-from .._signal.sampling import check_recording, segment_lengths, survey_recording
+from .._signal.sampling import MAX_SURVEY_VALUES, check_recording, segment_lengths, survey_recording
+from .left_out import describe_left_out, join_left_out
 from .peaks import ChunkPeaks
 
 _WARNING_LOCK = threading.Lock()
+_MAX_LEFT_OUT_WARNINGS = 3  # from each process
 
 
 class Statistic(NamedTuple):
@@ -36,6 +39,8 @@ class StreamingDetector(PeakDetector):
 
     name: str
     neighbours: Neighbours | None
+    detect_threshold: float
+    parameter_takers: tuple[Callable[..., Any], ...] = ()  # to which it passes further parameters
     engine = "numba"
     preferred_mp_context = None
     # SpikeInterface's own estimate draws unseeded random chunks, so its peaks vary from run to run.
@@ -46,7 +51,10 @@ class StreamingDetector(PeakDetector):
         check_recording(recording)
         super().__init__(recording, return_output=return_output)
         self.recording = recording
+        self.warnings: list[str] = []
         self._segment_lengths = segment_lengths(recording)
+        self._returns_findings, self._num_left_out_warnings = False, 0
+        self._spoilt_channels: set[int] = set()
 
     def detect(self, traces: np.ndarray, first_sample: int, rows: range) -> ChunkPeaks:
         """Detect in ``rows`` of traces that start at ``first_sample`` and end with their margin or their segment."""
@@ -58,7 +66,7 @@ class StreamingDetector(PeakDetector):
 
     def compute(
         self, traces: np.ndarray, start_frame: int, end_frame: int, segment_index: int, max_margin: int
-    ) -> tuple[np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         # The traces come with this node's margin, not max_margin. The zeros that fill it past the ends of a segment
         # are cut off, because they are not silence on a channel with an offset.
         start_frame, end_frame = int(start_frame), int(end_frame)
@@ -67,14 +75,42 @@ class StreamingDetector(PeakDetector):
         padding = first_sample - first_given
         real = traces[padding : self._segment_lengths[segment_index] - first_given]
         found = self.detect(real, first_sample, range(start_frame - first_sample, end_frame - first_sample))
-        self.report_not_finite(found.is_not_finite)
 
         peaks = np.zeros(len(found.columns["sample_index"]), dtype=self.get_dtype())
         for field, values in found.columns.items():
             peaks[field] = values
         peaks["sample_index"] += padding
         peaks["segment_index"] = segment_index
+        left_out, spoilt_channels = found.left_out.copy(), np.flatnonzero(found.is_not_finite)
+        left_out["segment_index"] = segment_index
+        if self._returns_findings:
+            return peaks, left_out, spoilt_channels
+        self.report_not_finite(spoilt_channels)
+        self._report_left_out(left_out)
         return (peaks,)
+
+    @contextmanager
+    def returning_findings(self) -> Iterator[None]:
+        """Have `compute` return the stretches left out and the channels with NaN, which a worker can only warn of."""
+        self._returns_findings = True
+        try:
+            yield
+        finally:
+            self._returns_findings = False
+
+    def default_parameters(self) -> dict[str, Any]:
+        takers: tuple[Any, ...] = (*self.parameter_takers, type(self))
+        return {
+            parameter.name: parameter.default
+            for taker in takers
+            for parameter in inspect.signature(taker).parameters.values()
+            if parameter.kind is parameter.KEYWORD_ONLY
+            and parameter.name not in ("return_output", "random_slices_kwargs")
+        }
+
+    def warn(self, *messages: str) -> None:
+        self.warnings += messages
+        warn(*messages)
 
     def _first_call_before_pipeline(self) -> None:
         # Compiles the kernels once, before any worker starts. The inherited version needs a long enough segment.
@@ -91,13 +127,8 @@ class StreamingDetector(PeakDetector):
         level = num_noise_levels * self.noise_levels[channel]
         return [sign * level for sign in signs if level > 0]
 
-    def _reject_unknown(self, names: Iterable[str], *takers: Callable[..., Any]) -> None:
-        known = [
-            parameter.name
-            for taker in takers
-            for parameter in inspect.signature(taker).parameters.values()
-            if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "return_output"
-        ]
+    def _reject_unknown(self, names: Iterable[str]) -> None:
+        known = list(self.default_parameters())
         for name in set(names) - set(known):
             hints = "".join(f" Did you mean {hint}?" for hint in difflib.get_close_matches(name, known, n=1))
             raise ValueError(f"{name} is not a parameter of {self.name!r}.{hints} It takes {', '.join(known)}.")
@@ -108,20 +139,24 @@ class StreamingDetector(PeakDetector):
         radius_um = check_number("radius_um", radius_um, at_least=0)
         return find_neighbours(get_locations_um(self.recording), radius_um)
 
-    def _measure_baseline(self, noise_levels: Any) -> None:
+    def _measure_baseline(self, noise_levels: Any, max_values: int = MAX_SURVEY_VALUES) -> None:
         """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""
         given_levels = check_noise_levels(noise_levels, self.recording.get_num_channels())
-        self.survey = survey = survey_recording(self.recording, given_levels)
+        self.survey = survey = survey_recording(self.recording, given_levels, max_values)
         self.baseline = choose_baseline(survey, given_levels)
         self.noise_levels = self.baseline.noise_levels
         if sum(self._segment_lengths) > 1:
-            for concern in find_concerns(survey, given_levels, self.recording.channel_ids):
-                warn(concern)
-        self.is_not_finite = np.zeros(self.recording.get_num_channels(), dtype=bool)
-        self.report_not_finite(survey.is_not_finite)
+            self.warn(*find_concerns(survey, given_levels, self.recording.channel_ids))
+        self.report_not_finite(np.flatnonzero(survey.is_not_finite))
 
-    def report_not_finite(self, is_not_finite: np.ndarray) -> None:
+    def report_not_finite(self, channels: np.ndarray) -> None:
         with _WARNING_LOCK:
-            is_new = is_not_finite & ~self.is_not_finite
-            self.is_not_finite = self.is_not_finite | is_new
-        warn_not_finite(self.recording.channel_ids[is_new])
+            new = sorted(set(channels.tolist()) - self._spoilt_channels)
+            self._spoilt_channels.update(new)
+        self.warn(*describe_not_finite(self.recording.channel_ids[new]))
+
+    def _report_left_out(self, left_out: np.ndarray) -> None:
+        if len(left_out) and self._num_left_out_warnings < _MAX_LEFT_OUT_WARNINGS:
+            self._num_left_out_warnings += 1
+            described = describe_left_out(join_left_out(left_out), self.recording)
+            self.warn(f"{described} There may be more: run_detection lists them all.")

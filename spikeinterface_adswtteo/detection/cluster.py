@@ -5,28 +5,21 @@ from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording
-from spikeinterface.core.job_tools import divide_time_series_into_chunks, ensure_chunk_size, fix_job_kwargs
+from spikeinterface.core.job_tools import divide_time_series_into_chunks, ensure_chunk_size
 from spikeinterface.core.node_pipeline import run_node_pipeline
 from tqdm.auto import tqdm
 
 from .._compat import arguments_of
 from .._signal.sampling import Chunk
-from .methods import make_detector
+from .base_node import StreamingDetector
 
 _MAX_TASK_SECONDS = 60.0  # long enough to repay opening the file, short enough to lose little with a worker
 _MIN_TASKS_PER_THREAD = 4
 
 
-def detect_on_cluster(
-    client: Any,
-    recording: BaseRecording,
-    method: str,
-    method_kwargs: dict[str, Any] | None,
-    job_kwargs: dict[str, Any] | None,
-) -> np.ndarray:
-    """Return the peaks of ``detect_peaks``. Noise levels and learned filters are computed here, once."""
+def check_cluster(client: Any, recording: BaseRecording) -> None:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError as error:
         raise ImportError("client needs Dask. Install this package with its 'dask' extra.") from error
     if not isinstance(client, Client):
@@ -36,10 +29,15 @@ def detect_on_cluster(
             "With a client the workers open the recording themselves, and this one exists only in memory. "
             "Use recording.save(folder=...) with a folder that they can read."
         )
-    job_kwargs = fix_job_kwargs(job_kwargs or {})
+
+
+def detect_on_cluster(client: Any, detector: StreamingDetector, job_kwargs: dict[str, Any]) -> tuple[np.ndarray, ...]:
+    """Return what ``run_node_pipeline`` would. The detector has measured the noise and learned, here and once."""
+    from distributed import as_completed
+
+    recording = detector.recording
     # The chunks of a local run, because a lazy filter's last bits depend on where its chunk starts.
     chunks = divide_time_series_into_chunks(recording, ensure_chunk_size(recording, **job_kwargs))
-    detector = make_detector(recording, method, method_kwargs)
 
     chunk_seconds = max(recording.get_total_samples(), 1) / len(chunks) / recording.sampling_frequency
     num_threads = max(sum(client.nthreads().values()), 1)
@@ -52,13 +50,12 @@ def detect_on_cluster(
     ]
     results = {}
     try:
-        progress = {"desc": f"detect peaks ({method}, Dask)", "disable": not job_kwargs["progress_bar"]}
+        progress = {"desc": f"detect peaks ({detector.name}, Dask)", "disable": not job_kwargs["progress_bar"]}
         for future in tqdm(as_completed(futures, loop=client.loop), total=len(futures), **progress):
-            results[future.key], is_not_finite = future.result()
-            detector.report_not_finite(is_not_finite)
+            results[future.key] = future.result()
     finally:
         client.cancel([shipped, *futures])
-    return np.concatenate([results[future.key] for future in futures])
+    return tuple(map(np.concatenate, zip(*(results[future.key] for future in futures), strict=True)))
 
 
 def _holds_its_traces(recording: BaseRecording) -> bool:
@@ -72,11 +69,10 @@ def _holds_its_traces(recording: BaseRecording) -> bool:
     return any(_holds_its_traces(parent) for parent in arguments if isinstance(parent, BaseRecording))
 
 
-def _detect_in_chunks(pickled_detector: bytes, chunks: tuple[Chunk, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _detect_in_chunks(pickled_detector: bytes, chunks: tuple[Chunk, ...]) -> tuple[np.ndarray, ...]:
     try:
         detector = pickle.loads(pickled_detector)  # opens the recording's files
     except OSError as error:
         raise OSError(f"A worker cannot open the recording. It needs the same path as the client: {error}") from error
     job_kwargs = {"n_jobs": 1, "progress_bar": False}
-    peaks = run_node_pipeline(detector.recording, [detector], job_kwargs, slices=list(chunks))
-    return peaks, detector.is_not_finite
+    return run_node_pipeline(detector.recording, [detector], job_kwargs, slices=list(chunks))

@@ -1,13 +1,16 @@
 """What every method takes and returns on arrays: signs, durations, and a chunk's peaks."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.checks import check_choice, check_number
 
 MAX_DURATION_MS = 1000.0
+ALL_CHANNELS = -1
+LEFT_OUT_DTYPE = np.dtype([(name, "int64") for name in ("segment_index", "start", "stop", "channel_index")])
+NOTHING_LEFT_OUT = np.zeros(0, LEFT_OUT_DTYPE)
 
 
 class ChunkPeaks(NamedTuple):
@@ -15,6 +18,7 @@ class ChunkPeaks(NamedTuple):
 
     columns: dict[str, np.ndarray]
     is_not_finite: np.ndarray  # per channel
+    left_out: np.ndarray = NOTHING_LEFT_OUT  # with samples that count from the segment's start
 
 
 def matlab_samples(duration_ms: float, sampling_frequency: float) -> int:
@@ -22,7 +26,7 @@ def matlab_samples(duration_ms: float, sampling_frequency: float) -> int:
     return math.floor(duration_ms * 1e-3 * sampling_frequency + 0.5)
 
 
-def check_duration(name: str, duration_ms: float, sampling_frequency: float, min_samples: int = 0) -> int:
+def check_duration(name: str, duration_ms: Any, sampling_frequency: float, min_samples: int = 0) -> int:
     """Return a duration in samples."""
     samples = matlab_samples(check_number(name, duration_ms, at_least=0, at_most=MAX_DURATION_MS), sampling_frequency)
     if samples < min_samples:

@@ -8,6 +8,7 @@ from spikeinterface.core.node_pipeline import run_node_pipeline
 
 from .._core.checks import check_integer, check_number
 from .._core.units import list_ids
+from .._signal.amplitudes import amplitude_scale
 from .._signal.sampling import check_recording
 from ..detection.base_node import Statistic, StreamingDetector
 from ..detection.methods import make_detector
@@ -62,15 +63,24 @@ def plot_detection(
     >>> len(figure.axes)
     2
     """
-    import matplotlib.pyplot as plt
-
     check_recording(recording)
     check_integer("segment_index", segment_index, at_least=0, at_most=recording.get_num_segments() - 1)
     channel = None if channel_id is None else _channel_index(recording, channel_id)
+    _sample_range(recording, segment_index, time_range)  # a wrong one is refused before the detector reads traces
+    return draw_detection(make_detector(recording, method, method_kwargs), channel, segment_index, time_range)
+
+
+def draw_detection(
+    detector: StreamingDetector, channel: int | None = None, segment_index: int = 0, time_range: Any = None
+) -> "Figure":
+    """`plot_detection` for a detector that is already made."""
+    import matplotlib.pyplot as plt
+
+    recording, method = detector.recording, detector.name
     start, stop = _sample_range(recording, segment_index, time_range)
-    detector = make_detector(recording, method, method_kwargs)
     chunks = [(segment_index, first, min(first + _CHUNK_SIZE, stop)) for first in range(start, stop, _CHUNK_SIZE)]
-    peaks = run_node_pipeline(recording, [detector], {"n_jobs": 1, "progress_bar": False}, slices=chunks)
+    with detector.returning_findings():
+        peaks, *_ = run_node_pipeline(recording, [detector], {"n_jobs": 1, "progress_bar": False}, slices=chunks)
     if channel is None:
         channel = int(np.bincount(peaks["channel_index"], minlength=1).argmax())
     samples = peaks["sample_index"][peaks["channel_index"] == channel]
@@ -168,8 +178,8 @@ def _draw_trace(
     start: int,
 ) -> tuple[np.ndarray, float]:
     recording = detector.recording
-    has_gain = recording.has_scaleable_traces()
-    gain = float(recording.get_channel_gains()[channel]) if has_gain else 1.0
+    gains, _, units = amplitude_scale(recording)
+    gain, unit = float(gains[channel]), str(units[channel])
     raw = recording.get_traces(
         segment_index=segment_index,
         start_frame=start,
@@ -181,7 +191,7 @@ def _draw_trace(
     for number, level in enumerate(statistic.amplitude_levels):
         label = None if number else statistic.amplitude_name
         axes.axhline(level * gain, color=_THRESHOLD, linewidth=1.2, linestyle="--", label=label)
-    axes.set_ylabel("trace (µV)" if has_gain else "trace (raw units)")
+    axes.set_ylabel(f"trace ({unit.replace('uV', 'µV') or 'raw units'})", parse_math=False)
     return trace, gain
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from ..detection.matched.learning import MatchedFilter
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
-    """Draw the learned shapes, the noise, the filters that follow from both, and the templates on each channel.
+    """Draw the learned shapes, the noise, the filters, each channel's templates, and the scores with the threshold.
 
     Parameters
     ----------
@@ -28,14 +29,16 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
     >>> from spikeinterface_adswtteo import learn_matched_filter
     >>> recording, _ = generate_ground_truth_recording(durations=[2.0], seed=0)
     >>> len(plot_matched_filter(learn_matched_filter(recording)).axes)
-    4
+    5
     """
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 
     if not isinstance(matched_filter, MatchedFilter):
         raise TypeError(f"matched_filter must come from learn_matched_filter, got {type(matched_filter).__name__}.")
-    figure, (shapes, noise, filters, templates) = plt.subplots(1, 4, figsize=(13, 3.4), layout="constrained")
+    figure, panels = plt.subplot_mosaic("abc;dee", figsize=(10, 6), layout="constrained")
+    shapes, noise, filters, templates, scores = (panels[name] for name in "abcde")
+    draw_scores(scores, matched_filter)
     times_ms = matched_filter.times_ms
     origin = "Generic shape" if matched_filter.is_generic else f"Shapes of {matched_filter.num_clear_spikes} spikes"
     shapes.plot(times_ms, matched_filter.shapes.T)
@@ -54,3 +57,22 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def draw_scores(axes: "Axes", matched_filter: MatchedFilter) -> None:
+    """The histogram from which the threshold comes."""
+    from matplotlib.ticker import NullLocator
+
+    edges, counts, threshold = matched_filter.score_edges, matched_filter.score_counts, matched_filter.detect_threshold
+    source = {"knee": "at the knee", "fallback": "there is no knee", "given": "as given"}[
+        matched_filter.threshold_source
+    ]
+    axes.set(
+        xscale="log", yscale="log", ylim=(0.5, 2 * max(counts.max(), 1)), xlim=(0.95 * min(edges[0], threshold), 105)
+    )
+    axes.stairs(counts, edges, fill=True, color="#00798c")
+    axes.axvline(threshold, color="#e08e0b", linestyle="--", label=f"threshold {threshold:g}: {source}")
+    axes.set(title="Scores in the sample", xlabel="score (standard deviations)", ylabel="troughs")
+    axes.set_xticks([4, 5, 7, 10, 20, 50, 100], ["4", "5", "7", "10", "20", "50", "≥100"])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.legend(frameon=False, loc="upper right")

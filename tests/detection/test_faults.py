@@ -74,6 +74,7 @@ def test_spoilt_samples_outside_the_noise_sample_get_one_warning_too(method):
     assert "ch0" in messages[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*Left out")
 def test_one_huge_artefact_costs_no_other_spike(method):
     traces = planted_traces()
     traces[1000, 0] = 1e15

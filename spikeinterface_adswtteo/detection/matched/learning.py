@@ -1,35 +1,28 @@
-"""Learning the filter bank from a sample of the traces."""
+"""Learning the bank and the threshold from a sample of the traces."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..._core.units import ms_to_samples
-from ..._signal.neighbours import no_neighbours
-from ..._signal.noise import Baseline
-from ..exclusion import find_larger
-from ..swtteo.chunk import detect_in_chunk, make_settings
-from .bank import MAX_TEMPLATES, Bank, Footprints, make_empty_bank
-from .kernels import FIRST_PHASE_ADVANTAGE
-from .quiet import FeatureNoise, QuietWindows
+from ..._signal.neighbours import Neighbours
+from .assembly import add_learned_filters, make_generic_bank, pack_templates
+from .bank import NUM_COMPONENTS, Bank
+from .blocks import Block
+from .footprints import Footprints
+from .kernels import project_spikes
+from .noise_covariance import QuietWindows, whitening_matrix
+from .pursuit import Rules, find_spikes, make_work
 from .sample import Sample
-from .scoring import Rules, Troughs, find_troughs, get_features, keep_main_troughs
-from .shapes import cluster_shapes, generic_shapes, learn_basis, learn_lobes, whitening_matrix
+from .shapes import MIN_CLEAR_SPIKES, cut_clear_spikes, learn_shapes, make_windows
+from .templates import Home, learn_templates, share_templates
+from .threshold import LOWEST_SCORE, SCORE_EDGES, count_scores, find_knee
 
-MS_BEFORE, MS_AFTER, LOBE_MS = 0.8, 1.2, 3.0
-MIN_CLEAR_SPIKES = 20
-_CLEAR_DEPTH = 5.0  # noise levels, which Gaussian noise reaches on a channel once in several minutes
-_SURE_SCORE = 4.5
-_MAX_WAVEFORMS = 2000
-_MAX_EVENTS_PER_CHANNEL = 1000
-_MAX_SHAPES = 2
-_DECAY_UM = 25.0
-# More channels, or a second sign, give the noise more ways to look like a spike. These keep false peaks as rare as on
-# one channel, and favour a spread over the channels that was seen to one that is assumed.
-_BOTH_SIGNS_PENALTY = 0.16
-_PENALTY_PER_LOG_CHANNEL = 0.08
-_ASSUMED_SPREAD_PENALTY = 0.3
+_SURE_SCORE = 5.0  # lower ones are too often noise to learn from
+_MAX_SPIKES_PER_CHANNEL = 600
+_MAX_WAVEFORM_VALUES = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -52,6 +45,12 @@ class MatchedFilter:
         Whether there were too few, so that a generic shape is used.
     num_templates : array of shape (channels,)
         How many templates, over the channel and its neighbours, were learned on each channel beside the shapes.
+    detect_threshold : float
+        The threshold in use.
+    threshold_source : {"knee", "fallback", "given"}
+        Whether it is the knee of the scores' histogram, the value for a histogram with no knee, or the caller's.
+    score_edges, score_counts : arrays of shapes (bins + 1,) and (bins,)
+        That histogram, of the sample.
     """
 
     times_ms: np.ndarray
@@ -61,120 +60,100 @@ class MatchedFilter:
     num_clear_spikes: int
     is_generic: bool
     num_templates: np.ndarray
+    detect_threshold: float
+    threshold_source: str
+    score_edges: np.ndarray
+    score_counts: np.ndarray
 
 
-def learn(sample: Sample, footprints: Footprints, rules: Rules) -> tuple[Bank, MatchedFilter]:
-    """Return the filters, and their description for people."""
+def learn(
+    sample: Sample, footprints: Footprints, neighbours: Neighbours, peak_sign: str, threshold: float | None
+) -> tuple[Bank, Rules, MatchedFilter]:
+    """Return what the search needs, and its description for people."""
     import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit reaches it)
 
     # The matrices are tiny, and one thread adds them up in the same order on every run.
     with threadpool_limits(1):
-        return _learn(sample, footprints, rules)
+        return _learn(sample, footprints, neighbours, peak_sign, threshold)
 
 
-def _learn(sample: Sample, footprints: Footprints, rules: Rules) -> tuple[Bank, MatchedFilter]:
-    before, after, lobe_reach = (ms_to_samples(ms, sample.sampling_frequency) for ms in (MS_BEFORE, MS_AFTER, LOBE_MS))
-    long_times_ms = np.arange(-before - lobe_reach, after + lobe_reach) * 1000 / sample.sampling_frequency
-    window = slice(lobe_reach, lobe_reach + before + after)
+def _learn(
+    sample: Sample, footprints: Footprints, neighbours: Neighbours, peak_sign: str, threshold: float | None
+) -> tuple[Bank, Rules, MatchedFilter]:
+    num_channels, sampling_frequency = len(footprints.sizes), sample.sampling_frequency
+    sides = range(peak_sign == "pos", 1 + (peak_sign != "neg"))
+    rules, window = Rules(_SURE_SCORE, sides[0], sides[-1]), make_windows(sampling_frequency)[1]
 
-    clear = _find_clear_spikes(sample, rules)
-    quiet = QuietWindows(sample, clear, footprints, before + after)
-    covariance = quiet.temporal_covariance()
-    whitener = whitening_matrix(covariance)
-    waveforms = _cut_waveforms(sample, clear, before + lobe_reach, len(long_times_ms), lobe_reach)
-    learned = {sign: cut for sign, cut in waveforms.items() if len(cut) >= MIN_CLEAR_SPIKES}
-    generic = _CLEAR_DEPTH * generic_shapes(long_times_ms)
-    basis = learn_basis(np.vstack([*learned.values(), generic])[:, window], whitener)
-    noises = quiet.feature_noises(basis)
+    # 1. The noise, and the shapes of clear spikes.
+    quiet = QuietWindows(sample.held, num_channels, window.stop - window.start, sample.grid.window_size)
+    temporal_covariance = quiet.temporal_covariance()
+    whitener = whitening_matrix(temporal_covariance)
+    cuts = cut_clear_spikes(sample.held, sampling_frequency, peak_sign, neighbours, footprints)
+    shapes = learn_shapes(cuts, whitener, sampling_frequency, sides)
+    covariances = quiet.feature_covariances(shapes.filter_basis, footprints)
+    whiteners = [whitening_matrix(covariance) for covariance in covariances]
 
-    bank, shapes = make_empty_bank(basis, before, footprints, lobe_reach), []
-    for sign in rules.signs:
-        # A sign with too few spikes mirrors the other, if that has enough.
-        examples = learned.get(sign, -learned[-sign] if -sign in learned else -sign * generic)
-        bank.lobes[int(sign > 0)] = learn_lobes(examples, basis, before)
-        cut = examples[:, window]
-        groups = cluster_shapes(cut @ basis, _MAX_SHAPES) or [np.array([0])]
-        shapes.append(np.array([np.mean(cut[group] / np.abs(cut[group, before, None]), axis=0) for group in groups]))
-        _add_pooled_filters(bank, sign, shapes[-1] @ basis, noises)
-    num_pooled = bank.num_filters.copy()
-    if learned:
-        _add_local_filters(bank, sample, rules, noises)
-    is_spread_assumed = (np.arange(MAX_TEMPLATES) < num_pooled[..., None]) & (footprints.sizes[:, None] > 1)
-    bank.penalties[:] = _PENALTY_PER_LOG_CHANNEL * np.log(footprints.sizes)[:, None]
-    bank.penalties[:] += _BOTH_SIGNS_PENALTY * (len(rules.signs) - 1)
-    bank.penalties[is_spread_assumed] += _ASSUMED_SPREAD_PENALTY
+    # 2. Each channel's templates, from the spikes that those shapes find.
+    filters, generic = make_generic_bank(shapes, footprints, covariances, whiteners)
+    bank, to_features = Bank(footprints, filters, pack_templates(shapes, num_channels, generic)), shapes.to_features()
+    own = {
+        home: templates
+        for home, spikes in _collect_waveforms(sample, bank, rules).items()
+        if (templates := learn_templates(home, np.array(spikes), whiteners[home[1]], to_features, footprints))
+    }
+    learned = share_templates(own, shapes)
+    add_learned_filters(bank, learned, shapes, covariances, whiteners)
+    bank = bank._replace(templates=pack_templates(shapes, num_channels, generic, learned))
 
-    return bank, MatchedFilter(
-        times_ms=long_times_ms[window],
-        shapes=np.vstack(shapes),
-        filters=np.vstack(shapes) @ whitener @ whitener.T,
-        noise_autocorrelation=covariance[0] / max(covariance[0, 0], 1e-30),
-        num_clear_spikes=sum(map(len, learned.values())) or max(map(len, waveforms.values())),
-        is_generic=not learned,
-        num_templates=(bank.num_filters - num_pooled).sum(axis=0),
+    # 3. The threshold.
+    found = _search(sample.held, bank, rules._replace(threshold=LOWEST_SCORE))
+    counts = count_scores(np.concatenate([np.zeros(0), *(spikes["score"] for _, spikes in found)]))
+    knee, has_knee = find_knee(counts)
+    rules = rules._replace(threshold=knee if threshold is None else threshold)
+
+    typical = np.vstack(list(shapes.by_side.values()))[:, window]
+    homes = [channel for (_, channel), templates in own.items() for _ in templates]
+    return (
+        bank,
+        rules,
+        MatchedFilter(
+            times_ms=shapes.times_ms[window],
+            shapes=typical,
+            filters=typical @ whitener @ whitener.T,
+            noise_autocorrelation=temporal_covariance[0] / max(temporal_covariance[0, 0], 1e-30),
+            num_clear_spikes=shapes.num_clear_spikes,
+            is_generic=shapes.num_clear_spikes < MIN_CLEAR_SPIKES,
+            num_templates=np.bincount(np.array(homes, dtype=np.int64), minlength=num_channels),
+            detect_threshold=rules.threshold,
+            threshold_source="given" if threshold is not None else "knee" if has_knee else "fallback",
+            score_edges=SCORE_EDGES.copy(),
+            score_counts=counts,
+        ),
     )
 
 
-def _find_clear_spikes(sample: Sample, rules: Rules) -> Troughs:
-    """Run Adaptive-SWTTEO."""
-    num_channels = sample.values.shape[1]
-    peak_sign = "both" if len(rules.signs) == 2 else "neg" if rules.signs[0] < 0 else "pos"
-    settings = make_settings(sample.sampling_frequency, detect_threshold=_CLEAR_DEPTH, peak_sign=peak_sign)
-    baseline = Baseline(np.zeros(num_channels), np.ones(num_channels))
-    columns = detect_in_chunk(sample.values, settings, baseline, neighbours=rules.neighbours).columns
-    return Troughs(
-        columns["sample_index"], columns["channel_index"], np.abs(columns["amplitude"]), columns["amplitude"]
-    )
+def _search(blocks: Iterable[Block], bank: Bank, rules: Rules) -> Iterator[tuple[Block, np.ndarray]]:
+    """Yield each block as it was, with its own spikes."""
+    values = work = None
+    for block in blocks:
+        if values is None or work is None:
+            values, work = np.empty_like(block.values), make_work(block.values)
+        np.copyto(values, block.values)
+        spikes = find_spikes(values, block.searched, bank, rules, work)
+        yield block, spikes[block.owns(spikes["column"])]
 
 
-def _cut_waveforms(sample: Sample, spikes: Troughs, num_before: int, size: int, reach: int) -> dict[int, np.ndarray]:
-    """Return the main channel's waveforms by sign, without those that may be a larger spike's side lobe."""
-    rivals = find_larger(spikes.rows, spikes.channels, spikes.scores, no_neighbours(sample.values.shape[1]), reach)
-    # A first phase that may be taken for the spike needs its own shape and lobes, though the second is larger.
-    is_first_phase = (spikes.rows < spikes.rows[rivals]) & (spikes.values * spikes.values[rivals] < 0)
-    is_first_phase &= 1.25 * FIRST_PHASE_ADVANTAGE * spikes.scores > spikes.scores[rivals]
-    spikes = spikes.where((rivals < 0) | is_first_phase)
-    spikes = spikes.where(sample.is_inside(spikes.rows, size))
-    spikes = spikes.where(slice(None, None, len(spikes.rows) // _MAX_WAVEFORMS + 1))
-    cut = sample.values[spikes.rows[:, None] + np.arange(size) - num_before, spikes.channels[:, None]]
-    return {sign: cut[sign * spikes.values > 0].astype(np.float64) for sign in (-1, 1)}
-
-
-def _add_filters(bank: Bank, sign: int, channel: int, templates: np.ndarray, noise: FeatureNoise) -> None:
-    weights = templates @ noise.whitener @ noise.whitener.T
-    deviations = np.sqrt(np.maximum(np.sum(weights @ noise.covariance * weights, axis=1), 1e-30))
-    side = int(sign > 0)
-    first = bank.num_filters[side, channel]
-    bank.weights[side, channel, first : first + len(weights), : weights.shape[1]] = weights / deviations[:, None]
-    bank.num_filters[side, channel] += len(weights)
-
-
-def _add_pooled_filters(bank: Bank, sign: int, shapes: np.ndarray, noises: list[FeatureNoise]) -> None:
-    """Give every channel the pooled shapes, fading with distance, so that spikes are found where none were seen."""
-    for channel, noise in enumerate(noises):
-        spread = np.exp(-bank.footprints.distances_um[channel, : bank.footprints.sizes[channel]] / _DECAY_UM)
-        _add_filters(bank, sign, channel, (spread[:, None] * shapes[:, None]).reshape(len(shapes), -1), noise)
-
-
-def _add_local_filters(bank: Bank, sample: Sample, rules: Rules, noises: list[FeatureNoise]) -> None:
-    """Detect with the pooled shapes, which finds faint spikes too, and learn each channel's own templates."""
-    rows = range(bank.reach, len(sample.values) - bank.reach)
-    troughs = find_troughs(sample.tile, rows, bank, rules.signs, _SURE_SCORE)
-    sweep = ms_to_samples(0.5, sample.sampling_frequency)
-    spikes = keep_main_troughs(troughs, rules._replace(threshold=_SURE_SCORE, sweep=sweep))
-    spikes = spikes.where(sample.is_inside(spikes.rows, len(bank.basis)))
-    groups = 2 * spikes.channels + (spikes.values > 0)
-    order = np.argsort(groups, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        members = members[:: len(members) // _MAX_EVENTS_PER_CHANNEL + 1]
-        if len(members) == 0:
-            continue
-        channel, sign = spikes.channels[members[0]], int(np.sign(spikes.values[members[0]]))
-        noise = noises[channel]
-        features = get_features(sample.tile, spikes.rows[members], spikes.channels[members], bank)
-        features = features[:, : len(noise.whitener)]
-        white = features @ noise.whitener
-        clusters = cluster_shapes(white, MAX_TEMPLATES - bank.num_filters[int(sign > 0), channel])
-        if clusters:
-            scaled = features / np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-12)
-            _add_filters(bank, sign, channel, np.array([scaled[cluster].mean(axis=0) for cluster in clusters]), noise)
+def _collect_waveforms(blocks: Iterable[Block], bank: Bank, rules: Rules) -> dict[Home, list[np.ndarray]]:
+    """Return the components of the spikes, on each one's footprint."""
+    by_home: dict[Home, list[np.ndarray]] = defaultdict(list)
+    footprints, num_values = bank.footprints, 0
+    for block, spikes in _search(blocks, bank, rules):
+        rows = np.empty((len(spikes), footprints.channels.shape[1], NUM_COMPONENTS), np.float32)
+        channels, columns = spikes["channel"].copy(), spikes["column"].copy()
+        project_spikes(block.values, channels, columns, bank, rows.reshape(-1, NUM_COMPONENTS))
+        for side, channel, components in zip(spikes["side"].tolist(), channels.tolist(), rows, strict=True):
+            if len(by_home[side, channel]) < _MAX_SPIKES_PER_CHANNEL:
+                by_home[side, channel].append(components[: footprints.sizes[channel]])
+        if (num_values := num_values + rows.size) > _MAX_WAVEFORM_VALUES:
+            break
+    return by_home

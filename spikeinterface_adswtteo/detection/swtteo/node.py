@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._core.checks import check_flag
-from ..._signal.diagnosis import warn_if_noise_changes, warn_if_too_slow
+from ..._signal.diagnosis import find_fixed_level_concerns
 from ..base_node import Statistic, StreamingDetector
 from ..peaks import ChunkPeaks
 from .candidates import block_threshold
@@ -49,6 +49,7 @@ class AdswtteoPeakDetector(StreamingDetector):
     """
 
     name = "adswtteo"
+    parameter_takers = (make_settings,)
     params_doc = """
     radius_um, noise_levels, with_features, and the parameters of spikeinterface_adswtteo.adswtteo
     """
@@ -65,14 +66,13 @@ class AdswtteoPeakDetector(StreamingDetector):
         **parameters: Any,
     ) -> None:
         super().__init__(recording, return_output)
-        self._reject_unknown(parameters, make_settings, AdswtteoPeakDetector)
+        self._reject_unknown(parameters)
         self.settings = make_settings(recording.sampling_frequency, **parameters)
         self.with_features = check_flag("with_features", with_features)
         self.neighbours = self._find_neighbours(radius_um)
         self.detect_threshold = self.settings.detect_threshold
         self._measure_baseline(noise_levels)
-        warn_if_too_slow(recording.sampling_frequency)
-        warn_if_noise_changes(self.survey, recording.channel_ids)
+        self.warn(*find_fixed_level_concerns(self.survey, recording.sampling_frequency, recording.channel_ids))
 
     def get_margin(self) -> int:
         return self.settings.margin

@@ -7,11 +7,10 @@ from ..._core.arrays import check_real_dtype
 from ..._signal.diagnosis import (
     check_noise_levels,
     choose_baseline,
+    describe_not_finite,
     find_concerns,
+    find_fixed_level_concerns,
     warn,
-    warn_if_noise_changes,
-    warn_if_too_slow,
-    warn_not_finite,
 )
 from ..._signal.noise import survey_traces
 from .chunk import FEATURE_FIELDS, detect_in_chunk, make_settings
@@ -117,11 +116,8 @@ def adswtteo(
         return np.zeros(0, dtype=SPIKE_DTYPE)
 
     survey = survey_traces(column, sampling_frequency)
-    for concern in find_concerns(survey, given_levels, channel_ids=[0]):
-        warn(concern)
-    warn_if_too_slow(sampling_frequency)
-    warn_if_noise_changes(survey, channel_ids=[0])
-    warn_not_finite([0] if survey.is_not_finite[0] else [])
+    concerns = find_concerns(survey, given_levels, [0]) + find_fixed_level_concerns(survey, sampling_frequency, [0])
+    warn(*concerns, *describe_not_finite([0] if survey.is_not_finite[0] else []))
     columns = detect_in_chunk(column, settings, choose_baseline(survey, given_levels), with_features=True).columns
     spikes = np.zeros(len(columns["sample_index"]), dtype=SPIKE_DTYPE)
     for field in spikes.dtype.names or ():

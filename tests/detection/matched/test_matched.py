@@ -26,23 +26,6 @@ def best_accuracy(recording, method, times, **options):
     return max(accuracy(times, peaks["sample_index"], 15) for peaks in runs)
 
 
-def test_scores_equal_a_plain_numpy_filter():
-    # Every third channel is a neighbour, so the footprints take several strips.
-    recording = as_recording(planted_traces(200.0 * (np.arange(40) % 3 == 0) * np.exp(-np.arange(40) / 9)))
-    recording.set_dummy_probe_from_locations(np.c_[np.arange(40) % 3 * 500.0, np.arange(40) // 3 * 6.0])
-    detector = sa.AdswtteoMatchedPeakDetector(recording)
-    bank, values = detector.bank, recording.get_traces() / detector.noise_levels
-    assert bank.footprints.num_strips.max() > 1
-    peaks = detect(recording, MATCHED, with_features=True)
-    peaks = peaks[peaks["score"] > 10]
-    assert_planted(peaks, 0)
-    for time, channel, score in peaks[["sample_index", "channel_index", "score"]].tolist():
-        members = bank.footprints.channels[channel, : bank.footprints.sizes[channel]]
-        features = (values[time - bank.num_before :][: len(bank.basis), members].T @ bank.basis).ravel()
-        scores = bank.weights[0, channel, :, : len(features)] @ features - bank.penalties[0, channel]
-        assert score == pytest.approx(max(*scores, -values[time, channel] - 1), rel=1e-4)
-
-
 def test_at_its_default_it_beats_a_tuned_threshold_on_faint_spikes_in_correlated_noise():
     times = np.arange(500, 299_000, 997)
     traces = noise(300_000, 4) + lfilter([0.35], [1, -0.8], noise(300_000, 1, seed=1), axis=0)

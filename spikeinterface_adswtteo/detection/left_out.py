@@ -1,0 +1,41 @@
+"""The stretches in which a detector gave no peaks, because they hold an artefact."""
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from .._core.units import list_ids
+from .peaks import ALL_CHANNELS, LEFT_OUT_DTYPE
+
+
+def list_left_out(is_left_out: np.ndarray, edges: np.ndarray, is_live: np.ndarray) -> np.ndarray:
+    """Turn a mask of (channels, windows), whose windows lie between the samples ``edges``, into stretches."""
+    is_on_all = is_left_out[is_live].all(axis=0)
+    changes = np.diff(np.vstack([is_on_all, is_left_out & ~is_on_all]), axis=1, prepend=False, append=False)
+    rows, windows = np.nonzero(changes)
+    stretches = np.zeros(len(rows) // 2, LEFT_OUT_DTYPE)
+    stretches["start"], stretches["stop"] = edges[windows[::2]], edges[windows[1::2]]
+    stretches["channel_index"] = np.where(rows[::2] == 0, ALL_CHANNELS, rows[::2] - 1)
+    return stretches[stretches["start"] < stretches["stop"]]
+
+
+def join_left_out(stretches: np.ndarray) -> np.ndarray:
+    """Join what the borders of blocks and chunks cut, and put it in time order."""
+    stretches = np.sort(stretches, order=["segment_index", "channel_index", "start"])
+    before, after = stretches[:-1], stretches[1:]
+    goes_on = (after["start"] == before["stop"]) & (after["channel_index"] == before["channel_index"])
+    goes_on &= after["segment_index"] == before["segment_index"]
+    joined = stretches[np.append(True, ~goes_on)[: len(stretches)]]
+    joined["stop"] = stretches["stop"][np.append(~goes_on, True)[: len(stretches)]]
+    return np.sort(joined)
+
+
+def describe_left_out(stretches: np.ndarray, recording: BaseRecording, limit: int = 5) -> str:
+    """Name the first stretches, on the recording's clock."""
+    names = []
+    for segment_index, start, stop, channel in stretches[:limit].tolist():
+        start_s = float(recording.sample_index_to_time(start, segment_index=segment_index))
+        name = f"{start_s:.3f} to {start_s + (stop - start) / recording.sampling_frequency:.3f} s"
+        name += f" of segment {segment_index}" if recording.get_num_segments() > 1 else ""
+        names.append(name if channel == ALL_CHANNELS else f"{name} on channel {recording.channel_ids[channel]}")
+    listed = list_ids([*names, *range(len(stretches) - len(names))], limit)
+    return f"No peaks are given inside saturation, stimulus pulses and other artefacts. Left out: {listed}."

@@ -1,0 +1,93 @@
+"""What no cell can make: noise that distant channels share, stimulus pulses, saturation and loud epochs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._signal.reference import common_signal
+from .block_kernels import MAX_NOISE_CHANGE, Windows
+
+_MIN_WIDE_CHANNELS = 16  # the median of fewer adds over 10% to each channel's noise power
+_FIELD_UM = 75.0  # from its centre, where a spike has fallen to about a tenth
+_MAX_GAIN = 2.0  # of a channel on the median. With no limit, a large spike would be fitted as common noise
+_PULSE_HEIGHT = 20.0  # noise levels. Lower common noise, such as chewing, leaves nothing behind once it is regressed
+_PULSE_SHARE = 0.75  # of the channels
+_MAX_SPIKE_HEIGHT = 300.0  # noise levels: 3 mV at 10 uV, where extracellular spikes end at about 1 mV
+_LOUD_WINDOWS = 10  # in a row, longer than any spike
+_RINGING_POWER = 4.0  # twice the noise level: an artefact lasts until the trace is back below this
+
+
+class ChannelSet(NamedTuple):
+    """Live channels that share their artefacts."""
+
+    channels: np.ndarray
+    is_wide: bool  # any spike misses most of them, so their median holds none
+    is_spread: bool  # no spike is equally large on all of them
+
+
+def find_channel_sets(is_live: np.ndarray, groups: np.ndarray, locations_um: np.ndarray | None) -> list[ChannelSet]:
+    """Each wide group, such as a probe or a well, is a set. The others, such as tetrodes, are one together."""
+
+    def describe(is_member: np.ndarray) -> ChannelSet:
+        channels = np.flatnonzero(is_member)
+        if locations_um is None or len(channels) < 4:
+            return ChannelSet(channels, len(channels) >= _MIN_WIDE_CHANNELS, len(channels) > 4)  # 4 may be a tetrode
+        places = locations_um[channels]
+        distances = np.linalg.norm(places[:: len(places) // 64 + 1, None] - places, axis=2)
+        is_wide = len(channels) >= _MIN_WIDE_CHANNELS and np.median(distances, axis=1).min() >= _FIELD_UM
+        return ChannelSet(channels, bool(is_wide), bool(distances.max() >= 1.5 * _FIELD_UM))
+
+    wide = [one for group in np.unique(groups) if (one := describe(is_live & (groups == group))).is_wide]
+    is_rest = is_live.copy()
+    for one in wide:
+        is_rest[one.channels] = False
+    return wide + [describe(is_rest)] * bool(is_rest.any())
+
+
+def remove_common_noise(values: np.ndarray, channels: np.ndarray, is_usable: np.ndarray) -> None:
+    """Take from each channel its share of the median across channels, as fitted on the usable samples."""
+    median = common_signal(values[channels[:: max(len(channels) // 128, 1)]].T)
+    fitted = median * is_usable
+    # Not BLAS, whose sums depend on its threads.
+    gains = np.einsum("ij,j->i", values, fitted)[channels] / max(np.einsum("i,i", fitted, fitted), 1e-6)
+    for channel, gain in zip(channels, np.clip(gains, -_MAX_GAIN, _MAX_GAIN), strict=True):
+        values[channel] -= gain * median
+
+
+def find_pulses(windows: Windows, channel_set: ChannelSet, is_pulse: np.ndarray) -> None:
+    """Mark the windows that are very large on most channels at once, and their ringing."""
+    if not channel_set.is_spread:
+        return
+    heights = windows.heights[channel_set.channels]
+    least = _PULSE_HEIGHT if channel_set.is_wide else np.maximum(_PULSE_HEIGHT, heights.max(axis=0) / 2)
+    is_seed = np.mean(heights > least, axis=0) >= _PULSE_SHARE
+    if is_seed.any():
+        is_ringing = np.median(windows.powers[channel_set.channels], axis=0) > _RINGING_POWER
+        is_pulse[channel_set.channels] = _grow(is_seed[None], is_ringing[None])
+
+
+def find_artefacts(
+    windows: Windows, levels: np.ndarray, is_pulse: np.ndarray, channel_sets: list[ChannelSet]
+) -> np.ndarray:
+    """Return a mask of the windows to leave out, shaped (channels, windows)."""
+    is_loud = windows.powers > (MAX_NOISE_CHANGE / levels[:, None].astype(np.float32)) ** 2
+    if not is_loud.any():
+        return is_pulse
+    is_seed = (windows.heights > _MAX_SPIKE_HEIGHT) | (is_loud & windows.is_still)
+    if is_loud.sum(axis=1).max() >= _LOUD_WINDOWS:
+        counts = np.cumsum(is_loud, axis=1)
+        is_seed[:, _LOUD_WINDOWS:] |= counts[:, _LOUD_WINDOWS:] - counts[:, :-_LOUD_WINDOWS] == _LOUD_WINDOWS
+    if not is_seed.any():
+        return is_pulse
+    is_left_out = is_pulse | _grow(is_seed, is_loud | (windows.powers > _RINGING_POWER))
+    for channels, _, _ in channel_sets:
+        is_left_out[channels] |= is_left_out[channels].mean(axis=0) > 0.5
+    return is_left_out
+
+
+def _grow(is_seed: np.ndarray, is_ringing: np.ndarray) -> np.ndarray:
+    """Extend the seeds along each row through the ringing, which may pass through zero for a window or two."""
+    from scipy.ndimage import binary_dilation, binary_propagation
+
+    along_row = np.ones((1, 3), bool)
+    return binary_propagation(is_seed, along_row, mask=binary_dilation(is_seed | is_ringing, along_row))

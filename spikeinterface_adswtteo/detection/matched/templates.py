@@ -1,0 +1,115 @@
+"""Each channel's own templates, from the spikes that the pooled shapes found."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.compiling import lean_kernel
+from ..._core.lanes import lane_sum, like, load, store
+from .clusters import cluster_shapes, unit_rows
+from .footprints import Footprints
+from .shapes import Shapes
+
+_MAX_CLUSTERS = 6  # per channel and side
+_MAX_TEMPLATES = 12  # there, with those of its neighbours
+_MIN_ROW_POWER = 2.0  # times the noise of the average. A template leaves out the channels on which it has less
+_OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the average on a channel is overlapped there
+_SHARED_DEPTH = 0.7  # of a template's peak. Where it is this deep, noise or drift can make that the main channel
+_SAME_WITHIN = 0.05  # of a template's energy, which is what two averages of one cell differ by
+_COPY_CORRELATION = 0.7
+
+Home = tuple[int, int]  # side and channel
+
+
+class Template(NamedTuple):
+    channels: np.ndarray
+    components: np.ndarray  # (channels, NUM_COMPONENTS), in noise levels
+    num_spikes: int
+
+
+def learn_templates(
+    home: Home, spikes: np.ndarray, whitener: np.ndarray, to_features: np.ndarray, footprints: Footprints
+) -> list[Template]:
+    """Cluster and average one channel's ``spikes``, shaped (spikes, its footprint, `NUM_COMPONENTS`)."""
+    channel = home[1]
+    white = (spikes[:, : footprints.filter_sizes[channel]] @ to_features).reshape(len(spikes), -1) @ whitener
+    is_beyond = np.isinf(footprints.distances_um[channel, : spikes.shape[1]])
+    templates = []
+    for members in cluster_shapes(white, _MAX_CLUSTERS):
+        scales = np.abs(white[members] @ unit_rows(white[members]).mean(axis=0)) + 1e-6
+        # A spike counts by its size, up to three times the usual.
+        scales /= np.median(scales)
+        limits = np.minimum(3 / scales, 1)
+        average, noise = np.empty(spikes.shape[1:], np.float32), np.empty(spikes.shape[1])
+        scaled = spikes[members] * limits[:, None, None].astype(np.float32)
+        _average(scaled.reshape(len(members), -1), scales * limits, average, noise, np.empty(len(members)))
+        powers = np.einsum("ij,ij->i", average, average) + 1e-12
+        is_kept = powers > _MIN_ROW_POWER * noise
+        if is_beyond.any():
+            is_kept &= ~is_beyond | _is_inverted_copy(average, powers, is_beyond & is_kept)
+        is_kept[0] = True
+        average *= np.clip(1 - noise / powers, 0.1, 1)[:, None].astype(np.float32)
+        templates.append(
+            Template(footprints.channels[channel, : len(average)][is_kept], average[is_kept], len(members))
+        )
+    return templates
+
+
+def _is_inverted_copy(average: np.ndarray, powers: np.ndarray, is_beyond: np.ndarray) -> np.ndarray:
+    """Where the spike itself shows beyond the radius it is found there too, and its copies must not go twice."""
+    correlations = average @ average[0] / np.sqrt(powers * powers[0])
+    is_itself = is_beyond & (correlations > _COPY_CORRELATION) & (powers > _SAME_WITHIN * powers[0])
+    return (correlations < -_COPY_CORRELATION) & ~is_itself.any()
+
+
+@lean_kernel
+def _average(
+    spikes: np.ndarray, scales: np.ndarray, average: np.ndarray, noise: np.ndarray, weights: np.ndarray
+) -> None:
+    """Fit ``spikes = scales * average`` channel by channel, without outliers, and give the average's own noise."""
+    for row in range(len(average)):
+        place, usual = row * average.shape[1], np.inf
+        for spike in range(len(spikes)):
+            weights[spike] = 1.0
+        for _ in range(5):
+            total, information = like(average, 0.0), 1e-12
+            for spike in range(len(spikes)):
+                total = total + load(spikes, spike, place) * like(average, weights[spike] * scales[spike])
+                information += weights[spike] * scales[spike] ** 2
+            mean, power, count = total * like(average, 1 / information), 1e-12, 1e-12
+            for spike in range(len(spikes)):
+                difference = load(spikes, spike, place) - mean * like(average, scales[spike])
+                misfit = lane_sum(difference * difference) + 1e-12
+                weights[spike] = min(_OUTLIER_POWER * usual / misfit, 1.0) ** 2
+                power, count = power + weights[spike] * misfit, count + weights[spike]
+            usual = power / count
+        store(average, row, 0, mean)
+        noise[row] = usual / information
+
+
+def share_templates(own: dict[Home, list[Template]], shapes: Shapes) -> dict[Home, list[Template]]:
+    """Offer each template to every channel on which its trough may be the deepest, aligned on the trough there."""
+    reach = shapes.jitter() + 1
+    near_trough = shapes.template_basis[:, shapes.num_before - reach : shapes.num_before + reach + 1]
+    delays = [shapes.delay(reach - step) for step in range(2 * reach + 1)]
+    offered = defaultdict(list, {home: list(templates) for home, templates in own.items()})
+    for (side, _), templates in own.items():
+        for channels, components, num_spikes in templates:
+            depths = (2 * side - 1) * components @ near_trough
+            for row in np.flatnonzero(depths[1:].max(axis=1) > _SHARED_DEPTH * depths[0].max()) + 1:
+                moved = Template(channels, components @ delays[depths[row].argmax()], num_spikes)
+                offered[side, int(channels[row])].append(moved)
+    return {home: _without_repeats(templates) for home, templates in offered.items()}
+
+
+def _without_repeats(templates: list[Template]) -> list[Template]:
+    """Of those with one shape, keep the one that has the most spikes."""
+    templates = sorted(templates, key=lambda template: -template.num_spikes)[: 2 * _MAX_TEMPLATES]
+    channels = np.unique(np.concatenate([template.channels for template in templates]))
+    rows = np.zeros((len(templates), len(channels), templates[0].components.shape[1]), np.float32)
+    for row, template in zip(rows, templates, strict=True):
+        row[np.searchsorted(channels, template.channels)] = template.components
+    directions = unit_rows(rows.reshape(len(rows), -1))
+    is_repeat = np.tril(directions @ directions.T > 1 - _SAME_WITHIN / 2, -1).any(axis=1)
+    return [template for template, repeats in zip(templates, is_repeat, strict=True) if not repeats][:_MAX_TEMPLATES]

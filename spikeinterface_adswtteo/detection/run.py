@@ -1,0 +1,183 @@
+"""A whole run of a detector: its peaks as a Sorting, and all that it found out on the way."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core.job_tools import fix_job_kwargs
+from spikeinterface.core.node_pipeline import run_node_pipeline
+from spikeinterface.sortingcomponents.peak_detection import detect_peaks
+from spikeinterface.sortingcomponents.peak_detection.method_list import detect_peak_methods
+
+from .._core.checks import check_choice, check_flag
+from .._signal.sampling import check_recording
+from .._sortings import make_sorting
+from .base_node import StreamingDetector
+from .cluster import check_cluster, detect_on_cluster
+from .left_out import describe_left_out, join_left_out
+from .methods import DETECTORS, make_detector
+from .peaks import NOTHING_LEFT_OUT
+
+
+class NoiseOverTime(NamedTuple):
+    """Each channel's noise level, in raw units, at up to 32 places. It is NaN where the channel is flat."""
+
+    segment_indices: np.ndarray
+    sample_indices: np.ndarray
+    levels: np.ndarray  # (places, channels)
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What `run_detection` returns.
+
+    Attributes
+    ----------
+    recording, method, method_kwargs
+        As given.
+    peaks : numpy.ndarray
+        Those of ``detect_peaks``.
+    detector : PeakDetector or None
+        The pipeline node, with ``noise_levels``, ``detect_threshold`` and, if it learns, ``matched_filter``. None
+        for SpikeInterface's own methods, of which only the peaks are known.
+    left_out : numpy.ndarray
+        The stretches that were taken for artefacts and given no peaks. The fields are ``segment_index``, ``start``
+        and ``stop`` in samples, and ``channel_index``, which is -1 for all channels.
+    """
+
+    recording: BaseRecording
+    method: str
+    method_kwargs: dict[str, Any]
+    peaks: np.ndarray
+    detector: StreamingDetector | None
+    left_out: np.ndarray
+
+    @cached_property
+    def sorting(self) -> BaseSorting:
+        """One unit for each channel, with its id. Channels and segments with no spikes are kept."""
+        sorting = make_sorting(
+            self.peaks["sample_index"],
+            self.peaks["channel_index"],
+            self.peaks["segment_index"],
+            sampling_frequency=self.recording.sampling_frequency,
+            unit_ids=self.recording.channel_ids,
+            num_segments=self.recording.get_num_segments(),
+        )
+        sorting.register_recording(self.recording, check_spike_frames=False)
+        return sorting
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """``method_kwargs``, with the defaults of what they leave out."""
+        return (self.detector.default_parameters() if self.detector else {}) | self.method_kwargs
+
+    @property
+    def noise(self) -> NoiseOverTime | None:
+        """The noise through the recording."""
+        if self.detector is None:
+            return None
+        survey = self.detector.survey
+        return NoiseOverTime(survey.part_places[:, 0], survey.part_places[:, 1], survey.part_levels.T)
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that the detector warned of."""
+        return list(self.detector.warnings) if self.detector else []
+
+
+def run_detection(
+    recording: BaseRecording,
+    method: str = "adswtteo",
+    method_kwargs: dict[str, Any] | None = None,
+    job_kwargs: dict[str, Any] | None = None,
+    *,
+    client: Any = None,
+) -> Detection:
+    """Detect spikes, and keep the threshold, the noise, the stretches left out and the warnings beside the peaks.
+
+    Parameters
+    ----------
+    recording, method, method_kwargs, job_kwargs, client
+        As for `detect_spikes`.
+
+    Returns
+    -------
+    Detection
+
+    Examples
+    --------
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, _ = generate_ground_truth_recording(durations=[2.0], num_channels=4, seed=0)
+    >>> detection = run_detection(recording, "adswtteo_matched", job_kwargs={"progress_bar": False})
+    >>> detection.sorting.get_num_units(), len(detection.left_out)
+    (4, 0)
+    """
+    check_recording(recording)
+    check_choice("method", method, detect_peak_methods)
+    given = dict(method_kwargs or {})
+    if client is None and method not in DETECTORS:
+        peaks = detect_peaks(recording, method=method, method_kwargs=given, job_kwargs=job_kwargs)
+        return Detection(recording, method, given, peaks, None, NOTHING_LEFT_OUT)
+
+    if client is not None:
+        check_cluster(client, recording)
+    job_kwargs = fix_job_kwargs(job_kwargs or {})
+    detector = make_detector(recording, method, given)
+    with detector.returning_findings():
+        if client is None:
+            outputs = run_node_pipeline(recording, [detector], job_kwargs, job_name=f"detect peaks ({method})")
+        else:
+            outputs = detect_on_cluster(client, detector, job_kwargs)
+    peaks, left_out, spoilt_channels = outputs
+    detector.report_not_finite(spoilt_channels)
+    if len(left_out := join_left_out(left_out)):
+        detector.warn(describe_left_out(left_out, recording))
+    return Detection(recording, method, given, peaks, detector, left_out)
+
+
+def detect_spikes(
+    recording: BaseRecording,
+    method: str = "adswtteo",
+    method_kwargs: dict[str, Any] | None = None,
+    job_kwargs: dict[str, Any] | None = None,
+    *,
+    client: Any = None,
+    return_peaks: bool = False,
+) -> Any:
+    """Detect spikes and return them unsorted, as a Sorting with one unit per channel.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        A band-passed recording.
+    method : str, default: "adswtteo"
+        ``"adswtteo"``, ``"adswtteo_matched"``, or any other method of ``detect_peaks``.
+    method_kwargs : dict, optional
+        The method's parameters.
+    job_kwargs : dict, optional
+        SpikeInterface's options for chunks, workers and the progress bar.
+    client : dask.distributed.Client, optional
+        Spread the work over this client's workers, which must be able to open the recording's files. It takes the
+        place of ``n_jobs``, and needs one of this package's methods.
+    return_peaks : bool, default: False
+        Whether to return the peaks of ``detect_peaks`` too, which hold the amplitudes.
+
+    Returns
+    -------
+    sorting : BaseSorting
+        Its unit ids are the channel ids. Channels and segments with no spikes are kept.
+    peaks : numpy.ndarray
+        Only with ``return_peaks``.
+
+    Examples
+    --------
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, _ = generate_ground_truth_recording(durations=[1.0], num_channels=4, seed=0)
+    >>> detect_spikes(recording, job_kwargs={"progress_bar": False}).get_num_units()
+    4
+    """
+    check_flag("return_peaks", return_peaks)
+    detection = run_detection(recording, method, method_kwargs, job_kwargs, client=client)
+    return (detection.sorting, detection.peaks) if return_peaks else detection.sorting
