@@ -79,3 +79,16 @@ def has_openephys_gaps(neo_reader: Any) -> bool:
 def openephys_records(neo_reader: Any, segment_index: int) -> tuple[dict[int, np.ndarray], int]:
     """The mapped records of a legacy Open Ephys segment by channel index, and the timestamp of its first sample."""
     return neo_reader._sigs_memmap[segment_index], int(neo_reader._sig_timestamp0[segment_index])
+
+
+def plexon_signal_blocks(neo_reader: Any, channel_id: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each data block of a ``.plx`` channel: where its samples start (in bytes), their number, its timestamp."""
+    blocks = neo_reader._data_blocks[5][channel_id]  # 5 is the format's type for continuous data
+    return blocks["pos"], blocks["size"] // 2, blocks["timestamp"]
+
+
+def alphaomega_amplifier(neo_reader: Any, stream_id: str, channel_id: int) -> tuple[float, float]:
+    """The microvolts of one count at an AlphaOmega channel's converter, and the amplification before it."""
+    streams = (segment["streams"].get(stream_id, {}) for segment in neo_reader._segments)
+    channel = next(stream[channel_id] for stream in streams if channel_id in stream)
+    return channel["bit_resolution"], channel["gain"]

@@ -83,6 +83,19 @@ def test_open_ephys_gaps_and_records_are_found(tmp_path, gap):
     np.testing.assert_array_equal(records[2]["samples"].ravel(), TRACES[:, 2])
 
 
+def test_plexons_blocks_are_found(tmp_path):
+    path = writers.plexon(tmp_path, TRACES, first_tick=100)
+    positions, counts, timestamps = _compat.plexon_signal_blocks(parsed(neo.rawio.PlexonRawIO(path, False)), 2)
+    blocks = [np.fromfile(path, "<i2", count, offset=at) for at, count in zip(positions, counts, strict=True)]
+    np.testing.assert_array_equal(np.concatenate(blocks), TRACES[:, 2])
+    np.testing.assert_array_equal(timestamps, 100 + 2 * (np.cumsum(counts) - counts))
+
+
+def test_alphaomegas_amplifier_is_found(tmp_path):
+    reader = parsed(neo.rawio.AlphaOmegaRawIO(writers.alphaomega(tmp_path, TRACES)))
+    assert _compat.alphaomega_amplifier(reader, "RAW", 10001) == (38.0, 20.0)
+
+
 @pytest.mark.parametrize(
     ("base", "hook"),
     [

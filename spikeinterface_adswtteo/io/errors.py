@@ -1,15 +1,25 @@
 """Turning whatever a parser raises into one clear message."""
 
+import errno
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import shorten
 
+# How SpikeInterface and Neo word it when they raise something other than ImportError or FileNotFoundError.
+_ABOUT_A_PACKAGE = re.compile(r"\b(install(ed|ing)?|(up|down)grade)\b", re.IGNORECASE)
+_ABOUT_A_MISSING_FILE = re.compile(r"\bfiles?\b.*\b(not exist|were found|are present)\b", re.IGNORECASE)
+_SYSTEM_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EBUSY)
+
 
 class ReadError(ValueError):
     """A file cannot be read as asked. The message is already worded for users."""
+
+
+class _MissingPackageError(ImportError):
+    """Already worded for users, so that an outer `reading` passes it on."""
 
 
 def existing_path(path: str | os.PathLike[str]) -> Path:
@@ -27,21 +37,42 @@ def existing_path(path: str | os.PathLike[str]) -> Path:
     return absolute
 
 
+def check_options(format: str, options: Collection[str], known: Collection[str]) -> None:
+    """Raise if ``reader_kwargs`` holds a name that the reader does not know."""
+    if unknown := set(options) - set(known):
+        raise ReadError(f"The {format} reader has no option {min(unknown)!r}. It has: {', '.join(known) or 'none'}.")
+
+
 @contextmanager
-def reading(path: Path, what: str) -> Iterator[None]:
-    """Blame ``path`` for any failure. Parsers meet a damaged file with IndexError, KeyError, struct.error and more."""
+def reading(path: Path, what: str, options: Collection[str] = ()) -> Iterator[None]:
+    """Name the cause of any failure: a missing package or file, one of the reader's ``options``, or else ``path``."""
     try:
         yield
-    except (ReadError, PermissionError):
+    except (ReadError, _MissingPackageError, PermissionError, MemoryError, Warning):
         raise
-    except ImportError as error:
-        package = (error.name or "").partition(".")[0]
-        advice = f"Install it with: pip install {package}" if package else " ".join(str(error).split())
-        raise ImportError(f"Reading {path} as {what} needs a package that is missing. {advice}") from error
     except Exception as error:
-        if needed := re.fullmatch(r"Requires (\w+)", str(error)):  # Neo's way to say it
-            raise ImportError(f"Reading {path} needs {needed[1]}. Install it with: pip install {needed[1]}") from error
-        cause = shorten(f"{type(error).__name__}: {error}", 400, placeholder=" ...")
-        raise ReadError(
-            f"Cannot read {path} as {what}. It may be truncated, damaged or in another format ({cause})."
-        ) from error
+        raise _explain(error, path, what, options) from error
+
+
+def _explain(error: Exception, path: Path, what: str, options: Collection[str]) -> Exception:
+    said = shorten(str(error), 400, placeholder=" ...")
+    # Folders may be named anything, so their words say nothing about the cause.
+    words = str(error).replace(str(path), "").replace(str(path.parent), "")
+    required = re.fullmatch(r"Requires (\w+)", said)  # Neo's way to say it
+    if required or isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(words):
+        package = required[1] if required else error.name if isinstance(error, ModuleNotFoundError) else None
+        advice = f"Install it with: pip install {package.partition('.')[0]}" if package else said
+        return _MissingPackageError(f"Reading {path} as {what} needs a package that is missing. {advice}")
+
+    if isinstance(error, FileNotFoundError) or _ABOUT_A_MISSING_FILE.search(words):
+        problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or said}"
+    elif isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
+        problem = f"{error.strerror}."
+    elif not isinstance(error, LookupError) and (named := [one for one in options if re.search(rf"\b{one}\b", words)]):
+        problem = f"Its reader needs {named[0]} in reader_kwargs, with a value that fits: {said}"
+    elif isinstance(error, NotImplementedError):
+        problem = f"Its reader does not support this kind of file. {said}".strip()
+    else:
+        # Parsers meet a damaged file with IndexError, KeyError, struct.error and more.
+        problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {said})."
+    return ReadError(f"Cannot read {path} as {what}. {problem}")

@@ -1,5 +1,7 @@
 """Recordings of the formats that Neo reads and SpikeInterface does not. Saved provenance names these classes."""
 
+import inspect
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,9 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 
 from .._compat import record_arguments
 from .._core.checks import check_choice
-from .errors import ReadError
+from .errors import ReadError, check_options
 from .recordings.formats import NEO_LOADERS, NEO_RAW_READERS
+from .recordings.gains import set_scale
 from .recordings.streams import Stream, choose_stream
 
 
@@ -24,6 +27,8 @@ class NeoRawRecording(NeoBaseRecordingExtractor):
         self.NeoRawIOClass = check_choice("reader", reader, NEO_RAW_READERS.values())
         location = {"dirname" if Path(file_path).is_dir() else "filename": str(file_path)}
         super().__init__(stream_id=stream_id, block_index=block_index, **location, **neo_kwargs)
+        for segment in self.segments:
+            segment.get_traces = partial(_read_listed, segment.get_traces, self.get_num_channels())
         record_arguments(
             self,
             file_path=str(file_path),
@@ -64,11 +69,10 @@ class NeoLoadedRecording(BaseRecording):
         for signals, one in zip(chosen_signals, traces, strict=True):
             t_start = float(signals[0].t_start.rescale("s"))
             self.add_recording_segment(NumpyRecordingSegment(one, chosen.sampling_frequency, t_start))
-        try:
-            self.set_channel_gains(float(chosen_signals[0][0].units.rescale("uV")))
-            self.set_channel_offsets(0.0)
-        except ValueError:
-            pass  # not a voltage
+        unit = chosen_signals[0][0].dimensionality.string
+        # A text file stores no unit, and Neo then says volts.
+        if unit != "dimensionless" and (reader != "AsciiSignalIO" or "units" in neo_kwargs):
+            set_scale(self, unit)
         record_arguments(
             self,
             file_path=str(file_path),
@@ -79,12 +83,35 @@ class NeoLoadedRecording(BaseRecording):
         )
 
 
+def check_neo_options(reader_class: Any, format: str, options: dict[str, Any]) -> list[str]:
+    """Return the options of one of Neo's readers, and raise if ``options`` holds another."""
+    _path, *parameters = inspect.signature(reader_class).parameters.values()
+    known = [one.name for one in parameters if one.kind is not one.VAR_KEYWORD]
+    if len(known) == len(parameters):
+        check_options(format, options, known)
+    return known
+
+
+def _read_listed(
+    read: Any, num_channels: int, start_frame: int | None, end_frame: int | None, channel_indices: Any
+) -> np.ndarray:
+    """Some of Neo's readers, AxoGraph's for one, fail on a slice of the channels. All take a list."""
+    if isinstance(channel_indices, slice) and channel_indices != slice(None):
+        channel_indices = np.arange(num_channels)[channel_indices]
+    return read(start_frame, end_frame, channel_indices)
+
+
 def _load_segments(file_path: str, reader: str, sampling_frequency: float | None, neo_kwargs: dict[str, Any]) -> list:
     import neo
     import quantities
 
     check_choice("reader", reader, NEO_LOADERS.values())
-    if reader == "AsciiSignalIO" and "time_column" not in neo_kwargs:
+    check_neo_options(getattr(neo.io, reader), reader, neo_kwargs)
+    if reader == "NeuroshareIO" and not neo_kwargs.get("dllname"):
+        raise ReadError(
+            f"Reading {file_path} needs a Neuroshare library. Name it with reader_kwargs={{'dllname': PATH}}."
+        )
+    if reader == "AsciiSignalIO" and neo_kwargs.get("timecolumn") is None:
         if sampling_frequency is None:
             raise ReadError(f"{file_path} does not store its rate. State sampling_frequency=, in Hz.")
         neo_kwargs = {**neo_kwargs, "sampling_rate": sampling_frequency * quantities.Hz}

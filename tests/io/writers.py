@@ -1,6 +1,7 @@
 """Small files in vendors' formats. Each writer stores (samples, channels) of int16, and returns the path to open."""
 
 import json
+import struct
 import wave
 
 import h5py
@@ -8,7 +9,9 @@ import neo
 import numpy as np
 import pytest
 import quantities
+import scipy.io
 import spikeinterface as si
+from neo.rawio import plexonrawio
 
 RATE = 20000
 NUM_SAMPLES, NUM_CHANNELS = 20480, 4
@@ -106,7 +109,8 @@ def neuroscope(folder, traces):
         f"<parameters><acquisitionSystem><nBits>16</nBits><nChannels>{traces.shape[1]}</nChannels>"
         f"<samplingRate>{RATE}</samplingRate><voltageRange>20</voltageRange><amplification>1000</amplification>"
         f"</acquisitionSystem><anatomicalDescription><channelGroups><group>{channels}</group></channelGroups>"
-        "</anatomicalDescription></parameters>"
+        "</anatomicalDescription><fieldPotentials><lfpSamplingRate>1250</lfpSamplingRate></fieldPotentials>"
+        "</parameters>"
     )
     return folder / "rat.dat"
 
@@ -192,6 +196,93 @@ def neomatlab(folder, traces):
     return folder / "block.mat"
 
 
+def plexon(folder, traces, first_tick=0, pause_ticks=0, spike_bits=16):
+    """Blocks of random sizes that differ between channels, with events among them. One count is 0.3125 uV."""
+    header = np.zeros(1, plexonrawio.GlobalHeader)
+    settings = {"Version": 106, "ADFrequency": 2 * RATE, "Year": 2020, "Month": 1, "Day": 1, "NumEventChannels": 1}
+    settings |= {"NumSlowChannels": traces.shape[1], "BitsPerSpikeSample": spike_bits, "BitsPerSlowSample": 16}
+    for name, value in (settings | {"SlowMaxMagnitudeMV": 5120}).items():
+        header[name] = value
+    channels = np.zeros(traces.shape[1], plexonrawio.SlowChannelHeader)
+    channels["Channel"], channels["Name"] = range(len(channels)), [f"WB{n}" for n in range(len(channels))]
+    channels["ADFreq"], channels["Gain"], channels["PreampGain"] = RATE, 2, 250
+
+    blocks, rng = [], np.random.default_rng(0)
+    for channel, trace in enumerate(traces.T):
+        starts = np.unique([0, *rng.integers(len(trace), size=40)])
+        for start, samples in zip(starts, np.split(trace, starts[1:]), strict=True):
+            tick = first_tick + 2 * start + pause_ticks * (start > len(trace) // 2)
+            event, block = (4, 0, tick, 0, 0, 0, 0), (5, 0, tick, channel, 0, 1, len(samples))
+            blocks.append((tick, np.array([event, block], plexonrawio.DataBlockHeader).tobytes() + samples.tobytes()))
+    headers = (header, np.zeros(1, plexonrawio.EventChannelHeader), channels)
+    (folder / "rat.plx").write_bytes(
+        b"".join([*(one.tobytes() for one in headers), *(one for _, one in sorted(blocks))])
+    )
+    return folder / "rat.plx"
+
+
+def alphaomega(folder, traces):
+    """A raw stream, its spike-band copy and an accelerometer, with a step of 38 uV after an amplification of 20."""
+
+    def block(kind, content):
+        return struct.pack("<Hc", len(content) + 3, kind) + content
+
+    started = (12, 0, 0, 0, 1, 1, 2020, 0)
+    blocks = [
+        block(b"h", struct.pack("<xlh6BHBxddlB10s4sxl", 0, 1, *started, 0, len(traces) / RATE, 0, 4, b"", b"", 0))
+    ]
+    for first, stream in ((10000, "RAW"), (10100, "SPK"), (10200, "ACC")):
+        for number, trace in enumerate(traces.T, first):
+            channel = struct.pack("<xlhhhx3Bhffhhfh", 0, 1, 1, number, 0, 0, 0, 0, 38, RATE / 1000, 0, 0, 0, 2000)
+            blocks.append(block(b"2", channel + f"{stream} {number}\0".encode()))
+            blocks.append(block(b"5", struct.pack("<ch", b"\0", number) + trace.tobytes() + bytes(4)))
+    (folder / "map.mpx").write_bytes(b"".join(blocks) + b"\xff\xff\xff")
+    return folder
+
+
+def save_matlab_73(path, variables):
+    """As MATLAB's ``save -v7.3``: axes reversed, structs as groups, lists as cells of references."""
+
+    def store(group, name, value):
+        if isinstance(value, dict):
+            node, kind = group.create_group(name), "struct"
+            for key, inner in value.items():
+                store(node, key, inner)
+        elif isinstance(value, list):
+            cells = group.file.require_group("#refs#")
+            references = [[store(cells, str(len(cells)), cell).ref] for cell in value]
+            node, kind = group.create_dataset(name, data=references, dtype=h5py.ref_dtype), "cell"
+        elif isinstance(value, str):
+            node, kind = group.create_dataset(name, data=[[ord(one)] for one in value], dtype="uint16"), "char"
+        else:
+            node = group.create_dataset(name, data=np.atleast_2d(value).T)
+            kind = {"float64": "double", "float32": "single"}.get(node.dtype.name, node.dtype.name)
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            store(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def matlab(folder, traces):
+    scipy.io.savemat(folder / "traces.mat", {"data": traces.T, "fs": RATE})
+    return folder / "traces.mat"
+
+
+def matlab_73(folder, traces):
+    save_matlab_73(folder / "traces.mat", {"data": traces, "fs": RATE})
+    return folder / "traces.mat"
+
+
+def text(folder, traces):
+    formats = ["%.5f", *["%d"] * traces.shape[1]]
+    np.savetxt(folder / "traces.csv", np.c_[np.arange(len(traces)) / RATE, traces], formats, ",")
+    return folder / "traces.csv"
+
+
 def wav(folder, traces, sample_bytes=2):
     with wave.open(str(folder / "sound.wav"), "wb") as file:
         file.setparams((traces.shape[1], sample_bytes, RATE, 0, "NONE", ""))
@@ -222,6 +313,10 @@ WRITERS = [
     brainvision,
     winedr,
     neomatlab,
+    plexon,
+    matlab,
+    matlab_73,
+    text,
     wav,
     saved_binary,
     saved_zarr,

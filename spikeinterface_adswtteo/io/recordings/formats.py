@@ -57,7 +57,8 @@ NEO_LOADERS = {
     "neuroshare": "NeuroshareIO",
     "stimfit": "StimfitIO",
 }
-FORMATS = sorted([*EXTRACTORS, *NEO_RAW_READERS, *NEO_LOADERS, "binary", "npy", "wav", "spikeinterface", "openephys"])
+_OTHERS = ("binary", "npy", "wav", "matlab", "hdf5", "text", "spikeinterface", "openephys")
+FORMATS = sorted([*EXTRACTORS, *NEO_RAW_READERS, *NEO_LOADERS, *_OTHERS])
 
 # These readers take the folder, whichever of its files was named.
 FOLDER_FORMATS = {"alphaomega", "mda", "med", "neuralynx", "openephys_legacy", "spikeglx"}
@@ -92,6 +93,7 @@ _SUFFIXES = {
     "spikegadgets": ".rec",
     "stimfit": ".cfs",
     "tdt": ".tbk .tdx .tev .tsq .sev",
+    "text": ".csv .tsv .txt .asc",
     "wav": ".wav",
     "winedr": ".edr",
     "winwcp": ".wcp",

@@ -21,10 +21,27 @@ def check_ends_are_readable(recording: BaseRecording, path: Path) -> None:
     """Read the last sample of each segment, so that a damaged file fails now and not after an hour."""
     if recording.get_total_samples() == 0:
         raise ReadError(f"{path} holds no samples.")
+    num_channels = recording.get_num_channels()
     for index in range(recording.get_num_segments()):
         end = recording.get_num_samples(index)
-        if end and len(recording.get_traces(segment_index=index, start_frame=end - 1, end_frame=end)) != 1:
+        shape = recording.get_traces(index, end - 1, end).shape if end else (1, num_channels)
+        if shape[0] != 1:
             raise ReadError(f"{path} is truncated: it holds fewer samples than its header says.")
+        if shape[1] != num_channels:
+            raise ReadError(f"{path} describes {num_channels} channels, but holds the samples of {shape[1]}.")
+
+
+def check_nwb_electrodes(path: Path, series: str) -> None:
+    """Raise unless an ElectricalSeries has a column for each of its electrodes. PyNWB writes it either way."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        num_columns, num_electrodes = (*file[series]["data"].shape, 1)[1], len(file[series]["electrodes"])
+    if num_columns != num_electrodes:
+        raise ReadError(
+            f"{series} in {path} has {num_columns} columns of samples for {num_electrodes} electrodes, so nothing says "
+            f"which electrode a column is. To read the bare samples, state format='hdf5' and stream='{series}/data'."
+        )
 
 
 def check_sizes(recording: BaseRecording, path: Path, format: str) -> None:
@@ -46,6 +63,8 @@ def _size_problems(recording: Any, path: Path, format: str) -> Iterator[tuple[Pa
                 yield file, "it ends inside a record"
     elif format == "axona" and path.with_suffix(".bin").stat().st_size % _AXONA_PACKET_BYTES:
         yield path.with_suffix(".bin"), "it ends inside a packet"
+    elif format == "plexon" and path.stat().st_size < recording.needed_bytes:
+        yield path, "it ends inside a data block"
     elif format == "spikeinterface" and recording.is_binary_compatible():
         layout = recording.get_binary_description()
         for file in map(Path, layout["file_paths"]):

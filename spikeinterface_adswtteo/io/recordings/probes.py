@@ -43,7 +43,8 @@ def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> 
             f"{path.name} is wired to {wired.size} of {num_channels} channels. Only those are read.", stacklevel=3
         )
         return recording.select_channels_with_probegroup(probes)
-    recording.set_probegroup(probes)
+    # Tetrodes and shanks are often each given the same coordinates. Their groups keep them apart.
+    recording.set_probegroup(probes, check_overlap=False)
     return recording
 
 
@@ -55,4 +56,10 @@ def _read_probes(path: Path) -> ProbeGroup:
     with TemporaryDirectory() as folder:
         plain = Path(folder, "probe.prb")
         plain.write_text(text, encoding="ascii", errors="replace")
-        return read_prb(plain)
+        try:
+            return read_prb(plain)
+        except (LookupError, ValueError) as error:
+            raise ReadError(
+                f"{path} must give channel_groups, each with its channels and a geometry that puts no two of them in "
+                f"one place. Write them out as plain numbers, because the file is never run ({error!r})."
+            ) from error

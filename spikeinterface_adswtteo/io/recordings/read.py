@@ -14,8 +14,10 @@ from ..neo_recordings import NeoLoadedRecording
 from ..saved import read_saved_recording
 from .formats import FORMATS, NEO_LOADERS
 from .integrity import check_ends_are_readable, check_sizes
-from .plain import PLAIN_FORMATS, read_plain
+from .plain.clocks import RATE_TOLERANCE
+from .plain.read import PLAIN_FORMATS, read_plain
 from .probes import with_probe
+from .rates import with_true_rate
 from .recognition import Source, recognise
 from .vendors import read_vendor
 
@@ -33,9 +35,10 @@ def read_recording(
     dtype: Any = None,
     reader_kwargs: Mapping[str, Any] | None = None,
 ) -> BaseRecording:
-    """Open a recording in any format that SpikeInterface or Neo reads, or a raw binary, ``.npy`` or ``.wav`` file.
+    """Open a recording in any format that SpikeInterface or Neo reads, or plain traces.
 
-    The format is recognised from the path. Nothing is unpickled, downloaded or written.
+    Plain traces are raw binary, ``.npy``, ``.wav``, ``.mat``, text or CSV. The format is recognised from the path.
+    Nothing is unpickled, downloaded or written.
 
     Parameters
     ----------
@@ -44,19 +47,21 @@ def read_recording(
     format : str, optional
         The format's name, such as ``"spikeglx"`` or ``"binary"``, where the path does not tell it.
     stream : str, optional
-        The name or id of a stream. By default, the wide-band neural stream, if there is just one.
+        The name or id of a stream, or the name of a MATLAB variable. By default, the wide-band neural stream, if
+        there is just one.
     probe : str or Path, optional
         A probeinterface JSON file or a PRB file. Channels that it is not wired to are left out.
     sampling_frequency : float, optional
-        In Hz, for raw binary and ``.npy`` files. A file that stores its rate must agree with it.
+        In Hz, for files that do not store their rate. A file that does must agree with it.
     num_channels : int, optional
         For raw binary files.
     dtype : str or dtype, optional
         For raw binary files.
     reader_kwargs : dict, optional
-        Further arguments of the format's reader in SpikeInterface or Neo. Raw binary takes ``file_offset``,
-        ``time_axis``, ``gain_to_uV``, ``offset_to_uV`` and ``is_filtered``. ``ignore_integrity_checks=True`` accepts
-        a vendor's file that is shorter than it should be.
+        Further arguments of the format's reader in SpikeInterface or Neo. Plain traces take ``time_axis``,
+        ``gain_to_uV``, ``offset_to_uV`` and ``is_filtered``, raw binary also ``file_offset``, and text ``decimal`` and
+        ``skip_rows``. ``ignore_integrity_checks=True`` accepts a vendor's file that is shorter than it should be, and
+        a column of times that has gaps.
 
     Returns
     -------
@@ -86,7 +91,7 @@ def read_recording(
     options = dict(reader_kwargs or {})
     is_checked = not check_flag("ignore_integrity_checks", options.pop("ignore_integrity_checks", False))
     source = recognise(existing_path(path), format)
-    if source.format == "intan" and not is_checked:
+    if source.format in ("intan", "matlab", "hdf5", "text") and not is_checked:
         options["ignore_integrity_checks"] = True
     stream = source.stream if stream is None else str(stream)
 
@@ -101,6 +106,7 @@ def read_recording(
             if source.format != "maxwell":
                 raise
             raise ReadError(f"Cannot read the samples of {first_path}. {_MAXWELL_ADVICE}") from error
+        recording = with_true_rate(recording, first_path, source.format, stated.get("sampling_frequency"))
     _check_agreement(recording, first_path, stated)
     recording.annotate(file_format=source.format)
     return recording if probe is None else with_probe(recording, probe)
@@ -110,13 +116,13 @@ def _open(source: Source, stream: str | None, stated: dict[str, Any], options: d
     format, path = source.format, source.paths[0]
     if format in NEO_LOADERS:
         return NeoLoadedRecording(str(path), NEO_LOADERS[format], stream, stated.get("sampling_frequency"), options)
-    if format not in (*PLAIN_FORMATS, "spikeinterface"):
+    if format in PLAIN_FORMATS:
+        return read_plain(source.paths, format, stream, stated, options)
+    if format != "spikeinterface":
         parts = [read_vendor(one, format, stream, stated, options) for one in source.paths]
         return parts[0] if len(parts) == 1 else append_recordings(parts)
     if stream is not None:
         raise ReadError(f"{path} has a single stream, so leave out stream=.")
-    if format in PLAIN_FORMATS:
-        return read_plain(source.paths, format, stated, options)
     if options:
         raise ReadError(f"{path} was saved by SpikeInterface, and takes no reader_kwargs.")
     return read_saved_recording(path)
@@ -143,7 +149,11 @@ def _check_agreement(recording: BaseRecording, path: Path, stated: dict[str, Any
     if not (np.isfinite(rate) and rate > 0):
         raise ReadError(f"{path} is damaged: its header gives a sampling rate of {rate} Hz.")
     for name, agrees, found in (
-        ("sampling_frequency", abs(stated.get("sampling_frequency", rate) / rate - 1) < 1e-3, f"a rate of {rate:g} Hz"),
+        (
+            "sampling_frequency",
+            abs(stated.get("sampling_frequency", rate) / rate - 1) < RATE_TOLERANCE,
+            f"a rate of {rate:g} Hz",
+        ),
         ("num_channels", stated.get("num_channels", num_channels) == num_channels, f"{num_channels} channels"),
         ("dtype", stated.get("dtype", dtype).name == dtype.name, f"{dtype} samples"),
     ):

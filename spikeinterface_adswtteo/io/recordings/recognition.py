@@ -22,6 +22,8 @@ _HDF5_MARKS = {
 }
 # Such files lie beside many recordings, so in a folder they count only when there is nothing else.
 _PLAIN_FORMATS = ("binary", "wav", "npy")
+# Most of these are notes, settings and results, so a folder is never searched for them.
+_NAMED_FORMATS = ("matlab", "text")
 
 
 @dataclass(frozen=True)
@@ -46,19 +48,27 @@ def recognise(path: Path, format: str | None) -> Source:
     if len(found) > 1:
         names = list_ids(os.path.relpath(one, path) for source in found for one in source.paths)
         raise ValueError(f"{path} holds several recordings: {names}. Name one of them.")
-    if not found and path.suffix.lower() in (".pkl", ".pickle"):
+    return found[0] if found else _last_resort(path)
+
+
+def _last_resort(path: Path) -> Source:
+    """Return a folder's only MATLAB or text file, or else say why ``path`` is no recording."""
+    advice = f"If it is a recording, state format= as one of: {', '.join(FORMATS)}."
+    if path.suffix.lower() in (".pkl", ".pickle"):
         raise ValueError(f"{path} is a pickle, which can run code and is never opened. Save it in another format.")
-    if not found and path.suffix.lower() == ".mat":
-        raise ValueError(f"{path} is not a MATLAB file written by Neo. Save its traces as .npy or as raw binary.")
-    if not found and path.is_dir():
-        for file in path.glob("*.h5"):
-            _recognise_hdf5(file)  # raises if the file was passed over for being damaged
-    if not found and (path / "spike_times.npy").exists():
+    if path.is_file():
+        raise ValueError(f"Cannot tell the format of {path}. {advice}")
+    if (path / "spike_times.npy").exists():
         raise ValueError(f"{path} holds a sorter's spikes, and no recording.")
-    if not found:
-        problem = f"Found no recording in {path}" if path.is_dir() else f"Cannot tell the format of {path}"
-        raise ValueError(f"{problem}. If it is a recording, state format= as one of: {', '.join(FORMATS)}.")
-    return found[0]
+    for file in path.glob("*.h5"):
+        _recognise_hdf5(file)  # raises if the file was passed over for being damaged
+    sources = filter(None, (_recognise_file(file) for file in _entries(path) if file.is_file()))
+    tables = [source for source in sources if source.format in _NAMED_FORMATS]
+    if len(tables) == 1:
+        return tables[0]
+    if tables:
+        advice = f"If one of these holds the traces, name it: {list_ids(source.paths[0].name for source in tables)}."
+    raise ValueError(f"Found no recording in {path}. {advice}")
 
 
 def _is_of(source: Source, format: str) -> bool:
@@ -82,7 +92,7 @@ def _recognise_file(path: Path) -> Source | None:
     if suffix in (".h5", ".hdf5", ".hdf"):
         return _recognise_hdf5(path)
     if suffix == ".mat":
-        return Source("neomatlab", (path,)) if _has_neo_block(path) else None
+        return Source("neomatlab" if _has_neo_block(path) else "matlab", (path,))
     if suffix == ".xdat" or path.name.endswith(".xdat.json"):
         name = re.sub(r"(_data|_timestamp)?\.xdat(\.json)?$", "", path.name)
         return Source("neuronexus", (folder / f"{name}.xdat.json",))
@@ -120,7 +130,9 @@ def _recognise_raw(path: Path) -> Source:
         return Source("spikeinterface", (folder,))
     if (folder / f"metadata_{path.stem}.txt").is_file():
         return Source("sinaps", (path,))
-    return Source("binary", (path,))
+    # Tables are saved as .dat too. No samples spell out lines of numbers for kilobytes.
+    is_text = re.fullmatch(rb"(\xef\xbb\xbf)?[\t\n\r -~]*", head) and len(re.findall(rb"\d[\s,;]+-?\d", head)) > 20
+    return Source("text" if is_text else "binary", (path,))
 
 
 def _recognise_hdf5(path: Path) -> Source | None:
@@ -138,7 +150,7 @@ def _has_neo_block(path: Path) -> bool:
     from scipy.io import whosmat
 
     try:
-        return any(name == "block" for name, *_ in whosmat(path))
+        return ("block", (1, 1), "struct") in whosmat(path)
     except Exception:  # SciPy raises many kinds for what is not a MATLAB file
         return False
 
@@ -157,7 +169,7 @@ def _search_folder(root: Path, format: str | None) -> list[Source]:
     for _ in range(_MAX_FOLDER_DEPTH + 1):
         below = []
         for folder in folders[:_MAX_FOLDERS]:
-            entries = sorted((entry for entry in folder.iterdir() if not entry.name.startswith(".")), key=_natural)
+            entries = _entries(folder)
             here = [one for one in _sources_in(folder, entries) if format is None or _is_of(one, format)]
             vendors = [source for source in here if source.format not in _PLAIN_FORMATS]
             if folder == root and (vendors or any(source.format == "binary" for source in here)):
@@ -199,7 +211,9 @@ def _sources_in(folder: Path, entries: list[Path]) -> list[Source]:
             source = None if ".juxta." in entry.name else _recognise_file(entry)
         except (ValueError, OSError):
             continue  # a damaged neighbour must not hide the recording
-        if source is not None and not (source.format == "npy" and (folder / "spike_times.npy").exists()):
+        if source is None or source.format in _NAMED_FORMATS:
+            continue
+        if not (source.format == "npy" and (folder / "spike_times.npy").exists()):
             sources.append(source)
     # Where the files of one recording name different streams, none of them was chosen.
     is_inside = folder.parent.name == "continuous"
@@ -231,6 +245,10 @@ def _as_segments(sources: list[Source]) -> list[Source]:
 
 def _all_equal(values: Iterable[object]) -> bool:
     return len(set(values)) == 1
+
+
+def _entries(folder: Path) -> list[Path]:
+    return sorted((entry for entry in folder.iterdir() if not entry.name.startswith(".")), key=_natural)
 
 
 def _natural(path: Path) -> list[str | int]:

@@ -8,13 +8,15 @@ from typing import Any
 from ..._core.units import list_ids
 from ..errors import ReadError
 
+# Between the fastest usual LFP stream (5 kHz) and the slowest that is recorded for spikes (some MEAs, at 7 kHz).
 _SLOWEST_SPIKE_RATE = 7000.0
 _NOT_NEURAL = re.compile(
     r"(?<![a-z])(sync|adc|dac|aux|auxiliary|nidq|ni-daq(mx)?|obx\d*|digital|din|dout|ttl|ecu|ai|aif|supply|stim"
-    r"|temperature|memory|controller|dc amplifier|analog (in|out|input|output|data))(?![a-z])",
+    r"|accelerometer|user defined|temperature|memory|controller"
+    r"|dc amplifier|analog (in|out|input|output|data))(?![a-z])",
     re.IGNORECASE,
 )
-_DERIVED = re.compile(r"filter|high.?pass|low.?pass|^spkc?\b|^lfp\b|^processing/", re.IGNORECASE)
+_DERIVED = re.compile(r"filter|high.?pass|low.?pass|^spkc?\b|^spike train$|^lfp\b|^processing/", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

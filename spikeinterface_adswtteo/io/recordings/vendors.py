@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import neo
 from spikeinterface.core import BaseRecording
 from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
@@ -12,16 +13,19 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 from ..._compat import arguments_of, has_openephys_gaps, open_parsed, parse_header, record_arguments
 from ..axona import SelectableAxonaRecording
 from ..edf import LockedEdfRecording
-from ..errors import ReadError
-from ..neo_recordings import NeoRawRecording
+from ..errors import ReadError, check_options, reading
+from ..neo_recordings import NeoRawRecording, check_neo_options
 from ..openephys_gaps import GappedOpenEphysRecording
 from ..saved import refuse_pickled_zarr
 from .formats import EXTRACTORS, NEO_RAW_READERS
+from .gains import correct_gains
+from .integrity import check_nwb_electrodes
+from .plexon import RepairedPlexonRecording
 from .streams import choose_stream, hdf5_streams, neo_streams
 
 # Neo refuses a file with pauses unless it is told how long a gap starts a new segment.
 _GAP_TOLERANCE_MS = 1.0
-_REPAIRED = {"axona": SelectableAxonaRecording, "edf": LockedEdfRecording}
+_REPAIRED = {"axona": SelectableAxonaRecording, "edf": LockedEdfRecording, "plexon": RepairedPlexonRecording}
 _STREAM_ARGUMENTS = ("stream_id", "stream_name", "electrical_series_path")
 
 
@@ -33,28 +37,47 @@ def read_vendor(path: Path, format: str, stream: str | None, stated: dict[str, A
             stream = str(options.pop(key))
     if format in NEO_RAW_READERS:
         block_index = options.pop("block_index", None)
-        arguments = {"reader": NEO_RAW_READERS[format], "block_index": block_index, "neo_kwargs": options}
-        return _read_through_neo(NeoRawRecording, path, stream, {"file_path": str(path), **arguments})
+        known = check_neo_options(getattr(neo.rawio, NEO_RAW_READERS[format]), format, options)
+        extractor: Any = NeoRawRecording
+        arguments = {"file_path": str(path), "reader": NEO_RAW_READERS[format], "block_index": block_index}
+        arguments["neo_kwargs"] = options
+    else:
+        extractor = _REPAIRED.get(format) or getattr(extractor_classes, EXTRACTORS[format])
+        arguments, known = _extractor_arguments(extractor, path, format, stated, options)
+    with reading(path, format, known):
+        recording = _open_stream(extractor, path, format, stream, arguments)
+    correct_gains(recording, path, format, arguments_of(recording).get("stream_id"))
+    if isinstance(recording, RepairedPlexonRecording):
+        recording.warn_of_pauses()
+    return recording
 
-    extractor: Any = _REPAIRED.get(format) or getattr(extractor_classes, EXTRACTORS[format])
+
+def _extractor_arguments(
+    extractor: Any, path: Path, format: str, stated: dict[str, Any], options: dict[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the arguments of an extractor, apart from its stream, and the names of all its options."""
     parameters = inspect.signature(extractor).parameters
     path_argument = "cbin_file_path" if format == "cbin_ibl" and path.is_file() else next(iter(parameters))
     known = [name for name in parameters if name not in (path_argument, *_STREAM_ARGUMENTS)]
-    if unknown := set(options) - set(known):
-        raise ReadError(f"The {format} reader has no option {min(unknown)!r}. It has: {', '.join(known) or 'none'}.")
+    check_options(format, options, known)
     arguments = {path_argument: str(path), **_defaults(path, format, known, options), **options}
     for name in known:
         if parameters[name].default is inspect.Parameter.empty and name not in arguments:
             if stated.get(name) is None:
                 raise ReadError(f"{path} does not store all that its reader needs. State {name}=.")
             arguments[name] = stated[name]
+    return arguments, known
 
+
+def _open_stream(extractor: Any, path: Path, format: str, stream: str | None, arguments: dict[str, Any]) -> Any:
+    parameters = inspect.signature(extractor).parameters
     if issubclass(extractor, NeoBaseRecordingExtractor) and "stream_id" in parameters:
         return _read_through_neo(extractor, path, stream, arguments)
     if format == "mcsh5":
         arguments["stream_id"] = int(choose_stream(path, hdf5_streams(path, format), stream).id)
     elif format == "nwb" and path.is_file():
         arguments["electrical_series_path"] = choose_stream(path, hdf5_streams(path, format), stream).id
+        check_nwb_electrodes(path, arguments["electrical_series_path"])
     elif stream is not None and (names := [name for name in _STREAM_ARGUMENTS if name in parameters]):
         arguments[names[0]] = stream
     elif stream not in (None, "0"):

@@ -10,8 +10,8 @@ import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
 
-from . import writers
-from .writers import RATE, WRITERS, planted_traces
+from .. import writers
+from ..writers import RATE, WRITERS, planted_traces
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not serializable")
 TRACES = planted_traces()
@@ -54,7 +54,7 @@ def test_a_format_is_recognised_read_exactly_and_reopened_from_its_path(tmp_path
     assert snapshot(tmp_path) == before
 
 
-@pytest.mark.parametrize("write", [write for write in WRITERS if write is not writers.saved_zarr])
+@pytest.mark.parametrize("write", [write for write in WRITERS if write not in (writers.saved_zarr, writers.text)])
 @pytest.mark.parametrize("kept", [0.0, 0.6])
 def test_a_truncated_file_is_refused(tmp_path, write, kept):
     path = write(tmp_path, TRACES)
@@ -161,6 +161,7 @@ def test_text_traces_go_through_neo_when_stated(tmp_path):
     options = {"format": "asciisignal", "sampling_frequency": RATE}
     recording = sa.read_recording(tmp_path / "trace.txt", **options, reader_kwargs={"delimiter": ","})
     np.testing.assert_array_equal(recording.get_traces(), TRACES[:50])
+    assert not recording.has_scaleable_traces()
     with pytest.raises(ValueError, match="not numbers"):
         sa.read_recording(tmp_path / "trace.txt", **options)
 
@@ -236,6 +237,10 @@ def test_nothing_is_unpickled(tmp_path):
     zarr = writers.saved_zarr(tmp_path, TRACES)
     (zarr / "properties" / "trap").mkdir(parents=True)
     (zarr / "properties" / "trap" / ".zarray").write_text(json.dumps({"filters": [{"id": "pickle"}]}))
+    for name in ("trap.mat", "trap.csv"):
+        (tmp_path / name).write_bytes(pickle.dumps(trap, protocol=0))
+        with pytest.raises(ValueError, match=name):
+            sa.read_recording(tmp_path / name, sampling_frequency=RATE)
     for path in (tmp_path / "recording.pkl", tmp_path / "objects.npy", zarr):
         with pytest.raises(ValueError, match="pickle"):
             sa.read_recording(path, sampling_frequency=RATE)
@@ -265,3 +270,25 @@ def test_a_probe_is_attached_by_its_wiring(tmp_path, write):
     assert recording.get_channel_locations()[:, 1].tolist() == [20, 40, 0]
     with pytest.raises(ValueError, match="does not fit the recording"):
         sa.read_recording(writers.wav(tmp_path, TRACES[:, :2].copy()), probe=tmp_path / "probe.txt")
+
+
+@pytest.mark.parametrize("num_channels", [8, 9])
+@pytest.mark.filterwarnings("ignore:.*wired to 8 of 9")
+def test_prb_groups_may_share_coordinates(tmp_path, num_channels):
+    square = [[0, 0], [0, 20], [20, 0], [20, 20]]
+    tetrodes = [[0, 2, 4, 6], [1, 3, 5, 7]]
+    groups = {n: {"channels": one, "geometry": dict(zip(one, square, strict=True))} for n, one in enumerate(tetrodes)}
+    (tmp_path / "tetrodes.prb").write_text(f"import os\nos.mkdir({str(tmp_path / 'ran')!r})\nchannel_groups = {groups}")
+    path = writers.wav(tmp_path, np.tile(TRACES, 3)[:, :num_channels].copy())
+    recording = sa.fast_bandpass(sa.read_recording(path, probe=tmp_path / "tetrodes.prb"))
+    recording.save(folder=tmp_path / "saved")
+    for one in (recording, pickle.loads(pickle.dumps(recording)), sa.read_recording(tmp_path / "saved")):
+        assert one.get_channel_groups().tolist() == [0, 1] * 4
+        assert one.get_channel_locations().tolist() == np.repeat(square, 2, axis=0).tolist()
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_prb_file_that_computes_its_geometry_is_refused_as_such(tmp_path):
+    (tmp_path / "a.prb").write_text("channel_groups = {0: {'channels': [0], 'geometry': {n: (0, n) for n in [0]}}}")
+    with pytest.raises(ValueError, match="plain numbers, because the file is never run"):
+        sa.read_recording(writers.wav(tmp_path, TRACES), probe=tmp_path / "a.prb")

@@ -1,4 +1,4 @@
-"""Opening raw binary, ``.npy`` and ``.wav`` files."""
+"""Opening the files that hold bare samples."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,39 +8,77 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BinaryRecordingExtractor, append_recordings
 
-from ..._core.checks import check_choice, check_flag, check_integer
-from ..._core.units import list_ids
-from ..array_recordings import LoadedWavRecording, MappedRecording
-from ..errors import ReadError
-from ..saved import is_pickled_npy
-from ..sidecars import layout_beside
+from ...._core.checks import check_choice, check_flag, check_integer
+from ...._core.units import list_ids
+from ...array_recordings import LoadedWavRecording, MappedRecording
+from ...errors import ReadError, check_options, reading
+from ...saved import is_pickled_npy
+from ...sidecars import layout_beside
+from ..gains import set_scale
+from .text import TextRecording
+from .variables import VariableRecording
 
-_SCALING_OPTIONS = ("gain_to_uV", "offset_to_uV", "is_filtered")
-_OPTIONS = {"binary": ("file_offset", "time_axis"), "npy": ("time_axis",), "wav": ()}
+_DEFAULT_SCALING = {"gain_to_uV": 1.0, "offset_to_uV": 0.0}
+_TABLE_OPTIONS = ("time_axis", "time_column", "ignore_integrity_checks")
+_OPTIONS = {
+    "binary": ("file_offset", "time_axis"),
+    "npy": ("time_axis",),
+    "wav": (),
+    "matlab": _TABLE_OPTIONS,
+    "hdf5": _TABLE_OPTIONS,
+    "text": (*_TABLE_OPTIONS, "decimal", "skip_rows"),
+}
 PLAIN_FORMATS = tuple(_OPTIONS)
 
 
-def read_plain(paths: Sequence[Path], format: str, stated: dict[str, Any], options: dict[str, Any]) -> BaseRecording:
-    """Open files that have no streams. ``stated`` holds the rate, channel count and dtype that the user gave."""
-    known = (*_OPTIONS[format], *_SCALING_OPTIONS)
-    if unknown := set(options) - set(known):
-        raise ReadError(f"The {format} reader has no option {min(unknown)!r}. It has: {', '.join(known)}.")
+def read_plain(
+    paths: Sequence[Path], format: str, stream: str | None, stated: dict[str, Any], options: dict[str, Any]
+) -> BaseRecording:
+    """Open the files. ``stated`` holds the rate, channel count and dtype that the user gave."""
+    known = (*_OPTIONS[format], *_DEFAULT_SCALING, "is_filtered")
+    check_options(format, options, known)
+    if stream is not None and format not in ("matlab", "hdf5"):
+        raise ReadError(f"{paths[0]} has a single stream, so leave out stream=.")
     if paths[0].is_dir():
         raise ReadError(f"{paths[0]} is a folder with no {format} file that is plainly the recording. Name the file.")
     if format == "binary":
         options = {**layout_beside(paths[0]), **stated, **options}
-        recording = _read_binary(paths, options)
-    elif format == "npy":
-        recording = _read_npy(paths[0], stated.get("sampling_frequency"), options.get("time_axis"))
-    else:
-        recording = _read_wav(paths[0])
+    rate = stated.get("sampling_frequency")
+    layout = {name: options[name] for name in _OPTIONS[format] if name in options}
 
+    with reading(paths[0], format, known):
+        if format == "binary":
+            recording = _read_binary(paths, options)
+        elif format == "npy":
+            recording = _read_npy(paths[0], rate, options.get("time_axis"))
+        elif format == "wav":
+            recording = _read_wav(paths[0])
+        elif format == "text":
+            recording = TextRecording(str(paths[0]), rate, **layout)
+        else:
+            recording = VariableRecording(str(paths[0]), stream, rate, **layout)
+        if check_flag("is_filtered", options.get("is_filtered", False)):
+            recording.annotate(is_filtered=True)
     if options.get("gain_to_uV") is not None or options.get("offset_to_uV") is not None:
-        recording.set_channel_gains(options.get("gain_to_uV", 1.0))
-        recording.set_channel_offsets(options.get("offset_to_uV", 0.0))
-    if check_flag("is_filtered", options.get("is_filtered", False)):
-        recording.annotate(is_filtered=True)
+        set_scale(recording, "uV", *(_per_channel(recording, options, *one) for one in _DEFAULT_SCALING.items()))
     return recording
+
+
+def holds_traces(path: Path) -> bool:
+    """Tell whether a MATLAB or text file plainly holds traces: it opens as such without any argument."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read_plain([path], "matlab" if path.suffix.lower() == ".mat" else "text", None, {}, {})
+    except ValueError:
+        return False
+    return True
+
+
+def _per_channel(recording: BaseRecording, options: dict[str, Any], name: str, default: float) -> np.ndarray:
+    values = np.asarray(default if options.get(name) is None else options[name])
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (recording.get_num_channels(),)):
+        raise ReadError(f"{name} in reader_kwargs must be a number, or one for each channel, got {options[name]!r}.")
+    return values.astype(np.float64)
 
 
 def _read_binary(paths: Sequence[Path], layout: dict[str, Any]) -> BaseRecording:
@@ -105,6 +143,8 @@ def _read_wav(path: Path) -> BaseRecording:
         warnings.filterwarnings("error", "Reached EOF prematurely")
         try:
             rate, array = wavfile.read(path, mmap=True)
+        except wavfile.WavFileWarning as error:
+            raise ReadError(f"{path} is truncated: {error}") from error
         except ValueError as error:
             if "container size" not in str(error):
                 raise
