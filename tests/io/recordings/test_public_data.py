@@ -37,6 +37,16 @@ RECORDINGS = {
     "spike2-volts": (1, 25000, "uV"),
     "spikeglx-np-ultra": (384, 30000, "uV"),
 }
+WITHOUT_USABLE_TRACES = [
+    "blackrock-nev",
+    "cellexplorer",
+    "hc1-d533101-waveforms",
+    "measured-waveforms",
+    "nwb-units",
+    "phy-kilosort25",
+    "spike-rows",
+    "spykingcircus",
+]
 STATED = {"purkinje-cell-attached": {"sampling_frequency": 15000, "num_channels": 1, "dtype": "float32"}}
 
 
@@ -67,19 +77,18 @@ def test_detect_ends_well_or_refuses_clearly(public_data, tmp_path, name):
     result = CliRunner().invoke(app, ["detect", str(public_data / name), "-q", "-o", str(tmp_path / "out"), *flags])
     _, rate, unit = RECORDINGS[name]
     if rate < 2000 and result.exit_code:
-        assert f"{rate:g} Hz" in result.output.replace("403.226", f"{rate:g}")
+        assert f"{rate:g} Hz" in result.output
         assert "TRACEBACK" not in result.output
         return
     assert result.exit_code == 0, result.output
     assert ("amplitude_uV" in pd.read_csv(tmp_path / "out" / "spikes.csv")) == (unit == "uV")
 
 
-def test_every_other_folder_is_refused_without_being_called_damaged(public_data):
-    known = {name.partition("/")[0] for name in RECORDINGS}
-    for folder in (one for one in public_data.iterdir() if one.is_dir() and one.name not in known):
-        with pytest.raises(ValueError, match=folder.name) as raised:
-            sa.read_recording(folder, sampling_frequency=20000)
-        assert "damaged" not in str(raised.value)
+@pytest.mark.parametrize("name", WITHOUT_USABLE_TRACES)
+def test_every_other_folder_is_refused_without_being_called_damaged(public_data, name):
+    with pytest.raises(ValueError, match=name) as raised:
+        sa.read_recording(public_data / name, sampling_frequency=20000)
+    assert "damaged" not in str(raised.value)
 
 
 @pytest.mark.parametrize(("name", "gain_uV"), [("spike2-volts", 1e6 / 6553.6), ("plexon-plx", 5e6 / 2048)])
