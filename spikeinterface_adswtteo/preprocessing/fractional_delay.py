@@ -15,7 +15,7 @@ FREQUENCIES = np.linspace(0, np.pi, 513)
 _LENGTHS = (4, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 _MAX_RELATIVE_ERROR = 5e-5  # so that a spike of 100 standard deviations is off by 0.5% of one
 _WEIGHT_FLOOR = 1e-5  # keeps the gain bounded at frequencies that the signal should not have
-_TILE_ROWS, _BLOCK_ROWS = 32, 8
+_TILE_ROWS, _BLOCK_ROWS = 32, 4  # more sums than four do not fit in the registers of AVX2
 
 
 class Delays(NamedTuple):
@@ -85,34 +85,33 @@ def apply_delays(traces: np.ndarray, delays: Delays) -> np.ndarray:
 @lean_kernel
 def _filter(traces: np.ndarray, taps: np.ndarray, before: int, num_rows: int) -> None:
     """A result takes the place of the first sample that it needs, which no later result does."""
+    safe_rows = num_rows - LANES  # whose whole vectors lie inside the traces, however few the channels
     for first in range(0, num_rows, _TILE_ROWS):
         last = min(first + _TILE_ROWS, num_rows)
         for column in range(0, traces.shape[1], LANES):
             for row in range(first, last, _BLOCK_ROWS):
                 for line in range(_BLOCK_ROWS):  # of the next tile, in the order of memory
                     prefetch(traces, last + len(taps), column * _TILE_ROWS + (row - first + line) * LANES)
-                if row + _BLOCK_ROWS > last or not _filter_block(traces, taps, row, column):
+                if row + _BLOCK_ROWS > safe_rows or not _filter_block(traces, taps, row, column):
                     for one_row in range(row, min(row + _BLOCK_ROWS, last)):
                         _filter_row(traces, taps, before, one_row, column)
 
 
 @inner_kernel
 def _filter_block(traces: np.ndarray, taps: np.ndarray, row: int, column: int) -> bool:
-    """Filter eight rows from a window that slides through registers. Change nothing unless every result is finite."""
-    x0, x1 = load_masked(traces, row, column), load_masked(traces, row + 1, column)
-    x2, x3 = load_masked(traces, row + 2, column), load_masked(traces, row + 3, column)
-    x4, x5 = load_masked(traces, row + 4, column), load_masked(traces, row + 5, column)
-    x6 = load_masked(traces, row + 6, column)
-    y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = zero = like(taps, 0.0)
+    """Filter four rows, and change nothing unless every result is finite. Spare lanes read into the next row."""
+    y0 = y1 = y2 = y3 = zero = like(taps, 0.0)
+    x0, x1, x2 = load(traces, row, column), load(traces, row + 1, column), load(traces, row + 2, column)
     for index in range(len(taps)):
-        tap, x7 = load(taps, index, column), load_masked(traces, row + index + 7, column)
+        tap, x3 = load(taps, index, column), load(traces, row + index + 3, column)
         y0, y1, y2, y3 = y0 + tap * x0, y1 + tap * x1, y2 + tap * x2, y3 + tap * x3
-        y4, y5, y6, y7 = y4 + tap * x4, y5 + tap * x5, y6 + tap * x6, y7 + tap * x7
-        x0, x1, x2, x3, x4, x5, x6 = x1, x2, x3, x4, x5, x6, x7
-    if any_lane(if_equal(zero * (((y0 + y1) + (y2 + y3)) + ((y4 + y5) + (y6 + y7))), zero, zero, like(taps, 1.0))):
+        x0, x1, x2 = x1, x2, x3
+    if any_lane(if_equal(zero * ((y0 + y1) + (y2 + y3)), zero, zero, like(taps, 1.0))):
         return False
-    for index, result in enumerate((y0, y1, y2, y3, y4, y5, y6, y7)):
-        store_masked(traces, row + index, column, result)
+    store_masked(traces, row, column, y0)
+    store_masked(traces, row + 1, column, y1)
+    store_masked(traces, row + 2, column, y2)
+    store_masked(traces, row + 3, column, y3)
     return True
 
 
