@@ -31,6 +31,7 @@ from .plots.beer import plot_beer_boundary as plot_beer_boundary
 from .plots.beer import plot_beer_curve as plot_beer_curve
 from .plots.beer import plot_sorter_vs_beer as plot_sorter_vs_beer
 from .plots.detection import plot_detection as plot_detection
+from .plots.detection_report.page import write_detection_report as write_detection_report
 from .plots.encoding import plot_encoding as plot_encoding
 from .plots.juxta import plot_juxta_spikes as plot_juxta_spikes
 from .plots.juxta import plot_juxta_threshold as plot_juxta_threshold

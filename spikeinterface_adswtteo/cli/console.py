@@ -8,17 +8,22 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import typer
-from spikeinterface.core import BaseRecording
+
+from .._core.wording import count as count
+from .._core.wording import describe_recording as describe_recording
 
 DEBUG_VARIABLE = "ADSWTTEO_TRACEBACK"
 # The library words these for users. Any other exception is shown with its type.
 _WORDED_ERRORS = (ValueError, OSError, ImportError)
 _FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning, ImportWarning)
+
+# The warnings of the running command, as they were printed, for its report.
+shown_warnings: list[str] = []
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -44,27 +49,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def show_summary(headline: str, rows: Mapping[str, object]) -> None:
-    """Print a command's closing summary: one sentence, then aligned rows."""
+def show_summary(headline: str, rows: Mapping[str, object], advice: Iterable[str] = ()) -> None:
+    """Print a command's closing summary: one sentence, aligned rows, and any advice."""
     typer.echo(_printable(headline))
     width = max(map(len, rows), default=0)
     for label, value in rows.items():
         typer.echo(_printable(f"  {label:<{width}}  {value}"))
-
-
-def count(number: int, noun: str) -> str:
-    """Return "1 spike" or "1,200 spikes"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def describe_recording(recording: BaseRecording) -> str:
-    """Return a line such as "16 channels, 30 kHz, 61.2 s in 2 segments"."""
-    num_segments = recording.get_num_segments()
-    duration_s = recording.get_total_samples() / recording.sampling_frequency
-    duration = f"{duration_s:.3g} s" if duration_s < 600 else f"{duration_s / 60:,.1f} min"
-    segments = f" in {num_segments} segments" if num_segments > 1 else ""
-    channels = count(recording.get_num_channels(), "channel")
-    return f"{channels}, {recording.sampling_frequency / 1000:.4g} kHz, {duration}{segments}"
+    for sentence in advice:
+        typer.echo(f"Note: {sentence}")
 
 
 def _describe(error: Exception) -> str:
@@ -101,12 +93,12 @@ def _printable(text: str) -> str:
 
 @contextmanager
 def _warnings_as_lines(options: Collection[str]) -> Iterator[None]:
-    shown = set()
+    shown_warnings.clear()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         line = _as_line(str(message), options)
-        if line not in shown and not issubclass(category, _FOR_DEVELOPERS):
-            shown.add(line)
+        if line not in shown_warnings and not issubclass(category, _FOR_DEVELOPERS):
+            shown_warnings.append(line)
             typer.echo(f"Warning: {line}", err=True)
 
     # Neo logs what it finds wrong with a file.

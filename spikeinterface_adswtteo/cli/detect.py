@@ -10,10 +10,11 @@ import typer
 
 from .._core.checks import check_choice
 from .._core.outputs import atomic_folder
+from .._core.wording import count, describe_recording
 from ..detection.methods import DETECTORS
-from ..detection.run import detect_spikes
+from ..detection.run import run_detection
 from . import options
-from .console import count, describe_recording, show_summary
+from .console import show_summary
 from .provenance import write_parameters
 from .traces import prepare_traces
 
@@ -28,7 +29,12 @@ def detect(
         str, typer.Option("--method", metavar="NAME", help="adswtteo (as published) or adswtteo_matched.")
     ] = "adswtteo",
     detect_threshold: Annotated[
-        float | None, typer.Option("--detect-threshold", metavar="X", help="In noise levels. [default: the method's]")
+        str | None,
+        typer.Option(
+            "--detect-threshold",
+            metavar="X",
+            help="In noise levels, or auto for adswtteo_matched. [default: the method's]",
+        ),
     ] = None,
     peak_sign: Annotated[
         str | None, typer.Option("--peak-sign", metavar="SIGN", help="neg, pos or both. [default: neg]")
@@ -41,6 +47,9 @@ def detect(
         list[str] | None,
         typer.Option("--method-option", metavar="KEY=VALUE", help="Any other parameter of the method. Repeatable."),
     ] = None,
+    spikes_mat: Annotated[
+        bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
+    ] = False,
     filtered: options.Filtered = None,
     freq_min: options.FreqMin = 300.0,
     freq_max: options.FreqMax = None,
@@ -60,24 +69,28 @@ def detect(
 ) -> None:
     """Band-pass a recording and detect its spikes.
 
-    Writes a folder with a Sorting for spikeinterface.load (one unit per channel), spikes.csv, parameters.json and
-    detection.png.
+    Writes a folder with report.html, a Sorting for spikeinterface.load (one unit per channel), spikes.csv,
+    channels.csv, parameters.json and detection.png.
 
     \b
     Examples:
       adswtteo detect my_open_ephys_folder
-      adswtteo detect run_g0 --stream imec1.ap --radius-um 50 --n-jobs 8 -o probe1
+      adswtteo detect run_g0 --stream imec1.ap --reference median --radius-um 50 --n-jobs 8 -o probe1
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
       adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
     """
-    from .detect_outputs import all_parameters, write_results
+    from .detect_outputs import write_report, write_spikes
 
     started = time.perf_counter()
     check_choice("--method", method, DETECTORS)
     job_kwargs = options.job_kwargs_from(n_jobs, quiet)
-    flags = {"detect_threshold": detect_threshold, "peak_sign": peak_sign, "radius_um": radius_um}
+    flags = {"detect_threshold": _number_or_auto(detect_threshold), "peak_sign": peak_sign, "radius_um": radius_um}
     method_kwargs = options.parse_pairs("--method-option", method_option)
     method_kwargs |= {name: value for name, value in flags.items() if value is not None}
+    if spikes_mat and method == "adswtteo":
+        method_kwargs["with_features"] = True
+    elif spikes_mat:
+        warnings.warn(f"{method} measures no p2pamp, pW or E, so spikes.mat holds NaN for them.", stacklevel=1)
     how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
     source = options.open_recording(path, **how_to_read)
     options.check_radius(radius_um, source, path)
@@ -93,30 +106,31 @@ def detect(
         "num_channels": source.get_num_channels(),
         "num_samples": [source.get_num_samples(index) for index in range(source.get_num_segments())],
     }
+    origin = ", ".join(filter(None, (description["format"], description["stream"])))
+    facts = {"recording": f"{describe_recording(source)} ({origin})", **facts}
 
     output = options.output_folder(output, path, "detect")
     with atomic_folder(output, overwrite=overwrite, inputs=[path, probe]) as folder:
         with _dask_client(scheduler) as client:
-            sorting, peaks = detect_spikes(
-                recording, method, method_kwargs, job_kwargs, client=client, return_peaks=True
-            )
-        write_results(folder, recording, sorting, peaks, method, method_kwargs)
-        used = {**steps, "method": method, "method_kwargs": all_parameters(method, method_kwargs)}
+            detection = run_detection(recording, method, method_kwargs, job_kwargs, client=client)
+        write_spikes(folder, detection, with_mat=spikes_mat)
+        facts, advice = write_report(folder, detection, f"Spikes in {path.resolve().name}", facts)
+        used = {**steps, "method": method, "method_kwargs": detection.parameters}
         write_parameters(folder, "detect", {"recording": description, **used, "n_jobs": n_jobs, "scheduler": scheduler})
+        written = sorted(one.name for one in folder.iterdir())
 
-    rates_hz = (
-        sorting.count_num_spikes_per_unit(outputs="array") * source.sampling_frequency / source.get_total_samples()
-    )
-    origin = ", ".join(filter(None, (description["format"], description["stream"])))
     show_summary(
-        f"Found {count(len(peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",
-        {
-            "recording": f"{describe_recording(source)} ({origin})",
-            **facts,
-            "spikes/s": f"{rates_hz.mean():.1f} per channel ({rates_hz.min():.1f} to {rates_hz.max():.1f})",
-            "output": f"{output} (sorting, spikes.csv, parameters.json, detection.png)",
-        },
+        f"Found {count(len(detection.peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",
+        {**facts, "output": f"{output} ({', '.join(written)})"},
+        advice,
     )
+
+
+def _number_or_auto(text: str | None) -> float | str | None:
+    try:
+        return text if text in (None, "auto") else float(str(text))
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is neither a number nor auto.", param_hint="--detect-threshold") from None
 
 
 @contextmanager

@@ -2,10 +2,12 @@
 
 import numpy as np
 from spikeinterface.core import BaseRecording
+from spikeinterface.preprocessing.common_reference import CommonReferenceRecording
 
 from .._signal.reference import common_signal
 from .._signal.sampling import read_chunk, spread_chunks
 from .phase_shift import fast_phase_shift, has_phase_shifts
+from .reference import FastCommonReferenceRecording
 
 # With fewer, a spike that shows on four channels moves the median, and the reference subtracts it from itself.
 MIN_REFERENCE_CHANNELS = 8
@@ -20,6 +22,13 @@ def advise_reference(recording: BaseRecording) -> str | None:
     if drop < _PLAIN_NOISE_DROP:
         return None
     return f"The channels share noise, and would be about {drop:.0%} quieter without it. {REFERENCE_ADVICE}"
+
+
+def is_referenced(recording: BaseRecording | None) -> bool:
+    """Whether a common reference, ours or SpikeInterface's, is among the steps that made the recording."""
+    while recording is not None and not isinstance(recording, FastCommonReferenceRecording | CommonReferenceRecording):
+        recording = recording.get_parent()
+    return recording is not None
 
 
 def noise_drop_with_reference(recording: BaseRecording) -> float:

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import spikeinterface as si
+from scipy.io import loadmat
 from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
 
+from ..detection.signals import NOISE, PLANTED, as_recording, noise, plant
 from ..io import writers
 from ..io.writers import RATE, SPIKE_SAMPLES, planted_traces
 
@@ -63,6 +65,47 @@ def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_pa
         np.testing.assert_array_equal(reread.get_unit_spike_train("=1+1"), table.sample_index)
 
 
+def test_spikes_mat_holds_the_originals_outputs_counted_from_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    writers.openephys_binary(tmp_path / "rat", TRACES, names=["a", "µ 2", "c", "d"])
+    assert detect("rat", "--detect-threshold", 10, "--spikes-mat").exit_code == 0
+    saved = loadmat("rat_detect/spikes.mat")
+    microvolts = sa.fast_bandpass(sa.read_recording("rat")).get_traces(return_in_uV=True)
+    expected = sa.adswtteo(microvolts[:, 1], RATE, detect_threshold=10)
+    assert [one.shape for one in saved["ts"][:, 0]] == [(0, 1), (10, 1), (0, 1), (0, 1)]
+    np.testing.assert_array_equal(saved["ts"][1, 0].ravel(), expected["sample_index"] + 1.0, strict=True)
+    for name, field in {"p2pamp": "peak_to_peak", "pmin": "amplitude", "pW": "width", "E": "energy"}.items():
+        np.testing.assert_allclose(saved[name][1, 0].ravel(), expected[field], rtol=1e-4)
+    assert (saved["channel_ids"][1, 0].item(), saved["units"][1, 0].item(), saved["fs"].item()) == ("µ 2", "uV", RATE)
+
+
+def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    spikes = plant(noise(num_channels=16), PLANTED, [150, 250, 150, *[0] * 13])
+    shifts = np.arange(16) / 16
+    shared = sa.fast_phase_shift(as_recording(np.tile(2 * noise(seed=1), 16)), inter_sample_shift=-shifts)
+    source = as_recording(spikes + shared.get_traces(), pitch_um=20)
+    source.set_property("inter_sample_shift", shifts)
+    with pytest.warns(UserWarning, match="provenance"):
+        source.save(folder="probe")
+    common = ["probe", "--filtered", "--detect-threshold", 6, "--overwrite"]
+
+    output = detect(*common).output
+    assert f"about {len(PLANTED)} spikes. Count each once: --radius-um 50" in output
+    assert "--reference median" in output
+    assert "Count each once" in (tmp_path / "probe_detect" / "report.html").read_text(encoding="utf-8")
+
+    output = detect(*common, "--radius-um", 50, "--reference", "median").output
+    assert output.startswith(f"Found {len(PLANTED)} spikes")
+    assert "median of 16 channels, after the phase shift" in output
+    assert "Note:" not in output
+    channels = pd.read_csv("probe_detect/channels.csv")
+    assert channels.num_spikes[1] == len(PLANTED)
+    np.testing.assert_allclose(channels.noise_level[3:], NOISE, rtol=0.15)
+    parameters = json.loads((tmp_path / "probe_detect" / "parameters.json").read_text())
+    assert (parameters["phase_shift"], parameters["reference"]) == (True, "median")
+
+
 def test_filtered_data_is_not_filtered_again(raw):
     filtered = sa.fast_bandpass(si.NumpyRecording(TRACES, RATE))
     np.save("filtered.npy", filtered.get_traces())
@@ -91,6 +134,7 @@ def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
     assert result.output.startswith("Warning: ")
     assert "Found 0 spikes" in result.output
     assert si.load("data_detect/sorting").get_num_units() == 4
+    assert "flat channels" in (raw.parent / "data_detect" / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -106,6 +150,8 @@ def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
         (["data.dat", *RAW, "--filtered", "--freq-min", 100], ["--filtered"]),
         (["data.dat", *RAW, "--radius-um", 50], ["--probe"]),
         (["data.dat", *RAW, "--peak-sign", "up"], ["--peak-sign must be one of"]),
+        (["data.dat", *RAW, "--reference", "mean"], ["--reference must be one of 'median', 'average'"]),
+        (["data.dat", *RAW, "--num-channels", 1, "--reference", "median"], ["at least two channels"]),
         (["data.dat", *RAW, "--method-option", "smooth"], ["KEY=VALUE"]),
         (["data.dat", *RAW, "--n-jobs", 0], ["--n-jobs"]),
         (["data.dat", *RAW, "-o", "data.dat", "--overwrite"], ["input"]),
@@ -134,6 +180,14 @@ def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, m
 
     assert detect(raw, *RAW, "--overwrite", "--peak-sign", "pos").exit_code == 0
     assert table.read_text() != first
+
+
+def test_the_spikes_outlive_a_report_that_fails(raw, monkeypatch):
+    monkeypatch.setattr("jinja2.Template.render", lambda *_, **__: 1 / 0)
+    result = detect(raw, *RAW)
+    assert result.exit_code == 0
+    assert "report.html could not be made" in result.output
+    assert len(pd.read_csv("data_detect/spikes.csv")) >= len(SPIKE_SAMPLES)
 
 
 def test_help_has_examples_and_imports_nothing_heavy():
