@@ -2,8 +2,9 @@
 
 import numpy as np
 from spikeinterface.core import BaseSorting
+from spikeinterface.core.base import minimum_spike_dtype
 
-from .._sortings import make_sorting
+from .._sortings import SegmentedSorting, make_sorting
 
 # A nominal and a calibrated rate, such as 30,000 and 30,000.2 Hz, count the same samples.
 SAME_RATE_WITHIN = 1e-3
@@ -24,12 +25,22 @@ def sorting_from_indices(
     num_segments: int = 1,
 ) -> BaseSorting:
     """Make at least ``num_segments`` segments."""
+    unit_bits = len(unit_ids).bit_length()
+    if segments is None and max(-samples.min(initial=0), samples.max(initial=0)) < 1 << (62 - unit_bits):
+        # Sorting one number for each spike is several times faster than sorting by several columns.
+        keys = (samples.astype(np.int64, copy=False) << unit_bits) | unit_indices
+        is_in_runs = 10 * np.count_nonzero(keys[1:] < keys[:-1]) < len(keys)
+        keys.sort(kind="stable" if is_in_runs else None)  # the stable sort merges runs
+        spikes = np.zeros(len(keys), dtype=minimum_spike_dtype)
+        spikes["sample_index"], spikes["unit_index"] = keys >> unit_bits, keys & ((1 << unit_bits) - 1)
+        return SegmentedSorting(spikes, sampling_frequency, unit_ids, num_segments)
     segments = np.zeros(len(samples), np.int64) if segments is None else segments
+    num_segments = max(int(segments.max(initial=0)) + 1, num_segments)
     return make_sorting(
         samples,
         unit_indices,
         segments,
         sampling_frequency=sampling_frequency,
         unit_ids=unit_ids,
-        num_segments=max(int(segments.max(initial=0)) + 1, num_segments),
+        num_segments=num_segments,
     )

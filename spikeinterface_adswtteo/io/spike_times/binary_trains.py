@@ -14,7 +14,12 @@ _MAX_COUNT = 50  # more spikes than any bin has, and fewer samples than most spi
 
 def _is_binned(values: np.ndarray) -> bool:
     """Tell whether these are numbers of spikes in bins. Times are not this small, and are 0 at most once."""
-    if values.size < 3 or not 0 <= values.min() <= values.max() <= _MAX_COUNT or np.any(values != np.rint(values)):
+    if (
+        values.size < 3
+        or values[-1] > _MAX_COUNT
+        or not 0 <= values.min() <= values.max() <= _MAX_COUNT
+        or np.any(values != np.rint(values))
+    ):
         return False
     zeros_before_spikes = np.sum(values[: np.max(np.flatnonzero(values), initial=0)] == 0)
     return bool(np.sum(values == 0) > 1 and (values.max() <= 1 or zeros_before_spikes > 1))

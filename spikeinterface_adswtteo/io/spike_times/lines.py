@@ -17,6 +17,8 @@ _FILLED_LINE = re.compile(r'^[ \t\xa0,;|"]*[^ \t\xa0,;|"\n].*', re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```).*", re.MULTILINE)
 _UNIT_AFTER_NUMBER = re.compile(r"(?<=\d) ?(ms|msec|s|sec|us|µs)(?=[,;\t|\"]| *$)", re.IGNORECASE | re.MULTILINE)
 _UNIT_IN_TITLE = re.compile(r"\btime\D*(?:[(\[]|\bin )(\w+)\W*$", re.IGNORECASE)
+# Spreadsheets break a long name over two lines.
+_BROKEN_NAME = re.compile(r'(?<![^,;\t\n])"[^"\d\n]{1,100}\n[^"\d]{1,100}"')
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|count):?", re.IGNORECASE)
 
 
@@ -34,8 +36,8 @@ class Text:
 
 def divide(request: Request, text: str, separator: str | None = None) -> Text:
     """Find the separator, the header, the decimal mark, and a unit of time in the cells or in a title."""
-    # Spreadsheets break a long name over two lines.
-    text = re.sub(r'(?<![^,;\t\n])"[^"\d]{0,200}"', lambda cell: cell[0].replace("\n", " "), text[:2000]) + text[2000:]
+    for name in _BROKEN_NAME.findall(text[:2000]):
+        text = text.replace(name, name.replace("\n", " "), 1)
     text, time_unit = _without_units_of_time(request, text)
     lines = first_lines(text)
     if separator is None:
@@ -63,7 +65,7 @@ def divide(request: Request, text: str, separator: str | None = None) -> Text:
     skipped = [line for number, line in lines.items() if number < head.first_line and number not in head.name_lines]
     stated = (time_unit_of(match[1]) for match in map(_UNIT_IN_TITLE.search, skipped) if match)
     time_unit = time_unit or next(filter(None, stated), None)
-    body = text.split("\n", head.first_line - 1)[-1].rstrip("\n") + "\n"
+    body = text.split("\n", head.first_line - 1)[-1]
 
     def without_comment(line: re.Match[str]) -> str:
         if not is_comment(line[0]):
@@ -76,7 +78,8 @@ def divide(request: Request, text: str, separator: str | None = None) -> Text:
     if any(mark in body for mark in "#%/`"):
         body = _COMMENT.sub(without_comment, body)
     for header in (lines[number] for number in head.name_lines if any(map(is_word, head.names))):
-        body = body.replace(f"\n{header}\n", "\n\n")  # files that were joined
+        if any(letter in body for letter in set(header) - set("0123456789.,; \t")):  # files that were joined
+            body = re.sub(f"\n{re.escape(header)}(?=\n|$)", "\n", body)
     if numbered := [repr(line.strip()[:40]) for line in skipped if re.search(r"\d", line)]:
         request.leave_out(f"the titles or comments {list_ids(numbered, limit=5)}")
     body = _without_summary(request, body, head, separator)
@@ -111,7 +114,7 @@ def _without_units_of_time(request: Request, text: str) -> tuple[str, str | None
 
 
 def _without_summary(request: Request, body: str, head: Head, separator: str) -> str:
-    end = len(body.rstrip(' \t,;|"\n'))
+    end = len(body) - len(tail := body[-10_000:]) + len(tail.rstrip(' \t,;|"\n'))
     start = body.rfind("\n", 0, end) + 1
     words = [cell for cell in split_line(body[start:], separator) if _SUMMARY.fullmatch(cell.strip())]
     if not words or body.find(words[0], 0, start) >= 0:

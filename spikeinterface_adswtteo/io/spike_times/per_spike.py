@@ -38,11 +38,14 @@ def spikes_from_rows(request: Request, columns: list[Column]) -> Spikes:
         request.leave_out(f"the numbers under {list_ids(map(repr, unused))}. The times are those under {times.name!r}")
 
     is_timed = np.isfinite(times.values)
-    if not is_timed.all():
+    rows = slice(None) if is_timed.all() else is_timed
+    if rows is is_timed:
         request.warnings.append(f"{np.sum(~is_timed)} spikes in {path.name} have no time, and were left out.")
-    unit_indices, unit_ids = _units_of(request, labels, is_timed)
-    segment_indices = None if segments is None else _segment_indices(request, segments.values[is_timed])
-    return Spikes(times.name, times.values[is_timed], unit_indices, unit_ids, segment_indices)
+    unit_indices, unit_ids = (
+        _units_of(request, labels, rows) if labels else (np.zeros(is_timed.sum(), int), np.zeros(1, int))
+    )
+    segment_indices = None if segments is None else _segment_indices(request, segments.values[rows])
+    return Spikes(times.name, times.values[rows], unit_indices, unit_ids, segment_indices)
 
 
 def _without(columns: list[Column], *others: Column | None) -> list[Column]:
@@ -111,7 +114,7 @@ def _pick_units(request: Request, columns: list[Column], times: Column) -> Colum
             f"Cannot tell where the units are in {request.path}. State unit_column= as one of: "
             f"{_listing(candidates)}, none."
         )
-    ids = candidates[0].numbers[:1000] if candidates and candidates[0].error is None else np.empty(0)
+    ids = candidates[0].values[:1000] if candidates and candidates[0].error is None else np.empty(0)
     if 2 < len(ids) == len(set(ids)) and (np.all(ids > 1000) or np.mean(ids % 1 > 0) > 0.5):
         raise ReadError(f"Each row of {request.path} would be a unit under {candidates[0].name!r}. {LAYOUT_ADVICE}")
     return candidates[0] if candidates else None
@@ -133,12 +136,11 @@ def _could_label(labels: Column, times: Column) -> bool:
 def _numbering_columns(request: Request, columns: list[Column], units: Column) -> list[Column]:
     """Return the columns within which the units are numbered, if the same number recurs in several."""
     found = []
-    unit_codes, unit_ids = _factorize(units)
     for column in columns:
         is_group = has_word(column.name, _GROUP_WORDS)
         if has_word(column.name, "peak|max|best|main") or not (is_group or has_word(column.name, _CHANNEL_WORDS)):
             continue
-        codes, groups = _factorize(column)
+        (codes, groups), (unit_codes, unit_ids) = _factorize(column), _factorize(units)
         pairs = pd.unique((codes * len(unit_ids) + unit_codes)[(codes >= 0) & (unit_codes >= 0)])
         # A channel may also be where each spike peaked. Then neither of the first two units is on most channels.
         most = max(np.sum(pairs % max(len(unit_ids), 1) == first) for first in (0, 1))
@@ -163,8 +165,7 @@ def _factorize(column: Column, rows: np.ndarray | slice = slice(None)) -> tuple[
     return np.append(places, -1)[codes], labels
 
 
-def _units_of(request: Request, labels: list[Column], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    indices, ids = np.zeros(rows.sum(), np.int64), np.zeros(1, np.int64)
+def _units_of(request: Request, labels: list[Column], rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
     for column in labels:
         codes, names = _factorize(column, rows)
         if num_missing := np.sum(codes < 0):

@@ -33,7 +33,8 @@ def split_line(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         cells = line.split(separator)
-    cells = [cell.strip() for cell in cells]
+    if not line.isascii() or " " in line or ("\t" in line and separator != "\t"):
+        cells = [cell.strip() for cell in cells]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
@@ -81,9 +82,8 @@ def find_separator(path: Path, lines: list[str], decimal: str | None, time_unit:
 
 def _names_columns(cells: list[str]) -> bool:
     """Tell "unit,time" from a title such as "Spike times of rat 12, day 3"."""
-    return any(map(names_a_time, cells)) and all(
-        len(cell.split()) <= 3 and not re.search(r"\b\d", cell) for cell in cells
-    )
+    are_short = all(len(cell.split()) <= 3 and not re.search(r"\b\d", cell) for cell in cells)
+    return are_short and any(map(names_a_time, cells))
 
 
 def _are_decimals(path: Path, rows: list[list[str]], time_unit: str | None) -> bool:

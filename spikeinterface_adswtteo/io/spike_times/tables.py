@@ -138,8 +138,9 @@ def _parse(request: Request, text: Text, sample: list[list[str]]) -> tuple[list[
     """Return the columns that have a name or a cell, without the blank rows, and the line of each row."""
     names = text.head.names
     most_cells = max(len(split_line(f"{line}x", text.separator)) for line in text.sample)
-    # A spare column shows the rows that are too long, which pandas does not always report.
-    width = max(len(names), most_cells) + 1
+    width = max(len(names), most_cells)
+    if text.separator and text.body.count(text.separator) != (width - 1) * text.body.count("\n"):
+        width += 1  # a spare column shows the rows that are too long, which pandas does not always report
     names = [name or str(index) for index, name in enumerate([*names, *[""] * width][:width])]
     frame = _read_csv(request, text, width, text.head.word_columns)
     # Units such as 1.10 need their spelling, and so does a column with a cell that pandas could not parse.

@@ -54,10 +54,12 @@ def to_samples(path: Path, times: np.ndarray, time_unit: str, sampling_frequency
     if time_unit == "samples" and not _are_whole(times):
         fraction = times[np.argmax(np.abs(times - np.rint(times)))]
         raise ReadError(f"{path} holds {fraction:.10g}, which is not a sample index. State time_unit= as s or ms.")
-    samples = times.astype(np.float64) * (1 if time_unit == "samples" else sampling_frequency / PER_SECOND[time_unit])
-    if np.abs(samples).max(initial=0) >= 2**53:
+    samples = np.asarray(times, np.float64) * (
+        1 if time_unit == "samples" else sampling_frequency / PER_SECOND[time_unit]
+    )
+    if max(-samples.min(initial=0), samples.max(initial=0)) >= 2**53:
         raise ReadError(f"{path} holds a time of {np.abs(times).max():g} {time_unit}, which no recording reaches.")
-    return np.rint(samples).astype(np.int64)
+    return np.rint(samples, out=samples).astype(np.int64)
 
 
 def _are_whole(times: np.ndarray) -> bool:
