@@ -92,3 +92,15 @@ def alphaomega_amplifier(neo_reader: Any, stream_id: str, channel_id: int) -> tu
     streams = (segment["streams"].get(stream_id, {}) for segment in neo_reader._segments)
     channel = next(stream[channel_id] for stream in streams if channel_id in stream)
     return channel["bit_resolution"], channel["gain"]
+
+
+def neuralynx_records(neo_reader: Any, segment_index: int, channel: Any) -> np.ndarray:
+    """The mapped records of a row of Neo's ``signal_channels``, each with its ``timestamp`` and ``nb_valid``."""
+    return neo_reader._sigs_memmaps[segment_index][channel["name"], channel["id"]]
+
+
+def neuroexplorer_fragments(neo_reader: Any, channel_id: int) -> np.ndarray:
+    """The timestamps, and in a second row the first samples, of the fragments of a ``.nex`` trace."""
+    header = neo_reader._entity_headers[channel_id]
+    start = int(header["offset"])
+    return neo_reader._memmap[start : start + 8 * int(header["n"])].view("int32").reshape(2, -1)

@@ -1,5 +1,8 @@
 """From a list of labelled spikes to a Sorting."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from spikeinterface.core import BaseSorting
 from spikeinterface.core.base import minimum_spike_dtype
@@ -8,6 +11,25 @@ from .._sortings import SegmentedSorting, make_sorting
 
 # A nominal and a calibrated rate, such as 30,000 and 30,000.2 Hz, count the same samples.
 SAME_RATE_WITHIN = 1e-3
+# For each segment, the spikes of every unit by its id. All segments have the same units, in the same order.
+Trains = list[dict[Any, np.ndarray]]
+
+
+def sorting_from_trains(
+    trains: Trains, sampling_frequency: float, properties: Mapping[str, Any] | None = None
+) -> BaseSorting:
+    """Keep the order of the units, and those that never fire."""
+    unit_ids = np.array(list(trains[0]), dtype=None if trains[0] else np.int64)
+    samples = [train for segment in trains for train in segment.values()]
+    places = np.repeat(np.arange(len(samples)), np.array([len(train) for train in samples], np.int64))
+    segments, unit_indices = np.divmod(places, max(len(unit_ids), 1))
+    joined = np.concatenate([np.empty(0, np.int64), *(train.astype(np.int64) for train in samples)])
+    sorting = sorting_from_indices(
+        joined, unit_indices, segments if len(trains) > 1 else None, sampling_frequency, unit_ids, len(trains)
+    )
+    for name, values in (properties or {}).items():
+        sorting.set_property(name, values)
+    return sorting
 
 
 def sorting_from_spikes(samples: np.ndarray, labels: np.ndarray, sampling_frequency: float) -> BaseSorting:

@@ -39,7 +39,7 @@ def spikes_from_rows(request: Request, columns: list[Column]) -> Spikes:
 
     is_timed = np.isfinite(times.values)
     rows = slice(None) if is_timed.all() else is_timed
-    if rows is is_timed:
+    if not is_timed.all():
         request.warnings.append(f"{np.sum(~is_timed)} spikes in {path.name} have no time, and were left out.")
     unit_indices, unit_ids = (
         _units_of(request, labels, rows) if labels else (np.zeros(is_timed.sum(), int), np.zeros(1, int))

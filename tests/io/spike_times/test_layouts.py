@@ -5,8 +5,12 @@ import io
 import warnings
 from itertools import zip_longest
 
+import h5py
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.io import savemat
+from scipy.sparse import csc_array
 
 import spikeinterface_adswtteo as sa
 
@@ -81,3 +85,151 @@ def test_random_tables_come_back_whole_or_are_refused(tmp_path, is_layout_stated
     outcomes = {seed: outcome(tmp_path / "truth.txt", seed, is_layout_stated) for seed in range(200)}
     assert {seed: one for seed, one in outcomes.items() if not one.startswith(("whole", "refused"))} == {}
     assert list(outcomes.values()).count("whole") >= least_share * len(outcomes)
+
+
+TRAINS = [np.sort(np.random.default_rng(size).choice(990_000, size, replace=False)) + 9000 for size in (722, 100, 101)]
+EXPECTED = [train.tolist() for train in TRAINS]
+FRAME = pd.DataFrame({name: pd.Series(train / RATE) for name, train in zip("abc", TRAINS, strict=True)})
+ONES = np.zeros((1_000_000, 3), bool)
+for column, train in zip(ONES.T, TRAINS, strict=True):
+    column[train] = True
+
+
+def read(path, **options):
+    sorting = sa.read_spike_times(path, RATE, **{"duration_s": 50.0, **options})
+    return {unit: sorting.get_unit_spike_train(unit).tolist() for unit in sorting.unit_ids.tolist()}
+
+
+@pytest.fixture
+def from_text(tmp_path):
+    def read_text(text, **options):
+        (tmp_path / "truth.csv").write_text(text, encoding="utf-8")
+        return read(tmp_path / "truth.csv", **options)
+
+    return read_text
+
+
+@pytest.mark.filterwarnings("ignore:Left out", "ignore:The first numbers")
+@pytest.mark.parametrize(
+    ("text", "unit_ids"),
+    [
+        (FRAME.to_csv(index=False), "abc"),
+        (FRAME.to_csv(), "abc"),
+        (FRAME.to_csv(index=False, header=False), [0, 1, 2]),
+        (FRAME.to_csv(index=False, header=[3, 7, 9]), [3, 7, 9]),
+        (FRAME.to_csv(index=False, sep="\t", na_rep=" "), "abc"),
+        (FRAME.to_csv(index=False, sep=" ", na_rep="nan", header=False), [0, 1, 2]),
+        ("Spike times in ms\n" + (FRAME * 1000).to_csv(index=False, sep=";", decimal=","), "abc"),
+        (FRAME.T.to_csv(), "abc"),
+        (FRAME.T.to_csv(index=False), [0, 1, 2]),
+        (FRAME.T.fillna(0).to_csv(header=False), "abc"),
+        ("unit,spike_times\n" + FRAME.set_axis([4, 5, 6], axis=1).T.to_csv(header=False), [4, 5, 6]),
+    ],
+    ids=range(11),
+)
+def test_what_pandas_writes_for_units_of_unequal_size_is_read(from_text, text, unit_ids):
+    assert from_text(text) == dict(zip(unit_ids, EXPECTED, strict=True))
+
+
+def test_a_workbook_is_read_from_its_largest_sheet(tmp_path):
+    with pd.ExcelWriter(tmp_path / "truth.xlsx") as workbook:
+        pd.DataFrame({"weight": [350]}).to_excel(workbook, sheet_name="rat")
+        FRAME.to_excel(workbook, sheet_name="spikes", index=False, startrow=2, startcol=1)
+    with pytest.warns(UserWarning, match="sheets 'rat'"):
+        assert read(tmp_path / "truth.xlsx") == dict(zip("abc", EXPECTED, strict=True))
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize(
+    "value", [FRAME.to_numpy(), FRAME.fillna(0).to_numpy().T, ONES.T, csc_array(ONES * -35.0)], ids=range(4)
+)
+def test_a_matrix_of_times_or_of_ones_holds_a_train_for_each_unit(tmp_path, value):
+    savemat(tmp_path / "truth.mat", {"peak_train": value})
+    assert read(tmp_path / "truth.mat") == dict(enumerate(EXPECTED, 1))
+
+
+def test_a_sparse_train_of_version_73_is_read(tmp_path):
+    with h5py.File(tmp_path / "truth.mat", "w") as file:
+        file.update({"train/ir": np.uint64(TRAINS[1]), "train/jc": np.uint64([0, 100]), "train/data": np.ones(100)})
+        file["train"].attrs["MATLAB_sparse"] = np.uint64(len(ONES))
+    assert read(tmp_path / "truth.mat") == {0: EXPECTED[1]}
+
+
+def test_the_length_of_a_train_of_ones_tells_the_width_of_its_bins(from_text):
+    text = "0\n1\n0\n0\n1\n" + "0\n" * 95
+    assert from_text(text, duration_s=0.1) == {0: [20, 80]}
+    assert from_text(text, duration_s=0.005) == {0: [1, 4]}
+    with pytest.raises(ValueError, match="0/1 train of 100 bins"):
+        from_text(text)
+    with pytest.raises(ValueError, match="counts of spikes"):
+        from_text(text.replace("1", "2"))
+
+
+def test_a_variable_for_each_unit_is_read_even_with_one_spike(tmp_path):
+    np.savez(tmp_path / "truth.npz", unit1=TRAINS[0], unit2=TRAINS[1], unit3=[9000], fs=RATE)
+    assert read(tmp_path / "truth.npz") == {"unit1": EXPECTED[0], "unit2": EXPECTED[1], "unit3": [9000]}
+
+
+def test_wave_clus_classes_are_units_and_its_times_milliseconds(tmp_path):
+    savemat(tmp_path / "times_rat.mat", {"cluster_class": [[1, 12.5], [0, 14], [2, 20], [1, 41.25]]})
+    with pytest.warns(UserWarning, match="1 spikes of class 0"):
+        assert read(tmp_path / "times_rat.mat") == {1: [250, 825], 2: [400]}
+
+
+def test_units_that_are_numbered_within_a_channel_stay_apart(from_text):
+    text = "Channel,Unit,time_s\n1,1,0.1\n2,1,0.2\n1,2,0.3\n1,1,0.4\n"
+    with pytest.warns(UserWarning, match="numbered within each Channel"):
+        assert from_text(text) == {"1#1": [2000, 8000], "1#2": [6000], "2#1": [4000]}
+    assert from_text(text.partition("\n")[2], time_column=2, unit_column="0,1").keys() == {"1#1", "1#2", "2#1"}
+    with pytest.warns(UserWarning, match="under 'Channel'"):
+        assert from_text(text, unit_column="Unit").keys() == {1, 2}
+
+
+def test_the_channel_on_which_a_spike_peaked_does_not_split_its_unit(from_text):
+    with pytest.warns(UserWarning, match="under 'channel'"):
+        found = from_text("unit,channel,time_s\n5,3,.1\n5,4,.2\n8,11,.3\n8,12,.4\n9,20,.5\n")
+    assert found == {5: [2000, 4000], 8: [6000, 8000], 9: [10000]}
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("time_s,height\n0.1,-3.5\n0.2,-7.5\n0.3,-1.5\n", "under 'height'"),
+        ("rat,12\nunit,time_s\na,0.1\na,0.2\n", "'rat,12'"),
+        ("unit,time_s\n7,0.1\n#7,0.15\n7,0.2\n", "'#7,0.15'"),
+        ("a,b\n0.1,0.15\n0.2,0\n0.3,0\n0.4,0\n", "3 zeros"),
+    ],
+)
+def test_numbers_that_are_not_used_are_named(from_text, text, named):
+    with pytest.warns(UserWarning, match=named):
+        from_text(text)
+
+
+def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
+    text = "0.1,0.2\n0.3,\n"
+    with pytest.raises(ValueError, match="layout="):
+        from_text(text)
+    assert from_text(text, layout="row_per_unit") == {0: [2000, 4000], 1: [6000]}
+    assert from_text(text, layout="column-per-unit") == {0: [2000, 6000], 1: [4000]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Time (days)\n0.1\n0.2\n", "are in 'days'"),
+        ("time (0.1 ms)\n100\n200\n", "are in '0.1 ms'"),
+        ("unit1 unit2\n0.1   0.15\n      0.25\n      0.35\n", "gaps between spaces"),
+        ("# unit 1\n0.1\n0.2\n# unit 2\n0.15\n", "block of times"),
+        ('time_s,unit,note\n1,1,"a\n2,1,b\n3,2,c"\n4,2,\n', "quotation mark"),
+        ("a,0.1,0.2,0.3\nb,0.15,O.25,0.35,0.45\n", "'O.25' on line 2"),
+        ("unit1,unit1\n0.1,0.15\n0.2,\n", "several units called unit1"),
+    ],
+)
+def test_what_would_be_misread_is_refused(from_text, text, message):
+    with pytest.raises(ValueError, match=message):
+        from_text(text)
+
+
+def test_the_public_file_with_a_row_for_each_unit_is_read(public_data):
+    found = read(public_data / "spike-rows" / "File_ascii_spiketrain_1.txt", time_unit="s")
+    assert (len(found), sum(map(len, found.values()))) == (100, 107_388)

@@ -1,0 +1,133 @@
+"""Telling the format of a sorter's output from its names, and finding it in a folder."""
+
+from contextlib import suppress
+from pathlib import Path
+from zipfile import ZipFile
+
+from ..matlab import variable_names
+from .sorters import KLUSTERS_FILE, clu_names
+from .vendors import NEURALYNX_SUFFIXES
+
+Found = tuple[str, Path]
+
+# Where run_sorter, a SortingAnalyzer, Kilosort 4 and the adswtteo command put a sorting in their folders.
+_INNER_NAMES = ("sorter_output", "sorting", "output", "kilosort4", "phy", "firings.npz")
+_MAX_DEPTH = 3
+_VENDOR_SUFFIXES = {
+    "alphaomega": ".mpx",
+    "axona": ".set",
+    "brainware_f32": ".f32",
+    "brainware_src": ".src",
+    "ced": ".smrx",
+    "neuralynx": " ".join(NEURALYNX_SUFFIXES),
+    "neuroexplorer": ".nex",
+    "nix": ".nix",
+    "nwb": ".nwb",
+    "openephys": ".spikes",
+    "plexon": ".plx",
+    "plexon2": ".pl2",
+    "spike2": ".smr",
+    "tdt": ".tbk",
+}
+# These files may hold units, traces or both.
+VENDOR_FORMATS = (*_VENDOR_SUFFIXES, "blackrock", "mearec", "neomatlab")
+_FOLDER_FORMATS = ("alphaomega", "klusters", "neuralynx", "openephys")
+_MATLAB_MARKS = {"cluster_class": "wave_clus", "Units": "hdsort", "block": "neomatlab"}
+
+
+def find_sortings(root: Path) -> list[Found]:
+    """List formats and paths. Phy's and SpikeInterface's come before other sorters', and those before a vendor's."""
+    root = root.parent if root.name == "params.py" else root
+    if found := _saved_sortings(root, _MAX_DEPTH):
+        return found
+    if root.is_file():
+        if root.suffix == ".params":
+            return _in_folder(root.with_suffix("")) if root.with_suffix("").is_dir() else []
+        if root.suffix == ".mda":  # in a folder, only the name tells spikes from traces
+            return [] if "raw" in root.stem.lower() else [("mountainsort", root)]
+        return [found_file] if (found_file := _recognise_file(root)) else []
+    folders = [
+        root / name for name in ("", *_INNER_NAMES, "tmp", "recording", "sorter_output/tmp", "sorter_output/recording")
+    ]
+    return next(filter(None, (_in_folder(folder) for folder in folders if folder.is_dir())), [])
+
+
+def _saved_sortings(path: Path, depth: int) -> list[Found]:
+    if path.is_file():
+        with suppress(Exception), ZipFile(path) as archive:  # whatever is wrong, it is no such sorting
+            return [("npz", path)] if path.suffix == ".npz" and "spike_indexes_seg0.npy" in archive.namelist() else []
+        return []
+    has_labels = any((path / f"spike_{name}.npy").is_file() for name in ("clusters", "templates"))
+    if has_labels and (path / "spike_times.npy").is_file():
+        return [("phy", path)]
+    is_zarr = (path / "unit_ids").is_dir() and (path / "spikes").is_dir()
+    if is_zarr or (path / "numpysorting_info.json").is_file() or (path / "npz.json").is_file():
+        return [("spikeinterface", path)]
+    if depth == 0 or not path.is_dir():
+        return []
+    return [found for name in _INNER_NAMES for found in _saved_sortings(path / name, depth - 1)]
+
+
+def _in_folder(folder: Path) -> list[Found]:
+    for format, pattern in {
+        "tridesclous": "channel_group_*/segment_*/spikes.raw",
+        "combinato": "sort_*_simple/sort_cat.h5",
+        "yass": "tmp/output/spike_train.npy",
+        "alf": "spikes.samples.npy",
+        "mclust": "*_*[0-9].t",
+        "xclust": "*.CEL",
+    }.items():
+        if any(folder.glob(pattern)) or (format == "mclust" and any(folder.glob(f"{pattern}[36][24]"))):
+            return [(format, folder)]
+
+    # SpyKING CIRCUS writes NAME/NAME.result.hdf5 beside NAME.params, and wave_clus may leave a file of each channel.
+    results = [one for params in folder.glob("*.params") for one in params.with_suffix("").glob("*.result*.hdf5")]
+    files = sorted(one for one in (*folder.iterdir(), *results) if one.is_file() and not one.name.startswith("."))
+    files = [one for one in files if one.name == "times_results.mat"] or files
+    merged = {one.name.replace(".result-merged.", ".result.") for one in files if ".result-merged." in one.name}
+    files = [one for one in files if one.name not in merged]
+    found = list(filter(None, map(_recognise_file, files)))
+    is_one_session = len({name["base"] for name in clu_names(files)}) <= 1
+    is_whole = {format: format != "klusters" or is_one_session for format in _FOLDER_FORMATS}
+    found = list(dict.fromkeys((format, folder if is_whole.get(format) else path) for format, path in found))
+    return [one for one in found if one[0] not in VENDOR_FORMATS] or found
+
+
+def _recognise_file(path: Path) -> Found | None:
+    suffix = path.suffix.lower()
+    if format := next((name for name, suffixes in _VENDOR_SUFFIXES.items() if suffix in suffixes.split()), None):
+        return format, path
+    if KLUSTERS_FILE.fullmatch(path.name):
+        kind = next(one for one in reversed(path.suffixes) if one in (".clu", ".res", ".fet"))
+        clu = path.with_name(".clu".join(path.name.rsplit(kind, 1)))
+        return ("klusters", clu) if clu.is_file() else None
+    if suffix == ".kwik":
+        return "kwik", path
+    if suffix == ".mda" and "firings" in path.name.lower():
+        return "mountainsort", path
+    if path.name.endswith(".spikes.cellinfo.mat"):
+        return "cellexplorer", path
+    if ".result" in path.name and suffix == ".hdf5":
+        return "spykingcircus", path
+    with suppress(Exception):  # a damaged neighbour must not hide the sorting
+        if format := _format_inside(path, suffix):
+            return format, path
+    return None
+
+
+def _format_inside(path: Path, suffix: str) -> str | None:
+    if suffix == ".mat":
+        names = variable_names(path)
+        format = next((_MATLAB_MARKS[name] for name in names if name in _MATLAB_MARKS), None)
+        is_other = (format == "hdsort" and "MultiElectrode" not in names) or (format == "neomatlab" and len(names) > 1)
+        return None if is_other else format
+    if suffix == ".nev":
+        with path.open("rb") as file:
+            return None if file.read(1) == b"#" else "blackrock"  # Neuralynx has events in files of that suffix
+    if suffix in (".h5", ".hdf5"):
+        import h5py
+
+        with h5py.File(path, "r") as file:
+            marks = {"cluster_id": "herdingspikes", "spiketrains": "mearec", "spiketimes/temp_0": "spykingcircus"}
+            return next((format for mark, format in marks.items() if mark in file), None)
+    return None
