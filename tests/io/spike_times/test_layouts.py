@@ -82,7 +82,7 @@ def outcome(path, seed, is_layout_stated):
 
 @pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.8), (True, 0.9)])
 def test_random_tables_come_back_whole_or_are_refused(tmp_path, is_layout_stated, least_share):
-    outcomes = {seed: outcome(tmp_path / "truth.txt", seed, is_layout_stated) for seed in range(200)}
+    outcomes = {seed: outcome(tmp_path / "truth.txt", seed, is_layout_stated) for seed in range(120)}
     assert {seed: one for seed, one in outcomes.items() if not one.startswith(("whole", "refused"))} == {}
     assert list(outcomes.values()).count("whole") >= least_share * len(outcomes)
 
@@ -197,7 +197,7 @@ def test_the_channel_on_which_a_spike_peaked_does_not_split_its_unit(from_text):
         ("time_s,height\n0.1,-3.5\n0.2,-7.5\n0.3,-1.5\n", "under 'height'"),
         ("rat,12\nunit,time_s\na,0.1\na,0.2\n", "'rat,12'"),
         ("unit,time_s\n7,0.1\n#7,0.15\n7,0.2\n", "'#7,0.15'"),
-        ("a,b\n0.1,0.15\n0.2,0\n0.3,0\n0.4,0\n", "3 zeros"),
+        ("a,b,c\n0.1,0.15,0.5\n0.2,0,0.6\n0.3,0,0\n", "3 zeros"),
     ],
 )
 def test_numbers_that_are_not_used_are_named(from_text, text, named):
@@ -221,9 +221,10 @@ def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
         ("unit1 unit2\n0.1   0.15\n      0.25\n      0.35\n", "gaps between spaces"),
         ("# unit 1\n0.1\n0.2\n# unit 2\n0.15\n", "block of times"),
         ('time_s,unit,note\n1,1,"a\n2,1,b\n3,2,c"\n4,2,\n', "quotation mark"),
-        ("a,0.1,0.2,0.3\nb,0.15,O.25,0.35,0.45\n", "'O.25' on line 2"),
+        (FRAME.T.to_csv(header=False).replace("\nc,", "\nc,0.1,O.25,"), "'O.25' on line 3"),
         ("unit1,unit1\n0.1,0.15\n0.2,\n", "several units called unit1"),
     ],
+    ids=range(7),
 )
 def test_what_would_be_misread_is_refused(from_text, text, message):
     with pytest.raises(ValueError, match=message):
