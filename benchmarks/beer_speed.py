@@ -1,41 +1,48 @@
-"""compute_beer against tridesclous2 on 5 minutes of 32 channels and 30 units, both on one core.
+"""compute_beer against tridesclous2 on 5 minutes of 32 channels and 30 units, in CPU time on one core.
 
-Target: at most half the sorter's time. Run with OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1.
+Target: at most a quarter of the sorter's time; the goal is a tenth. Both run once on a short stretch first, so that
+neither is charged for compiling. Run with OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1.
 """
 
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 import spikeinterface as si
+from common import cpu_seconds
+from sklearn.linear_model import LogisticRegression
 from spikeinterface.sorters import run_sorter
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.beer.model.features import quadratic_terms
+from spikeinterface_adswtteo.beer.model.logistic import fit_logistic
 
 
-def timed(function, *args, **kwargs):
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = function(*args, **kwargs)
-    return result, time.perf_counter() - wall, time.process_time() - cpu
-
-
-def main():
-    warnings.filterwarnings("ignore", module="spikeinterface")
-    si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
-    recording, truth = si.generate_ground_truth_recording(
-        durations=[300.0], sampling_frequency=30_000.0, num_channels=32, num_units=30, seed=2205
-    )
+def against_the_sorter():
+    recording, truth = si.generate_ground_truth_recording([300.0], 30_000.0, 32, 30, seed=2205)
     with tempfile.TemporaryDirectory() as folder:
-        recording = recording.save(folder=Path(folder, "recording"))
-        beer, beer_wall, beer_cpu = timed(sa.compute_beer, recording, truth)
-        print(f"compute_beer  {beer_wall:6.1f} s ({beer_cpu:.1f} s of CPU)", flush=True)
-        sorting, wall, cpu = timed(run_sorter, "tridesclous2", recording, folder=Path(folder, "sorter"))
-        print(f"tridesclous2  {wall:6.1f} s ({cpu:.1f} s of CPU)")
-        print(f"ratio         {beer_wall / wall:6.2f}   ({beer_cpu / cpu:.2f} in CPU time; target: at most 0.5)")
-        table = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer).get_beer_performance()
-    print(f"mean error: BEER {table['beer_error'].mean():.1%}, tridesclous2 {table['sorter_error'].mean():.1%}")
+        for name, stop in (("first call, 10 s", 300_000), ("5 minutes", None)):
+            saved = recording.frame_slice(0, stop).save(folder=Path(folder, f"recording{stop}"), verbose=False)
+            ours = cpu_seconds(sa.compute_beer, saved, truth.frame_slice(0, saved.get_num_samples()))
+            theirs = cpu_seconds(run_sorter, "tridesclous2", saved, Path(folder, f"sorter{stop}"))
+            print(f"{name}: compute_beer {ours:.1f} s, tridesclous2 {theirs:.1f} s, ratio {ours / theirs:.2f}")
+
+
+def against_scikit_learn():
+    """Why BEER has a logistic solver of its own: one fit of a typical size."""
+    is_unit = np.arange(2000) < 700
+    features = np.random.default_rng(0).normal(size=(2000, 20))
+    features[~is_unit, :2] += 4
+    terms, weights = quadratic_terms(features), np.ones(2000, dtype="float32")
+    penalties, reference = np.full(terms.shape[1], 20.0), LogisticRegression(C=1 / 20, fit_intercept=False)
+    ours = min(cpu_seconds(fit_logistic, terms, is_unit, weights, penalties, 0 * penalties) for _ in range(9))
+    theirs = min(cpu_seconds(reference.fit, terms, is_unit, weights) for _ in range(9))
+    print(f"one logistic fit: {1000 * ours:.1f} ms, scikit-learn {1000 * theirs:.1f} ms")
 
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", module="spikeinterface")
+    si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
+    against_scikit_learn()
+    against_the_sorter()

@@ -1,6 +1,6 @@
-"""Run two sorters on a generated recording, and rank them by how far they are from BEER.
+"""Run two sorters on a generated recording, rank them, and see how far they are from BEER and the floor.
 
-Writes its pictures and the saved result to the current folder. The sorters need ``pip install hdbscan networkx``.
+Writes a report and the saved result to the current folder. The sorters need ``pip install hdbscan networkx``.
 """
 
 import tempfile
@@ -27,11 +27,11 @@ with tempfile.TemporaryDirectory() as folder:
         comparisons[name] = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer)
 
 table = pd.concat({name: one.get_beer_performance() for name, one in comparisons.items()}, names=["sorter"])
-errors = 100 * table[["beer_error", "sorter_error", "merged_error", "excess_error"]]
-print("Mean error in percent, the best sorter first:")
-print(errors.groupby("sorter").mean().sort_values("excess_error").round(1))
+means = 100 * table[["sorter_accuracy", "sorter_error", "merged_error", "beer_error", "floor_error"]]
+print("Means in percent, the most accurate sorter first:")
+print(means.groupby("sorter").mean().sort_values("sorter_accuracy", ascending=False).round(1))
 
 worst_sorter, worst_unit = table["excess_error"].idxmax()
-print(f"The most avoidable errors are those of {worst_sorter} on unit {worst_unit}: see worst_unit.png.")
-sa.plot_sorter_vs_beer(comparisons).savefig("sorters.png")
-sa.plot_beer(comparisons, worst_unit).savefig("worst_unit.png")
+print(f"The most avoidable errors are those of {worst_sorter} on unit {worst_unit}. The first of its missed spikes:")
+print(comparisons[worst_sorter].get_spikes(worst_unit).query("is_true and not sorter_accepted").head())
+sa.write_beer_report(comparisons, "report.html", max_pictures=1, overwrite=True)

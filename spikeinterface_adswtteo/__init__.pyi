@@ -30,11 +30,14 @@ from .plots.beer import plot_beer as plot_beer
 from .plots.beer import plot_beer_boundary as plot_beer_boundary
 from .plots.beer import plot_beer_curve as plot_beer_curve
 from .plots.beer import plot_sorter_vs_beer as plot_sorter_vs_beer
+from .plots.beer_errors import plot_beer_errors as plot_beer_errors
+from .plots.beer_report import write_beer_report as write_beer_report
 from .plots.detection import plot_detection as plot_detection
 from .plots.detection_report.page import write_detection_report as write_detection_report
 from .plots.encoding import plot_encoding as plot_encoding
 from .plots.juxta import plot_juxta_spikes as plot_juxta_spikes
 from .plots.juxta import plot_juxta_threshold as plot_juxta_threshold
+from .plots.juxta import plot_juxta_trace as plot_juxta_trace
 from .plots.matched import plot_matched_filter as plot_matched_filter
 from .preprocessing.bandpass import fast_bandpass as fast_bandpass
 from .preprocessing.energy import swtteo_energy as swtteo_energy

@@ -4,13 +4,16 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
+from spikeinterface.core.sortinganalyzer import register_result_extension
+
 
 def register() -> None:
-    """Add the detection methods and the preprocessing steps. Calling it again changes nothing."""
+    """Add the detection methods, the preprocessing steps and the analyzers' BEER. Calling it again changes nothing."""
     detectors = _registry("sortingcomponents.peak_detection.method_list", "detect_peak_methods")
     steps_by_class = _registry("preprocessing.preprocessing_classes", "preprocessor_dict")
     steps_by_name = _registry("preprocessing.pipeline", "pp_names_to_functions")
 
+    from .beer.extension import ComputeBeer
     from .detection.methods import DETECTORS
     from .preprocessing.bandpass import FastBandpassRecording, fast_bandpass
     from .preprocessing.energy import SwtteoEnergyRecording, swtteo_energy
@@ -18,6 +21,7 @@ def register() -> None:
     from .preprocessing.reference import FastCommonReferenceRecording, fast_common_reference
 
     detectors.update(DETECTORS)
+    register_result_extension(ComputeBeer)
     for recording_class, step in (
         (FastBandpassRecording, fast_bandpass),
         (FastPhaseShiftRecording, fast_phase_shift),

@@ -27,3 +27,5 @@ lean_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True)
 inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 # Calls that pass many arrays cost more than a small kernel's work.
 inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, inline="always")
+# Lean, and sums may be taken in any order, which lets dot products use vector instructions.
+summing_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})

@@ -1,70 +1,104 @@
 """Spike-triggered averages of all units in one pass, which reads only the seconds that it needs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+from spikeinterface.core import BaseRecording
 
+from .._core.compiling import summing_kernel
 from .._signal.sampling import Chunk
 from .clock import from_clock, to_clock
-from .traces import Reader, run_over_chunks
+from .traces import choose_block_size, run_over_items
 
-MOST_SPIKES_AVERAGED = 300
+SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL = 300, 2000  # at most
 _ARTEFACT_LEVEL = 100.0  # noise levels
+_MOST_JOBS = 8  # each returns sums for all units, which on a wide probe outweigh a block of traces
 
 
 def spike_triggered_averages(
-    reader: Reader, trains: Sequence[np.ndarray], reach: int, job_kwargs: dict[str, Any]
-) -> np.ndarray:
-    """Return averages in noise levels, shaped (units, 2 * reach + 1, channels)."""
-    recording = reader.recording
-    block_size = max(round(recording.sampling_frequency), 1)
-    chosen = [_choose_spikes(times, block_size) for times in trains]
-    segments, starts = from_clock(np.unique(_block_starts(np.concatenate(chosen), block_size)))
-    chunks = [
-        Chunk(segment, start, min(start + block_size, recording.get_num_samples(segment)))
+    reader: Any, trains: Sequence[np.ndarray], most_spikes: int, reach: int, job_kwargs: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the typical waveform, in noise levels, each shaped (units, channels, 2 * reach + 1).
+
+    The typical one is a mean of bounded values, mapped back. It equals the mean for what all spikes show, and stays
+    small for what only some show, however large that is.
+    """
+    chosen = [choose_spikes(reader.recording, times, most_spikes) for times in trains]
+    job = partial(_sum_snippets, reader, chosen, reach)
+    sums, bounded, weights = add_up_over_blocks(reader.recording, job, chosen, "locate units", job_kwargs)
+    sums /= np.maximum(weights, 1e-30)[..., None]
+    for times, own in zip(chosen, bounded, strict=True):
+        own /= np.maximum(len(times) - np.abs(own), 1e-3)
+    return sums, bounded
+
+
+def choose_spikes(recording: BaseRecording, times: np.ndarray, count: int) -> np.ndarray:
+    # All units go through the seconds in one order, so they share reads; golden-ratio steps spread it evenly.
+    segments, samples = from_clock(times)
+    turns = ((samples // _block_size(recording)) * 0.6180339887 + segments * 0.4142135624) % 1
+    return np.sort(times[np.argsort(turns, kind="stable")[:count]])
+
+
+def add_up_over_blocks(
+    recording: BaseRecording,
+    job: Callable[[list[Chunk]], list[np.ndarray]],
+    trains: Sequence[np.ndarray],
+    job_name: str,
+    job_kwargs: dict[str, Any],
+) -> list[np.ndarray]:
+    """Give ``job`` lists of the blocks that hold these spikes, and add up the arrays that it returns."""
+    size, times = _block_size(recording), np.concatenate(trains)
+    segments, starts = from_clock(np.unique(times - from_clock(times)[1] % size))
+    blocks = [
+        Chunk(segment, start, min(start + size, recording.get_num_samples(segment)))
         for segment, start in zip(segments.tolist(), starts.tolist(), strict=True)
     ]
-    sums = np.zeros((len(trains), 2 * reach + 1, len(reader.channels)), dtype=np.float32)
-    weights = np.zeros((len(trains), 1, len(reader.channels)), dtype=np.float32)
+    totals = job([])
 
-    def gather(found: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
-        for unit, (total, weight) in found.items():
-            sums[unit] += total
-            weights[unit] += weight
+    def gather(arrays: list[np.ndarray]) -> None:
+        for total, array in zip(totals, arrays, strict=True):
+            total += array
 
-    run_over_chunks(recording, _SumSnippets(reader, chosen, reach), gather, "locate units", job_kwargs, chunks)
-    return np.divide(sums, weights, out=sums, where=weights > 0)
-
-
-def _block_starts(times: np.ndarray, block_size: int) -> np.ndarray:
-    return times - from_clock(times)[1] % block_size
+    shares = [blocks[first::_MOST_JOBS] for first in range(min(_MOST_JOBS, len(blocks)))]
+    run_over_items(recording, job, shares, gather, job_name, job_kwargs)
+    return totals
 
 
-def _choose_spikes(times: np.ndarray, block_size: int) -> np.ndarray:
-    # All units go through the blocks in one order, so they share reads; golden-ratio steps spread it evenly.
-    segments, samples = from_clock(times)
-    turns = ((samples // block_size) * 0.6180339887 + segments * 0.4142135624) % 1
-    return np.sort(times[np.argsort(turns, kind="stable")[:MOST_SPIKES_AVERAGED]])
+def _block_size(recording: BaseRecording) -> int:
+    return min(max(round(recording.sampling_frequency), 1), choose_block_size(recording))
 
 
-@dataclass(frozen=True)
-class _SumSnippets:
-    reader: Reader
-    trains: Sequence[np.ndarray]
-    reach: int
+def _sum_snippets(reader: Any, trains: Sequence[np.ndarray], reach: int, blocks: list[Chunk]) -> list[np.ndarray]:
+    shape = len(trains), len(reader.channels), 2 * reach + 1
+    sums, bounded, weights = (np.zeros(size, dtype=np.float32) for size in (shape, shape, shape[:2]))
+    for block in blocks:
+        traces, _ = reader.read(block, reach)
+        borders = to_clock(block.segment_index, np.array([block.start, block.stop]))
+        for unit, times in enumerate(trains):
+            starts = times[slice(*times.searchsorted(borders))] - borders[0]
+            _add_snippets(traces, starts, sums[unit], bounded[unit], weights[unit])
+    return [sums, bounded, weights]
 
-    def __call__(self, chunk: Chunk) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        traces, _ = self.reader.read(chunk, self.reach)
-        start, stop = to_clock(chunk.segment_index, np.array([chunk.start, chunk.stop]))
-        found = {}
-        for unit, times in enumerate(self.trains):
-            rows = times[(times >= start) & (times < stop)] - start
-            if len(rows):
-                snippets = traces[rows[:, None] + np.arange(2 * self.reach + 1)]
-                # One stimulation artefact would otherwise outweigh hundreds of spikes.
-                heights = np.maximum(snippets.max(axis=1), -snippets.min(axis=1))
-                weights = (_ARTEFACT_LEVEL / np.maximum(heights, _ARTEFACT_LEVEL)) ** 2
-                found[unit] = np.einsum("esc,ec->sc", snippets, weights), weights.sum(axis=0)
-        return found
+
+@summing_kernel
+def _add_snippets(
+    traces: np.ndarray, starts: np.ndarray, sums: np.ndarray, bounded: np.ndarray, weights: np.ndarray
+) -> None:
+    limit, one = np.float32(_ARTEFACT_LEVEL), np.float32(1)
+    for channel in range(len(traces)):
+        total, bounded_total = sums[channel], bounded[channel]
+        for start in starts:
+            trace, is_huge = traces[channel, start : start + len(total)], False
+            for sample in range(len(trace)):
+                bounded_total[sample] += trace[sample] / (abs(trace[sample]) + one)
+                is_huge |= abs(trace[sample]) > limit
+            # One stimulation artefact would otherwise outweigh hundreds of spikes.
+            height = limit
+            for sample in range(len(trace) if is_huge else 0):
+                height = max(height, abs(trace[sample]))
+            weight = (limit / height) * (limit / height)
+            weights[channel] += weight
+            for sample in range(len(trace)):
+                total[sample] += weight * trace[sample]

@@ -14,15 +14,20 @@ def to_clock(segment_index: int | np.ndarray, sample_index: int | np.ndarray) ->
     return np.asarray(segment_index, dtype=np.int64) * _SEGMENT_STRIDE + np.asarray(sample_index, dtype=np.int64)
 
 
-def from_clock(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def from_clock(times: np.ndarray | np.int64) -> tuple[np.ndarray, np.ndarray]:
     """Return the segment indices and the sample indices."""
     return np.divmod(times, _SEGMENT_STRIDE)
 
 
-def shift_within_segments(times: np.ndarray, lag: int, num_samples: Sequence[int]) -> np.ndarray:
+def shift_within_segments(times: np.ndarray, lag: int | np.ndarray, num_samples: Sequence[int]) -> np.ndarray:
     """Shift by ``lag``. A spike that would leave its segment stays on its edge, so that it still counts."""
     segments, samples = from_clock(times)
     return to_clock(segments, np.clip(samples + lag, 0, np.asarray(num_samples)[segments] - 1))
+
+
+def is_near(times: np.ndarray, others: np.ndarray, reach: int) -> np.ndarray:
+    """Return for each time whether one of the rising ``others`` lies within ``reach``."""
+    return others.searchsorted(times + reach, side="right") > others.searchsorted(times - reach)
 
 
 def random_by_time(times: np.ndarray, seed: int) -> np.ndarray:

@@ -6,31 +6,32 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .._core.checks import check_choice, check_number
 from .._signal.diagnosis import find_concerns, warn_not_finite
 from .._signal.noise import Survey
 from .._signal.sampling import check_recording, segment_lengths, survey_recording
+from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
-from .events import make_event_rules
+from .events import EventRules
+from .floor.estimate import estimate_floors
 from .juxta.detect import JUXTA_ANNOTATION
-from .locate import Location, locate_units, read_geometry
-from .model.classifier import Learner
-from .model.cross_validation import UNTRAINED
+from .locate import Location, check_locations, find_neighbours, locate_units, read_geometry
+from .model.classifier import Learner, small_fits
 from .model.estimate import DEFAULT_MAX_FEATURES, BeerEstimate
 from .passes import score_targets, train_targets
 from .peaks import ThresholdPeaks, check_method, check_threshold_kwargs, look_up_peaks, run_detect_peaks
-from .results.record import Contents, UnitRecord
+from .results.record import Contents, Details, UnitRecord, unlocated_record
 from .results.result import BeerResult
-from .traces import Reader
-from .truth import true_trains
+from .traces import Reader, choose_block_size
+from .truth import choose_units, true_trains
 
 
 def compute_beer(
-    recording: BaseRecording,
-    gt_sorting: Any,
+    recording: BaseRecording | SortingAnalyzer | None,
+    gt_sorting: Any = None,
     *,
     unit_ids: Iterable[Any] | None = None,
     method: str | None = None,
@@ -50,18 +51,21 @@ def compute_beer(
 ) -> BeerResult:
     """Estimate, for each true unit, the lowest error that thresholding and an ellipsoidal cluster could reach.
 
-    The traces are streamed in two passes, whatever the number of units, after a look at some of them. The result is
-    the same on every run, and for any ``job_kwargs``.
+    Beside that ``error`` stands ``floor_error``, which remains when overlaps and the threshold are no obstacle. The
+    traces are streamed in three passes, whatever the number of units, after a look at some of them. The result is the
+    same on every run, and for any ``job_kwargs``.
 
     Parameters
     ----------
-    recording : Recording
-        Band-passed traces, with or without a probe. Wide-band traces are band-passed, with a warning.
-    gt_sorting : Sorting, or array of sample indices
+    recording : Recording or SortingAnalyzer
+        Band-passed traces, with or without a probe. Wide-band traces are band-passed, with a warning. An analyzer of
+        the true units needs no ``gt_sorting``.
+    gt_sorting : Sorting, SortingAnalyzer, or array of sample indices
         The true spikes. A Sorting on another sampling rate is converted. An array is one unit, with id 0; give a list
         of arrays for several segments.
     unit_ids : list, optional
-        The true units to estimate. All by default.
+        The true units to estimate. All by default. The others still count as known neighbours, so leave them in
+        ``gt_sorting``.
     method : str, optional
         A ``detect_peaks`` method for the events. By default they are all the peaks of each lightly smoothed channel
         beyond a low threshold, which keeps the spikes of bursts and collisions.
@@ -92,7 +96,7 @@ def compute_beer(
 
     See Also
     --------
-    compare_sorter_to_beer, plot_beer, load_beer
+    compare_sorter_to_beer, plot_beer, write_beer_report, load_beer
 
     Examples
     --------
@@ -102,6 +106,7 @@ def compute_beer(
     >>> list(summary.index), bool(summary["error"].max() < 0.1)
     (['0', '1'], True)
     """
+    recording, gt_sorting = recording_and_truth(recording, gt_sorting)
     check_recording(recording)
     learner = Learner(n_components, max_features, classifier, seed)
     geometry = read_geometry(recording, radius_um)
@@ -116,45 +121,81 @@ def compute_beer(
         "ms_after": check_number("ms_after", ms_after, above=0, at_most=10),
         **vars(learner),
     }
-    job_kwargs = fix_job_kwargs(job_kwargs)
+    job_kwargs = _fix_job_kwargs(job_kwargs, recording)
     sampling_frequency, num_samples = float(recording.sampling_frequency), segment_lengths(recording)
     source: Any = None if peaks is None else look_up_peaks(peaks, recording)
-    trains = true_trains(gt_sorting, sampling_frequency, num_samples, unit_ids)
-
+    known_trains = true_trains(gt_sorting, sampling_frequency, num_samples)
+    trains = {unit_id: known_trains[unit_id] for unit_id in choose_units(list(known_trains), unit_ids)}
     recording, survey = _in_spike_band(recording)
+    reader = Reader(recording, survey.offsets, survey.noise_levels)
     if peak_sign == "both":  # a unit's lag must be that of the phase on which the events lie
         peak_sign = source.peak_sign() if source else params["method_kwargs"].get("peak_sign", "both")
 
-    # Step 1. Locate each unit: its channels, its sign and its lag.
-    reader = Reader(recording, survey.offsets, survey.noise_levels)
-    located = locate_units(reader, trains, isinstance(gt_sorting, BaseSorting), peak_sign, geometry, params, job_kwargs)
+    with small_fits(learner):
+        # Step 1. Locate each unit: its channels, its sign and its lag. Those not asked for are still neighbours.
+        located = locate_units(reader, known_trains, peak_sign, geometry, params, job_kwargs)
+        check_locations(trains, located, isinstance(gt_sorting, BaseSorting), max_lag_ms)
+        chosen = {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
+        units = {unit_id: unlocated_record(spikes) for unit_id, spikes in trains.items()}
+        spoiled_channels = set(np.flatnonzero(survey.is_not_finite).tolist())
+        if chosen:
+            # Step 2. Events are the peaks on a unit's channels.
+            locations = list(chosen.values())
+            near_reader = reader.select([[*one.event_channels, *one.waveform_channels] for one in locations])
+            if method is not None:
+                source = run_detect_peaks(recording, survey, locations, method, params["method_kwargs"], job_kwargs)
+            source = source or ThresholdPeaks(near_reader, locations, **params["method_kwargs"])
 
-    estimates, spoiled_channels = {}, set(np.flatnonzero(survey.is_not_finite).tolist())
-    if located:
-        # Step 2. Events are the peaks on a unit's channels.
-        reader = reader.select([[*one.event_channels, *one.waveform_channels] for one in located.values()])
-        signs = {location.sign for location in located.values()}
-        if method is not None:
-            source = run_detect_peaks(recording, survey, signs, method, params["method_kwargs"], job_kwargs)
-        source = source or ThresholdPeaks(reader, signs, **params["method_kwargs"])
+            # Step 3. Label them by the true spikes. The events are never all in memory: each chunk follows these rules.
+            rules = EventRules(near_reader, source, locations, params)
 
-        # Step 3. Label them by the true spikes. The events are never all in memory, so these are rules for each chunk.
-        rules = make_event_rules(reader, source, located, trains, params)
+            # Steps 4 and 5. Fit the features and the classifiers, on a first pass.
+            trained = train_targets(rules, learner, job_kwargs)
 
-        # Steps 4 and 5. Fit the features and the classifiers, on a first pass.
-        trained = train_targets(rules, learner, job_kwargs)
+            # Step 6. Score every event, on a second pass, for the rates.
+            scored, also_spoiled = score_targets(rules, trained, job_kwargs)
+            spoiled_channels |= also_spoiled
 
-        # Step 6. Score every event, on a second pass, for the rates.
-        scored, also_spoiled = score_targets(rules, trained, job_kwargs)
-        estimates, spoiled_channels = dict(zip(located, scored, strict=True)), spoiled_channels | also_spoiled
+            # Step 7. The floor, on a third pass.
+            numbers = {unit_id: number for number, unit_id in enumerate(located)}
+            wanted = [numbers[unit_id] for unit_id in chosen]
+            floors = estimate_floors(reader, list(located.values()), wanted, rules.tolerance, learner, job_kwargs)
+
+            for unit_id, (estimate, verdicts, examples), floor in zip(chosen, scored, floors, strict=True):
+                # The ellipsoid is open to a sorter too, so the floor is never above it.
+                floor = min(floor, verdicts, key=lambda one: one.rates()["error"])
+                details = Details(verdicts, floor, find_neighbours(list(located.values()), numbers[unit_id]), examples)
+                units[unit_id] = _record(recording, trains[unit_id], chosen[unit_id], estimate, details)
     warn_not_finite(recording.channel_ids[sorted(spoiled_channels)])
 
-    units = {
-        unit_id: _record(recording, spikes, estimates.get(unit_id), located.get(unit_id))
-        for unit_id, spikes in trains.items()
-    }
     juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
-    return BeerResult(Contents(units, sampling_frequency, num_samples, _as_plain_data(params), juxta))
+    lagged = [location.spikes for location in located.values()]
+    return BeerResult(Contents(units, sampling_frequency, num_samples, _as_plain_data(params), juxta, lagged))
+
+
+def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
+    """A SortingAnalyzer in either place gives whichever of the two is missing."""
+    analyzer = recording if isinstance(recording, SortingAnalyzer) else gt_sorting
+    if isinstance(analyzer, SortingAnalyzer) and (recording is None or recording is analyzer):
+        if not analyzer.has_recording() and not analyzer.has_temporary_recording():
+            raise ValueError("The SortingAnalyzer has lost its recording. Give it one with set_temporary_recording.")
+        recording = analyzer.recording
+    return recording, as_sorting(analyzer if gt_sorting is None else gt_sorting)
+
+
+def needs_bandpass(recording: BaseRecording, survey: Survey | None = None) -> bool:
+    """The rule of both the function and the command: filter where slow waves dominate, unless marked as filtered."""
+    if recording.is_filtered():
+        return False
+    survey = survey or survey_recording(recording)
+    return bool(survey.is_wide_band.sum() > np.sum(survey.noise_levels > 0) / 2)
+
+
+def _fix_job_kwargs(job_kwargs: dict[str, Any] | None, recording: BaseRecording) -> dict[str, Any]:
+    fixed = fix_job_kwargs(job_kwargs)
+    if fixed.get("chunk_duration") == "1s" and "chunk_duration" not in (job_kwargs or {}):  # nobody chose it
+        return fixed | {"chunk_duration": None, "chunk_size": choose_block_size(recording)}
+    return fixed
 
 
 def _check_events(method: str | None, method_kwargs: dict[str, Any] | None, peaks: Any) -> dict[str, Any]:
@@ -173,7 +214,7 @@ def _check_events(method: str | None, method_kwargs: dict[str, Any] | None, peak
 def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
     """Sorters filter wide-band data themselves, so an estimate on the unfiltered traces would be no bound."""
     survey = survey_recording(recording)
-    if not recording.is_filtered() and survey.is_wide_band.sum() > np.sum(survey.noise_levels > 0) / 2:
+    if needs_bandpass(recording, survey):
         warnings.warn(
             "Slow waves dominate the recording, so BEER applies fast_bandpass with its default band. "
             "Band-pass the data first to choose the band.",
@@ -187,16 +228,11 @@ def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
 
 
 def _record(
-    recording: BaseRecording,
-    spikes: np.ndarray,
-    estimate: BeerEstimate | None,
-    location: Location | None,
+    recording: BaseRecording, spikes: np.ndarray, location: Location, estimate: BeerEstimate, details: Details
 ) -> UnitRecord:
-    if estimate is None or location is None:
-        nothing = BeerEstimate(len(spikes), UNTRAINED.thresholds, np.zeros((2, 3), dtype=np.int64))
-        return UnitRecord(spikes, nothing, 0, 0, 0.0, [], np.zeros((0, 0), dtype=np.float32))
     channel_ids = recording.channel_ids[location.waveform_channels].tolist()
-    return UnitRecord(spikes, estimate, location.sign, location.lag, location.snr, channel_ids, location.average)
+    average = location.average[: len(channel_ids)].T
+    return UnitRecord(spikes, estimate, location.sign, location.lag, location.snr, channel_ids, average, details)
 
 
 def _as_plain_data(params: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Step 2: where the peaks of a chunk come from. Either BEER's own threshold finds them, or they are looked up."""
 
 import inspect
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from .._core.units import ms_to_samples
 from .._signal.noise import Baseline, Survey, survey_traces
 from .._signal.sampling import segment_lengths, spread_chunks
 from .clock import to_clock
-from .kernels import keep_extrema, smooth
+from .kernels import correlate, find_extrema
+from .locate import Location
 from .traces import CentredRecording, Reader
 
 THRESHOLD_DEFAULTS = {"detect_threshold": 4.0, "exclude_sweep_ms": 0.2}
@@ -39,33 +41,43 @@ class ThresholdPeaks:
     found again on each pass and never stored, since a long and wide recording has more than memory holds.
     """
 
-    def __init__(self, reader: Reader, signs: set[int], detect_threshold: float, exclude_sweep_ms: float) -> None:
+    def __init__(
+        self, reader: Reader, locations: Collection[Location], detect_threshold: float, exclude_sweep_ms: float
+    ) -> None:
         sampling_frequency = reader.recording.sampling_frequency
         width = _SMOOTHING_MS * sampling_frequency / 1000
         steps = np.arange(-round(2.5 * width), round(2.5 * width) + 1)
         self.taps = np.exp(-0.5 * (steps / width) ** 2).astype(np.float32)
         self.sweep = max(ms_to_samples(exclude_sweep_ms, sampling_frequency), 1)
         self.margin = self.sweep + len(self.taps)
-        self.channels, self.signs = reader.channels, signs
+        wanted = {(channel, one.sign) for one in locations for channel in self.channels_of(one).tolist()}
+        self.channels, self.signs = np.array(sorted(wanted)).T
+        self.rows = reader.rows_of(self.channels)
 
         chunks = spread_chunks(reader.recording, _NOISE_SAMPLES, num_chunks=32)
-        sample = np.concatenate([reader.read(chunk, margin=0)[0] for chunk in chunks])
-        survey = survey_traces(self._smooth(sample), sampling_frequency)
+        sample = np.concatenate([reader.read(chunk, margin=0)[0][self.rows] for chunk in chunks], axis=1)
+        survey = survey_traces(np.array([self._smooth(trace) for trace in sample]).T, sampling_frequency)
         self.thresholds = Baseline(survey.offsets, survey.noise_levels).thresholds(detect_threshold).astype(np.float32)
 
-    def find(self, traces: np.ndarray, first_time: int) -> Peaks:
-        smoothed = self._smooth(traces)
-        heights = np.abs(smoothed) if len(self.signs) > 1 else smoothed
-        is_beyond = heights < -self.thresholds if self.signs == {-1} else heights > self.thresholds
-        rows, columns = np.divmod(np.flatnonzero(is_beyond), traces.shape[1])
-        is_peak = np.empty(len(rows), dtype=bool)
-        keep_extrema(smoothed, rows, columns, self.sweep, is_peak)
-        rows, columns = rows[is_peak], columns[is_peak]
-        return Peaks(first_time + rows, self.channels[columns], np.sign(smoothed[rows, columns]))
+    @staticmethod
+    def channels_of(location: Location) -> np.ndarray:
+        """Where every channel keeps its own peaks, a unit's weak ones add nothing but other cells' spikes."""
+        return location.event_channels[: location.num_strong_channels]
 
-    def _smooth(self, traces: np.ndarray) -> np.ndarray:
-        smoothed = np.zeros_like(traces)
-        smooth(traces, self.taps, smoothed)
+    def find(self, traces: np.ndarray, first_time: int) -> Peaks:
+        found = []
+        for row, sign, threshold in zip(self.rows, self.signs, self.thresholds, strict=True):
+            smoothed = self._smooth(traces[row])
+            found.append(
+                find_extrema(smoothed, smoothed > threshold if sign > 0 else smoothed < -threshold, self.sweep)
+            )
+        samples, sources = np.concatenate(found), np.repeat(np.arange(len(found)), list(map(len, found)))
+        order = np.argsort(samples, kind="stable")
+        return Peaks(first_time + samples[order], self.channels[sources[order]], self.signs[sources[order]])
+
+    def _smooth(self, trace: np.ndarray) -> np.ndarray:
+        smoothed = np.zeros_like(trace)
+        correlate(trace, self.taps, smoothed[len(self.taps) // 2 :])
         return smoothed
 
 
@@ -76,8 +88,12 @@ class GivenPeaks:
     peaks: Peaks
     margin: int = 0
 
+    @staticmethod
+    def channels_of(location: Location) -> np.ndarray:
+        return location.event_channels
+
     def find(self, traces: np.ndarray, first_time: int) -> Peaks:
-        first, stop = np.searchsorted(self.peaks.times, [first_time, first_time + len(traces)])
+        first, stop = np.searchsorted(self.peaks.times, [first_time, first_time + traces.shape[1]])
         return Peaks(*(column[first:stop] for column in self.peaks))
 
     def peak_sign(self) -> str:
@@ -113,7 +129,7 @@ def check_method(method: Any) -> None:
 def run_detect_peaks(
     recording: BaseRecording,
     survey: Survey,
-    signs: set[int],
+    locations: Collection[Location],
     method: str,
     method_kwargs: dict[str, Any],
     job_kwargs: dict[str, Any],
@@ -121,7 +137,7 @@ def run_detect_peaks(
     """Detect by a SpikeInterface method, on the units' side and with noise levels that are the same on every run."""
     from spikeinterface.sortingcomponents.peak_detection import detect_peak_methods, detect_peaks
 
-    detector = detect_peak_methods[method]
+    detector, signs = detect_peak_methods[method], {location.sign for location in locations}
     accepted = inspect.signature(detector.__init__).parameters
     if method.startswith("locally_exclusive") and not recording.has_channel_location():
         raise ValueError(f"method={method!r} needs channel locations. Attach a probe, or leave method out.")

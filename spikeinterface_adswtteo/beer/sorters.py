@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice
 from .._core.units import list_ids
 from .._signal.sampling import check_recording, segment_lengths
-from .compute import compute_beer
+from .._sortings import as_sorting
+from .compute import compute_beer, recording_and_truth
+from .extension import as_result
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
 from .truth import sorted_trains, true_trains
@@ -35,11 +37,11 @@ _COMPARISON_OPTIONS = (
 
 
 def compare_sorter_to_beer(
-    recording: BaseRecording | None,
+    recording: BaseRecording | SortingAnalyzer | None,
     gt_sorting: Any,
-    tested_sorting: BaseSorting,
+    tested_sorting: BaseSorting | SortingAnalyzer,
     *,
-    beer: BeerResult | None = None,
+    beer: Any = None,
     beer_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
     **comparison_kwargs: Any,
@@ -49,11 +51,12 @@ def compare_sorter_to_beer(
     Parameters
     ----------
     recording : Recording or None
-    gt_sorting : Sorting, array of sample indices, or None
-        As for `compute_beer`. With ``beer``, both are only checked against it, and may be None.
-    tested_sorting : Sorting
+    gt_sorting : Sorting, SortingAnalyzer, array of sample indices, or None
+        As for `compute_beer`. With ``beer``, both are only checked against it, and may be None. An analyzer that is
+        given alone brings its recording, and its BEER if that has been computed.
+    tested_sorting : Sorting or SortingAnalyzer
         Any sorter's output for that recording.
-    beer : BeerResult, optional
+    beer : BeerResult or SortingAnalyzer, optional
         From `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one serves all. The comparison
         covers its units.
     beer_kwargs, job_kwargs : dict, optional
@@ -65,7 +68,7 @@ def compare_sorter_to_beer(
     Returns
     -------
     GroundTruthComparison
-        With ``get_beer_performance()``, ``beer`` and ``save(path)`` added.
+        With ``get_beer_performance()``, ``get_spikes(unit_id)``, ``beer`` and ``save(path)`` added.
 
     Examples
     --------
@@ -78,7 +81,12 @@ def compare_sorter_to_beer(
     delta_time = comparison_kwargs.pop("delta_time", None)
     for name in comparison_kwargs:
         check_choice("Apart from those for beer_kwargs, each option", name, _COMPARISON_OPTIONS)
+    analyzers = [one for one in (recording, gt_sorting) if isinstance(one, SortingAnalyzer)]
+    if beer is None and not beer_kwargs and analyzers and analyzers[0].has_extension("beer"):
+        # Its stored BEER is that of its own recording and units, so it serves only where nothing else is given.
+        beer = analyzers[0] if all(one is None or one is analyzers[0] for one in (recording, gt_sorting)) else None
     if beer is None:
+        recording, gt_sorting = recording_and_truth(recording, gt_sorting)
         if recording is None or gt_sorting is None:
             raise ValueError("Give the recording and gt_sorting, or else a computed result as beer.")
         check_recording(recording)
@@ -91,7 +99,9 @@ def compare_sorter_to_beer(
     else:
         if beer_kwargs:
             raise ValueError("Give either a computed beer or beer_kwargs, not both.")
-        _check_that_it_fits(beer, recording, gt_sorting)
+        beer = as_result(beer)
+        truth = as_sorting(analyzers[0] if analyzers and gt_sorting is None else gt_sorting)
+        _check_that_it_fits(beer, None if isinstance(recording, SortingAnalyzer) else recording, truth)
         trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples)
     if delta_time not in (None, beer.params["tolerance_ms"]):
         raise ValueError(

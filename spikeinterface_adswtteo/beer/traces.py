@@ -1,8 +1,11 @@
 """The recording as BEER reads it: centred, finite, and chunk by chunk."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -10,8 +13,14 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.job_tools import TimeSeriesChunkExecutor
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
+from .._compat import record_arguments
+from .._core.arrays import as_kernel_input
 from .._signal.noise import Baseline
 from .._signal.sampling import Chunk
+from .kernels import transpose_and_scale
+
+_BLOCK_VALUES = (1 << 21, 1 << 25)  # a block is a second, unless that makes fewer or more values than these
+_LONGEST_BLOCK_S = 5
 
 
 class CentredRecording(BasePreprocessor):
@@ -21,7 +30,7 @@ class CentredRecording(BasePreprocessor):
         super().__init__(recording, dtype="float32")
         for segment in recording.segments:
             self.add_recording_segment(_CentredSegment(segment, np.asarray(offsets)))
-        self._kwargs = {"recording": recording, "offsets": list(map(float, offsets))}
+        record_arguments(self, recording=recording, offsets=list(map(float, offsets)))
 
 
 class _CentredSegment(BasePreprocessorSegment):
@@ -32,20 +41,9 @@ class _CentredSegment(BasePreprocessorSegment):
     def get_traces(self, start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
         channels = slice(None) if channel_indices is None else channel_indices
         traces = self.parent_recording_segment.get_traces(start_frame, end_frame, channels)
-        centred = np.empty(traces.shape, dtype=np.float32)
-        _centre(traces, self.offsets[channels], centred)
-        return centred
-
-
-def _centre(traces: np.ndarray, offsets: np.ndarray, centred: np.ndarray) -> bool:
-    """Fill ``centred``, and return whether all was finite."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        np.subtract(traces, offsets.astype(np.result_type(traces.dtype, np.float32)), out=centred, casting="same_kind")
-    is_finite = np.isfinite(centred)
-    if is_finite.all():
-        return True
-    centred[~is_finite] = 0
-    return False
+        with np.errstate(over="ignore", invalid="ignore"):
+            offsets = self.offsets[channels].astype(np.result_type(traces.dtype, np.float32))
+            return np.nan_to_num((traces - offsets).astype(np.float32), copy=False, posinf=0, neginf=0)
 
 
 class Reader:
@@ -62,16 +60,50 @@ class Reader:
         return reader
 
     def read(self, chunk: Chunk, margin: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the stretch with a margin on both sides, and the channels on which it is not finite."""
+        """Return the stretch with a margin, shaped (channels, samples), and the channels on which it is not finite."""
         first, stop = chunk.start - margin, chunk.stop + margin
         inside = max(first, 0), min(stop, self.recording.get_num_samples(chunk.segment_index))
         is_all = len(self.channels) == self.recording.get_num_channels()
         channel_ids = None if is_all else self.recording.channel_ids[self.channels]
-        raw = self.recording.get_traces(chunk.segment_index, *inside, channel_ids=channel_ids)
-        traces = np.zeros((stop - first, len(self.channels)), dtype=np.float32)
-        is_finite = _centre(raw, self.offsets, traces[inside[0] - first : inside[1] - first])
-        traces *= self.gains
-        return traces, self.channels[:0] if is_finite else self.channels[~np.isfinite(raw).all(axis=0)]
+        raw = as_kernel_input(self.recording.get_traces(chunk.segment_index, *inside, channel_ids=channel_ids))
+        traces = np.empty((len(self.channels), stop - first), dtype=np.float32)
+        traces[:, : inside[0] - first] = traces[:, inside[1] - first :] = 0
+        totals = np.zeros(len(self.channels), dtype=np.float32)
+        transpose_and_scale(raw, self.offsets.astype(raw.dtype), self.gains, inside[0] - first, traces, totals)
+        spoiled = np.flatnonzero(~np.isfinite(totals))
+        traces[spoiled] = np.nan_to_num(traces[spoiled], posinf=0, neginf=0)
+        return traces, self.channels[spoiled]
+
+    def rows_of(self, channels: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.channels, channels)
+
+
+def choose_block_size(recording: BaseRecording) -> int:
+    """Seconds of a narrow recording go together, since each chunk costs each unit some calls."""
+    second = max(round(recording.sampling_frequency), 1)
+    fewest, most = (size // recording.get_num_channels() for size in _BLOCK_VALUES)
+    return max(min(max(second, min(fewest, _LONGEST_BLOCK_S * second)), most), 1)
+
+
+def cut_into_blocks(stretches: Iterable[Chunk], size: int) -> list[Chunk]:
+    return [
+        Chunk(whole.segment_index, start, min(start + size, whole.stop))
+        for whole in stretches
+        for start in range(whole.start, whole.stop, size)
+    ]
+
+
+@contextmanager
+def temporary_files(count: int) -> Iterator[list[Path]]:
+    """A file for each unit's events, since those of hundreds of units do not fit in memory together."""
+    with TemporaryDirectory(prefix="adswtteo-beer-") as folder:
+        yield [Path(folder, f"{index}.raw") for index in range(count)]
+
+
+def append_to_files(paths: Sequence[Path], arrays: Sequence[np.ndarray]) -> None:
+    for path, array in zip(paths, arrays, strict=True):
+        with path.open("ab") as file:
+            file.write(array.view(np.uint8).data)
 
 
 def run_over_chunks(
@@ -90,18 +122,21 @@ def run_over_chunks(
         executor.run(chunks)
 
 
-def run_over_units(
-    recording: BaseRecording, job: Callable[[int], Any], num_units: int, job_name: str, job_kwargs: dict[str, Any]
-) -> list[Any]:
-    """Call ``job`` on each unit's index. Dressed as chunks, these get the same workers and bar from ``job_kwargs``."""
-    results: list[Any] = []
-    numbered = [Chunk(0, index, index + 1) for index in range(num_units)]
-    run_over_chunks(recording, partial(_run_on_start, job), results.append, job_name, job_kwargs, numbered)
-    return results
+def run_over_items(
+    recording: BaseRecording,
+    job: Callable[[Any], Any],
+    items: Sequence[Any],
+    gather: Callable[[Any], None],
+    job_name: str,
+    job_kwargs: dict[str, Any],
+) -> None:
+    """Call ``job`` on each item. Dressed as chunks, these get the same workers and bar from ``job_kwargs``."""
+    numbered = [Chunk(0, index, index + 1) for index in range(len(items))]
+    run_over_chunks(recording, partial(_run_on_item, job, items), gather, job_name, job_kwargs, numbered)
 
 
-def _run_on_start(job: Callable[[int], Any], chunk: Chunk) -> Any:
-    return job(chunk.start)
+def _run_on_item(job: Callable[[Any], Any], items: Sequence[Any], chunk: Chunk) -> Any:
+    return job(items[chunk.start])
 
 
 def _hold_job(job: Callable[[Chunk], Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.units import list_ids
-from .._sortings import make_sorting
+from .._sortings import as_sorting, make_sorting
 from .clock import from_clock, to_clock
 
 Trains = dict[Any, np.ndarray]  # rising times on the clock, by unit id
@@ -21,14 +21,12 @@ _SECONDS_ADVICE = (
 )
 
 
-def true_trains(
-    gt_sorting: Any, sampling_frequency: float, num_samples: Sequence[int], unit_ids: Iterable[Any] | None = None
-) -> Trains:
-    """Return the chosen units' trains, sorted and without repeats or strays, which one warning counts."""
+def true_trains(gt_sorting: Any, sampling_frequency: float, num_samples: Sequence[int]) -> Trains:
+    """Return the units' trains, sorted and without repeats or strays, which one warning counts."""
     if not isinstance(gt_sorting, BaseSorting):
         gt_sorting = _sorting_of_one_unit(gt_sorting, sampling_frequency, len(num_samples))
-    chosen = choose_units(gt_sorting.unit_ids.tolist(), unit_ids)
-    by_unit = _samples_by_unit("gt_sorting", gt_sorting, chosen, sampling_frequency, num_samples)
+    unit_ids = choose_units(gt_sorting.unit_ids.tolist(), None)
+    by_unit = _samples_by_unit("gt_sorting", gt_sorting, unit_ids, sampling_frequency, num_samples)
 
     trains, num_given, num_inside = {}, 0, 0
     for unit_id, segments in by_unit.items():
@@ -43,8 +41,7 @@ def true_trains(
             f"All {num_given} true spikes lie outside the recording. Check that they are sample indices counted from "
             "the start of each segment, and that gt_sorting states the sampling rate on which they were counted."
         )
-    if len(chosen) == len(gt_sorting.unit_ids):
-        _refuse_seconds(trains.values(), num_inside, max(num_samples) / sampling_frequency)
+    _refuse_seconds(trains.values(), num_inside, max(num_samples) / sampling_frequency)
     if num_repeats or num_strays:
         doubt = " Were the times counted on another sampling rate?" if num_strays > 0.05 * num_given else ""
         warnings.warn(
@@ -59,6 +56,7 @@ def sorted_trains(
     tested_sorting: BaseSorting, sampling_frequency: float, num_samples: Sequence[int], name: str = "tested_sorting"
 ) -> Trains:
     """Return a sorter's trains with every spike that it reported: its repeats are its errors."""
+    tested_sorting = as_sorting(tested_sorting)
     if not isinstance(tested_sorting, BaseSorting):
         raise TypeError(
             f"tested_sorting must be a SpikeInterface Sorting, got {type(tested_sorting).__name__}. "

@@ -7,9 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .._core.outputs import atomic_folder
+from .._signal.sampling import segment_lengths
+from ..io.spikes import read_spikes
+from ..preprocessing.shared_noise import advise_reference
 from . import options
 from .console import count, describe_recording, show_summary
 from .provenance import write_parameters
+from .traces import prepare_traces
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording
@@ -31,7 +35,7 @@ def beer(
     ] = None,
     sorting: Annotated[
         list[Path] | None,
-        _option("--sorting", "PATH", "A Phy, Kilosort or SpikeInterface folder to judge. Repeatable."),
+        _option("--sorting", "PATH", "A sorter's output, or a spike-time file, to judge. Repeatable."),
     ] = None,
     output: options.Output = None,
     overwrite: options.Overwrite = False,
@@ -42,7 +46,7 @@ def beer(
         str | None, _option("--truth-kind", "KIND", "sorting, times or juxta, where the file does not tell it.")
     ] = None,
     time_unit: Annotated[
-        str | None, _option("--time-unit", "UNIT", "Of the spike times: samples, s, ms or us.")
+        str | None, _option("--time-unit", "UNIT", "Of the spike times: samples, min, s, ms, us or ns.")
     ] = None,
     time_column: Annotated[
         str | None, _option("--time-column", "NAME", "The column of times, or its number from 0.")
@@ -51,6 +55,9 @@ def beer(
         str | None, _option("--unit-column", "NAME", "The column of units, its number, or none.")
     ] = None,
     decimal: Annotated[str | None, _option("--decimal", "MARK", "The decimal mark of a text file.")] = None,
+    layout: Annotated[
+        str | None, _option("--layout", "NAME", "Of a table: row_per_spike, column_per_unit or row_per_unit.")
+    ] = None,
     juxta_channel: Annotated[
         str | None, _option("--juxta-channel", "ID", "The trace's channel; without --truth, a channel of PATH.")
     ] = None,
@@ -62,6 +69,13 @@ def beer(
         float | None, _option("--juxta-threshold", "X", "In noise levels. [default: on the plateau of the count]")
     ] = None,
     juxta_sign: Annotated[str, _option("--juxta-sign", "SIGN", "Of the trace's spikes: auto, pos or neg.")] = "auto",
+    juxta_freq_min: Annotated[
+        float | None, _option("--juxta-freq-min", "HZ", "The trace's high-pass. [default: chosen from the data]")
+    ] = None,
+    juxta_exclude_sweep_ms: Annotated[
+        float | None,
+        _option("--juxta-exclude-sweep-ms", "MS", "The trace's dead time. [default: chosen from the data]"),
+    ] = None,
     method: Annotated[
         str | None, _option("--method", "NAME", "A detect_peaks method for the events. [default: a low threshold]")
     ] = None,
@@ -82,9 +96,19 @@ def beer(
     max_pictures: Annotated[
         int, typer.Option("--max-pictures", metavar="N", min=0, help="Units that the report draws, the worst first.")
     ] = 20,
-    filtered: options.Filtered = None,
-    freq_min: options.FreqMin = 300.0,
+    filtered: Annotated[
+        bool | None,
+        typer.Option(
+            "--filtered/--unfiltered",
+            help="Whether the data is band-passed already. [default: yes, unless slow waves dominate it]",
+            show_default=False,
+        ),
+    ] = None,
+    freq_min: Annotated[
+        float | None, _option("--freq-min", "HZ", "Lower edge of the band-pass. [default: 300]")
+    ] = None,
     freq_max: options.FreqMax = None,
+    reference: options.Reference = None,
     format: options.Format = None,
     stream: options.Stream = None,
     probe: options.Probe = None,
@@ -97,8 +121,8 @@ def beer(
 ) -> None:
     """Estimate the best error that a recording allows for its true units, and judge sorters by it.
 
-    Writes a folder with report.html, beer.csv, beer.npz for load_beer, parameters.json, and sorters.csv if there
-    are sorters.
+    Writes a folder with report.html, beer.csv, errors.csv, beer.npz for load_beer, parameters.json, and sorters.csv
+    if there are sorters.
 
     \b
     Examples:
@@ -107,19 +131,27 @@ def beer(
       adswtteo beer mydata.dat --sampling-frequency 20000 --num-channels 252 --dtype uint16 --probe mea.prb
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
-    from ..beer.compute import compute_beer
+    from ..beer.compute import compute_beer, needs_bandpass
     from ..beer.results.comparison import BeerComparison
-    from ..beer.results.ranking import findings
     from . import beer_outputs, beer_truth
 
     started = time.perf_counter()
     job_kwargs = options.job_kwargs_from(n_jobs, quiet)
-    juxta = beer_truth.JuxtaOptions(juxta_channel, juxta_dtype, juxta_sampling_frequency, juxta_threshold, juxta_sign)
+    juxta = beer_truth.JuxtaOptions(
+        juxta_channel,
+        juxta_dtype,
+        juxta_sampling_frequency,
+        juxta_threshold,
+        juxta_freq_min,
+        juxta_exclude_sweep_ms,
+        juxta_sign,
+    )
     times_options = {
         "time_unit": time_unit,
-        "time_column": _name_or_number(time_column),
-        "unit_column": _name_or_number(unit_column),
+        "time_column": time_column,
+        "unit_column": unit_column,
         "decimal": decimal,
+        "layout": layout,
     }
     how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
     source = options.open_recording(path, **how_to_read)
@@ -127,13 +159,17 @@ def beer(
     truth = beer_truth.find_truth(path, truth, juxta)
     kind = beer_truth.kind_of_truth(truth, truth_kind, juxta, source.get_total_samples() / source.sampling_frequency)
     sorting_paths = _name_sortings(sorting or [])
-    tested = {name: _open_sorting(one, source) for name, one in sorting_paths.items()}
+    # A sorter's table seldom has the columns of the truth's, so the flags go to one or the other.
+    sorters_options = {} if kind == "times" else times_options
+    tested = {name: _open_sorting(one, source, sorters_options) for name, one in sorting_paths.items()}
 
     output = options.output_folder(output, path, "beer")
     with atomic_folder(output, overwrite=overwrite, inputs=[path, probe, truth, *sorting_paths.values()]) as folder:
         gt_sorting, source = beer_truth.open_truth(truth, kind, path, source, times_options, juxta, job_kwargs)
-        recording = options.in_spike_band(source, filtered=filtered, freq_min=freq_min, freq_max=freq_max)
-        band = None if recording is source else {name: recording._kwargs[name] for name in ("freq_min", "freq_max")}
+        if filtered is None and freq_min is None and freq_max is None:
+            filtered = not needs_bandpass(source)
+        band: dict[str, Any] = {"freq_min": 300.0 if freq_min is None else freq_min, "freq_max": freq_max}
+        recording, steps, step_facts = prepare_traces(source, filtered=filtered, **band, reference=reference)
         result = compute_beer(
             recording,
             gt_sorting,
@@ -151,15 +187,17 @@ def beer(
         comparisons = {name: BeerComparison(result, trains, {}) for name, trains in tested.items()}
         facts = {
             "recording": f"{path}: {describe_recording(source)}",
-            "band-pass": f"{band['freq_min']:g} to {band['freq_max']:g} Hz" if band else "none: filtered already",
+            **step_facts,
             "truth": f"{truth}: {beer_truth.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
-        written = beer_outputs.write_results(
+        if reference is None and (advice := advise_reference(recording)):
+            facts["advice"] = advice
+        findings = beer_outputs.write_results(
             folder, path.resolve().name, facts, result, comparisons, max_pictures, quiet
         )
         used = {
             "recording": {"path": path, "options": _given(how_to_read)},
-            "bandpass": band,
+            **steps,
             "truth": {
                 "path": truth,
                 "kind": kind,
@@ -168,19 +206,16 @@ def beer(
             "sortings": sorting_paths,
         }
         write_parameters(folder, "beer", {**used, "unit_ids": unit or None, **result.params, "n_jobs": n_jobs})
+        written = sorted((file.name for file in folder.iterdir()), key=lambda name: (name != "report.html", name))
 
     show_summary(
         f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s.",
-        facts | findings(result, comparisons) | {"output": f"{output} ({', '.join(written)}, parameters.json)"},
+        facts | findings | {"output": f"{output} ({', '.join(written)})"},
     )
 
 
 def _given(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _name_or_number(column: str | None) -> str | int | None:
-    return int(column) if column is not None and column.isdecimal() else column
 
 
 def _name_sortings(paths: list[Path]) -> dict[str, Path]:
@@ -194,11 +229,9 @@ def _name_sortings(paths: list[Path]) -> dict[str, Path]:
     return named
 
 
-def _open_sorting(path: Path, recording: "BaseRecording") -> "Trains":
+def _open_sorting(path: Path, recording: "BaseRecording", table_options: dict[str, Any]) -> "Trains":
     """Read a sorter's spikes before the long computation, so that any that do not fit are refused at once."""
-    from .._signal.sampling import segment_lengths
     from ..beer.truth import sorted_trains
-    from ..io.sortings.read import read_sorting
 
-    tested = read_sorting(path, sampling_frequency=recording.sampling_frequency)
+    tested = read_spikes(path, recording, **table_options)
     return sorted_trains(tested, recording.sampling_frequency, segment_lengths(recording), name=str(path))

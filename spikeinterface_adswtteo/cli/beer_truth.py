@@ -13,12 +13,12 @@ from .._core.units import list_ids
 from ..beer.juxta.detect import detect_juxta_spikes
 from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
-from ..io.sortings.read import is_sorting, read_sorting
 from ..io.spike_times.read import read_spike_times
+from ..io.spikes import kind_of_spikes, read_spikes
 
 KINDS = {"sorting": "a sorting", "times": "spike times", "juxta": "a juxtacellular trace"}
 _RAW_SUFFIXES = (".dat", ".raw", ".bin")
-_TIMES_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", "")
+_TIMES_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".xlsx", "")
 _SLOWEST_TRACE_HZ = 1000  # and more than any one column of spike times has in a second
 _FIRST_SAMPLES = 1 << 16
 
@@ -29,20 +29,25 @@ class JuxtaOptions:
     dtype: str | None
     sampling_frequency: float | None
     threshold: float | None
+    freq_min: float | None
+    exclude_sweep_ms: float | None
     sign: str
 
     def __post_init__(self) -> None:
         check_choice("--juxta-sign", self.sign, ("auto", "pos", "neg"))
         for flag, value in (
             ("--juxta-threshold", self.threshold),
+            ("--juxta-freq-min", self.freq_min),
             ("--juxta-sampling-frequency", self.sampling_frequency),
         ):
             if value is not None:
                 check_number(flag, value, at_least=1)
+        if self.exclude_sweep_ms is not None:
+            check_number("--juxta-exclude-sweep-ms", self.exclude_sweep_ms, above=0, at_most=1000)
 
     @property
     def is_given(self) -> bool:
-        return self != JuxtaOptions(None, None, None, None, "auto")
+        return self != JuxtaOptions(None, None, None, None, None, None, "auto")
 
 
 def find_truth(path: Path, truth: Path | None, juxta: JuxtaOptions) -> Path:
@@ -65,8 +70,12 @@ def kind_of_truth(truth: Path, kind: str | None, juxta: JuxtaOptions, duration_s
         return check_choice("--truth-kind", kind, KINDS)
     if juxta.is_given:
         return "juxta"
-    if is_sorting(truth):
-        return "sorting"
+    evident = kind_of_spikes(truth)
+    if evident == "both":
+        message = f"{truth} holds units and traces, and its units are taken for the truth."
+        warnings.warn(f"{message} For a juxtacellular trace, add --truth-kind juxta.", stacklevel=1)
+    if evident is not None:
+        return "times" if evident == "times" else "sorting"
     suffix = truth.suffix.lower()
     if truth.is_dir() or (suffix == ".npy" and _is_long_enough_for_a_trace(truth, duration_s)):
         return "juxta"
@@ -83,13 +92,13 @@ def open_truth(
     job_kwargs: dict[str, Any],
 ) -> tuple[BaseSorting, BaseRecording]:
     """Return the true spikes, and the recording without the juxtacellular channel if it held one."""
-    rate = recording.sampling_frequency
-    if kind == "sorting":
-        return read_sorting(truth, sampling_frequency=rate), recording
-    if kind == "times":
+    if kind == "times" and kind_of_spikes(truth) in ("sorting", "both"):  # only --truth-kind says so
+        rate = recording.sampling_frequency
         return read_spike_times(
             truth, rate, duration_s=recording.get_total_samples() / rate, **times_options
         ), recording
+    if kind != "juxta":
+        return read_spikes(truth, recording, **times_options), recording
 
     is_own_channel = truth.resolve() == path.expanduser().resolve()
     trace = recording if is_own_channel else _open_trace(truth, recording, juxta)
@@ -102,7 +111,13 @@ def open_truth(
             raise ValueError(f"{path} has no channel but the juxtacellular one. Give the extracellular file as PATH.")
         recording = recording.remove_channels(chosen)
     spikes = detect_juxta_spikes(
-        trace, channel_id=chosen[0], peak_sign=juxta.sign, detect_threshold=juxta.threshold, job_kwargs=job_kwargs
+        trace,
+        channel_id=chosen[0],
+        peak_sign=juxta.sign,
+        detect_threshold=juxta.threshold,
+        exclude_sweep_ms=juxta.exclude_sweep_ms,
+        freq_min=juxta.freq_min,
+        job_kwargs=job_kwargs,
     )
     if not spikes.count_total_num_spikes():
         raise ValueError(f"No spikes were found in {truth}. Check --juxta-dtype, or set --juxta-threshold.")

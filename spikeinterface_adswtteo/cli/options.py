@@ -13,7 +13,6 @@ import typer
 from spikeinterface.core import BaseRecording
 
 from ..io.recordings.read import read_recording
-from ..preprocessing.bandpass import fast_bandpass
 
 RecordingPath = Annotated[
     Path, typer.Argument(metavar="PATH", help="The file or folder of a recording.", show_default=False)
@@ -103,19 +102,6 @@ def how_to_read(*values: Any) -> dict[str, Any]:
 def check_radius(radius_um: float | None, recording: BaseRecording, path: Path) -> None:
     if radius_um is not None and not recording.has_channel_location():
         raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
-
-
-def in_spike_band(
-    recording: BaseRecording, *, filtered: bool | None = None, freq_min: float = 300.0, freq_max: float | None = None
-) -> BaseRecording:
-    """Band-pass ``recording``, unless the user or else the file says that it is filtered."""
-    has_own_band = freq_min != 300.0 or freq_max is not None
-    if filtered and has_own_band:
-        raise ValueError("--filtered skips the band-pass, so it cannot go with --freq-min or --freq-max.")
-    if filtered or (filtered is None and recording.is_filtered() and not has_own_band):
-        recording.annotate(is_filtered=True)
-        return recording
-    return fast_bandpass(recording, freq_min=freq_min, freq_max=freq_max)
 
 
 def parse_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any]:

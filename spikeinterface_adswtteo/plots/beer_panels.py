@@ -1,32 +1,41 @@
 """The panels of which the BEER pictures are made. Each draws on the axes that it is given."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Callable, Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..beer.model.error_rates import Verdicts
 from ..beer.model.estimate import BeerEstimate
 from ..beer.model.projection import Plane
 from ..beer.results.record import UnitRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     from ..beer.results.comparison import UnitMatch
 
-INK, TRUE, OTHER, WRONG = "#3b4252", "#00798c", "#a9b0bb", "#d1495b"
+INK, TRUE, OTHER, WRONG, FLOOR = "#3b4252", "#00798c", "#a9b0bb", "#d1495b", "#1d3557"
 SORTER_COLOURS = ("#e08e0b", "#7b5ea7", "#3a9d5d", "#d1495b", "#2f6fd0", "#8c5a3c", "#d569b8")
 SORTER_MARKERS = "os^DvP"
 _PERCENT_TICKS = (0, 1, 5, 10, 25, 50, 100)
 _COVERAGE_RADIUS = 2.448  # holds 95% of a two-dimensional Gaussian
 _MOST_LABELS = 3
+_NAME_WIDTH = 44  # characters in a line of a legend
 
 
 def literal(name: Any) -> str:
     """A user's name as Matplotlib must get it: "$" starts a formula, and a leading "_" hides a label."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def wrapped(name: Any, width: int = _NAME_WIDTH) -> str:
+    """A name of any length, whole, on as many lines as it needs."""
+    return "\n".join(map(literal, textwrap.wrap(str(name), width)))
 
 
 def tidy(axes: "Axes", title: str, xlabel: str, ylabel: str) -> None:
@@ -107,57 +116,88 @@ def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, a
     tidy(axes, title, "first axis (SD of the true spikes)", "second axis")
 
 
-def draw_trade_off(axes: "Axes", estimate: BeerEstimate, matches: Mapping[str, "UnitMatch"]) -> None:
-    """Draw misses against false discoveries, with each sorter's overlapping units and its best merge."""
+Place = Callable[[Mapping[str, float]], tuple[float, float]]  # from rates to a point of a panel
+
+
+def draw_trade_off(
+    axes: "Axes", estimate: BeerEstimate, floor: Verdicts | None, matches: Mapping[str, "UnitMatch"]
+) -> None:
+    """Draw misses against false discoveries. The marks are labelled, for a legend that serves the ROC too."""
+    title = "Misses against false discoveries"
+    if estimate._plane is None and not matches and floor is None:
+        return say_instead(axes, title, "There is no curve.")
     if estimate._plane is not None:
         curve = estimate.curve.query("miss_rate < 1")
         axes.plot(100 * curve["false_discovery_rate"], 100 * curve["miss_rate"], color=TRUE, label="operating points")
-        point = 100 * estimate.false_discovery_rate, 100 * estimate.miss_rate
-        axes.plot(
-            *point,
-            "*",
-            color=TRUE,
-            markersize=15,
-            markeredgecolor="white",
-            zorder=4,
-            label=f"BEER: {estimate.error:.1%}",
-        )
-    elif not matches:
-        return say_instead(axes, "Misses against false discoveries", "There is no curve.")
+    _draw_marks(
+        axes, lambda rates: (100 * rates["false_discovery_rate"], 100 * rates["miss_rate"]), estimate, floor, matches
+    )
+    use_percent_scale(axes)
+    tidy(axes, title, "false-discovery rate (%)", "miss rate (%)")
+
+
+def draw_roc(axes: "Axes", estimate: BeerEstimate, floor: Verdicts | None, matches: Mapping[str, "UnitMatch"]) -> None:
+    """A sorter's other events are not known, so its false spikes count as a share of BEER's."""
+    if estimate._plane is None:
+        return say_instead(axes, "ROC", "There is no curve.")
+    curve, num_others = estimate.curve, max(estimate.num_events - estimate.num_detected, 1)
+    axes.plot(100 * curve["false_positive_rate"], 100 * curve["true_positive_rate"], color=TRUE)
+
+    def place(rates: Mapping[str, float]) -> tuple[float, float]:
+        return min(100 * rates["num_false"] / num_others, 100), 100 * (1 - rates["miss_rate"])
+
+    _draw_marks(axes, place, estimate, floor, matches)
+    ceiling = 1 - estimate.detection_miss_rate
+    line = axes.axhline(100 * ceiling, color=INK, linestyle=":", linewidth=1)
+    use_percent_scale(axes, "x")
+    axes.set_ylim(0, 106)
+    axes.legend([line], [f"detected: {ceiling:.1%}"], frameon=False, fontsize=9, loc="lower right")
+    tidy(axes, "ROC", "other events accepted (%)", "true spikes accepted (%)")
+
+
+def _draw_marks(
+    axes: "Axes", place: Place, estimate: BeerEstimate, floor: Verdicts | None, matches: Mapping[str, "UnitMatch"]
+) -> None:
+    """Mark BEER, the floor, and each sorter's overlapping units and best merge."""
+    star: dict[str, Any] = {"markeredgecolor": "white", "zorder": 4, "clip_on": False}
+    if estimate._plane is not None:
+        rates = {name: getattr(estimate, name) for name in ("miss_rate", "false_discovery_rate")}
+        point = place(rates | {"num_false": estimate.num_false_discoveries})
+        axes.plot(*point, "*", color=TRUE, label=f"BEER: {estimate.error:.1%}", markersize=15, **star)
+    if floor is not None:
+        rates = floor.rates() | {"num_false": len(floor.false_times)}
+        axes.plot(*place(rates), "p", color=FLOOR, label=f"floor: {rates['error']:.1%}", markersize=10, **star)
     for (name, match), colour, marker in zip(matches.items(), cycle(SORTER_COLOURS), cycle(SORTER_MARKERS)):
         ranked = sorted(match.overlapping.items(), key=lambda item: -item[1]["accuracy"])
         for rank, (unit_id, rates) in enumerate(ranked):
             fill = colour if unit_id == match.best_id else "none"
-            axes.plot(*_place(rates), marker, color=colour, markerfacecolor=fill, markersize=6)
+            axes.plot(*place(rates), marker, color=colour, markerfacecolor=fill, markersize=6, clip_on=False, zorder=5)
             if rank < _MOST_LABELS:
-                shift: dict[str, Any] = {"xytext": (-5, 4), "textcoords": "offset points", "ha": "right"}
-                axes.annotate(literal(unit_id), _place(rates), color=colour, fontsize=8, **shift)
+                shift: dict[str, Any] = {"xytext": (5, 3), "textcoords": "offset points"}
+                axes.annotate(literal(unit_id), place(rates), color=colour, fontsize=8, **shift)
         outcome = "no match" if match.best_id is None else f"{match.best['error']:.1%}"
-        axes.plot([], [], marker, color=colour, label=f"{literal(name)}: {outcome}")
+        axes.plot([], [], marker, color=colour, label=f"{wrapped(name)}: {outcome}")
         if len(match.merged_ids) > 1:
-            label = f"{literal(name)}, {len(match.merged_ids)} merged: {match.merged['error']:.1%}"
-            axes.plot(*_place(match.merged), "X", color=colour, markersize=9, label=label)
-    use_percent_scale(axes)
-    axes.legend(fontsize=8, frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
-    tidy(axes, "Misses against false discoveries", "false-discovery rate (%)", "miss rate (%)")
+            label = f"{wrapped(name)}, {len(match.merged_ids)} merged: {match.merged['error']:.1%}"
+            axes.plot(*place(match.merged), "X", color=colour, markersize=9, label=label, clip_on=False)
 
 
-def draw_roc(axes: "Axes", estimate: BeerEstimate) -> None:
-    if estimate._plane is None:
-        return say_instead(axes, "ROC", "There is no curve.")
-    curve = estimate.curve
-    axes.plot(100 * curve["false_positive_rate"], 100 * curve["true_positive_rate"], color=TRUE)
-    false_share = estimate.num_false_discoveries / max(estimate.num_events - estimate.num_detected, 1)
-    axes.plot(
-        100 * false_share, 100 * (1 - estimate.miss_rate), "*", color=TRUE, markersize=15, markeredgecolor="white"
+def new_figure(headline: str, rows: int, columns: int = 2, row_inches: float = 3.6) -> tuple["Figure", Any]:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(11, 0.6 + row_inches * rows), layout="constrained", squeeze=False
     )
-    ceiling = 1 - estimate.detection_miss_rate
-    axes.axhline(100 * ceiling, color=INK, linestyle=":", linewidth=1, label=f"detected: {ceiling:.1%}")
-    use_percent_scale(axes, "x")
-    axes.set_ylim(0, 104)
-    axes.legend(frameon=False, fontsize=9, loc="lower right")
-    tidy(axes, "ROC", "other events accepted (%)", "true spikes accepted (%)")
+    figure.suptitle(headline, x=0.01, ha="left", fontweight="bold")
+    return figure, axes.ravel()
 
 
-def _place(rates: Mapping[str, float]) -> tuple[float, float]:
-    return 100 * rates["false_discovery_rate"], 100 * rates["miss_rate"]
+def add_legend(figure: "Figure", axes: "Axes") -> None:
+    """Put the labels of ``axes`` under the figure, which grows to hold them."""
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        num_columns = 3 if max(len(line) for label in labels for line in label.splitlines()) < _NAME_WIDTH else 2
+        legend = figure.legend(
+            handles, labels, loc="outside lower center", ncols=num_columns, frameon=False, fontsize=9
+        )
+        figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)

@@ -3,11 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from spikeinterface.core import BaseSorting
+from spikeinterface.core import BaseSorting, SortingAnalyzer
 
+from .._sortings import as_sorting
+from ..beer.extension import as_result
 from ..beer.juxta.detect import JUXTA_ANNOTATION
 from ..beer.results.result import BeerResult
-from .beer_panels import INK, TRUE, WRONG, draw_average, tidy
+from .beer_panels import INK, TRUE, WRONG, add_legend, draw_average, new_figure, say_instead, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +21,7 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
 
     Parameters
     ----------
-    juxta : Sorting, BeerResult or comparison
+    juxta : Sorting, SortingAnalyzer, BeerResult or comparison
         From `detect_juxta_spikes`, or a result that was computed with it.
 
     Returns
@@ -53,7 +55,9 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
         axis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False)
     side = "Positive" if detection["peak_sign"] == "pos" else "Negative"
-    tidy(axes, f"{side} juxtacellular peaks", "threshold (noise levels)", "peaks above it")
+    band = f" above {detection['freq_min']:g} Hz" if "freq_min" in detection else ""
+    doubt = ": no plateau" if detection.get("has_plateau") is False else ""
+    tidy(axes, f"{side} juxtacellular peaks{band}{doubt}", "threshold (noise levels)", "peaks above it")
     return figure
 
 
@@ -62,7 +66,7 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
 
     Parameters
     ----------
-    juxta : Sorting, BeerResult or comparison
+    juxta : Sorting, SortingAnalyzer, BeerResult or comparison
         From `detect_juxta_spikes`, or a result that was computed with it. Only a result has the extracellular mean.
 
     Returns
@@ -93,6 +97,47 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
     return figure
 
 
+def plot_juxta_trace(juxta: Any) -> "Figure":
+    """Draw stretches of the raw trace with its spikes and rejected events, where the detection is most in doubt.
+
+    They lie around the largest rejected events, the smallest spikes and the shortest interval.
+
+    Parameters
+    ----------
+    juxta : Sorting, SortingAnalyzer, BeerResult or comparison
+        From `detect_juxta_spikes`, or a result that was computed with it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> trace = np.random.default_rng(0).normal(size=(20_000, 1))
+    >>> trace[500::1000] += 40
+    >>> len(plot_juxta_trace(sa.detect_juxta_spikes(si.NumpyRecording(trace, 20_000.0))).axes)
+    6
+    """
+    detection, sorting, _ = _unpack(juxta)
+    stretches = detection.get("stretches", [])
+    figure, all_axes = new_figure("The raw trace, where the detection is most in doubt", 2, 3, row_inches=2.5)
+    for axes, stretch in zip(all_axes, stretches, strict=False):
+        trace = np.array(stretch["trace"])
+        times_ms = np.arange(len(trace)) * 1000 / detection["sampling_frequency"]
+        axes.plot(times_ms, trace, color=INK, linewidth=0.8)
+        for key, style, colour, label in (("spikes", "o", TRUE, "spike"), ("rejected", "x", WRONG, "rejected event")):
+            axes.plot(times_ms[stretch[key]], trace[stretch[key]], style, color=colour, markersize=6, label=label)
+        axes.margins(x=0)
+        segment = f" of segment {stretch['segment_index']}" if sorting.get_num_segments() > 1 else ""
+        start_s = stretch["start"] / detection["sampling_frequency"]
+        tidy(axes, stretch["reason"].capitalize(), f"ms from {start_s:.3f} s{segment}", "")
+    for axes in all_axes[len(stretches) :]:
+        say_instead(axes, "", "No stretch is kept." if axes is all_axes[0] else "")
+    add_legend(figure, all_axes[0])
+    return figure
+
+
 def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
     from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
@@ -107,6 +152,8 @@ def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
 
 
 def _unpack(juxta: Any) -> tuple[dict[str, Any], BaseSorting, BeerResult | None]:
+    is_analyzer = isinstance(juxta, SortingAnalyzer)
+    juxta = as_result(juxta) if is_analyzer and juxta.has_extension("beer") else as_sorting(juxta)
     beer = getattr(juxta, "beer", juxta)
     if isinstance(beer, BeerResult) and beer._contents.juxta is not None:
         return beer._contents.juxta, beer.gt_sorting, beer

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
 
-from .planted import RATE, as_sorting, juxta_trace
+from .planted import RATE, as_recording, as_sorting, juxta_trace
 
 RAW = ["--sampling-frequency", "10000", "--num-channels", "2", "--dtype", "uint16", "--filtered", "-q"]
 
@@ -43,7 +43,7 @@ def test_spyking_circus_trace_is_found_by_itself_and_the_report_stands_alone(pai
     assert json.loads(Path("mydata_beer/parameters.json").read_text())["truth"]["kind"] == "juxta"
     page = Path("mydata_beer/report.html").read_text()
     assert f"{row['error']:.1%}" in page
-    assert page.count("<img") == 4
+    assert page.count("<img") == 6
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
 
 
@@ -92,7 +92,7 @@ def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair):
         (["--truth", "empty.dat"], "empty"),
         (["--truth", "signed.dat"], "--juxta-dtype int16"),
         (["--truth", "float.dat"], "--juxta-sampling-frequency and --juxta-dtype"),
-        (["--truth", "times.npy", "--sorting", "."], "not a Phy"),
+        (["--truth", "times.npy", "--sorting", "."], "folder"),
         (["--truth", "times.npy", "--unit", "7"], "no true unit 7"),
         (["--truth", "times.npy", "--radius-um", "30"], "--probe"),
         (["--truth", "times.npy", "--tolerance-ms", "0"], "--tolerance-ms"),
@@ -109,6 +109,32 @@ def test_bad_input_gets_one_line_and_leaves_nothing(pair, arguments, advice):
     assert result.output.count("\n") == 1
     assert advice in result.output
     assert sorted(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize("slow_wave", [0, 100])
+@pytest.mark.filterwarnings("ignore:Slow waves")
+def test_the_command_filters_as_the_function_does(pair, slow_wave):
+    traces = as_uint16(pair.traces + slow_wave * np.sin(np.arange(len(pair.traces)) / 200)[:, None])
+    traces.tofile("mydata.dat")
+    np.save("times.npy", pair.a)
+    result = CliRunner().invoke(
+        app, ["beer", "mydata.dat", *RAW[:6], "-q", "--max-pictures", "0", "--truth", "times.npy"]
+    )
+    expected = sa.compute_beer(as_recording(traces), pair.a).summary
+    np.testing.assert_allclose(table_of(result)[["error", "floor_error"]], expected[["error", "floor_error"]])
+    assert ("300 to" in result.output) == bool(slow_wave)
+    errors = table_of(result, "errors.csv")
+    assert np.sum(errors["is_true"] & ~errors["beer_accepted"]) == 200 - expected["num_hits"].item()
+
+
+def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pair):
+    np.save("trace.npy", juxta_trace(pair.a)[:, 0])
+    np.savetxt("sorted.csv", pair.a[50:] / RATE, header="time_s", comments="")
+    juxta = ["--truth", "trace.npy", "--juxta-freq-min", "120", "--juxta-exclude-sweep-ms", "2.5"]
+    result = run(*juxta, "--reference", "average", "--sorting", "sorted.csv")
+    assert table_of(result, "sorters.csv")["sorter_miss_rate"].item() == 0.25
+    assert "above 120 Hz, dead time 2.5 ms" in result.output
+    assert "average of 2 channels" in result.output
 
 
 def test_an_earlier_output_is_kept_unless_asked(pair):

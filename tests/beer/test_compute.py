@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,6 +135,38 @@ def test_one_huge_artefact_does_not_move_a_unit():
     (own,) = apart(100)
     row = sa.compute_beer(as_recording(plant([(own, [12, 0]), (own[:1] + 15, [0, 9000])])), own).summary.iloc[0]
     assert (row["channel_id"], row["lag_ms"]) == (0, 0)
+
+
+@pytest.mark.parametrize(("share", "num_channels"), [(0.3, 2), (0.7, 2), (1.0, 8)])
+def test_a_unit_that_follows_a_stimulus_keeps_its_own_channel_and_lag(share, num_channels):
+    own = apart(150, num_samples=50_000)[0] * 2
+    traces = plant([(own, 12 * np.eye(num_channels)[1] + 4 * np.eye(num_channels)[0])])
+    traces[own[: round(150 * share), None] + np.arange(-22, -18)] += np.array([-60, -60, 60, 60])[:, None]
+    with warnings.catch_warnings(action="error"):
+        row = sa.compute_beer(as_recording(traces, pitch_um=20), own).summary.iloc[0]
+    assert (row["channel_id"], row["lag_ms"], row["peak_sign"]) == (1, 0, "neg")
+    assert row["error"] < 0.02
+
+
+def test_groups_that_share_coordinates_are_not_neighbours(pair):
+    recording = si.aggregate_channels([as_recording(traces, 20) for traces in (pair.traces, pair.traces[::-1] * 1)])
+    beer = sa.compute_beer(recording, pair.a)
+    assert beer._units[0].channel_ids == recording.channel_ids[:2].tolist()
+
+
+def test_a_few_spikes_among_collisions_give_about_the_error_of_many():
+    rng = np.random.default_rng(0)
+    own = np.sort(rng.choice(np.arange(2, 5000), 1000, replace=False)) * 60
+    others = [(rng.integers(50, 299_950, 1200), size) for size in ([9, 14, 3, 3], [4, 4, 16, 9], [8, 3, 3, 14])]
+    recording = as_recording(plant([(own, [12, 6, 6, 4]), *others], 300_000), pitch_um=15)
+    many = sa.compute_beer(recording, own).get_estimate(0).error
+    few = [
+        sa.compute_beer(recording.frame_slice(start, start + 30_000), own[own // 30_000 == start // 30_000] - start)
+        for start in range(0, 240_000, 30_000)
+    ]
+    estimates = [beer.get_estimate(0) for beer in few]
+    assert np.mean([one.error for one in estimates]) < many + 0.02
+    assert sum(one.error_interval[0] <= many <= one.error_interval[1] for one in estimates) >= 7
 
 
 @pytest.mark.parametrize("method", ["by_channel", "adswtteo"])

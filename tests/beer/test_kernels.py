@@ -1,7 +1,6 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import correlate1d
 from scipy.optimize import linear_sum_assignment
 
 from spikeinterface_adswtteo.beer import kernels
@@ -11,8 +10,7 @@ trains = st.lists(st.integers(0, 60), max_size=20).map(lambda times: np.sort(np.
 
 @given(trains, trains, st.integers(0, 5))
 def test_matching_is_one_to_one_and_as_large_as_can_be(spikes, events, tolerance):
-    spike_of_event = np.full(len(events), -1)
-    kernels.match_events(spikes, events, tolerance, spike_of_event)
+    spike_of_event = kernels.match_events(spikes, events, tolerance)
     is_near = np.abs(spikes[:, None] - events) <= tolerance
     (matched,) = np.nonzero(spike_of_event >= 0)
     assert is_near[spike_of_event[matched], matched].all()
@@ -20,9 +18,7 @@ def test_matching_is_one_to_one_and_as_large_as_can_be(spikes, events, tolerance
 
 
 def test_a_spike_takes_its_nearest_event():
-    spike_of_event = np.full(3, -1)
-    kernels.match_events(np.array([10]), np.array([7, 11, 13]), 4, spike_of_event)
-    assert spike_of_event.tolist() == [-1, 0, -1]
+    assert kernels.match_events(np.array([10]), np.array([7, 11, 13]), 4).tolist() == [-1, 0, -1]
 
 
 @given(trains, st.integers(0, 99), st.integers(0, 5))
@@ -35,19 +31,19 @@ def test_events_are_the_peaks_with_no_better_one_nearby(times, seed, sweep):
     np.testing.assert_array_equal(events[:count], np.unique(near[~is_beaten]))
 
 
-def test_smoothing_is_scipys():
-    traces, taps = np.random.default_rng(0).normal(size=(3000, 3)).astype("f4"), np.array([1, 2, 4, 3, 1], "f4")
-    smoothed = np.zeros_like(traces)
-    kernels.smooth(traces, taps, smoothed)
-    np.testing.assert_allclose(smoothed[2:-2], correlate1d(traces, taps, axis=0)[2:-2], atol=1e-5)
+def test_correlating_is_numpys_with_zero_taps_too():
+    trace, taps = (
+        np.random.default_rng(0).normal(size=5000).astype("f4"),
+        np.array([0, 1, 2, 0, 4, 3, 0, 0, 1, 5], "f4"),
+    )
+    filtered = np.ones_like(trace)
+    kernels.correlate(trace, taps, filtered)
+    np.testing.assert_allclose(filtered[:-9] - 1, np.correlate(trace, taps), atol=1e-5)
 
 
 def test_a_flat_top_is_one_peak_and_either_sign_counts():
-    trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, -3, 0, 0, 9], "f4")[:, None]
-    rows = np.flatnonzero(trace)
-    is_kept = np.empty(len(rows), bool)
-    kernels.keep_extrema(trace, rows, np.zeros_like(rows), 2, is_kept)
-    assert rows[is_kept].tolist() == [2, 8]
+    trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, -3, 0, 0, 9], "f4")
+    assert kernels.find_extrema(trace, trace != 0, 2).tolist() == [2, 8]
 
 
 def test_distances_are_sums_of_squares():

@@ -30,7 +30,7 @@ def test_nothing_fitted_on_one_half_depends_on_the_other():
     first, second = (
         train_halves(
             TrainingEvents(one, is_unit, halves, np.ones(400)), np.array(counts), Learner(3, 20, "logistic", 0)
-        )[0]
+        )
         for one, counts in ((waveforms, [75, 75]), (changed, [75, 200]))
     )
     for half, is_same in ((0, True), (1, False)):

@@ -21,8 +21,50 @@ def test_the_curve_shows_beer_the_overlapping_units_and_the_merge(pair, split):
     figure.canvas.draw()
     estimate = pair.beer.get_estimate("a")
     beer_point = round(100 * estimate.false_discovery_rate, 6), round(100 * estimate.miss_rate, 6)
-    assert points_of(figure.axes[0]) == [beer_point, (0, 25), (0, 75), (0, 0)]
-    assert any("odd" in text.get_text() for text in figure.axes[0].get_legend().get_texts())
+    floor_point = tuple(
+        (100 * pair.beer.summary.loc["a", ["floor_false_discovery_rate", "floor_miss_rate"]]).astype(float).round(6)
+    )
+    assert points_of(figure.axes[0]) == [beer_point, floor_point, (0, 25), (0, 75), (0, 0)]
+    assert points_of(figure.axes[1])[2:] == [(0, 75), (0, 25), (0, 100)]
+    assert any("odd" in text.get_text() for text in figure.legends[0].get_texts())
+
+
+@pytest.mark.parametrize("plot", [sa.plot_beer_curve, sa.plot_sorter_vs_beer])
+def test_long_sorter_names_are_whole_and_inside_the_picture(split, plot):
+    names = [f"{'/data/2026/mouse_12/kilosort4_with_drift_correction' * 2}_{number}" for number in range(3)]
+    figure = plot(dict.fromkeys(names, split))
+    figure.canvas.draw()
+    texts, box = (
+        "".join(text.get_text() for text in figure.legends[0].get_texts()),
+        figure.legends[0].get_window_extent(),
+    )
+    assert all(name in texts.replace("\n", "") for name in names)
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
+    assert 0 <= box.y0 < box.y1 < figure.axes[0].get_tightbbox().y0
+
+
+def test_the_errors_are_drawn_when_they_happen_with_their_waveforms(pair, split):
+    over_time, waveforms = sa.plot_beer_errors(split, "a").axes[4:]
+    counts, edges, _ = over_time.patches[0].get_data()
+    np.testing.assert_array_equal(counts, np.histogram(pair.a[150:] / 10_000, edges)[0])
+    missed = pair.traces[pair.a[150:, None] + np.arange(-20, 21), 0]
+    assert len(waveforms.lines) > 20
+    assert np.corrcoef(waveforms.lines[0].get_ydata(), missed)[0, 1:].max() > 0.999
+
+
+def test_the_report_ranks_so_that_deleting_a_poor_unit_gains_nothing(pair, tmp_path):
+    poor = np.concatenate([pair.b[:90], pair.b + 20])
+    outputs = {"deleted": {0: pair.a}, "kept": {0: pair.a, 1: poor}}
+    comparisons = {
+        name: sa.compare_sorter_to_beer(None, None, as_sorting(one), beer=pair.beer) for name, one in outputs.items()
+    }
+    errors = [one.get_beer_performance()["sorter_error"].mean() for one in comparisons.values()]
+    assert errors[0] < errors[1]
+    sa.write_beer_report(comparisons, tmp_path / "report.html", max_pictures=0)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("<td>kept") < page.index("<td>deleted")
+    with pytest.raises(FileExistsError):
+        sa.write_beer_report(pair.beer, tmp_path / "report.html")
 
 
 def test_the_drawn_boundary_parts_the_drawn_events(pair):
@@ -49,6 +91,9 @@ def test_the_chosen_juxtacellular_threshold_is_marked(pair):
     sorting = sa.detect_juxta_spikes(as_recording(juxta_trace(pair.a)))
     counts, marker = sa.plot_juxta_threshold(sorting).axes[0].lines
     assert np.interp(marker.get_xdata()[0], *counts.get_data()) == 200
+    trace, spikes, _ = sa.plot_juxta_trace(sorting).axes[3].lines
+    assert len(spikes.get_xdata()) > 0
+    assert np.all(spikes.get_ydata() - np.interp(spikes.get_xdata() - 1, *trace.get_data()) > 25)
     assert sum(bar.get_height() for bar in sa.plot_juxta_spikes(sorting).axes[0].patches) == 199
 
 

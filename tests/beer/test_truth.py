@@ -14,7 +14,7 @@ def test_unsorted_repeated_and_stray_times_are_tidied_and_counted(pair):
     untidy = np.concatenate([pair.a[::-1], pair.a[:3], [-5, 100_000]])
     with pytest.warns(UserWarning, match="3 repeated and 2 outside"):
         row = sa.compute_beer(pair.recording, untidy).summary.iloc[0]
-    pd.testing.assert_series_equal(row, pair.beer.summary.loc["a"], check_names=False)
+    pd.testing.assert_series_equal(row[:"status"], pair.beer.summary.loc["a", :"status"], check_names=False)
     assert untidy[0] == pair.a[-1]
 
 
@@ -65,7 +65,7 @@ def test_a_handful_of_spikes_or_an_unseen_unit_get_a_row_that_says_so(pair):
     assert summary["status"].tolist() == ["too few spikes", "ok", "not detected", "too few spikes"]
     assert summary.loc[["few", "none"], "error"].isna().all()
     assert summary.loc["unseen", ["miss_rate", "detection_miss_rate"]].tolist() == [1, 1]
-    pd.testing.assert_series_equal(summary.loc["a"], pair.beer.summary.loc["a"])
+    pd.testing.assert_series_equal(summary.loc["a", :"status"], pair.beer.summary.loc["a", :"status"])
 
 
 @pytest.mark.parametrize("trains", [{}, {"empty": []}])

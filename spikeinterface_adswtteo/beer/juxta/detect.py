@@ -11,20 +11,20 @@ from spikeinterface.core.job_tools import fix_job_kwargs
 from ..._core.checks import check_choice, check_number
 from ..._core.units import list_ids, ms_to_samples
 from ..._signal.diagnosis import warn_not_finite
-from ..._signal.noise import survey_traces
-from ..._signal.sampling import Chunk, check_recording, read_chunk, segment_lengths, spread_chunks
-from ..clock import from_clock, to_clock
-from ..kernels import keep_extrema
+from ..._signal.sampling import Chunk, check_recording, segment_lengths
+from ..clock import from_clock
 from ..traces import run_over_chunks
 from ..truth import to_sorting
-from .plateau import find_plateau
+from .plateau import SIGNS, choose_plateau
+from .trace import HighPassed, Peaks, find_peaks, keep_largest, read_raw
 
 JUXTA_ANNOTATION = "juxta_detection"
-_SIGNS = {"pos": 1, "neg": -1}
+_CUTOFFS_HZ = (500.0, 200.0, 80.0, 30.0)  # the first is SpyKING CIRCUS's
+_SHORTEST_SWEEP_MS, _SAFE_SWEEP_MS = 1.0, 3.0  # no cell fires faster than the first; few spikes outlast the second
 _LOWEST_THRESHOLD, _FALLBACK_THRESHOLD = 3.5, 8.0  # noise levels
-_NOISE_SAMPLES = 1 << 19
-_SETTLING_PERIODS = 8  # of the cutoff
-_WAVEFORM_MS, _MOST_WAVEFORMS = 5.0, 200
+_OWN_LOBE = (0.05, 0.7)  # of a spike's height: less is nothing, and more is the next spike of a burst
+_NOISE_REACH = 3.0  # noise levels
+_STRETCH_MS = 40.0
 
 
 def detect_juxta_spikes(
@@ -33,8 +33,8 @@ def detect_juxta_spikes(
     channel_id: Any = None,
     peak_sign: str = "auto",
     detect_threshold: float | None = None,
-    exclude_sweep_ms: float = 3.0,
-    freq_min: float = 500.0,
+    exclude_sweep_ms: float | None = None,
+    freq_min: float | None = None,
     job_kwargs: dict[str, Any] | None = None,
 ) -> BaseSorting:
     """Find the spikes of a juxtacellular or intracellular trace, as ground truth.
@@ -47,26 +47,28 @@ def detect_juxta_spikes(
     channel_id : optional
         The channel that holds the trace, where there are several.
     peak_sign : "auto", "pos" or "neg", default: "auto"
-        By default, the side on which the spikes are larger.
+        By default, the side with a level plateau, or else with the larger spikes.
     detect_threshold : float, optional
         In noise levels (MAD / 0.6745) of the high-passed trace. By default it is put on the plateau of the count
-        against the threshold, between the noise and the spikes.
-    exclude_sweep_ms : float, default: 3.0
-        Of peaks this close, only the largest counts. Lower it for a cell with faster bursts.
-    freq_min : float, default: 500.0
-        Cutoff of the zero-phase high-pass, in Hz.
+        against the threshold, between the noise and the spikes. A warning says so if no stretch is level.
+    exclude_sweep_ms : float, optional
+        The dead time: of peaks this close, only the largest counts. By default 1 ms, and up to 3 ms where the
+        spike's own later peaks could cross the threshold.
+    freq_min : float, optional
+        Cutoff of the zero-phase high-pass, in Hz. By default that of 500, 200, 80 and 30 whose plateau holds the most
+        spikes, since the late spikes of a burst are broad. With a ``detect_threshold`` it is 500.
     job_kwargs : dict, optional
         SpikeInterface's ``n_jobs``, ``chunk_duration``, ``progress_bar`` and so on.
 
     Returns
     -------
     Sorting
-        One unit, "juxta", on the trace's sampling rate. The annotation "juxta_detection" holds the ``peak_sign`` and
-        the ``detect_threshold`` that were used, and what the pictures need.
+        One unit, "juxta", on the trace's sampling rate. The annotation "juxta_detection" holds the four options as
+        they were used, ``has_plateau``, and what the pictures need.
 
     See Also
     --------
-    plot_juxta_threshold, plot_juxta_spikes, compute_beer
+    plot_juxta_threshold, plot_juxta_trace, plot_juxta_spikes, compute_beer
 
     Examples
     --------
@@ -76,44 +78,53 @@ def detect_juxta_spikes(
     >>> detect_juxta_spikes(si.NumpyRecording(trace, 20_000.0)).get_unit_spike_train("juxta").tolist()
     [3000, 9000, 15000]
     """
-    from scipy.signal import butter
-
     check_recording(juxta_recording)
     recording = _one_channel(juxta_recording, channel_id)
-    sampling_frequency = float(recording.sampling_frequency)
-    check_choice("peak_sign", peak_sign, ("auto", *_SIGNS))
-    if detect_threshold is not None:
-        detect_threshold = check_number("detect_threshold", detect_threshold, at_least=1)
-    sweep_ms = check_number("exclude_sweep_ms", exclude_sweep_ms, above=0, at_most=1000)
-    freq_min = check_number("freq_min", freq_min, at_least=1, at_most=0.45 * sampling_frequency)
-    job_kwargs = fix_job_kwargs(job_kwargs)
+    rate = float(recording.sampling_frequency)
+    signs = list(SIGNS) if check_choice("peak_sign", peak_sign, ("auto", *SIGNS)) == "auto" else [peak_sign]
+    cutoffs = [cutoff for cutoff in _CUTOFFS_HZ if cutoff <= 0.45 * rate] or [0.1 * rate]
+    if detect_threshold is not None:  # it is in the noise levels of one band
+        detect_threshold, cutoffs = check_number("detect_threshold", detect_threshold, at_least=1), cutoffs[:1]
+    if freq_min is not None:
+        cutoffs = [check_number("freq_min", freq_min, at_least=1, at_most=0.45 * rate)]
+    sweeps_ms = [_SHORTEST_SWEEP_MS, _SAFE_SWEEP_MS]
+    if exclude_sweep_ms is not None:
+        sweeps_ms = [check_number("exclude_sweep_ms", exclude_sweep_ms, above=0, at_most=1000)] * 2
+    sweep, safe_sweep = (max(ms_to_samples(sweep_ms, rate), 1) for sweep_ms in sweeps_ms)
+    if not sum(segment_lengths(recording)):
+        raise ValueError("The juxtacellular trace is empty.")
 
-    sos = butter(3, freq_min, "highpass", fs=sampling_frequency, output="sos")
-    read = partial(_read_high_passed, recording, sos, round(_SETTLING_PERIODS * sampling_frequency / freq_min))
-    noise_level = _noise_level(recording, read)
+    bands = {cutoff: HighPassed(recording, cutoff) for cutoff in cutoffs}
     lowest = min(_LOWEST_THRESHOLD, detect_threshold or np.inf)
-    sweep = max(ms_to_samples(sweep_ms, sampling_frequency), 1)
-    found: list[tuple[np.ndarray, np.ndarray, bool]] = []
-    job = partial(_find_peaks, read, noise_level, lowest, sweep)
-    run_over_chunks(recording, job, found.append, "detect juxtacellular spikes", job_kwargs)
-    times, heights = (np.concatenate([chunk[column] for chunk in found]) for column in (0, 1))
-    if not all(chunk[2] for chunk in found):
-        warn_not_finite(recording.channel_ids)
+    found = _find_all_peaks(bands, lowest, sweep, fix_job_kwargs(job_kwargs))
+    # With a short dead time a spike's second peak would make a plateau of its own, at twice the count.
+    apart = {cutoff: keep_largest(peaks, safe_sweep) for cutoff, peaks in found.items()}
+    cutoff, peak_sign, threshold, has_plateau = _choose(apart, signs, lowest, detect_threshold)
 
-    peak_sign, threshold = _choose(heights, lowest, peak_sign, detect_threshold)
-    heights = heights * _SIGNS[peak_sign]
-    spikes = times[heights > threshold]
-    grid = np.geomspace(lowest, 1.1 * max(heights.max(initial=0), threshold), 200)
-    sorting = to_sorting({"juxta": spikes}, sampling_frequency, recording.get_num_segments())
+    band, sign = bands[cutoff], SIGNS[peak_sign]
+    waveforms = band.waveforms(apart[cutoff].times[sign * apart[cutoff].heights > threshold])
+    if exclude_sweep_ms is None:
+        sweep = min(max(sweep, _reach_of_own_lobes(sign * waveforms, threshold)), safe_sweep)
+    is_on_side = sign * found[cutoff].heights > 0
+    peaks = Peaks(found[cutoff].times[is_on_side], sign * found[cutoff].heights[is_on_side])
+    counted = keep_largest(peaks, sweep)
+    spikes = counted.times[counted.heights > threshold]
+
+    grid = np.geomspace(lowest, 1.1 * max(counted.heights.max(initial=0), threshold), 200)
     detection = {
         "peak_sign": peak_sign,
         "detect_threshold": threshold,
-        "noise_level": noise_level,
-        "sampling_frequency": sampling_frequency,
+        "freq_min": cutoff,
+        "exclude_sweep_ms": exclude_sweep_ms or 1000 * sweep / rate,
+        "has_plateau": has_plateau,
+        "noise_level": band.noise_level,
+        "sampling_frequency": rate,
         "thresholds": grid.tolist(),
-        "counts": (len(heights) - np.searchsorted(np.sort(heights), grid, side="right")).tolist(),
-        "waveform": (_mean_waveform(recording, read, spikes) / noise_level).tolist(),
+        "counts": (len(counted.times) - np.searchsorted(np.sort(counted.heights), grid, side="right")).tolist(),
+        "waveform": waveforms.mean(axis=0).tolist(),
+        "stretches": _doubtful_stretches(recording, peaks, np.isin(peaks.times, spikes)),
     }
+    sorting = to_sorting({"juxta": spikes}, rate, recording.get_num_segments())
     sorting.set_annotation(JUXTA_ANNOTATION, detection)
     return sorting
 
@@ -128,68 +139,77 @@ def _one_channel(recording: BaseRecording, channel_id: Any) -> BaseRecording:
     return recording.select_channels(chosen)
 
 
-def _read_high_passed(
-    recording: BaseRecording, sos: np.ndarray, settling: int, chunk: Chunk, margin: int
-) -> tuple[np.ndarray, bool]:
-    """Return the stretch with a margin, zero beyond the segment's ends, and whether all of it was finite."""
-    from scipy.signal import sosfiltfilt
-
-    first = max(chunk.start - margin - settling, 0)
-    stop = min(chunk.stop + margin + settling, recording.get_num_samples(chunk.segment_index))
-    raw = read_chunk(recording, Chunk(chunk.segment_index, first, stop))[:, 0].astype(np.float64)
-    finite = np.flatnonzero(np.isfinite(raw))
-    is_finite = len(finite) == len(raw)
-    if not is_finite:
-        # A bridge, since the step to any fixed value would come out of the filter as a spike.
-        raw = np.interp(np.arange(len(raw)), finite, raw[finite]) if len(finite) else np.zeros(len(raw))
-    filtered = sosfiltfilt(sos, raw - raw[0], padtype="even", padlen=min(settling, len(raw) - 1))
-    padded = np.pad(filtered, margin)
-    return padded[chunk.start - first : chunk.stop - first + 2 * margin], is_finite
+def _find_all_peaks(
+    bands: dict[float, HighPassed], lowest: float, sweep: int, job_kwargs: dict[str, Any]
+) -> dict[float, Peaks]:
+    recording, found = next(iter(bands.values())).recording, list[tuple[list[Peaks], bool]]()
+    job = partial(find_peaks, list(bands.values()), lowest, sweep)
+    run_over_chunks(recording, job, found.append, "detect juxtacellular spikes", job_kwargs)
+    if not all(is_finite for _, is_finite in found):
+        warn_not_finite(recording.channel_ids)
+    by_band = zip(bands, zip(*(peaks for peaks, _ in found), strict=True), strict=True)
+    return {cutoff: Peaks(*map(np.concatenate, zip(*chunks, strict=True))) for cutoff, chunks in by_band}
 
 
-def _noise_level(recording: BaseRecording, read: Any) -> float:
-    if not sum(segment_lengths(recording)):
-        raise ValueError("The juxtacellular trace is empty.")
-    sample = np.concatenate([read(chunk, 0)[0] for chunk in spread_chunks(recording, _NOISE_SAMPLES, 32)])
-    noise_level = float(survey_traces(sample[:, None], recording.sampling_frequency).noise_levels[0])
-    if noise_level == 0:
-        raise ValueError("The juxtacellular trace is flat: its noise level is zero. Check its channel and its dtype.")
-    return noise_level
-
-
-def _find_peaks(
-    read: Any, noise_level: float, lowest: float, sweep: int, chunk: Chunk
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return the times and the signed heights of the peaks of both signs, and whether all was finite."""
-    filtered, is_finite = read(chunk, sweep)
-    heights = (filtered / noise_level).astype(np.float32)
-    rows = np.flatnonzero(np.abs(heights) > lowest)
-    is_peak = np.empty(len(rows), dtype=bool)
-    keep_extrema(heights[:, None], rows, np.zeros_like(rows), sweep, is_peak)
-    rows = rows[is_peak]
-    return to_clock(chunk.segment_index, chunk.start + rows - sweep), heights[rows].astype(np.float64), is_finite
-
-
-def _choose(heights: np.ndarray, lowest: float, peak_sign: str, threshold: float | None) -> tuple[str, float]:
-    names = list(_SIGNS) if peak_sign == "auto" else [peak_sign]
-    sides = {name: np.abs(heights[np.sign(heights) == _SIGNS[name]]) for name in names}
-    plateaus = {name: one for name in names if (one := find_plateau(sides[name], lowest)) is not None}
-    if threshold is None and plateaus:
-        name = max(plateaus, key=lambda name: plateaus[name].total_height)
-        return name, plateaus[name].threshold
+def _choose(
+    peaks: dict[float, Peaks], signs: list[str], lowest: float, threshold: float | None
+) -> tuple[float, str, float, bool | None]:
+    """Return the cutoff, the sign, the threshold, and whether that is on a level plateau; None for the user's own."""
+    has_plateau = None
     if threshold is None:
-        threshold = _FALLBACK_THRESHOLD
-        warnings.warn(
-            f"No threshold parts the juxtacellular spikes from the noise, so {threshold:g} noise levels are used and "
-            "the truth is uncertain. Look at the count against the threshold, and set it yourself.",
-            stacklevel=3,
-        )
-    above = {name: side[side > threshold] for name, side in sides.items()}
-    return max(names, key=lambda name: len(above[name]) and len(above[name]) * np.median(above[name])), threshold
+        choice = choose_plateau({cutoff: one.heights for cutoff, one in peaks.items()}, signs, lowest)
+        threshold = _FALLBACK_THRESHOLD if choice is None else choice.plateau.threshold
+        has_plateau = choice is not None and choice.plateau.is_level
+        if not has_plateau:
+            warnings.warn(
+                "No threshold parts the juxtacellular spikes from the noise: their count has no plateau. "
+                f"{threshold:.3g} noise levels are used, and the truth is uncertain. Look at the count and the trace "
+                "(plot_juxta_threshold, plot_juxta_trace), and set the threshold or the high-pass yourself.",
+                stacklevel=3,
+            )
+        if choice is not None:
+            return choice.freq_min, choice.peak_sign, threshold, has_plateau
+    cutoff, (_, heights) = next(iter(peaks.items()))
+    above = {sign: np.abs(heights[SIGNS[sign] * heights > threshold]) for sign in signs}
+    sign = max(signs, key=lambda sign: len(above[sign]) and len(above[sign]) * np.median(above[sign]))
+    return cutoff, sign, threshold, has_plateau
 
 
-def _mean_waveform(recording: BaseRecording, read: Any, spikes: np.ndarray) -> np.ndarray:
-    reach = ms_to_samples(_WAVEFORM_MS, recording.sampling_frequency)
-    segments, samples = from_clock(spikes[:: len(spikes) // _MOST_WAVEFORMS + 1])
-    chunks = map(Chunk, segments.tolist(), samples.tolist(), (samples + 1).tolist())
-    return np.mean([read(chunk, reach)[0] for chunk in chunks] or [np.zeros(2 * reach + 1)], axis=0)
+def _reach_of_own_lobes(waveforms: np.ndarray, threshold: float) -> int:
+    """Return how far from its peak, in samples, a spike's own waveform could cross the threshold again."""
+    centre = waveforms.shape[1] // 2
+    heights = np.maximum(waveforms[:, centre], threshold)
+    # A lobe follows nearly every spike, and the next spike of a burst only some.
+    usual = np.quantile(waveforms / heights[:, None], 0.2, axis=0)
+    can_cross = np.median(waveforms / heights[:, None], axis=0) * np.quantile(heights, 0.95) + _NOISE_REACH > threshold
+    is_lobe = (usual > _OWN_LOBE[0]) & (usual < _OWN_LOBE[1]) & can_cross
+    return int(np.abs(np.flatnonzero(is_lobe) - centre).max(initial=0))
+
+
+def _doubtful_stretches(recording: BaseRecording, peaks: Peaks, is_spike: np.ndarray) -> list[dict[str, Any]]:
+    """Cut the raw trace where the detection is most likely wrong, for `plot_juxta_trace`."""
+    reach = ms_to_samples(_STRETCH_MS / 2, recording.sampling_frequency)
+    spikes, rejected = peaks.times[is_spike], peaks.times[~is_spike]
+    wishes = [
+        ("largest rejected event", rejected[np.argsort(-peaks.heights[~is_spike])], 3),
+        ("smallest spike", spikes[np.argsort(peaks.heights[is_spike])], 2),
+        ("shortest interval", spikes[1:][np.argsort(np.diff(spikes))], 1),
+    ]
+    stretches, shown = [], list[int]()
+    for reason, times, count in wishes:
+        for _ in range(count):
+            time = next((time for time in times.tolist() if all(abs(time - other) > reach for other in shown)), None)
+            if time is None:
+                break
+            shown.append(time)
+            segment, sample = map(int, from_clock(np.int64(time)))
+            raw, first, _ = read_raw(recording, Chunk(segment, sample, sample + 1), reach)
+            columns = peaks.times - (time - sample + first)
+            is_inside = (columns >= 0) & (columns < len(raw))
+            marks = {
+                "spikes": columns[is_inside & is_spike].tolist(),
+                "rejected": columns[is_inside & ~is_spike].tolist(),
+            }
+            trace = [float(f"{value:.6g}") for value in raw]
+            stretches.append({"reason": reason, "segment_index": segment, "start": first, "trace": trace, **marks})
+    return stretches

@@ -7,14 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..._core.checks import check_choice, check_integer
 from .error_rates import error_rates
 from .features import CONSTANT_TERM, homogeneous, quadratic_terms
+from .logistic import fit_logistic
 
 _MOST_FEATURES = 100  # 5,151 quadratic terms
 _FREEDOM = 20.0  # the inverse of the penalty, shared among the terms
 _GAUSSIAN_TERM_SIZE = 10.0  # the other terms are about 1
+_INTERCEPT_PENALTY = 0.01  # as good as none, and keeps Newton's step finite
 _NUM_FOLDS = 3
 _FEWEST_FOR_FOLDS = 15  # events of each class
 
@@ -32,7 +35,7 @@ class Learner:
         check_integer("n_components", self.n_components, at_least=1)
         check_integer("max_features", self.max_features, at_least=1, at_most=_MOST_FEATURES)
         check_integer("seed", self.seed, at_least=0, at_most=2**32 - 1)
-        if isinstance(self.classifier, str):
+        if self.is_builtin:
             check_choice("classifier", self.classifier, ("logistic", "perceptron"))
         elif isinstance(self.classifier, type) or not all(
             hasattr(self.classifier, method) for method in ("fit", "predict", "get_params")
@@ -42,19 +45,18 @@ class Learner:
                 f"got {self.classifier!r}."
             )
 
-    def new_estimator(self, num_features: int) -> Any:
-        from sklearn.base import clone
-        from sklearn.linear_model import LogisticRegression, Perceptron
+    @property
+    def is_builtin(self) -> bool:
+        return isinstance(self.classifier, str)
 
-        if not isinstance(self.classifier, str):
-            estimator = clone(self.classifier)
-            unseeded = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
-            return estimator.set_params(**dict.fromkeys(unseeded, self.seed))
-        if self.classifier == "perceptron":
-            return Perceptron(random_state=self.seed)
-        logistic, penalty = LogisticRegression(max_iter=60), num_features**2 / _FREEDOM
-        # scikit-learn 1.10 replaces C with its inverse, alpha.
-        return logistic.set_params(**({"alpha": penalty} if "alpha" in logistic.get_params() else {"C": 1 / penalty}))
+    def new_estimator(self) -> Any:
+        from sklearn.base import clone
+        from sklearn.linear_model import Perceptron
+
+        estimator = Perceptron() if self.is_builtin else clone(self.classifier)
+        params = estimator.get_params()
+        unseeded = [key for key in params if key.endswith("random_state") and (self.is_builtin or params[key] is None)]
+        return estimator.set_params(**dict.fromkeys(unseeded, self.seed))
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Classifier:
 
     model: Any  # the matrix of a quadratic form, or a list of the user's fitted estimators, whose scores are averaged
     operating_point: float
+    training_error: float  # at the operating point, cross-validated within the training events
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         return _raw_scores(self.model, features) - self.operating_point
@@ -78,64 +81,81 @@ def fit_classifier(
     features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float, learner: Learner
 ) -> Classifier:
     """Train on events that stand for ``weights`` events each, of a half with ``num_spikes`` true spikes in all."""
-    from sklearn.model_selection import StratifiedKFold
-
     if is_unit.all():
-        return Classifier(np.zeros((features.shape[1] + 1,) * 2), operating_point=-1.0)
-    is_builtin = isinstance(learner.classifier, str)
-    fit = _fit_quadric if is_builtin else _fit_estimator
+        return Classifier(np.zeros((features.shape[1] + 1,) * 2), -1.0, (1 - weights.sum() / num_spikes) / 2)
     relative = weights / weights[is_unit].mean()
-    if min(is_unit.sum(), (~is_unit).sum()) < _FEWEST_FOR_FOLDS:
-        models = [fit(features, is_unit, relative, learner)]
-        scores = _raw_scores(models[0], features)
-    else:
-        # A model is too sure of its own training events, so the operating point is set on events that it left out.
-        models, scores = [], np.empty(len(features))
-        for seen, unseen in StratifiedKFold(_NUM_FOLDS, shuffle=True, random_state=learner.seed).split(
-            features, is_unit
-        ):
-            models.append(fit(features[seen], is_unit[seen], relative[seen], learner))
-            scores[unseen] = _raw_scores(models[-1], features[unseen])
-    model = np.mean(models, axis=0) if is_builtin else models
-    return Classifier(model, best_operating_point(scores, is_unit, weights, num_spikes))
+    # A model is too sure of its own training events, so the operating point is set on events that it left out.
+    has_folds = min(is_unit.sum(), (~is_unit).sum()) >= _FEWEST_FOR_FOLDS
+    folds = deal_by_class(is_unit, _NUM_FOLDS if has_folds else 1, learner.seed)
+    seen_by_fold = [folds != fold for fold in range(_NUM_FOLDS)] if has_folds else [folds == 0]
+    fit = _fit_quadrics if learner.is_builtin else _fit_estimators
+    models, scores = fit(features, is_unit, relative, seen_by_fold, learner), np.empty(len(features))
+    for fold, model in enumerate(models):
+        scores[folds == fold] = _raw_scores(model, features[folds == fold])
+    averaged = np.mean(models, axis=0) if learner.is_builtin else models
+    return Classifier(averaged, *best_operating_point(scores, is_unit, weights, num_spikes))
 
 
-def best_operating_point(scores: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float) -> float:
-    """Return the threshold with the lowest error, midway between the scores on its two sides."""
+def deal(count: int, num_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal at random, in equal numbers. Dealing in turn would put the second spike of every doublet in one half."""
+    return (rng.permutation(count) % num_folds).astype(np.int8)
+
+
+def deal_by_class(is_unit: np.ndarray, num_folds: int, seed: int) -> np.ndarray:
+    rng, folds = np.random.default_rng(seed), np.empty(len(is_unit), dtype=np.int8)
+    for in_class in (is_unit, ~is_unit):
+        folds[in_class] = deal(int(in_class.sum()), num_folds, rng)
+    return folds
+
+
+def best_operating_point(
+    scores: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float
+) -> tuple[float, float]:
+    """Return the threshold with the lowest error, midway between the scores on its two sides, and that error."""
     order = np.argsort(-scores, kind="stable")
     scores = scores[order]
     hits, false = np.cumsum((weights * is_unit)[order]), np.cumsum((weights * ~is_unit)[order])
     next_scores = np.append(scores[1:], scores[-1] - max(scores[0] - scores[-1], 1.0))
     # No threshold parts events with equal scores.
-    best = np.argmin(np.where(next_scores < scores, error_rates(hits, false, num_spikes)["error"], np.inf))
-    return float(scores[best] + next_scores[best]) / 2
+    errors = np.where(next_scores < scores, error_rates(hits, false, num_spikes)["error"], np.inf)
+    best = np.argmin(errors)
+    return float(scores[best] + next_scores[best]) / 2, float(errors[best])
 
 
 @contextmanager
-def unfinished_fits_allowed(learner: Learner) -> Iterator[None]:
-    """Built-in classifiers stop once further steps no longer move the boundary. Enter this around threads too."""
-    from sklearn.exceptions import ConvergenceWarning
-
-    with warnings.catch_warnings():
-        if isinstance(learner.classifier, str):
-            warnings.simplefilter("ignore", ConvergenceWarning)
+def small_fits(learner: Learner) -> Iterator[None]:
+    """Threads only slow small matrices down, and a perceptron never settles. Enter this around workers too."""
+    with threadpool_limits(1), warnings.catch_warnings():
+        if learner.is_builtin:
+            warnings.filterwarnings("ignore", "Maximum number of iteration")
         yield
 
 
-def _fit_quadric(features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, learner: Learner) -> np.ndarray:
-    # The quadric that parts two Gaussians is one more term, and a large one, so the penalty pulls towards it and not
-    # towards nothing. Classes that are nearly Gaussian then need several times fewer events.
-    gaussian = _gaussian_quadric(features, is_unit)
-    guide = _raw_scores(gaussian, features)
-    gain = _GAUSSIAN_TERM_SIZE / max(guide.std(), 1e-12)
-    terms = np.column_stack([quadratic_terms(features), (gain * guide).astype(np.float32)])
-    with unfinished_fits_allowed(learner):
-        estimator = learner.new_estimator(features.shape[1]).fit(terms, is_unit, sample_weight=weights)
-    size = len(gaussian)
-    form = np.zeros((size, size))
-    form[np.triu_indices(size)] = estimator.coef_[0, :-1]
-    # The squares of an event's homogeneous coordinates add up to `size`, so the intercept fits on the diagonal.
-    return form + gain * estimator.coef_[0, -1] * gaussian + np.eye(size) * float(estimator.intercept_[0]) / size
+def _fit_quadrics(
+    features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, seen_by_fold: list[np.ndarray], learner: Learner
+) -> list[np.ndarray]:
+    points, terms = homogeneous(features), quadratic_terms(features, num_spare=2)
+    size, weights = points.shape[1], weights.astype(np.float32)
+    terms[:, -1] = 1
+    penalties = np.append(np.full(terms.shape[1] - 1, features.shape[1] ** 2 / _FREEDOM), _INTERCEPT_PENALTY)
+    forms, coefficients = [], np.zeros(terms.shape[1])
+    for seen in seen_by_fold:
+        # The quadric that parts two Gaussians is one more term, and a large one, so the penalty pulls towards it and
+        # not towards nothing. Classes that are nearly Gaussian then need several times fewer events.
+        gaussian = _gaussian_quadric(features[seen], is_unit[seen])
+        guide = np.einsum("ij,ij->i", points @ gaussian, points)
+        gain = _GAUSSIAN_TERM_SIZE / max(guide[seen].std(), 1e-12)
+        terms[:, -2] = gain * guide
+        if learner.classifier == "logistic":
+            coefficients = fit_logistic(terms, is_unit, weights * seen, penalties, start=coefficients)
+        else:
+            fitted = learner.new_estimator().fit(terms[seen, :-1], is_unit[seen], sample_weight=weights[seen])
+            coefficients = np.append(fitted.coef_, fitted.intercept_)
+        form = np.zeros((size, size))
+        form[np.triu_indices(size)] = coefficients[:-2]
+        # The squares of an event's homogeneous coordinates add up to `size`, so the intercept fits on the diagonal.
+        forms.append(form + gain * coefficients[-2] * gaussian + np.eye(size) * float(coefficients[-1]) / size)
+    return forms
 
 
 def _gaussian_quadric(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
@@ -151,14 +171,17 @@ def _gaussian_quadric(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
     return form
 
 
-def _fit_estimator(features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, learner: Learner) -> Any:
+def _fit_estimators(
+    features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, seen_by_fold: list[np.ndarray], learner: Learner
+) -> list[Any]:
     from sklearn.utils.validation import has_fit_parameter
 
-    estimator = learner.new_estimator(features.shape[1])
-    # A classifier that takes no weights still gets a weighted operating point, and is scored on every event.
-    weighting = {"sample_weight": weights} if has_fit_parameter(estimator, "sample_weight") else {}
-    estimator.fit(quadratic_terms(features), is_unit, **weighting)
-    return estimator
+    estimators = [learner.new_estimator() for _ in seen_by_fold]
+    for estimator, seen in zip(estimators, seen_by_fold, strict=True):
+        # A classifier that takes no weights still gets a weighted operating point, and is scored on every event.
+        weighting = {"sample_weight": weights[seen]} if has_fit_parameter(estimator, "sample_weight") else {}
+        estimator.fit(quadratic_terms(features[seen]), is_unit[seen], **weighting)
+    return estimators
 
 
 def _raw_scores(model: Any, features: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Step 6: from counts of spikes to error rates. BEER and the sorters are scored by the same functions."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,28 @@ def error_rates(num_hits: Any, num_false: Any, num_spikes: Any) -> dict[str, Any
     }
 
 
-def error_interval(num_hits: int, num_false: int, num_spikes: int) -> tuple[float, float]:
+@dataclass(frozen=True)
+class Verdicts:
+    """What became of each true spike, and when false events were accepted."""
+
+    is_detected: np.ndarray
+    is_accepted: np.ndarray
+    false_times: np.ndarray
+
+    @classmethod
+    def of(cls, num_spikes: int, detected: Any = (), hits: Any = (), false_times: Any = ()) -> "Verdicts":
+        """Build from the indices of true spikes. Where accepting nothing does better, nothing is accepted."""
+        if error_rates(len(hits), len(false_times), num_spikes)["error"] > ERROR_OF_ACCEPTING_NOTHING:
+            hits = false_times = ()
+        spikes = np.arange(num_spikes)
+        return cls(np.isin(spikes, detected), np.isin(spikes, hits), np.sort(np.asarray(false_times, dtype=np.int64)))
+
+    def rates(self) -> dict[str, float]:
+        rates = error_rates(int(self.is_accepted.sum()), len(self.false_times), len(self.is_accepted))
+        return {name: float(rate) for name, rate in rates.items()}
+
+
+def error_interval(num_hits: float, num_false: float, num_spikes: int) -> tuple[float, float]:
     """Return a 95% interval for the error: the Wilson intervals of its two rates, their arms added in quadrature."""
     miss_below, miss_above = _wilson_arms(num_spikes - num_hits, num_spikes)
     false_below, false_above = _wilson_arms(num_false, num_hits + num_false)
@@ -38,7 +60,7 @@ def error_interval(num_hits: int, num_false: int, num_spikes: int) -> tuple[floa
     return max(low, 0.0), min(high, 1.0)
 
 
-def _wilson_arms(count: int, total: int) -> tuple[float, float]:
+def _wilson_arms(count: float, total: float) -> tuple[float, float]:
     if total == 0:
         return 0.0, 0.0
     rate, pseudo_count = count / total, _Z_95**2

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.checks import check_integer
-from .classifier import Learner
-from .cross_validation import FEWEST_PER_HALF, TrainingEvents, deal_into_halves, train_halves
+from .classifier import Learner, deal_by_class, small_fits
+from .cross_validation import FEWEST_PER_HALF, TrainedHalves, TrainingEvents, train_halves
 from .error_rates import ERROR_OF_ACCEPTING_NOTHING, error_interval, error_rates, share
 from .projection import Plane
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_MAX_FEATURES = 20
+_HELD_OUT_TO_TRAINING = (1, 2)  # weights in the interval's lower end; benchmarks/beer_samples.py checks its coverage
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +28,7 @@ class BeerEstimate:
     error, miss_rate, false_discovery_rate, accuracy, detection_miss_rate : float
         Shares between 0 and 1.
     error_interval : (float, float)
-        A 95% interval for ``error``.
+        A 95% interval for the ``error`` that a much longer recording would give.
     num_spikes, num_events, num_detected, num_hits, num_false_discoveries : int
         True spikes, all events, events that hold a true spike, and true and false events accepted.
     curve : pandas.DataFrame
@@ -38,6 +39,7 @@ class BeerEstimate:
     _thresholds: np.ndarray  # rising from -inf to inf; the trained operating point is 0
     _accepted: np.ndarray  # (2, thresholds): false and true events with a score above the threshold
     _plane: Plane | None = None
+    _training_counts: tuple[float, float] | None = None  # true and false events accepted by the half that saw them
 
     @property
     def num_events(self) -> int:
@@ -77,7 +79,12 @@ class BeerEstimate:
 
     @property
     def error_interval(self) -> tuple[float, float]:
-        return error_interval(*self._operating_counts(), self.num_spikes)
+        low, high = error_interval(*self._operating_counts(), self.num_spikes)
+        if self._training_counts is None:
+            return low, high
+        # Held-out events make a classifier look worse than endless training would, and its own events better.
+        num_hits, num_false = np.average([self._operating_counts(), self._training_counts], 0, _HELD_OUT_TO_TRAINING)
+        return min(low, error_interval(min(num_hits, self.num_spikes), num_false, self.num_spikes)[0]), high
 
     @property
     def curve(self) -> "pd.DataFrame":
@@ -103,6 +110,10 @@ class BeerEstimate:
         if error_rates(num_hits, num_false, self.num_spikes)["error"] > ERROR_OF_ACCEPTING_NOTHING:
             return 0, 0
         return num_hits, num_false
+
+
+def make_estimate(num_spikes: int, trained: TrainedHalves, accepted: np.ndarray) -> BeerEstimate:
+    return BeerEstimate(num_spikes, trained.thresholds, accepted, trained.plane, trained.training_counts)
 
 
 def beer_from_waveforms(
@@ -162,16 +173,17 @@ def beer_from_waveforms(
     waveforms = _check_waveforms(waveforms).transpose(0, 2, 1).astype(np.float64, order="C")
     labels = _check_labels(is_unit, len(waveforms))
 
-    rng = np.random.default_rng(seed)
-    halves = np.empty(len(labels), dtype=np.int8)
-    for in_class in (labels, ~labels):
-        halves[in_class] = deal_into_halves(int(in_class.sum()), rng)
+    halves = deal_by_class(labels, 2, seed)
     spikes_per_half = np.bincount(halves[labels]) + num_undetected / 2
-    events = TrainingEvents(waveforms, labels, halves, np.ones(len(labels)))
-    trained, plane = train_halves(events, spikes_per_half, learner)
-    members = [halves == 0, halves == 1]
-    accepted = trained.count_accepted([waveforms[one] for one in members], [labels[one] for one in members])
-    return BeerEstimate(int(labels.sum()) + num_undetected, trained.thresholds, accepted, plane)
+    with small_fits(learner):
+        trained = train_halves(
+            TrainingEvents(waveforms, labels, halves, np.ones(len(labels))), spikes_per_half, learner
+        )
+    accepted = sum(
+        trained.count_accepted(trained.score(waveforms[halves == half], half), labels[halves == half])
+        for half in (0, 1)
+    )
+    return make_estimate(int(labels.sum()) + num_undetected, trained, np.asarray(accepted))
 
 
 def _check_waveforms(waveforms: ArrayLike) -> np.ndarray:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.compiling import lean_kernel
+
 # The spread of all events counts as this many true spikes, which steadies the scaling of a unit with few.
 _PRIOR_SPIKES = 10
-_ENOUGH_FOR_AXES = 3000  # events
+_ENOUGH_FOR_AXES = 1500  # events
 CONSTANT_TERM = 4.0  # in standard deviations: about where a boundary lies
 
 
@@ -28,8 +30,8 @@ def fit_features(waveforms: np.ndarray, is_unit: np.ndarray, n_components: int, 
     num_events, num_channels, num_samples = waveforms.shape
     n_components = min(n_components, num_samples, num_events)
     per_channel = np.zeros((num_channels, num_samples, num_channels, n_components), dtype=waveforms.dtype)
-    for channel in range(num_channels):
-        per_channel[channel, :, channel] = _principal_axes(waveforms[:, channel], n_components)
+    channels = np.arange(num_channels)
+    per_channel[channels, :, channels] = _principal_axes(waveforms, n_components)
     matrix = per_channel.reshape(num_samples * num_channels, -1)
     features = (waveforms.reshape(num_events, -1) @ matrix).astype(np.float64)
     if features.shape[1] > max_features:
@@ -46,12 +48,10 @@ def fit_features(waveforms: np.ndarray, is_unit: np.ndarray, n_components: int, 
 
 
 def _principal_axes(points: np.ndarray, n_components: int) -> np.ndarray:
-    from sklearn.decomposition import PCA
-
-    with np.errstate(divide="ignore", invalid="ignore"):  # the explained share of a flat channel is 0 / 0
-        spread = points[:: len(points) // _ENOUGH_FOR_AXES + 1]
-        centred = spread - spread.mean(axis=0)
-        return PCA(n_components, svd_solver="covariance_eigh").fit(centred).components_.T
+    """From (events, ..., dimensions) to (..., dimensions, components): scikit-learn's PCA, for all channels at once."""
+    spread = points[:: len(points) // _ENOUGH_FOR_AXES + 1]
+    centred = np.moveaxis(spread - spread.mean(axis=0), 0, -2)
+    return np.linalg.eigh(centred.mT @ centred)[1][..., : -n_components - 1 : -1]
 
 
 def homogeneous(features: np.ndarray) -> np.ndarray:
@@ -65,7 +65,21 @@ def homogeneous(features: np.ndarray) -> np.ndarray:
     return points * np.sqrt(points.shape[1] / np.einsum("ij,ij->i", points, points))[:, None]
 
 
-def quadratic_terms(features: np.ndarray) -> np.ndarray:
+def quadratic_terms(features: np.ndarray, num_spare: int = 0) -> np.ndarray:
     """Return a constant, the features and all their pairwise products, in the order of the upper triangle."""
     points = homogeneous(features).astype(np.float32)
-    return np.concatenate([points[:, [row]] * points[:, row:] for row in range(points.shape[1])], axis=1)
+    size = points.shape[1]
+    terms = np.empty((len(points), size * (size + 1) // 2 + num_spare), dtype=np.float32)
+    _multiply_pairs(points, terms)
+    return terms
+
+
+@lean_kernel
+def _multiply_pairs(points: np.ndarray, terms: np.ndarray) -> None:
+    for event in range(len(points)):
+        column = 0
+        for first in range(points.shape[1]):
+            factors, products = points[event, first:], terms[event, column:]
+            for index in range(len(factors)):
+                products[index] = factors[0] * factors[index]
+            column += len(factors)

@@ -28,8 +28,11 @@ def fit_plane(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the plane's axes, shaped (features, 2), and the boundary that the training half gives in it."""
     axes = _parting_axes(features[~is_unit], int(is_unit.sum()))
+    own = features[is_unit] @ axes
+    variances, turned = np.linalg.eigh((own.T @ own + np.eye(2)) / (len(own) + 1))
+    axes = axes @ (turned / np.sqrt(variances)) @ turned.T
     # Only the built-in classifiers have a quadric to draw.
-    learner = learner if isinstance(learner.classifier, str) else replace(learner, classifier="logistic")
+    learner = learner if learner.is_builtin else replace(learner, classifier="logistic")
     step = int(is_unit.sum()) // _ENOUGH_TO_TRAIN + 1
     few = np.concatenate([np.flatnonzero(members)[::step] for members in (is_unit, ~is_unit)])
     return axes, fit_classifier(features[few] @ axes, is_unit[few], weights[few] * step, num_spikes, learner).quadric()

@@ -9,17 +9,20 @@ from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
-from ..clock import shift_within_segments
-from ..model.error_rates import share
+from ..clock import from_clock, shift_within_segments
+from ..kernels import match_events
+from ..model.error_rates import Verdicts, share
 from ..truth import Trains, to_sorting, tolerance_in_samples
 from .merging import merge_greedily, score_train
 from .result import BeerResult
+from .spikes import find_overlaps, spike_table, split_miss_rate
 from .storage import load_contents, save_contents
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _OVERLAP = 0.05  # of either train; by chance, units of 15 Hz share about 0.01
+_SPLIT_RATES = ("isolated_miss_rate", "overlapping_miss_rate")
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
 
 
@@ -52,7 +55,8 @@ class BeerComparison(GroundTruthComparison):
 
         The columns are ``beer_error``, ``sorter_error`` (of the best-matching unit), ``merged_error`` (of the best
         greedy merge), ``excess_error`` (sorter minus BEER, which may be negative), the miss rate, false-discovery rate
-        and accuracy behind each, and the units concerned.
+        and accuracy behind each, and the units concerned. Then come ``floor_error``, ``excess_over_floor``, and the
+        miss rates of isolated and of overlapping spikes.
         """
         import pandas as pd
 
@@ -70,7 +74,18 @@ class BeerComparison(GroundTruthComparison):
         columns["tested_unit_id"] = pd.Series([match.best_id for match in matches], summary.index, dtype=object)
         columns["merged_unit_ids"] = pd.Series([list(one.merged_ids) for one in matches], summary.index, dtype=object)
         columns["lag_ms"] = [lag * 1000 / self.beer.sampling_frequency for lag in self._lags.values()]
-        return pd.DataFrame(columns | {name: summary[name] for name in ("num_spikes", "status")})
+        columns |= {name: summary[name] for name in ("num_spikes", "status", "floor_error")}
+        columns["excess_over_floor"] = columns["sorter_error"] - columns["floor_error"]
+        columns |= {f"beer_{name}": summary[name] for name in _SPLIT_RATES}
+        split = np.array([self._split_miss_rate(unit_id) for unit_id in summary.index])
+        return pd.DataFrame(
+            columns | {f"sorter_{name}": rates for name, rates in zip(_SPLIT_RATES, split.T, strict=True)}
+        )
+
+    def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
+        """Return the table of `BeerResult.get_spikes` with ``sorter_accepted``, and the best unit's false spikes."""
+        unit_id = self.beer._spell(unit_id)
+        return spike_table(self.beer._contents, self.beer._units[unit_id], self._verdicts(unit_id))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write BEER and the sorter's spikes to one file, from which `load_beer` gives this comparison back."""
@@ -82,6 +97,21 @@ class BeerComparison(GroundTruthComparison):
         return {
             unit_id: self._match(spikes, counts[row]) for row, (unit_id, spikes) in enumerate(self._true_trains.items())
         }
+
+    def _verdicts(self, unit_id: Any) -> Verdicts:
+        spikes, best_id = self._true_trains[unit_id], self._matches[unit_id].best_id
+        train = spikes[:0] if best_id is None else self._tested_trains[best_id]
+        matched = match_events(spikes, train, self._tolerance)
+        is_accepted = np.isin(np.arange(len(spikes)), matched)
+        to_peaks = self.beer._units[unit_id].lag - self._lags[unit_id]
+        false_times = train[matched < 0]
+        return Verdicts(is_accepted, is_accepted, false_times + np.maximum(to_peaks, -from_clock(false_times)[1]))
+
+    def _split_miss_rate(self, unit_id: Any) -> list[float]:
+        unit = self.beer._units[unit_id]
+        if unit.details is None:
+            return [np.nan, np.nan]
+        return split_miss_rate(self._verdicts(unit_id).is_accepted, find_overlaps(self.beer._contents, unit))
 
     def _match(self, spikes: np.ndarray, num_shared: np.ndarray) -> UnitMatch:
         candidates = {

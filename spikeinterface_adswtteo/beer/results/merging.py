@@ -11,10 +11,9 @@ from ..model.error_rates import error_rates
 
 def score_train(spikes: np.ndarray, train: np.ndarray, tolerance: int) -> dict[str, float]:
     """Match a sorted train to the true spikes one to one, exactly as BEER matches its events."""
-    spike_of_event = np.full(len(train), -1)
-    match_events(spikes, train, tolerance, spike_of_event)
-    num_hits = int(np.sum(spike_of_event >= 0))
-    return {name: float(rate) for name, rate in error_rates(num_hits, len(train) - num_hits, len(spikes)).items()}
+    num_hits = int(np.sum(match_events(spikes, train, tolerance) >= 0))
+    rates = error_rates(num_hits, len(train) - num_hits, len(spikes)) | {"num_false": len(train) - num_hits}
+    return {name: float(rate) for name, rate in rates.items()}
 
 
 def merge_greedily(

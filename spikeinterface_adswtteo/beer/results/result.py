@@ -1,5 +1,6 @@
 """BEER for the true units of one recording."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +11,21 @@ from ..model.cross_validation import FEWEST_SPIKES
 from ..model.estimate import BeerEstimate
 from ..truth import choose_units, to_sorting
 from .record import Contents, UnitRecord
+from .spikes import find_overlaps, spike_table, split_miss_rate
 from .storage import save_contents
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _RATES = ("error", "error_low", "error_high", "miss_rate", "false_discovery_rate", "accuracy", "detection_miss_rate")
+_DETAILS = (
+    "floor_error",
+    "floor_miss_rate",
+    "floor_false_discovery_rate",
+    "overlapping_share",
+    "isolated_miss_rate",
+    "overlapping_miss_rate",
+)
 _COUNTS = ("num_spikes", "num_events", "num_detected", "num_hits", "num_false_discoveries")
 
 
@@ -25,7 +35,8 @@ class BeerResult:
     Attributes
     ----------
     summary : pandas.DataFrame
-        A row per true unit, indexed by unit id: the rates, the counts, where the unit lies, and a ``status``.
+        A row per true unit, indexed by unit id: ``error`` and ``floor_error``, the rates and counts behind them, where
+        the unit lies, and a ``status``.
     unit_ids : list
         The true units that were estimated.
     gt_sorting : Sorting
@@ -59,6 +70,10 @@ class BeerResult:
 
     @property
     def summary(self) -> "pd.DataFrame":
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> "pd.DataFrame":
         import pandas as pd
 
         index = pd.Index(self.unit_ids, name="gt_unit_id")
@@ -70,7 +85,15 @@ class BeerResult:
 
     def get_estimate(self, unit_id: Any) -> BeerEstimate:
         """Return one unit's rates and counts, and its ``curve`` over operating points."""
-        return self._units[choose_units(self.unit_ids, [unit_id])[0]].estimate
+        return self._units[self._spell(unit_id)].estimate
+
+    def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
+        """Return a row for each true spike of one unit, and for each false event that was accepted, in order of time.
+
+        The columns are ``segment_index``, ``sample_index`` and ``time_s`` on the clock of the given times, ``is_true``,
+        ``detected``, ``beer_accepted``, ``floor_accepted``, and whether it ``overlaps`` another known spike.
+        """
+        return spike_table(self._contents, self._units[self._spell(unit_id)])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one file, which `load_beer` opens without the recording. It appears only once it is whole."""
@@ -80,6 +103,9 @@ class BeerResult:
         errors = self.summary["error"].dropna()
         median = f", median error {errors.median():.1%}" if len(errors) else ""
         return f"BeerResult: {len(self._units)} true units{median}"
+
+    def _spell(self, unit_id: Any) -> Any:
+        return choose_units(self.unit_ids, [unit_id])[0]
 
     def _row(self, unit: UnitRecord) -> dict[str, Any]:
         estimate = unit.estimate
@@ -92,4 +118,12 @@ class BeerResult:
             "lag_ms": unit.lag * 1000 / self.sampling_frequency,
             "snr": unit.snr if unit.sign else np.nan,
             "status": unit.status,
+            **self._detailed_row(unit),
         }
+
+    def _detailed_row(self, unit: UnitRecord) -> dict[str, float]:
+        if unit.details is None or len(unit.spikes) < FEWEST_SPIKES:
+            return dict.fromkeys(_DETAILS, np.nan)
+        floor, overlaps = unit.details.floor.rates(), find_overlaps(self._contents, unit)
+        values = [floor["error"], floor["miss_rate"], floor["false_discovery_rate"], float(overlaps.mean())]
+        return dict(zip(_DETAILS, values + split_miss_rate(unit.details.beer.is_accepted, overlaps), strict=True))

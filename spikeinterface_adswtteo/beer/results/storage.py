@@ -6,22 +6,24 @@ import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ... import __version__
 from ..._core.checks import check_flag
 from ..._core.outputs import PathLike, atomic_file
+from ..model.error_rates import Verdicts
 from ..model.estimate import BeerEstimate
 from ..model.projection import Plane
 from ..truth import Trains
-from .record import Contents, UnitRecord
+from .record import Contents, Details, Examples, UnitRecord
 
 Tested = tuple[Trains, dict[str, Any]]  # a comparison's sorted trains and its options
 
-FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 1
+FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 2
 _PLANE_ARRAYS = ("points", "is_unit", "is_accepted", "boundary")
+_JUDGES, _VERDICTS = ("beer", "floor"), ("is_detected", "is_accepted", "false_times")
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError)
 _CONTENT_DAMAGE = (KeyError, ValueError, TypeError, IndexError, AttributeError)
 
@@ -32,15 +34,16 @@ class _NewerFormatError(Exception):
 
 def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Tested | None = None) -> None:
     """Write a result, and with it the trains and the options of a comparison if there is one."""
-    arrays: dict[str, Any] = {}
+    # Through a file object, or NumPy would add ".npz" to the name.
+    with atomic_file(path, overwrite=check_flag("overwrite", overwrite)) as partial, partial.open("wb") as file:
+        write_contents(beer, file, tested)
+
+
+def write_contents(beer: Contents, file: BinaryIO, tested: Tested | None = None) -> None:
+    arrays: dict[str, Any] = {f"known{index}_spikes": train for index, train in enumerate(beer.known_trains)}
     units = []
     for index, (unit_id, unit) in enumerate(beer.units.items()):
-        estimate = unit.estimate
-        own = {"spikes": unit.spikes, "average": unit.average}
-        own |= {"thresholds": estimate._thresholds, "accepted": estimate._accepted}
-        if estimate._plane is not None:
-            own |= {name: getattr(estimate._plane, name) for name in _PLANE_ARRAYS}
-        arrays |= {f"unit{index}_{name}": array for name, array in own.items()}
+        arrays |= {f"unit{index}_{name}": array for name, array in _arrays_of(unit).items()}
         units.append(
             {
                 "id": unit_id,
@@ -48,7 +51,9 @@ def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Teste
                 "lag": unit.lag,
                 "snr": unit.snr,
                 "channel_ids": unit.channel_ids,
-                "is_trained": estimate._plane is not None,
+                "is_trained": unit.estimate._plane is not None,
+                "training_counts": unit.estimate._training_counts,
+                "neighbours": unit.details and unit.details.neighbours,
             }
         )
     header = {
@@ -60,28 +65,43 @@ def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Teste
         "params": beer.params,
         "juxta": beer.juxta,
         "units": units,
+        "num_known": len(beer.known_trains),
         "comparison": tested and {"unit_ids": list(tested[0]), "options": tested[1]},
     }
     if tested:
         arrays |= {f"tested{index}_spikes": train for index, train in enumerate(tested[0].values())}
     text = json.dumps(header, default=lambda value: value.tolist())
-    # Through a file object, or NumPy would add ".npz" to the name.
-    with atomic_file(path, overwrite=check_flag("overwrite", overwrite)) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+    np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def _arrays_of(unit: UnitRecord) -> dict[str, np.ndarray]:
+    estimate, details = unit.estimate, unit.details
+    arrays = {"spikes": unit.spikes, "average": unit.average}
+    arrays |= {"thresholds": estimate._thresholds, "accepted": estimate._accepted}
+    if estimate._plane is not None:
+        arrays |= {name: getattr(estimate._plane, name) for name in _PLANE_ARRAYS}
+    if details is not None:
+        arrays |= {f"{judge}_{name}": getattr(getattr(details, judge), name) for judge in _JUDGES for name in _VERDICTS}
+        arrays |= {"example_indices": details.examples.indices, "example_waveforms": details.examples.waveforms}
+    return arrays
 
 
 def load_contents(path: PathLike) -> tuple[Contents, Tested | None]:
     path = Path(path).expanduser()
     with path.open("rb") as file:
-        try:
-            return _read(file)
-        except _NewerFormatError as error:
-            raise ValueError(
-                f"{path} has BEER format version {error}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade spikeinterface-adswtteo."
-            ) from None
-        except (*_ZIP_DAMAGE, *_CONTENT_DAMAGE) as error:
-            raise ValueError(f"{path} is damaged, or is not a saved BEER result. Compute and save it again.") from error
+        return read_contents(file, str(path))
+
+
+def read_contents(file: BinaryIO, name: str) -> tuple[Contents, Tested | None]:
+    try:
+        return _read(file)
+    except _NewerFormatError as error:
+        raise ValueError(
+            f"{name} has BEER format version {error}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade spikeinterface-adswtteo."
+        ) from None
+    except (*_ZIP_DAMAGE, *_CONTENT_DAMAGE) as error:
+        raise ValueError(f"{name} is damaged, or is not a saved BEER result. Compute and save it again.") from error
 
 
 def _read(file: Any) -> tuple[Contents, Tested | None]:
@@ -95,7 +115,12 @@ def _read(file: Any) -> tuple[Contents, Tested | None]:
         if header["format_version"] > FORMAT_VERSION:
             raise _NewerFormatError(header["format_version"])
         units = {unit["id"]: _read_unit(archive, index, unit) for index, unit in enumerate(header["units"])}
-        beer = Contents(units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"])
+        known = [archive[f"known{index}_spikes"] for index in range(header.get("num_known", 0))]
+        if any(index >= len(known) for unit in units.values() if unit.details for index in unit.details.neighbours):
+            raise ValueError("a neighbour is missing")
+        beer = Contents(
+            units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"], known
+        )
         comparison = header["comparison"]
         if comparison is None:
             return beer, None
@@ -111,5 +136,13 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
     if accepted.shape != (2, len(thresholds)) or 0.0 not in thresholds or accepted[1, 0] > len(spikes):
         raise ValueError("the counts do not fit together")
     plane = Plane(*map(array, _PLANE_ARRAYS)) if unit["is_trained"] else None
-    estimate = BeerEstimate(len(spikes), thresholds, accepted, plane)
-    return UnitRecord(spikes, estimate, unit["sign"], unit["lag"], unit["snr"], unit["channel_ids"], array("average"))
+    # Format 1 has neither of these two keys.
+    counts, neighbours, details = unit.get("training_counts"), unit.get("neighbours"), None
+    estimate = BeerEstimate(len(spikes), thresholds, accepted, plane, counts and tuple(counts))
+    if neighbours is not None:
+        beer, floor = (Verdicts(*(array(f"{judge}_{name}") for name in _VERDICTS)) for judge in _JUDGES)
+        if any(flags.shape != spikes.shape for one in (beer, floor) for flags in (one.is_detected, one.is_accepted)):
+            raise ValueError("the verdicts do not fit the spikes")
+        details = Details(beer, floor, neighbours, Examples(array("example_indices"), array("example_waveforms")))
+    place = unit["sign"], unit["lag"], unit["snr"], unit["channel_ids"]
+    return UnitRecord(spikes, estimate, *place, array("average"), details)

@@ -7,13 +7,14 @@ import pytest
 
 import spikeinterface_adswtteo as sa
 
-from .planted import as_sorting
+from ..planted import as_sorting
 
-VERSION_1 = Path(__file__).with_name("format_1.npz")
+VERSION_1 = Path(__file__).parents[1] / "format_1.npz"
+VERSION_2 = VERSION_1.with_name("format_2.npz")
 
 
 def rewrite(path, change):
-    with np.load(VERSION_1) as archive:
+    with np.load(VERSION_2) as archive:
         arrays = dict(archive)
     header = json.loads(arrays["header"].tobytes())
     change(header, arrays)
@@ -30,6 +31,7 @@ def test_a_saved_result_gives_the_same_tables(pair, tmp_path):
     pd.testing.assert_frame_equal(beer.summary, comparison.beer.summary)
     pd.testing.assert_frame_equal(beer.get_estimate(5).curve, comparison.beer.get_estimate(5).curve)
     pd.testing.assert_frame_equal(reopened.get_beer_performance(), comparison.get_beer_performance())
+    pd.testing.assert_frame_equal(reopened.get_spikes(5), comparison.get_spikes(5))
     assert (beer.params, reopened.sorting2_name) == (comparison.beer.params, "mine")
 
 
@@ -42,9 +44,30 @@ def test_a_file_of_format_version_1_opens_with_its_pictures():
     assert len(sa.plot_juxta_spikes(comparison).axes) == 3
 
 
+def test_format_1_has_the_newer_columns_empty_also_when_saved_again(tmp_path):
+    sa.load_beer(VERSION_1).save(tmp_path / "again.npz")
+    for comparison in map(sa.load_beer, (VERSION_1, tmp_path / "again.npz")):
+        summary, spikes = comparison.beer.summary, comparison.get_spikes("juxta")
+        assert summary.loc["juxta", :"status"].notna().all()
+        assert summary.loc["juxta", "floor_error":].isna().all()
+        assert comparison.get_beer_performance().loc["juxta", "floor_error":].isna().all()
+        assert spikes[["detected", "beer_accepted", "floor_accepted", "overlaps"]].isna().all(axis=None)
+        assert spikes["sorter_accepted"].sum() == 45
+    sa.write_beer_report(comparison, tmp_path / "report.html")
+    assert "7.4%" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_file_of_format_version_2_opens_with_its_spikes():
+    comparison = sa.load_beer(VERSION_2)
+    row, spikes = comparison.get_beer_performance().loc["a"], comparison.get_spikes("a")
+    assert row[["num_spikes", "sorter_overlapping_miss_rate", "sorter_isolated_miss_rate"]].tolist() == [40, 1, 0]
+    assert row[["beer_error", "floor_error"]].tolist() == pytest.approx([0.0238, 0.0125], abs=1e-4)
+    assert spikes.loc[spikes["is_true"], "overlaps"].sum() == 10
+
+
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        sa.load_beer(rewrite(tmp_path / "new.npz", lambda header, _: header.update(format_version=2)))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        sa.load_beer(rewrite(tmp_path / "new.npz", lambda header, _: header.update(format_version=3)))
 
 
 @pytest.mark.parametrize(
@@ -52,6 +75,8 @@ def test_a_newer_version_asks_for_an_upgrade(tmp_path):
     [
         lambda header, _: header.pop("units"),
         lambda _, arrays: arrays.pop("unit0_points"),
+        lambda header, _: header.update(num_known=0),
+        lambda _, arrays: arrays.update(unit0_floor_is_accepted=np.ones(3, bool)),
         lambda _, arrays: arrays.update(unit0_accepted=np.zeros(3)),
         lambda _, arrays: arrays.update(unit0_spikes=np.array([{}], dtype=object)),
     ],

@@ -8,7 +8,7 @@ from spikeinterface.comparison import GroundTruthComparison, compare_sorter_to_g
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.beer import sorters as study_module
 
-from .planted import as_sorting
+from ..planted import as_sorting
 
 
 def performance(pair, trains):

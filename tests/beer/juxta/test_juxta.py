@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import spikeinterface as si
+from scipy.signal import find_peaks
 
 import spikeinterface_adswtteo as sa
 
-from .planted import RATE, apart, as_recording, juxta_trace, plant
+from ..planted import RATE, apart, as_recording, juxta_trace, plant
 
 
 def detect(trace, **options):
@@ -33,6 +34,47 @@ def test_the_small_spikes_of_a_burst_are_kept():
     starts = np.arange(200, 99_000, 700)
     cells = [(starts + delay, [-height]) for delay, height in ((0, 50), (40, 35), (85, 24))]
     np.testing.assert_array_equal(detect(plant(cells)), np.sort(np.concatenate([times for times, _ in cells])))
+
+
+def bursts_that_broaden():
+    """Return a trace whose last spike of each burst is lost behind a 500 Hz high-pass, and its spike times."""
+    starts, steps = np.arange(300, 99_000, 900), np.arange(-50, 51)
+    trace = np.random.default_rng(0).normal(size=100_000)
+    for delay, height, width in ((0, 45, 2), (90, 35, 4), (160, 25, 8)):
+        trace[starts[:, None] + delay + steps] -= height * np.exp(-0.5 * (steps / width) ** 2)
+    return trace[:, None], np.sort(np.concatenate([starts, starts + 90, starts + 160]))
+
+
+def test_the_band_is_lowered_for_the_broad_spikes_of_a_burst():
+    trace, times = bursts_that_broaden()
+    np.testing.assert_allclose(detect(trace), times, atol=5)
+    assert len(detect(trace, freq_min=500)) < 0.7 * len(times)
+
+
+def test_the_dead_time_keeps_fast_bursts_and_drops_a_spikes_second_peak():
+    starts = np.arange(200, 99_000, 700)
+    fast = np.sort(np.concatenate([starts, starts[::2] + 18]))
+    np.testing.assert_array_equal(detect(plant([(fast, [-40])])), fast)
+    np.testing.assert_array_equal(detect(plant([(starts, [-60]), (starts + 22, [-25])])), starts)
+    assert len(detect(plant([(fast, [-40])]), exclude_sweep_ms=3)) == len(starts)
+
+
+def test_a_sloping_count_is_no_plateau():
+    (times,) = apart(600)
+    cells = [([time], [-height]) for time, height in zip(times, np.geomspace(3, 60, 600), strict=True)]
+    with pytest.warns(UserWarning, match="no plateau"):
+        sorting = sa.detect_juxta_spikes(as_recording(plant(cells)))
+    assert sorting.get_annotation("juxta_detection")["has_plateau"] is False
+
+
+def test_the_public_purkinje_cell_gives_its_plain_spikes(public_data):
+    trace = np.fromfile(public_data / "purkinje-cell-attached" / "trace.raw", "float32")
+    plain, recording = find_peaks(-trace, height=0.5, distance=30)[0], si.NumpyRecording(trace[:, None], 15_000.0)
+    found = sa.detect_juxta_spikes(recording).get_unit_spike_train("juxta")
+    assert np.mean(np.abs(plain[:, None] - found).min(axis=1) <= 3) >= 0.98
+    assert len(found) <= 1.1 * len(plain)
+    with pytest.warns(UserWarning, match="no plateau"):
+        sa.detect_juxta_spikes(recording, freq_min=500)
 
 
 def test_chunks_and_gaps_change_nothing_else():

@@ -1,0 +1,110 @@
+"""When a unit's errors happen, and what its missed spikes look like."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..beer.results.result import BeerResult
+from .beer_panels import INK, OTHER, SORTER_COLOURS, TRUE, WRONG, add_legend, say_instead, tidy, wrapped
+from .beer_sources import choose_unit, headline_of, unpack
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NUM_BINS = 60
+_MOST_WAVEFORMS = 40
+_OVERLAPPING = SORTER_COLOURS[0]
+
+
+def plot_beer_errors(result: Any, unit_id: Any = None) -> "Figure":
+    """Draw one unit's errors over time and its missed waveforms, in a row each for BEER, the floor and the sorters.
+
+    A result keeps the waveforms of about 200 spikes at even steps, and of 40 more that BEER missed. The missed ones
+    among those are drawn. Segments are laid end to end.
+
+    Parameters
+    ----------
+    result, unit_id
+        As for `plot_beer`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import spikeinterface as si, spikeinterface_adswtteo as sa
+    >>> beer = sa.compute_beer(*si.generate_ground_truth_recording(durations=[5.0], num_units=2, seed=0))
+    >>> plot_beer_errors(beer, "1").axes[0].get_ylabel()
+    'events'
+    """
+    import matplotlib.pyplot as plt
+
+    beer, comparisons = unpack(result)
+    unit_id = choose_unit(beer, unit_id)
+    own = beer.get_spikes(unit_id)
+    judges = [("BEER", own, "beer_accepted"), ("floor", own, "floor_accepted")]
+    judges += [(name, one.get_spikes(unit_id), "sorter_accepted") for name, one in comparisons.items()]
+    size = 11, 0.9 + 1.75 * len(judges)
+    figure, rows = plt.subplots(len(judges), 2, figsize=size, width_ratios=(2.2, 1), layout="constrained")
+    figure.suptitle(headline_of(beer, unit_id), x=0.01, ha="left", fontweight="bold")
+    for (name, table, column), (over_time, waveforms) in zip(judges, rows, strict=True):
+        if len(table) and table[column].isna().all():
+            say_instead(over_time, name, "This older file does not hold single spikes.")
+            waveforms.set_axis_off()
+            continue
+        _draw_over_time(over_time, beer, name, table, column)
+        _draw_missed(waveforms, beer, unit_id, table[table["is_true"]], column)
+    drawn = [axes for axes in rows[:, 0] if axes.axison]
+    for axes in drawn:
+        axes.set_ylim(0, max(max(one.dataLim.y1 for one in drawn) * 1.1, 1))
+    rows[-1, 0].set_xlabel("time (s)")
+    rows[-1, 1].set_xlabel("time from the peak (ms)")
+    add_legend(figure, rows[-1, 0])
+    return figure
+
+
+def _draw_over_time(axes: "Axes", beer: BeerResult, name: str, table: "pd.DataFrame", column: str) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    starts_s = np.cumsum([0, *beer._num_samples]) / beer.sampling_frequency
+    times_s, edges = table["time_s"] + starts_s[table["segment_index"]], np.linspace(0, starts_s[-1], _NUM_BINS + 1)
+    is_true, is_accepted, overlaps = (
+        table[one].fillna(False).to_numpy(bool) for one in ("is_true", column, "overlaps")
+    )
+    kinds = {
+        "missed, isolated": (is_true & ~is_accepted & ~overlaps, WRONG),
+        "missed, overlapping": (is_true & ~is_accepted & overlaps, _OVERLAPPING),
+        "false": (~is_true & is_accepted, OTHER),
+    }
+    below = np.zeros(_NUM_BINS)
+    for label, (is_kind, colour) in kinds.items():
+        above = below + np.histogram(times_s[is_kind], edges)[0]
+        axes.stairs(above, edges, baseline=below, fill=True, color=colour, linewidth=0, label=label)
+        below = above
+    for start_s in starts_s[1:-1]:
+        axes.axvline(start_s, color=INK, linestyle=":", linewidth=0.8)
+    isolated, overlapping, false = (int(is_kind.sum()) for is_kind, _ in kinds.values())
+    counts = f"{isolated + overlapping:,} missed ({overlapping:,} overlapping), {false:,} false"
+    axes.set_xlim(0, starts_s[-1])
+    axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+    tidy(axes, f"{wrapped(name, 42)}: {counts}", "", "events")
+
+
+def _draw_missed(axes: "Axes", beer: BeerResult, unit_id: Any, spikes: "pd.DataFrame", column: str) -> None:
+    details = beer._units[unit_id].details
+    if details is None or not len(details.examples):
+        return say_instead(axes, "", "No waveforms are kept.")
+    waveforms, kept = details.examples.waveforms.astype(float), spikes.iloc[details.examples.indices]
+    times_ms = (np.arange(waveforms.shape[1]) - waveforms.shape[1] // 2) * 1000 / beer.sampling_frequency
+    missed = np.flatnonzero(~kept[column].to_numpy(bool))
+    missed = missed[:: len(missed) // (_MOST_WAVEFORMS + 1) + 1]
+    for index, overlaps in zip(missed, kept["overlaps"].iloc[missed], strict=True):
+        axes.plot(times_ms, waveforms[index], color=_OVERLAPPING if overlaps else WRONG, linewidth=0.6, alpha=0.6)
+    median = np.median(waveforms, axis=0)
+    axes.plot(times_ms, median, color=TRUE, linewidth=1.8)
+    reach = max(2 * np.abs(median).max(), 6)  # an artefact would flatten the rest
+    axes.set(xlim=times_ms[[0, -1]], ylim=np.clip(axes.get_ylim(), -reach, reach))
+    tidy(axes, f"{len(missed)} missed, and the median", "", "noise levels")

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from scipy.signal import find_peaks, lfilter
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo._signal.sampling import Chunk
+from spikeinterface_adswtteo.beer.subtraction import Subtractor
+from spikeinterface_adswtteo.beer.traces import Reader
+
+from ..planted import SHAPE, apart, as_recording, as_sorting, plant
+
+
+def ideal_error(white_trace, shape, times):
+    """The lowest error of the matched filter of the true shape, with the threshold chosen in hindsight."""
+    peaks, found = find_peaks(np.correlate(white_trace, shape), height=0, distance=4)
+    nearest = times[np.searchsorted(times - 20, peaks + 10).clip(1) - 1]
+    hits = np.cumsum((np.abs(nearest - peaks - 10) <= 4)[np.argsort(-found["peak_heights"])])
+    return np.min(2 - hits / len(times) - hits / np.arange(1, len(hits) + 1)) / 2
+
+
+@pytest.mark.parametrize(("detectability", "memory"), [(3.5, 0), (4.5, 0), (6, 0), (4.5, 0.6)])
+def test_one_template_in_gaussian_noise_gives_the_error_of_the_ideal_filter(detectability, memory):
+    (times,) = apart(2000, num_samples=1_000_000)
+    sizes = np.array([0.8, 0.6]) * detectability / np.linalg.norm(SHAPE)
+    white = plant([(times, sizes)], 1_000_000)
+    # Any invertible mixing in time and across channels leaves the ideal error as it is.
+    traces = lfilter([1], [1, -memory], white @ np.array([[1, memory], [memory / 2, 1]]), axis=0).astype("float32")
+    recording = as_recording(traces)
+    recording.annotate(is_filtered=True)
+    row = sa.compute_beer(recording, times).summary.iloc[0]
+    assert row["floor_error"] == pytest.approx(ideal_error(white @ sizes, SHAPE, times), abs=0.012)
+    assert row["error"] > 1.15 * row["floor_error"]
+
+
+@pytest.mark.parametrize("size", [3, 20])
+def test_two_units_with_one_template_stay_inseparable(size):
+    first, second = apart(150, 150)
+    recording = as_recording(plant([(first, size * np.ones(6)), (second, size * np.ones(6))]), pitch_um=10)
+    summary = sa.compute_beer(recording, as_sorting({0: first, 1: second})).summary
+    assert summary["floor_error"].min() > 0.24  # accepting both gives 0.25
+
+
+def test_shuffled_times_are_at_chance():
+    first, second = apart(300, 300)
+    recording = as_recording(plant([(first, [15, 3]), (second, [3, 15])]))
+    mixed = np.random.default_rng(0).permutation(np.concatenate([first, second]))
+    trains = {"mixed": mixed[:300], "too": mixed[300:], "random": np.random.default_rng(1).choice(99_000, 300, False)}
+    floors = sa.compute_beer(recording, as_sorting({name: np.sort(one) for name, one in trains.items()})).summary
+    assert floors["floor_error"].min() > 0.24
+    assert floors.loc["random", "floor_error"] == 0.5
+
+
+def test_overlaps_with_known_spikes_are_no_obstacle_and_with_unknown_ones_they_are():
+    small, alone = apart(300, 200)
+    rng = np.random.default_rng(0)
+    large = np.sort(np.concatenate([alone, small[::5] + rng.integers(-4, 5, 60)]))
+    recording = as_recording(
+        plant([(small, [8, 3]), *(([time], rng.normal(1, 0.1) * np.array([40, 30])) for time in large)])
+    )
+    known = sa.compute_beer(recording, as_sorting({"small": small, "large": large}), unit_ids=["small"]).summary.iloc[0]
+    assert known["overlapping_share"] == 0.2
+    assert known["overlapping_miss_rate"] > 5 * known["isolated_miss_rate"]
+    assert known["floor_error"] < 0.005 < 0.02 < known["error"]
+    assert sa.compute_beer(recording, small).summary.loc[0, "floor_error"] > known["floor_error"] + 0.005
+
+
+def test_a_unit_under_the_threshold_is_found_among_unknown_larger_cells():
+    own, *others = apart(500, 500, 500)
+    traces = plant([(own, 2.2 * np.ones(8)), (others[0], np.linspace(14, 2, 8)), (others[1], np.linspace(2, 9, 8))])
+    row = sa.compute_beer(as_recording(traces, pitch_um=10), own).summary.iloc[0]
+    assert row["floor_error"] < 0.03
+    assert row["error"] > 0.1
+
+
+def test_subtraction_follows_each_spikes_size_and_shift():
+    times, steps, rng = apart(100)[0], np.arange(-15, 30), np.random.default_rng(0)
+    sizes, shifts, traces = rng.normal(1, 0.15, 100), rng.uniform(-0.5, 0.5, 100), np.zeros((100_000, 1), "float32")
+
+    def shape(at):
+        return 60 * (at / 2.5) * np.exp(-0.5 * (at / 2.5) ** 2)
+
+    np.add.at(traces[:, 0], times[:, None] + steps, sizes[:, None] * shape(steps - shifts[:, None]))
+    reader = Reader(as_recording(traces), np.zeros(1), np.ones(1))
+    residual = Subtractor(reader, [times], [(np.array([0]), shape(steps)[None])]).subtract(Chunk(0, 0, 100_000), 100)
+    np.testing.assert_allclose(residual.weights, np.column_stack([sizes, -sizes * shifts]), atol=0.07)
+    assert np.abs(residual.traces).max() < 0.05 * traces.max()
