@@ -71,7 +71,8 @@ def _describe(error: Exception) -> str:
 
 def _as_line(message: str, options: Collection[str]) -> str:
     """Put a message of the library on one line, with this command's flags in place of Python's arguments."""
-    line = " ".join(_as_flag(word, options) for word in message.split())
+    words = [word for part in message.strip().splitlines() for word in part.strip().split(" ")]
+    line = " ".join(_as_flag(word, options) for word in words)
     if "reader_kwargs" in line and "reader_option" in options:
         line += " Give each entry of reader_kwargs as --reader-option KEY=VALUE."
     return _printable(line)

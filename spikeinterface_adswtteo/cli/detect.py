@@ -116,6 +116,7 @@ def detect(
         write_spikes(folder, detection, with_mat=spikes_mat)
         facts, advice = write_report(folder, detection, f"Spikes in {path.resolve().name}", facts)
         used = {**steps, "method": method, "method_kwargs": detection.parameters}
+        used["detect_threshold"] = getattr(detection.detector, "detect_threshold", None)  # what "auto" came to
         write_parameters(folder, "detect", {"recording": description, **used, "n_jobs": n_jobs, "scheduler": scheduler})
         written = sorted(one.name for one in folder.iterdir())
 

@@ -34,6 +34,7 @@ def prepare_traces(
         band = {"freq_min": recording.bandpass.freq_min, "freq_max": recording.bandpass.freq_max}
         facts = {"band-pass": f"{band['freq_min']:g} to {band['freq_max']:g} Hz"}
 
+    reference = None if reference == "none" else reference
     is_shifted = reference is not None and has_phase_shifts(recording)
     if reference is not None:
         operator, num_channels = check_choice("--reference", reference, OPERATORS), source.get_num_channels()

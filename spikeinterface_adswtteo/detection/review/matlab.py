@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._signal.amplitudes import amplitude_scale
 from ..run import Detection
-from .tables import order_by_channel
 
 
 def write_spikes_mat(path: Path, detection: Detection) -> None:
@@ -16,7 +15,7 @@ def write_spikes_mat(path: Path, detection: Detection) -> None:
     """
     from scipy.io import savemat
 
-    recording, peaks = detection.recording, detection.peaks[order_by_channel(detection.peaks)]
+    recording, peaks = detection.recording, detection.peaks[np.argsort(detection.peaks["channel_index"], kind="stable")]
     gains, _, units = amplitude_scale(recording)
     shape = (recording.get_num_channels(), recording.get_num_segments())
     ends = np.cumsum(np.bincount(peaks["channel_index"] * shape[1] + peaks["segment_index"], minlength=np.prod(shape)))

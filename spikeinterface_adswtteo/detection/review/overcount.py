@@ -1,4 +1,4 @@
-"""Whether a run counted one spike on several channels, or an artefact on most of them."""
+"""Whether a run counted one spike on several channels."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from spikeinterface.core import BaseRecording
 from ..._core.units import ms_to_samples
 from ..._signal.neighbours import GROUPS_APART_UM, get_groups
 from .tables import known_locations_um
-from .timeline import blocks_of, segment_borders
 
 RADII_UM = (50, 75, 100, 150, 200, 300)  # from the usual choice to further than a spike reaches
 _SAME_SPIKE_MS = 0.5  # the default exclude_sweep_ms of the published detector
@@ -18,7 +17,7 @@ _TOLERATED_COPIES = 1.15  # peaks for each spike
 _MIN_ALONE_BY_CHANCE = 0.25  # where more peaks have a larger one by chance, nothing can be told
 _GUESSED_PITCH_UM = 10  # along a Neuropixels shank, from one channel to the next
 _MIN_PEAKS = 20  # fewer show nothing
-_MIN_ARTEFACT_CHANNELS = 32  # one spike can cover half of a smaller probe
+MIN_ARTEFACT_CHANNELS = 32  # one spike can cover half of a smaller probe
 
 
 class Overcount(NamedTuple):
@@ -28,18 +27,11 @@ class Overcount(NamedTuple):
     radius_um: int | None
 
 
-class Coincidences(NamedTuple):
-    overcount: Overcount | None
-    widespread_share: float  # of the peaks: those at a moment when most channels have one
-
-
-def find_coincidences(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> Coincidences:
+def find_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> Overcount | None:
     """Judge a sample of time-ordered peaks by the others at the same moment, against those a little later."""
     num_channels = recording.get_num_channels()
     if len(peaks) < _MIN_PEAKS or num_channels < 2:
-        return Coincidences(None, 0.0)
-    borders = segment_borders(recording)
-    times = np.concatenate([borders[block["segment_index"]] + block["sample_index"] for block in blocks_of(peaks)])
+        return None
     num_judged = min(len(peaks), _MAX_JUDGED, _MAX_PAIRS // num_channels)
     judged = np.sort(np.random.default_rng(0).choice(len(peaks), num_judged, replace=False))
     reach, lag = (ms_to_samples(ms, recording.sampling_frequency) for ms in (_SAME_SPIKE_MS, _CHANCE_LAG_MS))
@@ -47,23 +39,33 @@ def find_coincidences(recording: BaseRecording, peaks: np.ndarray, noise_levels:
     radii_um = RADII_UM if locations_um is not None else (*RADII_UM, GROUPS_APART_UM / 2)
     places = _guess_places(recording) if locations_um is None else locations_um
 
-    is_alone, is_crowded = [], []
-    for centres in (times[judged], times[judged] + lag):
-        firsts, stops = np.searchsorted(times, centres - reach, "right"), np.searchsorted(times, centres + reach)
-        is_alone.append(_distances_to_larger(peaks, judged, firsts, stops, places, noise_levels)[:, None] > radii_um)
-        is_crowded.append((stops - firsts > num_channels / 2) & (num_channels >= _MIN_ARTEFACT_CHANNELS))
-    widespread_share = float(is_crowded[0].mean() - is_crowded[1].mean())
-    if (is_local := ~is_crowded[0]).sum() < _MIN_PEAKS:
-        return Coincidences(None, widespread_share)
+    windows = [_peaks_near(peaks, judged, shift, reach) for shift in (0, lag)]
+    is_alone = [_distances_to_larger(peaks, judged, *one, places, noise_levels)[:, None] > radii_um for one in windows]
+    # An artefact on most channels says nothing about how far spikes reach.
+    is_local = (windows[0][1] - windows[0][0] <= num_channels / 2) | (num_channels < MIN_ARTEFACT_CHANNELS)
+    if is_local.sum() < _MIN_PEAKS:
+        return None
 
     # For each radius, the share of the peaks that are no copy of a larger one.
     found, by_chance = (alone[is_local].mean(axis=0) for alone in is_alone)
     distinct = np.divide(found, by_chance, out=np.ones(len(found)), where=by_chance > _MIN_ALONE_BY_CHANCE)
     if distinct.min() * _TOLERATED_COPIES > 1:
-        return Coincidences(None, widespread_share)
+        return None
     enough = int(np.argmax(distinct <= _TOLERATED_COPIES * distinct.min()))
     radius_um = None if locations_um is None else RADII_UM[enough]
-    return Coincidences(Overcount(round(len(peaks) * is_alone[0][:, enough].mean()), radius_um), widespread_share)
+    return Overcount(round(len(peaks) * is_alone[0][:, enough].mean()), radius_um)
+
+
+def _peaks_near(peaks: np.ndarray, judged: np.ndarray, shift: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the stop index of the peaks within ``reach`` of the moment ``shift`` after each judged one."""
+    segments, centres = peaks["segment_index"][judged], peaks["sample_index"][judged] + shift
+    ends = np.empty((2, len(judged)), dtype=np.int64)
+    for segment in np.unique(segments):
+        first, stop = np.searchsorted(peaks["segment_index"], [segment, segment + 1])
+        is_inside = segments == segment
+        limits = centres[is_inside] + np.array([[1 - reach], [reach]])
+        ends[:, is_inside] = first + np.searchsorted(peaks["sample_index"][first:stop], limits)
+    return ends[0], ends[1]
 
 
 def _guess_places(recording: BaseRecording) -> np.ndarray:

@@ -9,6 +9,7 @@ from ..._signal.amplitudes import amplitude_scale
 from ..._signal.neighbours import get_locations_um
 from ..._signal.sampling import survey_recording
 from ..run import Detection
+from .timeline import blocks_of
 
 _TIME_DECIMALS = 7  # a tenth of a sample at 1 MHz
 
@@ -38,9 +39,8 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     if (locations_um := known_locations_um(recording)) is not None:
         columns |= {"x_um": locations_um[:, 0], "y_um": locations_um[:, 1]}
 
-    counts = np.bincount(peaks["channel_index"], minlength=len(channels))
-    sizes = np.split(np.abs(peaks["amplitude"], dtype=np.float32)[order_by_channel(peaks)], np.cumsum(counts)[:-1])
-    amplitudes = np.array([np.median(own) if len(own) else np.nan for own in sizes])
+    counts = count_per_channel(peaks, len(channels))
+    amplitudes = _median_sizes(peaks, counts)
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
     # The first bin holds the stretches of channel -1, which stands for all.
     lost = np.bincount(left_out["channel_index"] + 1, left_out["stop"] - left_out["start"], len(channels) + 1)
@@ -54,11 +54,25 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     }
 
 
-def order_by_channel(peaks: np.ndarray) -> np.ndarray:
-    """The indices of the peaks, channel by channel and otherwise in their order."""
-    channels = peaks["channel_index"]
-    # NumPy sorts small integers in linear time.
-    return np.argsort(channels.astype(np.min_scalar_type(channels.max(initial=0))), kind="stable")
+def count_per_channel(peaks: np.ndarray, num_channels: int) -> np.ndarray:
+    counts = np.zeros(num_channels, dtype=np.int64)
+    for block in blocks_of(peaks):
+        counts += np.bincount(block["channel_index"], minlength=num_channels)
+    return counts
+
+
+def _median_sizes(peaks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Gather the sizes channel by channel, which takes an eighth of the peaks' memory. A sort would take half."""
+    sizes, starts = np.empty(len(peaks), dtype=np.float32), np.cumsum(counts) - counts
+    filled = starts.copy()
+    for block in blocks_of(peaks):
+        # NumPy sorts small integers in linear time.
+        order = np.argsort(block["channel_index"].astype(np.min_scalar_type(len(counts))), kind="stable")
+        added = count_per_channel(block, len(counts))
+        targets = np.arange(len(block)) + np.repeat(filled - (np.cumsum(added) - added), added)
+        sizes[targets] = np.abs(block["amplitude"][order])
+        filled += added
+    return np.array([np.median(own) if len(own) else np.nan for own in np.split(sizes, starts[1:])])
 
 
 def known_locations_um(recording: BaseRecording) -> np.ndarray | None:

@@ -7,7 +7,8 @@ from spikeinterface.core import BaseRecording
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import segment_lengths
-from .tables import order_by_channel
+from .tables import count_per_channel
+from .timeline import blocks_of
 
 MS_BEFORE, MS_AFTER = 1.0, 1.5
 _WANTED, _ENOUGH = 40, 5  # waveforms a channel: to see its units, and to see a shape at all
@@ -24,7 +25,7 @@ def sample_waveforms(recording: BaseRecording, peaks: np.ndarray) -> list[np.nda
     Windows over all channels serve the busy ones. The spikes of those that are left short are read one by one.
     """
     cutter = _Cutter(recording, peaks)
-    counts = np.bincount(peaks["channel_index"], minlength=len(cutter.taken))
+    counts = count_per_channel(peaks, len(cutter.taken))
     num_windows = min(_MAX_WINDOWS, _MAX_WINDOW_VALUES // (_WINDOW_SAMPLES * len(counts)))
     for anchor in _spread(len(peaks), num_windows):
         if np.all(cutter.num_taken() >= np.minimum(counts, _WANTED)):
@@ -32,11 +33,13 @@ def sample_waveforms(recording: BaseRecording, peaks: np.ndarray) -> list[np.nda
         cutter.cut_window(anchor)
 
     lacking = np.flatnonzero(cutter.num_taken() < np.minimum(counts, _ENOUGH))
+    lacking = lacking[np.argsort(cutter.num_taken()[lacking], kind="stable")[:_MAX_SINGLE_READS]]
     if len(lacking):
-        order, starts = order_by_channel(peaks), np.cumsum([0, *counts])
-        each = int(np.clip(_MAX_SINGLE_READS // len(lacking), 1, _ENOUGH))
-        for channel in sorted(lacking, key=lambda one: len(cutter.taken[one]))[:_MAX_SINGLE_READS]:
-            for index in order[starts[channel] + _spread(counts[channel], each)]:
+        rare = np.flatnonzero(np.concatenate([np.isin(block["channel_index"], lacking) for block in blocks_of(peaks)]))
+        rare_channels = peaks["channel_index"][rare]
+        for channel in lacking:
+            own = rare[rare_channels == channel]
+            for index in own[_spread(len(own), min(_MAX_SINGLE_READS // len(lacking), _ENOUGH))]:
                 cutter.cut_one(index)
     return [np.reshape([*taken.values()], (len(taken), cutter.before + cutter.after)) for taken in cutter.taken]
 

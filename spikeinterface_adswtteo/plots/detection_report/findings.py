@@ -4,11 +4,10 @@ import numpy as np
 
 from ..._core.wording import count
 from ...detection.matched.learning import MatchedFilter
-from ...detection.review.overcount import RADII_UM, find_coincidences
+from ...detection.review.overcount import RADII_UM, find_overcount
 from ...detection.run import Detection
-from ...preprocessing.shared_noise import REFERENCE_ADVICE, advise_reference, is_referenced
+from ...preprocessing.shared_noise import advise_reference
 
-_PLAIN_ARTEFACT_SHARE = 0.1  # of the peaks; enough to change a firing rate
 _THRESHOLD_SOURCES = {
     "given": "",
     "knee": ", chosen from the data",
@@ -35,26 +34,21 @@ def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> d
 
 def advise(detection: Detection, noise_levels: np.ndarray) -> list[str]:
     """What the user should know before trusting the count, and the options that mend it."""
-    recording, advice = detection.recording, []
-    overcount, widespread_share = find_coincidences(recording, detection.peaks, noise_levels)
-    if overcount is not None:
-        radius_um = overcount.radius_um or RADII_UM[0]
-        advice.append(
-            f"Spikes are counted on every channel that shows them: these {len(detection.peaks):,} peaks are about "
-            f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. Count each once: "
-            + (
-                f"--radius-um {radius_um}, or radius_um={radius_um} in Python."
-                if overcount.radius_um
-                else f"--probe FILE --radius-um {radius_um}, or set_probe and radius_um={radius_um} in Python."
-            )
-        )
-    can_reference = not is_referenced(recording)
-    if widespread_share > _PLAIN_ARTEFACT_SHARE:
-        advice.append(
-            f"{widespread_share:.0%} of the peaks fall on most channels at once, as artefacts do."
-            + (f" {REFERENCE_ADVICE}" if can_reference else "")
-        )
-    # The matched filter takes out shared noise itself.
-    elif can_reference and not learned_filter(detection) and (shared := advise_reference(recording)):
+    recording, peaks, advice = detection.recording, detection.peaks, []
+    # The matched filter takes out what the channels share itself.
+    if not learned_filter(detection) and (shared := advise_reference(recording, peaks)):
         advice.append(shared)
+    # Where a radius was given, what it leaves of shared peaks would pass for copies.
+    if advice and detection.parameters.get("radius_um"):
+        return advice
+    if overcount := find_overcount(recording, peaks, noise_levels):
+        if overcount.radius_um:
+            remedy = f"--radius-um {overcount.radius_um}, or radius_um={overcount.radius_um} in Python"
+        else:
+            remedy = f"--probe FILE --radius-um {RADII_UM[0]}, or set_probe and radius_um={RADII_UM[0]} in Python"
+        rounded = float(f"{overcount.num_spikes:.2g}")
+        advice.append(
+            f"Spikes are counted on several channels: these {len(peaks):,} peaks are about {rounded:,.0f} spikes. "
+            f"Count each once: {remedy}."
+        )
     return advice

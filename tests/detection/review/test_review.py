@@ -1,13 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
 import spikeinterface as si
 from spikeinterface.core.node_pipeline import base_peak_dtype
 
-from spikeinterface_adswtteo.detection.review.overcount import find_coincidences
+from spikeinterface_adswtteo import Detection
+from spikeinterface_adswtteo.detection.peaks import NOTHING_LEFT_OUT
+from spikeinterface_adswtteo.detection.review.overcount import find_overcount
+from spikeinterface_adswtteo.detection.review.tables import channel_columns
 from spikeinterface_adswtteo.detection.review.timeline import count_over_time, share_left_out
 from spikeinterface_adswtteo.detection.review.waveforms import sample_waveforms
 
-from ..signals import FS, as_recording
+from ..signals import FS, as_recording, noise
 
 LENGTH = 600_000
 
@@ -34,23 +38,32 @@ def spikes_with_copies(num_channels, offsets, num_spikes=4000, span=LENGTH):
 @pytest.mark.parametrize(("pitch_um", "radius_um"), [(20, 50), (90, 100), (None, None)])
 def test_copies_on_neighbours_are_counted_and_the_radius_reaches_them(pitch_um, radius_um):
     peaks = spikes_with_copies(384, np.arange(-2, 4))
-    overcount, widespread_share = find_coincidences(empty_probe(384, pitch_um), peaks, np.ones(384))
+    overcount = find_overcount(empty_probe(384, pitch_um), peaks, np.ones(384))
     assert overcount.radius_um == radius_um
     assert overcount.num_spikes == pytest.approx(4000, rel=0.05)
-    assert widespread_share == 0
 
 
 @pytest.mark.parametrize("pitch_um", [200, None])
 @pytest.mark.parametrize("span", [LENGTH, 6000], ids=["steady", "one network burst"])
 def test_chance_coincidences_are_no_overcount(pitch_um, span):
     peaks = spikes_with_copies(60, np.array([0]), span=span)
-    assert find_coincidences(empty_probe(60, pitch_um), peaks, np.ones(60)).overcount is None
+    assert find_overcount(empty_probe(60, pitch_um), peaks, np.ones(60)) is None
 
 
 def test_artefacts_on_every_channel_are_told_from_copies():
     artefacts = as_peaks(np.repeat(np.arange(1000, LENGTH, 12000), 60), np.tile(np.arange(60), 50), -50.0)
     peaks = np.sort(np.concatenate([artefacts, spikes_with_copies(60, np.array([0]), 3000)]), order="sample_index")
-    assert find_coincidences(empty_probe(60, 200), peaks, np.ones(60)) == (None, pytest.approx(0.5, abs=0.01))
+    assert find_overcount(empty_probe(60, 200), peaks, np.ones(60)) is None
+
+
+def test_each_channels_median_amplitude_is_that_of_pandas_over_several_blocks():
+    generator, size = np.random.default_rng(0), 300_000
+    peaks = as_peaks(
+        np.arange(size), generator.choice([0, 1, 3], size, p=[0.9, 0.099, 0.001]), generator.normal(size=size)
+    )
+    detection = Detection(as_recording(noise(1000, 4)), "by_channel", {}, peaks, None, NOTHING_LEFT_OUT)
+    expected = pd.Series(np.abs(peaks["amplitude"])).groupby(peaks["channel_index"]).median().reindex(range(4))
+    np.testing.assert_allclose(channel_columns(detection)["median_amplitude"], expected, rtol=1e-6)
 
 
 def test_counts_and_stretches_lie_on_the_segments_laid_end_to_end():
