@@ -11,7 +11,8 @@ from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
 
 MAX_SURVEY_VALUES = 1 << 24
-_MIN_SURVEY_SAMPLES, _MAX_SURVEY_SAMPLES = 1 << 14, 1 << 21
+_MAX_SURVEY_SAMPLES = 1 << 21
+_WIDEST_SURVEY = 1024  # channels; more get as many samples each
 _ALL = slice(None)
 _SHORT_SAMPLE_SECONDS = 0.042  # four of the blocks in which slow waves show
 
@@ -65,7 +66,7 @@ def survey_recording(
 ) -> Survey:
     """Survey the channels. With noise levels given, a short sample is enough for those that look as expected."""
     num_channels = recording.get_num_channels()
-    num_samples = min(max(max_values // num_channels, _MIN_SURVEY_SAMPLES), _MAX_SURVEY_SAMPLES)
+    num_samples = min(max_values // min(num_channels, _WIDEST_SURVEY), _MAX_SURVEY_SAMPLES)
     chunks = spread_chunks(recording, num_samples, num_chunks=min(num_samples // 1024, 32))
     if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
         return _survey(recording, chunks)

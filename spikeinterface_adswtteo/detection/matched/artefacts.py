@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._signal.reference import common_signal
-from .block_kernels import MAX_NOISE_CHANGE, Windows
+from .block_kernels import Windows
 
+MAX_NOISE_CHANGE = 8.0  # times the usual level, up or down. Louder stretches are artefacts
 _MIN_WIDE_CHANNELS = 16  # the median of fewer adds over 10% to each channel's noise power
 _FIELD_UM = 75.0  # from its centre, where a spike has fallen to about a tenth
 _MAX_GAIN = 2.0  # of a channel on the median. With no limit, a large spike would be fitted as common noise
@@ -54,40 +55,39 @@ def remove_common_noise(values: np.ndarray, channels: np.ndarray, is_usable: np.
         values[channel] -= gain * median
 
 
-def find_pulses(windows: Windows, channel_set: ChannelSet, is_pulse: np.ndarray) -> None:
-    """Mark the windows that are very large on most channels at once, and their ringing."""
-    if not channel_set.is_spread:
-        return
-    heights = windows.heights[channel_set.channels]
-    least = _PULSE_HEIGHT if channel_set.is_wide else np.maximum(_PULSE_HEIGHT, heights.max(axis=0) / 2)
-    is_seed = np.mean(heights > least, axis=0) >= _PULSE_SHARE
-    if is_seed.any():
-        is_ringing = np.median(windows.powers[channel_set.channels], axis=0) > _RINGING_POWER
-        is_pulse[channel_set.channels] = _grow(is_seed[None], is_ringing[None])
+def find_pulses(windows: Windows, channel_set: ChannelSet) -> np.ndarray:
+    """Return a mask of the windows that are very large on most channels at once, and of their ringing."""
+    is_seed = np.zeros(len(windows.heights), bool)
+    if channel_set.is_spread:
+        heights = windows.heights.take(channel_set.channels, axis=1)
+        least = _PULSE_HEIGHT if channel_set.is_wide else np.maximum(_PULSE_HEIGHT, heights.max(1, keepdims=True) / 2)
+        is_seed = np.count_nonzero(heights > least, axis=1) >= _PULSE_SHARE * len(channel_set.channels)
+    if not is_seed.any():
+        return is_seed
+    is_ringing = np.median(windows.powers[:, channel_set.channels], axis=1) > _RINGING_POWER
+    return _grow(is_seed[:, None], is_ringing[:, None])[:, 0]
 
 
 def find_artefacts(
     windows: Windows, levels: np.ndarray, is_pulse: np.ndarray, channel_sets: list[ChannelSet]
 ) -> np.ndarray:
-    """Return a mask of the windows to leave out, shaped (channels, windows)."""
-    is_loud = windows.powers > (MAX_NOISE_CHANGE / levels[:, None].astype(np.float32)) ** 2
-    if not is_loud.any():
-        return is_pulse
+    """Return a mask of the windows to leave out, shaped (windows, channels)."""
+    is_loud = windows.powers > (MAX_NOISE_CHANGE / levels) ** 2
     is_seed = (windows.heights > _MAX_SPIKE_HEIGHT) | (is_loud & windows.is_still)
-    if is_loud.sum(axis=1).max() >= _LOUD_WINDOWS:
-        counts = np.cumsum(is_loud, axis=1)
-        is_seed[:, _LOUD_WINDOWS:] |= counts[:, _LOUD_WINDOWS:] - counts[:, :-_LOUD_WINDOWS] == _LOUD_WINDOWS
+    if is_loud.any() and is_loud.sum(axis=0, dtype=np.int16).max() >= _LOUD_WINDOWS:
+        counts = np.cumsum(is_loud, axis=0, dtype=np.int16)
+        is_seed[_LOUD_WINDOWS:] |= counts[_LOUD_WINDOWS:] - counts[:-_LOUD_WINDOWS] == _LOUD_WINDOWS
     if not is_seed.any():
         return is_pulse
     is_left_out = is_pulse | _grow(is_seed, is_loud | (windows.powers > _RINGING_POWER))
     for channels, _, _ in channel_sets:
-        is_left_out[channels] |= is_left_out[channels].mean(axis=0) > 0.5
+        is_left_out[:, channels] |= is_left_out[:, channels].mean(axis=1, keepdims=True) > 0.5
     return is_left_out
 
 
 def _grow(is_seed: np.ndarray, is_ringing: np.ndarray) -> np.ndarray:
-    """Extend the seeds along each row through the ringing, which may pass through zero for a window or two."""
+    """Extend the seeds in time through the ringing, which may pass through zero for a window or two."""
     from scipy.ndimage import binary_dilation, binary_propagation
 
-    along_row = np.ones((1, 3), bool)
-    return binary_propagation(is_seed, along_row, mask=binary_dilation(is_seed | is_ringing, along_row))
+    in_time = np.ones((3, 1), bool)
+    return binary_propagation(is_seed, in_time, mask=binary_dilation(is_seed | is_ringing, in_time))

@@ -81,11 +81,16 @@ def pack_templates(shapes: Shapes, num_channels: int, *collections: dict[Home, l
     first_rows = np.cumsum([0, *(len(template.channels) for template in templates)], dtype=np.int64)
     waveforms = np.vstack([template.components for template in templates])
     slopes = waveforms @ (shapes.delay(0.1) - shapes.delay(-0.1)) / np.float32(0.2)
-    energies = [np.add.reduceat(np.einsum("ij,ij->i", rows, rows), first_rows[:-1]) for rows in (waveforms, slopes)]
+    core = shapes.template_basis[:, shapes.filter_window]
+    energies = [
+        np.add.reduceat(np.einsum("ij,ij->i", rows @ (core @ core.T), rows), first_rows[:-1])
+        for rows in (waveforms, slopes)
+    ]
     return Templates(
         basis=shapes.template_basis,
         basis_by_sample=np.ascontiguousarray(shapes.template_basis.T),
         num_before=shapes.num_before,
+        core=(shapes.filter_window.start, shapes.filter_window.stop),
         envelope=shapes.envelope(),
         firsts=np.cumsum([0, *map(len, by_home)], dtype=np.int64),
         first_rows=first_rows,

@@ -28,10 +28,11 @@ class Templates(NamedTuple):
     basis: np.ndarray  # (NUM_COMPONENTS, samples), orthonormal
     basis_by_sample: np.ndarray  # its transpose
     num_before: int
+    core: tuple[int, int]  # the samples that a filter sees too, and on which a template is fitted
     envelope: np.ndarray  # (samples,): how large a spike may be at each time, over its peak
     firsts: np.ndarray  # (sides * channels + 1,): the first template that a trough may be
     first_rows: np.ndarray  # (templates + 1,)
-    energies: np.ndarray  # (templates, 2): of the waveform, and of its slope
+    energies: np.ndarray  # (templates, 2): of the waveform, and of its slope, in the core
     is_generic: np.ndarray  # (templates,)
     channels: np.ndarray  # (rows,)
     components: np.ndarray  # (rows, 2 * NUM_COMPONENTS): of the waveform, and of its slope in time

@@ -1,66 +1,118 @@
-"""The loops that bring a block of traces to units of its own noise. A block's values are shaped (channels, samples)."""
+"""The loops that measure a block of traces and bring it to units of its own noise, 16 channels at a time.
+
+``centres`` has each channel's offset in its first row and its gain in the second. Like all arrays here that have a
+place for each channel, it is padded to whole vectors.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.compiling import inner_kernel, lean_kernel
-from ..._core.lane_choices import if_equal, if_less, interleave
-from ..._core.lanes import LANES, clip, lane_max, lane_sum, like, load, load_masked, maximum, store
+from ..._core.lane_choices import divide, if_equal, if_less, interleave
+from ..._core.lanes import LANES, any_lane, clip, lane_sum, like, load, load_masked, maximum, store
 from ..._core.llvm import prefetch
 
-MAX_NOISE_CHANGE = 8.0  # times the usual level, up or down. Louder stretches are artefacts
 _CLIP = 1e6  # noise levels; keeps float32 sums finite
 _SPIKE_POWER = 2.5  # times the mean; 1 ms of band-passed noise has less 99% of the time
 _MIN_WINDOWS = 16  # fewer give a level that is over 5% off
+_TILE_ROWS = 4 * LANES
 
 
 class Windows(NamedTuple):
-    """What each channel holds in each millisecond or so of a block, shaped (channels, windows)."""
+    """What each channel holds in each millisecond or so of a block, shaped (windows, channels)."""
 
     powers: np.ndarray  # the mean square of the samples that are not still
     heights: np.ndarray  # the largest absolute value
-    is_still: np.ndarray  # most samples are: a blank, or a rail
+    is_still: np.ndarray  # 1 where most samples are: a blank, or a rail
+
+
+@inner_kernel
+def _standardised(traces: np.ndarray, row: int, column: int, centres: np.ndarray, room: np.ndarray) -> Any:
+    """In the precision of ``room``, and zero where a sample is not finite."""
+    raw, zero = load_masked(traces, row, column), like(room, 0.0)
+    scaled = like(room, (raw - load(centres, 0, column)) * load(centres, 1, column))
+    return if_equal(like(room, raw - raw), zero, clip(scaled, like(room, -_CLIP), like(room, _CLIP)), zero)
 
 
 @lean_kernel
-def transpose(traces: np.ndarray, centres: np.ndarray, values: np.ndarray, first: int, spoilt: np.ndarray) -> None:
-    """Write ``(traces - centres[0]) * centres[1]`` to ``values[:, first:]``, in whole vectors that end in zeros.
+def measure_windows(
+    traces: np.ndarray,
+    centres: np.ndarray,
+    tolerances: np.ndarray,
+    window_size: int,
+    windows: Windows,
+    spoilt: np.ndarray,
+) -> None:
+    """Fill ``windows``. A sample that is not finite leaves NaN in its channel's place in ``spoilt``."""
+    zero, one, half = like(spoilt, 0.0), like(spoilt, 1.0), like(spoilt, window_size / 2)
+    for window in range(len(windows.powers)):
+        first = window * window_size
+        for column in range(0, traces.shape[1], LANES):
+            tolerance, nan_if_spoilt = load(tolerances, 0, column), load(spoilt, 0, column)
+            squares, height, num_moving, slope = zero, zero, zero, zero
+            before = _standardised(traces, max(first - 1, 0), column, centres, spoilt)
+            for row in range(first, min(first + window_size, len(traces))):
+                prefetch(traces, first + window_size, column * window_size + (row - first) * LANES)  # in memory's order
+                raw, now = load_masked(traces, row, column), _standardised(traces, row, column, centres, spoilt)
+                nan_if_spoilt = nan_if_spoilt + like(spoilt, raw - raw)
+                num_moving = if_less(tolerance, abs(now - before - slope), num_moving + one, num_moving)
+                squares, height, slope, before = squares + now * now, maximum(abs(now), height), now - before, now
+            store(spoilt, 0, column, nan_if_spoilt)
+            store(windows.powers, window, column, divide(squares, if_less(num_moving, half, half + half, num_moving)))
+            store(windows.heights, window, column, height)
+            store(windows.is_still, window, column, if_less(num_moving, half, one, zero))
 
-    Samples that are not finite become zeros, and leave NaN in their channel's place in ``spoilt``.
+
+@lean_kernel
+def measure_noise(windows: Windows, powers: np.ndarray) -> None:
+    """Find each channel's mean power, once the windows that stand out from it are dropped, again and again.
+
+    Where too few windows are left, ``powers`` stays as it was.
     """
-    num_channels = traces.shape[1]
-    for row in range(0, len(traces), LANES):
-        for column in range(0, num_channels, LANES):
-            for line in range(LANES):  # of the next tile, in the order of memory
-                prefetch(traces, row + LANES, (column + line) * LANES)
-            a = _load_four(traces, row, column, centres, spoilt)
-            b = _load_four(traces, row + 1, column, centres, spoilt)
-            c = _load_four(traces, row + 2, column, centres, spoilt)
-            d = _load_four(traces, row + 3, column, centres, spoilt)
-            _store_four(values, column, first + row, interleave(a[0], b[0], c[0], d[0]))
-            _store_four(values, column + 4, first + row, interleave(a[1], b[1], c[1], d[1]))
-            _store_four(values, column + 8, first + row, interleave(a[2], b[2], c[2], d[2]))
-            _store_four(values, column + 12, first + row, interleave(a[3], b[3], c[3], d[3]))
+    zero, one = like(powers, 0.0), like(powers, 1.0)
+    for column in range(0, powers.shape[1], LANES):
+        limit, kept, count = like(powers, np.inf), zero - one, zero
+        while any_lane(count - kept):
+            kept, total, count = count, zero, zero
+            for window in range(len(windows.powers)):
+                power = load(windows.powers, window, column)
+                counts = if_less(limit, power, zero, one - load(windows.is_still, window, column))
+                total, count = total + counts * power, count + counts
+            is_few = count <= like(powers, _MIN_WINDOWS - 1)
+            mean = if_equal(is_few, one, load(powers, 0, column), divide(total, count))
+            limit = if_equal(is_few, one, limit, like(powers, _SPIKE_POWER) * mean)
+            store(powers, 0, column, mean)
+
+
+@lean_kernel
+def transpose(traces: np.ndarray, centres: np.ndarray, values: np.ndarray, first: int) -> None:
+    """Write the standardised traces to ``values[:, first:]``, in whole vectors that end in zeros."""
+    for tile in range(0, len(traces), _TILE_ROWS):
+        for column in range(0, traces.shape[1], LANES):
+            for row in range(tile, min(tile + _TILE_ROWS, len(traces)), LANES):
+                for line in range(LANES):
+                    prefetch(traces, tile + _TILE_ROWS, column * _TILE_ROWS + (row - tile + line) * LANES)
+                    prefetch(values, column + LANES + line, first + row)
+                a = _load_four(traces, row, column, centres, values)
+                b = _load_four(traces, row + 1, column, centres, values)
+                c = _load_four(traces, row + 2, column, centres, values)
+                d = _load_four(traces, row + 3, column, centres, values)
+                _store_four(values, column, first + row, interleave(a[0], b[0], c[0], d[0]))
+                _store_four(values, column + 4, first + row, interleave(a[1], b[1], c[1], d[1]))
+                _store_four(values, column + 8, first + row, interleave(a[2], b[2], c[2], d[2]))
+                _store_four(values, column + 12, first + row, interleave(a[3], b[3], c[3], d[3]))
 
 
 @inner_kernel
-def _load_four(traces: np.ndarray, row: int, column: int, centres: np.ndarray, spoilt: np.ndarray) -> Any:
-    a, b = _load_one(traces, row, column, centres, spoilt), _load_one(traces, row + 4, column, centres, spoilt)
-    c, d = _load_one(traces, row + 8, column, centres, spoilt), _load_one(traces, row + 12, column, centres, spoilt)
-    return interleave(a, b, c, d)
-
-
-@inner_kernel
-def _load_one(traces: np.ndarray, row: int, column: int, centres: np.ndarray, spoilt: np.ndarray) -> Any:
-    zero = like(spoilt, 0.0)
-    if row >= len(traces):
-        return zero
-    raw = load_masked(traces, row, column)
-    nan_if_spoilt = like(spoilt, raw - raw)
-    store(spoilt, 0, column, load(spoilt, 0, column) + nan_if_spoilt)
-    scaled = like(spoilt, (raw - load(centres, 0, column)) * load(centres, 1, column))
-    return if_equal(nan_if_spoilt, zero, clip(scaled, like(spoilt, -_CLIP), like(spoilt, _CLIP)), zero)
+def _load_four(traces: np.ndarray, row: int, column: int, centres: np.ndarray, values: np.ndarray) -> Any:
+    zero, size = like(values, 0.0), len(traces)
+    return interleave(
+        _standardised(traces, row, column, centres, values) if row < size else zero,
+        _standardised(traces, row + 4, column, centres, values) if row + 4 < size else zero,
+        _standardised(traces, row + 8, column, centres, values) if row + 8 < size else zero,
+        _standardised(traces, row + 12, column, centres, values) if row + 12 < size else zero,
+    )
 
 
 @inner_kernel
@@ -71,59 +123,19 @@ def _store_four(values: np.ndarray, first_channel: int, sample: int, channels: A
 
 
 @lean_kernel
-def follow_noise(
-    values: np.ndarray,
-    first: int,
-    window_size: int,
-    channels: np.ndarray,
-    tolerances: np.ndarray,
-    levels: np.ndarray,
-    windows: Windows,
-    agreement: np.ndarray,
-) -> None:
-    """Divide each channel by its noise level in the block, and multiply its place in ``levels`` by that.
-
-    ``windows`` describe the result. ``agreement`` gains the values limited to one noise level, a sum over the channels
-    that is large only where most move together.
-    """
-    zero, one = like(values, 0.0), like(values, 1.0)
+def measure_agreement(
+    values: np.ndarray, channels: np.ndarray, first: int, stop: int, window_size: int, sums: np.ndarray
+) -> float:
+    """How far the channels move together, in the window where they do most: from near 0 to 1. ``sums`` is room."""
+    zero, one, most = like(values, 0.0), like(values, 1.0), 0.0
+    for sample in range(first, stop, LANES):
+        store(sums, 0, sample, zero)
     for channel in channels:
-        powers, heights, is_still = windows.powers[channel], windows.heights[channel], windows.is_still[channel]
-        tolerance = like(values, tolerances[channel] / levels[channel])
-        for window in range(len(powers)):
-            squares, height, num_moving = zero, zero, zero
-            for sample in range(first + window * window_size, first + (window + 1) * window_size, LANES):
-                now = load(values, channel, sample)
-                bend = abs(load(values, channel, sample - 1) + load(values, channel, sample + 1) - now - now)
-                squares, height = squares + now * now, maximum(abs(now), height)
-                num_moving = if_less(tolerance, bend, num_moving + one, num_moving)
-            count = lane_sum(num_moving)
-            is_still[window], heights[window] = count + count < window_size, lane_max(height)
-            powers[window] = lane_sum(squares) / (np.float32(window_size) if is_still[window] else count)
-
-        level = levels[channel] * np.sqrt(_noise_power(powers, is_still))
-        level = min(max(level, 1 / MAX_NOISE_CHANGE), MAX_NOISE_CHANGE)
-        gain, levels[channel] = np.float32(levels[channel] / level), level
-        for window in range(len(powers)):
-            powers[window] *= gain * gain
-            heights[window] *= gain
-        for sample in range(first, first + len(powers) * window_size, LANES):
-            now = load(values, channel, sample) * like(values, gain)
-            store(values, channel, sample, now)
-            store(agreement, 0, sample, load(agreement, 0, sample) + clip(now, zero - one, one))
-
-
-@inner_kernel
-def _noise_power(powers: np.ndarray, is_still: np.ndarray) -> float:
-    """The mean power, once the windows that stand out from it are dropped, again and again."""
-    limit, kept = np.inf, -1
-    while True:
-        total, count = 0.0, 0
-        for window in range(len(powers)):
-            counts = (powers[window] <= limit) & ~is_still[window]
-            total, count = total + powers[window] * counts, count + counts
-        if count < _MIN_WINDOWS:
-            return 1.0 if kept < 0 else limit / _SPIKE_POWER
-        if count == kept:
-            return total / count
-        limit, kept = _SPIKE_POWER * total / count, count
+        for sample in range(first, stop, LANES):
+            store(sums, 0, sample, load(sums, 0, sample) + clip(load(values, channel, sample), zero - one, one))
+    for start in range(first, stop, window_size):
+        squares = zero
+        for sample in range(start, start + window_size, LANES):
+            squares = squares + load(sums, 0, sample) * load(sums, 0, sample)
+        most = max(most, lane_sum(squares))
+    return np.sqrt(most / window_size) / len(channels)

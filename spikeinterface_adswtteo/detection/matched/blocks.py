@@ -13,13 +13,14 @@ from ..._core.memory import aligned_empty
 from ..._core.units import ms_to_samples
 from ..._signal.artefacts import STILL_BEND
 from ..._signal.noise import Baseline
-from .artefacts import ChannelSet, find_artefacts, find_pulses, remove_common_noise
-from .block_kernels import Windows, follow_noise, transpose
+from .artefacts import MAX_NOISE_CHANGE, ChannelSet, find_artefacts, find_pulses, remove_common_noise
+from .block_kernels import Windows, measure_agreement, measure_noise, measure_windows, transpose
 
 _BLOCK_MS = 100.0  # gives the noise level to 3%, which costs no accuracy, and follows it through a network burst
-_CONTEXT_MS = 10.0  # a spike at the border, the one that overlaps it, and that one's tail
+_CONTEXT_MS = 8.0  # a spike at the border, the one that overlaps it, and that one's tail
 _WINDOW_MS = 1.0
 _MIN_AGREEMENT = 0.4  # independent noise reaches 0.35 on 16 channels, and common noise of one noise level gives 0.5
+_AGREEMENT_CHANNELS = 64  # enough to tell
 
 
 def whole_vectors(size: float) -> int:
@@ -50,7 +51,7 @@ class Block(NamedTuple):
     columns: range  # the block's own, without its context
     span: range  # the columns that hold traces, from which the windows count too
     windows: Windows
-    is_left_out: np.ndarray  # (channels, windows)
+    is_left_out: np.ndarray  # (windows, channels)
     is_not_finite: np.ndarray  # per channel
 
     @property
@@ -67,48 +68,69 @@ class Block(NamedTuple):
 class BlockMaker:
     def __init__(self, grid: Grid, baseline: Baseline, bends: np.ndarray, channel_sets: list[ChannelSet]) -> None:
         self.grid, self.baseline, self.channel_sets = grid, baseline, channel_sets
-        self.tolerances = STILL_BEND * bends * baseline.scales()
+        self._tolerances = _padded(STILL_BEND * bends * baseline.scales()).astype(np.float32)
 
     def new_values(self) -> np.ndarray:
         """Room for a block. Rows of an odd number of cache lines do not compete for the same places in the cache."""
         num_vectors = (self.grid.size + 4 * self.grid.context + self.grid.window_size) // LANES + 2
-        return aligned_empty(len(self.tolerances), (num_vectors | 1) * LANES)
+        return aligned_empty(len(self.baseline.offsets), (num_vectors | 1) * LANES)
 
     def make(self, traces: np.ndarray, index: int, span: range, values: np.ndarray) -> Block:
         """Turn the ``span`` of a segment's traces into its block number ``index``, in ``values``."""
-        traces, (size, first, window_size) = as_kernel_input(traces, (np.int16,)), self.grid
-        num_channels, num_windows = traces.shape[1], -(-len(span) // window_size)
-        centres = np.zeros((2, num_channels + LANES), float_dtype(traces.dtype))
-        centres[:, :num_channels] = self.baseline.offsets, self.baseline.scales()
-        spoilt = np.zeros((1, num_channels + LANES), np.float32)
+        size, first, window_size = self.grid
+        columns = slice(first, first + -(-len(span) // window_size) * window_size)
         values[:, :first] = values[:, first + len(span) :] = 0
-        transpose(traces, centres, values, first, spoilt)
+        windows, levels, is_not_finite = self._standardise(
+            traces, self.baseline.offsets, self.baseline.scales(), values
+        )
 
-        shape, levels = (num_channels, num_windows), np.ones(num_channels)
-        windows = Windows(np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.ones(shape, bool))
-        columns, is_pulse = slice(first, first + num_windows * window_size), np.zeros(shape, bool)
+        is_pulse, has_changed = np.zeros(windows.powers.shape, bool), False
         for channel_set in self.channel_sets:
-            agreement = np.zeros((1, values.shape[1]), np.float32)
-            arguments = values, first, window_size, channel_set.channels, self.tolerances, levels, windows, agreement
-            follow_noise(*arguments)
-            find_pulses(windows, channel_set, is_pulse)
-            if channel_set.is_wide:
-                powers = np.square(agreement[0, columns] / len(channel_set.channels)).reshape(num_windows, -1)
-                if powers.mean(axis=1).max() > _MIN_AGREEMENT**2:
-                    is_usable = ~np.repeat(is_pulse[channel_set.channels[0]], window_size)
-                    remove_common_noise(values[:, columns], channel_set.channels, is_usable)
-                    follow_noise(*arguments)
+            is_set_pulse = find_pulses(windows, channel_set)
+            is_pulse[np.ix_(is_set_pulse, channel_set.channels)] = True
+            if channel_set.is_wide and self._has_common_noise(values, channel_set.channels, columns):
+                remove_common_noise(values[:, columns], channel_set.channels, ~np.repeat(is_set_pulse, window_size))
+                has_changed = True
+        if has_changed:
+            windows, levels, _ = self._standardise(
+                values[:, first : first + len(span)].T.copy(), 0 * levels, levels, values
+            )
+
         is_left_out = find_artefacts(windows, levels, is_pulse, self.channel_sets)
         if is_left_out.any():
-            values[:, columns][np.repeat(is_left_out, window_size, axis=1)] = 0
+            values[:, columns][np.repeat(is_left_out.T, window_size, axis=1)] = 0
         origin = span.start - first
         own = range(index * size - origin, min((index + 1) * size, span.stop) - origin)
-        return Block(
-            values,
-            origin,
-            own,
-            range(first, first + len(span)),
-            windows,
-            is_left_out,
-            np.isnan(spoilt[0, :num_channels]),
+        return Block(values, origin, own, range(first, first + len(span)), windows, is_left_out, is_not_finite)
+
+    def _standardise(
+        self, traces: np.ndarray, offsets: np.ndarray, scales: np.ndarray, values: np.ndarray
+    ) -> tuple[Windows, np.ndarray, np.ndarray]:
+        """Fill ``values`` in units of the block's noise, given the ``scales`` to units of the usual noise.
+
+        Return its windows, each channel's noise over the usual, and the channels that are not finite.
+        """
+        traces, used = as_kernel_input(traces, (np.int16,)), slice(traces.shape[1])
+        centres = _padded(offsets, scales).astype(float_dtype(traces.dtype))
+        windows = Windows(*np.empty((3, -(-len(traces) // self.grid.window_size), centres.shape[1]), np.float32))
+        spoilt, powers = np.zeros_like(self._tolerances), np.ones_like(self._tolerances)
+        measure_windows(traces, centres, self._tolerances, self.grid.window_size, windows, spoilt)
+        measure_noise(windows, powers)
+        levels = np.clip(np.sqrt(powers[0]), 1 / MAX_NOISE_CHANGE, MAX_NOISE_CHANGE)
+        centres[1] /= levels
+        transpose(traces, centres, values, self.grid.context)
+        scaled = windows.powers / levels**2, windows.heights / levels, windows.is_still > 0
+        return Windows(*(one[:, used] for one in scaled)), levels[used], np.isnan(spoilt[0, used])
+
+    def _has_common_noise(self, values: np.ndarray, channels: np.ndarray, columns: slice) -> bool:
+        some = channels[:: max(len(channels) // _AGREEMENT_CHANNELS, 1)].copy()
+        sums = np.empty_like(values[:1])
+        return (
+            measure_agreement(values, some, columns.start, columns.stop, self.grid.window_size, sums) > _MIN_AGREEMENT
         )
+
+
+def _padded(*rows: np.ndarray) -> np.ndarray:
+    padded = np.zeros((len(rows), -(-len(rows[0]) // LANES) * LANES))
+    padded[:, : len(rows[0])] = rows
+    return padded

@@ -25,22 +25,20 @@ class Footprints(NamedTuple):
 
 def make_footprints(locations_um: np.ndarray | None, radius_um: float, is_live: np.ndarray) -> Footprints:
     """Without locations, no channel is near another."""
-    live, radius_um = np.flatnonzero(is_live), radius_um * (1 + 1e-9)
-    members, distances = [], []
-    for channel in range(len(is_live)):
-        others = live[live != channel] if is_live[channel] else live[:0]
-        away = np.full(len(others), np.inf)
-        if locations_um is not None:
-            away = np.linalg.norm(locations_um[others] - locations_um[channel], axis=1)
-            away[away > min(_TEMPLATE_RADII * radius_um, GROUPS_APART_UM / 2)] = np.inf
-        listed = np.flatnonzero(np.isfinite(away) | (len(live) <= _FEW_CHANNELS))
-        listed = listed[np.argsort(away[listed], kind="stable")[: _MAX_CHANNELS - 1]]
-        members.append(np.append(channel, others[listed]))
-        distances.append(np.append(0.0, away[listed]))
+    from scipy.spatial import KDTree
 
-    sizes = np.array([len(one) for one in members], dtype=np.int64)
-    is_listed = np.arange(sizes.max()) < sizes[:, None]
-    channels, distances_um = np.zeros(is_listed.shape, np.int64), np.full(is_listed.shape, np.inf)
-    channels[is_listed], distances_um[is_listed] = np.concatenate(members), np.concatenate(distances)
+    live, radius_um = np.flatnonzero(is_live), radius_um * (1 + 1e-9)
+    channels = np.repeat(np.arange(len(is_live))[:, None], max(min(len(live), _MAX_CHANNELS), 1), axis=1)
+    distances_um, sizes = np.full(channels.shape, np.inf), np.ones(len(is_live), np.int64)
+    if len(live):
+        places = GROUPS_APART_UM * live[:, None] if locations_um is None else locations_um[live]
+        away, nearest = KDTree(places).query(places, np.arange(1, channels.shape[1] + 1))
+        away[away > min(_TEMPLATE_RADII * radius_um, GROUPS_APART_UM / 2)] = np.inf
+        order = np.argsort(live[nearest] != live[:, None], axis=1, kind="stable")  # two may share a place
+        channels[live, 1:] = live[np.take_along_axis(nearest, order, axis=1)[:, 1:]]
+        distances_um[live] = np.take_along_axis(away, order, axis=1)
+        sizes[live] = len(live) if len(live) <= _FEW_CHANNELS else np.isfinite(away).sum(axis=1)
+    distances_um[:, 0] = 0
+    channels, distances_um = channels[:, : sizes.max()].copy(), distances_um[:, : sizes.max()].copy()
     filter_sizes = np.count_nonzero(distances_um[:, :FILTER_CHANNELS] <= radius_um, axis=1)
     return Footprints(channels, distances_um, np.exp(-distances_um / _OVERLAP_DECAY_UM), sizes, filter_sizes)

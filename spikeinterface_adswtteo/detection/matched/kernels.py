@@ -9,6 +9,7 @@ from .footprints import FILTER_CHANNELS, Footprints
 
 # A trough scores at least its depth less this, so a large spike of a shape that was never learned is still found.
 DEPTH_PENALTY = 1.0
+_TAILS_MATTER = 1.0  # where a spike's core has less power than the noise, its tails have under a tenth of that
 
 
 @inner_kernel
@@ -70,11 +71,9 @@ def score_columns(
 
 
 @inner_kernel
-def project(
-    values: np.ndarray, channel: int, column: int, templates: Templates, components: np.ndarray, row: int
-) -> None:
-    """Describe the waveform around a column as a template's row does."""
-    basis, window = templates.basis_by_sample, values[channel, column - templates.num_before :]
+def project(values: np.ndarray, channel: int, start: int, basis: np.ndarray, components: np.ndarray, row: int) -> None:
+    """Describe the samples from ``start`` on as a template's row does. ``basis`` is shaped (samples, components)."""
+    window = values[channel, start:]
     a = b = c = d = like(values, 0.0)
     for step in range(0, len(basis), 4):
         at = np.uint64(step)
@@ -90,23 +89,32 @@ def project_spikes(values: np.ndarray, channels: np.ndarray, columns: np.ndarray
     """`project` each spike on its whole footprint. ``rows`` has as many for each spike as the largest footprint."""
     footprints = bank.footprints
     for spike, channel in enumerate(channels):
+        start = columns[spike] - bank.templates.num_before
         for member in range(footprints.sizes[channel]):
             row = spike * footprints.channels.shape[1] + member
-            project(values, footprints.channels[channel, member], columns[spike], bank.templates, rows, row)
+            project(values, footprints.channels[channel, member], start, bank.templates.basis_by_sample, rows, row)
 
 
 @inner_kernel
 def add_template(
-    values: np.ndarray, column: int, templates: Templates, template: int, scale: float, shift: float, mixed: np.ndarray
+    values: np.ndarray, spike: np.void, sign: float, templates: Templates, mixed: np.ndarray, changed_at: np.ndarray
 ) -> None:
-    """Add ``scale`` times a template, moved by ``shift`` samples. ``mixed`` is room for one row of components."""
-    basis, start = templates.basis, column - templates.num_before
-    of_waveform, of_slope = like(values, scale), like(values, scale * shift)
-    for row in range(templates.first_rows[template], templates.first_rows[template + 1]):
+    """Add or subtract a spike as it was fitted, and note in ``changed_at`` where that is more than noise.
+
+    ``mixed`` is room for one row of components.
+    """
+    basis, start = templates.basis, spike["column"] - templates.num_before
+    of_waveform, of_slope = like(values, sign * spike["scale"]), like(values, sign * spike["scale"] * spike["shift"])
+    for row in range(templates.first_rows[spike["template"]], templates.first_rows[spike["template"] + 1]):
         waveform, slope = load(templates.components, row, 0), load(templates.components, row, NUM_COMPONENTS)
-        store(mixed, 0, 0, of_waveform * waveform + of_slope * slope)
-        channel = templates.channels[row]
-        for step in range(0, basis.shape[1], LANES):
+        scaled, channel = of_waveform * waveform + of_slope * slope, templates.channels[row]
+        store(mixed, 0, 0, scaled)
+        first, stop = templates.core
+        if lane_sum(scaled * scaled) > _TAILS_MATTER * (stop - first):
+            first, stop = 0, basis.shape[1]
+            for vector in range(start // LANES, (start + stop) // LANES + 1):
+                changed_at[channel, vector] = spike["fitted_at"]
+        for step in range(first, stop, LANES):
             even, odd = load(values, channel, start + step), like(values, 0.0)
             for component in range(0, NUM_COMPONENTS, 2):
                 even = even + broadcast(mixed[0, component]) * load(basis, component, step)

@@ -145,11 +145,11 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
             if block.is_left_out.any():
                 window_size = self._maker.grid.window_size
                 spikes = spikes[
-                    ~block.is_left_out[spikes["channel"], (spikes["column"] - block.span.start) // window_size]
+                    ~block.is_left_out[(spikes["column"] - block.span.start) // window_size, spikes["channel"]]
                 ]
-                edges = block.span.start + window_size * np.arange(block.is_left_out.shape[1] + 1)
+                edges = block.span.start + window_size * np.arange(len(block.is_left_out) + 1)
                 edges = np.clip(edges, own.start, own.stop) + block.origin
-                left_out.append(list_left_out(block.is_left_out, edges, self.noise_levels > 0))
+                left_out.append(list_left_out(block.is_left_out.T, edges, self.noise_levels > 0))
             spikes["column"] += block.origin - first_sample
             found.append(spikes)
             is_not_finite |= block.is_not_finite
@@ -176,7 +176,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
             values=scores.max(axis=0),
             threshold_name=f"threshold, {self.rules.threshold:g}",
             thresholds=np.full(stop - start, self.rules.threshold),
-            amplitude_name=f"scored beyond {self.rules.gate:g} noise levels",
+            amplitude_name=f"scored beyond {self.rules.gate:.2g} noise levels",
             amplitude_levels=self._amplitude_levels(channel, self._signs, self.rules.gate),
             spans_decades=False,
         )

@@ -25,7 +25,7 @@ class QuietWindows:
         for block in self._blocks:
             columns, windows = block.columns, block.windows
             starts = np.linspace(columns.start, columns.stop - size, min(count, len(columns) // 8 + 1), dtype=np.int64)
-            is_busy = (windows.heights > _SPIKE_HEIGHT) | windows.is_still | block.is_left_out
+            is_busy = ((windows.heights > _SPIKE_HEIGHT) | windows.is_still | block.is_left_out).T
             num_busy = np.cumsum(np.pad(is_busy, ((0, 0), (1, 0))), axis=1, dtype=np.int16)
             # A spike's tail is longer than its head.
             firsts = np.maximum((starts - block.span.start - size // 2) // window_size, 0)

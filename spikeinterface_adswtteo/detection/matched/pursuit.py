@@ -24,7 +24,6 @@ class Rules(NamedTuple):
     last_side: int
     gate: float = 2.5  # noise levels. A spike of 4 is shallower once in 25 times, and a lower gate triples the work
     deep_gate: float = 5.0  # troughs beyond it go first, so that their side lobes are never scored
-    num_looks: int = 3  # the first is for deep troughs only
     doubt: float = 0.15  # of the overlap: about what a learned template leaves of its spike
     generic_doubt: float = 2.5  # times as much, for each of the two spikes that has only a generic template
     misfit_doubt: float = 0.8  # for each noise level that is still left around the spike in the end
@@ -84,12 +83,10 @@ def find_spikes(values: np.ndarray, columns: range, bank: Bank, rules: Rules, wo
 
 @kernel
 def _pursue(values: np.ndarray, first: int, stop: int, bank: Bank, rules: Rules, work: Work) -> int:
-    zero: Any = np.int64(0)  # a literal would make numba compile the callees twice
-    count, since = zero, zero
-    for look in range(rules.num_looks):
-        troughs = work.troughs[: _list_troughs(values, first, stop, look == 0, since, bank, rules, work)]
+    count: Any = np.int64(0)  # a literal would make numba compile the callees twice
+    for look in range(2):
+        troughs = work.troughs[: _list_troughs(values, first, stop, look == 0, bank, rules, work)]
         troughs.sort()
-        since = work.clock[0] + 1 if look else since
         count = _take(values, troughs, first, stop, count, bank, rules, work)
     _judge(values, count, bank, rules, work)
     return count
@@ -97,18 +94,19 @@ def _pursue(values: np.ndarray, first: int, stop: int, bank: Bank, rules: Rules,
 
 @inner_kernel
 def _list_troughs(
-    values: np.ndarray, first: int, stop: int, is_deep: bool, since: int, bank: Bank, rules: Rules, work: Work
+    values: np.ndarray, first: int, stop: int, is_deep: bool, bank: Bank, rules: Rules, work: Work
 ) -> int:
-    """List the deep troughs, or those that score where something changed, as keys that sort the deepest first."""
+    """List the deep troughs, or all those that score, as keys that sort the deepest first."""
     gate, count = like(values, rules.deep_gate if is_deep else rules.gate), 0
     for channel in range(len(values)):
         for side in range(rules.first_side, rules.last_side + 1):
             sign = like(values, 2 * side - 1)
             for start in range(first, stop, LANES):
-                if since and work.changed_at[channel, start // LANES] < since:
-                    continue
                 now = sign * load(values, channel, start)
-                mask = less_bits(gate, now) & less_bits(sign * load(values, channel, start - 1), now)
+                mask = less_bits(gate, now)
+                if not mask:
+                    continue
+                mask &= less_bits(sign * load(values, channel, start - 1), now)
                 mask &= ~less_bits(now, sign * load(values, channel, start + 1))
                 while mask:
                     column = start + lowest_bit(mask)
@@ -150,8 +148,7 @@ def _take(
     for index in range(count if count > earlier_count else 0):
         spike = work.spikes[index]
         if spike["template"] >= 0 and work.changed_at[spike["channel"], spike["column"] // LANES] > spike["fitted_at"]:
-            column, template = spike["column"], spike["template"]
-            add_template(values, column, bank.templates, template, spike["scale"], spike["shift"], work.mixed)
+            add_template(values, spike, 1.0, bank.templates, work.mixed, work.changed_at)
             _subtract_if_spike(values, np.int64(index), first, stop, bank, rules, work)
     return count
 
@@ -174,17 +171,11 @@ def _subtract_if_spike(
     if spike["score"] * (1 - spike["doubt"]) <= rules.threshold:
         return False
     _fit(values, spike, templates, work)
-    template = spike["template"]
-    spike["doubt"] *= rules.generic_doubt if templates.is_generic[template] else 1.0
+    spike["doubt"] *= rules.generic_doubt if templates.is_generic[spike["template"]] else 1.0
     if spike["score"] * (1 - spike["doubt"]) <= rules.threshold:
         spike["template"] = -1
         return False
-
-    add_template(values, column, templates, template, -spike["scale"], spike["shift"], work.mixed)
-    start = column - templates.num_before
-    for row in range(templates.first_rows[template], templates.first_rows[template + 1]):
-        for vector in range(start // LANES, (start + templates.basis.shape[1]) // LANES + 1):
-            work.changed_at[templates.channels[row], vector] = spike["fitted_at"]
+    add_template(values, spike, -1.0, templates, work.mixed, work.changed_at)
     return True
 
 
@@ -210,13 +201,15 @@ def _fit(values: np.ndarray, spike: np.void, templates: Templates, work: Work) -
     """Choose the template, its scale and its shift of up to a sample that leave the least."""
     work.clock[0] += 1
     now = spike["fitted_at"] = work.clock[0]
+    core = templates.basis_by_sample[templates.core[0] : templates.core[1]]
+    start = spike["column"] - templates.num_before + templates.core[0]
     home, best = spike["side"] * len(values) + spike["channel"], -np.inf
     for template in range(templates.firsts[home], templates.firsts[home + 1]):
         on_waveform = on_slope = like(values, 0.0)
         for row in range(templates.first_rows[template], templates.first_rows[template + 1]):
             channel = templates.channels[row]
             if work.projected_at[channel] != now:
-                project(values, channel, spike["column"], templates, work.components, channel)
+                project(values, channel, start, core, work.components, channel)
                 work.projected_at[channel] = now
             seen = load(work.components, channel, 0)
             on_waveform = on_waveform + seen * load(templates.components, row, 0)
