@@ -8,12 +8,13 @@ from .shapes import Shapes
 from .templates import Home, Template
 
 _DECAY_UM = 35.0  # how fast a generic spike fades with distance, as measured ones do on average
-_GENERIC_REACH_UM = 3 * _DECAY_UM
 # More channels, or a second sign, give the noise more ways to look like a spike. These keep false peaks as rare as on
 # one channel, and favour a spread over the channels that was seen to one that is assumed.
 _BOTH_SIGNS_PENALTY = 0.16
 _PENALTY_PER_LOG_CHANNEL = 0.08
 _ASSUMED_SPREAD_PENALTY = 0.3
+_DEPTH_PENALTY = 1.0  # so that a large spike of a shape that was never learned is still found, and noise is not
+_TAILS_MATTER = 1.0  # where a spike's core has less power than the noise, its tails have under a tenth of that
 
 
 def make_generic_bank(
@@ -29,10 +30,11 @@ def make_generic_bank(
         counts=np.zeros((2, num_channels), np.int64),
         weights=np.zeros((2 * num_channels * MAX_FILTERS, FILTER_CHANNELS * NUM_FEATURES), np.float32),
         penalties=np.tile(np.repeat(penalties, MAX_FILTERS), 2).astype(np.float32),
+        depth_penalty=_DEPTH_PENALTY,
     )
     generic, to_features = {}, shapes.to_features()
     spreads = np.exp(-footprints.distances_um / _DECAY_UM).astype(np.float32)
-    reaches = np.sum(footprints.distances_um <= _GENERIC_REACH_UM, axis=1)
+    reaches = np.sum(footprints.distances_um <= 3 * _DECAY_UM, axis=1)
     for side, waveforms in shapes.by_side.items():
         components = (waveforms @ shapes.template_basis.T).astype(np.float32)
         for channel, (size, reach) in enumerate(zip(footprints.filter_sizes, reaches, strict=True)):
@@ -91,6 +93,7 @@ def pack_templates(shapes: Shapes, num_channels: int, *collections: dict[Home, l
         basis_by_sample=np.ascontiguousarray(shapes.template_basis.T),
         num_before=shapes.num_before,
         core=(shapes.filter_window.start, shapes.filter_window.stop),
+        tails_matter=_TAILS_MATTER * core.shape[1],
         envelope=shapes.envelope(),
         firsts=np.cumsum([0, *map(len, by_home)], dtype=np.int64),
         first_rows=first_rows,

@@ -20,6 +20,7 @@ class Filters(NamedTuple):
     counts: np.ndarray  # (sides, channels)
     weights: np.ndarray  # (sides * channels * MAX_FILTERS, FILTER_CHANNELS * NUM_FEATURES)
     penalties: np.ndarray  # (sides * channels * MAX_FILTERS,), taken off each filter's score
+    depth_penalty: float  # a trough scores at least its depth less this
 
 
 class Templates(NamedTuple):
@@ -29,6 +30,7 @@ class Templates(NamedTuple):
     basis_by_sample: np.ndarray  # its transpose
     num_before: int
     core: tuple[int, int]  # the samples that a filter sees too, and on which a template is fitted
+    tails_matter: float  # a row with less energy is subtracted in the core only
     envelope: np.ndarray  # (samples,): how large a spike may be at each time, over its peak
     firsts: np.ndarray  # (sides * channels + 1,): the first template that a trough may be
     first_rows: np.ndarray  # (templates + 1,)

@@ -14,8 +14,6 @@ from ..._core.lanes import LANES, any_lane, clip, lane_sum, like, load, load_mas
 from ..._core.llvm import prefetch
 
 _CLIP = 1e6  # noise levels; keeps float32 sums finite
-_SPIKE_POWER = 2.5  # times the mean; 1 ms of band-passed noise has less 99% of the time
-_MIN_WINDOWS = 16  # fewer give a level that is over 5% off
 _TILE_ROWS = 4 * LANES
 
 
@@ -65,7 +63,7 @@ def measure_windows(
 
 
 @lean_kernel
-def measure_noise(windows: Windows, powers: np.ndarray) -> None:
+def measure_noise(windows: Windows, spike_power: float, min_windows: int, powers: np.ndarray) -> None:
     """Find each channel's mean power, once the windows that stand out from it are dropped, again and again.
 
     Where too few windows are left, ``powers`` stays as it was.
@@ -79,9 +77,9 @@ def measure_noise(windows: Windows, powers: np.ndarray) -> None:
                 power = load(windows.powers, window, column)
                 counts = if_less(limit, power, zero, one - load(windows.is_still, window, column))
                 total, count = total + counts * power, count + counts
-            is_few = count <= like(powers, _MIN_WINDOWS - 1)
+            is_few = count <= like(powers, min_windows - 1)
             mean = if_equal(is_few, one, load(powers, 0, column), divide(total, count))
-            limit = if_equal(is_few, one, limit, like(powers, _SPIKE_POWER) * mean)
+            limit = if_equal(is_few, one, limit, like(powers, spike_power) * mean)
             store(powers, 0, column, mean)
 
 

@@ -18,7 +18,9 @@ from .block_kernels import Windows, measure_agreement, measure_noise, measure_wi
 
 _BLOCK_MS = 100.0  # gives the noise level to 3%, which costs no accuracy, and follows it through a network burst
 _CONTEXT_MS = 8.0  # a spike at the border, the one that overlaps it, and that one's tail
-_WINDOW_MS = 1.0
+_WINDOW_MS = 1.0  # a spike's main phase
+_SPIKE_POWER = 2.5  # times the mean; 1 ms of band-passed noise has less 99% of the time
+_MIN_WINDOWS = 16  # fewer give a level that is over 5% off
 _MIN_AGREEMENT = 0.4  # independent noise reaches 0.35 on 16 channels, and common noise of one noise level gives 0.5
 _AGREEMENT_CHANNELS = 64  # enough to tell
 
@@ -115,7 +117,7 @@ class BlockMaker:
         windows = Windows(*np.empty((3, -(-len(traces) // self.grid.window_size), centres.shape[1]), np.float32))
         spoilt, powers = np.zeros_like(self._tolerances), np.ones_like(self._tolerances)
         measure_windows(traces, centres, self._tolerances, self.grid.window_size, windows, spoilt)
-        measure_noise(windows, powers)
+        measure_noise(windows, _SPIKE_POWER, _MIN_WINDOWS, powers)
         levels = np.clip(np.sqrt(powers[0]), 1 / MAX_NOISE_CHANGE, MAX_NOISE_CHANGE)
         centres[1] /= levels
         transpose(traces, centres, values, self.grid.context)

@@ -8,7 +8,7 @@ from ..._signal.neighbours import GROUPS_APART_UM
 
 FILTER_CHANNELS = 16  # at most, so that a filter is four vectors
 _TEMPLATE_RADII = 4.0  # at 200 um even the largest spikes are back in the noise
-_MAX_CHANNELS = 128
+_MAX_CHANNELS = 128  # 100 um of the densest probes
 _FEW_CHANNELS = 32  # up to here, a common reference puts a spike's inverted copy above the noise on every channel
 _OVERLAP_DECAY_UM = 80.0  # slower than any spike falls off
 

@@ -7,10 +7,6 @@ from ..._core.lanes import LANES, broadcast, lane_sum, like, load, store
 from .bank import MAX_FILTERS, NUM_COMPONENTS, NUM_FEATURES, Bank, Filters, Templates
 from .footprints import FILTER_CHANNELS, Footprints
 
-# A trough scores at least its depth less this, so a large spike of a shape that was never learned is still found.
-DEPTH_PENALTY = 1.0
-_TAILS_MATTER = 1.0  # where a spike's core has less power than the noise, its tails have under a tenth of that
-
 
 @inner_kernel
 def _add_features(
@@ -51,7 +47,7 @@ def score_trough(
         _add_features(
             values, footprints.channels[channel, member], start, filters.basis, features, zero, member * NUM_FEATURES
         )
-    best = (2 * side - 1) * values[channel, column] - DEPTH_PENALTY
+    best = (2 * side - 1) * values[channel, column] - filters.depth_penalty
     first = (side * len(values) + channel) * MAX_FILTERS
     for number in range(first, first + filters.counts[side, channel]):
         total = like(values, 0.0)
@@ -110,7 +106,7 @@ def add_template(
         scaled, channel = of_waveform * waveform + of_slope * slope, templates.channels[row]
         store(mixed, 0, 0, scaled)
         first, stop = templates.core
-        if lane_sum(scaled * scaled) > _TAILS_MATTER * (stop - first):
+        if lane_sum(scaled * scaled) > templates.tails_matter:
             first, stop = 0, basis.shape[1]
             for vector in range(start // LANES, (start + stop) // LANES + 1):
                 changed_at[channel, vector] = spike["fitted_at"]

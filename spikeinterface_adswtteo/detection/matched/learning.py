@@ -21,8 +21,8 @@ from .templates import Home, learn_templates, share_templates
 from .threshold import LOWEST_SCORE, SCORE_EDGES, count_scores, find_knee
 
 _SURE_SCORE = 5.0  # lower ones are too often noise to learn from
-_MAX_SPIKES_PER_CHANNEL = 600
-_MAX_WAVEFORM_VALUES = 1 << 25
+_MAX_SPIKES_PER_CHANNEL = 600  # a hundred for each template, whose noise is then a tenth of a spike's
+_MAX_WAVEFORM_VALUES = 1 << 25  # 134 MB
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def _learn(
     found = _search(sample.held, bank, rules._replace(threshold=LOWEST_SCORE))
     counts = count_scores(np.concatenate([np.zeros(0), *(spikes["score"] for _, spikes in found)]))
     knee, has_knee = find_knee(counts)
-    rules = rules._replace(threshold=knee if threshold is None else threshold)
+    rules = rules.with_threshold(knee if threshold is None else threshold)
 
     typical = np.vstack(list(shapes.by_side.values()))[:, window]
     homes = [channel for (_, channel), templates in own.items() for _ in templates]

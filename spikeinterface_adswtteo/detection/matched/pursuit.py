@@ -17,19 +17,25 @@ from .kernels import add_template, project, score_trough
 
 
 class Rules(NamedTuple):
-    """The constants were each halved and doubled on measured waveforms; benchmarks/detection_constants.py does so."""
+    """How the search decides. benchmarks/detection_constants.py halves and doubles each constant of this folder."""
 
     threshold: float
     first_side: int
     last_side: int
     gate: float = 2.5  # noise levels. A spike of 4 is shallower once in 25 times, and a lower gate triples the work
-    deep_gate: float = 5.0  # troughs beyond it go first, so that their side lobes are never scored
-    doubt: float = 0.15  # of the overlap: about what a learned template leaves of its spike
-    generic_doubt: float = 2.5  # times as much, for each of the two spikes that has only a generic template
-    misfit_doubt: float = 0.8  # for each noise level that is still left around the spike in the end
+    deep_gate: float = (
+        5.0  # which noise does not reach. Deeper troughs go first, so that their side lobes are never scored
+    )
+    doubt: float = 0.15  # of the overlap: about what a learned template leaves of a drifting spike
+    generic_doubt: float = 2.5  # times as much, for each of the two spikes with a generic template, which leaves 40%
+    misfit_doubt: float = 0.8  # for each noise level left around it in the end. The best on simulations
     loud_surround: float = 1.25  # noise levels around a spike that count as louder noise: 3 standard errors
     # A biphasic spike counts on its first phase unless the second is clearly larger, so that noise does not choose.
     first_phase_advantage: float = 1.4
+
+    def with_threshold(self, threshold: float) -> "Rules":
+        """A trough of under half the threshold all but never scores above it, so the gate rises a little with it."""
+        return self._replace(threshold=threshold, gate=min(max(threshold / 2, self.gate), 1.2 * self.gate))
 
 
 SPIKE_DTYPE = np.dtype(

@@ -9,7 +9,7 @@ from ..._signal.sampling import Chunk, read_chunk, segment_lengths
 from .blocks import Block, BlockMaker
 
 _HELD_VALUES = 1 << 25  # 2.9 s of 384 channels at 30 kHz
-_MIN_BLOCKS, _MAX_BLOCKS = 6, 600
+_MIN_BLOCKS, _MAX_BLOCKS = 6, 600  # enough quiet windows for the noise, and a minute
 _MAX_VALUES = 1 << 28  # 23 s of 384 channels, in which a cell that fires at 1 Hz gives a template
 _SHARE = 0.05  # of a long recording, so that learning takes a small part of the time
 

@@ -15,12 +15,12 @@ from .footprints import Footprints
 
 MIN_CLEAR_SPIKES = 20  # their median is then within a few percent of the shape
 _CLEAR_DEPTH = 5.0  # noise levels, which Gaussian noise reaches on a channel once in several minutes
-_MAX_WAVEFORMS = 2000
+_MAX_WAVEFORMS = 2000  # ten for each sample of a template
 _MAX_SHAPES = 2  # narrow and broad
 _FILTER_MS = 2.1  # holds nearly all of a spike's energy
 _TEMPLATE_MS = 6.4  # and this the ringing of a 300 Hz high-pass too
 _SHARE_BEFORE = 0.4  # of either window, before the trough
-_GENERIC_WIDTHS = (1.0, 0.7, 1.5)
+_GENERIC_WIDTHS = (1.0, 0.7, 1.5)  # usual, fast-spiking and broad
 _FULL_WEIGHT_DEPTH = 15.0  # noise levels. Smaller spikes count for less in the templates' basis, and larger no more
 _CORE_MS = 1.0  # further from the trough, what differs between waveforms is mostly other spikes
 _TROUGH_MS = 0.5  # on each side of the deepest sample

@@ -11,13 +11,13 @@ from .clusters import cluster_shapes, unit_rows
 from .footprints import Footprints
 from .shapes import Shapes
 
-_MAX_CLUSTERS = 6  # per channel and side
+_MAX_CLUSTERS = 6  # per channel and side: more cells than one wire tells apart
 _MAX_TEMPLATES = 12  # there, with those of its neighbours
 _MIN_ROW_POWER = 2.0  # times the noise of the average. A template leaves out the channels on which it has less
 _OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the average on a channel is overlapped there
 _SHARED_DEPTH = 0.7  # of a template's peak. Where it is this deep, noise or drift can make that the main channel
 _SAME_WITHIN = 0.05  # of a template's energy, which is what two averages of one cell differ by
-_COPY_CORRELATION = 0.7
+_COPY_CORRELATION = 0.7  # with the main channel, beyond which half of a row's energy is the spike's own shape
 
 Home = tuple[int, int]  # side and channel
 
@@ -43,7 +43,9 @@ def learn_templates(
         limits = np.minimum(3 / scales, 1)
         average, noise = np.empty(spikes.shape[1:], np.float32), np.empty(spikes.shape[1])
         scaled = spikes[members] * limits[:, None, None].astype(np.float32)
-        _average(scaled.reshape(len(members), -1), scales * limits, average, noise, np.empty(len(members)))
+        _average(
+            scaled.reshape(len(members), -1), scales * limits, _OUTLIER_POWER, average, noise, np.empty(len(members))
+        )
         powers = np.einsum("ij,ij->i", average, average) + 1e-12
         is_kept = powers > _MIN_ROW_POWER * noise
         if is_beyond.any():
@@ -65,7 +67,7 @@ def _is_inverted_copy(average: np.ndarray, powers: np.ndarray, is_beyond: np.nda
 
 @lean_kernel
 def _average(
-    spikes: np.ndarray, scales: np.ndarray, average: np.ndarray, noise: np.ndarray, weights: np.ndarray
+    spikes: np.ndarray, scales: np.ndarray, outlier: float, average: np.ndarray, noise: np.ndarray, weights: np.ndarray
 ) -> None:
     """Fit ``spikes = scales * average`` channel by channel, without outliers, and give the average's own noise."""
     for row in range(len(average)):
@@ -81,7 +83,7 @@ def _average(
             for spike in range(len(spikes)):
                 difference = load(spikes, spike, place) - mean * like(average, scales[spike])
                 misfit = lane_sum(difference * difference) + 1e-12
-                weights[spike] = min(_OUTLIER_POWER * usual / misfit, 1.0) ** 2
+                weights[spike] = min(outlier * usual / misfit, 1.0) ** 2
                 power, count = power + weights[spike] * misfit, count + weights[spike]
             usual = power / count
         store(average, row, 0, mean)

@@ -8,7 +8,7 @@ _BOUNDS = 3.9, 9.0  # Gaussian noise outnumbers any spikes below the first; dist
 _FALLBACK = 5.0  # which Gaussian noise passes on a channel once in a few minutes
 _NEAR_BINS, _ABOVE_BINS = 5, 15  # 10% on each side of a threshold, and 35% above it
 _KNEE_RATIO = 1.3  # the density falls by this from the first to the second where noise and spikes are about as many
-_FEW_SPIKES = 30
+_FEW_SPIKES = 30  # above a knee; noise alone leaves up to about ten
 
 
 def count_scores(scores: np.ndarray) -> np.ndarray:

@@ -106,9 +106,7 @@ def detect_in_chunk(
     # Peaks drop each other in three rounds: within a sign, between the signs, and between channels.
     scanned = range(max(rows.start - 3 * sweep, 0), min(rows.stop + 3 * sweep, num_rows))
     alone = no_neighbours(num_channels)
-    # With both signs a spike may fall before it can drop its neighbours, so none can be skipped on its account.
-    may_drop = alone if neighbours is None or len(settings.signs) == 2 else neighbours
-    found, is_not_finite = find_spikes(blocks, thresholds, baseline.noise_levels, bounds, may_drop, scanned)
+    found, is_not_finite = find_spikes(blocks, thresholds, baseline.noise_levels, bounds, neighbours or alone, scanned)
     found = found.take(np.argsort(found["row"] * num_channels + found["channel"]))
 
     if len(settings.signs) == 2:

@@ -14,19 +14,21 @@ from ..._core.compiling import inlined_kernel, lean_kernel
 from ..._signal.neighbours import Neighbours
 from .candidates import Blocks
 from .picking import FOUND_DTYPE, judge_excursion
-from .samples import Bounds, find_run_starts
+from .samples import Bounds, find_run_starts, sample_at
 
 _VALUES_PER_TILE = 1 << 14
 
 _EXCURSION_DTYPE = np.dtype(
     [
         *((name, "int64") for name in ("channel", "first", "last", "deepest")),
+        *((name, "int64") for name in ("earliest", "latest")),  # where its spikes may lie, or once judged, do
         ("previous", "int64"),  # the excursion before it, of the same channel and sign
         ("quiet_from", "int64"),  # from this row to quiet_until, no other excursion of the channel and sign lies
         ("quiet_until", "int64"),
         *((name, "float64") for name in ("sign", "depth", "size")),  # size is the depth in noise levels
         *((name, "bool") for name in ("has_tie", "is_judged", "has_spike")),
         ("is_confirmed", "bool"),  # its deepest sample is a spike
+        ("can_cover", "bool"),  # and no spike of the other sign can drop that one
     ],
     align=True,
 )
@@ -34,12 +36,13 @@ _EXCURSION_DTYPE = np.dtype(
 
 class Workspace(NamedTuple):
     tile_rows: int
+    has_both_signs: bool
     noise_levels: np.ndarray
     run_starts: np.ndarray
     followed_until: np.ndarray  # per channel
     excursions: np.ndarray
     latest: np.ndarray  # (2, channels): the last excursion, negative and positive
-    cover: np.ndarray  # per channel: a recent confirmed excursion on a neighbouring channel
+    cover: np.ndarray  # (2, channels): a recent excursion on a neighbouring channel that can cover
     is_landing: np.ndarray  # per row
     is_not_finite: np.ndarray  # per channel
     found: np.ndarray
@@ -60,16 +63,17 @@ def find_spikes(
     """
     num_rows, num_channels = blocks.traces.shape
     tile_rows = max(_VALUES_PER_TILE // num_channels, 1)
-    capacity = blocks.traces.size // 256 + 64
+    capacity = blocks.traces.size // 64 + 64  # pages that stay untouched cost nothing
     while True:
         work = Workspace(
             tile_rows,
+            bool(np.isfinite(thresholds).any(axis=1).all()),
             noise_levels,
             run_starts=np.empty((tile_rows * num_channels, 2), dtype=np.int64),
             followed_until=np.zeros(num_channels, dtype=np.int64),
             excursions=np.empty(capacity, dtype=_EXCURSION_DTYPE),
             latest=np.full((2, num_channels), -1, dtype=np.int64),
-            cover=np.full(num_channels, -1, dtype=np.int64),
+            cover=np.full((2, num_channels), -1, dtype=np.int64),
             is_landing=np.zeros(num_rows, dtype=np.bool_),
             is_not_finite=np.zeros(num_channels, dtype=np.bool_),
             found=np.empty(capacity, dtype=FOUND_DTYPE),
@@ -109,7 +113,7 @@ def _follow_run(
             new = excursions[total]
             new["channel"], new["sign"], new["first"], new["previous"] = channel, sign, row, number
             new["deepest"], new["depth"], new["quiet_from"], new["quiet_until"] = row, 0.0, rows[0], rows[1]
-            new["is_judged"], new["has_spike"], new["is_confirmed"] = False, False, False
+            new["is_judged"], new["has_spike"], new["is_confirmed"], new["can_cover"] = False, False, False, False
             if number >= 0:
                 new["quiet_from"], excursions[number]["quiet_until"] = excursions[number]["last"] + 1, row
             work.latest[side, channel] = number = total
@@ -127,6 +131,7 @@ def _follow_run(
             value = sign * (np.float64(traces[np.uint64(row), column]) - offset)
         excursion["deepest"], excursion["depth"], excursion["has_tie"] = deepest, depth, has_tie
         excursion["last"], excursion["size"] = row - 1, depth / work.noise_levels[channel]
+        excursion["earliest"], excursion["latest"] = excursion["first"], row - 1
     work.followed_until[channel] = row
     return total
 
@@ -135,43 +140,54 @@ def _follow_run(
 def _covers(other: np.void, own: np.void, sweep: int) -> bool:
     """Would a spike on the deepest sample of ``other`` drop every spike that ``own`` can hold?"""
     deepest = other["deepest"]
-    return (other["size"] > own["size"]) & (own["last"] - sweep <= deepest) & (deepest <= own["first"] + sweep)
+    return (other["size"] > own["size"]) & (own["latest"] - sweep <= deepest) & (deepest <= own["earliest"] + sweep)
 
 
 @inlined_kernel
-def _next_to_judge(
-    excursions: np.ndarray, latest: np.ndarray, neighbours: Neighbours, number: int, sweep: int, stop_row: int
-) -> int:
+def _next_to_judge(work: Workspace, neighbours: Neighbours, number: int, sweep: int, stop_row: int) -> int:
     """Return the larger excursion nearby to judge next, ``number`` itself, or -1 when nothing more need be judged."""
-    own = excursions[number]
-    channel, side, first, last, size = own["channel"], int(own["sign"] > 0), own["first"], own["last"], own["size"]
+    excursions, own = work.excursions, work.excursions[number]
+    if own["is_judged"] and not own["has_spike"]:
+        return -1
+    channel, side, first, last = own["channel"], int(own["sign"] > 0), own["earliest"], own["latest"]
     # Where its only spike is its deepest sample, no smaller excursion can drop that.
-    least_threat = size if own["is_confirmed"] and last - first < sweep else 0.0
+    least_threat = own["size"] if own["is_confirmed"] and first == last else 0.0
+    # What threatens it may itself be dropped first, by a spike of the other sign that lies further away.
+    reach = 2 * sweep if work.has_both_signs else sweep
     cover, cover_size, threat, is_dropped = -1, np.inf, -1, False
-    for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
-        neighbour = neighbours.channels[np.uint64(place)]
-        other_number = latest[side, np.uint64(neighbour)] if neighbour != channel else -1
-        while other_number >= 0 and excursions[np.uint64(other_number)]["last"] >= first - sweep:
-            # No branches in here: the processor could not predict them.
-            other = excursions[np.uint64(other_number)]
-            # An excursion that is still growing is too long to be skipped, and so gets judged in its own turn.
-            is_near = (other["first"] <= last + sweep) & (other["last"] + sweep <= stop_row)
-            covers = is_near & _covers(other, own, sweep)
-            is_dropped |= covers & other["is_confirmed"]
-            is_threat = is_near & ~other["is_judged"] & (other["size"] >= least_threat)
-            threat = other_number if is_threat else threat
-            # The smallest cover is the furthest from the spike's centre, so it covers the most others.
-            is_best = is_threat & covers & (other["size"] < cover_size)
-            cover = other_number if is_best else cover
-            cover_size = other["size"] if is_best else cover_size
-            other_number = other["previous"]
+    for other_side in range(side, side + 1 + (work.has_both_signs and own["has_spike"])):
+        for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
+            neighbour = neighbours.channels[np.uint64(place)]
+            is_own = neighbour == channel and other_side == side
+            other_number = -1 if is_own else work.latest[other_side & 1, np.uint64(neighbour)]
+            while other_number >= 0 and excursions[np.uint64(other_number)]["last"] >= first - reach:
+                # No branches in here: the processor could not predict them.
+                other = excursions[np.uint64(other_number)]
+                # An excursion that is still growing is too long to be skipped, and so gets judged in its own turn.
+                is_near = (other["first"] <= last + reach) & (other["last"] + sweep <= stop_row)
+                covers = is_near & (neighbour != channel) & _covers(other, own, sweep)
+                is_dropped |= covers & other["can_cover"]
+                is_threat = is_near & ~other["is_judged"] & (other["size"] >= least_threat)
+                threat = other_number if is_threat else threat
+                # The smallest cover is the furthest from the spike's centre, so it covers the most others.
+                is_best = is_threat & covers & (other["size"] < cover_size)
+                cover = other_number if is_best else cover
+                cover_size = other["size"] if is_best else cover_size
+                other_number = other["previous"]
     if is_dropped:
         return -1
     if cover >= 0:
         return cover
-    if not own["is_judged"]:
-        return number
-    return threat if own["has_spike"] else -1
+    return threat if own["is_judged"] else number
+
+
+@inlined_kernel
+def _outweighs_other_sign(blocks: Blocks, excursion: np.void) -> bool:
+    channel, deepest, sweep = excursion["channel"], excursion["deepest"], blocks.rules.sweep
+    for row in range(deepest - sweep + 1, deepest + sweep):
+        if -excursion["sign"] * sample_at(blocks.traces, row, channel, blocks.offsets[channel]) >= excursion["depth"]:
+            return False
+    return True
 
 
 @lean_kernel
@@ -184,7 +200,7 @@ def _scan(
     stop_row: int,
     work: Workspace,
 ) -> int:
-    traces, sweep, excursions, latest = blocks.traces, blocks.rules.sweep, work.excursions, work.latest
+    traces, sweep, excursions = blocks.traces, blocks.rules.sweep, work.excursions
     zero: Any = np.int64(0)  # a literal would make numba compile the callees twice
     count, num_excursions, turn = zero, zero, zero
     for tile_start in range(first_row, stop_row, work.tile_rows):
@@ -200,22 +216,25 @@ def _scan(
                     return -1
 
         scanned_until = tile_stop if tile_stop < stop_row else stop_row + (1 << 40)
-        patience = 4 * sweep + blocks.rules.block_size
+        patience = 5 * sweep + blocks.rules.block_size
         while turn < num_excursions and excursions[turn]["last"] + patience < scanned_until:
             own = excursions[turn]
-            cover = work.cover[own["channel"]]
-            is_covered = cover >= 0 and _covers(excursions[cover], own, sweep)
-            number = -1 if is_covered else _next_to_judge(excursions, latest, neighbours, turn, sweep, scanned_until)
+            is_covered = False
+            for side in range(2):
+                cover = work.cover[side, own["channel"]]
+                is_covered |= cover >= 0 and _covers(excursions[cover], own, sweep)
+            number = -1 if is_covered else _next_to_judge(work, neighbours, turn, sweep, scanned_until)
             if number < 0:
                 turn += 1
                 continue
             judged = excursions[number]
-            channel = judged["channel"]
+            channel, side = judged["channel"], int(judged["sign"] > 0)
             judged["quiet_until"] = min(judged["quiet_until"], tile_stop)
-            threshold = thresholds[int(judged["sign"] > 0), channel]
+            threshold = thresholds[side, channel]
             count = judge_excursion(blocks, judged, threshold, work.is_landing, work.found, count)
-            if judged["is_confirmed"]:
+            if judged["is_confirmed"] and (not work.has_both_signs or _outweighs_other_sign(blocks, judged)):
+                judged["can_cover"] = True
                 for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
                     neighbour = neighbours.channels[place]
-                    work.cover[neighbour] = work.cover[neighbour] if neighbour == channel else number
+                    work.cover[side, neighbour] = work.cover[side, neighbour] if neighbour == channel else number
     return count

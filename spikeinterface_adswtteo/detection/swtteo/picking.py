@@ -116,7 +116,8 @@ def judge_excursion(
                 is_dropped |= other_depth > depth or (other_depth == depth and other > row)
         width = 0 if is_dropped else _width(blocks, channel, sign, row)
         if width:
-            excursion["has_spike"] = True
+            excursion["earliest"] = excursion["earliest"] if excursion["has_spike"] else row
+            excursion["latest"], excursion["has_spike"] = row, True
             excursion["is_confirmed"] |= row == deepest
             if count < len(found):
                 spike = found[count]
