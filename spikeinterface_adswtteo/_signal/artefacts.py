@@ -9,9 +9,9 @@ from .._core.units import ms_to_samples
 from .quantiles import row_quantiles
 
 BLOCK_SIZE = 64  # samples; a block this long is flat only where the signal is gone
-# A sample is still where the trace bends this little, against its usual bend. Noise does so at 1 sample in 80, while
+# A sample is still where the trace bends this little, against its usual bend. Noise does so at 1 sample in 10, while
 # zeros, a rail, a line drawn over an artefact, and what a filter leaves of those, do at every one.
-STILL_BEND = 0.02
+_STILL_BEND = 0.15
 _MIN_STILL_MS, _MIN_STILL_SAMPLES = 0.5, 8  # in a row, which noise never is
 _EPOCH_BLOCKS = 16  # 34 ms at 30 kHz: longer than a burst of spikes goes without a pause
 _USUAL = 0.4  # a quantile that stays quiet when 45% of the time, and so up to 60% of a sample, is loud
@@ -37,15 +37,24 @@ def remove_artefacts(values: np.ndarray, sampling_frequency: float) -> Blocks:
     is_left_out = is_flat | _find_loud(ranges)
     (usual_bends,) = np.nan_to_num(row_quantiles(np.where(is_left_out, np.nan, bends), 0.5))
 
-    num_still = np.zeros(len(values), dtype=np.int64)
-    min_run = max(ms_to_samples(_MIN_STILL_MS, sampling_frequency), _MIN_STILL_SAMPLES)
-    _blank(values, is_left_out, STILL_BEND * usual_bends, min_run, num_still)
+    if is_left_out.any():
+        sizes = np.diff(BLOCK_SIZE * np.arange(ranges.shape[1]), append=values.shape[1])
+        values[np.repeat(is_left_out, sizes, axis=1)] = np.nan
+    num_still = fill_blanks(values, usual_bends, sampling_frequency, np.nan)
 
     # Noise is about as large in every block. A blip is alone in its block, or a filter's ringing spans decades.
     lower, median, upper = row_quantiles(ranges, 0.25, 0.5, 0.75)
     is_ringing = (is_flat.mean(axis=1) > 0.25) & (upper > 3 * median) & (median > 3 * lower)
     is_sparse = num_still > 0.8 * BLOCK_SIZE * (~is_left_out).sum(axis=1)
     return Blocks(ranges, usual_bends, is_ringing | is_sparse)
+
+
+def fill_blanks(values: np.ndarray, usual_bends: np.ndarray, sampling_frequency: float, filling: float) -> np.ndarray:
+    """Overwrite each channel's long runs of still samples, and return how many samples that was."""
+    num_still = np.zeros(len(values), dtype=np.int64)
+    min_run = max(ms_to_samples(_MIN_STILL_MS, sampling_frequency), _MIN_STILL_SAMPLES)
+    _fill_still_runs(values, _STILL_BEND * usual_bends.astype(np.float64), min_run, filling, num_still)
+    return num_still
 
 
 def _find_flat(ranges: np.ndarray) -> np.ndarray:
@@ -83,19 +92,15 @@ def _measure_blocks(values: np.ndarray, ranges: np.ndarray, bends: np.ndarray) -
 
 
 @lean_kernel
-def _blank(
-    values: np.ndarray, is_left_out: np.ndarray, tolerances: np.ndarray, min_run: int, num_still: np.ndarray
+def _fill_still_runs(
+    values: np.ndarray, tolerances: np.ndarray, min_run: int, filling: float, num_still: np.ndarray
 ) -> None:
-    """Blank the blocks that are left out, and then the long runs of still samples, which are counted."""
     size = values.shape[1]
     for channel in range(len(values)):
-        trace, tolerance = values[channel], tolerances[channel]
-        for block in range(is_left_out.shape[1]):
-            if is_left_out[channel, block]:
-                stop = (block + 1) * BLOCK_SIZE if block + 1 < is_left_out.shape[1] else size
-                for index in range(block * BLOCK_SIZE, stop):
-                    trace[index] = np.nan
+        trace, tolerance, filled_until = values[channel], tolerances[channel], 0
         for probe in range(1, size - 1, min_run):  # no long run fits between two of these
+            if probe <= filled_until:
+                continue
             first, last = probe, probe - 1
             while last + 2 < size and abs(trace[last] - 2 * trace[last + 1] + trace[last + 2]) <= tolerance:
                 last += 1
@@ -105,5 +110,6 @@ def _blank(
                 first -= 1
             if last - first + 1 >= min_run:
                 num_still[channel] += last - first + 3
-                for index in range(first - 1, last + 2):
-                    trace[index] = np.nan
+                filled_until = last + 2
+                for index in range(first - 1, filled_until):
+                    trace[index] = filling

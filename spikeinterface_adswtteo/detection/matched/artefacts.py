@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._signal.reference import common_signal
-from .block_kernels import Windows
+from .block_kernels import Windows, add_signs
 
 MAX_NOISE_CHANGE = 8.0  # times the usual level, up or down. Louder stretches are artefacts
 _MIN_WIDE_CHANNELS = 16  # the median of fewer adds over 10% to each channel's noise power
 _FIELD_UM = 75.0  # from its centre, where a spike has fallen to about a tenth
+_AGREEMENT_CHANNELS = 64  # enough to tell whether they move together
+_CHANCE_AGREEMENT = 0.4  # noise reaches 0.35 on 16 channels. Common noise of one noise level gives 0.5, and a pulse 1
+_MIN_EVIDENCE = 0.5  # agreement beyond that, summed over a block's windows. A network burst stays below
 _MAX_GAIN = 2.0  # of a channel on the median. With no limit, a large spike would be fitted as common noise
 _PULSE_HEIGHT = 20.0  # noise levels. Lower common noise, such as chewing, leaves nothing behind once it is regressed
 _PULSE_SHARE = 0.75  # of the channels: far more than a spike reaches, and some may be out of the pulse's way
@@ -43,6 +46,15 @@ def find_channel_sets(is_live: np.ndarray, groups: np.ndarray, locations_um: np.
     for one in wide:
         is_rest[one.channels] = False
     return wide + [describe(is_rest)] * bool(is_rest.any())
+
+
+def has_common_noise(values: np.ndarray, channels: np.ndarray, columns: slice, window_size: int) -> bool:
+    """Whether regressing would help. Where the channels share only spikes, it would bend them."""
+    some = channels[:: max(len(channels) // _AGREEMENT_CHANNELS, 1)].copy()
+    sums = np.zeros((1, columns.stop - columns.start), np.float32)
+    add_signs(values, some, columns.start, sums)
+    agreements = np.sqrt(np.square(sums / len(some)).reshape(-1, window_size).mean(axis=1))
+    return bool(np.maximum(agreements - _CHANCE_AGREEMENT, 0).sum() > _MIN_EVIDENCE)
 
 
 def remove_common_noise(values: np.ndarray, channels: np.ndarray, is_usable: np.ndarray) -> None:

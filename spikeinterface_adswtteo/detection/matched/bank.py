@@ -31,7 +31,7 @@ class Templates(NamedTuple):
     num_before: int
     core: tuple[int, int]  # the samples that a filter sees too, and on which a template is fitted
     tails_matter: float  # a row with less energy is subtracted in the core only
-    envelope: np.ndarray  # (samples,): how large a spike may be at each time, over its peak
+    envelope: np.ndarray  # how large a spike may be at each lag, over its peak in the middle
     firsts: np.ndarray  # (sides * channels + 1,): the first template that a trough may be
     first_rows: np.ndarray  # (templates + 1,)
     energies: np.ndarray  # (templates, 2): of the waveform, and of its slope, in the core

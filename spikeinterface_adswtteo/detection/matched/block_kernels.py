@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.compiling import inner_kernel, lean_kernel
 from ..._core.lane_choices import divide, if_equal, if_less, interleave
-from ..._core.lanes import LANES, any_lane, clip, lane_sum, like, load, load_masked, maximum, store
+from ..._core.lanes import LANES, any_lane, clip, like, load, load_masked, maximum, store
 from ..._core.llvm import prefetch
 
 _CLIP = 1e6  # noise levels; keeps float32 sums finite
@@ -20,7 +20,7 @@ _TILE_ROWS = 4 * LANES
 class Windows(NamedTuple):
     """What each channel holds in each millisecond or so of a block, shaped (windows, channels)."""
 
-    powers: np.ndarray  # the mean square of the samples that are not still
+    powers: np.ndarray  # the mean square of the samples that are not still, or where most are, of those
     heights: np.ndarray  # the largest absolute value
     is_still: np.ndarray  # 1 where most samples are: a blank, or a rail
 
@@ -48,16 +48,22 @@ def measure_windows(
         first = window * window_size
         for column in range(0, traces.shape[1], LANES):
             tolerance, nan_if_spoilt = load(tolerances, 0, column), load(spoilt, 0, column)
-            squares, height, num_moving, slope = zero, zero, zero, zero
+            squares = still_squares = height = num_moving = slope = zero
             before = _standardised(traces, max(first - 1, 0), column, centres, spoilt)
             for row in range(first, min(first + window_size, len(traces))):
                 prefetch(traces, first + window_size, column * window_size + (row - first) * LANES)  # in memory's order
                 raw, now = load_masked(traces, row, column), _standardised(traces, row, column, centres, spoilt)
                 nan_if_spoilt = nan_if_spoilt + like(spoilt, raw - raw)
-                num_moving = if_less(tolerance, abs(now - before - slope), num_moving + one, num_moving)
-                squares, height, slope, before = squares + now * now, maximum(abs(now), height), now - before, now
+                bend = abs(now - before - slope)
+                num_moving = if_less(tolerance, bend, num_moving + one, num_moving)
+                squares = if_less(tolerance, bend, squares + now * now, squares)
+                still_squares = if_less(tolerance, bend, still_squares, still_squares + now * now)
+                height, slope, before = maximum(abs(now), height), now - before, now
             store(spoilt, 0, column, nan_if_spoilt)
-            store(windows.powers, window, column, divide(squares, if_less(num_moving, half, half + half, num_moving)))
+            power = if_less(
+                num_moving, half, divide(still_squares, half + half - num_moving), divide(squares, num_moving)
+            )
+            store(windows.powers, window, column, power)
             store(windows.heights, window, column, height)
             store(windows.is_still, window, column, if_less(num_moving, half, one, zero))
 
@@ -121,19 +127,10 @@ def _store_four(values: np.ndarray, first_channel: int, sample: int, channels: A
 
 
 @lean_kernel
-def measure_agreement(
-    values: np.ndarray, channels: np.ndarray, first: int, stop: int, window_size: int, sums: np.ndarray
-) -> float:
-    """How far the channels move together, in the window where they do most: from near 0 to 1. ``sums`` is room."""
-    zero, one, most = like(values, 0.0), like(values, 1.0), 0.0
-    for sample in range(first, stop, LANES):
-        store(sums, 0, sample, zero)
+def add_signs(values: np.ndarray, channels: np.ndarray, first: int, sums: np.ndarray) -> None:
+    """Add up the channels from column ``first`` on, each limited to one noise level."""
+    one = like(values, 1.0)
     for channel in channels:
-        for sample in range(first, stop, LANES):
-            store(sums, 0, sample, load(sums, 0, sample) + clip(load(values, channel, sample), zero - one, one))
-    for start in range(first, stop, window_size):
-        squares = zero
-        for sample in range(start, start + window_size, LANES):
-            squares = squares + load(sums, 0, sample) * load(sums, 0, sample)
-        most = max(most, lane_sum(squares))
-    return np.sqrt(most / window_size) / len(channels)
+        for step in range(0, sums.shape[1], LANES):
+            limited = clip(load(values, channel, first + step), like(values, -1.0), one)
+            store(sums, 0, step, load(sums, 0, step) + limited)

@@ -11,18 +11,17 @@ from ..._core.arrays import as_kernel_input, float_dtype
 from ..._core.lanes import LANES
 from ..._core.memory import aligned_empty
 from ..._core.units import ms_to_samples
-from ..._signal.artefacts import STILL_BEND
+from ..._signal.artefacts import fill_blanks
 from ..._signal.noise import Baseline
-from .artefacts import MAX_NOISE_CHANGE, ChannelSet, find_artefacts, find_pulses, remove_common_noise
-from .block_kernels import Windows, measure_agreement, measure_noise, measure_windows, transpose
+from .artefacts import MAX_NOISE_CHANGE, ChannelSet, find_artefacts, find_pulses, has_common_noise, remove_common_noise
+from .block_kernels import Windows, measure_noise, measure_windows, transpose
 
 _BLOCK_MS = 100.0  # gives the noise level to 3%, which costs no accuracy, and follows it through a network burst
 _CONTEXT_MS = 8.0  # a spike at the border, the one that overlaps it, and that one's tail
 _WINDOW_MS = 1.0  # a spike's main phase
+_STILL_BEND = 0.02  # of a trace's usual second difference. Noise bends less at 1 sample in 80, and a blank at all
 _SPIKE_POWER = 2.5  # times the mean; 1 ms of band-passed noise has less 99% of the time
 _MIN_WINDOWS = 16  # fewer give a level that is over 5% off
-_MIN_AGREEMENT = 0.4  # independent noise reaches 0.35 on 16 channels, and common noise of one noise level gives 0.5
-_AGREEMENT_CHANNELS = 64  # enough to tell
 
 
 def whole_vectors(size: float) -> int:
@@ -35,11 +34,17 @@ class Grid(NamedTuple):
     size: int
     context: int
     window_size: int
+    sampling_frequency: float
 
     @classmethod
     def at(cls, sampling_frequency: float, sweep: int = 0) -> "Grid":
         size, context = (ms_to_samples(ms, sampling_frequency) for ms in (_BLOCK_MS, _CONTEXT_MS))
-        return cls(size, whole_vectors(context + 2 * sweep), whole_vectors(_WINDOW_MS * sampling_frequency / 1000))
+        return cls(
+            size,
+            whole_vectors(context + 2 * sweep),
+            whole_vectors(_WINDOW_MS * sampling_frequency / 1000),
+            sampling_frequency,
+        )
 
     def span(self, index: int, num_samples: int) -> range:
         """The samples that a block is made from. A short last one reaches back, to have enough for its noise level."""
@@ -70,7 +75,8 @@ class Block(NamedTuple):
 class BlockMaker:
     def __init__(self, grid: Grid, baseline: Baseline, bends: np.ndarray, channel_sets: list[ChannelSet]) -> None:
         self.grid, self.baseline, self.channel_sets = grid, baseline, channel_sets
-        self._tolerances = _padded(STILL_BEND * bends * baseline.scales()).astype(np.float32)
+        self._bends = bends * baseline.scales()
+        self._tolerances = _padded(_STILL_BEND * self._bends).astype(np.float32)
 
     def new_values(self) -> np.ndarray:
         """Room for a block. Rows of an odd number of cache lines do not compete for the same places in the cache."""
@@ -79,7 +85,7 @@ class BlockMaker:
 
     def make(self, traces: np.ndarray, index: int, span: range, values: np.ndarray) -> Block:
         """Turn the ``span`` of a segment's traces into its block number ``index``, in ``values``."""
-        size, first, window_size = self.grid
+        size, first, window_size, _ = self.grid
         columns = slice(first, first + -(-len(span) // window_size) * window_size)
         values[:, :first] = values[:, first + len(span) :] = 0
         windows, levels, is_not_finite = self._standardise(
@@ -90,7 +96,7 @@ class BlockMaker:
         for channel_set in self.channel_sets:
             is_set_pulse = find_pulses(windows, channel_set)
             is_pulse[np.ix_(is_set_pulse, channel_set.channels)] = True
-            if channel_set.is_wide and self._has_common_noise(values, channel_set.channels, columns):
+            if channel_set.is_wide and has_common_noise(values, channel_set.channels, columns, window_size):
                 remove_common_noise(values[:, columns], channel_set.channels, ~np.repeat(is_set_pulse, window_size))
                 has_changed = True
         if has_changed:
@@ -99,6 +105,8 @@ class BlockMaker:
             )
 
         is_left_out = find_artefacts(windows, levels, is_pulse, self.channel_sets)
+        if np.any(windows.is_still[:-1] & (self._bends > 0)):  # the last window may be cut short
+            fill_blanks(values, self._bends / levels, self.grid.sampling_frequency, 0.0)
         if is_left_out.any():
             values[:, columns][np.repeat(is_left_out.T, window_size, axis=1)] = 0
         origin = span.start - first
@@ -123,13 +131,6 @@ class BlockMaker:
         transpose(traces, centres, values, self.grid.context)
         scaled = windows.powers / levels**2, windows.heights / levels, windows.is_still > 0
         return Windows(*(one[:, used] for one in scaled)), levels[used], np.isnan(spoilt[0, used])
-
-    def _has_common_noise(self, values: np.ndarray, channels: np.ndarray, columns: slice) -> bool:
-        some = channels[:: max(len(channels) // _AGREEMENT_CHANNELS, 1)].copy()
-        sums = np.empty_like(values[:1])
-        return (
-            measure_agreement(values, some, columns.start, columns.stop, self.grid.window_size, sums) > _MIN_AGREEMENT
-        )
 
 
 def _padded(*rows: np.ndarray) -> np.ndarray:

@@ -193,7 +193,7 @@ def _measure_overlap(index: int, bank: Bank, rules: Rules, work: Work) -> None:
         number = work.latest[footprints.channels[spike["channel"], member]]
         while number >= 0:
             other = work.spikes[number]
-            lag = spike["column"] - other["column"] + templates.num_before
+            lag = spike["column"] - other["column"] + len(templates.envelope) // 2
             if number < index and other["template"] >= 0 and 0 <= lag < len(templates.envelope):
                 size = other["depth"] * footprints.nearness[spike["channel"], member] * templates.envelope[lag]
                 overlap = max(overlap, size)
@@ -231,7 +231,7 @@ def _fit(values: np.ndarray, spike: np.void, templates: Templates, work: Work) -
 @inner_kernel
 def _judge(values: np.ndarray, count: int, bank: Bank, rules: Rules, work: Work) -> None:
     """Settle the scores by what is left once all is subtracted: close to each spike, and over the 13 ms around it."""
-    footprints, near, far = bank.footprints, bank.filters.basis.shape[1], len(bank.templates.envelope)
+    footprints, near, far = bank.footprints, bank.filters.basis.shape[1], bank.templates.basis.shape[1]
     for index in range(count):
         spike = work.spikes[index]
         channel, column = spike["channel"], spike["column"]

@@ -25,6 +25,7 @@ _FULL_WEIGHT_DEPTH = 15.0  # noise levels. Smaller spikes count for less in the 
 _CORE_MS = 1.0  # further from the trough, what differs between waveforms is mostly other spikes
 _TROUGH_MS = 0.5  # on each side of the deepest sample
 _MAX_LOBE = 0.45  # of a spike. A later trough that is deeper is the next spike, since filters ring by 0.3 at most
+_RINGING = 0.1  # the envelope's floor. Its doubt is the 1.5% of a spike that a high-pass leaves beyond the template
 _JITTER_MS = 0.2  # between a spike's troughs on near channels
 
 
@@ -54,11 +55,15 @@ class Shapes(NamedTuple):
         return max(int(np.sum((self.times_ms > 0) & (self.times_ms <= _JITTER_MS + 1e-9))), 1)
 
     def envelope(self) -> np.ndarray:
-        """How large a spike may be at each time: it never rises away from the trough, and allows for jitter."""
-        sizes, middle = np.abs(np.vstack(list(self.by_side.values()))).max(axis=0), self.num_before
+        """How large a spike may be, out to a template's length on each side. It never rises away from the trough."""
+        sizes, middle = np.abs(np.vstack(list(self.by_side.values()))).max(axis=0), len(self.times_ms)
+        sizes = np.pad(sizes / sizes.max(), (middle - self.num_before, self.num_before + 1))
         falling = np.r_[np.maximum.accumulate(sizes[:middle]), np.maximum.accumulate(sizes[middle:][::-1])[::-1]]
         lags = np.arange(len(sizes)) - middle
-        return (falling[middle + lags - np.clip(lags, -self.jitter(), self.jitter())] / sizes.max()).astype(np.float32)
+        ringing = _RINGING * np.minimum(2 - 2 * np.abs(lags) / middle, 1)
+        return np.maximum(falling[middle + lags - np.clip(lags, -self.jitter(), self.jitter())], ringing).astype(
+            np.float32
+        )
 
 
 def make_windows(sampling_frequency: float) -> tuple[np.ndarray, slice]:
@@ -129,6 +134,9 @@ def _is_own(waveforms: np.ndarray, times_ms: np.ndarray) -> np.ndarray:
 
 def _learn_template_basis(waveforms: np.ndarray, times_ms: np.ndarray) -> np.ndarray:
     """The main shapes with their whole tails, and then the differences near the trough."""
+    from scipy.signal.windows import tukey
+
+    waveforms = waveforms * tukey(len(times_ms), 0.25)  # subtracting must leave no step, which filters would amplify
     moments = waveforms.T @ waveforms
     main = _leading(moments, NUM_FEATURES - 1)
     rest = np.eye(len(moments)) - main @ main.T

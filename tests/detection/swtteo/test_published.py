@@ -156,3 +156,9 @@ def test_matlab_parameters_are_translated_with_their_units():
 def test_a_wrong_matlab_parameter_is_named(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         sa.params_from_matlab(**wrong)
+
+
+def test_a_duration_on_a_tie_is_rounded_as_the_original_does():
+    trace = plant(noise(5000, fs=12_500.0), [2000], [200], fs=12_500.0)
+    on_tie, seven, eight = (sa.adswtteo(trace, 12_500.0, smooth_ms=ms, detect_threshold=8) for ms in (0.6, 0.56, 0.64))
+    assert on_tie["energy"] == seven["energy"] != eight["energy"]
