@@ -14,10 +14,10 @@ from ..._core.units import list_ids
 from ..errors import ReadError
 from ..matlab import read_matlab
 from ..saved import is_pickled_npy
-from .binary_trains import spikes_from_binned_columns, spikes_from_sparse
 from .columns import Column, has_word, names_a_time, stem_of
-from .per_spike import spikes_from_rows
-from .per_unit import MAX_NARROW, has_column_per_unit, spikes_from_columns, spikes_from_trains
+from .layouts.binary_trains import spikes_from_binned_columns, spikes_from_sparse
+from .layouts.per_spike import spikes_from_rows
+from .layouts.per_unit import MAX_NARROW, has_column_per_unit, spikes_from_columns, spikes_from_trains
 from .request import LAYOUT_ADVICE, Request, Spikes
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")

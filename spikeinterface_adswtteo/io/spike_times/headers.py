@@ -8,7 +8,7 @@ from itertools import zip_longest
 from .columns import ROW_NUMBER, names_a_time, time_unit_of, unit_rank
 from .numbers import is_number, is_word
 
-_SETTING = re.compile(r"\b(rate|frequency|fs|date|duration)\b", re.IGNORECASE)
+_SETTING = re.compile(r"\b(rate|frequency|fs|date|duration)\b|[:=]$", re.IGNORECASE)
 _MISTYPED_NUMBER = re.compile(r"[-+]?[\d.,]*\d\S{0,2}")
 SAMPLED_CELLS = 100
 
@@ -28,91 +28,100 @@ def find_head(rows: dict[int, list[str]], comments: dict[int, list[str]], *, is_
     numbered = [number for number, row in rows.items() if any(map(is_number, row[:SAMPLED_CELLS]))]
     if not numbered:
         return None
-    # The later half is free of titles, and shows where a row of spikes has words.
-    late = [rows[number][:SAMPLED_CELLS] for number in numbered[len(numbered) // 2 :]]
-    columns = enumerate(zip_longest(*late, fillvalue=""))
-    worded = {index for index, cells in columns if sum(map(is_word, cells)) > sum(map(is_number, cells))}
-    long = [row for row in rows.values() if sum(map(is_number, row[1:4])) == 3]
-    if any(is_word(row[0]) and len(row) > 1 and not any(map(is_word, row[1:4])) for row in late + long):
-        worded.add(0)
-    width = Counter(map(len, late[::-1])).most_common(1)[0][0]
-
-    def misfits(row: list[str]) -> bool:
-        return any(is_word(cell) for index, cell in enumerate(row[:SAMPLED_CELLS]) if index not in worded)
-
-    def is_setting(row: list[str]) -> bool:
-        is_rate = len(row) == 2 and row[1].isdecimal() and int(row[1]) >= 1000
-        is_named_once = sum(other[0] == row[0] for other in rows.values()) == 1
-        could_be = 0 not in worded or (is_rate and is_named_once)
-        return could_be and (_SETTING.search(row[0]) is not None or row[0].endswith((":", "=")))
-
-    def is_spike(row: list[str]) -> bool:
-        return any(map(is_number, row[:SAMPLED_CELLS])) and not misfits(row) and not is_setting(row)
-
+    middle = numbered[len(numbered) // 2]
+    width, worded = _shape_of_spikes([rows[number][:SAMPLED_CELLS] for number in numbered])
     lines = dict(sorted((rows | comments).items()))
     if is_spaced:  # "spike time" and "unit id" are one name each
         joined = {number: [one for one in row if one.lower() not in ("spike", "id")] for number, row in lines.items()}
         lines = {number: joined[number] if len(joined[number]) == width else row for number, row in lines.items()}
-    wordy = [number for number, row in lines.items() if misfits(row) and not any(map(is_number, row))]
-    named = [
-        number for number in wordy if any(names_a_time(one) or unit_rank(one) is not None for one in lines[number])
-    ]
-    # Settings such as "rat,12" look like spikes, but have a header below them.
-    start = next((number for number in named if number in rows and number < numbered[len(numbered) // 2]), 0)
-    start = start if len(lines.get(start, ())) >= max(width, 2) else 0
-    first = next((number for number in numbered if number > start and is_spike(rows[number])), numbered[-1])
 
+    # A misfit has a word where the spikes have numbers. It is a title, a header or a spike with a damaged cell.
+    misfits = [one for one, row in lines.items() if {*_word_places(row[:SAMPLED_CELLS])} - worded]
+    wordy = [one for one in misfits if not any(map(is_number, lines[one]))]
+    named = [one for one in wordy if any(names_a_time(name) or unit_rank(name) is not None for name in lines[one])]
+    settings = [one for one in numbered[:20] if _is_setting(rows[one], rows, worded)]
+    # Settings such as "rat,12" look like spikes, but have a header below them.
+    start = next((one for one in named if one in rows and one < middle and len(lines[one]) >= max(width, 2)), 0)
+    first = next((one for one in numbered if one > start and one not in (*misfits, *settings)), numbered[-1])
     row, below = rows[first], [rows[number] for number in numbered if number > first]
-    counts_rows = bool(below) and [one[0] for one in below] == [str(index) for index in range(len(below))]
-    counts_columns = row[1:] in ([str(index) for index in range(one, len(row) - 1 + one)] for one in (0, 1))
-    is_pandas = (counts_rows and not row[0]) or (counts_columns and len(row) > 2 and not _is_id(row[0]))
-    if below and is_pandas and len(row) >= max(map(len, below)):
+    if _numbers_the_columns(row, below):
         return Head([row[0] or ROW_NUMBER, *row[1:]], [first], first + 1, worded)
 
-    above = [number for number in lines if number < first]
-    candidates = [one for one in above if one in named and _fits(lines[one], len(row), width, is_spaced)]
-    # Any row that is as wide as the spikes and right above them may be the names of units.
-    gap = min([number for number in rows if number > first], default=first + 1) - first
-    if above and first - (last := above[-1]) <= gap and misfits(lines[last]):
-        is_prose = last in comments and (is_spaced or not any(map(is_word, lines[last][1:])))
-        is_wider = not candidates or len(lines[last]) > len(lines[candidates[-1]])
-        if is_wider and not is_prose and len(lines[last]) >= len(row) and _could_name(lines[last], len(row), is_spaced):
-            candidates = [last]
-    if not candidates:
-        # A spike with a damaged cell is no title, so that it gets its error.
-        titles = [one for one in above if is_setting(lines[one]) or not _could_be_spike(lines[one], width)]
-        titles += [one for one in above[-1:] if first - one > gap and misfits(lines[one])]
+    # An empty line that sets a misfit apart from the spikes makes it a title.
+    gap = min([one for one in rows if one > first], default=first + 1) - first
+    above = [one for one in misfits if one < first]
+    is_set_apart = bool(above) and not any(above[-1] < one <= above[-1] + gap for one in rows)
+    damaged = [one for one in above[: len(above) - is_set_apart] if _could_be_spike(lines[one], width)]
+    sized = [one for one in above if not is_spaced or len(lines[one]) in (len(row), width, width - 1)]
+    headers = [one for one in sized if one in named and (len(lines[one]) > 1 or len(row) == 1)]
+    for last in [one for one in sized if one not in (*damaged, *settings)][-1:]:
+        is_prose = last in comments and (is_spaced or not _word_places(lines[last][1:]))
+        is_widest = len(lines[last]) >= len(row) and all(len(lines[last]) > len(lines[one]) for one in headers)
+        if is_widest and not is_prose and not (is_set_apart and last == above[-1]):
+            headers = [last]  # the names of units, which may be anything
+    if not headers:
+        titles = [one for one in (*above, *settings) if one < first and (one not in damaged or one in settings)]
+        titles += [one for one in rows if one < first and len(rows[one]) == 1 and re.search("[ =]", rows[one][0])]
         return Head([], [], max(titles, default=0) + 1, worded)
 
-    used = candidates[-1:]
-    # A row such as "ms, -" gives the units of the names above it.
-    is_short = width > 1 and all(len(cell.strip("()[]")) <= 4 for cell in lines[used[0]])
-    over = [one for one in wordy if one < used[0] and len(lines[one]) >= len(lines[used[0]])]
-    if is_short and over and (over[-1] in named or all(map(time_unit_of, lines[used[0]]))):
-        used.insert(0, over[-1])
-    used += [one for one in above if one > used[-1] and one in wordy and any(map(time_unit_of, lines[one]))]
+    used = _with_row_of_units(headers[-1], {one: lines[one] for one in wordy if one < first}, named)
     names = [" ".join(parts).strip() for parts in zip_longest(*(lines[one] for one in used), fillvalue="")]
-    counts = [one[0] for one in (row, *below)]
-    if counts in ([str(index + one) for index in range(len(counts))] for one in (0, 1)):
-        names = [ROW_NUMBER, *names[not names[0] :]] if not names[0] or len(names) == len(row) - 1 > 1 else names
+    # pandas leaves the name of its index empty, and R leaves it out.
+    if _counts([one[0] for one in (row, *below)]) and (not names[0] or len(names) == len(row) - 1 > 1):
+        names = [ROW_NUMBER, *names[not names[0] :]]
     return Head(names, used, used[-1] + 1, worded)
 
 
-def _is_id(cell: str) -> bool:
-    return cell != "0" and (is_number(cell) or (bool(cell) and unit_rank(cell) is None))
+def _word_places(row: list[str]) -> list[int]:
+    return [index for index, cell in enumerate(row) if is_word(cell)]
 
 
-def _fits(names: list[str], first_width: int, width: int, is_spaced: bool) -> bool:
-    """One name over several columns is a title, as are more words than there are columns."""
-    return (len(names) > 1 or first_width == 1) and (not is_spaced or len(names) in (first_width, width, width - 1))
+def _shape_of_spikes(rows: list[list[str]]) -> tuple[int, set[int]]:
+    """Return the usual number of cells and the columns with words, from the later half, which is free of titles."""
+    late = rows[len(rows) // 2 :]
+    columns = enumerate(zip_longest(*late, fillvalue=""))
+    worded = {index for index, cells in columns if sum(map(is_word, cells)) > sum(map(is_number, cells))}
+    # Some units may have names, and most of them numbers.
+    long = [row for row in rows if sum(map(is_number, row[1:4])) == 3 and not _word_places(rows[0][1:4])]
+    if any(len(row) > 1 and _word_places(row[:4]) == [0] for row in late + long):
+        worded.add(0)
+    return Counter(map(len, late[::-1])).most_common(1)[0][0], worded
 
 
-def _could_name(row: list[str], width: int, is_spaced: bool) -> bool:
-    if len(row) == 1:
-        return not _MISTYPED_NUMBER.fullmatch(row[0])
-    return not is_spaced or len(row) == width
+def _is_setting(row: list[str], rows: dict[int, list[str]], worded: set[int]) -> bool:
+    """Tell "fs,30000" from a spike of the unit FS."""
+    is_rate = len(row) == 2 and row[1].isdecimal() and int(row[1]) >= 1000
+    is_named_once = sum(other[0] == row[0] for other in rows.values()) == 1
+    could_be = (0 not in worded and not _word_places(row[1:2])) or (is_rate and is_named_once)
+    return could_be and len(row) <= 3 and _SETTING.search(row[0]) is not None
 
 
 def _could_be_spike(row: list[str], width: int) -> bool:
-    is_mistyped = _MISTYPED_NUMBER.fullmatch(row[0]) is not None or not is_word(row[0])
-    return is_mistyped or (len(row) <= width and any(map(is_number, row)))
+    """Among words, small whole numbers are the ids of units, and others are times."""
+    numbers = [cell for cell in row if is_number(cell)]
+    if len(row) == 1 or not numbers:
+        return len(row) == 1 and _MISTYPED_NUMBER.fullmatch(row[0]) is not None
+    is_one_word = len(_word_places(row)) <= 1 + (width > 3)
+    return is_one_word and (len(row) > 2 or width > 1) and any(not re.fullmatch(r"\d{1,3}", one) for one in numbers)
+
+
+def _counts(cells: list[str]) -> bool:
+    return cells[:1] in (["0"], ["1"]) and cells == [str(int(cells[0]) + index) for index in range(len(cells))]
+
+
+def _numbers_the_columns(row: list[str], below: list[list[str]]) -> bool:
+    """Recognise the header that pandas writes for columns that have numbers for names."""
+    is_corner = row[0] in ("", "0") or unit_rank(row[0]) is not None
+    has_index = not row[0] and _counts([one[0] for one in below])
+    is_widest = len(row) >= max(map(len, below), default=len(row) + 1)
+    return is_widest and (has_index or (is_corner and len(row) > 2 and _counts(row[1:])))
+
+
+def _with_row_of_units(header: int, wordy: dict[int, list[str]], named: list[int]) -> list[int]:
+    """A row such as "ms, -" gives the units of the names above it."""
+    names = wordy.get(header, [])
+    over = [one for one, row in wordy.items() if one < header and len(row) >= len(names)][-1:]
+    is_short = len(names) > 1 and all(len(cell.strip("()[]")) <= 4 for cell in names)
+    is_units = is_short and over and (over[0] in named or all(map(time_unit_of, names)))
+    under = [one for one, row in wordy.items() if one > header and any(map(time_unit_of, row))]
+    return [*(over if is_units else []), header, *under]

@@ -120,7 +120,7 @@ def _without_summary(request: Request, body: str, head: Head, separator: str) ->
     if not words or body.find(words[0], 0, start) >= 0:
         return body
     firsts = [split_line(line, separator)[0] for line in first_lines(body).values()]
-    if 0 in head.word_columns and len(set(firsts)) == len(firsts):
+    if 0 in head.word_columns and len(set(firsts)) == len(firsts) and "total" not in words[0].lower():
         return body  # each row is a unit
     number = head.first_line + body.count("\n", 0, start)
     request.warnings.append(f"Line {number} of {request.path.name} is taken for a summary, and was left out.")

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "none", "null", "-"})
+MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "none", "null", "-", "inf", "-inf"})
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 

@@ -2,12 +2,15 @@
 
 import os
 import re
+import unicodedata
 import warnings
+from collections import Counter
 
 import numpy as np
 from spikeinterface.core import BaseSorting
 
 from ..._core.checks import check_choice, check_number
+from ..._core.units import list_ids
 from ..errors import ReadError, existing_path, reading
 from ..spike_vectors import SAME_RATE_WITHIN, sorting_from_indices
 from ..text import read_text
@@ -88,6 +91,7 @@ def read_spike_times(
     samples = to_samples(file, spikes.times, time_unit, sampling_frequency)
     if time_unit == "samples" and abs(file_rate / sampling_frequency - 1) > SAME_RATE_WITHIN:
         samples = to_samples(file, samples / file_rate, "s", sampling_frequency)
+    _warn_of_similar_names(request, spikes.unit_ids)
     for message in request.warnings:
         warnings.warn(message, stacklevel=2)
 
@@ -108,6 +112,14 @@ def find_spikes(request: Request) -> tuple[Spikes, float | None]:
     if suffix in workbooks.WORKBOOK_SUFFIXES:
         return tables.spikes_from_text(request, workbooks.read_workbook(request), "\t"), None
     return tables.spikes_from_text(request, read_text(request.path)), None
+
+
+def _warn_of_similar_names(request: Request, unit_ids: np.ndarray) -> None:
+    names = unit_ids.tolist() if unit_ids.dtype.kind == "U" else []
+    plain = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names]
+    counts = Counter(plain)
+    if similar := [repr(name) for name, one in zip(names, plain, strict=True) if counts[one] > 1]:
+        request.warnings.append(f"The units {list_ids(similar)} of {request.path.name} differ only in their spelling.")
 
 
 def _time_unit(request: Request, spikes: Spikes, file_rate: float, duration_s: float | None) -> str:

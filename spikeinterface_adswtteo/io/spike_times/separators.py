@@ -12,6 +12,8 @@ from .numbers import is_number
 WHITESPACE = " "
 NO_SEPARATOR = ""
 _NUMBERS_AND_COMMAS = re.compile(r"[-+]?\d[-+\d.,eE]*")
+# "Time (ms)" is one cell.
+_SPACED_CELL = re.compile(r'(?:"[^"]*")+|[^ \t]+(?: +[(\[][^)\]]*[)\]])?')
 # Of this many fractions, one would start with 0.
 _MANY_ROWS = 150
 _SAMPLED_CHARACTERS = 2000
@@ -20,12 +22,7 @@ _SAMPLED_CHARACTERS = 2000
 def split_line(line: str, separator: str) -> list[str]:
     """Return the trimmed cells of a line, without the empty ones at its end."""
     if separator == WHITESPACE:
-        # "Time (ms)" is one cell.
-        cells = (
-            re.findall(r'(?:"[^"]*")+|[^ \t]+(?: +[(\[][^)\]]*[)\]])?', line)
-            if re.search(r'["(\[]', line)
-            else line.split()
-        )
+        cells = _SPACED_CELL.findall(line) if re.search(r'["(\[]', line) else line.split()
         cells = [cell[1:-1].replace('""', '"') if cell[0] == cell[-1] == '"' else cell for cell in cells]
     elif separator == NO_SEPARATOR:
         cells = [line.strip().strip('"')]

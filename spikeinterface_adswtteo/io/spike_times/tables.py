@@ -11,13 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ReadError
-from .binary_trains import spikes_from_binned_columns
-from .columns import ROW_NUMBER, Column, is_unit_heading, stem_of, time_unit_of, unit_rank
+from .columns import ROW_NUMBER, Column, is_unit_heading, names_a_measure, stem_of, time_unit_of, unit_rank
 from .headers import SAMPLED_CELLS
-from .lines import Text, divide
-from .numbers import MISSING, decimal_mark, is_number, is_word, parse_numbers
-from .per_spike import spikes_from_rows
-from .per_unit import (
+from .layouts.binary_trains import spikes_from_binned_columns
+from .layouts.per_spike import spikes_from_rows
+from .layouts.per_unit import (
     MAX_UNITS,
     has_column_per_unit,
     has_row_per_unit,
@@ -25,10 +23,13 @@ from .per_unit import (
     spikes_from_trains,
     start_with_ids,
 )
+from .lines import Text, divide
+from .numbers import MISSING, decimal_mark, is_number, is_word, parse_numbers
 from .request import LAYOUT_ADVICE, Request, Spikes
 from .separators import NO_SEPARATOR, WHITESPACE, split_line
 
 _MISSING_SPELLINGS = ["NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)]
+_ONLY_NAN = re.compile(r"^ *(nan|#?n/?a|-?inf) *$", re.IGNORECASE | re.MULTILINE)
 
 
 def spikes_from_text(request: Request, content: str, separator: str | None = None) -> Spikes:
@@ -109,6 +110,13 @@ def _from_rows(request: Request, text: Text) -> Spikes:
 def _from_columns(request: Request, text: Text, sample: list[list[str]]) -> Spikes:
     names = text.head.names
     columns, line_numbers = _parse(request, text, sample)
+    filled = [column for column in columns if column.numbers.size or column.error]
+    # Notes are no unit, and neither is an empty column of labels.
+    columns = [
+        one
+        for one in columns
+        if one.numbers.size or not (names_a_measure(one.name) or (is_unit_heading(one.name) and not one.error))
+    ]
     has_header = bool(names)
     if spikes := spikes_from_binned_columns(request, columns):
         return spikes
@@ -119,7 +127,6 @@ def _from_columns(request: Request, text: Text, sample: list[list[str]]) -> Spik
             raise ReadError(f"{request.path} has gaps between spaces. Fill them with NaN, or save it with tabs.")
         return spikes_from_columns(request, columns, has_header=has_header)
 
-    filled = [column for column in columns if column.numbers.size or column.error]
     lengths = sorted(map(len, sample))
     if any(map(is_number, names)) and names[0] not in (ROW_NUMBER, "0"):
         raise ReadError(f"Line {text.head.name_lines[0]} of {request.path} is neither a header nor a spike.")
@@ -153,6 +160,8 @@ def _parse(request: Request, text: Text, sample: list[list[str]]) -> tuple[list[
 
     is_filled = frame.notna().to_numpy()
     rows = np.flatnonzero(is_filled.any(axis=1))
+    if len(rows) < len(frame) and (num_blank := len(_ONLY_NAN.findall(text.body))) and most_cells == 1:
+        request.warnings.append(f"{num_blank} spikes in {request.path.name} have no time, and were left out.")
     line_numbers = rows + text.head.first_line
     columns = []
     for index, name in enumerate(names):

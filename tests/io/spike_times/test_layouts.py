@@ -195,6 +195,8 @@ def test_the_channel_on_which_a_spike_peaked_does_not_split_its_unit(from_text):
     ("text", "named"),
     [
         ("time_s,height\n0.1,-3.5\n0.2,-7.5\n0.3,-1.5\n", "under 'height'"),
+        ("time_s\n0.1\nNaN\n0.3\n", "1 spikes .* no time"),
+        ("unit,time_s\nFS,0.1\nfs,0.2\nFS,0.3\n", "differ only in their spelling"),
         ("rat,12\nunit,time_s\na,0.1\na,0.2\n", "'rat,12'"),
         ("unit,time_s\n7,0.1\n#7,0.15\n7,0.2\n", "'#7,0.15'"),
         ("a,b,c\n0.1,0.15,0.5\n0.2,0,0.6\n0.3,0,0\n", "3 zeros"),
@@ -222,9 +224,10 @@ def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
         ("# unit 1\n0.1\n0.2\n# unit 2\n0.15\n", "block of times"),
         ('time_s,unit,note\n1,1,"a\n2,1,b\n3,2,c"\n4,2,\n', "quotation mark"),
         (FRAME.T.to_csv(header=False).replace("\nc,", "\nc,0.1,O.25,"), "'O.25' on line 3"),
+        (FRAME.to_csv(index=False).replace("c\n", "c\nabout 0.1,0.2,0.3\n"), "'about 0.1' on line 2"),
         ("unit1,unit1\n0.1,0.15\n0.2,\n", "several units called unit1"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_would_be_misread_is_refused(from_text, text, message):
     with pytest.raises(ValueError, match=message):

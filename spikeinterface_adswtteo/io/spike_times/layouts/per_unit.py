@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..._core.units import list_ids
-from ..errors import ReadError
-from .columns import (
+from ...._core.units import list_ids
+from ...errors import ReadError
+from ..columns import (
     Column,
     has_word,
     ids_from,
@@ -20,17 +20,20 @@ from .columns import (
     time_unit_of,
     unit_rank,
 )
-from .request import LAYOUT_ADVICE, Request, Spikes
+from ..request import LAYOUT_ADVICE, Request, Spikes
 
 # A table with a row for each spike seldom has more columns.
 MAX_NARROW = 8
 _SAMPLED_TIMES = 10_000
+_TRAIN_WORDS = "sig|spkc?|unit|neuron|cell|cluster"
 MAX_UNITS = 16_384  # the columns of a spreadsheet
 
 
 def spikes_from_trains(request: Request, trains: Sequence[np.ndarray], names: Sequence[str], name: str = "") -> Spikes:
     """Join one train for each unit. ``name`` may state the unit of time, as may all of ``names``."""
     timed = [train[np.isfinite(train)] for train in trains]
+    if num_gaps := sum(not np.isfinite(one[: len(some)]).all() for one, some in zip(trains, timed, strict=True)):
+        request.warnings.append(f"{num_gaps} units of {request.path.name} have cells without a time among the spikes.")
     kept = _without_padding(timed)
     if num_padding := sum(map(len, timed)) - sum(map(len, kept)):
         request.leave_out(f"{num_padding} zeros or negative numbers after the last spikes, taken for padding")
@@ -70,34 +73,22 @@ def has_column_per_unit(request: Request, columns: list[Column], *, has_header: 
         return False
     has_ids = not has_header and start_with_ids([column.values for column in columns])
     trains = _without_padding([column.numbers[has_ids:] for column in columns])
+    names, is_ragged = [column.name for column in columns], len(set(map(len, trains))) > 1
+    times = list(filter(names_a_time, names))
+    has_roles = all(names_a_time(name) or is_unit_heading(name) or names_a_measure(name) for name in names)
+    if (len(times) == 1 and has_roles) or sum(has_word(name, "spikes?|spiketimes?") for name in times) == 1:
+        return False  # beside the spikes are their units and measures, or the times of stimuli
     if len(columns) == 2 and len(trains[0]) * len(trains[1]) < MAX_NARROW and any(0 in one.values for one in columns):
         return False  # unit 0, and not padding
-    names, is_ragged = [column.name for column in columns], len(set(map(len, trains))) > 1
-    stems = set(map(stem_of, names))
-    are_alike = len(stems) == 1 and stems != {""}
-    are_units = all(
-        has_word(name, "sig|spkc?|unit|neuron|cell|cluster") and not is_unit_heading(name) for name in names
-    )
-    if (are_units and are_alike) or (is_ragged and (are_alike or are_units or has_ids)):
-        return True
 
-    is_sorted = all(map(_ascends, trains))
-    if not is_ragged and not (
-        is_sorted
-        and (
-            are_alike or are_units or has_ids or ((has_header or len(trains[0]) >= len(trains)) and _interleave(trains))
-        )
-    ):
-        return False
-    times = list(filter(names_a_time, names))
-    has_labels = any(is_unit_heading(name) and not np.any(one % 1) for name, one in zip(names, trains, strict=True))
-    is_small = max(map(len, trains)) <= MAX_NARROW
-    if (times and has_labels and is_small) or sum(has_word(name, "spikes?|spiketimes?") for name in times) == 1:
-        return False  # beside the spikes are their units, or the times of stimuli
-    if is_sorted and (are_alike or len(times) in (0, len(names)) or (is_ragged and len(names) > 2)):
+    are_alike = len(stems := set(map(stem_of, names))) == 1 and stems != {""}
+    if are_alike and (is_ragged or has_word(names[0], _TRAIN_WORDS)):
         return True
-    if times and not is_sorted and len(names) - len(times) == sum(map(names_a_measure, names)) + has_labels:
+    is_sorted = all(map(_ascends, trains))
+    if not is_ragged and not (is_sorted and (are_alike or has_ids or _interleave(trains))):
         return False
+    if is_sorted and (len(times) in (0, len(names)) or (is_ragged and len(names) > 2)):
+        return True
     raise ReadError(f"Each column of {request.path} may or may not be a unit. {LAYOUT_ADVICE}")
 
 
@@ -109,31 +100,28 @@ def has_row_per_unit(request: Request, rows: list[np.ndarray], lengths: list[int
     lengths = [len(one) if len(one) < len(row) else size for one, row, size in zip(kept, rows, lengths, strict=True)]
     num_rows, longest, is_ragged = len(rows), max(lengths), len(set(lengths)) > 1
     columns = [np.array([row[index] for row in kept if index < len(row)]) for index in range(max(map(len, kept)))]
-    if longest > 10 * num_rows and not (num_rows > 2 and all(map(_ascends, columns))):
+    columns_ascend = all(map(_ascends, columns))
+    if (num_rows == 1 and longest > 2) or (longest > 10 * num_rows and not (num_rows > 2 and columns_ascend)):
         return True
+
     # A gap in a row is where a column has ended, unless it is a rare damaged cell.
-    if longest < 2 or 10 * sum(np.isnan(row).any() or not row[1:].all() for row in kept) > num_rows:
+    has_gaps = 10 * sum(np.isnan(row).any() or not row[1:].all() for row in kept) > num_rows
+    has_labels = any(len(set(column)) < 0.7 * len(column) for column in columns)
+    is_regular = num_rows > MAX_NARROW and max(Counter(lengths).values()) > 0.8 * num_rows
+    if num_rows == 1 or longest < 2 or has_gaps or (longest <= MAX_NARROW and (has_labels or is_regular)):
         return False
-    if num_rows == 1:
-        return longest > 2
-    if longest <= MAX_NARROW:
-        has_labels = any(len(set(column)) < 0.7 * len(column) for column in columns)
-        if has_labels or (num_rows > MAX_NARROW and max(Counter(lengths).values()) > 0.8 * num_rows):
-            return False
-    if any(length < below for length, below in pairwise(lengths)):
+    may_be_header = num_rows > 2 and rows[0][-1:].tolist() == [0]  # whose last unit is 0, and no padding
+    if longest > 2 and any(length < below for length, below in pairwise(lengths[may_be_header:])):
         return True
-    # The lengths never grow, so the columns are free of gaps as well.
-    if num_rows >= 2 * longest and (is_ragged or longest <= MAX_NARROW):
+
+    # The rows never grow, so the columns are free of gaps as well, and the order of the times must tell.
+    if num_rows >= 2 * longest or not all(map(_ascends, kept)):
         return False
-    if not all(map(_ascends, kept)):
-        return is_ragged and not is_padded and longest > max(MAX_NARROW, num_rows) and not all(map(_ascends, columns))
-    if not all(map(_ascends, columns)):
-        return is_ragged or longest > MAX_NARROW or (longest > 2 and _are_one_kind(columns) and _interleave(kept))
-    if longest >= 2 * num_rows or (is_ragged and not is_padded and longest >= num_rows):
-        return True
-    if is_ragged:
+    if not columns_ascend:
+        return is_ragged or (_are_one_kind(columns) and _interleave(kept))
+    if is_ragged and is_padded and longest < 2 * num_rows:
         raise ReadError(f"Both the rows and the columns of {request.path} could be units. {LAYOUT_ADVICE}")
-    return False
+    return longest >= 2 * num_rows or (is_ragged and longest >= num_rows)
 
 
 def start_with_ids(trains: Sequence[np.ndarray], request: Request | None = None) -> bool:

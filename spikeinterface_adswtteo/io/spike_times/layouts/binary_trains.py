@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ReadError
-from .columns import Column, ids_from, is_unit_heading, names_a_measure, names_a_time
-from .request import Request, Spikes
+from ...errors import ReadError
+from ..columns import Column, ids_from, is_unit_heading, names_a_measure, names_a_time
+from ..request import Request, Spikes
 
 _MAX_COUNT = 50  # more spikes than any bin has, and fewer samples than most spike times
 

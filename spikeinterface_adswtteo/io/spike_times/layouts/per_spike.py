@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ..._core.units import list_ids
-from ..errors import ReadError
-from .columns import Column, has_word, ids_from, names_a_measure, names_a_time, time_unit_of, unit_rank, words_of
-from .request import LAYOUT_ADVICE, Request, Spikes
+from ...._core.units import list_ids
+from ...errors import ReadError
+from ..columns import Column, has_word, ids_from, names_a_measure, names_a_time, time_unit_of, unit_rank, words_of
+from ..request import LAYOUT_ADVICE, Request, Spikes
 
 _MAX_SEGMENTS = 100_000
 _GROUP_WORDS = r"tetrode|tt|trode|shank|probe|group"

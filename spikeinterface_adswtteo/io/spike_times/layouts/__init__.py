@@ -1,0 +1,1 @@
+"""How spikes are laid out in the columns of a table, whichever kind of file held it."""
