@@ -1,8 +1,9 @@
 """Telling the format of a sorter's output from its names, and finding it in a folder."""
 
+import struct
 from contextlib import suppress
 from pathlib import Path
-from zipfile import ZipFile
+from zipfile import BadZipFile, ZipFile
 
 from ..matlab import variable_names
 from .sorters import KLUSTERS_FILE, clu_names
@@ -16,7 +17,6 @@ _MAX_DEPTH = 3
 _VENDOR_SUFFIXES = {
     "alphaomega": ".mpx",
     "axona": ".set",
-    "brainware_f32": ".f32",
     "brainware_src": ".src",
     "ced": ".smrx",
     "neuralynx": " ".join(NEURALYNX_SUFFIXES),
@@ -30,7 +30,7 @@ _VENDOR_SUFFIXES = {
     "tdt": ".tbk",
 }
 # These files may hold units, traces or both.
-VENDOR_FORMATS = (*_VENDOR_SUFFIXES, "blackrock", "mearec", "neomatlab")
+VENDOR_FORMATS = (*_VENDOR_SUFFIXES, "blackrock", "brainware_f32", "mearec", "neomatlab")
 _FOLDER_FORMATS = ("alphaomega", "klusters", "neuralynx", "openephys")
 _MATLAB_MARKS = {"cluster_class": "wave_clus", "Units": "hdsort", "block": "neomatlab"}
 
@@ -43,8 +43,6 @@ def find_sortings(root: Path) -> list[Found]:
     if root.is_file():
         if root.suffix == ".params":
             return _in_folder(root.with_suffix("")) if root.with_suffix("").is_dir() else []
-        if root.suffix == ".mda":  # in a folder, only the name tells spikes from traces
-            return [] if "raw" in root.stem.lower() else [("mountainsort", root)]
         return [found_file] if (found_file := _recognise_file(root)) else []
     folders = [
         root / name for name in ("", *_INNER_NAMES, "tmp", "recording", "sorter_output/tmp", "sorter_output/recording")
@@ -54,8 +52,10 @@ def find_sortings(root: Path) -> list[Found]:
 
 def _saved_sortings(path: Path, depth: int) -> list[Found]:
     if path.is_file():
-        with suppress(Exception), ZipFile(path) as archive:  # whatever is wrong, it is no such sorting
-            return [("npz", path)] if path.suffix == ".npz" and "spike_indexes_seg0.npy" in archive.namelist() else []
+        with suppress(BadZipFile):
+            if path.suffix == ".npz":
+                with ZipFile(path) as archive:
+                    return [("npz", path)] if "spike_indexes_seg0.npy" in archive.namelist() else []
         return []
     has_labels = any((path / f"spike_{name}.npy").is_file() for name in ("clusters", "templates"))
     if has_labels and (path / "spike_times.npy").is_file():
@@ -121,9 +121,15 @@ def _format_inside(path: Path, suffix: str) -> str | None:
         format = next((_MATLAB_MARKS[name] for name in names if name in _MATLAB_MARKS), None)
         is_other = (format == "hdsort" and "MultiElectrode" not in names) or (format == "neomatlab" and len(names) > 1)
         return None if is_other else format
-    if suffix == ".nev":
+    if suffix in (".nev", ".mda", ".f32"):
         with path.open("rb") as file:
-            return None if file.read(1) == b"#" else "blackrock"  # Neuralynx has events in files of that suffix
+            start = file.read(16)
+        if suffix == ".nev":
+            return None if start.startswith(b"#") else "blackrock"  # Neuralynx has events in files of that suffix
+        if suffix == ".f32":
+            return "brainware_f32" if start.startswith(struct.pack("<f", -2)) else None
+        # Spikes are 3 or 4 rows of float64, the format's type -7. Traces are narrower numbers.
+        return "mountainsort" if struct.unpack("<4i", start) in ((-7, 8, 2, 3), (-7, 8, 2, 4)) else None
     if suffix in (".h5", ".hdf5"):
         import h5py
 

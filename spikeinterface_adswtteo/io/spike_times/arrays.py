@@ -104,7 +104,8 @@ def _from_one_variable(request: Request, name: str, value: Any) -> Spikes | None
     if request.layout and matrix.shape[1] > 1:
         longer_first = [matrix if request.layout == "column_per_unit" else matrix.T]
     for table in longer_first:
-        if table.shape[1] > 10 * len(table) and not request.layout:
+        is_long_enough = len(table) > max(MAX_NARROW, table.shape[1] / 10)
+        if table is not longer_first[0] and not is_long_enough:
             break
         columns = [Column(str(index + first_id * (table.shape[1] > 1)), one) for index, one in enumerate(table.T)]
         free = replace(request, time_column=None)

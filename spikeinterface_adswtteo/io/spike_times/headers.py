@@ -52,7 +52,8 @@ def find_head(rows: dict[int, list[str]], comments: dict[int, list[str]], *, is_
     above = [one for one in misfits if one < first]
     is_set_apart = bool(above) and not any(above[-1] < one <= above[-1] + gap for one in rows)
     damaged = [one for one in above[: len(above) - is_set_apart] if _could_be_spike(lines[one], width)]
-    sized = [one for one in above if not is_spaced or len(lines[one]) in (len(row), width, width - 1)]
+    has_index = _counts([one[0] for one in (row, *below)])
+    sized = [one for one in above if not is_spaced or len(lines[one]) in (len(row), width - has_index)]
     headers = [one for one in sized if one in named and (len(lines[one]) > 1 or len(row) == 1)]
     for last in [one for one in sized if one not in (*damaged, *settings)][-1:]:
         is_prose = last in comments and (is_spaced or not _word_places(lines[last][1:]))
@@ -67,7 +68,7 @@ def find_head(rows: dict[int, list[str]], comments: dict[int, list[str]], *, is_
     used = _with_row_of_units(headers[-1], {one: lines[one] for one in wordy if one < first}, named)
     names = [" ".join(parts).strip() for parts in zip_longest(*(lines[one] for one in used), fillvalue="")]
     # pandas leaves the name of its index empty, and R leaves it out.
-    if _counts([one[0] for one in (row, *below)]) and (not names[0] or len(names) == len(row) - 1 > 1):
+    if has_index and (not names[0] or len(names) == len(row) - 1 > 1):
         names = [ROW_NUMBER, *names[not names[0] :]]
     return Head(names, used, used[-1] + 1, worded)
 

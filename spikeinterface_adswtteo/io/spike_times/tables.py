@@ -128,8 +128,11 @@ def _from_columns(request: Request, text: Text, sample: list[list[str]]) -> Spik
         return spikes_from_columns(request, columns, has_header=has_header)
 
     lengths = sorted(map(len, sample))
-    if any(map(is_number, names)) and names[0] not in (ROW_NUMBER, "0"):
-        raise ReadError(f"Line {text.head.name_lines[0]} of {request.path} is neither a header nor a spike.")
+    if names and names[0] not in (ROW_NUMBER, "0") and (numbered := {*np.flatnonzero([*map(is_number, names)])}):
+        if numbered - text.head.word_columns:
+            raise ReadError(f"Line {text.head.name_lines[0]} of {request.path} is neither a header nor a spike.")
+        request.leave_out(f"the title {' '.join(names)!r}")
+        filled = [replace(column, name=str(index)) for index, column in enumerate(filled)]
     for column in filled:
         if column.name.isdecimal() and int(column.name) >= max(len(names), lengths[len(lengths) // 2]):
             is_filled = np.isfinite(column.values) if column.error is None else column.cells.codes >= 0

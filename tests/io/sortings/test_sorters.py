@@ -9,6 +9,7 @@ import pytest
 import spikeinterface as si
 import spikeinterface.extractors as se
 from scipy.io import savemat
+from spikeinterface.extractors.mdaextractors import writemda32
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.io.spikes import kind_of_spikes
@@ -157,6 +158,12 @@ def test_outputs_without_a_rate_ask_for_it(tmp_path):
         with pytest.raises(ValueError, match="sampling_frequency="):
             sa.read_sorting(tmp_path / name)
         assert trains(sa.read_sorting(tmp_path / name, sampling_frequency=10000)) == TRAINS
+
+
+def test_an_mda_file_is_told_from_a_trace_by_its_header(tmp_path):
+    assert trains(sa.read_sorting(mountainsort(tmp_path).rename(tmp_path / "curated.mda"))) == TRAINS
+    writemda32(np.zeros((4, 50)), str(tmp_path / "filtered.mda"))
+    assert kind_of_spikes(tmp_path / "filtered.mda") is None
 
 
 def test_samples_are_converted_to_the_rate_of_the_recording(tmp_path):

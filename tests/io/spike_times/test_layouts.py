@@ -199,12 +199,18 @@ def test_the_channel_on_which_a_spike_peaked_does_not_split_its_unit(from_text):
         ("unit,time_s\nFS,0.1\nfs,0.2\nFS,0.3\n", "differ only in their spelling"),
         ("rat,12\nunit,time_s\na,0.1\na,0.2\n", "'rat,12'"),
         ("unit,time_s\n7,0.1\n#7,0.15\n7,0.2\n", "'#7,0.15'"),
-        ("a,b,c\n0.1,0.15,0.5\n0.2,0,0.6\n0.3,0,0\n", "3 zeros"),
+        ("a,b\n0.1,0.15\n0.2,0.25\n0.3,0\n0.4,0\n", "2 zeros"),
     ],
 )
 def test_numbers_that_are_not_used_are_named(from_text, text, named):
     with pytest.warns(UserWarning, match=named):
         from_text(text)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("text", ["0.1,1\n0.2,0\n0.3,0\n", "time_s,unit,x\n0.1,1,5.5\n0.2,0,6.5\n0.3,0,7.5\n"])
+def test_unit_0_in_the_last_rows_is_no_padding(from_text, text):
+    assert from_text(text) == {0: [4000, 6000], 1: [2000]}
 
 
 def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):

@@ -11,7 +11,6 @@ from ..request import LAYOUT_ADVICE, Request, Spikes
 _MAX_SEGMENTS = 100_000
 _GROUP_WORDS = r"tetrode|tt|trode|shank|probe|group"
 _CHANNEL_WORDS = r"(channel|chan|ch|electrode|elec)(s|id)?"
-_FEW_SPIKES = 8
 
 
 def spikes_from_rows(request: Request, columns: list[Column]) -> Spikes:
@@ -124,13 +123,11 @@ def _could_label(labels: Column, times: Column) -> bool:
     if not labels.is_numeric or labels.is_row_number:
         return True
     ids, when = pd.unique(labels.numbers), times.numbers
-    is_repeated = len(ids) < 0.9 * labels.numbers.size
-    if np.any(ids % 1) or (len(ids) > _FEW_SPIKES and not is_repeated):
-        return False
-    if np.any(when % 1):
-        return True
-    # Among a few whole numbers, the units are those below all the times.
-    return len(ids) < len(pd.unique(when)) if is_repeated else ids.max(initial=0) < when.min(initial=100)
+    if np.any(ids % 1) or np.any(when % 1):
+        return not np.any(ids % 1)
+    # Among whole numbers, the units repeat or are far smaller.
+    is_repeated = len(ids) < min(0.9 * labels.numbers.size, len(pd.unique(when)))
+    return is_repeated or (3 * ids.max(initial=0) < when.max(initial=0) and ids.max(initial=0) < 1000)
 
 
 def _numbering_columns(request: Request, columns: list[Column], units: Column) -> list[Column]:

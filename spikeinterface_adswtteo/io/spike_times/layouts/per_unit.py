@@ -76,9 +76,13 @@ def has_column_per_unit(request: Request, columns: list[Column], *, has_header: 
     names, is_ragged = [column.name for column in columns], len(set(map(len, trains))) > 1
     times = list(filter(names_a_time, names))
     has_roles = all(names_a_time(name) or is_unit_heading(name) or names_a_measure(name) for name in names)
-    if (len(times) == 1 and has_roles) or sum(has_word(name, "spikes?|spiketimes?") for name in times) == 1:
+    has_labels = any(is_unit_heading(one.name) and _are_ids(one.numbers) for one in columns)
+    if (len(times) == 1 and (has_roles or has_labels)) or sum(
+        has_word(name, "spikes?|spiketimes?") for name in times
+    ) == 1:
         return False  # beside the spikes are their units and measures, or the times of stimuli
-    if len(columns) == 2 and len(trains[0]) * len(trains[1]) < MAX_NARROW and any(0 in one.values for one in columns):
+    ends_in_zeros = [one.values[-1] == 0 and _are_ids(one.numbers) for one in columns]
+    if len(columns) <= 3 and any(ends and len(train) <= 2 for ends, train in zip(ends_in_zeros, trains, strict=True)):
         return False  # unit 0, and not padding
 
     are_alike = len(stems := set(map(stem_of, names))) == 1 and stems != {""}
@@ -148,6 +152,10 @@ def start_with_ids(trains: Sequence[np.ndarray], request: Request | None = None)
 
 def _has_index(columns: list[Column]) -> bool:
     return len(columns) > 1 and columns[0].is_row_number and unit_rank(columns[0].name) is None
+
+
+def _are_ids(numbers: np.ndarray) -> bool:
+    return not np.any(numbers % 1) and numbers.max(initial=0) < MAX_UNITS
 
 
 def _differ(times: np.ndarray) -> bool:
