@@ -20,7 +20,7 @@ from .._core.memory import aligned_empty
 OPERATORS = ("median", "average")
 FLAT_BLOCK_SAMPLES = 64  # as in the noise estimate: a block this long is flat only where the signal is gone
 _UNROLLED = 4  # channels a turn, each with its own sums, so that no addition waits for the one before
-_ROUGH_GUESSES = 10  # which only count, at a quarter of the cost; on 384 channels they settle 97% of the samples
+_ROUGH_GUESSES = 10  # which only count, and so are cheap; on 384 channels they settle 97% of the samples
 
 
 class Groups(NamedTuple):
