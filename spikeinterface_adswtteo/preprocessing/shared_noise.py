@@ -5,11 +5,11 @@ from spikeinterface.core import BaseRecording
 
 from .._signal.reference import common_signal
 from .._signal.sampling import Chunk, read_chunk, spread_chunks
-from ..detection.review.overcount import MIN_ARTEFACT_CHANNELS
 from .phase_shift import fast_phase_shift, has_phase_shifts
 
 # With fewer, a spike that shows on four channels moves the median, and the reference subtracts it from itself.
 MIN_REFERENCE_CHANNELS = 8
+_MIN_ARTEFACT_CHANNELS = 32  # one spike can cover half of a smaller probe
 _REMEDY = "Subtract a common reference: --reference median, or fast_common_reference in Python."
 _PLAIN_NOISE_DROP = 0.15  # a threshold of 4 noise levels falls to 3.4; independent channels give a rise instead
 _PLAIN_ARTEFACT_SHARE = 0.1  # of the peaks; enough to change a firing rate
@@ -28,7 +28,7 @@ def advise_reference(recording: BaseRecording, peaks: np.ndarray | None = None) 
 
 def share_on_most_channels(recording: BaseRecording, peaks: np.ndarray) -> float:
     """The share of a sample of the peaks that a median reference would shrink to less than half."""
-    if recording.get_num_channels() < MIN_ARTEFACT_CHANNELS or not len(peaks):
+    if recording.get_num_channels() < _MIN_ARTEFACT_CHANNELS or not len(peaks):
         return 0.0
     number = min(len(peaks), int(np.clip(_SAMPLED_PEAK_VALUES // recording.get_num_channels(), 30, 150)))
     chosen = peaks[np.linspace(0, len(peaks) - 1, number).astype(int)]

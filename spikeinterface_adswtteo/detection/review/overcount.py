@@ -17,7 +17,6 @@ _TOLERATED_COPIES = 1.15  # peaks for each spike
 _MIN_ALONE_BY_CHANCE = 0.25  # where more peaks have a larger one by chance, nothing can be told
 _GUESSED_PITCH_UM = 10  # along a Neuropixels shank, from one channel to the next
 _MIN_PEAKS = 20  # fewer show nothing
-MIN_ARTEFACT_CHANNELS = 32  # one spike can cover half of a smaller probe
 
 
 class Overcount(NamedTuple):
@@ -41,8 +40,9 @@ def find_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np
 
     windows = [_peaks_near(peaks, judged, shift, reach) for shift in (0, lag)]
     is_alone = [_distances_to_larger(peaks, judged, *one, places, noise_levels)[:, None] > radii_um for one in windows]
-    # An artefact on most channels says nothing about how far spikes reach.
-    is_local = (windows[0][1] - windows[0][0] <= num_channels / 2) | (num_channels < MIN_ARTEFACT_CHANNELS)
+    # On a probe too large for one spike to cover, peaks on most channels are an artefact, and no radius mends that.
+    is_small = np.linalg.norm(np.ptp(places, axis=0)) <= 2 * RADII_UM[-1]
+    is_local = (windows[0][1] - windows[0][0] <= num_channels / 2) | is_small
     if is_local.sum() < _MIN_PEAKS:
         return None
 

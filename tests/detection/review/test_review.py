@@ -43,6 +43,11 @@ def test_copies_on_neighbours_are_counted_and_the_radius_reaches_them(pitch_um, 
     assert overcount.num_spikes == pytest.approx(4000, rel=0.05)
 
 
+def test_spikes_that_cover_most_of_a_small_probe_are_copies_too():
+    peaks = spikes_with_copies(32, np.arange(-10, 10), num_spikes=500)
+    assert find_overcount(empty_probe(32, 6), peaks, np.ones(32)).num_spikes == pytest.approx(500, rel=0.2)
+
+
 @pytest.mark.parametrize("pitch_um", [200, None])
 @pytest.mark.parametrize("span", [LENGTH, 6000], ids=["steady", "one network burst"])
 def test_chance_coincidences_are_no_overcount(pitch_um, span):
