@@ -4,6 +4,7 @@ Run with no arguments. Each figure is the best of a few runs, in CPU time.
 """
 
 import time
+import warnings
 
 import numpy as np
 import spikeinterface as si
@@ -62,13 +63,19 @@ def time_bsa(signal):
 
     recording = si.NumpyRecording(signal.astype("float32"), FREQUENCY)
     encoded = sa.bsa_encode(recording)
-    fixed, chosen, decoding = best_seconds(
-        lambda: sa.bsa_encode(recording, rule="difference", kernel=kernel, threshold=0.955),
+    quarter = si.NumpyRecording(recording.get_traces(end_frame=NUM_SAMPLES // 4), FREQUENCY)
+    given = {"rule": "difference", "kernel": kernel, "threshold": 0.955}
+    fixed, whole_ratio, any_ratio, chosen, decoding = best_seconds(
+        lambda: sa.bsa_encode(recording, **given),
+        lambda: sa.bsa_encode(quarter, **given, sampling_frequency=4 * FREQUENCY),
+        lambda: sa.bsa_encode(quarter, **given, sampling_frequency=4.001 * FREQUENCY),
         lambda: sa.bsa_encode(recording),
         lambda: sa.decode(encoded).get_traces(),
         repeats=2,
     )
     report("bsa_encode, 24 taps given (range, spikes, decoder's fit)", fixed, peer_rate=peer_rate)
+    report("the same on 4 times the clock, in output samples", whole_ratio)
+    report("the same on 4.001 times the clock", any_ratio)
     report("bsa_encode, every parameter chosen", chosen)
     report("decode of that", decoding)
 
@@ -92,6 +99,7 @@ def time_poisson(name, levels):
 
 if __name__ == "__main__":
     si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
+    warnings.filterwarnings("ignore", "max_rate_hz=100 is too low")
     with threadpool_limits(1):
         smooth = smooth_signal()
         time_bsa(smooth)

@@ -6,13 +6,20 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from spikeinterface.core import BaseRecording, BaseSorting
 
+from .._core.checks import check_choice, check_integer, check_number
 from .._core.outputs import atomic_folder
+from ..encoding.bsa.encode import bsa_encode
+from ..encoding.poisson.encode import poisson_encode
+from ..encoding.stored import find_encoding
+from ..io.spikes import kind_of_spikes, read_spikes
 from . import options
 from .console import count, show_summary
 from .provenance import write_parameters
 
 _MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")
 
 
 def _option(flag: str, metavar: str, description: str) -> Any:
@@ -21,7 +28,7 @@ def _option(flag: str, metavar: str, description: str) -> Any:
 
 def encode(
     path: Annotated[
-        Path, typer.Argument(metavar="PATH", help="A recording, or a Phy, Kilosort or SpikeInterface sorting.")
+        Path, typer.Argument(metavar="PATH", help="A recording, a sorter's output or a file of spike times.")
     ],
     method: Annotated[str, _option("--method", "NAME", "bsa or poisson.")] = "bsa",
     output: options.Output = None,
@@ -29,6 +36,9 @@ def encode(
     value_range: Annotated[
         tuple[float, float] | None,
         _option("--value-range", "LOW HIGH", "The values to encode, as stored. [default: each channel's range]"),
+    ] = None,
+    target_snr_db: Annotated[
+        float | None, _option("--target-snr-db", "DB", "BSA: reach this SNR, on the slowest clock that does.")
     ] = None,
     rule: Annotated[str | None, _option("--rule", "NAME", "BSA: ratio or difference. [default: chosen]")] = None,
     kernel: Annotated[str | None, _option("--kernel", "NAME", "BSA: boxcar or lowpass. [default: chosen]")] = None,
@@ -46,7 +56,8 @@ def encode(
     ] = None,
     seed: Annotated[int | None, _option("--seed", "N", "Poisson: the seed. [default: drawn and recorded]")] = None,
     output_frequency: Annotated[
-        float | None, _option("--output-frequency", "HZ", "Poisson: the spikes' clock. [default: the source's]")
+        float | None,
+        _option("--output-frequency", "HZ", "The spikes' clock. [default: the source's, or as the target needs]"),
     ] = None,
     bin_ms: Annotated[float | None, _option("--bin-ms", "MS", "Sorting: the bins of its rates. [default: 5]")] = None,
     smoothing_ms: Annotated[
@@ -54,6 +65,24 @@ def encode(
     ] = None,
     duration_s: Annotated[
         float | None, _option("--duration-s", "S", "Sorting: its length. [default: up to the last spike]")
+    ] = None,
+    spikes: Annotated[
+        bool, typer.Option("--spikes", help="Encode the units or spike times in PATH, where it could be traces.")
+    ] = False,
+    layout: Annotated[
+        str | None, _option("--layout", "NAME", "Spike times: row_per_spike, column_per_unit or row_per_unit.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _option("--time-unit", "UNIT", "Spike times: samples, min, s, ms, us or ns.")
+    ] = None,
+    time_column: Annotated[
+        str | None, _option("--time-column", "NAME", "Spike times: their column, or its number from 0.")
+    ] = None,
+    unit_column: Annotated[
+        str | None, _option("--unit-column", "NAME", "Spike times: the column of units, its number, or none.")
+    ] = None,
+    decimal: Annotated[
+        str | None, _option("--decimal", "MARK", "Spike times: the decimal mark of a text file.")
     ] = None,
     resample_rate: Annotated[
         int | None, _option("--resample-rate", "HZ", "Recording: resample first, such as wide-band data to LFP.")
@@ -74,59 +103,54 @@ def encode(
     """Encode a recording, or a sorting's firing rates, as spikes.
 
     Writes a folder with a Sorting for spikeinterface.load and spikeinterface_adswtteo.decode, units.csv,
-    parameters.json and encoding.png. A folder that holds both a sorting and a recording is read as the sorting,
-    unless an option for recordings is given.
+    parameters.json and encoding.png. A sorter's folder is read as the sorting, unless an option for recordings is
+    given. A vendor's file with both units and traces is read as the traces, unless --spikes is given.
 
     \b
     Examples:
       adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
+      adswtteo encode eeg.vhdr --target-snr-db 25
       adswtteo encode my_open_ephys_folder --resample-rate 1000 --rule ratio --kernel boxcar
       adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
+      adswtteo encode units.csv --time-unit s --sampling-frequency 30000 --method poisson
     """
-    from .._core.checks import check_choice, check_number
-    from ..encoding.bsa.encode import bsa_encode
-    from ..encoding.poisson.encode import poisson_encode
-    from ..encoding.stored import find_encoding
-    from ..io.sortings.read import is_sorting, read_sorting
     from .encode_outputs import summary_rows, write_results
 
     started = time.perf_counter()
     job_kwargs = options.job_kwargs_from(n_jobs, quiet)
     by_method = {
-        "bsa": _given(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold),
-        "poisson": _given(
-            max_rate_hz=max_rate_hz,
-            interval_ms=interval_ms,
-            refractory_ms=refractory_ms,
-            seed=seed,
-            output_frequency=output_frequency,
-        ),
+        "bsa": _given(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, target_snr_db=target_snr_db),
+        "poisson": _given(max_rate_hz=max_rate_hz, interval_ms=interval_ms, refractory_ms=refractory_ms, seed=seed),
     }
     arguments = by_method.pop(check_choice("--method", method, by_method))
     for other_method, misplaced in by_method.items():
         _refuse(misplaced, f"is for --method {other_method}, but the method is {method}")
     if output_frequency is not None:
-        arguments["sampling_frequency"] = check_number("--output-frequency", arguments.pop("output_frequency"), above=0)
+        arguments["sampling_frequency"] = check_number("--output-frequency", output_frequency, above=0)
     arguments |= _given(value_range=value_range, max_spikes=max_spikes)
     rate_kwargs = _given(bin_ms=bin_ms, smoothing_ms=smoothing_ms, duration_s=duration_s)
     how_to_read = _given(
         format=format, stream=stream, reader_option=reader_option or None, num_channels=num_channels, dtype=dtype
     )
+    table = _given(
+        layout=layout, time_unit=time_unit, time_column=time_column, unit_column=unit_column, decimal=decimal
+    )
+    for_traces = how_to_read | _given(resample_rate=resample_rate)
 
-    if is_sorting(path) and not how_to_read and resample_rate is None:
-        source = read_sorting(path, sampling_frequency=sampling_frequency)
+    if spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times")):
+        _refuse(for_traces, f"is for a recording, but {path} is read as spikes")
+        source = read_spikes(path, sampling_frequency=sampling_frequency, duration_s=duration_s, **table)
     else:
-        source = options.open_recording(path, sampling_frequency=sampling_frequency, **how_to_read)
-        _refuse(rate_kwargs, f"is for a sorting, but {path} is a recording")
+        source = _open_recording(path, sampling_frequency=sampling_frequency, **how_to_read)
+        _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
         source = source if resample_rate is None else _resample(source, resample_rate)
 
     output = options.output_folder(output, path, "encode")
     with atomic_folder(output, overwrite=overwrite, inputs=[path]) as folder:
-        encoder = bsa_encode if method == "bsa" else poisson_encode
-        encoded = encoder(source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
+        encoded = _run_encoder(method, source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
         names = write_results(folder, source, encoded, with_spike_table=spikes_csv)
-        how_to_read |= _given(sampling_frequency=sampling_frequency, resample_rate=resample_rate)
+        how_to_read |= table | _given(sampling_frequency=sampling_frequency, resample_rate=resample_rate)
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
         write_parameters(folder, "encode", {**record, "encoding": find_encoding(encoded), "n_jobs": n_jobs})
 
@@ -135,6 +159,23 @@ def encode(
         f"in {time.perf_counter() - started:.1f} s.",
         {**summary_rows(source, encoded), "output": f"{output} ({', '.join(names)}, parameters.json)"},
     )
+
+
+def _open_recording(path: Path, **how_to_read: Any) -> BaseRecording:
+    try:
+        return options.open_recording(path, **how_to_read)
+    except ValueError as error:
+        if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
+            raise
+        raise ValueError(f"{error} If the file holds spike times, add --spikes.") from error
+
+
+def _run_encoder(method: str, source: BaseRecording | BaseSorting, **arguments: Any) -> BaseSorting:
+    try:
+        return (bsa_encode if method == "bsa" else poisson_encode)(source, **arguments)
+    except ValueError as error:
+        # Here --sampling-frequency is that of the file.
+        raise ValueError(str(error).replace("sampling_frequency", "output_frequency")) from error
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -146,10 +187,8 @@ def _refuse(misplaced: dict[str, Any], reason: str) -> None:
         raise ValueError(f"--{next(iter(misplaced)).replace('_', '-')} {reason}.")
 
 
-def _resample(recording: Any, resample_rate: int) -> Any:
+def _resample(recording: BaseRecording, resample_rate: int) -> BaseRecording:
     from spikeinterface.preprocessing import astype, resample
-
-    from .._core.checks import check_integer
 
     check_integer("--resample-rate", resample_rate, at_least=1)
     if resample_rate * _MAX_DECIMATION < recording.sampling_frequency:

@@ -50,15 +50,18 @@ def summary_rows(source: BaseRecording | BaseSorting, encoded: BaseSorting) -> d
             f"threshold {parameters['threshold']:.4g}"
         )
         snr_db = table[stored.SNR][np.isfinite(table[stored.SNR])]
-        rows["SNR (dB)"] = _spread(snr_db) if len(snr_db) else "none: the signal is constant"
+        rows["SNR (dB)"] = (
+            f"{np.median(snr_db):.1f} on the median unit ({snr_db.min():.1f} to {snr_db.max():.1f})"
+            if len(snr_db)
+            else "none: the signal is constant"
+        )
     else:
         rates = "the units' rates" if parameters["max_rate_hz"] is None else f"0 to {parameters['max_rate_hz']:g} Hz"
         rows["parameters"] = f"{rates}, refractory {parameters['refractory_ms']:.3g} ms, seed {parameters['seed']}"
-    return rows | {"spikes/s": _spread(table["rate_hz"])}
-
-
-def _spread(values: np.ndarray) -> str:
-    return f"{values.mean():,.1f} per unit ({values.min():,.1f} to {values.max():,.1f})"
+    if encoded.sampling_frequency != source.sampling_frequency:
+        rows["spikes' clock"] = f"{encoded.sampling_frequency:g} Hz"
+    rates_hz = table["rate_hz"]
+    return rows | {"spikes/s": f"{rates_hz.mean():,.1f} per unit ({rates_hz.min():,.1f} to {rates_hz.max():,.1f})"}
 
 
 def _unit_table(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, np.ndarray]:

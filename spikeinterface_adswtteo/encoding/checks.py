@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseSorting
 
+from .._sortings import as_sorting
+
 MAX_SPIKES = 500_000_000  # 12 GB as SpikeInterface's spike vector
 
 
@@ -18,20 +20,25 @@ def as_real_array(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def check_sorting(name: str, sorting: Any) -> None:
-    """Refuse anything but a Sorting."""
-    if not isinstance(sorting, BaseSorting):
+def check_sorting(name: str, sorting: Any) -> BaseSorting:
+    """Return a Sorting, or that of a SortingAnalyzer, and refuse anything else."""
+    if not isinstance(sorting := as_sorting(sorting), BaseSorting):
         raise TypeError(
             f"{name} must be a SpikeInterface Sorting, got {type(sorting).__name__}. Open a folder with read_sorting, "
             "or make one from a Recording with bsa_encode, poisson_encode or detect_spikes."
         )
+    return sorting
 
 
 def check_num_spikes(estimate: float, max_spikes: float, remedy: str) -> None:
     """Refuse a result past the limit."""
     if estimate > max_spikes:
-        about = f"{float(f'{estimate:.3g}'):,.0f}" if estimate < 1e15 else f"{estimate:.3g}"
         raise ValueError(
-            f"This would give about {about} spikes, more than the limit of {max_spikes:,.0f}. "
+            f"This would give about {about(estimate)} spikes, more than the limit of {max_spikes:,.0f}. "
             f"{remedy}, encode fewer channels or less time, or raise max_spikes."
         )
+
+
+def about(count: float) -> str:
+    """Round a count to three digits, for a message."""
+    return f"{float(f'{count:.3g}'):,.0f}" if count < 1e15 else f"{count:.3g}"

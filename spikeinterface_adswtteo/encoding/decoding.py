@@ -5,12 +5,14 @@ import warnings
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 
+from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import list_ids
 from . import stored
 from .checks import check_sorting
+from .resampling import ResampledSegment
 from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
 from .spikes.counts import find_extent, length_of
 
@@ -24,13 +26,14 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
         An encoder's result, also after saving and loading, selecting units or slicing in time.
     smoothing_ms : float, optional
         For Poisson spikes, the standard deviation of the Gaussian that estimates their rate. The default is the one
-        that the encoder expected to give the least error. 0 gives the plain count in each sample.
+        that the encoder expected to give the least error, and where the spikes are too few to carry a channel, it
+        also draws that channel towards its mean. A width that is given does not. 0 gives the count in each sample.
 
     Returns
     -------
     decoded : BaseRecording
-        One channel per unit. For a Recording it has that recording's clock, gains and offsets. For a Sorting it is
-        in Hz, on the clock of `firing_rates`.
+        One channel per unit. For a Recording it has that recording's clock, gains and offsets, whatever the clock of
+        the spikes. For a Sorting it is in Hz, on the clock of `firing_rates`.
 
     Examples
     --------
@@ -40,7 +43,7 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
     >>> bool(np.abs(decoded.get_traces() - wave)[100:-100].max() < 8)
     True
     """
-    check_sorting("encoded", encoded)
+    encoded = check_sorting("encoded", encoded)
     encoding = stored.find_encoding(encoded)
     gains, offsets = encoded.get_property(stored.GAIN), encoded.get_property(stored.OFFSET)
     if encoding is None or gains is None or offsets is None:
@@ -59,6 +62,7 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
         if encoding["method"] != "poisson":
             raise ValueError("smoothing_ms applies to Poisson spikes. BSA is decoded with its own kernel.")
         encoding["parameters"]["smoothing_ms"] = check_number("smoothing_ms", smoothing_ms, at_least=0)
+        gains, offsets = _unfitted_scale(encoded, encoding["parameters"]["max_rate_hz"]) or (gains, offsets)
 
     segments = range(encoded.get_num_segments())
     encoding["t_starts"] = [find_extent(encoded, index).t_start for index in segments]
@@ -69,6 +73,8 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
         )
     if num_samples == encoding["num_samples"]:
         _warn_if_changed(encoded)
+        if (lead_in := encoded.get_property(stored.LEAD_IN)) is not None:
+            encoding[stored.LEAD_IN] = lead_in.tolist()
     else:
         encoding["num_samples"] = num_samples
         encoding["num_steps"] = [math.ceil(round(length / encoding["samples_per_step"], 6)) for length in num_samples]
@@ -91,22 +97,67 @@ class DecodedRecording(BaseRecording):
         super().__init__(frequency, sorting.unit_ids, dtype)
         self.encoding = encoding
         self.annotate(is_filtered=encoding["is_filtered"])
-        is_poisson, parameters = encoding["method"] == "poisson", encoding["parameters"]
-        if is_poisson:
-            taps = frequency * gaussian_taps(parameters["smoothing_ms"], frequency)
-        else:
-            taps = np.array(parameters["kernel"], dtype=np.float64)
-        response = Filter(taps, is_poisson, np.array(gains), np.array(offsets))
-        # A Poisson spike fell anywhere in its sample, so it is placed in the middle.
-        origin = -0.5 if is_poisson else 0
+        make_segment = _poisson_segment if encoding["method"] == "poisson" else _bsa_segment
         for index, t_start in enumerate(encoding["t_starts"]):
-            bins = Bins(
-                encoding["num_steps"][index], encoding["num_samples"][index], encoding["samples_per_step"], origin
-            )
+            timing = {"sampling_frequency": frequency, "t_start": t_start}
             self.add_recording_segment(
-                ConvolvedSegment(sorting, index, bins, response, dtype, sampling_frequency=frequency, t_start=t_start)
+                make_segment(sorting, index, encoding, np.array(gains), np.array(offsets), timing)
             )
-        self._kwargs = {"sorting": sorting, "encoding": encoding, "gains": gains, "offsets": offsets}
+        record_arguments(self, sorting=sorting, encoding=encoding, gains=gains, offsets=offsets)
+
+
+def _poisson_segment(
+    sorting: BaseSorting,
+    index: int,
+    encoding: dict[str, Any],
+    gains: np.ndarray,
+    offsets: np.ndarray,
+    timing: dict[str, float],
+) -> BaseRecordingSegment:
+    frequency = encoding["step_frequency"]
+    response = Filter(
+        frequency * gaussian_taps(encoding["parameters"]["smoothing_ms"], frequency), True, gains, offsets
+    )
+    # A Poisson spike fell anywhere in its sample, so it is placed in the middle.
+    bins = Bins(encoding["num_steps"][index], encoding["num_samples"][index], encoding["samples_per_step"], origin=-0.5)
+    return ConvolvedSegment(sorting, index, bins, response, encoding["dtype"], **timing)
+
+
+def _bsa_segment(
+    sorting: BaseSorting,
+    index: int,
+    encoding: dict[str, Any],
+    gains: np.ndarray,
+    offsets: np.ndarray,
+    timing: dict[str, float],
+) -> BaseRecordingSegment:
+    taps, dtype = np.array(encoding["parameters"]["kernel"], dtype=np.float64), encoding["dtype"]
+    num_steps, num_samples = encoding["num_steps"][index], encoding["num_samples"][index]
+    if not encoding.get("is_resampled"):
+        bins = Bins(num_steps, num_samples, encoding["samples_per_step"])
+        return ConvolvedSegment(sorting, index, bins, Filter(taps, False, gains, offsets), dtype, **timing)
+    lead_in = None
+    if encoding.get(stored.LEAD_IN):
+        bits = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), len(encoding["t_starts"]), -1)
+        lead_in = np.unpackbits(bits[:, index], axis=1, bitorder="little").T
+    response = Filter(taps, False, np.ones_like(gains), np.zeros_like(gains), lead_in)
+    convolved = ConvolvedSegment(
+        sorting,
+        index,
+        Bins(num_samples, num_samples, 1),
+        response,
+        "float64",
+        sampling_frequency=sorting.sampling_frequency,
+    )
+    return ResampledSegment(convolved, num_steps, encoding["samples_per_step"], gains, offsets, dtype, **timing)
+
+
+def _unfitted_scale(encoded: BaseSorting, max_rate_hz: float | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The gains and offsets that undo the mapping to rates. The stored ones may be fitted to the default smoothing."""
+    if max_rate_hz is None:
+        return np.ones(encoded.get_num_units()), np.zeros(encoded.get_num_units())
+    bounds = encoded.get_property(stored.VALUE_RANGE)
+    return None if bounds is None else ((bounds[:, 1] - bounds[:, 0]) / max_rate_hz, bounds[:, 0])
 
 
 def _warn_if_changed(encoded: BaseSorting) -> None:

@@ -49,7 +49,7 @@ def to_spike_counts(
     >>> sa.to_spike_counts(sorting, time_range=(0, 0.006), bin_ms=2).astype(int).tolist()
     [[2, 0], [0, 1], [1, 0]]
     """
-    check_sorting("sorting", sorting)
+    sorting = check_sorting("sorting", sorting)
     segment_index = check_segment_index(sorting, segment_index)
     start, stop = sample_range(sorting, segment_index, time_range)
     bin_samples = 1.0
@@ -101,7 +101,7 @@ def to_neo_spike_trains(
     import neo
     import quantities
 
-    check_sorting("sorting", sorting)
+    sorting = check_sorting("sorting", sorting)
     segment_index = check_segment_index(sorting, segment_index)
     start, stop = sample_range(sorting, segment_index, time_range)
     t_start, frequency = find_extent(sorting, segment_index).t_start, sorting.sampling_frequency

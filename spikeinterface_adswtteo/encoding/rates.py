@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
+from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import ms_to_samples
 from .checks import check_sorting
@@ -49,7 +50,7 @@ def firing_rates(
     >>> sa.firing_rates(sorting, bin_ms=100, smoothing_ms=0, duration_s=0.3).get_traces()[:, 0]
     array([20., 10.,  0.], dtype=float32)
     """
-    check_sorting("sorting", sorting)
+    sorting = check_sorting("sorting", sorting)
     if not sorting.get_num_units():
         raise ValueError("The Sorting is empty: it has no units.")
     segments = range(sorting.get_num_segments())
@@ -99,10 +100,11 @@ class FiringRatesRecording(BaseRecording):
                     sorting, index, bins, response, "float32", sampling_frequency=frequency, t_start=t_start
                 )
             )
-        self._kwargs = {
-            "sorting": sorting,
-            "bin_ms": self.bin_ms,
-            "smoothing_ms": self.smoothing_ms,
-            "num_samples": num_samples,
-            "t_starts": t_starts,
-        }
+        record_arguments(
+            self,
+            sorting=sorting,
+            bin_ms=self.bin_ms,
+            smoothing_ms=self.smoothing_ms,
+            num_samples=num_samples,
+            t_starts=t_starts,
+        )

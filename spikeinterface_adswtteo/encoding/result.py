@@ -7,7 +7,7 @@ import numpy as np
 from .._core.arrays import float_dtype
 from . import stored
 from .sorting import EncodedSorting
-from .source.input_signal import Source
+from .source.input_signal import Clock, Source
 
 
 def build_result(
@@ -17,28 +17,30 @@ def build_result(
     method: str,
     parameters: dict[str, Any],
     properties: dict[str, np.ndarray],
-    sampling_frequency: float,
-    num_samples: list[int],
+    clock: Clock,
+    **details: Any,
 ) -> EncodedSorting:
-    """Return the Sorting of ``segments``, whose clock has this ``sampling_frequency`` and ``num_samples``."""
+    """Return the Sorting of ``segments``, with these ``details`` added to its annotation."""
     recording = source.recording
     t_starts = [
         float(recording.get_start_time(index)) if length or not recording.has_time_vector(index) else 0.0
         for index, length in enumerate(source.num_steps)
     ]
-    sorting = EncodedSorting(sampling_frequency, source.ids, segments, t_starts)
+    sorting = EncodedSorting(clock.frequency, source.ids, segments, t_starts)
     encoding = {
-        "format_version": stored.FORMAT_VERSION,
+        # The oldest version that can hold the result, so that earlier releases read all that they can.
+        "format_version": 2 if details.get("is_resampled") else 1,
         "method": method,
         "parameters": parameters,
         "source": "sorting" if source.is_sorting else "recording",
-        "num_samples": num_samples,
+        "num_samples": clock.num_samples,
         "t_starts": t_starts,
-        "samples_per_step": source.samples_per_step * (sampling_frequency / source.original.sampling_frequency),
+        "samples_per_step": clock.samples_per_step,
         "num_steps": source.num_steps,
         "step_frequency": float(recording.sampling_frequency),
         "dtype": float_dtype(recording.get_dtype()).name,
         "is_filtered": bool(recording.is_filtered()),
+        **details,
     }
     if source.is_sorting:
         encoding["firing_rates"] = {"bin_ms": recording.bin_ms, "smoothing_ms": recording.smoothing_ms}

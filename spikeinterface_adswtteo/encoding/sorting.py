@@ -7,7 +7,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 from spikeinterface.core.base import minimum_spike_dtype
 
-from .._compat import cache_spike_vector
+from .._compat import cache_spike_vector, forbid_json, record_arguments, registered_recording
 from . import stored
 from .spikes.segments import BitSegment, TrainSegment
 
@@ -38,13 +38,10 @@ class EncodedSorting(BaseSorting):
         for arguments, t_start in zip(segments, t_starts, strict=True):
             segment_class = BitSegment if "bits" in arguments else TrainSegment
             self.add_sorting_segment(segment_class(self.unit_ids, t_start, **arguments))
-        self._serializability["json"] = False
-        self._kwargs = {
-            "sampling_frequency": sampling_frequency,
-            "unit_ids": self.unit_ids,
-            "segments": segments,
-            "t_starts": t_starts,
-        }
+        forbid_json(self)
+        record_arguments(
+            self, sampling_frequency=sampling_frequency, unit_ids=self.unit_ids, segments=segments, t_starts=t_starts
+        )
 
     @property
     def _main_properties(self) -> list[str]:
@@ -87,7 +84,7 @@ class EncodedSorting(BaseSorting):
         selection = EncodedSorting(self.sampling_frequency, new_ids, segments, t_starts)
         self.copy_metadata(selection, ids=self.unit_ids[units])
         if self.has_recording():
-            selection.register_recording(self._recording, check_spike_frames=False)
+            selection.register_recording(registered_recording(self), check_spike_frames=False)
         return selection
 
     def remove_units(self, remove_unit_ids: Any) -> "EncodedSorting":

@@ -7,7 +7,7 @@ from typing import Any
 
 from spikeinterface.core import BaseSorting
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ANNOTATION = "adswtteo_encoding"
 
 GAIN = "decode_gain"
@@ -15,7 +15,8 @@ OFFSET = "decode_offset"
 NUM_SPIKES = "encoded_num_spikes"
 SNR = "reconstruction_snr_db"
 VALUE_RANGE = "value_range"
-PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, VALUE_RANGE)
+LEAD_IN = "lead_in_bits"
+PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, VALUE_RANGE, LEAD_IN)
 
 # Properties of a Recording's channels that pass through the units to the decoded channels.
 CHANNEL_PROPERTIES = (

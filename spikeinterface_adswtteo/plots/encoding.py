@@ -8,6 +8,8 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.units import list_ids
+from .._signal.amplitudes import amplitude_scale
+from .._sortings import as_sorting
 from ..encoding import stored
 from ..encoding.decoding import decode
 from ..encoding.export import check_segment_index, sample_range
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DEFAULT_UNITS, _MAX_UNITS = 3, 16
-_DEFAULT_STEPS, _MAX_STEPS = 800, 1_000_000
+_MIN_STEPS, _DEFAULT_STEPS, _MAX_STEPS = 100, 800, 1_000_000
 _MAX_TICKS = 20_000
 _SIGNAL, _DECODED, _SPIKE, _SOURCE_SPIKE = "#9aa3b2", "#d1495b", "#00798c", "#3b4252"
 
@@ -64,6 +66,7 @@ def plot_encoding(
     """
     import matplotlib.pyplot as plt
 
+    source, encoded = as_sorting(source), as_sorting(encoded)
     if not isinstance(source, BaseRecording | BaseSorting):
         raise TypeError(f"source must be the Recording or Sorting that was encoded, got {type(source).__name__}.")
     decoded = decode(encoded, smoothing_ms=smoothing_ms)
@@ -74,10 +77,7 @@ def plot_encoding(
     start, stop = _step_range(encoded, decoded, segment_index, time_range)
     t_start, frequency = decoded.get_start_time(segment_index), decoded.sampling_frequency
     times = t_start + np.arange(start, stop) / frequency
-    is_sorting, in_uv = (
-        isinstance(source, BaseSorting),
-        signal.has_scaleable_traces() and decoded.has_scaleable_traces(),
-    )
+    is_sorting, scale = isinstance(source, BaseSorting), amplitude_scale(signal)
 
     figure, axes = plt.subplots(
         2 * len(ids),
@@ -87,10 +87,12 @@ def plot_encoding(
         layout="constrained",
     )
     for unit_id, above, below in zip(ids, axes[::2], axes[1::2], strict=True):
+        gain, offset, unit = (values[signal.id_to_index(unit_id)] for values in scale)
         for recording, label, color, width in ((signal, "signal", _SIGNAL, 3), (decoded, "decoded", _DECODED, 1)):
-            trace = recording.get_traces(segment_index, start, stop, channel_ids=[unit_id], return_in_uV=in_uv)
-            above.plot(times, trace[:, 0], color=color, linewidth=width, label=label)
-        above.set_ylabel("rate (Hz)" if is_sorting else "signal (µV)" if in_uv else "signal")
+            trace = recording.get_traces(segment_index, start, stop, channel_ids=[unit_id])[:, 0]
+            above.plot(times, trace * gain + offset, color=color, linewidth=width, label=label)
+        name = f"signal ({'µV' if unit == 'uV' else unit})" if unit else "signal"
+        above.set_ylabel("rate (Hz)" if is_sorting else name, parse_math=False)
         above.set_title(_title(encoded, encoding, unit_id), loc="left", fontsize="medium", parse_math=False)
         above.spines[["top", "right", "bottom"]].set_visible(False)
         above.tick_params(bottom=False)
@@ -160,7 +162,8 @@ def _step_range(encoded: BaseSorting, decoded: BaseRecording, segment_index: int
     if time_range is None:
         # A smoothed rate needs a stretch that is long beside the smoothing.
         sigma_steps = encoding["parameters"].get("smoothing_ms", 0) * decoded.sampling_frequency / 1000
-        size = int(min(max(_DEFAULT_STEPS, 30 * sigma_steps), num_steps, _MAX_STEPS))
+        usual = _DEFAULT_STEPS / (encoding["samples_per_step"] if encoding.get("is_resampled") else 1)
+        size = int(min(max(usual, _MIN_STEPS, 30 * sigma_steps), num_steps, _MAX_STEPS))
         return (num_steps - size) // 2, (num_steps + size) // 2
     first, last = (sample / encoding["samples_per_step"] for sample in sample_range(encoded, segment_index, time_range))
     if last - first > _MAX_STEPS:
@@ -183,4 +186,5 @@ def _title(encoded: BaseSorting, encoding: dict[str, Any], unit_id: Any) -> str:
         return f"{name}: Poisson, decoded with {parameters['smoothing_ms']:.3g} ms smoothing"
     snr_db = encoded.get_property(stored.SNR, [unit_id])
     snr = "" if snr_db is None or np.isnan(snr_db[0]) else f", SNR {snr_db[0]:.1f} dB"
-    return f"{name}: BSA, {parameters['rule']} rule, {len(parameters['kernel'])} taps{snr}"
+    clock = f" at {encoded.sampling_frequency:g} Hz" if encoding.get("is_resampled") else ""
+    return f"{name}: BSA{clock}, {parameters['rule']} rule, {len(parameters['kernel'])} taps{snr}"

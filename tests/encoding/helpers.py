@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import spikeinterface as si
+from scipy.signal import butter, sosfiltfilt
 
 DATA = Path(__file__).parent / "data"
 KERNEL = np.hanning(18)[1:-1] / np.hanning(18).sum() * 1.1
@@ -13,6 +14,14 @@ def waves(num_samples=3000, num_channels=3, phase=0.0):
     """Slow, signed signals with a different scale on each channel."""
     time, channel = np.arange(num_samples)[:, None], np.arange(num_channels)
     return (1 + channel) * (np.sin(time / (40 + 3 * channel) + phase) + 0.5 * np.sin(time / 23.7 + channel))
+
+
+def eeg_like(num_channels=3, duration_s=30, frequency=250, seed=0):
+    """Brown noise from 1 to 40 Hz with a standard deviation of 1, which is as hard to encode as EEG."""
+    noise = np.random.default_rng(seed).normal(size=((duration_s + 4) * frequency, num_channels)).cumsum(axis=0)
+    signal = sosfiltfilt(butter(4, [1, 40], "band", fs=frequency, output="sos"), noise, axis=0)
+    signal = signal[2 * frequency : -2 * frequency]
+    return signal / signal.std(axis=0)
 
 
 def recording_of(*segments, frequency=1000.0, **options):
@@ -33,8 +42,8 @@ def modulated_sorting(frequency=30_000.0, duration_s=40):
     return si.NumpySorting.from_unit_dict(trains, frequency)
 
 
-def snr_db(signal, decoded):
-    signal, decoded = (np.asarray(array, dtype=float)[100:-100] for array in (signal, decoded))
+def snr_db(signal, decoded, rows=slice(100, -100)):
+    signal, decoded = (np.asarray(array, dtype=float)[rows] for array in (signal, decoded))
     return 10 * np.log10(signal.var(axis=0) / np.mean((signal - decoded) ** 2, axis=0))
 
 

@@ -17,10 +17,12 @@ from .helpers import FIXED, modulated_sorting, recording_of, same_spikes, snr_db
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-@pytest.fixture(params=["bsa", "poisson"])
+@pytest.fixture(params=["bsa", "resampled bsa", "poisson"])
 def encode(request):
     if request.param == "bsa":
         return partial(sa.bsa_encode, **FIXED)
+    if request.param == "resampled bsa":
+        return partial(sa.bsa_encode, **FIXED, sampling_frequency=2000)
     return partial(sa.poisson_encode, max_rate_hz=9000, seed=0)
 
 
@@ -76,6 +78,8 @@ def test_spawned_workers_give_the_spikes_of_one_process():
 def test_state_carries_over_chunks_of_any_size(monkeypatch, size):
     encoders = [
         partial(sa.bsa_encode, **FIXED),
+        partial(sa.bsa_encode, **FIXED, sampling_frequency=3000),
+        partial(sa.bsa_encode, **FIXED, sampling_frequency=437.5),
         partial(sa.poisson_encode, seed=0),
         partial(sa.poisson_encode, seed=0, max_rate_hz=250, interval_ms=11, refractory_ms=3, sampling_frequency=2500),
     ]
@@ -175,8 +179,9 @@ def test_decoded_traces_do_not_depend_on_how_they_are_read(encode):
 
 def test_slice_in_time_decodes_to_that_stretch(encode, tmp_path):
     encoded = encode(recording_of(waves(), t_starts=[5.0]))
+    second = int(encoded.sampling_frequency)
     for sorting in (encoded, encoded.save(folder=tmp_path / "whole")):
-        decoded = sa.decode(sorting.frame_slice(1000, 2000).select_units([1]))
+        decoded = sa.decode(sorting.frame_slice(second, 2 * second).select_units([1]))
         assert (decoded.get_start_time(), decoded.get_num_samples()) == (6.0, 1000)
         np.testing.assert_allclose(decoded.get_traces()[100:-100, 0], sa.decode(encoded).get_traces()[1100:1900, 1])
     with pytest.warns(UserWarning, match="no longer has the spikes that were encoded"):
@@ -186,13 +191,15 @@ def test_slice_in_time_decodes_to_that_stretch(encode, tmp_path):
 def test_result_answers_as_a_numpy_sorting_does(encode):
     encoded = encode(two_segments())
     trains = [{unit: encoded.get_unit_spike_train(unit, index) for unit in encoded.unit_ids} for index in range(2)]
-    plain = si.NumpySorting.from_unit_dict(trains, 1000.0)
+    plain = si.NumpySorting.from_unit_dict(trains, encoded.sampling_frequency)
     assert encoded.count_num_spikes_per_unit() == plain.count_num_spikes_per_unit()
     for frames in ((None, 13), (101, 1002), (1200, 10**9), (50, 50), (-20, 30)):
         np.testing.assert_array_equal(
             encoded.get_unit_spike_train("c", 1, *frames), plain.get_unit_spike_train("c", 1, *frames)
         )
-    np.testing.assert_allclose(encoded.get_unit_spike_train("c", 1, return_times=True), 60.5 + trains[1]["c"] / 1000)
+    np.testing.assert_allclose(
+        encoded.get_unit_spike_train("c", 1, return_times=True), 60.5 + trains[1]["c"] / encoded.sampling_frequency
+    )
     assert same_spikes(encoded, plain)
 
 
@@ -205,6 +212,18 @@ def test_results_go_into_comparisons_and_raster_plots():
         comparison = si.comparison.compare_two_sorters(firing, firing, delta_time=0.01)
         np.testing.assert_allclose(np.diag(comparison.agreement_scores), 1)
         assert si.widgets.plot_rasters(encoded).ax.has_data()
+
+
+def test_sorting_analyzer_stands_for_its_sorting():
+    recording, sorting = si.generate_ground_truth_recording(durations=[2.0], num_channels=2, num_units=2, seed=0)
+    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False)
+    for encode in (partial(sa.bsa_encode, **FIXED), partial(sa.poisson_encode, seed=0)):
+        assert same_spikes(encode(analyzer), encode(analyzer.sorting))
+    np.testing.assert_array_equal(
+        sa.firing_rates(analyzer).get_traces(), sa.firing_rates(analyzer.sorting).get_traces()
+    )
+    assert sa.to_spike_counts(analyzer).sum() == sum(map(len, sa.to_neo_spike_trains(analyzer))) > 0
+    assert len(sa.plot_encoding(analyzer, encode(analyzer)).axes) == 4
 
 
 def test_decode_refuses_what_it_cannot_decode():

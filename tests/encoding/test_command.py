@@ -64,6 +64,23 @@ def test_sorting_gives_the_librarys_surrogate_and_its_ids_stay_text(tmp_path):
     assert listed == expected.to_spike_vector()["sample_index"].tolist()
 
 
+def test_target_is_met_on_a_clock_that_the_summary_names():
+    result = run("lfp.npy --sampling-frequency 1000 --target-snr-db 45 --output-frequency 2000")
+    assert result.exit_code == 0, result.output
+    assert "2000 Hz" in result.stdout
+    decoded = sa.decode(sa.read_sorting("lfp_encode"))
+    assert 45 <= np.median(snr_db(waves(1500, 2), decoded.get_traces())) < 46
+
+
+def test_file_of_spike_times_is_encoded(tmp_path):
+    (tmp_path / "units.csv").write_text("unit,time\n" + "".join(f"{'ab'[n % 2]},{10 * n}\n" for n in range(1, 400)))
+    result = run("units.csv --time-unit ms --sampling-frequency 2000 --method poisson --seed 1")
+    assert result.exit_code == 0, result.output
+    times = si.NumpySorting.from_unit_dict({"a": np.arange(40, 8000, 40), "b": np.arange(20, 8000, 40)}, 2000.0)
+    encoded = si.load("units_encode/sorting")
+    assert same_spikes(encoded, sa.poisson_encode(times.select_units(encoded.unit_ids), seed=1))
+
+
 def test_wide_band_counts_are_resampled_first():
     slow = 32_768 + 1000 * waves(1500, 1)
     noise = np.random.default_rng(0).normal(scale=100, size=(15_000, 1))
@@ -80,6 +97,14 @@ def test_wide_band_counts_are_resampled_first():
         ("lfp.npy --sampling-frequency 1000 --method delta", "--method must be one of 'bsa', 'poisson'"),
         ("lfp.npy --sampling-frequency 1000 --seed 1", "--seed is for --method poisson"),
         ("lfp.npy --sampling-frequency 1000 --bin-ms 5", "--bin-ms is for a sorting"),
+        ("lfp.npy --sampling-frequency 1000 --method poisson --target-snr-db 9", "--target-snr-db is for --method bsa"),
+        ("lfp.npy --sampling-frequency 1000 --output-frequency 1", "--output-frequency 1 is too far"),
+        (
+            "lfp.npy --sampling-frequency 1000 --output-frequency 50 --target-snr-db 60 -q",
+            "--target-snr-db 60 is out of",
+        ),
+        ("lfp.npy --spikes --resample-rate 100", "--resample-rate is for a recording"),
+        ("lfp.npy", "add --spikes"),
         ("lfp.npy --sampling-frequency 1000 --num-taps 2000", "longer than the signal"),
         ("lfp.npy --sampling-frequency 30000 --resample-rate 1", "It is in Hz, and must be at least 3"),
         ("lfp.npy --sampling-frequency 1000 --method poisson --max-rate-hz -5", "--max-rate-hz must be above 0"),

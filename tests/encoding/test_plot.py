@@ -22,6 +22,18 @@ def test_plot_shows_signal_reconstruction_and_spikes_of_the_range():
     )
 
 
+@pytest.mark.parametrize(("unit", "label", "factor"), [("mV", "signal (µV)", 2000), ("pA", "signal (pA)", 2)])
+def test_signal_is_drawn_in_its_own_unit_above_the_spikes_of_a_faster_clock(unit, label, factor):
+    recording = recording_of(waves(num_channels=1))
+    recording.set_property("physical_unit", [unit])
+    recording.set_property("gain_to_physical_unit", [2.0])
+    encoded = sa.bsa_encode(recording, **FIXED, sampling_frequency=3000)
+    above, below = sa.plot_encoding(recording, encoded, time_range=(1, 1.2)).axes
+    assert above.get_ylabel() == label
+    np.testing.assert_allclose(above.lines[0].get_ydata(), factor * waves()[1000:1200, 0])
+    np.testing.assert_allclose(tick_times(below.collections[0]), encoded.get_unit_spike_train(0, 0, 3000, 3600) / 3000)
+
+
 def test_sorting_is_drawn_as_the_rates_that_were_encoded_with_its_own_spikes():
     sorting, rate_kwargs = modulated_sorting(), {"bin_ms": 10, "smoothing_ms": 80}
     encoded = sa.poisson_encode(sorting, rate_kwargs=rate_kwargs, sampling_frequency=1000, seed=0)

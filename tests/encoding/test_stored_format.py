@@ -1,4 +1,4 @@
-"""The files in data/format1 were written by release 0.1.0. Every later release must read them: never rewrite them."""
+"""Every release must read the files in data/format1, which 0.1.0 wrote, and data/format2. Never rewrite them."""
 
 import json
 import shutil
@@ -13,11 +13,11 @@ import spikeinterface_adswtteo as sa
 
 from .helpers import DATA, FIXED, modulated_sorting, two_segments
 
-FORMAT1 = DATA / "format1"
+FORMAT1, FORMAT2 = DATA / "format1", DATA / "format2"
 
 
-def assert_as_released(recording, name):
-    with np.load(FORMAT1 / "expected.npz") as expected:
+def assert_as_released(recording, name, folder=FORMAT1):
+    with np.load(folder / "expected.npz") as expected:
         for index in range(recording.get_num_segments()):
             np.testing.assert_allclose(recording.get_traces(index), expected[f"{name}/{index}"], rtol=1e-6, atol=1e-6)
             assert recording.get_start_time(index) == expected[f"{name}/t_starts"][index]
@@ -38,13 +38,28 @@ def test_provenance_of_a_lazy_recording_reloads(name):
     assert_as_released(si.load(FORMAT1 / name, base_folder=FORMAT1), name)
 
 
+@pytest.mark.parametrize("name", ["faster", "slower"])
+def test_sorting_of_format_2_decodes(name):
+    assert_as_released(sa.decode(si.load(FORMAT2 / name)), name, FORMAT2)
+
+
+def test_provenance_of_format_2_reloads():
+    assert_as_released(si.load(FORMAT2 / "decoded.json", base_folder=FORMAT2), "faster", FORMAT2)
+
+
+def test_only_a_resampled_code_needs_format_2():
+    results = [sa.bsa_encode(two_segments(), **FIXED, sampling_frequency=clock) for clock in (None, 1000, 2000)]
+    results.append(sa.poisson_encode(two_segments(), max_rate_hz=9000, sampling_frequency=2000))
+    assert [one.get_annotation("adswtteo_encoding")["format_version"] for one in results] == [1, 1, 2, 1]
+
+
 def test_newer_format_asks_for_an_upgrade(tmp_path):
     folder = shutil.copytree(FORMAT1, tmp_path / "newer")
     for path in (folder / "bsa" / "annotations.json", folder / "decoded.json"):
-        path.write_text(json.dumps(json.loads(path.read_text())).replace('"format_version": 1', '"format_version": 2'))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        path.write_text(json.dumps(json.loads(path.read_text())).replace('"format_version": 1', '"format_version": 3'))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         sa.decode(si.load(folder / "bsa"))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         si.load(folder / "decoded.json", base_folder=folder)
 
 

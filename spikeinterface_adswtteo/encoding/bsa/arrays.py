@@ -1,6 +1,6 @@
 """Ben's Spiker Algorithm on arrays."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,14 @@ Rule = Literal["ratio", "difference"]
 RULES: tuple[Rule, ...] = ("difference", "ratio")
 
 _VALUES_PER_TILE = 2**16  # 512 KiB of float64, which stays in the processor's cache
+
+
+class BsaParameters(NamedTuple):
+    """The filter, and the rule by which it is subtracted."""
+
+    taps: np.ndarray
+    threshold: float
+    rule: Rule
 
 
 def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ratio") -> np.ndarray:

@@ -1,9 +1,6 @@
 """Ben's Spiker Algorithm on a Recording or a Sorting."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -11,22 +8,21 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_number
-from ..._core.lanes import LANES
 from ..._core.units import list_ids
-from ..._signal.sampling import Chunk
+from ..._sortings import as_sorting
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
-from ..source.excerpts import EXCERPT_STEPS
 from ..source.input_signal import Source
 from ..source.value_range import span_of
 from .arrays import Rule
-from .fit import BsaParameters, FittingStream, fit_decoder
-from .kernels import set_bits
-from .search import BsaRequest, check_request, choose_parameters
+from .planning import find_clock
+from .search import BsaRequest, Search, check_request
+from .streams import Code, Encoding, encode_signal
+from .target import encode_to_target
 
 POOR_SNR_DB = 10.0
-_VALUES_PER_TILE = 2**15  # the signal and its residual then stay in the processor's cache
+_MAX_SHORTFALL_DB = 6.0  # of one channel below the target: twice the error
 
 
 def bsa_encode(
@@ -37,6 +33,8 @@ def bsa_encode(
     num_taps: int | None = None,
     threshold: float | None = None,
     value_range: ArrayLike | None = None,
+    target_snr_db: float | None = None,
+    sampling_frequency: float | None = None,
     rate_kwargs: dict[str, Any] | None = None,
     max_spikes: int = MAX_SPIKES,
     job_kwargs: dict[str, Any] | None = None,
@@ -44,8 +42,8 @@ def bsa_encode(
     """Encode a Recording, or the firing rates of a Sorting, with Ben's Spiker Algorithm.
 
     Each channel is scaled to [0, 1] and encoded as in `bsa`. Of ``rule``, ``kernel``, ``num_taps`` and ``threshold``,
-    those left out are chosen on a bounded sample of the data to give the least reconstruction error. BSA suits
-    signals that are slow beside their sampling rate; a warning names the channels that decode below 10 dB.
+    those left out are chosen on a bounded sample of the data to give the least reconstruction error. What
+    limits it is the clock of the spikes: EEG decodes at 11 to 17 dB on its own. For more, give ``target_snr_db``.
 
     Parameters
     ----------
@@ -55,12 +53,18 @@ def bsa_encode(
     kernel : "boxcar", "lowpass" or array, optional
         The height of a named kernel and the cutoff of the low-pass are always chosen. An array is used as it is.
     num_taps : int, optional
-        The length of a named kernel, in samples (for a Sorting, in bins).
+        The length of a named kernel, in samples of the spikes' clock (for a Sorting on its own clock, in bins).
     threshold : float, optional
         See `bsa`. It applies to the scaled signal.
     value_range : (low, high) or array of shape (channels, 2), optional
         The values that map to 0 and 1, in the units of ``get_traces()``. Values outside are clipped, with a warning.
-        By default each channel's own range, which takes one more pass over the data.
+        By default each channel's own range less its rare artefacts, which takes one more pass over the data.
+    target_snr_db : float, optional
+        The SNR that the median channel must reach. The slowest clock that reaches it is chosen, and on that clock the
+        fewest spikes. If it is out of reach or needs more than ``max_spikes``, the error says what can be had.
+    sampling_frequency : float, optional
+        The clock of the spikes in Hz, to which the signal is interpolated. By default the source's, or the one that
+        ``target_snr_db`` needs. `decode` returns to the source's clock.
     rate_kwargs : dict, optional
         For a Sorting, the options of `firing_rates`.
     max_spikes : int, default: 500,000,000
@@ -72,7 +76,7 @@ def bsa_encode(
     Returns
     -------
     encoded : BaseSorting
-        One unit for each channel or unit, on the source's clock, held in one bit a sample. The property
+        One unit for each channel or unit, held in one bit a sample. The property
         ``"reconstruction_snr_db"`` tells how well each unit decodes, and the annotation ``"adswtteo_encoding"``
         holds the parameters used.
 
@@ -87,102 +91,89 @@ def bsa_encode(
     >>> encoded = sa.bsa_encode(recording)
     >>> bool(encoded.get_property("reconstruction_snr_db")[0] > 30)
     True
+    >>> finer = sa.bsa_encode(recording, target_snr_db=50)
+    >>> finer.sampling_frequency > 1000, sa.decode(finer).sampling_frequency
+    (True, 1000.0)
     """
     request = check_request(rule, kernel, num_taps, threshold)
     limit = check_number("max_spikes", max_spikes, above=0)
-    signal = Source(source, value_range, rate_kwargs, job_kwargs)
-    _check_size(signal, request, limit)
+    signal = Source(as_sorting(source), value_range, rate_kwargs, job_kwargs)
+    clock, ratio = find_clock(signal, sampling_frequency)
+    if target_snr_db is None:
+        _check_length(signal, request, ratio)
+        _check_size(signal, request, ratio, limit)
+        signal.find_range()
+        encoding = encode_signal(signal, Code(Search(request, signal, ratio).best().parameters, clock, ratio != 1))
+    else:
+        target_snr_db = check_number("target_snr_db", target_snr_db, above=0)
+        _check_length(signal, request, ratio)
+        encoding = encode_to_target(signal, request, target_snr_db, sampling_frequency, limit)
 
-    bounds = signal.find_range()
-    low, span = bounds[:, 0].copy(), span_of(*bounds.T)
-    excerpts, channels = signal.excerpts(bounds[:, 1] > low, max(EXCERPT_STEPS, 4 * (request.num_taps or 0)))
-    parameters = choose_parameters(request, (excerpts - low[channels]) / span[channels], channels)
-    bits, sums = _encode(signal, parameters, low, span)
-    fit = fit_decoder(sums)
-    _warn_if_unsuited(signal, len(parameters.taps), fit.snr_db)
+    signal.warn_of_clipping()
+    drift_db = signal.warn_of_wasted_range(encoding.fit.variance)
+    _warn_if_unsuited(signal, encoding, target_snr_db)
+    return _as_result(signal, encoding, encoding.fit.snr_db - drift_db, target_snr_db)
 
+
+def _as_result(signal: Source, encoding: Encoding, snr_db: np.ndarray, target_snr_db: float | None) -> BaseSorting:
+    ((taps, threshold, rule), clock, is_resampled), fit = encoding.code, encoding.fit
+    low, span = signal.bounds[:, 0], span_of(*signal.bounds.T)
+    parameters = {"rule": rule, "kernel": taps.tolist(), "threshold": threshold}
+    if clock.frequency != signal.original.sampling_frequency:
+        parameters["sampling_frequency"] = clock.frequency
+    properties = {
+        stored.GAIN: fit.gain * span,
+        stored.OFFSET: low + fit.offset * span,
+        stored.SNR: snr_db,
+        stored.VALUE_RANGE: signal.bounds,
+    }
+    details: dict[str, Any] = {} if target_snr_db is None else {"target_snr_db": target_snr_db}
+    if is_resampled:
+        details["is_resampled"], properties[stored.LEAD_IN] = True, encoding.lead_in
+    samples_per_bit = 1 if is_resampled else round(clock.samples_per_step)
+    segments = [{"bits": bits, "samples_per_step": samples_per_bit} for bits in encoding.bits]
     return build_result(
-        signal,
-        [{"bits": segment_bits, "samples_per_step": signal.samples_per_step} for segment_bits in bits],
-        method="bsa",
-        parameters={"rule": parameters.rule, "kernel": parameters.taps.tolist(), "threshold": parameters.threshold},
-        properties={
-            stored.GAIN: fit.gain * span,
-            stored.OFFSET: low + fit.offset * span,
-            stored.SNR: fit.snr_db,
-            stored.VALUE_RANGE: bounds,
-        },
-        sampling_frequency=float(source.sampling_frequency),
-        num_samples=signal.num_samples,
+        signal, segments, method="bsa", parameters=parameters, properties=properties, clock=clock, **details
     )
 
 
-class _ChannelGroup:
-    """Encodes some neighbouring channels of every segment. Groups share nothing, so they can run in threads."""
-
-    def __init__(
-        self, channels: slice, signal: Source, parameters: BsaParameters, low: np.ndarray, span: np.ndarray
-    ) -> None:
-        self._channels, self._num_steps, self._parameters = channels, signal.num_steps, parameters
-        self._low, self._span = low[channels], span[channels]
-        self.sums = np.zeros((6, len(self._low)))
-
-    def encode(self, chunk: Chunk, values: np.ndarray, bits: np.ndarray, tile_size: int) -> None:
-        num_steps, num_channels = self._num_steps[chunk.segment_index], len(self._low)
-        if chunk.start == 0:
-            self._stream, self._step = FittingStream(num_steps, num_channels, self._parameters), 0
-        for start in range(0, len(values), tile_size):
-            spikes = self._stream.push(values[start : start + tile_size, self._channels], self._low, self._span)
-            set_bits(spikes.view(np.uint8), self._step, self._channels.start, num_channels, bits)
-            self._step += len(spikes)
-        if chunk.stop == num_steps:
-            self.sums += self._stream.sums
-
-
-def _encode(
-    signal: Source, parameters: BsaParameters, low: np.ndarray, span: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the packed spikes of each segment, and the sums for the decoder's fit."""
-    num_channels = len(low)
-    num_vectors = -(-num_channels // LANES)
-    edges = LANES * np.linspace(0, num_vectors, min(signal.job_kwargs["n_jobs"], num_vectors) + 1).astype(int)
-    groups = [_ChannelGroup(slice(*pair), signal, parameters, low, span) for pair in pairwise(edges.tolist())]
-    tile_size = max(_VALUES_PER_TILE // (LANES * num_vectors), 256, 4 * len(parameters.taps))
-    bits = [np.zeros((-(-length // 8), num_channels), dtype=np.uint8) for length in signal.num_steps]
-    with ThreadPoolExecutor(len(groups)) as threads:
-        for chunk, values in signal.read("bsa_encode"):
-            encode = partial(
-                _ChannelGroup.encode, chunk=chunk, values=values, bits=bits[chunk.segment_index], tile_size=tile_size
-            )
-            list(threads.map(encode, groups) if len(groups) > 1 else map(encode, groups))
-    return bits, np.hstack([group.sums for group in groups])
-
-
-def _check_size(signal: Source, request: BsaRequest, max_spikes: float) -> None:
-    if request.num_taps and request.num_taps > max(signal.num_steps):
+def _check_length(signal: Source, request: BsaRequest, ratio: float) -> None:
+    if request.num_taps and request.num_taps > (longest := round(max(signal.num_steps) * ratio)):
         raise ValueError(
-            f"The kernel ({request.num_taps} taps) is longer than the signal ({max(signal.num_steps)} "
-            f"{'bins' if signal.is_sorting else 'samples'}). Use a shorter kernel."
+            f"The kernel ({request.num_taps} taps) is longer than the signal ({longest} "
+            f"{'bins' if signal.is_sorting and ratio == 1 else 'samples'}). Use a shorter kernel."
         )
-    num_values = sum(signal.num_steps) * len(signal.ids)
-    if num_values > max_spikes:
+
+
+def _check_size(signal: Source, request: BsaRequest, ratio: float, max_spikes: float) -> None:
+    num_decisions = sum(signal.num_steps) * ratio * len(signal.ids)
+    if num_decisions > max_spikes:
         # Each spike takes the sum of the taps out of the signal, and that of designed taps is near 1.
         total = 1.0 if request.taps is None else abs(request.taps.sum())
-        spikes_per_step = min(signal.estimate_mean_level() / total, 1.0) if total else 1.0
+        density = min(signal.estimate_mean_level() / total, 1.0) if total else 1.0
         remedy = "Use a longer bin_ms" if signal.is_sorting else "Resample the recording to a lower rate"
-        check_num_spikes(spikes_per_step * num_values, max_spikes, remedy)
+        check_num_spikes(density * num_decisions, max_spikes, remedy if ratio == 1 else "Lower sampling_frequency")
 
 
-def _warn_if_unsuited(signal: Source, num_taps: int, snr_db: np.ndarray) -> None:
-    if short := [index for index, length in enumerate(signal.num_steps) if 0 < length < num_taps]:
+def _warn_if_unsuited(signal: Source, encoding: Encoding, target_snr_db: float | None) -> None:
+    num_taps, snr_db = len(encoding.code.parameters.taps), encoding.fit.snr_db
+    short = [index for index, length in enumerate(signal.num_steps) if 0 < length < num_taps]
+    if short and not encoding.code.is_resampled:
         warnings.warn(
             f"Segment {list_ids(short)} is shorter than the kernel ({num_taps} taps), and gets no spikes.", stacklevel=3
         )
-    if (poor := snr_db < POOR_SNR_DB).any():
+    if target_snr_db is not None:
+        if (poor := snr_db < target_snr_db - _MAX_SHORTFALL_DB).any():
+            warnings.warn(
+                f"The median {signal.noun} reaches target_snr_db, but {signal.noun} {list_ids(signal.ids[poor])} falls "
+                f"short, down to {snr_db[poor].min():.1f} dB. Encode those on their own, or raise target_snr_db.",
+                stacklevel=3,
+            )
+    elif (poor := snr_db < POOR_SNR_DB).any():
         remedy = "Use a longer smoothing_ms" if signal.is_sorting else "Low-pass the signal or encode its envelope"
         warnings.warn(
             f"BSA reconstructs {signal.noun} {list_ids(signal.ids[poor])} poorly, with an SNR down to "
-            f"{snr_db[poor].min():.1f} dB. It suits signals that are slow beside their sampling rate and fill their "
-            f"range. {remedy}, keep artefacts out of value_range, or leave more of the parameters to be chosen.",
+            f"{snr_db[poor].min():.1f} dB. It suits signals that are slow beside the clock of the spikes and fill "
+            f"their range. {remedy}, or give target_snr_db, which chooses a faster clock.",
             stacklevel=3,
         )

@@ -67,22 +67,37 @@ def subtract_spikes(
 
 
 @kernel
-def add_moments(signal: np.ndarray, residual: np.ndarray, moments: np.ndarray) -> None:
-    """Add each column's sums of x, y, xx, yy and xy to the rows of ``moments``.
+def scale_rows(values: np.ndarray, first_channel: int, low: np.ndarray, span: np.ndarray, out: np.ndarray) -> None:
+    """Write ``(values - low) / span``, for the channels from ``first_channel`` on, to the first columns of ``out``."""
+    for row in range(len(values)):
+        source, target = values[row, first_channel:], out[row]
+        for channel in range(len(low)):
+            target[channel] = (source[channel] - low[channel]) / span[channel]
 
-    x is ``signal``, and y the spikes convolved with the taps. BSA has already worked that out: it is what was
-    subtracted from the signal, clipped to [0, 1], to leave ``residual``.
+
+@kernel
+def add_moments(signal: np.ndarray, output: np.ndarray, is_residual: bool, moments: np.ndarray) -> None:
+    """Add each column's sums of 1, x, y, xx, yy and xy to ``moments``: six rows where x lies in [0, 1], six where not.
+
+    x is ``signal``, and y the spikes convolved with the taps. That is ``output``, or else what BSA subtracted from
+    the clipped signal to leave the residual ``output``.
     """
     zero, one = broadcast(0.0), broadcast(1.0)
     for column in range(0, signal.shape[1], LANES):
-        sum_x = sum_y = sum_xx = sum_yy = sum_xy = zero
+        count = sum_x = sum_y = sum_xx = sum_yy = sum_xy = zero
         for row in range(len(signal)):
-            x = load(signal, row, column)
-            y = clip(x, zero, one) - load(residual, row, column)
-            sum_x, sum_y = sum_x + x, sum_y + y
+            x, y, inside = load(signal, row, column), load(output, row, column), one
+            excess = x - clip(x, zero, one)
+            y = clip(x, zero, one) - y if is_residual else y
+            if any_lane(excess):
+                inside = abs(excess) <= zero
+                for place, term in enumerate((one, x, y, x * x, y * y, x * y)):
+                    store(moments, 6 + place, column, load(moments, 6 + place, column) + term * (one - inside))
+                x, y = x * inside, y * inside
+            count, sum_x, sum_y = count + inside, sum_x + x, sum_y + y
             sum_xx, sum_yy, sum_xy = sum_xx + x * x, sum_yy + y * y, sum_xy + x * y
-        for row, total in enumerate((sum_x, sum_y, sum_xx, sum_yy, sum_xy)):
-            store(moments, row, column, load(moments, row, column) + total)
+        for place, total in enumerate((count, sum_x, sum_y, sum_xx, sum_yy, sum_xy)):
+            store(moments, place, column, load(moments, place, column) + total)
 
 
 @kernel

@@ -143,23 +143,6 @@ class IntervalAverager:
         return sums[: len(edges) - 1] / np.diff(edges)[:, None], edges
 
 
-def choose_smoothing(expected_counts: np.ndarray, at_least: float) -> float:
-    """Return the width, in samples, of the Gaussian that best recovers these rates (one per column) from spikes.
-
-    A wider one removes more of the Poisson noise, whose spectrum is flat, and more of the signal.
-    """
-    num_samples = len(expected_counts)
-    if num_samples < 16:
-        return at_least
-    taper = np.hanning(num_samples)[:, None]
-    spectrum = np.fft.rfft((expected_counts - expected_counts.mean(axis=0)) * taper, axis=0)
-    power = 2 * (spectrum.real**2 + spectrum.imag**2).mean(axis=1) / (num_samples * (taper**2).sum())
-    widths = at_least * 2 ** np.arange(0, max(math.log2(num_samples / 8 / at_least), 0) + 0.1, 0.5)
-    passed = np.exp(-np.minimum(2 * (np.pi * widths[:, None] * np.fft.rfftfreq(num_samples)) ** 2, 30))
-    errors = (1 - passed) ** 2 @ power + expected_counts.mean() / (2 * math.sqrt(math.pi) * widths)
-    return float(widths[np.argmin(errors)])
-
-
 def _split_rows(edges: np.ndarray, known_edges: np.ndarray, dead_samples: int) -> np.ndarray:
     """Add edges so that the chance of being refractory changes linearly, and only a little, within each row."""
     widths = np.diff(edges)

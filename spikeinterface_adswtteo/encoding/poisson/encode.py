@@ -10,26 +10,23 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_integer, check_number
 from ..._core.units import ms_to_samples
+from ..._sortings import as_sorting
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
-from ..source.excerpts import EXCERPT_STEPS
-from ..source.input_signal import Source
+from ..source.input_signal import Clock, Source
 from ..source.value_range import span_of
-from ..spikes.convolved import MAX_SIGMA_STEPS
-from .arrays import MAX_REFRACTORY_SHARE, IntervalAverager, PoissonStream, UnreachableRateError, choose_smoothing
+from .arrays import MAX_REFRACTORY_SHARE, IntervalAverager, PoissonStream, UnreachableRateError
+from .fit import fit_decoder, warn_if_too_sparse
 
 DEFAULT_MAX_RATE_HZ = 100.0
-_MAX_OUTPUT_SAMPLES = 2**46  # float64 then still places a spike within a small part of its sample
 _REMEDY = "Lower max_rate_hz"
 
 
-class _Clock(NamedTuple):
-    """The clock of the spikes, and how the signal's steps lie on it."""
+class _Timing(NamedTuple):
+    """The clock of the spikes, with the interval and the refractory period in whole steps and samples."""
 
-    frequency: float
-    samples_per_step: float
-    num_samples: list[int]
+    clock: Clock
     interval_steps: int
     dead_samples: int
 
@@ -65,9 +62,9 @@ def poisson_encode(
     source : BaseRecording or BaseSorting
     value_range : (low, high) or array of shape (channels, 2), optional
         The values that map to 0 Hz and ``max_rate_hz``, in the units of ``get_traces()``. Values outside are clipped,
-        with a warning. By default each channel's own range, so that a constant channel is silent.
+        with a warning. By default each channel's own range less its rare artefacts. A constant channel is silent.
     max_rate_hz : float, optional
-        The rate at the top of the range, 100 Hz by default.
+        The rate at the top of the range, 100 Hz by default. A warning says when it is too low to carry the signal.
     interval_ms : float, optional
         The signal is averaged over intervals of this length, rounded to whole samples. By default one sample.
         For a Sorting it is also the default ``bin_ms``.
@@ -102,6 +99,7 @@ def poisson_encode(
     >>> round(encoded.count_total_num_spikes() / 100, -1)  # Hz
     200.0
     """
+    source = as_sorting(source)
     if max_rate_hz is not None:
         max_rate_hz = check_number("max_rate_hz", max_rate_hz, above=0)
     elif value_range is not None or not isinstance(source, BaseSorting):
@@ -114,64 +112,66 @@ def poisson_encode(
     seed = secrets.randbits(53) if seed is None else check_integer("seed", seed, at_least=0)
     limit = check_number("max_spikes", max_spikes, above=0)
     signal = Source(source, value_range, rate_kwargs, job_kwargs)
-    clock = _make_clock(signal, sampling_frequency, interval_ms, refractory_ms)
+    timing = _find_timing(signal, sampling_frequency, interval_ms, refractory_ms)
+    clock = timing.clock
     step_frequency, ones = signal.recording.sampling_frequency, np.ones(len(signal.ids))
 
     if max_rate_hz is None:
         check_num_spikes(source.count_total_num_spikes(), limit, "Select fewer units")
         rate_map = _RateMap(0 * ones, ones / step_frequency, math.inf)
-        properties = {stored.GAIN: ones, stored.OFFSET: 0 * ones}
+        properties = {}
     else:
-        if max_rate_hz * clock.dead_samples / clock.frequency > MAX_REFRACTORY_SHARE + 1e-9:
-            raise ValueError(f"max_rate_hz={max_rate_hz:g} cannot be reached: {_refractory_advice(clock)}")
+        if max_rate_hz * timing.dead_samples / clock.frequency > MAX_REFRACTORY_SHARE + 1e-9:
+            raise ValueError(f"max_rate_hz={max_rate_hz:g} cannot be reached: {_refractory_advice(timing)}")
         ceiling = max_rate_hz / step_frequency
         if (most := ceiling * sum(signal.num_steps) * len(ones)) > limit:
             check_num_spikes(most * signal.estimate_mean_level(), limit, _REMEDY)
-        bounds = signal.find_range()
-        low, high = bounds.T.copy()
+        signal.find_range()
+        low, high = signal.bounds.T.copy()
         rate_map = _RateMap(low, ceiling / span_of(low, high) * (high > low), ceiling)
-        properties = {stored.GAIN: (high - low) / max_rate_hz, stored.OFFSET: low, stored.VALUE_RANGE: bounds}
+        properties = {stored.VALUE_RANGE: signal.bounds}
 
-    trains = _encode(signal, rate_map, clock, seed, limit)
+    trains = _encode(signal, rate_map, timing, seed, limit)
+    decoder = fit_decoder(signal, trains, clock, timing.interval_steps, max_rate_hz)
+    if max_rate_hz is not None:
+        signal.warn_of_clipping()
+        signal.warn_of_wasted_range()
+        warn_if_too_sparse(signal, decoder, max_rate_hz)
     parameters = {
         "max_rate_hz": max_rate_hz,
-        "interval_ms": 1000 * clock.interval_steps / step_frequency,
-        "refractory_ms": 1000 * clock.dead_samples / clock.frequency,
+        "interval_ms": 1000 * timing.interval_steps / step_frequency,
+        "refractory_ms": 1000 * timing.dead_samples / clock.frequency,
         "seed": seed,
-        "smoothing_ms": _choose_smoothing_ms(signal, rate_map, clock),
+        "smoothing_ms": decoder.smoothing_ms,
     }
     return build_result(
         signal,
         [{"trains": segment_trains} for segment_trains in trains],
         method="poisson",
         parameters=parameters,
-        properties=properties,
-        sampling_frequency=clock.frequency,
-        num_samples=clock.num_samples,
+        properties={stored.GAIN: decoder.gain, stored.OFFSET: decoder.offset, **properties},
+        clock=clock,
     )
 
 
-def _make_clock(signal: Source, frequency: float | None, interval_ms: float | None, refractory_ms: float) -> _Clock:
-    source_frequency = float(signal.original.sampling_frequency)
-    frequency = source_frequency if frequency is None else check_number("sampling_frequency", frequency, above=0)
-    ratio = frequency / source_frequency
-    if max(signal.num_samples) * ratio > _MAX_OUTPUT_SAMPLES:
-        raise ValueError(f"sampling_frequency={frequency:g} is too fine for a source this long. Lower it.")
-    interval_steps = ms_to_samples(interval_ms or 0, signal.recording.sampling_frequency)
-    return _Clock(
-        frequency,
-        signal.samples_per_step * ratio,
-        [math.ceil(round(length * ratio, 6)) for length in signal.num_samples],
-        min(max(interval_steps, 1), max(signal.num_steps)),
-        math.ceil(round(check_number("refractory_ms", refractory_ms, at_least=0) * frequency / 1000, 6)),
+def _find_timing(signal: Source, frequency: float | None, interval_ms: float | None, refractory_ms: float) -> _Timing:
+    clock, interval_steps = (
+        signal.clock(frequency),
+        ms_to_samples(interval_ms or 0, signal.recording.sampling_frequency),
     )
+    dead_samples = math.ceil(
+        round(check_number("refractory_ms", refractory_ms, at_least=0) * clock.frequency / 1000, 6)
+    )
+    return _Timing(clock, min(max(interval_steps, 1), max(signal.num_steps)), dead_samples)
 
 
-def _encode(signal: Source, rate_map: _RateMap, clock: _Clock, seed: int, max_spikes: float) -> list[list[np.ndarray]]:
+def _encode(
+    signal: Source, rate_map: _RateMap, timing: _Timing, seed: int, max_spikes: float
+) -> list[list[np.ndarray]]:
     """Return the spikes of each segment and channel."""
     trains = [[np.empty(0, dtype=np.int64)] * len(signal.ids) for _ in signal.num_steps]
     seeds = np.random.SeedSequence(seed).spawn(len(trains))
-    num_earlier_spikes = 0
+    clock, num_earlier_spikes = timing.clock, 0
 
     def check_total(num_spikes: float) -> None:
         # The estimate came from a sample, and can miss a burst. Chance alone must not end a run that it let start.
@@ -181,39 +181,31 @@ def _encode(signal: Source, rate_map: _RateMap, clock: _Clock, seed: int, max_sp
     for chunk, values in signal.read("poisson_encode"):
         index = chunk.segment_index
         if chunk.start == 0:
-            averager = IntervalAverager(signal.num_steps[index], clock.interval_steps)
-            stream = PoissonStream(*rate_map, clock.dead_samples, seeds[index], check_total)
+            averager = IntervalAverager(signal.num_steps[index], timing.interval_steps)
+            stream = PoissonStream(*rate_map, timing.dead_samples, seeds[index], check_total)
             end = signal.num_samples[index] * clock.samples_per_step / signal.samples_per_step
         means, step_edges = averager.push(values)
         if len(means):
             edges = np.minimum(step_edges * clock.samples_per_step, min(end, clock.num_samples[index]))
             # A Sorting's last bin may be cut short. Its spikes all fall in what there is of it, unless that could
             # crowd a refractory unit.
-            weights = np.diff(edges) / clock.samples_per_step if clock.dead_samples else np.diff(step_edges) * 1.0
+            weights = np.diff(edges) / clock.samples_per_step if timing.dead_samples else np.diff(step_edges) * 1.0
             try:
                 stream.push(means, weights, edges)
             except UnreachableRateError as error:
                 step = min(int(error.sample_index / clock.samples_per_step), chunk.stop - 1)
                 place = signal.describe_place(error.channel_index, index, step)
-                raise ValueError(f"The rate of {place} cannot be reached: {_refractory_advice(clock)}") from None
+                raise ValueError(f"The rate of {place} cannot be reached: {_refractory_advice(timing)}") from None
         if chunk.stop == signal.num_steps[index]:
             trains[index] = stream.finish()
             num_earlier_spikes += stream.num_spikes
     return trains
 
 
-def _refractory_advice(clock: _Clock) -> str:
-    period_s = clock.dead_samples / clock.frequency
+def _refractory_advice(timing: _Timing) -> str:
+    frequency = timing.clock.frequency
+    period_s = timing.dead_samples / frequency
     return (
-        f"a refractory period of {1000 * period_s:g} ms (in whole samples at {clock.frequency:g} Hz) allows at most "
+        f"a refractory period of {1000 * period_s:g} ms (in whole samples at {frequency:g} Hz) allows at most "
         f"{MAX_REFRACTORY_SHARE / period_s:.4g} Hz. Lower the rate or refractory_ms."
     )
-
-
-def _choose_smoothing_ms(signal: Source, rate_map: _RateMap, clock: _Clock) -> float:
-    step_frequency = signal.recording.sampling_frequency
-    size = min(max(EXCERPT_STEPS, int(2 * step_frequency)), 32 * EXCERPT_STEPS)
-    excerpts, channels = signal.excerpts(rate_map.gain > 0, size)
-    expected_counts = np.clip((excerpts - rate_map.low[channels]) * rate_map.gain[channels], 0, rate_map.ceiling)
-    finest_steps = max(clock.interval_steps / 2, 1 / clock.samples_per_step if clock.samples_per_step < 1 else 0.5)
-    return 1000 * min(choose_smoothing(expected_counts, finest_steps), MAX_SIGMA_STEPS) / step_frequency

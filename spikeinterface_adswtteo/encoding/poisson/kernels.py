@@ -9,6 +9,7 @@ from ..._core.llvm import lowest_bit
 from ..._core.splitmix import GOLDEN_GAMMA, mix
 
 POOL_SIZE = 32
+_MAX_TERMS = 128  # of one sum in `smooth_at`
 
 
 @kernel_with(inline="always")
@@ -130,3 +131,33 @@ def group_by_channel(
         channel = channel_indices[spike]
         grouped[cursors[channel]] = sample_indices[spike]
         cursors[channel] += 1
+
+
+@kernel
+def smooth_at(
+    train: np.ndarray, samples_per_step: float, num_steps: int, taps: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Return the spikes of ``train`` filtered with the centred ``taps``, and mirrored at the ends, at these ``steps``.
+
+    Where many spikes are in reach, every n-th stands for its neighbours, which errs far less than they scatter.
+    """
+    reach, out = len(taps) // 2, np.zeros(len(steps))
+    first = stop = 0
+    for index, step in enumerate(steps):
+        if index and step < steps[index - 1]:
+            first = stop = 0
+        while first < len(train) and train[first] + 0.5 < (step - reach) * samples_per_step:
+            first += 1
+        while stop < len(train) and train[stop] + 0.5 < (step + reach + 1) * samples_per_step:
+            stop += 1
+        skip = (stop - first) // _MAX_TERMS + 1
+        is_near_end = step < reach or step + reach >= num_steps
+        total = 0.0
+        for spike in range(first + skip // 2, stop, skip):
+            place = int((train[spike] + 0.5) / samples_per_step)
+            total += taps[reach + min(abs(place - step), reach)]
+            if is_near_end:
+                for distance in (place + step + 1, abs(2 * num_steps - 1 - place - step)):
+                    total += taps[reach + distance] if distance <= reach else 0.0
+        out[index] = skip * total
+    return out

@@ -1,21 +1,36 @@
 """What an encoder is given: a Recording or a Sorting as one signal, with its clock and its range."""
 
+import math
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from ..._core.arrays import as_kernel_input
+from ..._core.arrays import as_kernel_input, float_dtype
+from ..._core.checks import check_number
 from ..._core.units import list_ids
 from ..._signal.sampling import Chunk, segment_lengths
-from ..rates import firing_rates
+from ..rates import FiringRatesRecording, firing_rates
+from .artefacts import range_without_artefacts
 from .chunks import map_chunks, read_values, resolve_job_kwargs
 from .excerpts import EXCERPT_STEPS, place_excerpts
-from .value_range import check_value_range, range_of, span_of
+from .overview import Overview, find_dominance
+from .value_range import check_value_range, span_of, window_extremes, window_size
 
 _RATE_OPTIONS = ("bin_ms", "smoothing_ms", "duration_s")
+_MAX_OUTPUT_SAMPLES = 2**46  # float64 then still places a spike within a small part of its sample
+_ALL = slice(None)
+
+
+class Clock(NamedTuple):
+    """The clock of the spikes, how the signal's steps lie on it, and the length of each segment."""
+
+    frequency: float
+    samples_per_step: float
+    num_samples: list[int]
 
 
 class Source:
@@ -44,6 +59,7 @@ class Source:
             raise ValueError("rate_kwargs applies to a Sorting, but the source is a Recording.")
         else:
             self.recording = source
+        self._is_rates = isinstance(self.recording, FiringRatesRecording)  # whose bursts and drift are all signal
         self.noun = "unit" if self.is_sorting else "channel"
         self.ids = self.recording.channel_ids
         self.num_steps = segment_lengths(self.recording)
@@ -54,34 +70,114 @@ class Source:
         # The source's own clock, which for a Sorting is finer than the steps.
         self.samples_per_step: int = self.recording.bin_samples if self.is_sorting else 1
         self.num_samples: list[int] = self.recording.num_sorting_samples if self.is_sorting else self.num_steps
-        self.given_range = None if value_range is None else check_value_range(value_range, len(self.ids))
+        self.is_range_given = value_range is not None
+        # (low, high) for each channel: what the code spans, and what has been read so far.
+        self.bounds = check_value_range(value_range, len(self.ids)) if self.is_range_given else np.empty((0, 2))
+        self._extremes = np.tile([np.inf, -np.inf], (len(self.ids), 1))
+        self._dtype = float_dtype(self.recording.get_dtype())
+        self.overview = Overview(self.num_steps, len(self.ids), self.recording.sampling_frequency, self._dtype)
 
-    def find_range(self) -> np.ndarray:
-        """Return (low, high) for each channel: the given range, or else that of all the data."""
-        if self.given_range is not None:
-            return self.given_range
-        found = np.tile([np.inf, -np.inf], (len(self.ids), 1))
-        for chunk, chunk_range in map_chunks(_read_range, self.recording, self.job_kwargs, "find value range"):
-            self._widen(found, chunk, chunk_range)
-        return found
+    def clock(self, sampling_frequency: float | None) -> Clock:
+        """Lay the steps on the clock of the spikes, which by default is the source's."""
+        own = float(self.original.sampling_frequency)
+        frequency = (
+            own if sampling_frequency is None else check_number("sampling_frequency", sampling_frequency, above=0)
+        )
+        ratio = frequency / own
+        if max(self.num_samples) * ratio > _MAX_OUTPUT_SAMPLES:
+            raise ValueError(f"sampling_frequency={frequency:g} is too fine for a source this long. Lower it.")
+        num_samples = [math.ceil(round(length * ratio, 6)) for length in self.num_samples]
+        return Clock(frequency, self.samples_per_step * ratio, num_samples)
+
+    def find_range(self) -> None:
+        """Set `bounds`, unless they were given, to the range of all the data but its rare artefacts."""
+        if self.is_range_given:
+            return
+        frequency = self.recording.sampling_frequency
+        window = window_size(sum(self.num_steps), len(self.ids), frequency)
+        firsts = np.cumsum([0, *(-(-length // window) for length in self.num_steps)])
+        lows = np.full((firsts[-1], len(self.ids)), np.inf, dtype=self._dtype)
+        highs = -lows
+        read = partial(_read_extremes, window=window)
+        for chunk, extremes in map_chunks(read, self.recording, self.job_kwargs, "find value range"):
+            self._note_extremes(chunk, extremes)
+            rows = slice(firsts[chunk.segment_index] + chunk.start // window, None)
+            for kept, new, widen in ((lows, extremes[0], np.minimum), (highs, extremes[1], np.maximum)):
+                widen(kept[rows][: len(new)], new, out=kept[rows][: len(new)])
+        self.bounds = self._extremes if self._is_rates else range_without_artefacts(lows, highs, window / frequency)
+
+    def guess_range(self) -> None:
+        """Set `bounds`, unless they were given, from the excerpts alone. Channels outside them count as constant."""
+        if not self.is_range_given:
+            excerpts, channels = self.excerpts()
+            self.bounds = np.zeros((len(self.ids), 2))
+            for channel in set(channels):
+                self.bounds[channel] = excerpts[:, channels == channel].min(), excerpts[:, channels == channel].max()
+
+    def scale(self, values: np.ndarray, channels: np.ndarray | slice = _ALL) -> np.ndarray:
+        """Map `bounds` to [0, 1], without clipping. The last axis of ``values`` holds ``channels``."""
+        low, high = self.bounds[channels].T
+        scaled = values - low
+        scaled /= span_of(low, high)
+        return scaled
 
     def read(self, job_name: str) -> Iterator[tuple[Chunk, np.ndarray]]:
         """Yield the chunks in order. With a given range this is the only pass, so it checks the values too."""
-        found = np.tile([np.inf, -np.inf], (len(self.ids), 1))
         for chunk, traces in map_chunks(read_values, self.recording, self.job_kwargs, job_name):
             values = as_kernel_input(traces)
-            if self.given_range is not None:
-                self._widen(found, chunk, range_of(values))
+            if self.is_range_given:
+                self._note_extremes(chunk, window_extremes(values, 0, len(values)))
+            self.overview.take(chunk, values)
             yield chunk, values
-        if self.given_range is not None:
-            low, high = self.given_range.T
-            slack = 1e-6 * (high - low)  # the rounding of float32 data
-            if (outside := (found[:, 0] < low - slack) | (found[:, 1] > high + slack)).any():
-                warnings.warn(
-                    f"Values outside value_range were clipped on {self.noun} {list_ids(self.ids[outside])}, which "
-                    f"span {found[outside, 0].min():g} to {found[outside, 1].max():g}. Widen value_range to keep them.",
-                    stacklevel=4,
-                )
+
+    def warn_of_clipping(self) -> None:
+        """Name the channels that have left their range."""
+        (low, high), (least, most) = self.bounds.T, self._extremes.T
+        slack = 1e-6 * (high - low)  # the rounding of float32 data
+        if not (clipped := (least < low - slack) | (most > high + slack)).any():
+            return
+        names, span = list_ids(self.ids[clipped]), f"{least[clipped].min():g} to {most[clipped].max():g}"
+        warnings.warn(
+            f"Values outside value_range were clipped on {self.noun} {names}, which span {span}. "
+            "Widen value_range to keep them."
+            if self.is_range_given
+            else f"Rare artefacts were clipped on channel {names}, so that they do not take up the range: the values "
+            f"span {span}, and the rest {low[clipped].min():g} to {high[clipped].max():g}. If they are signal, give a "
+            "value_range that holds them.",
+            stacklevel=3,
+        )
+
+    def warn_of_wasted_range(self, variances: np.ndarray | None = None) -> np.ndarray:
+        """Warn where drift or brief peaks take up the range, and return by how many dB drift flatters an SNR.
+
+        ``variances`` are those of the whole scaled signal, where they are known.
+        """
+        if self._is_rates:
+            return np.zeros(len(self.ids))
+        drift_db, peaks_db = find_dominance(self.scaled_overview(), self.overview, variances)
+        if drift_db.any():
+            warnings.warn(
+                f"Drift takes up the range of channel {list_ids(self.ids[drift_db > 0])}. What changes within a second "
+                f"is up to {drift_db.max():.0f} dB weaker than the whole and is encoded worse by as much, which any "
+                "reported SNR allows for. High-pass the signal first, such as at 0.5 Hz; or low-pass it, if the slow "
+                "part is what you want.",
+                stacklevel=3,
+            )
+        if peaks_db.any():
+            warnings.warn(
+                f"Artefacts or bursts take up the range of channel {list_ids(self.ids[peaks_db > 0])}, and flatter its "
+                f"SNR: most of the time the signal is up to {peaks_db.max():.0f} dB weaker than the whole. If they are "
+                "artefacts, cut them out or give a value_range that clips them.",
+                stacklevel=3,
+            )
+        return drift_db
+
+    def scaled_overview(self) -> np.ndarray:
+        """The values of `overview` as they were encoded: scaled and clipped, where there is a range."""
+        if not len(self.bounds):
+            return self.overview.values.astype(np.float64)
+        scaled = self.scale(self.overview.values)
+        return np.clip(scaled, 0, 1, out=scaled)
 
     def excerpts(self, wanted: np.ndarray | None = None, size: int = EXCERPT_STEPS) -> tuple[np.ndarray, np.ndarray]:
         """Return a bounded sample, spread over time and the ``wanted`` channels, and the channel of each column."""
@@ -99,13 +195,8 @@ class Source:
 
     def estimate_mean_level(self) -> float:
         """Estimate the mean of the signal once it is scaled to [0, 1], without reading it all."""
-        excerpts, channels = self.excerpts()
-        if self.given_range is None:
-            own = [excerpts[:, channels == channel] for channel in channels]
-            low, high = np.array([(values.min(), values.max()) for values in own]).T
-        else:
-            low, high = self.given_range[channels].T
-        return float(np.clip((excerpts - low) / span_of(low, high), 0, 1).mean())
+        self.guess_range()
+        return float(np.clip(self.scale(*self.excerpts()), 0, 1).mean())
 
     def describe_place(self, channel_index: int, segment_index: int, step: int) -> str:
         """Name a channel and a time in a message."""
@@ -114,11 +205,11 @@ class Source:
         sample_index = step * self.samples_per_step
         return f"{self.noun} {self.ids[channel_index]} at {round(time_s, 6)} s (sample {sample_index}{segment})"
 
-    def _widen(self, found: np.ndarray, chunk: Chunk, chunk_range: np.ndarray) -> None:
-        if not np.isfinite(chunk_range).all():
+    def _note_extremes(self, chunk: Chunk, extremes: np.ndarray) -> None:
+        if not np.isfinite(extremes).all():
             self._refuse_non_finite(chunk)
-        np.minimum(found[:, 0], chunk_range[0], out=found[:, 0])
-        np.maximum(found[:, 1], chunk_range[1], out=found[:, 1])
+        np.minimum(self._extremes[:, 0], extremes[0].min(axis=0), out=self._extremes[:, 0])
+        np.maximum(self._extremes[:, 1], extremes[1].max(axis=0), out=self._extremes[:, 1])
 
     def _refuse_non_finite(self, chunk: Chunk) -> None:
         values = read_values(self.recording, chunk)
@@ -130,5 +221,5 @@ class Source:
         )
 
 
-def _read_range(recording: BaseRecording, chunk: Chunk) -> np.ndarray:
-    return range_of(read_values(recording, chunk))
+def _read_extremes(recording: BaseRecording, chunk: Chunk, window: int) -> np.ndarray:
+    return window_extremes(read_values(recording, chunk), chunk.start, window)

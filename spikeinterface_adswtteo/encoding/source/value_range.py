@@ -1,11 +1,15 @@
 """The range of values that an encoder's code spans."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..._core.compiling import kernel
 from ..checks import as_real_array
+
+_WINDOW_S = 0.05  # shorter than a blink or a movement
+_MIN_WINDOWS, _MAX_WINDOWS = 200, 4096  # enough for a 95th percentile, and few enough to sort in no time
 
 
 def check_value_range(value_range: Any, num_channels: int) -> np.ndarray:
@@ -28,25 +32,34 @@ def span_of(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(high > low, high - low, 1.0)
 
 
-def range_of(values: np.ndarray) -> np.ndarray:
-    """Return the lows and the highs of the columns. That of a column with a NaN is infinite."""
-    bounds = np.empty((2, values.shape[1]), dtype=values.dtype)
-    bounds[0], bounds[1] = np.inf, -np.inf
-    _widen_range(values, bounds[0], bounds[1])
-    return bounds
+def window_size(num_steps: int, num_channels: int, step_frequency: float) -> int:
+    """The steps in each of the windows whose extremes are kept, which are few however long the signal is."""
+    shortest = min(_WINDOW_S * step_frequency, num_steps / _MIN_WINDOWS)
+    return math.ceil(max(shortest, 4, num_steps / np.clip(2**21 / num_channels, _MIN_WINDOWS, _MAX_WINDOWS)))
+
+
+def window_extremes(values: np.ndarray, first_step: int, window: int) -> np.ndarray:
+    """Return the lows and the highs, as (2, windows, channels), of the windows that ``values`` reach into.
+
+    A NaN makes the high infinite.
+    """
+    offset = first_step % window
+    extremes = np.empty((2, -(-(offset + len(values)) // window), values.shape[1]), dtype=values.dtype)
+    extremes[0], extremes[1] = np.inf, -np.inf
+    _widen_windows(values, offset, window, extremes[0], extremes[1])
+    return extremes
 
 
 @kernel
-def _widen_range(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """Widen each column's ``low`` and ``high`` to hold ``values``. A NaN makes ``high`` infinite.
-
-    NumPy takes two passes for this, and is slow along the first axis of a narrow array.
-    """
+def _widen_windows(values: np.ndarray, offset: int, window: int, lows: np.ndarray, highs: np.ndarray) -> None:
+    """NumPy takes two passes for this, and is slow along the first axis of a narrow array."""
     infinity = values.dtype.type(np.inf)
-    for row in range(len(values)):
-        row_values = values[row]
-        for column in range(len(row_values)):
-            value = row_values[column]
-            low[column] = value if value < low[column] else low[column]
-            value = value if value == value else infinity
-            high[column] = value if value > high[column] else high[column]
+    for index in range(len(lows)):
+        low, high = lows[index], highs[index]
+        for row in range(max(index * window - offset, 0), min((index + 1) * window - offset, len(values))):
+            row_values = values[row]
+            for column in range(len(row_values)):
+                value = row_values[column]
+                low[column] = value if value < low[column] else low[column]
+                value = value if value == value else infinity
+                high[column] = value if value > high[column] else high[column]

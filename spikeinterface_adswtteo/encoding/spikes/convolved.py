@@ -20,13 +20,15 @@ _GAUSSIAN_REACH = 4  # standard deviations
 class Filter(NamedTuple):
     """Turns counts into ``gains * convolve(counts, taps) + offsets``.
 
-    A centred filter mirrors the spikes at a segment's ends, so that no spike's weight is lost. Any other is causal.
+    A centred filter mirrors the spikes at a segment's ends, so that no spike's weight is lost. Any other is causal,
+    and may have a ``lead_in``: the counts, as (bins, units), that came just before the segment.
     """
 
     taps: np.ndarray
     is_centred: bool
     gains: np.ndarray
     offsets: np.ndarray
+    lead_in: np.ndarray | None = None
 
 
 class Bins(NamedTuple):
@@ -67,7 +69,7 @@ class ConvolvedSegment(BaseRecordingSegment):
     ) -> np.ndarray:
         start = start_frame or 0
         stop = self._bins.num_steps if end_frame is None else end_frame
-        taps, _, gains, offsets = self._response
+        taps, _, gains, offsets, _ = self._response
         wanted = np.arange(len(gains))[slice(None) if channel_indices is None else channel_indices]
         traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
         tile_size = max(_VALUES_PER_TILE // max(len(wanted), 1), len(taps), 512)
@@ -88,7 +90,10 @@ class ConvolvedSegment(BaseRecordingSegment):
     def _counts_around(self, start: int, stop: int, units: np.ndarray) -> np.ndarray:
         reach, num_steps = len(self._response.taps) - 1, self._bins.num_steps
         if not self._response.is_centred:
-            return self._counts(range(start - reach, stop), units)
+            counts, lead_in = self._counts(range(start - reach, stop), units), self._response.lead_in
+            if lead_in is not None and start < reach:
+                counts[: reach - start] = lead_in[start - reach :, units]
+            return counts
         start, stop = start - reach // 2, stop + reach // 2
         if start >= 0 and stop <= num_steps:
             return self._counts(range(start, stop), units)

@@ -63,11 +63,7 @@ class BitSegment(CompactSegment):
         return (steps + first_step) * self.samples_per_step, places
 
     def count_per_unit(self) -> np.ndarray:
-        counts = np.zeros(self._bits.shape[1], dtype=np.int64)
-        size = _BYTES_PER_TILE // max(len(counts), 1) + 1
-        for start in range(0, len(self._bits), size):
-            counts += np.bitwise_count(self._bits[start : start + size]).sum(axis=0, dtype=np.int64)
-        return counts
+        return count_bits(self._bits)
 
     def select(self, units: np.ndarray) -> dict[str, Any]:
         return {"bits": self._bits.take(units, axis=1), "samples_per_step": self.samples_per_step}
@@ -92,3 +88,12 @@ class TrainSegment(CompactSegment):
 
     def select(self, units: np.ndarray) -> dict[str, Any]:
         return {"trains": [self._trains[unit] for unit in units]}
+
+
+def count_bits(bits: np.ndarray) -> np.ndarray:
+    """Count the set bits of each column, without a copy as large as the array."""
+    counts = np.zeros(bits.shape[1], dtype=np.int64)
+    size = _BYTES_PER_TILE // max(len(counts), 1) + 1
+    for start in range(0, len(bits), size):
+        counts += np.bitwise_count(bits[start : start + size]).sum(axis=0, dtype=np.int64)
+    return counts

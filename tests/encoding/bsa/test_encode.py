@@ -10,6 +10,7 @@ from ..helpers import (
     DATA,
     FIXED,
     KERNEL,
+    eeg_like,
     histogram,
     modulated_sorting,
     parameters_of,
@@ -156,3 +157,20 @@ def test_tiny_signal_gets_a_result(num_samples):
 def test_bad_parameter_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         sa.bsa_encode(recording_of(waves(50)), **options)
+
+
+@pytest.mark.parametrize(
+    ("odd", "num_others"),
+    [("trigger", 1), ("trigger", 4), ("noisy trigger", 4), ("slow", 1), ("slow", 2), ("noise", 1)],
+)
+def test_odd_channel_does_not_choose_the_filter_for_the_rest(odd, num_others):
+    warnings.filterwarnings("ignore", f".*channel {num_others}")
+    eeg = eeg_like(num_others, duration_s=16)
+    steps, noise = np.arange(len(eeg)), np.random.default_rng(1).normal(size=len(eeg))
+    trigger = steps % 500 < 20
+    channel = {"trigger": trigger, "noisy trigger": trigger + noise / 1000, "slow": np.sin(steps / 300), "noise": noise}
+    alone, beside = (
+        sa.bsa_encode(recording_of(signal, frequency=250.0)).get_property("reconstruction_snr_db")[:num_others]
+        for signal in (eeg, np.c_[eeg, channel[odd]])
+    )
+    assert np.median(beside) > np.median(alone) - 1

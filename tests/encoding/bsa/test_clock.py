@@ -1,0 +1,163 @@
+"""BSA on a clock of its own, and the SNR that can be asked of it."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+import spikeinterface as si
+from scipy.signal import butter, sosfiltfilt
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.encoding.bsa import target
+
+from ..helpers import (
+    FIXED,
+    KERNEL,
+    eeg_like,
+    histogram,
+    modulated_sorting,
+    parameters_of,
+    recording_of,
+    same_spikes,
+    snr_db,
+    two_segments,
+    waves,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+EEG = eeg_like(num_channels=5, duration_s=12)
+RECORDING = recording_of(EEG, frequency=250.0)
+
+
+def median_db(encoded, signal=EEG):
+    return np.median(snr_db(signal, sa.decode(encoded).get_traces()))
+
+
+@pytest.fixture(scope="module")
+def by_target():
+    return {target_db: sa.bsa_encode(RECORDING, target_snr_db=target_db) for target_db in (8, 22, 30)}
+
+
+@pytest.mark.parametrize("clock_hz", [250, 1536.7, 3000])
+def test_any_clock_decodes_to_the_steps_of_the_source_with_the_reported_snr(clock_hz):
+    signal = waves(6001)
+    encoded = sa.bsa_encode(recording_of(signal, t_starts=[2.0]), sampling_frequency=clock_hz)
+    decoded = sa.decode(encoded)
+    assert (encoded.sampling_frequency, decoded.sampling_frequency, decoded.get_start_time()) == (clock_hz, 1000, 2)
+    assert 0.98 < encoded.to_spike_vector()["sample_index"].max() / (6.001 * clock_hz) < 1
+    measured = snr_db(signal, decoded.get_traces())
+    np.testing.assert_allclose(encoded.get_property("reconstruction_snr_db"), measured, atol=0.01)
+    assert measured.min() > 25
+
+
+def test_decoding_is_the_convolution_of_the_spikes_read_at_the_steps():
+    encoded = sa.bsa_encode(two_segments(), **FIXED, sampling_frequency=3000)
+    convolved = np.convolve(histogram(encoded, 3609, 1)[:, 2], KERNEL)[:3609:3]
+    expected = encoded.get_property("decode_gain")[2] * convolved + encoded.get_property("decode_offset")[2]
+    np.testing.assert_allclose(sa.decode(encoded).get_traces(1)[6:, 2], expected[6:], atol=1e-9)
+
+
+@pytest.mark.parametrize("clock_hz", [500, 2000])
+def test_both_ends_of_every_segment_decode(clock_hz):
+    recording = recording_of(waves(3001), waves(5, phase=2), waves(1203, phase=1))
+    decoded = sa.decode(sa.bsa_encode(recording, sampling_frequency=clock_hz))
+    for index in range(3):
+        error = (decoded.get_traces(index) - recording.get_traces(index)) / [1, 2, 3]
+        assert max(np.abs(error[:20]).mean(), np.abs(error[-20:]).mean()) < 0.25  # about 1 without a lead-in
+
+
+def test_groups_of_channels_in_threads_give_the_same_result():
+    recording = recording_of(waves(700, 35))
+    one, two = (
+        sa.bsa_encode(recording, **FIXED, sampling_frequency=2500, job_kwargs={"n_jobs": n_jobs}) for n_jobs in (1, 2)
+    )
+    np.testing.assert_array_equal(sa.decode(one).get_traces(), sa.decode(two).get_traces())
+
+
+@pytest.mark.parametrize("clock_hz", [200, 600, 700])
+def test_sorting_can_be_given_a_clock(clock_hz):
+    sorting = modulated_sorting(duration_s=12)
+    encoded = sa.bsa_encode(sorting, num_taps=48, sampling_frequency=clock_hz)
+    assert encoded.sampling_frequency == clock_hz
+    assert not len(encoded.get_unit_spike_train("silent"))
+    assert snr_db(sa.firing_rates(sorting).get_traces()[:, :2], sa.decode(encoded).get_traces()[:, :2]).min() > 22
+
+
+def test_target_is_met_from_above_and_a_higher_one_costs_more(by_target):
+    for target_db, encoded in by_target.items():
+        assert target_db <= median_db(encoded) < target_db + 1
+    low, middle, high = by_target.values()
+    assert low.sampling_frequency < 250 < middle.sampling_frequency < high.sampling_frequency
+    assert low.count_total_num_spikes() < middle.count_total_num_spikes() < high.count_total_num_spikes()
+
+
+def test_clock_is_the_slowest_and_the_code_sparser_than_the_best_on_it(by_target):
+    encoded = by_target[30]
+    assert median_db(sa.bsa_encode(RECORDING, sampling_frequency=encoded.sampling_frequency - 250)) < 30
+    best = sa.bsa_encode(RECORDING, sampling_frequency=encoded.sampling_frequency)
+    assert encoded.count_total_num_spikes() < best.count_total_num_spikes()
+
+
+def test_recorded_parameters_give_the_code_again(by_target):
+    warnings.filterwarnings("ignore", "BSA reconstructs")
+    for encoded in by_target.values():
+        again = sa.bsa_encode(RECORDING, **parameters_of(encoded), value_range=encoded.get_property("value_range"))
+        assert same_spikes(again, encoded)
+
+
+def test_target_is_met_where_the_excerpts_mislead():
+    signal = eeg_like(num_channels=1, duration_s=400)
+    is_unseen = np.arange(len(signal))[:, None] // 2048 % 3 == 2
+    signal += 0.4 * np.sin(np.arange(len(signal)) * 1.2)[:, None] * is_unseen
+    assert 22 <= median_db(sa.bsa_encode(recording_of(signal, frequency=250.0), target_snr_db=22), signal) < 23
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"sampling_frequency": 500}, "is out of reach"),
+        ({"sampling_frequency": 1250, "num_taps": 48, "max_spikes": 10_000}, "more than the limit of 10,000"),
+    ],
+)
+def test_refusal_names_a_target_that_can_be_had(options, reason):
+    with pytest.raises(ValueError, match=f"target_snr_db=38 .*{reason}") as error:
+        sa.bsa_encode(RECORDING, target_snr_db=38, **options)
+    offered_db = float(re.search(r"about ([\d.]+) dB", str(error.value))[1])
+    encoded = sa.bsa_encode(RECORDING, target_snr_db=offered_db, **options)
+    assert median_db(encoded) >= offered_db > 15
+    assert encoded.count_total_num_spikes() <= options.get("max_spikes", np.inf)
+
+
+def test_hopeless_request_on_a_long_recording_is_refused_unread(monkeypatch):
+    monkeypatch.setattr(target.Source, "find_range", lambda self: pytest.fail("the recording was read"))
+    hours = si.generate_recording(num_channels=4, durations=[36_000], sampling_frequency=1000.0)
+    with pytest.raises(ValueError, match="out of reach"):
+        sa.bsa_encode(hours, target_snr_db=30, sampling_frequency=1000)
+
+
+def test_channel_far_below_the_target_is_named():
+    signal = np.column_stack([waves(), np.random.default_rng(0).normal(size=3000)])
+    with pytest.warns(UserWarning, match="channel 3 falls short"):
+        sa.bsa_encode(recording_of(signal), target_snr_db=30, sampling_frequency=1000)
+
+
+def test_constant_signal_meets_any_target():
+    assert (sa.decode(sa.bsa_encode(recording_of(np.full(3000, 2.5)), target_snr_db=60)).get_traces() == 2.5).all()
+
+
+@pytest.mark.parametrize("name", ["File_brainvision_1", "File_brainvision_3_int16"])
+def test_target_is_met_on_real_eeg(public_data, name):
+    recording = sa.read_recording(public_data / "eeg-brainvision" / f"{name}.vhdr")
+    band = butter(4, [1, 40], "band", fs=recording.sampling_frequency, output="sos")
+    signal = sosfiltfilt(band, recording.get_traces().astype(float), axis=0)
+    encoded = sa.bsa_encode(recording_of(signal, frequency=recording.sampling_frequency), target_snr_db=25)
+    assert 25 <= median_db(encoded, signal) < 26
+
+
+@pytest.mark.parametrize(
+    "options", [{"target_snr_db": -3}, {"target_snr_db": "high"}, {"sampling_frequency": 1e6}], ids=str
+)
+def test_bad_parameter_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        sa.bsa_encode(RECORDING, **options)

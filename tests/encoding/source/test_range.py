@@ -1,0 +1,122 @@
+"""What sets the range: artefacts must not, the signal's own peaks must, and drift is named."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+import spikeinterface as si
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.encoding.source.value_range import window_extremes
+
+from ..helpers import FIXED, eeg_like, recording_of, same_spikes, snr_db
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+CLEAN = eeg_like()
+TIME_S = np.arange(len(CLEAN))[:, None] / 250
+AWAY = np.r_[100:2900, 3400 : len(CLEAN) - 100]
+
+
+def bsa(signal, **options):
+    return sa.bsa_encode(recording_of(signal, frequency=250.0), **FIXED, **options)
+
+
+def poisson(signal, **options):
+    return sa.poisson_encode(recording_of(signal, frequency=250.0), max_rate_hz=20_000, seed=0, **options)
+
+
+def spoilt(artefact, starts=(3000,)):
+    signal = CLEAN.copy()
+    for start in starts:
+        signal[start : start + len(artefact), 1] += artefact
+    return signal
+
+
+def away_db(encoded):
+    return snr_db(CLEAN, sa.decode(encoded).get_traces(), AWAY)[1]
+
+
+@pytest.mark.parametrize("encode", [bsa, partial(bsa, sampling_frequency=600), poisson])
+@pytest.mark.parametrize(
+    "artefact",
+    [100 * np.hanning(75), -30 * np.hanning(75), np.array([1e30]), np.full(200, 100), 100 * np.sin(np.arange(100))],
+    ids=["bump", "dip", "glitch", "saturation", "ringing"],
+)
+def test_rare_artefact_is_clipped_and_the_rest_decodes_as_well(encode, artefact):
+    with pytest.warns(UserWarning, match="artefacts were clipped on channel 1,"):
+        encoded = encode(spoilt(artefact))
+    assert away_db(encoded) > away_db(encode(CLEAN)) - 1
+    if (reported := encoded.get_property("reconstruction_snr_db")) is not None:
+        assert reported[1] < away_db(encoded) + 0.5
+
+
+def test_artefact_is_found_in_any_segment_and_its_range_can_be_given_again():
+    recording = recording_of(CLEAN[:1003], spoilt(100 * np.hanning(75)).astype(float), frequency=250.0)
+    with pytest.warns(UserWarning, match="artefacts were clipped"):
+        encoded = sa.bsa_encode(recording, **FIXED)
+    np.testing.assert_allclose(encoded.get_property("value_range"), np.c_[CLEAN.min(0), CLEAN.max(0)], rtol=0.05)
+    with pytest.warns(UserWarning, match="outside value_range"):
+        again = sa.bsa_encode(recording, **FIXED, value_range=encoded.get_property("value_range"))
+    assert same_spikes(again, encoded)
+    np.testing.assert_allclose(again.get_property("decode_gain"), encoded.get_property("decode_gain"))
+
+
+@pytest.mark.parametrize(
+    "signal",
+    [
+        CLEAN,
+        CLEAN * np.where(TIME_S % 10 < 2.5, 100, 1),
+        CLEAN + 25 * np.exp(-(((TIME_S % 0.9 - 0.4) / 0.02) ** 2)),
+        1.0 * (abs(TIME_S - 9) < 0.1),
+        np.exp(-((TIME_S - 9) ** 2) / 0.02),
+        np.sin(TIME_S / 5),
+        np.sin(2 * np.pi * 0.5 * TIME_S) + 0.05 * CLEAN,
+    ],
+    ids=["noise", "bursts", "heartbeats", "trigger", "one burst of rate", "slow sine", "slow waves"],
+)
+def test_clean_signal_keeps_its_whole_range_without_a_warning(signal):
+    warnings.filterwarnings("ignore", "BSA reconstructs")
+    np.testing.assert_array_equal(bsa(signal).get_property("value_range"), np.c_[signal.min(0), signal.max(0)])
+
+
+def test_rates_keep_their_rare_bursts():
+    train = np.sort(np.r_[np.random.default_rng(0).integers(0, 60_000, 600), 30_000 + np.arange(200)])
+    rates = sa.firing_rates(si.NumpySorting.from_unit_dict({0: train}, 1000.0))
+    assert sa.bsa_encode(rates, **FIXED).get_property("value_range")[0, 1] == rates.get_traces().max()
+
+
+def test_peaks_that_recur_keep_the_range_with_a_warning_unless_one_towers_over_them():
+    signal = spoilt(100 * np.hanning(20), starts=range(200, 7400, 500))
+    with pytest.warns(
+        UserWarning, match="Artefacts or bursts take up the range of channel 1, and flatter.*value_range"
+    ):
+        assert bsa(signal).get_property("value_range")[1, 1] == signal.max()
+    signal[3000, 1] = 5000
+    with pytest.warns(UserWarning, match="(?i)artefacts"):
+        assert 95 < bsa(signal).get_property("value_range")[1, 1] < 105
+
+
+@pytest.mark.parametrize(
+    "drift", [2 * TIME_S, 30 * np.sin(0.6 * TIME_S), 50 * (TIME_S > 13)], ids=["ramp", "wave", "step"]
+)
+def test_drift_is_named_and_does_not_raise_the_reported_snr(drift):
+    signal = CLEAN + drift * [0, 1, 0]
+    with pytest.warns(UserWarning, match="Drift takes up the range of channel 1\\..*High-pass"):
+        encoded = bsa(signal)
+    error = (sa.decode(encoded).get_traces() - signal)[100:-100, 1]
+    reported, clean = (one.get_property("reconstruction_snr_db") for one in (encoded, bsa(CLEAN)))
+    assert reported[1] == pytest.approx(-10 * np.log10(np.mean(error**2)), abs=3)
+    assert reported[1] < clean[1]
+    np.testing.assert_array_equal(reported[::2], clean[::2])
+    with pytest.warns(UserWarning, match="Drift takes up"):
+        poisson(signal)
+
+
+@pytest.mark.parametrize(("first_step", "window"), [(0, 7), (12, 7), (3, 500)])
+def test_window_extremes_are_those_of_numpy(first_step, window):
+    windows = (first_step + np.arange(100)) // window
+    expected = [[find(CLEAN[:100][windows == one], axis=0) for one in np.unique(windows)] for find in (np.min, np.max)]
+    values = np.ascontiguousarray(CLEAN[:100])
+    values.flags.writeable = False
+    np.testing.assert_array_equal(window_extremes(values, first_step, window), expected)
