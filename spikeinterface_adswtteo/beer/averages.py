@@ -1,6 +1,6 @@
-"""Spike-triggered averages of all units in one pass, which reads only the seconds that it needs."""
+"""Spike-triggered averages of many units in one pass, which reads only the seconds that it needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,24 +14,25 @@ from .traces import choose_block_size, run_over_items
 
 SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL = 300, 2000  # at most
 _ARTEFACT_LEVEL = 100.0  # noise levels
+_MOST_VALUES = 1 << 25  # in the averages of the units that share a pass: 240 units on 384 channels
 _MOST_JOBS = 8  # each returns sums for all units, which on a wide probe outweigh a block of traces
 
 
 def spike_triggered_averages(
     reader: Any, trains: Sequence[np.ndarray], most_spikes: int, reach: int, job_kwargs: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the typical waveform, in noise levels, each shaped (units, channels, 2 * reach + 1).
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each unit's mean and typical waveform, in noise levels, both shaped (channels, 2 * reach + 1).
 
     The typical one is a mean of bounded values, mapped back. It equals the mean for what all spikes show, and stays
     small for what only some show, however large that is.
     """
-    chosen = [choose_spikes(reader.recording, times, most_spikes) for times in trains]
-    job = partial(_sum_snippets, reader, chosen, reach)
-    sums, bounded, weights = add_up_over_blocks(reader.recording, job, chosen, "locate units", job_kwargs)
-    sums /= np.maximum(weights, 1e-30)[..., None]
-    for times, own in zip(chosen, bounded, strict=True):
-        own /= np.maximum(len(times) - np.abs(own), 1e-3)
-    return sums, bounded
+    batch_size = max(_MOST_VALUES // (len(reader.channels) * (2 * reach + 1)), 1)
+    for first in range(0, len(trains), batch_size):
+        chosen = [choose_spikes(reader.recording, times, most_spikes) for times in trains[first : first + batch_size]]
+        job = partial(_sum_snippets, reader, chosen, reach)
+        totals = add_up_over_blocks(reader.recording, job, chosen, "locate units", job_kwargs)
+        for times, sums, bounded, weights in zip(chosen, *totals, strict=True):
+            yield sums / np.maximum(weights, 1e-30)[:, None], bounded / np.maximum(len(times) - np.abs(bounded), 1e-3)
 
 
 def choose_spikes(recording: BaseRecording, times: np.ndarray, count: int) -> np.ndarray:

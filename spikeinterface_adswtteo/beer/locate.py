@@ -25,7 +25,7 @@ _SLOW_MS = 3.0  # longer than any spike
 _SPIKE_MS = 1.0  # a spike's trough and its peak lie this near each other
 _TRAVEL_MS = 0.3  # between a spike's troughs on neighbouring channels
 _LOWER_QUARTILE_PER_STD = 0.3186  # of the sizes of Gaussian noise
-_MUCH_LARGER = 1.5
+_MUCH_LARGER = 1.5  # than within the range of lags, for a peak beyond it to be the spike
 _CHANNELS_BEYOND_A_SPIKE = 8  # of this many, a quarter get under _SHARED_FROM of a cell's spike
 _SHARED_FROM = 0.5
 _DISTURBS_FROM = 2.0  # noise levels
@@ -103,7 +103,7 @@ def locate_units(
             unit_id: _locate(
                 recording, spikes, min(len(spikes), most_spikes), mean, typical, max_lag, peak_sign, geometry
             )
-            for (unit_id, spikes), mean, typical in zip(wanted.items(), *averages, strict=True)
+            for (unit_id, spikes), (mean, typical) in zip(wanted.items(), averages, strict=True)
         }
         return {unit_id: location for unit_id, location in found.items() if location is not None}
 

@@ -32,12 +32,12 @@ from .filters import Reach, design_filters, measure_noise
 from .templates import measure_templates
 
 _SEARCH_MS = 0.4  # at most; the filter's peak is about this wide
-_JITTER_MS = 0.04
+_JITTER_MS = 0.04  # by which noise moves that peak
 _SUMMARY_MS, _SUMMARY_COEFFICIENTS = (0.5, 1.0), 12  # cosines up to 4 kHz
 _ODDS_STEP, _DOUBTFUL = 0.125, 10.0  # in log odds
 _FEWEST_TO_CALIBRATE = 10  # doubtful events of each class
 _EVENTS_PER_LOG_ODDS = 0.1  # that a threshold must gain to leave even odds
-_MOST_TRAINING_EVENTS = 2000  # of each class
+_MOST_TRAINING_EVENTS = 2000  # of each class, as for BEER
 _BATCH = 1 << 14  # events
 
 

@@ -11,18 +11,18 @@ from ..clock import from_clock
 from ..subtraction import Subtractor
 from .templates import UnitTemplate
 
-_NOISE_STRETCHES, _PIECES_EACH_WAY = 48, 5
+_NOISE_STRETCHES, _PIECES_EACH_WAY = 48, 5  # 480 pieces give a filter's noise within 3%
 _LOUD_PIECE = 2.5  # times the median power: an unknown cell's spike or an artefact, and no noise
 _LEAST_NOISE = 0.02  # of the mean power, added in every direction, so that an empty band is not blown up
-_MOST_CHANNELS = 32
-_ENERGY_ON_CHANNELS = 0.99
+_MOST_CHANNELS, _ENERGY_ON_CHANNELS = 32, 0.99  # a small unit loses a point of error for each 2% of its energy
+# The search only proposes events, well under any boundary, so a rough filter does.
 _ENERGY_IN_SEARCH, _MOST_SEARCH_COMPONENTS = 0.8, 3
 _ENERGY_NOT_SEARCHED = 0.03
 _LOWEST_THRESHOLD = 2.6  # noise alone crosses it some 50 times a second, and no best boundary lies lower
 _SMALLEST_SPIKE = 0.25  # of the mean: the last spike of a burst
 _NOISE_REACH = 3.0  # another unit's spike may be lifted over the threshold by this many standard deviations
 _NEVER_CONFUSED = 20.0  # standard deviations between two templates; the boundary would lie half as far from each
-_LARGEST_OFFSET_MS = 1.0
+_LARGEST_OFFSET_MS = 1.0  # between another unit's spike and the filter's peak on it
 _NOISE_RATE_HZ = 2000.0  # independent tries that noise has in a second, at the bandwidth of a spike
 
 

@@ -13,7 +13,7 @@ from ..clock import is_near, random_by_time, to_clock
 from ..locate import Location
 from ..subtraction import Subtractor
 
-NUM_FOLDS = 5
+NUM_FOLDS = 5  # each template then has four fifths of the spikes
 # A small unit's template needs more spikes: this many over its squared SNR, within the bounds of the averages.
 _SPIKES_AT_SNR_1 = 5000
 _ARTEFACT_POWER = 25.0  # times that of the noise, over a whole template: such a spike is left out

@@ -10,7 +10,7 @@ from ..model.error_rates import Verdicts
 from ..model.estimate import BeerEstimate, make_estimate
 
 _ENOUGH_DETECTED = 50
-EXAMPLE_REACH_MS = 2.0
+EXAMPLE_REACH_MS = 2.0  # shows the spikes that overlap
 
 
 @dataclass(frozen=True)
