@@ -24,7 +24,9 @@ def read_text(path: Path) -> str:
     content = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     is_plain = not content.translate(None, _PLAIN_BYTES)
     text = content.decode("ascii") if is_plain else _decode(path, content)
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n") if "\r" in text else text
+    return text
 
 
 def _decode(path: Path, content: bytes) -> str:

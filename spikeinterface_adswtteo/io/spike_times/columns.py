@@ -50,7 +50,7 @@ class Column:
     @property
     def is_row_number(self) -> bool:
         """Tell whether this is the index that pandas and R write."""
-        counts_up = len(self.values) > 2 and self.values[0] in (0, 1) and np.all(np.diff(self.values) == 1)
+        counts_up = len(self.values) > 2 and self.values[2] in (2, 3) and np.all(np.diff(self.values) == 1)
         return bool(counts_up) or self.name == ROW_NUMBER
 
 

@@ -63,4 +63,5 @@ def to_samples(path: Path, times: np.ndarray, time_unit: str, sampling_frequency
 
 
 def _are_whole(times: np.ndarray) -> bool:
-    return bool(np.all(np.abs(times - np.rint(times)) < 1e-3))
+    rounded = np.rint(times)
+    return np.array_equal(times, rounded) or bool(np.all(np.abs(times - rounded) < 1e-3))

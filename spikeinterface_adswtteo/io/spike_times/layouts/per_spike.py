@@ -9,6 +9,7 @@ from ..columns import Column, has_word, ids_from, names_a_measure, names_a_time,
 from ..request import LAYOUT_ADVICE, Request, Spikes
 
 _MAX_SEGMENTS = 100_000
+_SAMPLED_ROWS = 50_000
 _GROUP_WORDS = r"tetrode|tt|trode|shank|probe|group"
 _CHANNEL_WORDS = r"(channel|chan|ch|electrode|elec)(s|id)?"
 
@@ -122,11 +123,12 @@ def _pick_units(request: Request, columns: list[Column], times: Column) -> Colum
 def _could_label(labels: Column, times: Column) -> bool:
     if not labels.is_numeric or labels.is_row_number:
         return True
-    ids, when = pd.unique(labels.numbers), times.numbers
+    numbers, when = (one.numbers[:: len(one.values) // _SAMPLED_ROWS + 1] for one in (labels, times))
+    ids = pd.unique(numbers)
     if np.any(ids % 1) or np.any(when % 1):
         return not np.any(ids % 1)
     # Among whole numbers, the units repeat or are far smaller.
-    is_repeated = len(ids) < min(0.9 * labels.numbers.size, len(pd.unique(when)))
+    is_repeated = len(ids) < min(0.9 * len(numbers), len(pd.unique(when)))
     return is_repeated or (3 * ids.max(initial=0) < when.max(initial=0) and ids.max(initial=0) < 1000)
 
 
