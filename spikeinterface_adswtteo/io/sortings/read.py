@@ -129,11 +129,6 @@ def _at_rate(sorting: BaseSorting, sampling_frequency: float) -> BaseSorting:
     return sorting_from_trains(trains, sampling_frequency, properties)
 
 
-def is_sorting(path: str | os.PathLike[str]) -> bool:
-    """Tell whether ``path`` is a sorter's output, and not a vendor's file or a file of spike times."""
-    return any(format not in VENDOR_FORMATS for format, _ in find_sortings(Path(path).expanduser()))
-
-
 def _refuse_failed_run(folder: Path) -> None:
     log = folder / "spikeinterface_log.json"
     if log.is_file() and json.loads(log.read_text(encoding="utf-8")).get("error"):

@@ -93,7 +93,7 @@ def _is_setting(row: list[str], rows: dict[int, list[str]], worded: set[int]) ->
     """Tell "fs,30000" from a spike of the unit FS."""
     is_rate = len(row) == 2 and row[1].isdecimal() and int(row[1]) >= 1000
     is_named_once = sum(other[0] == row[0] for other in rows.values()) == 1
-    could_be = (0 not in worded and not _word_places(row[1:2])) or (is_rate and is_named_once)
+    could_be = (0 not in worded and not _word_places(row[1:3])) or (is_rate and is_named_once)
     return could_be and len(row) <= 3 and _SETTING.search(row[0]) is not None
 
 
