@@ -14,6 +14,7 @@ from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
 from ..source.input_signal import Source
+from ..source.range_warnings import warn_of_clipping, warn_of_wasted_range
 from ..source.value_range import span_of
 from .arrays import Rule
 from .planning import find_clock
@@ -109,8 +110,8 @@ def bsa_encode(
         _check_length(signal, request, ratio)
         encoding = encode_to_target(signal, request, target_snr_db, sampling_frequency, limit)
 
-    signal.warn_of_clipping()
-    drift_db = signal.warn_of_wasted_range(encoding.fit.variance)
+    warn_of_clipping(signal)
+    drift_db = warn_of_wasted_range(signal, encoding.fit.variance)
     _warn_if_unsuited(signal, encoding, target_snr_db)
     return _as_result(signal, encoding, encoding.fit.snr_db - drift_db, target_snr_db)
 

@@ -15,6 +15,7 @@ from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
 from ..source.input_signal import Clock, Source
+from ..source.range_warnings import warn_of_clipping, warn_of_wasted_range
 from ..source.value_range import span_of
 from .arrays import MAX_REFRACTORY_SHARE, IntervalAverager, PoissonStream, UnreachableRateError
 from .fit import fit_decoder, warn_if_too_sparse
@@ -134,8 +135,8 @@ def poisson_encode(
     trains = _encode(signal, rate_map, timing, seed, limit)
     decoder = fit_decoder(signal, trains, clock, timing.interval_steps, max_rate_hz)
     if max_rate_hz is not None:
-        signal.warn_of_clipping()
-        signal.warn_of_wasted_range()
+        warn_of_clipping(signal)
+        warn_of_wasted_range(signal)
         warn_if_too_sparse(signal, decoder, max_rate_hz)
     parameters = {
         "max_rate_hz": max_rate_hz,

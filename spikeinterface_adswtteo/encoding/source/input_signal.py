@@ -1,7 +1,6 @@
 """What an encoder is given: a Recording or a Sorting as one signal, with its clock and its range."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,13 +10,12 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.arrays import as_kernel_input, float_dtype
 from ..._core.checks import check_number
-from ..._core.units import list_ids
 from ..._signal.sampling import Chunk, segment_lengths
 from ..rates import FiringRatesRecording, firing_rates
 from .artefacts import range_without_artefacts
 from .chunks import map_chunks, read_values, resolve_job_kwargs
 from .excerpts import EXCERPT_STEPS, place_excerpts
-from .overview import Overview, find_dominance
+from .overview import Overview
 from .value_range import check_value_range, span_of, window_extremes, window_size
 
 _RATE_OPTIONS = ("bin_ms", "smoothing_ms", "duration_s")
@@ -59,7 +57,7 @@ class Source:
             raise ValueError("rate_kwargs applies to a Sorting, but the source is a Recording.")
         else:
             self.recording = source
-        self._is_rates = isinstance(self.recording, FiringRatesRecording)  # whose bursts and drift are all signal
+        self.is_rates = isinstance(self.recording, FiringRatesRecording)  # whose bursts and drift are all signal
         self.noun = "unit" if self.is_sorting else "channel"
         self.ids = self.recording.channel_ids
         self.num_steps = segment_lengths(self.recording)
@@ -73,7 +71,7 @@ class Source:
         self.is_range_given = value_range is not None
         # (low, high) for each channel: what the code spans, and what has been read so far.
         self.bounds = check_value_range(value_range, len(self.ids)) if self.is_range_given else np.empty((0, 2))
-        self._extremes = np.tile([np.inf, -np.inf], (len(self.ids), 1))
+        self.extremes = np.tile([np.inf, -np.inf], (len(self.ids), 1))
         self._dtype = float_dtype(self.recording.get_dtype())
         self.overview = Overview(self.num_steps, len(self.ids), self.recording.sampling_frequency, self._dtype)
 
@@ -104,7 +102,7 @@ class Source:
             rows = slice(firsts[chunk.segment_index] + chunk.start // window, None)
             for kept, new, widen in ((lows, extremes[0], np.minimum), (highs, extremes[1], np.maximum)):
                 widen(kept[rows][: len(new)], new, out=kept[rows][: len(new)])
-        self.bounds = self._extremes if self._is_rates else range_without_artefacts(lows, highs, window / frequency)
+        self.bounds = self.extremes if self.is_rates else range_without_artefacts(lows, highs, window / frequency)
 
     def guess_range(self) -> None:
         """Set `bounds`, unless they were given, from the excerpts alone. Channels outside them count as constant."""
@@ -129,48 +127,6 @@ class Source:
                 self._note_extremes(chunk, window_extremes(values, 0, len(values)))
             self.overview.take(chunk, values)
             yield chunk, values
-
-    def warn_of_clipping(self) -> None:
-        """Name the channels that have left their range."""
-        (low, high), (least, most) = self.bounds.T, self._extremes.T
-        slack = 1e-6 * (high - low)  # the rounding of float32 data
-        if not (clipped := (least < low - slack) | (most > high + slack)).any():
-            return
-        names, span = list_ids(self.ids[clipped]), f"{least[clipped].min():g} to {most[clipped].max():g}"
-        warnings.warn(
-            f"Values outside value_range were clipped on {self.noun} {names}, which span {span}. "
-            "Widen value_range to keep them."
-            if self.is_range_given
-            else f"Rare artefacts were clipped on channel {names}, so that they do not take up the range: the values "
-            f"span {span}, and the rest {low[clipped].min():g} to {high[clipped].max():g}. If they are signal, give a "
-            "value_range that holds them.",
-            stacklevel=3,
-        )
-
-    def warn_of_wasted_range(self, variances: np.ndarray | None = None) -> np.ndarray:
-        """Warn where drift or brief peaks take up the range, and return by how many dB drift flatters an SNR.
-
-        ``variances`` are those of the whole scaled signal, where they are known.
-        """
-        if self._is_rates:
-            return np.zeros(len(self.ids))
-        drift_db, peaks_db = find_dominance(self.scaled_overview(), self.overview, variances)
-        if drift_db.any():
-            warnings.warn(
-                f"Drift takes up the range of channel {list_ids(self.ids[drift_db > 0])}. What changes within a second "
-                f"is up to {drift_db.max():.0f} dB weaker than the whole and is encoded worse by as much, which any "
-                "reported SNR allows for. High-pass the signal first, such as at 0.5 Hz; or low-pass it, if the slow "
-                "part is what you want.",
-                stacklevel=3,
-            )
-        if peaks_db.any():
-            warnings.warn(
-                f"Artefacts or bursts take up the range of channel {list_ids(self.ids[peaks_db > 0])}, and flatter its "
-                f"SNR: most of the time the signal is up to {peaks_db.max():.0f} dB weaker than the whole. If they are "
-                "artefacts, cut them out or give a value_range that clips them.",
-                stacklevel=3,
-            )
-        return drift_db
 
     def scaled_overview(self) -> np.ndarray:
         """The values of `overview` as they were encoded: scaled and clipped, where there is a range."""
@@ -208,8 +164,8 @@ class Source:
     def _note_extremes(self, chunk: Chunk, extremes: np.ndarray) -> None:
         if not np.isfinite(extremes).all():
             self._refuse_non_finite(chunk)
-        np.minimum(self._extremes[:, 0], extremes[0].min(axis=0), out=self._extremes[:, 0])
-        np.maximum(self._extremes[:, 1], extremes[1].max(axis=0), out=self._extremes[:, 1])
+        np.minimum(self.extremes[:, 0], extremes[0].min(axis=0), out=self.extremes[:, 0])
+        np.maximum(self.extremes[:, 1], extremes[1].max(axis=0), out=self.extremes[:, 1])
 
     def _refuse_non_finite(self, chunk: Chunk) -> None:
         values = read_values(self.recording, chunk)
