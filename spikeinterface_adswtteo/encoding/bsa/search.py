@@ -31,7 +31,7 @@ _RESAMPLED_LENGTHS = (*_LENGTHS, 160, 192, 256, 320, 384, 512)
 _RESAMPLED_LEVELS = (*_LEVELS[:-1], 0.996, 0.998, _LEVELS[-1])
 # An odd channel gains this much at the others' cost, and lies this far from their median.
 _ODD_GAIN_DB, _ODD_DISTANCE_DB = 3.0, 10.0
-_MAX_ROUNDS = 3
+_MAX_ROUNDS = 3  # one for digital channels, one for other odd ones, and one without both
 _THINNING, _MAX_TOTAL = 1.25, 64.0  # a larger sum of the taps gives fewer spikes: each step costs about 2 dB
 _NUM_BISECTIONS = 4  # bring that step down to the scatter of the SNR
 
@@ -146,9 +146,8 @@ class Search:
         if varies.sum() == 2:
             # Neither is the odd one, but one must not be given up for the other.
             is_given_up = self._lower_median_db(by_median) > self._lower_median_db(by_mean) + _ODD_GAIN_DB
-            return by_median if is_given_up and np.nanmax(lead_db) > 2 * _ODD_DISTANCE_DB else by_mean, np.zeros_like(
-                varies
-            )
+            is_unlike = np.nanmax(lead_db) > 2 * _ODD_DISTANCE_DB
+            return by_median if is_given_up and is_unlike else by_mean, np.zeros_like(varies)
         gains_db = on_mean - on_median
         is_odd = (gains_db > _ODD_GAIN_DB) & (np.maximum(lead_db, lag_db) > _ODD_DISTANCE_DB)
         is_odd &= _lower_median(gains_db) < -scatter_db

@@ -56,7 +56,7 @@ def encode_signal(signal: Source, code: Code) -> Encoding:
     lengths, lead_rows = signal.num_steps, 0
     if code.is_resampled:
         ratio = code.clock.samples_per_step
-        tile_size = math.ceil(tile_size / ratio if ratio > 1 else max(tile_size, 64 / ratio))
+        tile_size = math.ceil(2 * tile_size / ratio if ratio > 1 else max(tile_size, 64 / ratio))
         lengths, lead_rows = code.clock.num_samples, _lead_samples(num_taps) // 8
     bits = [np.zeros((lead_rows - (-length // 8), num_channels), dtype=np.uint8) for length in lengths]
     with ThreadPoolExecutor(len(groups)) as threads:
@@ -181,8 +181,15 @@ class _ResampledSegmentStream(_SegmentStream):
             at_steps = residual[self._num_scored * self._whole_ratio - first_sample :: self._whole_ratio]
             self._score(at_steps.copy(), is_residual=True)
         else:
-            signal = np.concatenate([self._unsettled, resampled])
-            decoded, self._unsettled = signal[: len(residual)], signal[len(residual) :]
-            decoded -= residual + self._pedestal
-            self._score(self._to_steps.push(decoded[max(-first_sample, 0) :]), is_residual=False)
+            decoded = self._to_steps.push(self._subtract_from_input(resampled, residual)[max(-first_sample, 0) :])
+            self._score(decoded - self._pedestal, is_residual=False)
         return spikes
+
+    def _subtract_from_input(self, resampled: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Turn ``residual`` into what the spikes decode to, in place. It lags ``resampled`` by a filter's length."""
+        num_old = min(len(self._unsettled), len(residual))
+        num_new = len(residual) - num_old
+        np.subtract(self._unsettled[:num_old], residual[:num_old], out=residual[:num_old])
+        np.subtract(resampled[:num_new], residual[num_old:], out=residual[num_old:])
+        self._unsettled = np.concatenate([self._unsettled[num_old:], resampled[num_new:]])
+        return residual

@@ -54,12 +54,11 @@ def fit_decoder(
             smoothed = smooth_at(train, clock.samples_per_step, signal.num_steps[index], taps, steps)
             estimates[channel, is_here] = smoothed.reshape(-1, len(overview.places))
     x, y = rates_hz.reshape(-1, len(signal.ids)), estimates.reshape(len(signal.ids), -1).T
-    weight, snr_db = _shrinkage(x, y)
+    weight, is_fitted, snr_db = _shrinkage(x, y)
     # A surrogate decodes to its own mean rate.
-    baseline = (1 - weight) * (y if max_rate_hz is None else x).mean(axis=0)
+    baseline = is_fitted * ((y if max_rate_hz is None else x).mean(axis=0) - weight * y.mean(axis=0))
     if max_rate_hz is None:
         return Decoder(smoothing_ms, weight, baseline, snr_db, shortfall)
-    baseline += weight * (weight < 1) * (x - y).mean(axis=0)
     low, per_hz = signal.bounds[:, 0], (signal.bounds[:, 1] - signal.bounds[:, 0]) / max_rate_hz
     return Decoder(smoothing_ms, weight * per_hz, low + baseline * per_hz, snr_db, shortfall)
 
@@ -82,16 +81,16 @@ def warn_if_too_sparse(signal: Source, decoder: Decoder, max_rate_hz: float) -> 
         )
 
 
-def _shrinkage(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weight of each column of ``y`` as an estimate of ``x``, and the SNR with it. A constant has none."""
-    plain_error = np.einsum("pc,pc->c", x - y, x - y)
+def _shrinkage(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weight of each column of ``y`` as an estimate of ``x``, whether it was fitted, and the SNR."""
+    plain_error, varies = np.einsum("pc,pc->c", x - y, x - y), np.ptp(x, axis=0) > 0
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     xx, yy, xy = (np.einsum("pc,pc->c", *pair) for pair in ((x, x), (y, y), (x, y)))
-    varies = np.ptp(x, axis=0) > 0
-    is_poor = varies & (yy > 0) & (plain_error > xx * 10 ** (-_CARRIED_DB / 10))
-    weight = np.clip(np.divide(xy, yy, out=np.ones_like(xx), where=is_poor), 0, 1 - 1e-9 * is_poor)
-    error = np.where(is_poor, xx - 2 * weight * xy + weight**2 * yy, plain_error)
-    return weight, 10 * np.log10(np.divide(xx, error, out=np.full_like(xx, np.nan), where=varies & (error > 0)))
+    is_fitted = varies & (plain_error > xx * 10 ** (-_CARRIED_DB / 10))
+    weight = np.clip(np.divide(xy, yy, out=np.ones_like(xx), where=is_fitted & (yy > 0)), 0, 1)
+    error = np.where(is_fitted, xx - 2 * weight * xy + weight**2 * yy, plain_error)
+    ratio = np.divide(xx, error, out=np.full_like(xx, np.nan), where=varies & (error > 0))
+    return weight, is_fitted, 10 * np.log10(ratio)
 
 
 def _choose_width(signal: Source, max_rate_hz: float | None, finest: float, is_slow: bool) -> tuple[float, float]:

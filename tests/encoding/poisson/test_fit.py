@@ -15,7 +15,9 @@ STEPS = np.arange(20_000)[:, None]
 EMG = np.random.default_rng(0).normal(size=(20_000, 2)) * np.where(STEPS % 3000 < 900, 10, 1) + 500
 
 
-@pytest.mark.parametrize("options", [{}, {"max_rate_hz": 1}, {"refractory_ms": 4}, {"interval_ms": 50}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"max_rate_hz": 1}, {"max_rate_hz": 1e-4}, {"refractory_ms": 4}, {"interval_ms": 50}], ids=str
+)
 def test_signal_that_the_rate_cannot_carry_is_named_and_decodes_no_worse_than_its_mean(options):
     with pytest.warns(UserWarning, match="too low to carry channel 0, 1"):
         encoded = sa.poisson_encode(recording_of(EMG), seed=0, **options)
