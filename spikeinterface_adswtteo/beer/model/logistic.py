@@ -1,7 +1,7 @@
 """Penalised logistic regression by Newton's method, with scikit-learn's objective.
 
 A unit needs several small fits, in which all but a few events lie far from the boundary. Leaving those out of the
-curvature makes a fit many times faster than scikit-learn's (benchmarks/beer_speed.py).
+curvature makes a fit nearly twice as fast as scikit-learn's (benchmarks/beer_speed.py).
 """
 
 import numpy as np
