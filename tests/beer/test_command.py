@@ -92,7 +92,7 @@ def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair):
         (["--truth", "empty.dat"], "empty"),
         (["--truth", "signed.dat"], "--juxta-dtype int16"),
         (["--truth", "float.dat"], "--juxta-sampling-frequency and --juxta-dtype"),
-        (["--truth", "times.npy", "--sorting", "."], "folder"),
+        (["--truth", "times.npy", "--sorting", "."], "not a Phy"),
         (["--truth", "times.npy", "--unit", "7"], "no true unit 7"),
         (["--truth", "times.npy", "--radius-um", "30"], "--probe"),
         (["--truth", "times.npy", "--tolerance-ms", "0"], "--tolerance-ms"),
