@@ -44,7 +44,9 @@ def fit_features(waveforms: np.ndarray, is_unit: np.ndarray, n_components: int, 
     scale = np.sqrt(np.where(variance > 1e-14 * variance.max(), variance, np.inf))
     variances, axes = np.linalg.eigh(oas(own / scale)[0])
     whitening = axes / np.sqrt(np.maximum(variances, 1e-4)) / scale[:, None]
-    return FeatureMap((matrix @ whitening).astype(waveforms.dtype), (own.mean(axis=0) @ whitening).astype(waveforms.dtype))
+    return FeatureMap(
+        (matrix @ whitening).astype(waveforms.dtype), (own.mean(axis=0) @ whitening).astype(waveforms.dtype)
+    )
 
 
 def _principal_axes(points: np.ndarray, n_components: int) -> np.ndarray:
