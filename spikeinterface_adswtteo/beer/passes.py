@@ -21,8 +21,9 @@ from .results.record import EXAMPLE_REACH_MS, Examples
 from .traces import append_to_files, cut_into_blocks, run_over_chunks, run_over_items, temporary_files
 
 # Training sees about this many true spikes, all of this many closest false events, and ever fewer of the others.
-_MOST_TRUE_EVENTS = 2000
-_CLOSEST_FALSE_EVENTS = 2000
+# Half as many would cost a small unit of a long recording a point of error.
+_MOST_TRUE_EVENTS = 5000
+_CLOSEST_FALSE_EVENTS = 4000
 _PILOT_SECONDS = 10
 _BACKGROUNDS_PER_HALF = 500  # three times as many lower the error of 100 spikes by under 0.1 points
 _BACKGROUND_WITHIN_MS = 50.0  # of a true spike, so that the neighbours are as busy there as they are at the spikes

@@ -37,7 +37,7 @@ _SUMMARY_MS, _SUMMARY_COEFFICIENTS = (0.5, 1.0), 12  # cosines up to 4 kHz
 _ODDS_STEP, _DOUBTFUL = 0.125, 10.0  # in log odds
 _FEWEST_TO_CALIBRATE = 10  # doubtful events of each class
 _EVENTS_PER_LOG_ODDS = 0.1  # that a threshold must gain to leave even odds
-_MOST_TRAINING_EVENTS = 2000  # of each class, as for BEER
+_MOST_TRAINING_EVENTS = 2000  # of each class
 _BATCH = 1 << 14  # events
 
 
