@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_MAX_FEATURES = 20
-_HELD_OUT_TO_TRAINING = (1, 2)  # weights in the interval's lower end; benchmarks/beer_samples.py checks its coverage
+_HELD_OUT_TO_TRAINING = (1, 4)  # weights in the interval's lower end; benchmarks/beer_samples.py checks its coverage
 
 
 @dataclass(frozen=True, repr=False)
