@@ -7,6 +7,8 @@ Each figure is the change in the mean over four short scenes, then in the scene 
 
 import sys
 import warnings
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib import import_module
 from unittest.mock import patch
 
@@ -24,8 +26,8 @@ SHORT_SCENES = [
     SCENES["wires, noise that doubles"]._replace(duration_s=15),
 ]
 MODULES = "artefacts assembly blocks clusters footprints learning noise_covariance sample shapes templates threshold"
-# The kernels are laid out for these.
-FIXED = {"FILTER_CHANNELS", "MAX_FILTERS", "NUM_FEATURES", "NUM_COMPONENTS", "LANES", "GROUPS_APART_UM"}
+# The kernels and the histogram are laid out for these.
+FIXED = {"FILTER_CHANNELS", "MAX_FILTERS", "NUM_FEATURES", "NUM_COMPONENTS", "LANES", "GROUPS_APART_UM", "LOWEST_SCORE"}
 
 
 def variations():
@@ -41,9 +43,18 @@ def variations():
     modules = [import_module(f"spikeinterface_adswtteo.detection.matched.{name}") for name in MODULES.split()]
     for module in modules:
         for name, value in vars(module).items():
-            if name.isupper() and type(value) in (int, float) and name not in FIXED:
-                label = f"{module.__name__.rpartition('.')[2]}.{name}"
-                yield label, value, lambda new, module=module, name=name: patch.object(module, name, new)
+            # A public constant is imported by other modules, and must change in all of them.
+            holders = [module] if name.startswith("_") else [one for one in modules if hasattr(one, name)]
+            if name.isupper() and type(value) in (int, float) and name not in FIXED and module is holders[0]:
+                yield f"{module.__name__.rpartition('.')[2]}.{name}", value, partial(patch_all, holders, name)
+
+
+@contextmanager
+def patch_all(modules, name, value):
+    with ExitStack() as stack:
+        for module in modules:
+            stack.enter_context(patch.object(module, name, value))
+        yield
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from .artefacts import MAX_NOISE_CHANGE, ChannelSet, find_artefacts, find_pulses
 from .block_kernels import Windows, measure_noise, measure_windows, transpose
 
 _BLOCK_MS = 100.0  # gives the noise level to 3%, which costs no accuracy, and follows it through a network burst
-_CONTEXT_MS = 8.0  # a spike at the border, the one that overlaps it, and that one's tail
+TEMPLATE_MS = 6.4  # a spike with the ringing of a 300 Hz high-pass
 _WINDOW_MS = 1.0  # a spike's main phase
 _STILL_BEND = 0.02  # of a trace's usual second difference. Noise bends less at 1 sample in 80, and a blank at all
 _SPIKE_POWER = 2.5  # times the mean; 1 ms of band-passed noise has less 99% of the time
@@ -38,7 +38,8 @@ class Grid(NamedTuple):
 
     @classmethod
     def at(cls, sampling_frequency: float, sweep: int = 0) -> "Grid":
-        size, context = (ms_to_samples(ms, sampling_frequency) for ms in (_BLOCK_MS, _CONTEXT_MS))
+        # The kernels read up to a template's length past a spike, and so need at least that much context.
+        size, context = (ms_to_samples(ms, sampling_frequency) for ms in (_BLOCK_MS, 1.25 * TEMPLATE_MS))
         return cls(
             size,
             whole_vectors(context + 2 * sweep),

@@ -9,7 +9,7 @@ from ..._signal.neighbours import Neighbours
 from ..._signal.noise import Baseline
 from ..swtteo.chunk import detect_in_chunk, make_settings
 from .bank import NUM_COMPONENTS, NUM_FEATURES
-from .blocks import Block, whole_vectors
+from .blocks import TEMPLATE_MS, Block, whole_vectors
 from .clusters import cluster_shapes, unit_rows
 from .footprints import Footprints
 
@@ -18,7 +18,6 @@ _CLEAR_DEPTH = 5.0  # noise levels, which Gaussian noise reaches on a channel on
 _MAX_WAVEFORMS = 2000  # ten for each sample of a template
 _MAX_SHAPES = 2  # narrow and broad
 _FILTER_MS = 2.1  # holds nearly all of a spike's energy
-_TEMPLATE_MS = 6.4  # and this the ringing of a 300 Hz high-pass too
 _SHARE_BEFORE = 0.4  # of either window, before the trough
 _GENERIC_WIDTHS = (1.0, 0.7, 1.5)  # usual, fast-spiking and broad
 _FULL_WEIGHT_DEPTH = 15.0  # noise levels. Smaller spikes count for less in the templates' basis, and larger no more
@@ -68,7 +67,7 @@ class Shapes(NamedTuple):
 
 def make_windows(sampling_frequency: float) -> tuple[np.ndarray, slice]:
     """Return `Shapes.times_ms` and `Shapes.filter_window`."""
-    size, filter_size = (whole_vectors(ms * sampling_frequency / 1000) for ms in (_TEMPLATE_MS, _FILTER_MS))
+    size, filter_size = (whole_vectors(ms * sampling_frequency / 1000) for ms in (TEMPLATE_MS, _FILTER_MS))
     before = round(_SHARE_BEFORE * size)
     first = before - round(_SHARE_BEFORE * filter_size)
     return (np.arange(size) - before) * 1000 / sampling_frequency, slice(first, first + filter_size)
