@@ -44,7 +44,7 @@ def members(result_class):
 
 
 def describe_api():
-    results = (sa.BeerResult, BeerComparison, BeerEstimate, sa.MatchedFilter)
+    results = (sa.BeerResult, BeerComparison, BeerEstimate, sa.MatchedFilter, sa.Detection)
     yield from (f"{name}{signature(getattr(sa, name))}" for name in sa.__all__ if getattr(sa, name) not in results)
     yield f"parameters of AdswtteoPeakDetector{signature(make_settings)}"
     for result_class in results:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .._core.outputs import atomic_folder
+from .._core.wording import count, describe_recording
 from .._signal.sampling import segment_lengths
 from ..io.spikes import read_spikes
 from ..preprocessing.shared_noise import advise_reference
 from . import options
-from .console import count, describe_recording, show_summary
+from .console import show_summary
 from .provenance import write_parameters
 from .traces import prepare_traces
 

@@ -14,9 +14,6 @@ from typing import Any
 
 import typer
 
-from .._core.wording import count as count
-from .._core.wording import describe_recording as describe_recording
-
 DEBUG_VARIABLE = "ADSWTTEO_TRACEBACK"
 # The library words these for users. Any other exception is shown with its type.
 _WORDED_ERRORS = (ValueError, OSError, ImportError)

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .._core.outputs import atomic_folder
+from .._core.wording import count, describe_recording
 from . import options
-from .console import count, describe_recording, show_summary
+from .console import show_summary
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording, BaseSorting
@@ -81,19 +82,19 @@ def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs
     spikes, is_near = truth.to_spike_vector(), get_channel_distances(recording) <= 75
     offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()
     channels = np.linalg.norm(offsets_um, axis=2).argmin(axis=1)[spikes["unit_index"]]
-    method_kwargs, quietly = {"radius_um": 50}, job_kwargs | {"progress_bar": False}
-    sa.detect_spikes(recording, "adswtteo", method_kwargs, job_kwargs)  # may compile, and so is not timed
+    method, quietly = "adswtteo_matched", job_kwargs | {"progress_bar": False}
+    sa.detect_spikes(recording, method, job_kwargs=job_kwargs)  # may compile, and so is not timed
     started = time.perf_counter()
-    _, peaks = sa.detect_spikes(recording, "adswtteo", method_kwargs, quietly, return_peaks=True)
+    _, peaks = sa.detect_spikes(recording, method, job_kwargs=quietly, return_peaks=True)
     speed = recording.get_duration() / (time.perf_counter() - started)
     counts = count_hits(spikes["sample_index"], channels, peaks, round(recording.sampling_frequency / 2000), is_near)
-    sa.plot_detection(recording, method_kwargs=method_kwargs).savefig(folder / "detection.png", dpi=120)
+    sa.plot_detection(recording, method=method).savefig(folder / "detection.png", dpi=120)
     rows = {
         "recall": f"{counts.recall:.3f}",
         "precision": f"{counts.precision:.3f}",
         "speed": f"{speed:.0f} x real time",
     }
-    show_summary("Detection with Adaptive-SWTTEO", rows)
+    show_summary(f"Detection with {method}", rows)
 
 
 def _show_encoding(job_kwargs: dict[str, Any], folder: Path) -> None:
@@ -121,5 +122,7 @@ def _show_beer(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dic
     beer = sa.compute_beer(recording, truth, job_kwargs=job_kwargs)
     errors = beer.summary["error"]
     sa.plot_beer(beer, errors.idxmax()).savefig(folder / "beer.png", dpi=120)
-    rows = {f"unit {unit_id}": f"{error:.1%}" for unit_id, error in errors.items()}
-    show_summary("BEER, the best error that a sorter could reach", rows)
+    rows = {
+        f"unit {unit_id}": f"{row.error:.1%}, floor {row.floor_error:.1%}" for unit_id, row in beer.summary.iterrows()
+    }
+    show_summary("BEER, the best error of a threshold and an ellipsoid, and the floor below it", rows)

@@ -10,12 +10,13 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_integer, check_number
 from .._core.outputs import atomic_folder
+from .._core.wording import count
 from ..encoding.bsa.encode import bsa_encode
 from ..encoding.poisson.encode import poisson_encode
 from ..encoding.stored import find_encoding
 from ..io.spikes import kind_of_spikes, read_spikes
 from . import options
-from .console import count, show_summary
+from .console import show_summary
 from .provenance import write_parameters
 
 _MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does

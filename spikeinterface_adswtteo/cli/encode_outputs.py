@@ -8,9 +8,9 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.outputs import write_csv
+from .._core.wording import count, describe_recording
 from ..encoding import stored
 from ..plots.encoding import plot_encoding
-from .console import count, describe_recording
 
 
 def write_results(

@@ -39,7 +39,9 @@ def make_generic_bank(
         components = (waveforms @ shapes.template_basis.T).astype(np.float32)
         for channel, (size, reach) in enumerate(zip(footprints.filter_sizes, reaches, strict=True)):
             rows = spreads[channel, :, None] * components[:, None]
-            generic[side, channel] = [Template(footprints.channels[channel, :reach], one[:reach], 0) for one in rows]
+            generic[side, channel] = [
+                Template(footprints.channels[channel, :reach], one[:reach], 0, channel) for one in rows
+            ]
             noise = covariances[channel], whiteners[channel]
             added = _add_filters(filters, (side, channel), rows[:, :size] @ to_features, *noise)
             filters.penalties[added] += _ASSUMED_SPREAD_PENALTY * (size > 1)
@@ -82,7 +84,7 @@ def pack_templates(shapes: Shapes, num_channels: int, *collections: dict[Home, l
     templates = [template for own in by_home for template in own]
     first_rows = np.cumsum([0, *(len(template.channels) for template in templates)], dtype=np.int64)
     waveforms = np.vstack([template.components for template in templates])
-    slopes = waveforms @ (shapes.delay(0.1) - shapes.delay(-0.1)) / np.float32(0.2)
+    slopes = waveforms @ shapes.slope()
     core = shapes.template_basis[:, shapes.filter_window]
     energies = [
         np.add.reduceat(np.einsum("ij,ij->i", rows @ (core @ core.T), rows), first_rows[:-1])
@@ -99,6 +101,7 @@ def pack_templates(shapes: Shapes, num_channels: int, *collections: dict[Home, l
         first_rows=first_rows,
         energies=np.column_stack(energies).astype(np.float64) + 1e-12,
         is_generic=np.array([template.num_spikes == 0 for template in templates]),
+        peaks=np.array([(template.peak_channel, template.peak_lag) for template in templates], dtype=np.float64),
         channels=np.concatenate([template.channels for template in templates]),
         components=np.hstack([waveforms, slopes]),
     )

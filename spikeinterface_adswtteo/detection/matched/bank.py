@@ -36,6 +36,7 @@ class Templates(NamedTuple):
     first_rows: np.ndarray  # (templates + 1,)
     energies: np.ndarray  # (templates, 2): of the waveform, and of its slope, in the core
     is_generic: np.ndarray  # (templates,)
+    peaks: np.ndarray  # (templates, 2): the channel on which its spikes are said to be, and their lag there
     channels: np.ndarray  # (rows,)
     components: np.ndarray  # (rows, 2 * NUM_COMPONENTS): of the waveform, and of its slope in time
 

@@ -139,22 +139,26 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         for block in self._blocks(traces, first_sample, start, stop):
             work = work or make_work(block.values)
             spikes = find_spikes(block.values, block.searched, self.bank, self.rules, work)
-            is_kept = keep_largest(spikes["column"], spikes["channel"], spikes["depth"], self._excluded, self._sweep)
+            is_kept = keep_largest(
+                spikes["peak_column"], spikes["peak_channel"], spikes["depth"], self._excluded, self._sweep
+            )
             own = range(max(block.columns.start, start - block.origin), min(block.columns.stop, stop - block.origin))
-            spikes = spikes[is_kept & (own.start <= spikes["column"]) & (spikes["column"] < own.stop)]
+            spikes = spikes[is_kept & (own.start <= spikes["peak_column"]) & (spikes["peak_column"] < own.stop)]
             if block.is_left_out.any():
                 window_size = self._maker.grid.window_size
                 spikes = spikes[
-                    ~block.is_left_out[(spikes["column"] - block.span.start) // window_size, spikes["channel"]]
+                    ~block.is_left_out[
+                        (spikes["peak_column"] - block.span.start) // window_size, spikes["peak_channel"]
+                    ]
                 ]
                 edges = block.span.start + window_size * np.arange(len(block.is_left_out) + 1)
                 edges = np.clip(edges, own.start, own.stop) + block.origin
                 left_out.append(list_left_out(block.is_left_out.T, edges, self.noise_levels > 0))
-            spikes["column"] += block.origin - first_sample
+            spikes["peak_column"] += block.origin - first_sample
             found.append(spikes)
             is_not_finite |= block.is_not_finite
         spikes = np.concatenate(found)
-        samples, channels = spikes["column"], spikes["channel"]
+        samples, channels = spikes["peak_column"], spikes["peak_channel"]
         amplitudes = traces[samples, channels] - self.baseline.offsets[channels]
         columns = {"sample_index": samples, "channel_index": channels, "amplitude": amplitudes}
         columns |= {"score": spikes["score"]} if self.with_features else {}

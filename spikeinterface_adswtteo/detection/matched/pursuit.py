@@ -40,7 +40,8 @@ class Rules(NamedTuple):
 
 SPIKE_DTYPE = np.dtype(
     [
-        *((name, "int64") for name in ("column", "channel", "side")),
+        *((name, "int64") for name in ("column", "channel", "side")),  # of its deepest trough
+        *((name, "int64") for name in ("peak_column", "peak_channel")),  # of its template's
         ("template", "int64"),  # -1 once the spike is withdrawn
         ("fitted_at", "int64"),  # on the clock of `Work`
         ("previous", "int64"),  # the spike found before it on its channel
@@ -84,7 +85,11 @@ def find_spikes(values: np.ndarray, columns: range, bank: Bank, rules: Rules, wo
     work.latest[:] = -1
     spikes = work.spikes[: _pursue(values, columns.start, columns.stop, bank, rules, work)]
     spikes = spikes[(spikes["template"] >= 0) & (spikes["score"] > rules.threshold)]
-    return spikes[np.argsort(spikes["column"] * len(values) + spikes["channel"], kind="stable")]
+    # Noise moves the deepest sample from spike to spike of a cell, and hardly moves the peak of its fitted template.
+    spikes["peak_channel"], lags = bank.templates.peaks[spikes["template"]].T
+    is_learned = ~bank.templates.is_generic[spikes["template"]]
+    spikes["peak_column"] = spikes["column"] + is_learned * np.rint(lags + spikes["shift"])
+    return spikes[np.argsort(spikes["peak_column"] * len(values) + spikes["peak_channel"], kind="stable")]
 
 
 @kernel
@@ -204,7 +209,7 @@ def _measure_overlap(index: int, bank: Bank, rules: Rules, work: Work) -> None:
 
 @inner_kernel
 def _fit(values: np.ndarray, spike: np.void, templates: Templates, work: Work) -> None:
-    """Choose the template, its scale and its shift of up to a sample that leave the least."""
+    """Choose the template, its scale and its shift of up to two samples that leave the least."""
     work.clock[0] += 1
     now = spike["fitted_at"] = work.clock[0]
     core = templates.basis_by_sample[templates.core[0] : templates.core[1]]
@@ -222,7 +227,7 @@ def _fit(values: np.ndarray, spike: np.void, templates: Templates, work: Work) -
             on_slope = on_slope + seen * load(templates.components, row, NUM_COMPONENTS)
         energy, slope_energy = templates.energies[template, 0], templates.energies[template, 1]
         scale, slope = max(lane_sum(on_waveform) / energy, 1e-6), lane_sum(on_slope) / slope_energy
-        shift = min(max(slope / scale, -1.0), 1.0)
+        shift = min(max(slope / scale, -2.0), 2.0)
         explained = energy * scale * scale + slope_energy * scale * shift * (2 * slope - scale * shift)
         if explained > best:
             best, spike["template"], spike["scale"], spike["shift"] = explained, template, scale, shift

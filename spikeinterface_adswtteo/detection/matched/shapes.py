@@ -50,6 +50,10 @@ class Shapes(NamedTuple):
         phases = np.exp(-2j * np.pi * np.fft.rfftfreq(2 * size) * num_samples)
         return (np.fft.irfft(np.fft.rfft(basis, 2 * size) * phases)[:, :size] @ basis.T).astype(np.float32)
 
+    def slope(self) -> np.ndarray:
+        """The matrix that gives how a template's components change with each sample of delay."""
+        return (self.delay(0.1) - self.delay(-0.1)) / np.float32(0.2)
+
     def jitter(self) -> int:
         return max(int(np.sum((self.times_ms > 0) & (self.times_ms <= _JITTER_MS + 1e-9))), 1)
 

@@ -15,8 +15,9 @@ _MAX_CLUSTERS = 6  # per channel and side: more cells than one wire tells apart
 _MAX_TEMPLATES = 12  # there, with those of its neighbours
 _MIN_ROW_POWER = 2.0  # times the noise of the average. A template leaves out the channels on which it has less
 _OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the average on a channel is overlapped there
-_SHARED_DEPTH = 0.7  # of a template's peak. Where it is this deep, noise or drift can make that the main channel
+_SHARED_DEPTH = 0.6  # of a template's peak. Where it is this deep, noise or drift can make that the main channel
 _SAME_WITHIN = 0.05  # of a template's energy, which is what two averages of one cell differ by
+_ONE_CELL_CORRELATION = 0.85  # between the averages of a faint cell's spikes that were deepest on different channels
 _COPY_CORRELATION = 0.7  # with the main channel, beyond which half of a row's energy is the spike's own shape
 
 Home = tuple[int, int]  # side and channel
@@ -26,6 +27,8 @@ class Template(NamedTuple):
     channels: np.ndarray
     components: np.ndarray  # (channels, NUM_COMPONENTS), in noise levels
     num_spikes: int
+    peak_channel: int  # where its spikes are said to be,
+    peak_lag: float = 0  # and how long after the trough that it is aligned on
 
 
 def learn_templates(
@@ -53,7 +56,7 @@ def learn_templates(
         is_kept[0] = True
         average *= np.clip(1 - noise / powers, 0.1, 1)[:, None].astype(np.float32)
         templates.append(
-            Template(footprints.channels[channel, : len(average)][is_kept], average[is_kept], len(members))
+            Template(footprints.channels[channel, : len(average)][is_kept], average[is_kept], len(members), channel)
         )
     return templates
 
@@ -95,23 +98,34 @@ def share_templates(own: dict[Home, list[Template]], shapes: Shapes) -> dict[Hom
     reach = shapes.jitter() + 1
     near_trough = shapes.template_basis[:, shapes.num_before - reach : shapes.num_before + reach + 1]
     delays = [shapes.delay(reach - step) for step in range(2 * reach + 1)]
+    slope = shapes.slope()
     offered = defaultdict(list, {home: list(templates) for home, templates in own.items()})
     for (side, _), templates in own.items():
-        for channels, components, num_spikes in templates:
+        for channels, components, num_spikes, channel, _ in templates:
             depths = (2 * side - 1) * components @ near_trough
             for row in np.flatnonzero(depths[1:].max(axis=1) > _SHARED_DEPTH * depths[0].max()) + 1:
-                moved = Template(channels, components @ delays[depths[row].argmax()], num_spikes)
+                step = int(depths[row].argmax())
+                moved = Template(channels, components @ delays[step], num_spikes, channel, reach - step)
                 offered[side, int(channels[row])].append(moved)
-    return {home: _without_repeats(templates) for home, templates in offered.items()}
+    return {home: _without_repeats(templates, slope) for home, templates in offered.items()}
 
 
-def _without_repeats(templates: list[Template]) -> list[Template]:
-    """Of those with one shape, keep the one that has the most spikes."""
+def _without_repeats(templates: list[Template], slope: np.ndarray) -> list[Template]:
+    """Of those with one shape keep the one with the most spikes, and give its peak to those that may be its cell's."""
     templates = sorted(templates, key=lambda template: -template.num_spikes)[: 2 * _MAX_TEMPLATES]
     channels = np.unique(np.concatenate([template.channels for template in templates]))
     rows = np.zeros((len(templates), len(channels), templates[0].components.shape[1]), np.float32)
     for row, template in zip(rows, templates, strict=True):
         row[np.searchsorted(channels, template.channels)] = template.components
     directions = unit_rows(rows.reshape(len(rows), -1))
-    is_repeat = np.tril(directions @ directions.T > 1 - _SAME_WITHIN / 2, -1).any(axis=1)
-    return [template for template, repeats in zip(templates, is_repeat, strict=True) if not repeats][:_MAX_TEMPLATES]
+    correlations = directions @ directions.T
+    kept = np.flatnonzero(~np.tril(correlations > 1 - _SAME_WITHIN / 2, -1).any(axis=1))[:_MAX_TEMPLATES]
+    leaders = np.argmax(correlations[kept] > _ONE_CELL_CORRELATION, axis=1)
+    slopes = (directions.reshape(rows.shape) @ slope).reshape(len(rows), -1)[leaders]
+    delays = np.sum((directions[kept] - directions[leaders]) * slopes, axis=1) / (np.sum(slopes**2, axis=1) + 1e-12)
+    return [
+        templates[number]._replace(
+            peak_channel=templates[leader].peak_channel, peak_lag=templates[leader].peak_lag + delay
+        )
+        for number, leader, delay in zip(kept, leaders, np.clip(delays, -2, 2).tolist(), strict=True)
+    ]

@@ -23,7 +23,8 @@ def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> d
     facts = {}
     if detection.detector is not None:
         source = matched_filter.threshold_source if (matched_filter := learned_filter(detection)) else "given"
-        facts["threshold"] = f"{detection.detector.detect_threshold:.3g} noise levels{_THRESHOLD_SOURCES[source]}"
+        unit = "on the score" if matched_filter else "noise levels"
+        facts["threshold"] = f"{detection.detector.detect_threshold:.3g} {unit}{_THRESHOLD_SOURCES[source]}"
     rates_hz = channels["rate_hz"]
     facts["spikes/s"] = f"{rates_hz.mean():.1f} per channel ({rates_hz.min():.1f} to {rates_hz.max():.1f})"
     if len(detection.left_out):
