@@ -96,10 +96,8 @@ def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]
             h5py.h5pl.append(os.fsencode(plugins))
             os.environ["HDF5_PLUGIN_PATH"] = str(plugins)  # for worker processes
         return {"install_maxwell_plugin": False}
-    if format == "plexon2" and not _plexon_library().is_file():
-        raise ReadError(
-            f"Reading {path} needs Plexon's library, which is never downloaded. Put it at {_plexon_library()}."
-        )
+    if format == "plexon2":
+        require_plexon_library(path)
     if format == "nwb" and path.is_dir():
         refuse_pickled_zarr(path)
     if "gap_tolerance_ms" in known and "strict_gap_mode" not in options:
@@ -107,11 +105,14 @@ def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]
     return {}
 
 
-def _plexon_library() -> Path:
+def require_plexon_library(path: Path) -> None:
+    """Refuse a .pl2 file before Neo would download the library that reads it."""
     import platform
 
     is_64_bit = platform.architecture()[0] == "64bit" and platform.system() in ("Windows", "Darwin")
-    return Path.home() / ".plexon_dlls_for_neo" / f"PL2FileReader{'64' if is_64_bit else ''}.dll"
+    library = Path.home() / ".plexon_dlls_for_neo" / f"PL2FileReader{'64' if is_64_bit else ''}.dll"
+    if not library.is_file():
+        raise ReadError(f"Reading {path} needs Plexon's library, which is never downloaded. Put it at {library}.")
 
 
 def _read_through_neo(extractor: Any, path: Path, stream: str | None, arguments: dict[str, Any]) -> BaseRecording:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._compat import neuralynx_records, neuroexplorer_fragments, plexon_signal_blocks
 from ..errors import ReadError
 from ..recordings.streams import choose_stream, neo_streams
-from ..recordings.vendors import _plexon_library
+from ..recordings.vendors import require_plexon_library
 from .clocks import Clock, TimedUnits
 
 # The classes in neo.rawio.
@@ -96,10 +96,8 @@ def read_loaded_units(path: Path, format: str) -> TimedUnits:
 def _parsed_reader(path: Path, format: str) -> Any:
     import neo.rawio
 
-    if format == "plexon2" and not _plexon_library().is_file():
-        raise ReadError(
-            f"Reading {path} needs Plexon's library, which is never downloaded. Put it at {_plexon_library()}."
-        )
+    if format == "plexon2":
+        require_plexon_library(path)
     folder = path if path.is_dir() else path.parent
     options: dict[str, Any] = {
         "filename": str(path),
