@@ -16,8 +16,9 @@ from ..matlab import read_matlab
 from ..saved import is_pickled_npy
 from .columns import Column, has_word, names_a_time, stem_of
 from .layouts.binary_trains import spikes_from_binned_columns, spikes_from_sparse
-from .layouts.per_spike import spikes_from_rows
-from .layouts.per_unit import MAX_NARROW, has_column_per_unit, spikes_from_columns, spikes_from_trains
+from .layouts.choice import spikes_from_columns
+from .layouts.per_spike import find_times, read_row_per_spike
+from .layouts.per_unit import MAX_NARROW, MAX_UNITS, are_trains, read_trains
 from .request import LAYOUT_ADVICE, Request, Spikes
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
@@ -78,10 +79,10 @@ def spikes_from_variables(request: Request, variables: dict[str, Any]) -> Spikes
         )
     if names:
         request.leave_out(f"the variables {list_ids(names)}")
-    is_one_named = len(columns) > 1 and sum(names_a_time(column.name) for column in columns) == 1
-    if (request.layout or not is_one_named) and has_column_per_unit(request, columns, has_header=True):
-        return spikes_from_columns(request, columns, has_header=True)
-    return spikes_from_rows(request, columns)
+    # Variables, unlike the columns of a table, need have nothing to do with each other.
+    if not request.layout and sum(names_a_time(column.name) for column in columns) == 1:
+        return read_row_per_spike(request, columns)
+    return spikes_from_columns(request, columns, has_names=True)
 
 
 def _from_one_variable(request: Request, name: str, value: Any) -> Spikes | None:
@@ -90,8 +91,7 @@ def _from_one_variable(request: Request, name: str, value: Any) -> Spikes | None
     if isinstance(value, list) and not all(map(issparse, value)):
         if any(issparse(cell) or np.squeeze(cell).ndim > 1 for cell in value):
             raise ReadError(f"The cells of {name!r} in {request.path} are matrices, and not one unit's times each.")
-        trains = [np.ravel(cell) for cell in value]
-        return spikes_from_trains(request, trains, [str(index + 1) for index in range(len(trains))], name)
+        return read_trains(request, [Column(str(index), np.ravel(cell)) for index, cell in enumerate(value, 1)], name)
     if not isinstance(value, np.ndarray):
         return spikes_from_sparse(request, value if isinstance(value, list) else [value])
     if name == "cluster_class":
@@ -100,21 +100,17 @@ def _from_one_variable(request: Request, name: str, value: Any) -> Spikes | None
         return None
 
     matrix = np.squeeze(value) if np.squeeze(value).ndim == 2 else value.reshape(-1, 1)
-    longer_first = [matrix, matrix.T] if matrix.shape[0] >= matrix.shape[1] else [matrix.T, matrix]
-    if request.layout and matrix.shape[1] > 1:
-        longer_first = [matrix if request.layout == "column_per_unit" else matrix.T]
-    for table in longer_first:
-        is_long_enough = len(table) > max(MAX_NARROW, table.shape[1] / 10)
-        if table is not longer_first[0] and not is_long_enough:
+    is_stated = bool(request.layout) and matrix.shape[1] > 1
+    sides = [matrix.T if request.layout == "column_per_unit" else matrix] if is_stated else [matrix.T, matrix]
+    for side in sorted(sides, key=len):
+        is_longer = is_stated or len(side) <= side.shape[1]
+        if len(side) > MAX_UNITS or not (is_longer or side.shape[1] > MAX_NARROW):
             break
-        columns = [Column(str(index + first_id * (table.shape[1] > 1)), one) for index, one in enumerate(table.T)]
-        free = replace(request, time_column=None)
-        if spikes := spikes_from_binned_columns(free, columns):
+        trains = [Column(str(index + first_id * (len(side) > 1)), one) for index, one in enumerate(side)]
+        if is_longer and (spikes := spikes_from_binned_columns(replace(request, time_column=None), trains)):
             return spikes
-        if table.shape[1] > 1 and has_column_per_unit(free, columns, has_header=True):
-            if len(longer_first) == 2 and table.shape[1] > MAX_NARROW and np.all(np.diff(table, axis=1) >= 0):
-                raise ReadError(f"Both the rows and the columns of {request.path} could be units. {LAYOUT_ADVICE}")
-            return spikes_from_columns(request, columns, name, has_header=True)
+        if is_stated or (are_trains(trains, are_named=False) and not find_times(request, trains)):
+            return read_trains(request, trains, name)
     return None
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 ROW_NUMBER = "row number"
+MAX_ID = 1000  # few sorters number units this far, and few times in samples are this small
 _TIME_UNIT_WORDS = {
     "ms": "ms msec msecs millisecond milliseconds millis",
     "us": "us µs μs usec microsecond microseconds",
@@ -38,12 +39,22 @@ class Column:
 
     @property
     def numbers(self) -> np.ndarray:
-        return self.values[np.isfinite(self.values)]
+        is_number = np.isfinite(self.values)
+        return self.values if is_number.all() else self.values[is_number]
+
+    @property
+    def train(self) -> np.ndarray:
+        """The numbers without the zeros or the -1 with which a matrix is filled up."""
+        numbers = self.numbers
+        if len(numbers) < 2 or numbers[-1] > 0 or numbers[-1] % 1:
+            return numbers
+        end = np.max(np.flatnonzero(numbers != numbers[-1]), initial=-1) + 1
+        return numbers[:end] if end == 0 or numbers[end - 1] > numbers[-1] else numbers
 
     @property
     def is_numeric(self) -> bool:
         """A column of times with a typing error must still be found, so that the message can name the line."""
-        if self.error is None or names_a_time(self.name):
+        if self.error is None or self.cells is None or names_a_time(self.name):
             return True
         return not is_unit_heading(self.name) and 2 * self.numbers.size > int(np.sum(self.cells.codes >= 0))
 

@@ -103,15 +103,16 @@ def read_spike_times(
 
 def find_spikes(request: Request) -> tuple[Spikes, float | None]:
     """Return the spikes as the file has them, and the sampling rate if it stores one."""
-    from . import arrays, tables, workbooks  # they import pandas
+    from . import arrays, workbooks  # they import pandas
+    from .layouts.choice import spikes_from_text
 
     suffix = request.path.suffix.lower()
     if suffix in arrays.ARRAY_SUFFIXES:
         variables = arrays.read_variables(request.path)
         return arrays.spikes_from_variables(request, variables), arrays.stored_rate(variables)
     if suffix in workbooks.WORKBOOK_SUFFIXES:
-        return tables.spikes_from_text(request, workbooks.read_workbook(request), "\t"), None
-    return tables.spikes_from_text(request, read_text(request.path)), None
+        return spikes_from_text(request, workbooks.read_workbook(request), "\t"), None
+    return spikes_from_text(request, read_text(request.path)), None
 
 
 def _warn_of_similar_names(request: Request, unit_ids: np.ndarray) -> None:

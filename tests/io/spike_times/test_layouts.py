@@ -80,7 +80,7 @@ def outcome(path, seed, is_layout_stated):
     return "whole" if sorted(found) == sorted(expected) else f"misread: {[(name, len(one)) for name, one in found]}"
 
 
-@pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.8), (True, 0.9)])
+@pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.85), (True, 0.9)])
 def test_random_tables_come_back_whole_or_are_refused(tmp_path, is_layout_stated, least_share):
     outcomes = {seed: outcome(tmp_path / "truth.txt", seed, is_layout_stated) for seed in range(120)}
     assert {seed: one for seed, one in outcomes.items() if not one.startswith(("whole", "refused"))} == {}
@@ -213,6 +213,42 @@ def test_unit_0_in_the_last_rows_is_no_padding(from_text, text):
     assert from_text(text) == {0: [4000, 6000], 1: [2000]}
 
 
+@pytest.mark.filterwarnings("ignore:.*too few spikes")
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("#3,%x\n0.1,0.15\n0.2,\n", {"#3": [2000, 4000], "%x": [3000]}),
+        ("#3,0.1\n%x,0.2\n#3,0.3\n", {"#3": [2000, 6000], "%x": [4000]}),
+        ("sample 2,0.1,0.2\nmean,0.3\n", {"sample 2": [2000, 4000], "mean": [6000]}),
+        ("unit1,unit2\n0.3,0.2\n0.1,0.4\n", {"unit1": [2000, 6000], "unit2": [4000, 8000]}),
+        ("a,0.1,0.2,0.3\nb,0.4,0.5,0.6\n", {"a": [2000, 4000, 6000], "b": [8000, 10000, 12000]}),
+        ("unit;time\n2.5;0,1\n2.5;0,2\n3;0,3\n", {"2.5": [2000, 4000], "3": [6000]}),
+    ],
+    ids=range(6),
+)
+def test_units_may_be_named_like_comments_times_or_numbers(from_text, text, expected):
+    assert from_text(text, time_unit="s") == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("0.1,0.2,0.3\n", "too few spikes"),
+        ("a,12\n0.1,0.15\n0.2,\n", "Line 1 .* has numbers"),
+        (pd.Series(TRAINS[1] / RATE).to_csv(index=False), "pandas' header"),
+    ],
+    ids=range(3),
+)
+def test_a_reading_that_may_be_wrong_comes_with_a_warning(from_text, text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        from_text(text)
+
+
+def test_a_measure_that_a_few_spikes_lack_is_no_unit(from_text):
+    with pytest.warns(UserWarning, match="under 'end'"):
+        assert from_text("time_s,end\n0.1,0.2\n0.3,0.4\n0.5,\n") == {0: [2000, 6000, 10000]}
+
+
 def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
     text = "0.1,0.2\n0.3,\n"
     with pytest.raises(ValueError, match="layout="):
@@ -232,8 +268,11 @@ def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
         (FRAME.T.to_csv(header=False).replace("\nc,", "\nc,0.1,O.25,"), "'O.25' on line 3"),
         (FRAME.to_csv(index=False).replace("c\n", "c\nabout 0.1,0.2,0.3\n"), "'about 0.1' on line 2"),
         ("unit1,unit1\n0.1,0.15\n0.2,\n", "several units called unit1"),
+        ("unit time amp\n7 0.1 5\n 0.2 6\n", "Line 3 .* gaps between spaces"),
+        (FRAME.to_csv(index=False, header=["sample 2", "b", "c"]), "layout="),
+        ("about 0.1,3\n0.2,3\n0.3,7\n", "Line 1 .* has numbers"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_what_would_be_misread_is_refused(from_text, text, message):
     with pytest.raises(ValueError, match=message):

@@ -5,26 +5,39 @@ import pandas as pd
 
 from ...._core.units import list_ids
 from ...errors import ReadError
-from ..columns import Column, has_word, ids_from, names_a_measure, names_a_time, time_unit_of, unit_rank, words_of
+from ..columns import (
+    MAX_ID,
+    Column,
+    has_word,
+    ids_from,
+    is_unit_heading,
+    names_a_measure,
+    names_a_time,
+    time_unit_of,
+    unit_rank,
+    words_of,
+)
 from ..request import LAYOUT_ADVICE, Request, Spikes
 
 _MAX_SEGMENTS = 100_000
-_SAMPLED_ROWS = 50_000
+_SAMPLED_ROWS = 5000  # enough for a thousand units to repeat
 _GROUP_WORDS = r"tetrode|tt|trode|shank|probe|group"
 _CHANNEL_WORDS = r"(channel|chan|ch|electrode|elec)(s|id)?"
 
 
-def spikes_from_rows(request: Request, columns: list[Column]) -> Spikes:
+def read_row_per_spike(request: Request, columns: list[Column]) -> Spikes:
     """Pick the columns, and name the numeric ones that are left over."""
     path, labels = request.path, []
     if request.unit_column is not None and not request.is_one_unit:
         is_whole_name = any(column.name == request.unit_column for column in columns)
         names = [request.unit_column] if is_whole_name else request.unit_column.split(",")
         labels = [_find(request, columns, "unit_column", name) for name in names]
-    if request.time_column is None:
-        times = _pick_times(request, _without(columns, *labels))
-    else:
+    if request.time_column is not None:
         times = _find(request, columns, "time_column", request.time_column)
+    elif found := find_times(request, _without(columns, *labels)):
+        times = found
+    else:
+        raise refusal(request, columns)
     if times.error is not None:
         raise ReadError(times.error)
 
@@ -69,29 +82,45 @@ def _find(request: Request, columns: list[Column], option: str, wanted: str) -> 
     raise ReadError(f"{request.path} has nothing called {wanted!r}. State {option}= as one of: {_listing(columns)}.")
 
 
-def _pick_times(request: Request, columns: list[Column]) -> Column:
-    """Go by the names, or else by the values."""
-    numeric = [column for column in columns if column.is_numeric]
-    if not numeric:
-        raise ReadError(" ".join([f"{request.path} holds no spike times.", *(str(one.error) for one in columns[-1:])]))
-    if named := [column for column in numeric if names_a_time(column.name)]:
+def find_times(request: Request, columns: list[Column]) -> Column | None:
+    """Return the one column that is named as times, or else the one whose numbers all the others could label."""
+    numeric = [column for column in columns if column.is_numeric and (column.numbers.size or column.error)]
+    if candidates := [column for column in numeric if names_a_time(column.name)]:
         # Columns in different units are the same times, and samples are exact.
         for unit in (request.time_unit, "samples"):
-            named = [column for column in named if unit and time_unit_of(column.name) == unit] or named
-        candidates = [column for column in named if "spike" in column.name.lower()] or named
+            candidates = [column for column in candidates if unit and time_unit_of(column.name) == unit] or candidates
+        candidates = [column for column in candidates if "spike" in column.name.lower()] or candidates
     else:
-        candidates = [column for column in numeric if unit_rank(column.name) is None and not _is_segment(column)]
-        candidates = [column for column in candidates if not column.is_row_number] or candidates or numeric
-        if len(candidates) == 2 and all(column.name.isdecimal() for column in candidates):
-            candidates = [one for one, other in (candidates, candidates[::-1]) if _could_label(other, one)]
-        elif len(candidates) == 1 and any(not _could_label(one, *candidates) for one in _without(numeric, *candidates)):
-            candidates = []  # the others may be units, with a column each
-    if len(candidates) != 1:
-        raise ReadError(
-            f"Cannot tell where the times are in {request.path}. {LAYOUT_ADVICE} With a row per spike, state "
-            f"time_column= as one of: {_listing(numeric)}."
-        )
-    return candidates[0]
+        numeric = [one for one in numeric if not (one.is_row_number or _is_segment(one))] or numeric
+        numeric = [one for one in numeric if not is_unit_heading(one.name)] or numeric
+        named = [one for one in numeric if not one.name.isdecimal() and unit_rank(one.name) is None]
+        candidates = named or [
+            one for one in numeric if all(could_label(other, one) for other in numeric if other is not one)
+        ]
+        if len(named) == 1 and not all(could_label(other, *named) for other in _without(numeric, *named)):
+            return None  # the others may be units, with a column each
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def could_label(labels: Column, times: Column) -> bool:
+    """Labels are words, or whole numbers that repeat or are small."""
+    if not labels.is_numeric or labels.is_row_number:
+        return True
+    numbers, when = (one.train[:: len(one.values) // _SAMPLED_ROWS + 1] for one in (labels, times))
+    ids = pd.unique(numbers)
+    is_repeated = len(ids) < min(0.9 * len(numbers), len(pd.unique(when)))
+    limit = MAX_ID if np.any(when % 1) else min(MAX_ID, when.max(initial=0) / 3)
+    return not np.any(ids % 1) and (is_repeated or ids.max(initial=0) < limit)
+
+
+def refusal(request: Request, columns: list[Column]) -> ReadError:
+    """Word the error for a table whose times were not found, or that fits two layouts."""
+    if not (numeric := [column for column in columns if column.is_numeric]):
+        return ReadError(" ".join([f"{request.path} holds no spike times.", *(str(one.error) for one in columns[-1:])]))
+    return ReadError(
+        f"Cannot tell where the times are in {request.path}. {LAYOUT_ADVICE} With a row per spike, state "
+        f"time_column= as one of: {_listing(numeric)}."
+    )
 
 
 def _pick_units(request: Request, columns: list[Column], times: Column) -> Column | None:
@@ -102,7 +131,7 @@ def _pick_units(request: Request, columns: list[Column], times: Column) -> Colum
         candidates = [column for rank, column in ranked if rank == min(rank for rank, _ in ranked)]
     else:
         others = [one for one in columns if not (one.is_row_number or _is_segment(one) or names_a_time(one.name))]
-        candidates = [one for one in others if not names_a_measure(one.name) and _could_label(one, times)]
+        candidates = [one for one in others if not names_a_measure(one.name) and could_label(one, times)]
         candidates = [one for one in candidates if one.name.isdecimal() or len(_factorize(one)[1]) > 1]
         if len(candidates) == 1 and not candidates[0].name.isdecimal():
             raise ReadError(
@@ -115,21 +144,12 @@ def _pick_units(request: Request, columns: list[Column], times: Column) -> Colum
             f"{_listing(candidates)}, none."
         )
     ids = candidates[0].values[:1000] if candidates and candidates[0].error is None else np.empty(0)
-    if 2 < len(ids) == len(set(ids)) and (np.all(ids > 1000) or np.mean(ids % 1 > 0) > 0.5):
-        raise ReadError(f"Each row of {request.path} would be a unit under {candidates[0].name!r}. {LAYOUT_ADVICE}")
+    if 0 < len(ids) == len(set(ids)) and np.mean((ids >= MAX_ID) | (ids % 1 > 0)) > 0.5 and not request.layout:
+        doubt = f"The units under {candidates[0].name!r} in {request.path} look like times. {LAYOUT_ADVICE}"
+        if len(ids) > 2 or not is_unit_heading(candidates[0].name):
+            raise ReadError(doubt)
+        request.warnings.append(doubt)
     return candidates[0] if candidates else None
-
-
-def _could_label(labels: Column, times: Column) -> bool:
-    if not labels.is_numeric or labels.is_row_number:
-        return True
-    numbers, when = (one.numbers[:: len(one.values) // _SAMPLED_ROWS + 1] for one in (labels, times))
-    ids = pd.unique(numbers)
-    if np.any(ids % 1) or np.any(when % 1):
-        return not np.any(ids % 1)
-    # Among whole numbers, the units repeat or are far smaller.
-    is_repeated = len(ids) < min(0.9 * len(numbers), len(pd.unique(when)))
-    return is_repeated or (3 * ids.max(initial=0) < when.max(initial=0) and ids.max(initial=0) < 1000)
 
 
 def _numbering_columns(request: Request, columns: list[Column], units: Column) -> list[Column]:
