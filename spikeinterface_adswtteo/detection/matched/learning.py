@@ -119,7 +119,7 @@ def _learn(
         MatchedFilter(
             times_ms=shapes.times_ms[window],
             shapes=typical,
-            filters=typical @ whitener @ whitener.T,
+            filters=typical @ shapes.filter_basis.T @ shapes.filter_basis,
             noise_autocorrelation=temporal_covariance[0] / max(temporal_covariance[0, 0], 1e-30),
             num_clear_spikes=shapes.num_clear_spikes,
             is_generic=shapes.num_clear_spikes < MIN_CLEAR_SPIKES,

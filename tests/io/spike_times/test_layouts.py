@@ -244,6 +244,13 @@ def test_a_reading_that_may_be_wrong_comes_with_a_warning(from_text, text, doubt
         from_text(text)
 
 
+@pytest.mark.parametrize("header", ["", "time,unit\n"])
+def test_large_ids_that_never_repeat_are_still_units(from_text, header):
+    with pytest.warns(UserWarning, match="look like times|too few spikes"):
+        found = from_text(header + "0.1,1001\n0.2,1002\n0.3,1005\n", time_unit="s")
+    assert found == {1001: [2000], 1002: [4000], 1005: [6000]}
+
+
 def test_a_measure_that_a_few_spikes_lack_is_no_unit(from_text):
     with pytest.warns(UserWarning, match="under 'end'"):
         assert from_text("time_s,end\n0.1,0.2\n0.3,0.4\n0.5,\n") == {0: [2000, 6000, 10000]}

@@ -109,7 +109,7 @@ def could_label(labels: Column, times: Column) -> bool:
     numbers, when = (one.train[:: len(one.values) // _SAMPLED_ROWS + 1] for one in (labels, times))
     ids = pd.unique(numbers)
     is_repeated = len(ids) < min(0.9 * len(numbers), len(pd.unique(when)))
-    limit = MAX_ID if np.any(when % 1) else min(MAX_ID, when.max(initial=0) / 3)
+    limit = np.inf if np.any(when % 1) else min(MAX_ID, when.max(initial=0) / 3)
     return not np.any(ids % 1) and (is_repeated or ids.max(initial=0) < limit)
 
 
@@ -146,7 +146,7 @@ def _pick_units(request: Request, columns: list[Column], times: Column) -> Colum
     ids = candidates[0].values[:1000] if candidates and candidates[0].error is None else np.empty(0)
     if 0 < len(ids) == len(set(ids)) and np.mean((ids >= MAX_ID) | (ids % 1 > 0)) > 0.5 and not request.layout:
         doubt = f"The units under {candidates[0].name!r} in {request.path} look like times. {LAYOUT_ADVICE}"
-        if len(ids) > 2 or not is_unit_heading(candidates[0].name):
+        if np.any(ids % 1) or not (is_unit_heading(candidates[0].name) or np.any(times.numbers % 1)):
             raise ReadError(doubt)
         request.warnings.append(doubt)
     return candidates[0] if candidates else None
