@@ -74,10 +74,10 @@ def test_spoilt_samples_outside_the_noise_sample_get_one_warning_too(method):
     assert "ch0" in messages[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*Left out")
 def test_one_huge_artefact_costs_no_other_spike(method):
     traces = planted_traces()
     traces[1000, 0] = 1e15
+    warnings.filterwarnings("ignore", ".*Left out")
     peaks = detect(as_recording(traces), method, detect_threshold=7)
     assert_planted(peaks[np.abs(peaks["sample_index"] - 1000) > 200], 0)
 

@@ -7,7 +7,7 @@ SCORE_EDGES = LOWEST_SCORE * 1.02 ** np.arange(171)  # up to 100
 _BOUNDS = 3.9, 9.0  # Gaussian noise outnumbers any spikes below the first; distant cells do not reach the second
 _FALLBACK = 5.0  # which Gaussian noise passes on a channel once in a few minutes
 _NEAR_BINS, _ABOVE_BINS = 5, 15  # 10% on each side of a threshold, and 35% above it
-_KNEE_RATIO = 1.3  # the density falls by this from the first to the second where noise and spikes are about as many
+_KNEE_RATIO = 1.5  # the density falls by this from the first to the second where noise and spikes are about as many
 _FEW_SPIKES = 30  # above a knee; noise alone leaves up to about ten
 
 
@@ -21,7 +21,8 @@ def find_knee(counts: np.ndarray) -> tuple[float, bool]:
     edges = np.flatnonzero((_BOUNDS[0] <= SCORE_EDGES) & (_BOUNDS[1] >= SCORE_EDGES))
     near = totals[edges + _NEAR_BINS] - totals[np.maximum(edges - _NEAR_BINS, 0)]
     above = totals[edges + _ABOVE_BINS] - totals[edges]
-    is_level = near / (2 * _NEAR_BINS) <= _KNEE_RATIO * above / _ABOVE_BINS
+    # A standard error is added, or a few counts would look level by chance.
+    is_level = (near + np.sqrt(near)) / (2 * _NEAR_BINS) <= _KNEE_RATIO * above / _ABOVE_BINS
     if not is_level.any():
         return _FALLBACK, False
     knee = edges[is_level.argmax()]
