@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.units import ms_to_samples
 from .artefacts import remove_artefacts
-from .quantiles import row_quantiles
+from .quantiles import median_in_place, row_quantiles
 
 MAD_PER_STD = 0.67449  # of Gaussian noise
 _SLOW_BLOCK_MS = 10.0  # means over this long keep what lies below about 50 Hz
@@ -109,12 +109,7 @@ def _centre_and_spread(values: np.ndarray, is_integer: bool) -> tuple[np.ndarray
     for channel in np.flatnonzero(np.abs(median) > tolerance):
         offsets[channel] = _find_zero(values[channel], median[channel], tolerance[channel], is_integer)
     sizes = np.abs(values - offsets[:, None].astype(values.dtype) if offsets.any() else values)
-    if np.isnan(sizes.max()):
-        return offsets, row_quantiles(sizes, 0.5)[0] / MAD_PER_STD
-    middle = sizes.shape[1] // 2
-    sizes.partition(middle, axis=1)
-    below_middle = sizes[:, : (sizes.shape[1] + 1) // 2].max(axis=1).astype(float)
-    return offsets, (below_middle + sizes[:, middle]) / 2 / MAD_PER_STD
+    return offsets, np.array([median_in_place(row) for row in sizes]) / MAD_PER_STD
 
 
 def _find_zero(values: np.ndarray, median: float, tolerance: float, is_integer: bool) -> float:

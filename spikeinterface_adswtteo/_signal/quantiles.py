@@ -1,4 +1,4 @@
-"""Quantiles of many short rows."""
+"""Quantiles that leave out NaN, faster than NumPy's."""
 
 import numpy as np
 
@@ -15,3 +15,12 @@ def row_quantiles(values: np.ndarray, *fractions: float) -> list[np.ndarray]:
         below, above = (ordered[rows, way(fraction * last).astype(int)].astype(float) for way in (np.floor, np.ceil))
         results.append((below + (above - below) * (fraction * last % 1)).reshape(values.shape[:-1]))
     return results
+
+
+def median_in_place(values: np.ndarray) -> float:
+    """``np.nanmedian`` of one long row, which it reorders."""
+    count = len(values) - np.count_nonzero(np.isnan(values))
+    if count == 0:
+        return np.nan
+    values.partition(count // 2)  # NaN goes last
+    return (float(values[: (count + 1) // 2].max()) + float(values[count // 2])) / 2

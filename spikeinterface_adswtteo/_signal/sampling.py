@@ -10,6 +10,7 @@ from .._core.arrays import check_real_dtype
 from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
 
+GOLDEN_STEP = 0.6180339887  # its multiples spread evenly over 0 to 1, however many are taken
 MAX_SURVEY_VALUES = 1 << 24
 _MAX_SURVEY_SAMPLES = 1 << 21
 _WIDEST_SURVEY = 1024  # channels; more get as many samples each
@@ -49,7 +50,7 @@ def spread_chunks(recording: BaseRecording, num_samples: int, num_chunks: int) -
     chunks = []
     for number in range(num_chunks):
         # Golden-ratio steps keep the stretches from locking on to a periodic stimulus.
-        start = number * stride + int((0.5 + 0.6180339887 * number) % 1 * (stride - size))
+        start = number * stride + int((0.5 + GOLDEN_STEP * number) % 1 * (stride - size))
         for index, length in enumerate(lengths):
             first, stop = max(start - segment_starts[index], 0), min(start + size - segment_starts[index], length)
             if first < stop:

@@ -8,7 +8,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from .._core.compiling import summing_kernel
-from .._signal.sampling import Chunk
+from .._signal.sampling import GOLDEN_STEP, Chunk
 from .clock import from_clock, to_clock
 from .traces import choose_block_size, run_over_items
 
@@ -38,7 +38,7 @@ def spike_triggered_averages(
 def choose_spikes(recording: BaseRecording, times: np.ndarray, count: int) -> np.ndarray:
     # All units go through the seconds in one order, so they share reads; golden-ratio steps spread it evenly.
     segments, samples = from_clock(times)
-    turns = ((samples // _block_size(recording)) * 0.6180339887 + segments * 0.4142135624) % 1
+    turns = ((samples // _block_size(recording)) * GOLDEN_STEP + segments * 0.4142135624) % 1
     return np.sort(times[np.argsort(turns, kind="stable")[:count]])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..._signal.sampling import Chunk, read_chunk, segment_lengths
+from ..._signal.sampling import GOLDEN_STEP, Chunk, read_chunk, segment_lengths
 from .blocks import Block, BlockMaker
 
 _HELD_VALUES = 1 << 25  # 2.9 s of 384 channels at 30 kHz
@@ -28,7 +28,7 @@ class Sample:
         num_held = min(max(_HELD_VALUES // block_values, _MIN_BLOCKS), _MAX_BLOCKS)
         wanted = max(min(round(_SHARE * total), _MAX_VALUES // block_values), num_held)
         # Golden-ratio steps keep the blocks from locking on to a periodic stimulus.
-        steps = (0.5 + 0.6180339887 * np.arange(min(wanted, _MAX_BLOCKS, total))) % 1
+        steps = (0.5 + GOLDEN_STEP * np.arange(min(wanted, _MAX_BLOCKS, total))) % 1
         numbers = (np.arange(len(steps)) + steps) * total // max(len(steps), 1)
         numbers = np.unique(numbers.astype(int))
         numbers = numbers[np.argsort(steps[: len(numbers)])]

@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..._core.units import ms_to_samples
-from ..._signal.sampling import segment_lengths
+from ..._signal.sampling import GOLDEN_STEP, segment_lengths
 from .tables import count_per_channel
 from .timeline import blocks_of
 
@@ -16,7 +16,6 @@ _PER_WINDOW = 4  # of one channel, so that they come from different times
 _WINDOW_SAMPLES = 4096  # twice the band-pass's two margins
 _MAX_WINDOWS, _MAX_WINDOW_VALUES = 96, 1 << 27  # about half a second's work
 _MAX_SINGLE_READS = 400  # each costs all channels where there is a reference, and that is a second's work on 384
-_GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are taken
 
 
 def sample_waveforms(recording: BaseRecording, peaks: np.ndarray) -> list[np.ndarray]:
@@ -47,7 +46,7 @@ def sample_waveforms(recording: BaseRecording, peaks: np.ndarray) -> list[np.nda
 def _spread(total: int, number: int) -> np.ndarray:
     if total <= number:
         return np.arange(total)
-    return ((0.5 + _GOLDEN_RATIO * np.arange(number)) % 1 * total).astype(np.int64)
+    return ((0.5 + GOLDEN_STEP * np.arange(number)) % 1 * total).astype(np.int64)
 
 
 class _Cutter:

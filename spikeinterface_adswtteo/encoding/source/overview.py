@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._signal.sampling import Chunk
+from ..._signal.sampling import GOLDEN_STEP, Chunk
 from .excerpts import spread_stretches
 
 _STRETCH_S = 2.0  # what is a straight line over this long lies below 0.2 Hz, under any band of EEG, EMG or LFP
@@ -29,7 +29,7 @@ class Overview:
         stretches = spread_stretches(lengths, size, num_points // _POINTS_PER_STRETCH)
         count = min(num_points // len(stretches), size)
         # Golden-ratio jitter keeps mains hum from looking like a constant.
-        jitter = np.arange(count) * 0.6180339887 % 1 if count < size else 0
+        jitter = np.arange(count) * GOLDEN_STEP % 1 if count < size else 0
         self.places = ((np.arange(count) + jitter) * size / count).astype(np.int64)
         self.segment_indices = np.array([stretch.segment_index for stretch in stretches])
         self.steps = np.array([stretch.start for stretch in stretches])[:, None] + self.places
