@@ -14,6 +14,7 @@ from .quantiles import row_quantiles
 MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
 _MAX_SINGLE_NOISE_RATIO = 10.0
 _MAX_NOISE_CHANGE = 1.4  # a threshold of 4 noise levels is then 3.4 at one time and 4.7 at another
+_RARE_SHARE, _MAX_RARE_NOISE_CHANGE = 0.03, 1.7  # dense firing alone takes a few channels of a wide probe to 1.5
 MIN_SPIKE_RATE_HZ = 4000.0  # of sampling; a spike's trough lasts about 0.3 ms, and LFP streams have 2.5 kHz or less
 
 
@@ -77,6 +78,8 @@ def find_fixed_level_concerns(survey: Survey, sampling_frequency: float, channel
     (levels,) = row_quantiles(sliding_window_view(survey.part_levels, window, axis=1), 0.5)
     lowest, highest = row_quantiles(levels, 0, 1)
     is_changing = (highest > _MAX_NOISE_CHANGE * lowest) & ~survey.is_wide_band
+    if is_changing.mean() < _RARE_SHARE:
+        is_changing &= highest > _MAX_RARE_NOISE_CHANGE * lowest
     if not is_changing.any():
         return []
     return [
