@@ -55,6 +55,12 @@ def accuracies(recording, truth, method: str) -> tuple[float, float]:
     return results[0], max(results)
 
 
+def referenced(recording):
+    in_memory = si.NumpyRecording([sa.fast_common_reference(recording).get_traces()], recording.sampling_frequency)
+    in_memory.set_probe(recording.get_probe())
+    return in_memory
+
+
 def draw(table: np.ndarray, path: str) -> None:
     figure, axes = plt.subplots(figsize=(9, 5.6), layout="constrained")
     for number, (method, color) in enumerate(zip(METHODS, ("#8d99ae", "#e08e0b", "#00798c", "#d1495b"), strict=True)):
@@ -87,11 +93,7 @@ def main() -> None:
         for seed in SEEDS:
             recording, truth = simulate(scene, seed)
             # A careful user would give the methods that do nothing about artefacts a referenced recording.
-            referenced = si.NumpyRecording(
-                [sa.fast_common_reference(recording).get_traces()], recording.sampling_frequency
-            )
-            referenced.set_probe(recording.get_probe())
-            others = referenced if scene.has_artefacts else recording
+            others = referenced(recording) if scene.has_artefacts else recording
             rows.append([accuracies(recording if one == METHODS[3] else others, truth, one) for one in METHODS])
         table.append(np.mean(rows, axis=0))
         show(name, table[-1])
