@@ -37,7 +37,7 @@ def match_true_templates(recording, truth):
 def against_sorters(recording, truth):
     beer = sa.compute_beer(recording, truth)
     print(f"mean BEER {beer.summary['error'].mean():.1%}, mean floor {beer.summary['floor_error'].mean():.1%}")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         saved = recording.save(folder=Path(folder, "recording"), verbose=False)
         sortings = {"circus-omp": match_true_templates(saved, truth)}
         for name in ("tridesclous2", "spykingcircus2"):

@@ -21,7 +21,7 @@ from spikeinterface_adswtteo.beer.model.logistic import fit_logistic
 
 def against_the_sorter():
     recording, truth = si.generate_ground_truth_recording([300.0], 30_000.0, 32, 30, seed=2205)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, stop in (("first call, 10 s", 300_000), ("5 minutes", None)):
             saved = recording.frame_slice(0, stop).save(folder=Path(folder, f"recording{stop}"), verbose=False)
             ours = cpu_seconds(sa.compute_beer, saved, truth.frame_slice(0, saved.get_num_samples()))

@@ -1,7 +1,6 @@
 """What several benchmarks share."""
 
 import multiprocessing
-import resource
 import sys
 import time
 from pathlib import Path
@@ -14,10 +13,16 @@ def cpu_seconds(function, *arguments) -> float:
 
 
 def peak_memory_mb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss starts from the parent's peak
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e6
+    if sys.platform == "linux":  # where ru_maxrss starts from the parent's peak
+        status = Path("/proc/self/status").read_text(encoding="utf-8")
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes
 
 
 def in_new_process(function, *arguments):

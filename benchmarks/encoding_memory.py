@@ -1,19 +1,16 @@
 """Memory of the encoders on 64 lazily generated channels at 1 kHz, for 10 and 100 minutes.
 
-Run with no arguments, on Linux or macOS. Each case has a process of its own. "Held" is what stays allocated with the
+Run with no arguments. Each case has a process of its own. "Held" is what stays allocated with the
 result, and "peak" the most that was allocated on the way, both by tracemalloc. "RSS" is the growth of the
 process's peak resident memory, which leaves out pages that were allocated and never touched.
 """
 
 import gc
-import multiprocessing
-import resource
-import sys
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import spikeinterface as si
+from common import in_new_process, peak_memory_mb
 
 import spikeinterface_adswtteo as sa
 
@@ -39,15 +36,11 @@ def waves(minutes):
     return recording
 
 
-def peak_rss_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
 def measure(encoder_name, minutes):
     encode = getattr(sa, encoder_name)
     options = {"job_kwargs": {"n_jobs": 1, "progress_bar": False}}
     encode(waves(0.1), **options)  # loads the kernels
-    recording, rss_before = waves(minutes), peak_rss_bytes()
+    recording, before_mb = waves(minutes), peak_memory_mb()
     tracemalloc.start()
     encoded = encode(recording, **options)
     num_spikes = encoded.count_total_num_spikes()
@@ -58,11 +51,10 @@ def measure(encoder_name, minutes):
         f"{encoder_name:<15}{minutes:4d} min  recording {4 * num_values / 1e6:5.0f} MB  "
         f"{num_spikes / 1e6:6.1f} M spikes  "
         f"held {held / 1e6:6.1f} MB ({8 * held / num_values:.2f} bits a sample)  peak {peak / 1e6:6.1f} MB  "
-        f"RSS +{(peak_rss_bytes() - rss_before) / 1e6:.0f} MB"
+        f"RSS +{peak_memory_mb() - before_mb:.0f} MB"
     )
 
 
 if __name__ == "__main__":
     for case in [(name, minutes) for name in ("bsa_encode", "poisson_encode") for minutes in (10, 100)]:
-        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
-            print(process.submit(measure, *case).result())
+        print(in_new_process(measure, *case))

@@ -108,7 +108,7 @@ def compare(recording) -> None:
 def main() -> None:
     threadpool_limits(1)
     piece = simulate()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder) / "recording.dat"
         grow(path, piece, 60)
         compare(open_file(path))

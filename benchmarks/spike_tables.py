@@ -1,16 +1,12 @@
 """Time and memory of read_spike_times on 3 million spikes, against pandas.read_csv on the same file."""
 
-import multiprocessing
-import resource
-import sys
 import tempfile
-import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import cpu_seconds, in_new_process, peak_memory_mb
 
 NUM_SPIKES, NUM_UNITS, RATE, DURATION_S = 3_000_000, 300, 30000, 3600
 
@@ -35,12 +31,6 @@ def write_tables(folder: Path) -> dict[str, tuple[Path, dict]]:
     return files
 
 
-def cpu_seconds(function) -> float:
-    started = time.process_time()
-    function()
-    return time.process_time() - started
-
-
 def measure(path: Path, options: dict) -> tuple[float, float, float]:
     """Return the best of three times for each reader, and the peak memory of the whole process in MB."""
     from spikeinterface_adswtteo import read_spike_times
@@ -50,14 +40,9 @@ def measure(path: Path, options: dict) -> tuple[float, float, float]:
 
     warnings.simplefilter("error", UserWarning)
     ours = [cpu_seconds(read)]
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    peak_mb = peak_memory_mb()
     ours += [cpu_seconds(read) for _ in range(2)]
     return min(ours), min(cpu_seconds(lambda: pd.read_csv(path, **options)) for _ in range(3)), peak_mb
-
-
-def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 if __name__ == "__main__":

@@ -113,7 +113,7 @@ def main() -> None:
         sys.exit(__doc__)
     threadpool_limits(1)
     piece = simulate()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder) / "recording.dat"
         grow(path, piece, 60)
         {"chains": chains, "jobs": jobs, "report": lambda one: report(one, piece)}[sys.argv[1]](path)

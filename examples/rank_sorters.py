@@ -20,7 +20,8 @@ beer = sa.compute_beer(recording, truth)
 beer.save("beer.npz", overwrite=True)
 
 comparisons = {}
-with tempfile.TemporaryDirectory() as folder:
+# Windows does not delete a file that a recording still has open.
+with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
     saved = recording.save(folder=Path(folder, "recording"))  # sorters reopen their input from disk
     for name, params in {"simple": {}, "tridesclous2": {"save_array": False}}.items():
         sorting = run_sorter(name, saved, folder=Path(folder, name), seed=0, **params)

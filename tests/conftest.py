@@ -32,13 +32,24 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_real_sorters.py")
 
 
+class PublicData:
+    """The public recordings that docs/test-data.md lists. ``public_data / name`` skips the test if one is missing."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __truediv__(self, name):
+        if not (self.folder / name).exists():
+            pytest.skip(f"{name} is not in the folder that ADSWTTEO_TEST_DATA names")
+        return self.folder / name
+
+
 @pytest.fixture(scope="session")
 def public_data():
-    """The folder of public recordings, which is not part of the repository."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public recordings are not here")
-    return folder
+    named = os.environ.get("ADSWTTEO_TEST_DATA")
+    if named and not Path(named).is_dir():
+        pytest.fail(f"ADSWTTEO_TEST_DATA is {named}, which is no folder.")
+    return PublicData(Path(named or Path(__file__).resolve().parents[2] / "shared" / "data").resolve())
 
 
 @pytest.fixture(autouse=True)

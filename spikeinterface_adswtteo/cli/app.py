@@ -1,6 +1,8 @@
 """The ``adswtteo`` command. Each command imports pandas, Matplotlib and scikit-learn itself: --help needs none."""
 
+import io
 import os
+import sys
 from typing import Annotated
 
 import typer
@@ -51,4 +53,7 @@ def main() -> None:
     """Run the command line."""
     # Figures go to files, also where there is no display.
     os.environ["MPLBACKEND"] = "Agg"
+    # On Windows, output that goes to a file has the system's code page, which lacks most of the world's letters.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     app()

@@ -1,6 +1,7 @@
 import csv
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -121,11 +122,14 @@ def test_files_that_others_wrote_are_never_deleted(tmp_path):
 
 def test_an_input_is_never_replaced(tmp_path):
     write(tmp_path / "out", "old")
-    (tmp_path / "link").symlink_to(tmp_path / "out")
+    alias = tmp_path / "out" / ".." / "out"
+    with suppress(OSError):  # Windows lets only administrators make links
+        (tmp_path / "link").symlink_to(tmp_path / "out", target_is_directory=True)
+        alias = tmp_path / "link"
     with pytest.raises(ValueError, match="input"):
-        write(tmp_path / "link", "new", overwrite=True, inputs=[tmp_path / "out" / "result.txt"])
+        write(alias, "new", overwrite=True, inputs=[tmp_path / "out" / "result.txt"])
     with pytest.raises(ValueError, match="input"):
-        atomic_file(tmp_path / "out" / "result.txt", overwrite=True, inputs=[tmp_path / "link"]).__enter__()
+        atomic_file(tmp_path / "out" / "result.txt", overwrite=True, inputs=[alias]).__enter__()
 
 
 def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
