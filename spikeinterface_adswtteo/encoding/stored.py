@@ -1,6 +1,6 @@
 """What an encoded Sorting carries for decoding: one annotation, and a few properties of each unit.
 
-Any Sorting can carry these, so they outlive SpikeInterface's ``save`` and ``load``. docs/encoders.md lists them.
+Any Sorting can carry these, so they outlive SpikeInterface's ``save`` and ``load``. docs/formats.md lists them.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""The saved result: a zip of plain NumPy arrays with a JSON header. docs/beer.md describes it."""
+"""The saved result: a zip of plain NumPy arrays with a JSON header. docs/formats.md describes it."""
 
 import json
 import zipfile

@@ -1,4 +1,4 @@
-"""Adaptive-SWTTEO, as published. Comments cite these steps, which docs/detection.md explains.
+"""Adaptive-SWTTEO, as published. Comments cite these steps, which docs/methods.md explains.
 
 1. Wavelet approximations.    4. Each block's quantile.    7. Amplitude threshold.
 2. Teager energy.             5. Candidates.               8. Refractory period.

@@ -40,6 +40,8 @@ def adswtteo(
 ) -> np.ndarray:
     """Detect spikes in one band-passed trace with Adaptive-SWTTEO.
 
+    No duration may be longer than 1,000 ms.
+
     Parameters
     ----------
     trace : array of shape (samples,)
@@ -51,9 +53,9 @@ def adswtteo(
     wavelet_level : int, default: 2
         How many levels of the stationary wavelet transform add to the energy, from 1 to 10.
     teo_lag : int, default: 3
-        The lag of the Teager energy operator, in samples.
+        The lag of the Teager energy operator, in samples, up to 1,000.
     smooth_ms : float, default: 1.0
-        The length of the window that smooths the energy. 0 turns smoothing off.
+        The length of the window that smooths the energy, up to 100. 0 turns smoothing off.
     smooth_window : str or tuple, default: "hamming"
         Any window of `scipy.signal.get_window`.
     smooth_periodic : bool, default: False

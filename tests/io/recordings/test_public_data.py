@@ -41,7 +41,6 @@ WITHOUT_USABLE_TRACES = [
     "blackrock-nev",
     "cellexplorer",
     "hc1-d533101-waveforms",
-    "measured-waveforms",
     "nwb-units",
     "phy-kilosort25",
     "spike-rows",

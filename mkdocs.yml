@@ -1,0 +1,49 @@
+site_name: spikeinterface-adswtteo
+site_description: Spike detection, spike encoding and sorter benchmarking for SpikeInterface
+use_directory_urls: false  # so that the built pages open from a folder too
+theme: {name: readthedocs, navigation_depth: 3}
+extra_css: [style.css]
+
+nav:
+  - Home: index.md
+  - Tasks:
+      - Detecting spikes: detection.md
+      - Preprocessing: preprocessing.md
+      - Encoding signals: encoders.md
+      - Judging sorters with BEER: beer.md
+      - Reading recordings: files.md
+      - Reading spike times: spike-files.md
+      - The command: command.md
+      - Many machines: cluster.md
+  - Look-up:
+      - Reference: reference.md
+      - Benchmarks: benchmarks.md
+      - Changelog: changelog.md
+  - For maintainers:
+      - Contributing: contributing.md
+      - How the methods work: methods.md
+      - Stored formats: formats.md
+      - Architecture: architecture.md
+      - Test data: test-data.md
+
+hooks: [docs/root_pages.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
