@@ -68,11 +68,30 @@ def test_importing_the_package_leaves_the_heavy_libraries_for_later():
 
 
 @pytest.mark.filterwarnings("ignore:.*[Vv]ersion")
-def test_provenance_of_the_first_release_gives_the_same_traces(tmp_path):
-    folder = shutil.copytree(HERE / "provenance_0.1", tmp_path / "saved")
-    expected = np.load(folder / "expected.npy")
-    traces = si.load(folder / "energy_of_bandpass.json", base_folder=True).get_traces()
-    np.testing.assert_allclose(traces, expected, rtol=1e-3)
+@pytest.mark.parametrize(
+    ("release", "provenance", "expected"),
+    [
+        ("0.1", "energy_of_bandpass.json", "expected.npy"),
+        ("0.2", "referenced_matlab.json", "referenced_matlab.npy"),
+        ("0.2", "text.json", "text.npy"),
+    ],
+)
+def test_provenance_of_a_release_gives_the_same_traces(tmp_path, release, provenance, expected):
+    folder = shutil.copytree(HERE / f"provenance_{release}", tmp_path / "saved")
+    traces = si.load(folder / provenance, base_folder=True).get_traces()
+    np.testing.assert_allclose(traces, np.load(folder / expected), rtol=1e-3)
+
+
+def test_only_recovering_a_pipeline_needs_the_package_imported():
+    """As docs/preprocessing.md says."""
+    program = (
+        "import sys, spikeinterface as si, spikeinterface.preprocessing as spre\n"
+        "print(len(spre.get_preprocessing_list_from_file(sys.argv[1])))\n"
+        "si.load(sys.argv[1], base_folder=True)\n"
+        "print(len(spre.get_preprocessing_list_from_file(sys.argv[1])))"
+    )
+    command = [sys.executable, "-c", program, HERE / "provenance_0.2" / "referenced_matlab.json"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.split() == ["0", "3"]
 
 
 if __name__ == "__main__":
