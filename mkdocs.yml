@@ -38,6 +38,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/step_functions.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3

@@ -47,7 +47,7 @@ def test_the_links_of_a_page_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert sorted(re.findall(r"(?:::: spikeinterface_adswtteo\.|heading: )(\w+)[,\n]", page)) == sorted(sa.__all__)
+    assert sorted(re.findall(r"::: spikeinterface_adswtteo\.(\w+)\n", page)) == sorted(sa.__all__)
 
 
 def test_the_citation_and_the_changelog_are_of_this_version():

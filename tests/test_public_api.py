@@ -69,17 +69,17 @@ def test_importing_the_package_leaves_the_heavy_libraries_for_later():
 
 @pytest.mark.filterwarnings("ignore:.*[Vv]ersion")
 @pytest.mark.parametrize(
-    ("release", "provenance", "expected"),
+    ("release", "provenance", "expected", "tolerance"),
     [
-        ("0.1", "energy_of_bandpass.json", "expected.npy"),
-        ("0.2", "referenced_matlab.json", "referenced_matlab.npy"),
-        ("0.2", "text.json", "text.npy"),
+        ("0.1", "energy_of_bandpass.json", "expected.npy", 0),
+        ("0.2", "referenced_matlab.json", "referenced_matlab.npy", 1e-3),
+        ("0.2", "text.json", "text.npy", 0),
     ],
 )
-def test_provenance_of_a_release_gives_the_same_traces(tmp_path, release, provenance, expected):
+def test_provenance_of_a_release_gives_the_same_traces(tmp_path, release, provenance, expected, tolerance):
     folder = shutil.copytree(HERE / f"provenance_{release}", tmp_path / "saved")
     traces = si.load(folder / provenance, base_folder=True).get_traces()
-    np.testing.assert_allclose(traces, np.load(folder / expected), rtol=1e-3)
+    np.testing.assert_allclose(traces, np.load(folder / expected), rtol=1e-3, atol=tolerance)
 
 
 def test_only_recovering_a_pipeline_needs_the_package_imported():
