@@ -12,12 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import spikeinterface.full as si
+from scenes import RATE, SCENES, simulate_with_sorting
 from scipy.signal import fftconvolve, find_peaks
 from spikeinterface.sortingcomponents.matching import find_spikes_from_templates
 
 import spikeinterface_adswtteo as sa
-
-RATE = 30_000.0
 
 
 def match_true_templates(recording, truth):
@@ -34,7 +33,7 @@ def match_true_templates(recording, truth):
     return si.NumpySorting.from_samples_and_labels([times], [labels], white.sampling_frequency)
 
 
-def against_sorters(recording, truth):
+def against_sorters(recording, truth, figure):
     beer = sa.compute_beer(recording, truth)
     print(f"mean BEER {beer.summary['error'].mean():.1%}, mean floor {beer.summary['floor_error'].mean():.1%}")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -42,8 +41,11 @@ def against_sorters(recording, truth):
         sortings = {"circus-omp": match_true_templates(saved, truth)}
         for name in ("tridesclous2", "spykingcircus2"):
             sortings[name] = si.run_sorter(name, saved, Path(folder, name), seed=0, apply_motion_correction=False)
-        for name, sorting in sortings.items():
-            table = sa.compare_sorter_to_beer(None, None, sorting, beer=beer).get_beer_performance()
+        comparisons = {name: sa.compare_sorter_to_beer(None, None, one, beer=beer) for name, one in sortings.items()}
+        if figure:
+            sa.plot_sorter_vs_beer(comparisons).savefig(figure, dpi=90)
+        for name, comparison in comparisons.items():
+            table = comparison.get_beer_performance()
             under = (table[["excess_error", "excess_over_floor"]] < -0.005).sum().tolist()
             print(
                 f"{name:15} mean error {table['sorter_error'].mean():5.1%}; of {len(table)} units, "
@@ -81,6 +83,8 @@ def against_theory(seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", help="a saved Recording and its true Sorting")
+    parser.add_argument("--scene", choices=[*SCENES, "generated"], default="probe")
+    parser.add_argument("--figure", type=Path)
     parser.add_argument("--seed", type=int, default=2205)
     parser.add_argument("--theory", action="store_true", help="compare with theory, not with the sorters")
     arguments = parser.parse_args()
@@ -89,6 +93,6 @@ if __name__ == "__main__":
     if arguments.theory:
         against_theory(arguments.seed)
     elif arguments.folders:
-        against_sorters(*map(si.load, arguments.folders))
+        against_sorters(*map(si.load, arguments.folders), arguments.figure)
     else:
-        against_sorters(*si.generate_ground_truth_recording([60.0], RATE, 32, 30, seed=arguments.seed))
+        against_sorters(*simulate_with_sorting(arguments.scene, 60, arguments.seed), arguments.figure)

@@ -9,6 +9,7 @@ import warnings
 
 import pandas as pd
 import spikeinterface as si
+from scenes import SCENES, simulate_with_sorting
 
 import spikeinterface_adswtteo as sa
 
@@ -33,11 +34,10 @@ def main(recording, truth, num_stretches):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", help="a saved Recording and its true Sorting")
+    parser.add_argument("--scene", choices=[*SCENES, "generated"], default="probe")
     parser.add_argument("--stretches", type=int, default=3)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="spikeinterface")
     si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
-    pair = [*map(si.load, arguments.folders)] or si.generate_ground_truth_recording(
-        [300.0], 30_000.0, 32, 30, seed=2205
-    )
+    pair = [*map(si.load, arguments.folders)] or simulate_with_sorting(arguments.scene, 300, seed=2205)
     main(*pair, arguments.stretches)

@@ -93,7 +93,7 @@ def spike_starts(rng, scene: Scene, drive: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def simulate(scene: Scene, seed: int):
-    """Return a band-passed Recording, and the true spikes' samples and channels."""
+    """Return a band-passed Recording, and the true spikes' samples, channels and units."""
     rng, sites, num_samples = np.random.default_rng(seed), LAYOUTS[scene.layout], int(scene.duration_s * RATE)
     drive = np.ones(1000 * scene.duration_s - 40)
     if scene.has_network_bursts:
@@ -124,18 +124,28 @@ def simulate(scene: Scene, seed: int):
         traces += (5 * bouts * muscle / muscle.std() + band_pass(pulses)) * rng.uniform(0.7, 1.3, len(sites))
 
     truth = []
-    for depth in np.geomspace(*scene.depths, scene.num_units):
+    for unit, depth in enumerate(np.geomspace(*scene.depths, scene.num_units)):
         waveforms = depth * noise_level * make_cell(rng, sites, scene.drift_um * np.linspace(-0.5, 0.5, 15))
         for start, size in zip(*spike_starts(rng, scene, drive), strict=True):
             waveform = waveforms[start * len(waveforms) // num_samples]
             traces[start : start + len(waveform)] += size * waveform
             trough, channel = divmod(waveform.argmin(), len(sites))
-            truth.append((start + trough, channel))
+            truth.append((start + trough, channel, unit))
     recording = si.NumpyRecording([traces], RATE)
     recording.set_dummy_probe_from_locations(sites)
-    return recording, np.array(sorted(truth)).reshape(-1, 2).T
+    return recording, np.array(sorted(truth)).reshape(-1, 3).T
+
+
+def simulate_with_sorting(name: str, duration_s: int, seed: int):
+    """Return a scene in microvolts and its true Sorting, for BEER. "generated" is SpikeInterface's own simulation."""
+    if name == "generated":
+        return si.generate_ground_truth_recording([float(duration_s)], RATE, 32, 30, seed=seed)
+    recording, (samples, _, units) = simulate(SCENES[name]._replace(duration_s=duration_s), seed)
+    recording.set_channel_gains(8.0)
+    recording.set_channel_offsets(0.0)
+    return recording, si.NumpySorting.from_samples_and_labels([samples], [units], RATE)
 
 
 def accuracy(recording, truth, peaks) -> float:
     """Hits / (hits + misses + false peaks). A hit lies within 0.5 ms and 75 um of a true spike, one to one."""
-    return count_hits(*truth, peaks, round(RATE / 2000), si.get_channel_distances(recording) <= 75).accuracy
+    return count_hits(*truth[:2], peaks, round(RATE / 2000), si.get_channel_distances(recording) <= 75).accuracy
