@@ -10,14 +10,17 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .._core.checks import check_choice, check_number
+from .._core.units import list_ids
 from .._signal.diagnosis import find_concerns, warn_not_finite
 from .._signal.noise import Survey
 from .._signal.sampling import check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
+from ..preprocessing.shared_noise import advise_reference
 from .events import EventRules
 from .floor.estimate import estimate_floors
 from .juxta.detect import JUXTA_ANNOTATION
+from .juxta.fingerprint import find_juxta_channels
 from .locate import Location, check_locations, find_neighbours, locate_units, read_geometry
 from .model.classifier import Learner, small_fits
 from .model.estimate import DEFAULT_MAX_FEATURES, BeerEstimate
@@ -25,6 +28,7 @@ from .passes import score_targets, train_targets
 from .peaks import ThresholdPeaks, check_method, check_threshold_kwargs, look_up_peaks, run_detect_peaks
 from .results.record import Contents, Details, UnitRecord, unlocated_record
 from .results.result import BeerResult
+from .steadiness import warn_of_drift
 from .traces import Reader, choose_block_size
 from .truth import choose_units, true_trains
 
@@ -127,6 +131,9 @@ def compute_beer(
     known_trains = true_trains(gt_sorting, sampling_frequency, num_samples)
     trains = {unit_id: known_trains[unit_id] for unit_id in choose_units(list(known_trains), unit_ids)}
     recording, survey = _in_spike_band(recording)
+    juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
+    if juxta:
+        _silence_juxta_channels(recording, survey, juxta)
     reader = Reader(recording, survey.offsets, survey.noise_levels)
     if peak_sign == "both":  # a unit's lag must be that of the phase on which the events lie
         peak_sign = source.peak_sign() if source else params["method_kwargs"].get("peak_sign", "both")
@@ -166,9 +173,9 @@ def compute_beer(
                 floor = min(floor, verdicts, key=lambda one: one.rates()["error"])
                 details = Details(verdicts, floor, find_neighbours(list(located.values()), numbers[unit_id]), examples)
                 units[unit_id] = _record(recording, trains[unit_id], chosen[unit_id], estimate, details)
+            warn_of_drift(units, rules.tolerance)
     warn_not_finite(recording.channel_ids[sorted(spoiled_channels)])
 
-    juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
     lagged = [location.spikes for location in located.values()]
     return BeerResult(Contents(units, sampling_frequency, num_samples, _as_plain_data(params), juxta, lagged))
 
@@ -224,7 +231,21 @@ def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
         survey = survey_recording(recording)
     for concern in find_concerns(survey, None, recording.channel_ids):
         warnings.warn(concern, stacklevel=3)
+    if advice := advise_reference(recording):
+        warnings.warn(f"Sorters that subtract a reference may beat BEER here. {advice}", stacklevel=3)
     return recording, survey
+
+
+def _silence_juxta_channels(recording: BaseRecording, survey: Survey, juxta: dict[str, Any]) -> None:
+    """On the trace that gave the truth every unit is perfect. A channel with no noise level reads as zero."""
+    is_juxta = find_juxta_channels(recording, juxta)
+    if is_juxta.any() and not is_juxta.all():
+        survey.noise_levels[is_juxta] = 0
+        warnings.warn(
+            f"Channel {list_ids(recording.channel_ids[is_juxta])} is the juxtacellular trace, so BEER leaves it out. "
+            "Keep it from the sorters too, with remove_channels.",
+            stacklevel=3,
+        )
 
 
 def _record(

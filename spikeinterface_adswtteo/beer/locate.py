@@ -134,7 +134,8 @@ def check_locations(trains: Trains, located: dict[Any, Location], is_rate_stated
     if judged and not any(unit_id in located for unit_id in judged):
         doubt = (
             "No true unit shows in the traces at its spike times. Check that the times are sample indices of this "
-            f"recording, on the stated sampling rate, and within max_lag_ms={max_lag_ms:g} of the peaks."
+            f"recording, on the stated sampling rate, and within max_lag_ms={max_lag_ms:g} of the peaks. "
+            "Two clocks that drift apart must be synchronised first."
         )
         if not is_rate_stated:
             raise ValueError(f"{doubt} To state their rate, give them as a Sorting.")

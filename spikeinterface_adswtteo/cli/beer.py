@@ -10,9 +10,8 @@ from .._core.outputs import atomic_folder
 from .._core.wording import count, describe_recording
 from .._signal.sampling import segment_lengths
 from ..io.spikes import read_spikes
-from ..preprocessing.shared_noise import advise_reference
 from . import options
-from .console import show_summary
+from .console import show_summary, shown_warnings
 from .provenance import write_parameters
 from .traces import prepare_traces
 
@@ -166,7 +165,12 @@ def beer(
 
     output = options.output_folder(output, path, "beer")
     with atomic_folder(output, overwrite=overwrite, inputs=[path, probe, truth, *sorting_paths.values()]) as folder:
-        gt_sorting, source = beer_truth.open_truth(truth, kind, path, source, times_options, juxta, job_kwargs)
+        if kind == "juxta" and truth.resolve() == path.expanduser().resolve():
+            # The probe is not wired to the juxtacellular channel, and so has left it out.
+            whole = source if probe is None else options.open_recording(path, **how_to_read | {"probe": None})
+            gt_sorting, source = beer_truth.open_own_channel(path, whole, source, juxta, job_kwargs)
+        else:
+            gt_sorting = beer_truth.open_truth(truth, kind, source, times_options, juxta, job_kwargs)
         if filtered is None and freq_min is None and freq_max is None:
             filtered = not needs_bandpass(source)
         band: dict[str, Any] = {"freq_min": 300.0 if freq_min is None else freq_min, "freq_max": freq_max}
@@ -191,10 +195,9 @@ def beer(
             **step_facts,
             "truth": f"{truth}: {beer_truth.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
-        if reference is None and (advice := advise_reference(recording)):
-            facts["advice"] = advice
+        warned = {f"warning {number}": line for number, line in enumerate(shown_warnings, 1)}
         findings = beer_outputs.write_results(
-            folder, path.resolve().name, facts, result, comparisons, max_pictures, quiet
+            folder, path.resolve().name, facts | warned, result, comparisons, max_pictures, quiet
         )
         used = {
             "recording": {"path": path, "options": _given(how_to_read)},

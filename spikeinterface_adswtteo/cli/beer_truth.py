@@ -85,34 +85,46 @@ def kind_of_truth(truth: Path, kind: str | None, juxta: JuxtaOptions, duration_s
 def open_truth(
     truth: Path,
     kind: str,
-    path: Path,
     recording: BaseRecording,
     times_options: dict[str, Any],
     juxta: JuxtaOptions,
     job_kwargs: dict[str, Any],
-) -> tuple[BaseSorting, BaseRecording]:
-    """Return the true spikes, and the recording without the juxtacellular channel if it held one."""
+) -> BaseSorting:
+    """Return the true spikes of a file beside the recording."""
     if kind == "times" and kind_of_spikes(truth) in ("sorting", "both"):  # only --truth-kind says so
         rate = recording.sampling_frequency
-        return read_spike_times(
-            truth, rate, duration_s=recording.get_total_samples() / rate, **times_options
-        ), recording
+        return read_spike_times(truth, rate, duration_s=recording.get_total_samples() / rate, **times_options)
     if kind != "juxta":
-        return read_spikes(truth, recording, **times_options), recording
+        return read_spikes(truth, recording, **times_options)
+    trace = _open_trace(truth, recording, juxta)
+    return _detect(truth, trace, _choose_channel(truth, trace, juxta), juxta, job_kwargs)
 
-    is_own_channel = truth.resolve() == path.expanduser().resolve()
-    trace = recording if is_own_channel else _open_trace(truth, recording, juxta)
+
+def open_own_channel(
+    path: Path, whole: BaseRecording, recording: BaseRecording, juxta: JuxtaOptions, job_kwargs: dict[str, Any]
+) -> tuple[BaseSorting, BaseRecording]:
+    """Return the spikes of the juxtacellular channel of ``whole``, and ``recording`` without that channel."""
+    channel_id = _choose_channel(path, whole, juxta)
+    others = [one for one in recording.channel_ids.tolist() if one != channel_id]
+    if not others:
+        raise ValueError(f"{path} has no channel but the juxtacellular one. Give the extracellular file as PATH.")
+    return _detect(path, whole, channel_id, juxta, job_kwargs), recording.select_channels(others)
+
+
+def _choose_channel(path: Path, trace: BaseRecording, juxta: JuxtaOptions) -> Any:
     ids = trace.channel_ids.tolist()
     chosen = [one for one in ids if str(one) == juxta.channel or (juxta.channel is None and len(ids) == 1)]
     if not chosen:
-        raise ValueError(f"Name the juxtacellular channel of {truth} with --juxta-channel: one of {list_ids(ids)}.")
-    if is_own_channel:
-        if len(ids) == 1:
-            raise ValueError(f"{path} has no channel but the juxtacellular one. Give the extracellular file as PATH.")
-        recording = recording.remove_channels(chosen)
+        raise ValueError(f"Name the juxtacellular channel of {path} with --juxta-channel: one of {list_ids(ids)}.")
+    return chosen[0]
+
+
+def _detect(
+    truth: Path, trace: BaseRecording, channel_id: Any, juxta: JuxtaOptions, job_kwargs: dict[str, Any]
+) -> BaseSorting:
     spikes = detect_juxta_spikes(
         trace,
-        channel_id=chosen[0],
+        channel_id=channel_id,
         peak_sign=juxta.sign,
         detect_threshold=juxta.threshold,
         exclude_sweep_ms=juxta.exclude_sweep_ms,
@@ -121,7 +133,7 @@ def open_truth(
     )
     if not spikes.count_total_num_spikes():
         raise ValueError(f"No spikes were found in {truth}. Check --juxta-dtype, or set --juxta-threshold.")
-    return spikes, recording
+    return spikes
 
 
 def _open_trace(truth: Path, recording: BaseRecording, juxta: JuxtaOptions) -> BaseRecording:

@@ -13,8 +13,11 @@ from .._core.outputs import atomic_folder
 from .._core.wording import count
 from ..encoding.bsa.encode import bsa_encode
 from ..encoding.poisson.encode import poisson_encode
-from ..encoding.stored import find_encoding
+from ..encoding.reuse import encode_like
+from ..encoding.stored import ANNOTATION, find_encoding
+from ..io.sortings.read import read_sorting
 from ..io.spikes import kind_of_spikes, read_spikes
+from ..preprocessing.bandpass import fast_bandpass
 from . import options
 from .console import show_summary
 from .provenance import write_parameters
@@ -31,7 +34,10 @@ def encode(
     path: Annotated[
         Path, typer.Argument(metavar="PATH", help="A recording, a sorter's output or a file of spike times.")
     ],
-    method: Annotated[str, _option("--method", "NAME", "bsa or poisson.")] = "bsa",
+    method: Annotated[str | None, _option("--method", "NAME", "bsa or poisson. [default: bsa]")] = None,
+    like: Annotated[
+        Path | None, _option("--like", "FOLDER", "Use the code of this earlier output, as for a test set.")
+    ] = None,
     output: options.Output = None,
     overwrite: options.Overwrite = False,
     value_range: Annotated[
@@ -88,6 +94,10 @@ def encode(
     resample_rate: Annotated[
         int | None, _option("--resample-rate", "HZ", "Recording: resample first, such as wide-band data to LFP.")
     ] = None,
+    freq_min: Annotated[
+        float | None, _option("--freq-min", "HZ", "Recording: band-pass from here, after any resampling.")
+    ] = None,
+    freq_max: Annotated[float | None, _option("--freq-max", "HZ", "Recording: the band's upper edge.")] = None,
     format: options.Format = None,
     stream: options.Stream = None,
     reader_option: options.ReaderOptions = None,
@@ -110,7 +120,8 @@ def encode(
     \b
     Examples:
       adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
-      adswtteo encode eeg.vhdr --target-snr-db 25
+      adswtteo encode train.vhdr --freq-min 1 --freq-max 40 --target-snr-db 25
+      adswtteo encode test.vhdr --freq-min 1 --freq-max 40 --like train_encode
       adswtteo encode my_open_ephys_folder --resample-rate 1000 --rule ratio --kernel boxcar
       adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
@@ -124,7 +135,14 @@ def encode(
         "bsa": _given(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, target_snr_db=target_snr_db),
         "poisson": _given(max_rate_hz=max_rate_hz, interval_ms=interval_ms, refractory_ms=refractory_ms, seed=seed),
     }
-    arguments = by_method.pop(check_choice("--method", method, by_method))
+    code = None if like is None else _open_code(like)
+    if code is not None:
+        settled = by_method["bsa"] | by_method["poisson"] | _given(method=method, output_frequency=output_frequency)
+        settled |= _given(value_range=value_range, bin_ms=bin_ms, smoothing_ms=smoothing_ms, duration_s=duration_s)
+        _refuse({name: None for name in settled if name != "seed"}, "cannot go with --like, which settles the code")
+        method = code.get_annotation(ANNOTATION)["method"]
+    method = check_choice("--method", method or "bsa", by_method)
+    arguments = by_method.pop(method)
     for other_method, misplaced in by_method.items():
         _refuse(misplaced, f"is for --method {other_method}, but the method is {method}")
     if output_frequency is not None:
@@ -137,7 +155,8 @@ def encode(
     table = _given(
         layout=layout, time_unit=time_unit, time_column=time_column, unit_column=unit_column, decimal=decimal
     )
-    for_traces = how_to_read | _given(resample_rate=resample_rate)
+    steps = _given(resample_rate=resample_rate, freq_min=freq_min, freq_max=freq_max)
+    for_traces = how_to_read | steps
 
     if spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times")):
         _refuse(for_traces, f"is for a recording, but {path} is read as spikes")
@@ -146,12 +165,17 @@ def encode(
         source = _open_recording(path, sampling_frequency=sampling_frequency, **how_to_read)
         _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
         source = source if resample_rate is None else _resample(source, resample_rate)
+        source = _band_pass(source, freq_min, freq_max)
 
     output = options.output_folder(output, path, "encode")
-    with atomic_folder(output, overwrite=overwrite, inputs=[path]) as folder:
-        encoded = _run_encoder(method, source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
+    with atomic_folder(output, overwrite=overwrite, inputs=[path, like]) as folder:
+        if code is None:
+            encoded = _run_encoder(method, source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
+        else:
+            encoded = encode_like(source, code, **arguments, job_kwargs=job_kwargs)
+            arguments["like"] = like
         names = write_results(folder, source, encoded, with_spike_table=spikes_csv)
-        how_to_read |= table | _given(sampling_frequency=sampling_frequency, resample_rate=resample_rate)
+        how_to_read |= table | steps | _given(sampling_frequency=sampling_frequency)
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
         write_parameters(folder, "encode", {**record, "encoding": find_encoding(encoded), "n_jobs": n_jobs})
 
@@ -169,6 +193,18 @@ def _open_recording(path: Path, **how_to_read: Any) -> BaseRecording:
         if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
             raise
         raise ValueError(f"{error} If the file holds spike times, add --spikes.") from error
+
+
+def _open_code(path: Path) -> BaseSorting:
+    if find_encoding(code := read_sorting(path)) is None:
+        raise ValueError(f"--like must name an output of adswtteo encode, and {path} is another Sorting.")
+    return code
+
+
+def _band_pass(recording: BaseRecording, freq_min: float | None, freq_max: float | None) -> BaseRecording:
+    if freq_min is None and freq_max is not None:
+        raise ValueError("--freq-max needs --freq-min, the band's lower edge.")
+    return recording if freq_min is None else fast_bandpass(recording, freq_min, freq_max)
 
 
 def _run_encoder(method: str, source: BaseRecording | BaseSorting, **arguments: Any) -> BaseSorting:

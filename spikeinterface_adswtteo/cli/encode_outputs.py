@@ -73,7 +73,7 @@ def _unit_table(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, np.
     }
     if (bounds := encoded.get_property(stored.VALUE_RANGE)) is not None:
         table |= {"value_low": bounds[:, 0], "value_high": bounds[:, 1]}
-    keys = [key for key in (stored.SNR, stored.GAIN, stored.OFFSET) if key in encoded.get_property_keys()]
+    keys = [key for key in (stored.SNR, stored.GAIN, stored.OFFSET, stored.NAME) if key in encoded.get_property_keys()]
     return table | {key: encoded.get_property(key) for key in keys}
 
 

@@ -1,6 +1,7 @@
 """A Sorting in the forms that simulators and spiking-network libraries take."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 MAX_COUNT_CELLS = 2**30  # 4 GiB of float32
 _CELLS_PER_TILE = 2**20
+_EVEN_FROM_SAMPLES = 20  # in a bin. One more is then under 5%
 
 
 def to_spike_counts(
@@ -33,7 +35,8 @@ def to_spike_counts(
         Needed if there are several segments.
     time_range : (float, float), optional
         Start and stop in seconds, on the clock that includes the segment's start time. Both are rounded to samples,
-        and the stop is excluded. By default the whole segment.
+        and the stop is excluded. Ranges of one duration have the same length if that is a whole number of samples.
+        By default the whole segment.
     bin_ms : float, optional
         The duration of a row, by default one sample of the Sorting. The last row may be shorter.
 
@@ -57,6 +60,7 @@ def to_spike_counts(
         bin_samples = round(check_number("bin_ms", bin_ms, above=0) * sorting.sampling_frequency / 1000, 12)
         if bin_samples < 1 - 1e-6:
             raise ValueError(f"bin_ms must be at least one sample, {1000 / sorting.sampling_frequency:g} ms.")
+        _warn_if_uneven(bin_samples, sorting.sampling_frequency)
     num_bins, units = math.ceil(round((stop - start) / bin_samples, 6)), np.arange(sorting.get_num_units())
     if num_bins * len(units) > MAX_COUNT_CELLS:
         raise ValueError(
@@ -71,6 +75,17 @@ def to_spike_counts(
             sorting, segment_index, units, bins, bin_samples, stop=stop, origin=start
         )
     return counts
+
+
+def _warn_if_uneven(bin_samples: float, frequency: float) -> None:
+    if bin_samples < _EVEN_FROM_SAMPLES and abs(bin_samples - round(bin_samples)) > 1e-3:
+        fewer = math.floor(bin_samples)
+        warnings.warn(
+            f"On the spikes' clock of {frequency:g} Hz these bins hold {fewer} or {fewer + 1} samples, which puts a "
+            f"false rhythm into the counts. Use bin_ms={1000 * fewer / frequency:.10g} or "
+            f"{1000 * (fewer + 1) / frequency:.10g}, or encode with a sampling_frequency that fits your bins.",
+            stacklevel=3,
+        )
 
 
 def to_neo_spike_trains(
@@ -136,7 +151,8 @@ def sample_range(sorting: BaseSorting, segment_index: int, time_range: Any) -> t
         raise ValueError(f"time_range must be (start, stop) in seconds, got {time_range!r}.")
     t_start, length = find_extent(sorting, segment_index)
     frequency = sorting.sampling_frequency
-    start, stop = (round((check_number("time_range", time_s) - t_start) * frequency) for time_s in time_range)
+    # Halves all go up, also through rounding errors, so that ranges of one duration have one length.
+    start, stop = (math.floor((check_number("time_range", one) - t_start) * frequency + 0.5001) for one in time_range)
     if start >= stop:
         raise ValueError(f"time_range must stop at least one sample after it starts, got {time_range!r}.")
     if start < 0 or (length is not None and stop > length):

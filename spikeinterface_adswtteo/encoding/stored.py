@@ -19,7 +19,9 @@ LEAD_IN = "lead_in_bits"
 PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, VALUE_RANGE, LEAD_IN)
 
 # Properties of a Recording's channels that pass through the units to the decoded channels.
+NAME = "channel_name"
 CHANNEL_PROPERTIES = (
+    NAME,
     "group",
     "gain_to_uV",
     "offset_to_uV",

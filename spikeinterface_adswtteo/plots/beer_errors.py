@@ -107,4 +107,4 @@ def _draw_missed(axes: "Axes", beer: BeerResult, unit_id: Any, spikes: "pd.DataF
     axes.plot(times_ms, median, color=TRUE, linewidth=1.8)
     reach = max(2 * np.abs(median).max(), 6)  # an artefact would flatten the rest
     axes.set(xlim=times_ms[[0, -1]], ylim=np.clip(axes.get_ylim(), -reach, reach))
-    tidy(axes, f"{len(missed)} missed, and the median", "", "noise levels")
+    tidy(axes, f"{len(missed)} of the missed, and the typical spike", "", "noise levels")

@@ -182,6 +182,8 @@ def _draw_spikes(axes: "Axes", times: np.ndarray, row: int, color: str) -> None:
 def _title(encoded: BaseSorting, encoding: dict[str, Any], unit_id: Any) -> str:
     parameters = encoding["parameters"]
     name = f"{'unit' if encoding['source'] == 'sorting' else 'channel'} {unit_id}"
+    if (names := encoded.get_property(stored.NAME, [unit_id])) is not None and names[0] != str(unit_id):
+        name += f" ({names[0]})"
     if encoding["method"] == "poisson":
         return f"{name}: Poisson, decoded with {parameters['smoothing_ms']:.3g} ms smoothing"
     snr_db = encoded.get_property(stored.SNR, [unit_id])

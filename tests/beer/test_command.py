@@ -77,9 +77,11 @@ def test_a_file_of_times_or_a_trace_is_told_by_its_content(pair):
     assert errors[0] == errors[1] == errors[2] < 0.15
 
 
-def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair):
+@pytest.mark.parametrize("probe", [[], ["--probe", "two.prb"]])
+def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair, probe):
+    Path("two.prb").write_text("channel_groups = {0: {'channels': [0, 1], 'geometry': {0: [0, 0], 1: [0, 20]}}}")
     as_uint16(np.column_stack([pair.traces, juxta_trace(pair.a)])).tofile("mydata.dat")
-    row = table_of(run("--num-channels", "3", "--juxta-channel", "2")).loc["juxta"]
+    row = table_of(run("--num-channels", "3", "--juxta-channel", "2", *probe)).loc["juxta"]
     assert (row["num_spikes"], row["channel_id"]) == (200, 0)
     assert row["error"] > 0.02
 

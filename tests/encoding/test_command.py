@@ -117,3 +117,15 @@ def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path, command_line, mess
     assert len(result.stderr.splitlines()) == 1
     assert message in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["lfp.npy"]
+
+
+def test_a_test_set_is_band_passed_and_gets_the_training_sets_code(tmp_path):
+    np.save("test.npy", 0.5 * waves(1500, 2) + 1000)
+    band = "--sampling-frequency 1000 --freq-min 1 --freq-max 40"
+    assert run(f"lfp.npy {band} --output-frequency 2000").exit_code == 0
+    result = run(f"test.npy {band} --like lfp_encode")
+    assert result.exit_code == 0, result.output
+    filtered = sa.fast_bandpass(sa.read_recording("test.npy", sampling_frequency=1000), 1, 40)
+    expected = sa.encode_like(filtered, si.load(tmp_path / "lfp_encode" / "sorting"))
+    assert same_spikes(si.load(tmp_path / "test_encode" / "sorting"), expected)
+    assert "--rule cannot go with --like" in run(f"test.npy {band} --like lfp_encode --rule ratio").output

@@ -155,3 +155,15 @@ def test_concatenated_encodings_lose_no_spike_and_are_not_decoded_with_the_first
 def test_an_array_in_place_of_an_extractor_is_a_type_error(function):
     with pytest.raises(TypeError, match="got ndarray"):
         function(waves(100))
+
+
+def test_trials_of_one_duration_have_one_length_even_from_half_samples():
+    sorting = si.NumpySorting.from_unit_dict({"a": np.arange(50_000)}, 500.0)
+    onsets_s = np.arange(20, 2000, 7) / 200
+    assert {len(sa.to_spike_counts(sorting, time_range=(one - 0.1, one + 0.7))) for one in onsets_s} == {400}
+
+
+def test_bins_that_split_samples_get_a_warning_that_names_even_ones():
+    sorting = si.NumpySorting.from_unit_dict({"a": np.arange(1000)}, 250.0)
+    with pytest.warns(UserWarning, match="false rhythm.*bin_ms=8 or 12,"):
+        assert set(sa.to_spike_counts(sorting, bin_ms=10)[:, 0]) == {2, 3}

@@ -68,6 +68,8 @@ def findings(beer: BeerResult, tables: Tables) -> dict[str, str]:
         )
     for name, row in rank_sorters(tables).iterrows() if tables and len(judged) else ():
         excess = f"{100 * row['excess_error']:+.1f} points from BEER"
+        if pd.notna(row["excess_over_floor"]):
+            excess += f" and {100 * row['excess_over_floor']:+.1f} from the floor"
         rows[f"sorter {name}"] = (
             f"mean accuracy {row['sorter_accuracy']:.1%}, error {row['sorter_error']:.1%}, {excess}"
         )

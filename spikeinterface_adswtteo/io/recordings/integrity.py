@@ -1,5 +1,6 @@
 """Noticing a truncated recording. Most readers take what is there without a word."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..._compat import arguments_of
+from ..._core.units import list_ids
 from ..errors import ReadError
 
 # Files of a header and whole records: (pattern, bytes of the header, bytes of a record).
@@ -15,6 +17,19 @@ _RECORDS = {"openephys_legacy": ("*.continuous", 1024, 2070), "neuralynx": ("*.[
 _AXONA_PACKET_BYTES = 432
 # In these formats the samples run to the end of the file.
 _UNTIL_THE_END = ("brainvision", "mcsraw", "neuronexus", "neuroscope", "openephys_binary", "spikeglx")
+
+
+def warn_of_brainvision_epochs(recording: Any, path: Path) -> None:
+    """Neo joins a file's epochs, and the stretches between its pauses, into one segment."""
+    reader = recording.neo_reader
+    for index in np.flatnonzero(reader.header["event_channels"]["name"] == "New Segment"):
+        joins = [int(position) - 1 for position in reader.get_event_timestamps(0, 0, index)[0] if position > 1]
+        if joins:
+            warnings.warn(
+                f"{path.name} holds {len(joins) + 1} epochs, which are read as one trace that jumps at the samples "
+                f"{list_ids(joins, 5)}. To keep filters and encoders from running across, cut it with frame_slice.",
+                stacklevel=4,
+            )
 
 
 def check_ends_are_readable(recording: BaseRecording, path: Path) -> None:

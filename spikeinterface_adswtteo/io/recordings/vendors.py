@@ -19,7 +19,7 @@ from ..openephys_gaps import GappedOpenEphysRecording
 from ..saved import refuse_pickled_zarr
 from .formats import EXTRACTORS, NEO_RAW_READERS
 from .gains import correct_gains
-from .integrity import check_nwb_electrodes
+from .integrity import check_nwb_electrodes, warn_of_brainvision_epochs
 from .plexon import RepairedPlexonRecording
 from .streams import choose_stream, hdf5_streams, neo_streams
 
@@ -49,6 +49,8 @@ def read_vendor(path: Path, format: str, stream: str | None, stated: dict[str, A
     correct_gains(recording, path, format, arguments_of(recording).get("stream_id"))
     if isinstance(recording, RepairedPlexonRecording):
         recording.warn_of_pauses()
+    if format == "brainvision":
+        warn_of_brainvision_epochs(recording, path)
     return recording
 
 

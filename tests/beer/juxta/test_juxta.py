@@ -115,3 +115,23 @@ def test_a_flat_trace_or_several_channels_are_refused(pair):
         detect(np.full((5000, 1), 7.0))
     with pytest.raises(ValueError, match=r"channel_id.*0, 1"):
         sa.detect_juxta_spikes(pair.recording)
+
+
+@pytest.mark.parametrize("is_filtered", [False, True])
+def test_beer_leaves_out_the_channel_that_gave_the_truth(pair, is_filtered):
+    both = as_recording(np.column_stack([juxta_trace(pair.a), pair.traces]))
+    juxta = sa.detect_juxta_spikes(both, channel_id=0)
+    if is_filtered:  # a copy with other ids, another gain and no memory of its source
+        both = as_recording(-3 * sa.fast_bandpass(both).get_traces()[:, ::-1])
+    own = 2 if is_filtered else 0
+    with pytest.warns(UserWarning, match=f"Channel {own} is the juxtacellular trace"):
+        found = sa.compute_beer(both, juxta).summary.iloc[0]
+    assert found["channel_id"] == 1
+    assert found["error"] == pytest.approx(sa.compute_beer(both.remove_channels([own]), juxta).summary["error"].item())
+
+
+@pytest.mark.parametrize(("drift_ms", "is_named"), [(0, False), (0.2, False), (1.5, True), (6, True)])
+def test_a_clock_that_drifts_is_named(pair, recwarn, drift_ms, is_named):
+    times = np.round(pair.a * (1 + drift_ms / 10_000)).astype(int)
+    sa.compute_beer(pair.recording, si.NumpySorting.from_unit_dict({"a": times}, RATE))
+    assert any("synchronise" in str(one.message) for one in recwarn) == is_named

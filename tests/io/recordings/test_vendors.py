@@ -153,3 +153,11 @@ def test_the_name_of_a_folder_is_no_cause(tmp_path):
     path = tmp_path / "newly installed rig" / "rat.plx"
     with pytest.raises(ValueError, match="may be truncated"), reading(path, "plexon"):
         raise RuntimeError(f"bad header in {path}")
+
+
+def test_joined_brainvision_epochs_are_named(tmp_path):
+    path = writers.brainvision(tmp_path, TRACES)
+    markers = "".join(f"Mk{n + 1}=New Segment,,{1 + 300 * n},1,0\n" for n in range(3))
+    path.with_suffix(".vmrk").write_text(f"[Marker Infos]\n{markers}", encoding="utf-8")
+    with pytest.warns(UserWarning, match="3 epochs.* samples 300, 600\\."):
+        sa.read_recording(path)
