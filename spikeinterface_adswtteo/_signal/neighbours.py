@@ -7,6 +7,7 @@ from spikeinterface.core import BaseRecording
 
 _UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
 GROUPS_APART_UM = 1e9  # further than any radius
+TETRODE_UM = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 
 
 class Neighbours(NamedTuple):
@@ -23,21 +24,41 @@ def no_neighbours(num_channels: int) -> Neighbours:
     return Neighbours(np.arange(num_channels + 1, dtype=np.int64), np.arange(num_channels, dtype=np.int64))
 
 
+def has_neighbours(recording: BaseRecording) -> bool:
+    """Whether `get_locations_um` can tell which channels are near each other."""
+    # One group for all is what readers say when they know nothing. A larger group may be a shank or a well.
+    sizes = np.bincount(get_groups(recording))
+    return recording.has_channel_location() or (len(sizes) > 1 and 1 < sizes.max() <= len(TETRODE_UM))
+
+
+def known_locations_um(recording: BaseRecording) -> np.ndarray | None:
+    """The places that the recording itself gives."""
+    try:
+        return get_locations_um(recording) if recording.has_channel_location() else None
+    except ValueError:
+        return None
+
+
 def get_locations_um(recording: BaseRecording) -> np.ndarray:
     """Return each channel's place, shaped (channels, axes), for measuring distances.
 
     Tetrodes, shanks and probes often have shared or nominal coordinates, so a last axis sets their groups far apart.
+    Groups of up to four channels with no locations are laid out as tetrodes.
     """
-    if not recording.has_channel_location():
+    if not has_neighbours(recording):
         raise ValueError(
             "radius_um needs the channels' locations. Attach a probe with recording.set_probe(probe), "
             "or pass radius_um=None to treat every channel on its own."
         )
+    groups = get_groups(recording)
+    if not recording.has_channel_location():
+        wires = [np.count_nonzero(groups[:channel] == group) for channel, group in enumerate(groups)]
+        return np.column_stack([TETRODE_UM[wires], GROUPS_APART_UM * groups])
     locations = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
     if not np.isfinite(locations).all():
         raise ValueError("radius_um needs a location for every channel. Attach a probe that covers them all.")
     scales = 1.0 if not recording.has_probe() else np.vectorize(_UM_PER_UNIT.get)(_contacts(recording)["si_units"])
-    return np.column_stack([locations * np.reshape(scales, (-1, 1)), GROUPS_APART_UM * get_groups(recording)])
+    return np.column_stack([locations * np.reshape(scales, (-1, 1)), GROUPS_APART_UM * groups])
 
 
 def get_groups(recording: BaseRecording) -> np.ndarray:

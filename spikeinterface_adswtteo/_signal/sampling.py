@@ -25,6 +25,8 @@ class Chunk(NamedTuple):
 
 
 def check_recording(recording: BaseRecording) -> None:
+    if isinstance(recording, dict):
+        raise TypeError("recording must be one Recording, not a dict. Give it whole, since its groups are kept apart.")
     if not isinstance(recording, BaseRecording):
         raise TypeError(
             f"recording must be a SpikeInterface Recording, got {type(recording).__name__}. "

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -15,6 +16,7 @@ from ..detection.methods import DETECTORS
 from ..detection.run import run_detection
 from . import options
 from .console import show_summary
+from .matlab_params import read_matlab_params
 from .provenance import write_parameters
 from .traces import prepare_traces
 
@@ -26,7 +28,7 @@ def detect(
     output: options.Output = None,
     overwrite: options.Overwrite = False,
     method: Annotated[
-        str, typer.Option("--method", metavar="NAME", help="adswtteo (as published) or adswtteo_matched.")
+        str, typer.Option("--method", metavar="NAME", help="adswtteo (as published) or adswtteo_matched (advised).")
     ] = "adswtteo",
     detect_threshold: Annotated[
         str | None,
@@ -46,6 +48,10 @@ def detect(
     method_option: Annotated[
         list[str] | None,
         typer.Option("--method-option", metavar="KEY=VALUE", help="Any other parameter of the method. Repeatable."),
+    ] = None,
+    matlab_params: Annotated[
+        Path | None,
+        typer.Option("--matlab-params", metavar="FILE", help="A .mat file with the original's parameter struct."),
     ] = None,
     spikes_mat: Annotated[
         bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
@@ -74,7 +80,8 @@ def detect(
 
     \b
     Examples:
-      adswtteo detect my_open_ephys_folder
+      adswtteo detect my_open_ephys_folder --method adswtteo_matched
+      adswtteo detect trace.mat --matlab-params pars.mat --spikes-mat
       adswtteo detect run_g0 --stream imec1.ap --reference median --radius-um 50 --n-jobs 8 -o probe1
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
       adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
@@ -85,7 +92,10 @@ def detect(
     check_choice("--method", method, DETECTORS)
     job_kwargs = options.job_kwargs_from(n_jobs, quiet)
     flags = {"detect_threshold": _number_or_auto(detect_threshold), "peak_sign": peak_sign, "radius_um": radius_um}
-    method_kwargs = options.parse_pairs("--method-option", method_option)
+    if matlab_params is not None and method != "adswtteo":
+        raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
+    method_kwargs = {} if matlab_params is None else read_matlab_params(matlab_params)
+    method_kwargs |= options.parse_pairs("--method-option", method_option)
     method_kwargs |= {name: value for name, value in flags.items() if value is not None}
     if spikes_mat and method == "adswtteo":
         method_kwargs["with_features"] = True
@@ -110,7 +120,7 @@ def detect(
     facts = {"recording": f"{describe_recording(source)} ({origin})", **facts}
 
     output = options.output_folder(output, path, "detect")
-    with atomic_folder(output, overwrite=overwrite, inputs=[path, probe]) as folder:
+    with atomic_folder(output, overwrite=overwrite, inputs=[path, probe, matlab_params]) as folder:
         with _dask_client(scheduler) as client:
             detection = run_detection(recording, method, method_kwargs, job_kwargs, client=client)
         write_spikes(folder, detection, with_mat=spikes_mat)

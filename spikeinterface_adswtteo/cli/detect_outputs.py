@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording
 from .._core.outputs import write_csv
 from .._signal.sampling import segment_lengths
 from ..detection.review.matlab import write_spikes_mat
-from ..detection.review.tables import channel_columns, spike_columns
+from ..detection.review.tables import channel_columns, left_out_columns, spike_columns
 from ..detection.run import Detection
 from ..plots.detection import draw_detection
 from ..plots.detection_report.findings import advise, describe_results
@@ -29,6 +29,8 @@ def write_spikes(folder: Path, detection: Detection, with_mat: bool) -> None:
         warnings.filterwarnings("ignore", ".*(provenance will not be saved|recording registered to this sorting)")
         detection.sorting.save(folder=folder / "sorting")
     write_csv(folder / "spikes.csv", spike_columns(detection))
+    if len(detection.left_out):
+        write_csv(folder / "left_out.csv", left_out_columns(detection))
     if with_mat:
         write_spikes_mat(folder / "spikes.mat", detection)
     assert detection.detector is not None  # the command runs only this package's methods

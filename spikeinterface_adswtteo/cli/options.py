@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 from spikeinterface.core import BaseRecording
 
+from .._signal.neighbours import has_neighbours
 from ..io.recordings.read import read_recording
 
 RecordingPath = Annotated[
@@ -36,7 +37,9 @@ Stream = Annotated[
         help="The name or id of the stream, or a .mat file's variable, where there are several.",
     ),
 ]
-Probe = Annotated[Path | None, typer.Option("--probe", metavar="FILE", help="A probeinterface JSON or PRB file.")]
+Probe = Annotated[
+    Path | None, typer.Option("--probe", metavar="FILE", help="A probeinterface JSON or PRB file, or: tetrodes.")
+]
 ReaderOptions = Annotated[
     list[str] | None,
     typer.Option("--reader-option", metavar="KEY=VALUE", help="An argument of the format's reader. Repeatable."),
@@ -100,7 +103,7 @@ def how_to_read(*values: Any) -> dict[str, Any]:
 
 
 def check_radius(radius_um: float | None, recording: BaseRecording, path: Path) -> None:
-    if radius_um is not None and not recording.has_channel_location():
+    if radius_um is not None and not has_neighbours(recording):
         raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
 
 

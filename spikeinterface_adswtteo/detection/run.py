@@ -19,6 +19,7 @@ from .cluster import check_cluster, detect_on_cluster
 from .left_out import describe_left_out, join_left_out
 from .methods import DETECTORS, make_detector
 from .peaks import NOTHING_LEFT_OUT
+from .review.overcount import describe_overcount
 
 
 class NoiseOverTime(NamedTuple):
@@ -65,6 +66,8 @@ class Detection:
             unit_ids=self.recording.channel_ids,
             num_segments=self.recording.get_num_segments(),
         )
+        if (groups := self.recording.get_channel_groups()) is not None:
+            sorting.set_property("group", groups)
         sorting.register_recording(self.recording, check_spike_frames=False)
         return sorting
 
@@ -134,6 +137,9 @@ def run_detection(
     detector.report_not_finite(spoilt_channels)
     if len(left_out := join_left_out(left_out)):
         detector.warn(describe_left_out(left_out, recording))
+    # The matched filter promises one peak for each spike, which it cannot keep without knowing the neighbours.
+    if method == "adswtteo_matched" and detector.neighbours is None and given.get("radius_um", "auto") == "auto":
+        detector.warn(*filter(None, [describe_overcount(recording, peaks, detector.noise_levels)]))
     return Detection(recording, method, given, peaks, detector, left_out)
 
 

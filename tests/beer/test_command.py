@@ -49,21 +49,23 @@ def test_spyking_circus_trace_is_found_by_itself_and_the_report_stands_alone(pai
 
 def test_several_sorters_are_ranked_and_names_stay_text(pair):
     as_sorting({"=1+1": pair.a, "<b>": pair.b}).save(folder="truth")
-    as_sorting({"<i>": pair.a[100:], "@x": pair.b}).save(folder="<u>/out")
+    as_sorting({"<i>": pair.a[100:], "@x": pair.b}).save(folder="&lt;u/out")
     phy = Path("phy/out")
     phy.mkdir(parents=True)
     np.save(phy / "spike_times.npy", np.concatenate([pair.a, pair.b]))
     np.save(phy / "spike_clusters.npy", np.repeat([3, 4], [200, 300]))
-    result = run("--truth", "truth", "--sorting", "<u>/out", "--sorting", "phy/out", pictures=1)
+    result = run("--truth", "truth", "--sorting", "&lt;u/out", "--sorting", "phy/out", pictures=1)
     assert table_of(result).index.tolist() == ["'=1+1", "<b>"]
     sorters = table_of(result, "sorters.csv")
-    assert sorters.index.tolist() == ["<u>/out"] * 2 + ["phy/out"] * 2
+    assert sorters.index.tolist() == ["&lt;u/out"] * 2 + ["phy/out"] * 2
     assert sorters["sorter_miss_rate"].tolist() == [0.5, 0, 0, 0]
     assert sorters["tested_unit_id"].iloc[1] == "'@x"
-    assert result.output.index("phy/out") < result.output.index("<u>/out")
+    assert result.output.index("phy/out") < result.output.index("&lt;u/out")
     page = Path("mydata_beer/report.html").read_text()
-    assert not re.search("<[biu]>", page)
-    assert all(f"&lt;{tag}&gt;" in page for tag in "biu")
+    assert not re.search("<[bi]>", page)
+    assert all(f"&lt;{tag}&gt;" in page for tag in "bi")
+    assert "&amp;lt;u/out" in page  # Windows allows no < in a folder's name
+    assert "&lt;u/out" not in page
 
 
 def test_a_file_of_times_or_a_trace_is_told_by_its_content(pair):

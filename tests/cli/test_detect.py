@@ -4,11 +4,12 @@ import signal
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import spikeinterface as si
-from scipy.io import loadmat
+from scipy.io import loadmat, savemat
 from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
@@ -229,3 +230,30 @@ def test_public_recordings_need_no_options(public_data, tmp_path, name, num_chan
     result = detect(public_data / name, "-o", tmp_path / "out")
     assert result.exit_code == 0, result.output
     assert si.load(tmp_path / "out" / "sorting").get_num_units() == num_channels
+
+
+def test_tetrodes_in_a_raw_file_get_their_group_and_a_list_of_what_was_left_out(raw):
+    traces = plant(noise(num_channels=8), PLANTED[:20], [200, 150, 120, 100, 90, 180, 130, 100])
+    traces[24_000:24_300] = 30_000
+    traces.round().astype("int16").tofile(raw)
+    flags = ["--sampling-frequency", 30_000, "--num-channels", 8, "--dtype", "int16", "--method", "adswtteo_matched"]
+    assert detect(raw, *flags, "--probe", "tetrodes").exit_code == 0
+    assert pd.read_csv("data_detect/spikes.csv")["group"].value_counts().to_dict() == {0: 20, 1: 20}
+    stretch = pd.read_csv("data_detect/left_out.csv").query("channel_id.isna()").iloc[0]
+    assert 0.78 < stretch["start_s"] < 0.8 < 0.81 < stretch["stop_s"] < 0.83
+    assert_one_line(detect(raw, *flags, "--num-channels", 6, "--probe", "tetrodes"), "no whole tetrodes")
+
+
+@pytest.mark.parametrize("version", ["7", "7.3"])
+def test_a_matlab_struct_gives_the_parameters(raw, version):
+    numbers = {"MultCoeff": 10.0, "wavLevel": 3.0, "fs": float(RATE)}
+    savemat("pars.mat", {"pars": {**numbers, "waveName": "db4", "winPars": np.empty(0, dtype=object)}})
+    if version == "7.3":
+        with h5py.File("pars.mat", "w", userblock_size=512) as file:
+            file.update({f"pars/{name}": [[value]] for name, value in numbers.items()})
+            file["pars/waveName"] = np.array([[ord(letter)] for letter in "db4"], "uint16")
+            file["pars/waveName"].attrs["MATLAB_class"] = np.bytes_("char")
+    assert detect(raw, *RAW, "--matlab-params", "pars.mat").exit_code == 0
+    used = json.loads((raw.parent / "data_detect" / "parameters.json").read_text())["method_kwargs"]
+    assert (used["detect_threshold"], used["wavelet_level"], used["wavelet"]) == (6.7449, 3, "db4")
+    assert_one_line(detect(raw, *RAW, "-o", "other", "--method-option", "MultCoeff=7"), "--matlab-params")

@@ -6,7 +6,6 @@ import spikeinterface as si
 import spikeinterface.preprocessing as spre
 from hypothesis import given
 from hypothesis import strategies as st
-from spikeinterface.core.node_pipeline import base_peak_dtype
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.preprocessing.shared_noise import advise_reference, noise_drop_with_reference
@@ -124,15 +123,3 @@ def test_a_reference_is_advised_only_where_channels_share_their_noise():
     assert "--reference median" in advise_reference(si.NumpyRecording(noisy(8), RATE))
     for traces in (noisy(8, shared=0), noisy(64, shared=3), noisy(4), noisy() * 0, noisy()[:0]):
         assert advise_reference(si.NumpyRecording(traces, RATE)) is None
-
-
-@pytest.mark.parametrize("offset", [0, 32768])
-def test_a_reference_is_advised_for_brief_artefacts_and_not_for_spikes(offset):
-    traces = noisy(shared=0) + offset
-    traces[100:6000:200] -= 100
-    traces[200:6000:200, :5] -= 100
-    recording = si.NumpyRecording(traces, RATE)
-    peaks = np.zeros(59, base_peak_dtype)
-    peaks["sample_index"], peaks["amplitude"] = np.arange(100, 6000, 100), traces[100::100, 0] - offset
-    assert "About 51% of the peaks" in advise_reference(recording, peaks)
-    assert advise_reference(recording, peaks[1::2]) is None

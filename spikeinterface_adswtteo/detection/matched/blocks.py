@@ -93,19 +93,22 @@ class BlockMaker:
             traces, self.baseline.offsets, self.baseline.scales(), values
         )
 
-        is_pulse, has_changed = np.zeros(windows.powers.shape, bool), False
+        (is_pulse, is_remnant), has_changed = np.zeros((2, *windows.powers.shape), bool), False
         for channel_set in self.channel_sets:
             is_set_pulse = find_pulses(windows, channel_set)
             is_pulse[np.ix_(is_set_pulse, channel_set.channels)] = True
             if channel_set.is_wide and has_common_noise(values, channel_set.channels, columns, window_size):
                 remove_common_noise(values[:, columns], channel_set.channels, ~np.repeat(is_set_pulse, window_size))
                 has_changed = True
+            elif channel_set.is_wide:
+                is_set_remnant = find_pulses(windows, channel_set, channel_set.beyond_cells)
+                is_remnant[np.ix_(is_set_remnant, channel_set.channels)] = True
         if has_changed:
             windows, levels, _ = self._standardise(
                 values[:, first : first + len(span)].T.copy(), 0 * levels, levels, values
             )
 
-        is_left_out = find_artefacts(windows, levels, is_pulse, self.channel_sets)
+        is_left_out = find_artefacts(windows, levels, is_pulse, is_remnant, self.channel_sets)
         if np.any(windows.is_still[:-1] & (self._bends > 0)):  # the last window may be cut short
             fill_blanks(values, self._bends / levels, self.grid.sampling_frequency, 0.0)
         if is_left_out.any():

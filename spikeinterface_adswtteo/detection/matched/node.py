@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording
 
 from ..._core.checks import check_flag, check_number
 from ..._signal.diagnosis import MIN_SPIKE_RATE_HZ
-from ..._signal.neighbours import get_groups, get_locations_um, no_neighbours
+from ..._signal.neighbours import get_groups, get_locations_um, has_neighbours, no_neighbours
 from ..base_node import Statistic, StreamingDetector
 from ..exclusion import keep_largest
 from ..left_out import list_left_out
@@ -45,7 +45,8 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         keeps both spikes of a collision, where the second is still there once the first is subtracted.
     radius_um : float, None or "auto", default: "auto"
         The reach of the filters, which span the nearest 16 channels at most. Templates reach four times as far. None
-        treats every channel on its own. ``"auto"`` is 50 with a probe, and None without.
+        treats every channel on its own. ``"auto"`` is 50 with a probe or with tetrodes in the property ``group``, and
+        else None.
     noise_levels : float or array of shape (channels,), optional
         The usual noise, in the traces' raw units. By default it is estimated from a fixed sample of the recording.
         Either way, its changes are followed.
@@ -107,8 +108,8 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         self.with_features = check_flag("with_features", with_features)
         self._measure_baseline(noise_levels, _SURVEY_VALUES)
 
-        is_live, has_locations = self.noise_levels > 0, recording.has_channel_location()
-        locations_um = get_locations_um(recording) if has_locations else None
+        is_live = self.noise_levels > 0
+        locations_um = get_locations_um(recording) if has_neighbours(recording) else None
         channel_sets = find_channel_sets(is_live, get_groups(recording), locations_um)
         grid = Grid.at(recording.sampling_frequency, self._sweep)
         self._maker = BlockMaker(grid, self.baseline, self.survey.bends, channel_sets)
@@ -124,7 +125,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
             )
 
     def _auto_radius_um(self) -> float | None:
-        return _AUTO_RADIUS_UM if self.recording.has_channel_location() else None
+        return _AUTO_RADIUS_UM if has_neighbours(self.recording) else None
 
     def get_margin(self) -> int:
         return self._maker.grid.size + self._maker.grid.context

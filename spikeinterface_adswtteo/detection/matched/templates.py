@@ -18,6 +18,8 @@ _OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the aver
 _SHARED_DEPTH = 0.6  # of a template's peak. Where it is this deep, noise or drift can make that the main channel
 _SAME_WITHIN = 0.05  # of a template's energy, which is what two averages of one cell differ by
 _ONE_CELL_CORRELATION = 0.85  # between the averages of a faint cell's spikes that were deepest on different channels
+_NEARLY_AS_DEEP = 0.8  # of a template's peak. Its spikes are never put on a channel where it is shallower,
+_DEPTH_BIAS = 1.5  # unless by at most these noise levels, which choosing the deepest channel adds to a faint cell
 _COPY_CORRELATION = 0.7  # with the main channel, beyond which half of a row's energy is the spike's own shape
 
 Home = tuple[int, int]  # side and channel
@@ -107,10 +109,12 @@ def share_templates(own: dict[Home, list[Template]], shapes: Shapes) -> dict[Hom
                 step = int(depths[row].argmax())
                 moved = Template(channels, components @ delays[step], num_spikes, channel, reach - step)
                 offered[side, int(channels[row])].append(moved)
-    return {home: _without_repeats(templates, slope) for home, templates in offered.items()}
+    return {
+        home: _without_repeats(templates, slope, (2 * home[0] - 1) * near_trough) for home, templates in offered.items()
+    }
 
 
-def _without_repeats(templates: list[Template], slope: np.ndarray) -> list[Template]:
+def _without_repeats(templates: list[Template], slope: np.ndarray, to_depths: np.ndarray) -> list[Template]:
     """Of those with one shape keep the one with the most spikes, and give its peak to those that may be its cell's."""
     templates = sorted(templates, key=lambda template: -template.num_spikes)[: 2 * _MAX_TEMPLATES]
     channels = np.unique(np.concatenate([template.channels for template in templates]))
@@ -120,7 +124,12 @@ def _without_repeats(templates: list[Template], slope: np.ndarray) -> list[Templ
     directions = unit_rows(rows.reshape(len(rows), -1))
     correlations = directions @ directions.T
     kept = np.flatnonzero(~np.tril(correlations > 1 - _SAME_WITHIN / 2, -1).any(axis=1))[:_MAX_TEMPLATES]
-    leaders = np.argmax(correlations[kept] > _ONE_CELL_CORRELATION, axis=1)
+    depths = (rows[kept] @ to_depths).max(axis=2)
+    least = np.minimum(_NEARLY_AS_DEEP * depths, depths - _DEPTH_BIAS).max(axis=1, keepdims=True)
+    at_peaks = depths[:, np.searchsorted(channels, [template.peak_channel for template in templates])]
+    may_follow = (correlations[kept] > _ONE_CELL_CORRELATION) & (at_peaks >= least)
+    may_follow[np.arange(len(kept)), kept] = True
+    leaders = np.argmax(may_follow, axis=1)
     slopes = (directions.reshape(rows.shape) @ slope).reshape(len(rows), -1)[leaders]
     delays = np.sum((directions[kept] - directions[leaders]) * slopes, axis=1) / (np.sum(slopes**2, axis=1) + 1e-12)
     return [

@@ -6,8 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..._core.units import ms_to_samples
-from ..._signal.neighbours import GROUPS_APART_UM, get_groups
-from .tables import known_locations_um
+from ..._signal.neighbours import GROUPS_APART_UM, get_groups, has_neighbours, known_locations_um
 
 RADII_UM = (50, 75, 100, 150, 200, 300)  # from the usual choice to further than a spike reaches
 _SAME_SPIKE_MS = 0.5  # the default exclude_sweep_ms of the published detector
@@ -24,6 +23,20 @@ class Overcount(NamedTuple):
 
     num_spikes: int
     radius_um: int | None
+
+
+def describe_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> str | None:
+    """Return a sentence for the user, if the peaks are plainly more than the spikes."""
+    if (overcount := find_overcount(recording, peaks, noise_levels)) is None:
+        return None
+    radius_um = overcount.radius_um or RADII_UM[0]
+    remedy = f"--radius-um {radius_um}, or radius_um={radius_um} in Python"
+    if not has_neighbours(recording):
+        remedy += ", with a probe: --probe FILE, --probe tetrodes, or set_probe"
+    return (
+        f"Spikes are counted on several channels: these {len(peaks):,} peaks are about "
+        f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. Count each once: {remedy}."
+    )
 
 
 def find_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> Overcount | None:

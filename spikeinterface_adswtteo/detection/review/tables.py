@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..._signal.amplitudes import amplitude_scale
-from ..._signal.neighbours import get_locations_um
+from ..._signal.neighbours import get_groups, known_locations_um
 from ..._signal.sampling import survey_recording
 from ..run import Detection
 from .timeline import blocks_of
@@ -28,6 +28,7 @@ def spike_columns(detection: Detection) -> dict[str, np.ndarray]:
         "time_s": (peaks["sample_index"] / recording.sampling_frequency).round(_TIME_DECIMALS),
         "clock_time_s": clock_times.round(_TIME_DECIMALS),
         **_in_units("amplitude", peaks["amplitude"], recording, peaks["channel_index"]),
+        **_groups(recording, peaks["channel_index"]),
     }
 
 
@@ -51,6 +52,20 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
         **_in_units("noise_level", noise_levels, recording, channels, is_size=True),
         "snr": (amplitudes / np.where(noise_levels > 0, noise_levels, np.nan)).astype(np.float32),
         "left_out_s": (lost[0] + lost[1:]) / recording.sampling_frequency,
+        **_groups(recording, channels),
+    }
+
+
+def left_out_columns(detection: Detection) -> dict[str, np.ndarray]:
+    """One row for each stretch that was left out. One on all channels has no ``channel_id``."""
+    recording, stretches = detection.recording, detection.left_out
+    return {
+        "channel_id": np.array([*recording.channel_ids, None], dtype=object)[stretches["channel_index"]],
+        "segment_index": stretches["segment_index"],
+        **{
+            f"{end}_s": (stretches[end] / recording.sampling_frequency).round(_TIME_DECIMALS)
+            for end in ("start", "stop")
+        },
     }
 
 
@@ -75,17 +90,15 @@ def _median_sizes(peaks: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.array([np.median(own) if len(own) else np.nan for own in np.split(sizes, starts[1:])])
 
 
-def known_locations_um(recording: BaseRecording) -> np.ndarray | None:
-    try:
-        return get_locations_um(recording)
-    except ValueError:
-        return None
-
-
 def _names(recording: BaseRecording, channels: np.ndarray) -> dict[str, np.ndarray]:
     # As objects, a long name is stored once and not once per spike.
     names = {"channel_id": recording.channel_ids, "channel_name": recording.get_property("channel_name")}
     return {key: np.asarray(values, dtype=object)[channels] for key, values in names.items() if values is not None}
+
+
+def _groups(recording: BaseRecording, channels: np.ndarray) -> dict[str, np.ndarray]:
+    groups = recording.get_channel_groups()
+    return {"group": groups[channels]} if groups is not None and get_groups(recording).any() else {}
 
 
 def _in_units(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..._core.checks import check_choice, check_number
 from ..._signal.noise import MAD_PER_STD
 
@@ -14,7 +16,7 @@ _SCALED = {
     "PeakDur": ("max_width_ms", 1.0),
     "overshoot": ("overshoot_ms", 1000.0),
 }
-_NAMES = ("waveName", "winType", "winPars", "Polarity", *_WHOLE_NUMBERS, *_SCALED)
+MATLAB_NAMES = ("waveName", "winType", "winPars", "Polarity", *_WHOLE_NUMBERS, *_SCALED)
 _SCIPY_WINDOWS: dict[str, Any] = {
     "barthannwin": "barthann",
     "bohmanwin": "bohman",
@@ -36,7 +38,7 @@ def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
     **matlab_params
         Any of ``waveName``, ``wavLevel``, ``k``, ``smoothN``, ``winType``, ``winPars``, ``medWdw``, ``MultCoeff``,
         ``Polarity``, ``RefrTime``, ``PeakDur`` and ``overshoot``, in MATLAB's units. The defaults are the same on
-        both sides, so those that are left out stay out.
+        both sides, so those that are left out or empty stay out. So does ``fs``.
 
     Returns
     -------
@@ -48,7 +50,8 @@ def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
     >>> params_from_matlab(Polarity=1, medWdw=0.005)
     {'peak_sign': 'pos', 'quantile_window_ms': 5.0}
     """
-    return dict(_translate(name, value) for name, value in matlab_params.items())
+    used = {name: value for name, value in matlab_params.items() if name != "fs" and np.size(value)}
+    return dict(_translate(name, value) for name, value in used.items())
 
 
 def _translate(name: str, value: Any) -> tuple[str, Any]:
@@ -65,8 +68,8 @@ def _translate(name: str, value: Any) -> tuple[str, Any]:
     if name == "winPars":
         sampling = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value  # a cell array
         return "smooth_periodic", check_choice(name, sampling, ("symmetric", "periodic")) == "periodic"
-    if name not in _NAMES:
-        raise ValueError(f"{name} is not a parameter of the MATLAB AdSWTTEO, which has {', '.join(_NAMES)}.")
+    if name not in MATLAB_NAMES:
+        raise ValueError(f"{name} is not a parameter of the MATLAB AdSWTTEO, which has {', '.join(MATLAB_NAMES)}.")
     if not isinstance(value, str):
         raise ValueError(f"{name} must be a name, got {value!r}.")
     if name == "waveName":

@@ -13,6 +13,7 @@ from ..peaks import ChunkPeaks
 from .candidates import block_threshold
 from .chunk import FEATURE_FIELDS, detect_in_chunk, make_settings
 from .energy import compute_energy
+from .matlab import MATLAB_NAMES
 
 
 class AdswtteoPeakDetector(StreamingDetector):
@@ -66,6 +67,11 @@ class AdswtteoPeakDetector(StreamingDetector):
         **parameters: Any,
     ) -> None:
         super().__init__(recording, return_output)
+        if in_matlab := [name for name in parameters if name in MATLAB_NAMES]:
+            raise ValueError(
+                f"{in_matlab[0]} is the MATLAB code's name, and is not a parameter of {self.name!r}. Translate it with "
+                "params_from_matlab, or give the command the file of your struct with --matlab-params."
+            )
         self._reject_unknown(parameters)
         self.settings = make_settings(recording.sampling_frequency, **parameters)
         self.with_features = check_flag("with_features", with_features)

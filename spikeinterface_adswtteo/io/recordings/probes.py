@@ -7,15 +7,21 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from probeinterface import ProbeGroup, read_prb
+from probeinterface import Probe, ProbeGroup, read_prb
 from spikeinterface.core import BaseRecording
 
+from ..._signal.neighbours import TETRODE_UM
 from ..errors import ReadError, existing_path, reading
 from ..text import read_text
+
+_TETRODES_APART_UM = 250  # only for the pictures, since each is a group of its own
 
 
 def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> BaseRecording:
     """Return the channels that the probe is wired to, with the probe attached."""
+    if os.fspath(probe_file) == "tetrodes" and not Path(probe_file).is_file():
+        recording.set_probegroup(_make_tetrodes(recording.get_num_channels()))
+        return recording
     path = existing_path(probe_file)
     with reading(path, "a probeinterface JSON or PRB file"):
         probes = _read_probes(path)
@@ -46,6 +52,18 @@ def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> 
     # Tetrodes and shanks are often each given the same coordinates. Their groups keep them apart.
     recording.set_probegroup(probes, check_overlap=False)
     return recording
+
+
+def _make_tetrodes(num_channels: int) -> ProbeGroup:
+    if num_channels % 4:
+        raise ReadError(f"The recording's {num_channels} channels are no whole tetrodes. Name theirs in a PRB file.")
+    probes = ProbeGroup()
+    for number in range(num_channels // 4):
+        probe = Probe(ndim=2)
+        probe.set_contacts(TETRODE_UM + np.array([_TETRODES_APART_UM * number, 0]), shape_params={"radius": 6})
+        probe.set_device_channel_indices(4 * number + np.arange(4))
+        probes.add_probe(probe)
+    return probes
 
 
 def _read_probes(path: Path) -> ProbeGroup:

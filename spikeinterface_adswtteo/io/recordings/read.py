@@ -50,7 +50,8 @@ def read_recording(
         The name or id of a stream, or the name of a MATLAB variable. By default, the wide-band neural stream, if
         there is just one.
     probe : str or Path, optional
-        A probeinterface JSON file or a PRB file. Channels that it is not wired to are left out.
+        A probeinterface JSON file or a PRB file. Channels that it is not wired to are left out. ``"tetrodes"`` makes a
+        tetrode of every four channels, in their order.
     sampling_frequency : float, optional
         In Hz, for files that do not store their rate. A file that does must agree with it.
     num_channels : int, optional

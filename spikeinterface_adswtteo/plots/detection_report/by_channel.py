@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from spikeinterface.core import BaseRecording
 
-from ...detection.review.tables import known_locations_um
+from ..._signal.neighbours import known_locations_um
 from ...detection.review.timeline import blocks_of
 from .style import ACCENT, WARNING, WIDTH_INCHES, label_channels, short_labels, tidy, wide_axes
 

@@ -4,10 +4,12 @@ import numpy as np
 
 from ..._core.wording import count
 from ...detection.matched.learning import MatchedFilter
-from ...detection.review.overcount import RADII_UM, find_overcount
+from ...detection.review.artefact_peaks import share_in_artefacts
+from ...detection.review.overcount import describe_overcount
 from ...detection.run import Detection
 from ...preprocessing.shared_noise import advise_reference
 
+_PLAIN_ARTEFACT_SHARE = 0.1  # of the peaks; enough to change a firing rate
 _THRESHOLD_SOURCES = {
     "given": "",
     "knee": ", chosen from the data",
@@ -35,21 +37,16 @@ def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> d
 
 def advise(detection: Detection, noise_levels: np.ndarray) -> list[str]:
     """What the user should know before trusting the count, and the options that mend it."""
-    recording, peaks, advice = detection.recording, detection.peaks, []
+    recording, peaks, advice = detection.recording, detection.peaks, list[str]()
     # The matched filter takes out what the channels share itself.
-    if not learned_filter(detection) and (shared := advise_reference(recording, peaks)):
-        advice.append(shared)
+    if not learned_filter(detection):
+        advice += filter(None, [advise_reference(recording)])
+        if (share := share_in_artefacts(recording, peaks, noise_levels)) >= _PLAIN_ARTEFACT_SHARE:
+            advice.append(
+                f"About {share:.0%} of the peaks come while most channels swing at once, as in artefacts. Use "
+                "--method adswtteo_matched with no --reference, which leaves pulses out and subtracts shared noise."
+            )
     # Where a radius was given, what it leaves of shared peaks would pass for copies.
-    if advice and detection.parameters.get("radius_um"):
-        return advice
-    if overcount := find_overcount(recording, peaks, noise_levels):
-        if overcount.radius_um:
-            remedy = f"--radius-um {overcount.radius_um}, or radius_um={overcount.radius_um} in Python"
-        else:
-            remedy = f"--probe FILE --radius-um {RADII_UM[0]}, or set_probe and radius_um={RADII_UM[0]} in Python"
-        rounded = float(f"{overcount.num_spikes:.2g}")
-        advice.append(
-            f"Spikes are counted on several channels: these {len(peaks):,} peaks are about {rounded:,.0f} spikes. "
-            f"Count each once: {remedy}."
-        )
-    return advice
+    if not (advice and detection.parameters.get("radius_um")):
+        advice += filter(None, [describe_overcount(recording, peaks, noise_levels)])
+    return [sentence for sentence in advice if sentence not in detection.warnings]

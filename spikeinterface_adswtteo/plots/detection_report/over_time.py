@@ -7,8 +7,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from spikeinterface.core import BaseRecording
 
+from ..._signal.neighbours import known_locations_um
 from ..._signal.quantiles import row_quantiles
-from ...detection.review.tables import known_locations_um
 from ...detection.review.timeline import count_over_time, segment_borders, share_left_out
 from ...detection.run import Detection
 from .style import ACCENT, WARNING, WIDTH_INCHES, Scale, label_channels, short_labels, tidy

@@ -188,7 +188,7 @@ def test_a_detection_holds_what_was_found_out():
     traces[100_000, 1] = np.nan
     with pytest.warns(UserWarning, match="NaN"):
         detection = sa.run_detection(
-            as_recording(traces), MATCHED, {"peak_sign": "neg"}, {"n_jobs": 2, "pool_engine": "thread"}
+            as_recording(traces), MATCHED, {"radius_um": None}, {"n_jobs": 2, "pool_engine": "thread"}
         )
     assert ["ch1" in message for message in detection.warnings] == [True]
     assert detection.parameters["detect_threshold"] == "auto"
@@ -196,3 +196,34 @@ def test_a_detection_holds_what_was_found_out():
     assert np.median(levels[places > SIZE // 2]) / np.median(levels[places < SIZE // 2]) == pytest.approx(2, rel=0.1)
     assert detection.sorting.count_total_num_spikes() == len(detection.peaks) >= len(TIMES)
     assert sa.run_detection(si.generate_recording(durations=[1.0]), "by_channel").noise is None
+
+
+@pytest.mark.parametrize("pitch_um", [200, None])
+def test_a_pulse_is_left_out_behind_a_common_reference_too(pitch_um):
+    rng, starts = np.random.default_rng(0), np.arange(5000, 60_000, 9000)
+    times = TIMES[(TIMES < 59_000) & ~is_inside(TIMES, starts - 500, 1000)]
+    traces = plant(noise(60_000, 48), times, 150.0 * (np.arange(48) == 5))
+    for start in starts:
+        traces[start : start + 900] += np.exp(-np.arange(900)[:, None] / 150) * rng.normal(3000, 900, 48)
+    referenced = sa.fast_common_reference(sa.fast_bandpass(as_recording(traces, pitch_um=pitch_um)))
+    assert score(sa.run_detection(referenced, MATCHED).peaks, times) > 0.97
+
+
+def test_cells_of_one_shape_keep_their_own_wires():
+    cells = {0: [300, 170, 200, 150], 1: [170, 300, 200, 150], 2: [150, 150, 300, 200]}
+    traces = noise(SIZE, 4)
+    for wire, amplitudes in cells.items():
+        plant(traces, TIMES + 250 * wire, amplitudes)
+    peaks = detect(as_recording(traces, pitch_um=10), MATCHED)
+    for wire in cells:
+        assert score(peaks[peaks["channel_index"] == wire], TIMES + 250 * wire) > 0.97
+
+
+def test_tetrodes_need_only_their_groups_and_get_a_warning_without():
+    recording = as_recording(plant(noise(SIZE, 8), TIMES, [200, 150, 120, 100, 90, 180, 130, 100]))
+    with pytest.warns(UserWarning, match="counted on several channels"):
+        sa.run_detection(recording, MATCHED)
+    recording.set_channel_groups(["a"] * 4 + ["b"] * 4)
+    sorting = sa.detect_spikes(recording, MATCHED, {"detect_threshold": 6})
+    assert sorting.count_num_spikes_per_unit(outputs="array").tolist() == [len(TIMES), 0, 0, 0, 0, len(TIMES), 0, 0]
+    assert sorting.get_property("group").tolist() == ["a"] * 4 + ["b"] * 4

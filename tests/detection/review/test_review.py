@@ -6,6 +6,7 @@ from spikeinterface.core.node_pipeline import base_peak_dtype
 
 from spikeinterface_adswtteo import Detection
 from spikeinterface_adswtteo.detection.peaks import NOTHING_LEFT_OUT
+from spikeinterface_adswtteo.detection.review.artefact_peaks import share_in_artefacts
 from spikeinterface_adswtteo.detection.review.overcount import find_overcount
 from spikeinterface_adswtteo.detection.review.tables import channel_columns
 from spikeinterface_adswtteo.detection.review.timeline import count_over_time, share_left_out
@@ -92,3 +93,15 @@ def test_waveforms_are_those_of_the_peaks_also_on_a_rare_channel_and_at_an_end()
     np.testing.assert_array_equal(on_busy, traces[samples[:, None] + np.arange(-30, 45), 0])
     assert sorted(on_rare[:, 30]) == traces[[400_000, -1], 1].tolist()
     assert on_silent.shape == (0, 75)
+
+
+@pytest.mark.parametrize("offset", [0, 32768])
+@pytest.mark.parametrize("signs", [1, np.resize([1, -1], 37)], ids=["shared", "left by a reference"])
+def test_brief_artefacts_are_told_from_spikes(offset, signs):
+    traces = noise(6000, 37) + offset
+    traces[100:6000:200] -= 200 * signs
+    traces[200:6000:200, :5] -= 200
+    peaks = np.zeros(59, base_peak_dtype)
+    peaks["sample_index"] = np.arange(100, 6000, 100)
+    assert share_in_artefacts(as_recording(traces), peaks, np.full(37, 10.0)) == 30 / 59
+    assert share_in_artefacts(as_recording(traces), peaks[1::2], np.full(37, 10.0)) == 0

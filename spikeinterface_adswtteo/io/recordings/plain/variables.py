@@ -37,6 +37,9 @@ class VariableRecording(TableRecording):
         path = Path(file_path).absolute()
         variables, is_reversed = _read_variables(path)
         tables = {name: _as_table(value) for name, value in variables.items() if _is_table(value)}
+        cubes = [name for name, value in variables.items() if sum(one > 1 for one in getattr(value, "shape", ())) > 2]
+        if cubes and not tables:
+            raise ReadError(f"{list_ids(cubes)} in {path} has over two axes. Save the trials end to end, as a matrix.")
         variable = _choose_variable(path, tables, variable)
         table = tables[variable]
         if time_axis is not None and table.num_columns > 1:

@@ -1,0 +1,26 @@
+"""The parameters of Adaptive-SWTTEO from a struct in a MATLAB file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..detection.swtteo.matlab import MATLAB_NAMES, params_from_matlab
+from ..io.errors import ReadError, existing_path, reading
+from ..io.matlab import read_matlab
+
+
+def read_matlab_params(file: Path) -> dict[str, Any]:
+    """Return the ``method_kwargs`` of the file's one struct that has fields of the MATLAB code."""
+    with reading(path := existing_path(file), "matlab"):
+        variables = read_matlab(path)
+    structs = {name: one for name, one in variables.items() if isinstance(one, dict) and set(one) & set(MATLAB_NAMES)}
+    if len(structs) != 1:
+        raise ReadError(
+            f"{path} must hold one struct with fields such as MultCoeff, and has {', '.join(structs) or 'none'}. "
+            "Save yours alone: save('pars.mat', 'pars')."
+        )
+    (fields,) = structs.values()
+    # Version 7.3 keeps a number as a matrix.
+    plain = {name: np.ravel(value).item() if np.size(value) == 1 else value for name, value in fields.items()}
+    return params_from_matlab(**plain)
