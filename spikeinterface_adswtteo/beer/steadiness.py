@@ -10,7 +10,8 @@ from .results.record import UnitRecord
 
 _NUM_PARTS, _FEWEST_IN_A_PART = 4, 10
 _CLEAR_FROM = 4.0  # noise levels. A median of ten spikes is good to 0.4
-_FADED_BELOW = 0.25  # of its size where it is largest
+_HARMLESS_FROM = 0.8  # of the spikes found in every part
+_PLAIN_CHANGE = 0.9  # of its size: where one part of the recording has the spike's peak, another has next to nothing
 
 
 def warn_of_drift(units: dict[Any, UnitRecord], tolerance_samples: int) -> None:
@@ -26,11 +27,12 @@ def warn_of_drift(units: dict[Any, UnitRecord], tolerance_samples: int) -> None:
 def _drifts(unit: UnitRecord, tolerance_samples: int) -> bool:
     if unit.details is None or len(unit.details.examples) < _NUM_PARTS * _FEWEST_IN_A_PART:
         return False
-    parts = np.array_split(unit.details.examples.waveforms.astype(float), _NUM_PARTS)
-    medians = np.array([np.median(part, axis=0) for part in parts])
-    sizes = np.abs(medians).max(axis=1)
-    if sizes.max() < _CLEAR_FROM:
+    accepted = [part.mean() for part in np.array_split(unit.details.beer.is_accepted, _NUM_PARTS)]
+    if min(accepted) > _HARMLESS_FROM:
         return False
-    clearest = medians[sizes.argmax()]
-    shifts = [np.correlate(median, clearest, "full").argmax() for median in medians[sizes >= _CLEAR_FROM / 2]]
-    return bool(np.ptp(shifts) >= tolerance_samples > 0 or sizes.min() < _FADED_BELOW * sizes.max())
+    waveforms = unit.details.examples.waveforms
+    middle = waveforms.shape[1] // 2
+    at_the_lag = waveforms[:, max(middle - tolerance_samples, 0) : middle + tolerance_samples + 1].astype(float)
+    medians = np.array([np.median(part, axis=0) for part in np.array_split(at_the_lag, _NUM_PARTS)])
+    size = np.abs(medians).max()
+    return bool(size >= _CLEAR_FROM and np.ptp(medians, axis=0).max() > _PLAIN_CHANGE * size)
