@@ -194,9 +194,9 @@ def test_the_spikes_outlive_a_report_that_fails(raw, monkeypatch):
 
 def test_the_summary_gets_through_a_code_page_that_lacks_its_letters(raw):
     script = "from spikeinterface_adswtteo.cli.app import main; main()"
-    command = [sys.executable, "-c", script, "detect", *map(str, [raw, *RAW]), "--quiet", "-o", "Ratte_\u0159"]
-    result = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
-    assert rb"Ratte_\u0159" in result.stdout
+    command = [sys.executable, "-c", script, "detect", *map(str, [raw, *RAW]), "--quiet", "-o", "Ratte_\u00e4"]
+    result = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "cp1251"})
+    assert rb"Ratte_\xe4" in result.stdout
 
 
 def test_help_has_examples_and_imports_nothing_heavy():
