@@ -9,8 +9,8 @@ from .._core.units import list_ids
 from .results.record import UnitRecord
 
 _NUM_PARTS, _FEWEST_IN_A_PART = 4, 10
-_CLEAR_FROM = 4.0  # noise levels. A median of ten spikes is good to 0.4
-_HARMLESS_FROM = 0.8  # of the spikes found in every part
+_CLEAR_FROM = 10.0  # standard errors of a part's mean
+_HARMLESS_FROM = 0.6  # of the spikes that BEER accepts in its best part, in every other
 _PLAIN_CHANGE = 0.9  # of its size: where one part of the recording has the spike's peak, another has next to nothing
 
 
@@ -28,11 +28,11 @@ def _drifts(unit: UnitRecord, tolerance_samples: int) -> bool:
     if unit.details is None or len(unit.details.examples) < _NUM_PARTS * _FEWEST_IN_A_PART:
         return False
     accepted = [part.mean() for part in np.array_split(unit.details.beer.is_accepted, _NUM_PARTS)]
-    if min(accepted) > _HARMLESS_FROM:
+    if min(accepted) > _HARMLESS_FROM * max(accepted):
         return False
     waveforms = unit.details.examples.waveforms
     middle = waveforms.shape[1] // 2
     at_the_lag = waveforms[:, max(middle - tolerance_samples, 0) : middle + tolerance_samples + 1].astype(float)
     medians = np.array([np.median(part, axis=0) for part in np.array_split(at_the_lag, _NUM_PARTS)])
-    size = np.abs(medians).max()
-    return bool(size >= _CLEAR_FROM and np.ptp(medians, axis=0).max() > _PLAIN_CHANGE * size)
+    size, error = np.abs(medians).max(), np.sqrt(_NUM_PARTS / len(waveforms))
+    return bool(size >= _CLEAR_FROM * error and np.ptp(medians, axis=0).max() > _PLAIN_CHANGE * size)
