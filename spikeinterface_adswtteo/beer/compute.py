@@ -174,6 +174,7 @@ def compute_beer(
                 details = Details(verdicts, floor, find_neighbours(list(located.values()), numbers[unit_id]), examples)
                 units[unit_id] = _record(recording, trains[unit_id], chosen[unit_id], estimate, details)
             warn_of_drift(units, rules.tolerance)
+            _warn_if_on_juxta_channel(units, juxta or {})
     warn_not_finite(recording.channel_ids[sorted(spoiled_channels)])
 
     lagged = [location.spikes for location in located.values()]
@@ -244,6 +245,15 @@ def _silence_juxta_channels(recording: BaseRecording, survey: Survey, juxta: dic
         warnings.warn(
             f"Channel {list_ids(recording.channel_ids[is_juxta])} is the juxtacellular trace, so BEER leaves it out. "
             "Keep it from the sorters too, with remove_channels.",
+            stacklevel=3,
+        )
+
+
+def _warn_if_on_juxta_channel(units: dict[Any, UnitRecord], juxta: dict[str, Any]) -> None:
+    if juxta.get("channel_id") in [str(unit.channel_ids[0]) for unit in units.values() if unit.channel_ids]:
+        warnings.warn(
+            f"The true unit is largest on channel {juxta['channel_id']}, which was the id of the juxtacellular trace. "
+            "If it is that trace, BEER is far too low: take it out first, with remove_channels.",
             stacklevel=3,
         )
 

@@ -46,7 +46,7 @@ def beer(
         str | None, _option("--truth-kind", "KIND", "sorting, times or juxta, where the file does not tell it.")
     ] = None,
     time_unit: Annotated[
-        str | None, _option("--time-unit", "UNIT", "Of the spike times: samples, min, s, ms, us or ns.")
+        str | None, _option("--time-unit", "UNIT", "Of the spike times: samples, h, min, s, ms, us or ns.")
     ] = None,
     time_column: Annotated[
         str | None, _option("--time-column", "NAME", "The column of times, or its number from 0.")

@@ -76,7 +76,7 @@ def detect(
     """Band-pass a recording and detect its spikes.
 
     Writes a folder with report.html, a Sorting for spikeinterface.load (one unit per channel), spikes.csv,
-    channels.csv, parameters.json and detection.png.
+    channels.csv, parameters.json, detection.png, and left_out.csv if there were artefacts.
 
     \b
     Examples:

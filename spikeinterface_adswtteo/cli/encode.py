@@ -1,5 +1,6 @@
 """``adswtteo encode``: a recording or a sorter's output as spike trains."""
 
+import json
 import math
 import time
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_integer, check_number
-from .._core.outputs import atomic_folder
+from .._core.outputs import MANIFEST_NAME, atomic_folder
 from .._core.wording import count
 from ..encoding.bsa.encode import bsa_encode
 from ..encoding.poisson.encode import poisson_encode
@@ -36,7 +37,7 @@ def encode(
     ],
     method: Annotated[str | None, _option("--method", "NAME", "bsa or poisson. [default: bsa]")] = None,
     like: Annotated[
-        Path | None, _option("--like", "FOLDER", "Use the code of this earlier output, as for a test set.")
+        Path | None, _option("--like", "FOLDER", "Preprocess and encode as this earlier output did.")
     ] = None,
     output: options.Output = None,
     overwrite: options.Overwrite = False,
@@ -80,7 +81,7 @@ def encode(
         str | None, _option("--layout", "NAME", "Spike times: row_per_spike, column_per_unit or row_per_unit.")
     ] = None,
     time_unit: Annotated[
-        str | None, _option("--time-unit", "UNIT", "Spike times: samples, min, s, ms, us or ns.")
+        str | None, _option("--time-unit", "UNIT", "Spike times: samples, h, min, s, ms, us or ns.")
     ] = None,
     time_column: Annotated[
         str | None, _option("--time-column", "NAME", "Spike times: their column, or its number from 0.")
@@ -121,7 +122,7 @@ def encode(
     Examples:
       adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
       adswtteo encode train.vhdr --freq-min 1 --freq-max 40 --target-snr-db 25
-      adswtteo encode test.vhdr --freq-min 1 --freq-max 40 --like train_encode
+      adswtteo encode test.vhdr --like train_encode
       adswtteo encode my_open_ephys_folder --resample-rate 1000 --rule ratio --kernel boxcar
       adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
@@ -138,8 +139,8 @@ def encode(
     code = None if like is None else _open_code(like)
     if code is not None:
         settled = by_method["bsa"] | by_method["poisson"] | _given(method=method, output_frequency=output_frequency)
-        settled |= _given(value_range=value_range, bin_ms=bin_ms, smoothing_ms=smoothing_ms, duration_s=duration_s)
-        _refuse({name: None for name in settled if name != "seed"}, "cannot go with --like, which settles the code")
+        settled |= _given(value_range=value_range, bin_ms=bin_ms, smoothing_ms=smoothing_ms)
+        _refuse({name: None for name in settled if name != "seed"}, "cannot go with --like, which settles it")
         method = code.get_annotation(ANNOTATION)["method"]
     method = check_choice("--method", method or "bsa", by_method)
     arguments = by_method.pop(method)
@@ -156,6 +157,7 @@ def encode(
         layout=layout, time_unit=time_unit, time_column=time_column, unit_column=unit_column, decimal=decimal
     )
     steps = _given(resample_rate=resample_rate, freq_min=freq_min, freq_max=freq_max)
+    steps = steps if like is None else _earlier_steps(like) | steps
     for_traces = how_to_read | steps
 
     if spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times")):
@@ -164,15 +166,15 @@ def encode(
     else:
         source = _open_recording(path, sampling_frequency=sampling_frequency, **how_to_read)
         _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
-        source = source if resample_rate is None else _resample(source, resample_rate)
-        source = _band_pass(source, freq_min, freq_max)
+        source = _resample(source, steps["resample_rate"]) if "resample_rate" in steps else source
+        source = _band_pass(source, steps.get("freq_min"), steps.get("freq_max"))
 
     output = options.output_folder(output, path, "encode")
     with atomic_folder(output, overwrite=overwrite, inputs=[path, like]) as folder:
         if code is None:
             encoded = _run_encoder(method, source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
         else:
-            encoded = encode_like(source, code, **arguments, job_kwargs=job_kwargs)
+            encoded = encode_like(source, code, **arguments, **rate_kwargs, job_kwargs=job_kwargs)
             arguments["like"] = like
         names = write_results(folder, source, encoded, with_spike_table=spikes_csv)
         how_to_read |= table | steps | _given(sampling_frequency=sampling_frequency)
@@ -199,6 +201,16 @@ def _open_code(path: Path) -> BaseSorting:
     if find_encoding(code := read_sorting(path)) is None:
         raise ValueError(f"--like must name an output of adswtteo encode, and {path} is another Sorting.")
     return code
+
+
+def _earlier_steps(like: Path) -> dict[str, Any]:
+    """How the command preprocessed the source of that output. A Sorting that was saved in Python does not say."""
+    folder = like.expanduser().resolve()
+    for record in (folder / "parameters.json", folder.parent / "parameters.json"):
+        if record.is_file() and record.with_name(MANIFEST_NAME).is_file():
+            given = json.loads(record.read_text(encoding="utf-8")).get("source", {}).get("options", {})
+            return {name: given[name] for name in ("resample_rate", "freq_min", "freq_max") if name in given}
+    return {}
 
 
 def _band_pass(recording: BaseRecording, freq_min: float | None, freq_max: float | None) -> BaseRecording:

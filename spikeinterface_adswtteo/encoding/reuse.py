@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.units import list_ids
@@ -21,6 +22,7 @@ def encode_like(
     encoded: BaseSorting,
     *,
     seed: int | None = None,
+    duration_s: ArrayLike | None = None,
     max_spikes: int = MAX_SPIKES,
     job_kwargs: dict[str, Any] | None = None,
 ) -> BaseSorting:
@@ -36,6 +38,8 @@ def encode_like(
         A result of `bsa_encode` or `poisson_encode`, also after saving and loading.
     seed : int, optional
         For Poisson spikes. By default a new one is drawn.
+    duration_s : float or one float per segment, optional
+        For a Sorting, as in `firing_rates`.
     max_spikes, job_kwargs
         As for `bsa_encode`.
 
@@ -69,8 +73,8 @@ def encode_like(
         bounds = _in_units_of(source, bounds, decode(encoded).select_channels(encoded.unit_ids[rows]))
 
     parameters = encoding["parameters"]
-    common = {"value_range": bounds, "rate_kwargs": encoding.get("firing_rates")}
-    common |= {"max_spikes": max_spikes, "job_kwargs": job_kwargs}
+    rate_kwargs = encoding.get("firing_rates", {}) | ({} if duration_s is None else {"duration_s": duration_s})
+    common = {"value_range": bounds, "rate_kwargs": rate_kwargs, "max_spikes": max_spikes, "job_kwargs": job_kwargs}
     if encoding["method"] == "bsa":
         return bsa_encode(source, **parameters, **common)
     timing = {name: parameters[name] for name in ("max_rate_hz", "interval_ms", "refractory_ms")}

@@ -1,5 +1,7 @@
 """Whether a common reference would plainly help a band-passed recording."""
 
+from contextlib import suppress
+
 import numpy as np
 from spikeinterface.core import BaseRecording
 
@@ -27,7 +29,9 @@ def noise_drop_with_reference(recording: BaseRecording) -> float:
     chunks = spread_chunks(recording, num_samples, _NUM_CHUNKS)
     if recording.get_num_channels() < MIN_REFERENCE_CHANNELS or not chunks:
         return 0.0
-    aligned = fast_phase_shift(recording) if has_phase_shifts(recording) else recording
+    aligned = recording
+    with suppress(ValueError):  # shifts that cannot be used are no reason to stop for advice
+        aligned = fast_phase_shift(recording) if has_phase_shifts(recording) else recording
     traces = np.concatenate([read_chunk(aligned, chunk) for chunk in chunks], dtype=np.float32)
     traces[~np.isfinite(traces)] = 0
     traces -= np.median(traces, axis=0)

@@ -241,7 +241,7 @@ def test_tetrodes_in_a_raw_file_get_their_group_and_a_list_of_what_was_left_out(
     assert pd.read_csv("data_detect/spikes.csv")["group"].value_counts().to_dict() == {0: 20, 1: 20}
     stretch = pd.read_csv("data_detect/left_out.csv").query("channel_id.isna()").iloc[0]
     assert 0.78 < stretch["start_s"] < 0.8 < 0.81 < stretch["stop_s"] < 0.83
-    assert_one_line(detect(raw, *flags, "--num-channels", 6, "--probe", "tetrodes"), "no whole tetrodes")
+    assert "are read, not 4, 5." in detect(raw, *flags, "--num-channels", 6, "--probe", "tetrodes", "-o", "six").output
 
 
 @pytest.mark.parametrize("version", ["7", "7.3"])

@@ -123,7 +123,7 @@ def test_a_test_set_is_band_passed_and_gets_the_training_sets_code(tmp_path):
     np.save("test.npy", 0.5 * waves(1500, 2) + 1000)
     band = "--sampling-frequency 1000 --freq-min 1 --freq-max 40"
     assert run(f"lfp.npy {band} --output-frequency 2000").exit_code == 0
-    result = run(f"test.npy {band} --like lfp_encode")
+    result = run("test.npy --sampling-frequency 1000 --like lfp_encode")
     assert result.exit_code == 0, result.output
     filtered = sa.fast_bandpass(sa.read_recording("test.npy", sampling_frequency=1000), 1, 40)
     expected = sa.encode_like(filtered, si.load(tmp_path / "lfp_encode" / "sorting"))

@@ -38,10 +38,10 @@ def test_channels_are_matched_by_id():
 
 @pytest.mark.parametrize("encoder", ["bsa", "poisson"])
 def test_a_sorting_keeps_the_bins_and_the_smoothing(encoder):
-    sorting, rates = modulated_sorting(duration_s=5), {"bin_ms": 10, "smoothing_ms": 80}
+    sorting, rates = modulated_sorting(duration_s=5), {"bin_ms": 10, "smoothing_ms": 80, "duration_s": 7}
     encoded = getattr(sa, f"{encoder}_encode")(sorting, rate_kwargs=rates)
     seed = encoded.get_annotation("adswtteo_encoding")["parameters"].get("seed")
-    assert same_spikes(sa.encode_like(sorting, encoded, seed=seed), encoded)
+    assert same_spikes(sa.encode_like(sorting, encoded, seed=seed, duration_s=7), encoded)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from ..._signal.sampling import Chunk, check_recording, segment_lengths
 from ..clock import from_clock
 from ..traces import run_over_chunks
 from ..truth import to_sorting
-from .fingerprint import take_fingerprint
+from .fingerprint import id_among_several, take_fingerprint
 from .plateau import SIGNS, choose_plateau
 from .trace import HighPassed, Peaks, find_peaks, keep_largest, read_raw
 
@@ -46,7 +46,7 @@ def detect_juxta_spikes(
         The raw trace, of any dtype and offset, on any sampling rate. Its segments must start together with those of
         the extracellular recording.
     channel_id : optional
-        The channel that holds the trace, where there are several. `compute_beer` then leaves it out.
+        The channel that holds the trace, where there are several. Remove it from the recording before you sort.
     peak_sign : "auto", "pos" or "neg", default: "auto"
         By default, the side with a level plateau, or else with the larger spikes.
     detect_threshold : float, optional
@@ -125,6 +125,7 @@ def detect_juxta_spikes(
         "waveform": waveforms.mean(axis=0).tolist(),
         "stretches": _doubtful_stretches(recording, peaks, np.isin(peaks.times, spikes)),
         "fingerprint": take_fingerprint(recording),
+        "channel_id": id_among_several(recording),
     }
     sorting = to_sorting({"juxta": spikes}, rate, recording.get_num_segments())
     sorting.set_annotation(JUXTA_ANNOTATION, detection)

@@ -18,6 +18,14 @@ def take_fingerprint(trace: BaseRecording) -> str | None:
     return None if signs is None else np.packbits(signs[:, 0] > 0).tobytes().hex()
 
 
+def id_among_several(trace: BaseRecording) -> str | None:
+    """The channel's id, if it was picked from several. That outlasts a reference or a cut, which its noise does not."""
+    source = trace
+    while source is not None and source.get_num_channels() == 1:
+        source = source.get_parent()
+    return None if source is None else str(trace.channel_ids[0])
+
+
 def find_juxta_channels(recording: BaseRecording, detection: dict[str, Any]) -> np.ndarray:
     """Return a mask of the channels that hold the trace in which ``detection`` was made."""
     signs = _read_signs(recording) if detection.get("fingerprint") else None

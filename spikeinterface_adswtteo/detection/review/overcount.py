@@ -30,9 +30,9 @@ def describe_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels
     if (overcount := find_overcount(recording, peaks, noise_levels)) is None:
         return None
     radius_um = overcount.radius_um or RADII_UM[0]
-    remedy = f"--radius-um {radius_um}, or radius_um={radius_um} in Python"
+    remedy = f"--radius-um {radius_um}, or the same radius in Python"
     if not has_neighbours(recording):
-        remedy += ", with a probe: --probe FILE, --probe tetrodes, or set_probe"
+        remedy = f"a probe (--probe FILE, --probe tetrodes, or set_probe) and, unless the method picks one, {remedy}"
     return (
         f"Spikes are counted on several channels: these {len(peaks):,} peaks are about "
         f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. Count each once: {remedy}."

@@ -10,6 +10,7 @@ import numpy as np
 from probeinterface import Probe, ProbeGroup, read_prb
 from spikeinterface.core import BaseRecording
 
+from ..._core.units import list_ids
 from ..._signal.neighbours import TETRODE_UM
 from ..errors import ReadError, existing_path, reading
 from ..text import read_text
@@ -20,13 +21,12 @@ _TETRODES_APART_UM = 250  # only for the pictures, since each is a group of its 
 def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> BaseRecording:
     """Return the channels that the probe is wired to, with the probe attached."""
     if os.fspath(probe_file) == "tetrodes" and not Path(probe_file).is_file():
-        recording.set_probegroup(_make_tetrodes(recording.get_num_channels()))
-        return recording
-    path = existing_path(probe_file)
-    with reading(path, "a probeinterface JSON or PRB file"):
-        probes = _read_probes(path)
-        if not all(np.isfinite(probe.contact_positions).all() for probe in probes.probes):
-            raise ReadError(f"{path} has contacts without a finite position.")
+        path, probes = Path(probe_file), _make_tetrodes(recording.get_num_channels())
+    else:
+        with reading(path := existing_path(probe_file), "a probeinterface JSON or PRB file"):
+            probes = _read_probes(path)
+            if not all(np.isfinite(probe.contact_positions).all() for probe in probes.probes):
+                raise ReadError(f"{path} has contacts without a finite position.")
     num_channels, num_contacts = recording.get_num_channels(), probes.get_contact_count()
 
     if any(probe.device_channel_indices is None for probe in probes.probes):
@@ -45,8 +45,10 @@ def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> 
             f"from 0 to {num_channels - 1}."
         )
     if wired.size < num_channels:
+        left_out = list_ids(np.delete(recording.channel_ids, wired))
         warnings.warn(
-            f"{path.name} is wired to {wired.size} of {num_channels} channels. Only those are read.", stacklevel=3
+            f"{path.name} is wired to {wired.size} of {num_channels} channels. Only those are read, not {left_out}.",
+            stacklevel=3,
         )
         return recording.select_channels_with_probegroup(probes)
     # Tetrodes and shanks are often each given the same coordinates. Their groups keep them apart.
@@ -55,8 +57,8 @@ def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> 
 
 
 def _make_tetrodes(num_channels: int) -> ProbeGroup:
-    if num_channels % 4:
-        raise ReadError(f"The recording's {num_channels} channels are no whole tetrodes. Name theirs in a PRB file.")
+    if num_channels < 4:
+        raise ReadError(f"A tetrode has four channels, and the recording has {num_channels}.")
     probes = ProbeGroup()
     for number in range(num_channels // 4):
         probe = Probe(ndim=2)

@@ -108,3 +108,12 @@ def test_spikes_are_not_traces(read):
 def test_the_time_axis_can_be_stated(read):
     options = {"sampling_frequency": RATE, "reader_kwargs": {"time_axis": 0, "time_column": False}}
     np.testing.assert_array_equal(read({"data": TRACES[:3]}, **options).get_traces(), TRACES[:3])
+
+
+def test_a_vector_beside_an_array_of_trials_is_not_taken_for_the_traces(tmp_path):
+    rng = np.random.default_rng(0)
+    scipy.io.savemat(
+        tmp_path / "trials.mat", {"data": rng.normal(size=(4, 500, 30)), "rt": rng.random(300), "fs": 1000}
+    )
+    with pytest.raises(ValueError, match=r"'data'.*over two axes"):
+        sa.read_recording(tmp_path / "trials.mat")

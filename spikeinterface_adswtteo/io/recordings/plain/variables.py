@@ -37,9 +37,8 @@ class VariableRecording(TableRecording):
         path = Path(file_path).absolute()
         variables, is_reversed = _read_variables(path)
         tables = {name: _as_table(value) for name, value in variables.items() if _is_table(value)}
-        cubes = [name for name, value in variables.items() if sum(one > 1 for one in getattr(value, "shape", ())) > 2]
-        if cubes and not tables:
-            raise ReadError(f"{list_ids(cubes)} in {path} has over two axes. Save the trials end to end, as a matrix.")
+        if variable is None:
+            _refuse_trials(path, variables)
         variable = _choose_variable(path, tables, variable)
         table = tables[variable]
         if time_axis is not None and table.num_columns > 1:
@@ -126,6 +125,17 @@ def _is_table(value: Any) -> bool:
 
 def _as_table(array: Any) -> Table:
     return Table(array, int(np.argmax(array.shape)))
+
+
+def _refuse_trials(path: Path, variables: Variables) -> None:
+    """Where the largest array has three axes, a smaller vector beside it is not the traces."""
+    shapes = {name: value.shape for name, value in variables.items() if not isinstance(value, str)}
+    largest = max(shapes, key=lambda name: np.prod(shapes[name]), default="")
+    if sum(length > 1 for length in shapes.get(largest, ())) > 2:
+        raise ReadError(
+            f"{largest!r} in {path} has over two axes. Save its trials end to end, as a matrix, or choose another "
+            "variable with stream=."
+        )
 
 
 def _choose_variable(path: Path, tables: dict[str, Table], wanted: str | None) -> str:
