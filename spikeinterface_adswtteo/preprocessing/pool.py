@@ -1,4 +1,4 @@
-"""Memory for filtered chunks. A fresh block costs the system about as long to map and clear as it takes to filter."""
+"""Memory for filtered chunks. Fresh blocks, which the system must map and clear, slow a whole run by about a tenth."""
 
 import weakref
 from collections import deque

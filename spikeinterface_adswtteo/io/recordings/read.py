@@ -59,10 +59,12 @@ def read_recording(
     dtype : str or dtype, optional
         For raw binary files.
     reader_kwargs : dict, optional
-        Further arguments of the format's reader in SpikeInterface or Neo. Plain traces take ``time_axis``,
-        ``gain_to_uV``, ``offset_to_uV`` and ``is_filtered``, raw binary also ``file_offset``, and text ``decimal`` and
-        ``skip_rows``. ``ignore_integrity_checks=True`` accepts a vendor's file that is shorter than it should be, and
-        a column of times that has gaps.
+        Further arguments of the format's reader in SpikeInterface or Neo. Plain traces take ``gain_to_uV`` and
+        ``offset_to_uV`` (one number, or one for each channel), ``is_filtered``, and ``time_axis``, which is 0 for
+        (samples, channels) and 1 for the reverse. Raw binary also takes ``file_offset`` in bytes, and text
+        ``decimal`` and ``skip_rows``. ``time_column=False`` reads every column of a MATLAB or text table as a channel.
+        ``ignore_integrity_checks=True`` accepts a vendor's file that is shorter than it should be, and a column of
+        times that has gaps.
 
     Returns
     -------
