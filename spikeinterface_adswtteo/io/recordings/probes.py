@@ -4,16 +4,16 @@ import json
 import os
 import warnings
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
-from probeinterface import Probe, ProbeGroup, read_prb
+from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import BaseRecording
 
 from ..._core.units import list_ids
 from ..._signal.neighbours import TETRODE_UM
 from ..errors import ReadError, existing_path, reading
 from ..text import read_text
+from .prb import parse_prb
 
 _TETRODES_APART_UM = 250  # only for the pictures, since each is a group of its own
 
@@ -72,14 +72,10 @@ def _read_probes(path: Path) -> ProbeGroup:
     text = read_text(path)
     if text.lstrip().startswith("{"):
         return ProbeGroup.from_dict(json.loads(text))
-    # probeinterface parses a PRB file without running it, but only in the system's own encoding.
-    with TemporaryDirectory() as folder:
-        plain = Path(folder, "probe.prb")
-        plain.write_text(text, encoding="ascii", errors="replace")
-        try:
-            return read_prb(plain)
-        except (LookupError, ValueError) as error:
-            raise ReadError(
-                f"{path} must give channel_groups, each with its channels and a geometry that puts no two of them in "
-                f"one place. Write them out as plain numbers, because the file is never run ({error!r})."
-            ) from error
+    try:
+        return parse_prb(text)
+    except (LookupError, ValueError) as error:
+        raise ReadError(
+            f"{path} must give channel_groups, each with its channels and a geometry that puts no two of them in "
+            f"one place. Write them out as plain numbers, because the file is never run ({error!r})."
+        ) from error

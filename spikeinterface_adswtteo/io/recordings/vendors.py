@@ -1,7 +1,10 @@
 """Opening a vendor's file through SpikeInterface's extractor for it."""
 
+import ast
 import inspect
 import os
+from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -98,6 +101,8 @@ def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]
             h5py.h5pl.append(os.fsencode(plugins))
             os.environ["HDF5_PLUGIN_PATH"] = str(plugins)  # for worker processes
         return {"install_maxwell_plugin": False}
+    if format == "sinaps" and version("spikeinterface").startswith("0.105."):
+        _refuse_calls(path.with_name(f"metadata_{path.stem}.txt"))
     if format == "plexon2":
         require_plexon_library(path)
     if format == "nwb" and path.is_dir():
@@ -105,6 +110,14 @@ def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]
     if "gap_tolerance_ms" in known and "strict_gap_mode" not in options:
         return {"gap_tolerance_ms": _GAP_TOLERANCE_MS}
     return {}
+
+
+def _refuse_calls(metadata: Path) -> None:
+    """SpikeInterface 0.105 evaluates each value of a SiNAPS file as Python."""
+    for line in metadata.read_text(encoding="locale", errors="replace").split("\n"):
+        with suppress(SyntaxError):
+            if any(isinstance(node, ast.Call) for node in ast.walk(ast.parse(line.partition("=")[2].strip()))):
+                raise ReadError(f"The reader would run {line!r} of {metadata}. Remove it, or upgrade SpikeInterface.")
 
 
 def require_plexon_library(path: Path) -> None:

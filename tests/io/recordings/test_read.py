@@ -9,6 +9,7 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.io.recordings.prb import parse_prb
 
 from .. import writers
 from ..writers import RATE, WRITERS, planted_traces
@@ -285,6 +286,30 @@ def test_prb_groups_may_share_coordinates(tmp_path, num_channels):
     for one in (recording, pickle.loads(pickle.dumps(recording)), sa.read_recording(tmp_path / "saved")):
         assert one.get_channel_groups().tolist() == [0, 1] * 4
         assert one.get_channel_locations().tolist() == np.repeat(square, 2, axis=0).tolist()
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_prb_file_reads_as_probeinterface_reads_it(tmp_path):
+    from probeinterface import ProbeGroup, generate_linear_probe, read_prb, write_prb
+
+    probe, probes = generate_linear_probe(4, ypitch=12.5), ProbeGroup()
+    probe.set_device_channel_indices([2, 0, 3, 1])
+    probes.add_probe(probe)
+    write_prb(tmp_path / "written.prb", probes)
+    typed = "Channel_Groups = {1: {'channels': list(range(0, 4)), 'geometry': [(0, -1), (0, 9), [5, +2], [7, 7.5]]}}"
+    (tmp_path / "typed.prb").write_text(typed)
+    (tmp_path / "written.prb").write_text("import numpy as np\n" + (tmp_path / "written.prb").read_text())
+    for name in ("written.prb", "typed.prb"):
+        theirs, ours = read_prb(tmp_path / name).probes[0], parse_prb((tmp_path / name).read_text()).probes[0]
+        for field in ("contact_positions", "device_channel_indices", "probe_planar_contour"):
+            np.testing.assert_array_equal(getattr(ours, field), getattr(theirs, field))
+
+
+def test_a_value_in_sinaps_metadata_is_never_run(tmp_path):
+    TRACES.tofile(tmp_path / "rat.bin")
+    (tmp_path / "metadata_rat.txt").write_text(f"nbElectrodes=open({str(tmp_path / 'ran')!r}, 'w')\n")
+    with pytest.raises(ValueError, match="rat"):
+        sa.read_recording(tmp_path / "rat.bin")
     assert not (tmp_path / "ran").exists()
 
 

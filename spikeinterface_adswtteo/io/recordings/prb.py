@@ -1,0 +1,44 @@
+"""PRB probe files. They are Python, which probeinterface before 0.5 would run, so here they are only parsed."""
+
+import ast
+from typing import Any
+
+from probeinterface import Probe, ProbeGroup
+
+_MOST_CHANNELS = 1 << 20
+
+
+class _WithoutCalls(ast.NodeTransformer):
+    """Spell out what people and NumPy write around plain numbers: ``range(4)``, ``list(...)``, ``np.int64(3)``."""
+
+    def visit_Call(self, call: ast.Call) -> ast.AST:
+        name, arguments = ast.unparse(call.func), [self.visit(argument) for argument in call.args]
+        if name == "range":
+            numbers = range(*map(ast.literal_eval, arguments))
+            if len(numbers) <= _MOST_CHANNELS:
+                return ast.List([ast.Constant(number) for number in numbers], ast.Load())
+        elif arguments and (name == "list" or name.partition(".")[0] in ("np", "numpy")):
+            return arguments[0]
+        return call
+
+
+def parse_prb(text: str) -> ProbeGroup:
+    """Return a probe for each of the ``channel_groups``. Anything computed raises a ValueError or a LookupError."""
+    assigned = {
+        ast.unparse(target).lower(): statement.value
+        for statement in ast.parse(text).body
+        if isinstance(statement, ast.Assign)
+        for target in statement.targets
+    }
+    probes = ProbeGroup()
+    for group in ast.literal_eval(_WithoutCalls().visit(assigned["channel_groups"])).values():
+        probes.add_probe(_make_probe(list(map(int, group["channels"])), group["geometry"]))
+    return probes
+
+
+def _make_probe(channels: list[int], geometry: Any) -> Probe:
+    probe = Probe(ndim=2)
+    probe.set_contacts([list(map(float, geometry[channel])) for channel in channels], shape_params={"radius": 5})
+    probe.create_auto_shape()
+    probe.set_device_channel_indices(channels)
+    return probe
