@@ -26,9 +26,11 @@ def no_neighbours(num_channels: int) -> Neighbours:
 
 def has_neighbours(recording: BaseRecording) -> bool:
     """Whether `get_locations_um` can tell which channels are near each other."""
+    if recording.has_channel_location():
+        return True
     # One group for all is what readers say when they know nothing. A larger group may be a shank or a well.
     sizes = np.bincount(get_groups(recording))
-    return recording.has_channel_location() or (len(sizes) > 1 and 1 < sizes.max() <= len(TETRODE_UM))
+    return len(sizes) > 1 and 1 < sizes.max() <= len(TETRODE_UM)
 
 
 def known_locations_um(recording: BaseRecording) -> np.ndarray | None:

@@ -18,8 +18,8 @@ VALUE_RANGE = "value_range"
 LEAD_IN = "lead_in_bits"
 PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, VALUE_RANGE, LEAD_IN)
 
-# Properties of a Recording's channels that pass through the units to the decoded channels.
 NAME = "channel_name"
+# Properties of a Recording's channels that pass through the units to the decoded channels.
 CHANNEL_PROPERTIES = (
     NAME,
     "group",
