@@ -22,5 +22,5 @@ def write_parameters(folder: Path, command: str, parameters: Mapping[str, Any]) 
 
 def _as_json(value: Any) -> Any:
     if isinstance(value, Path):
-        return str(value.resolve())
+        return str(value.resolve() if value.expanduser().exists() else value)  # --probe tetrodes names no file
     return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -313,6 +313,19 @@ def test_a_value_in_sinaps_metadata_is_never_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "channel_groups = {0: {'channels': [0], 'geometry': {0: (0, np.sqrt(400))}}}",
+        "channel_groups = {0: {'channels': [0], 'geometry': {0: (0, 0)}}}\nchannel_groups[0]['geometry'][0] = (0, 20)",
+    ],
+)
+def test_a_computation_in_a_prb_file_is_never_passed_over(tmp_path, text):
+    (tmp_path / "a.prb").write_text(text)
+    with pytest.raises(ValueError, match="plain numbers, because the file is never run"):
+        sa.read_recording(writers.wav(tmp_path, TRACES), probe=tmp_path / "a.prb")
+
+
 def test_a_prb_file_that_computes_its_geometry_is_refused_as_such(tmp_path):
     (tmp_path / "a.prb").write_text("channel_groups = {0: {'channels': [0], 'geometry': {n: (0, n) for n in [0]}}}")
     with pytest.raises(ValueError, match="plain numbers, because the file is never run"):
