@@ -45,7 +45,12 @@ def members(result_class):
 
 def describe_api():
     results = (sa.BeerResult, BeerComparison, BeerEstimate, sa.MatchedFilter, sa.Detection)
-    yield from (f"{name}{signature(getattr(sa, name))}" for name in sa.__all__ if getattr(sa, name) not in results)
+    for name in sa.__all__:
+        value = getattr(sa, name)
+        if name.endswith("Warning"):
+            yield f"{name}({value.__base__.__name__})"
+        elif value not in results:
+            yield f"{name}{signature(value)}"
     yield f"parameters of AdswtteoPeakDetector{signature(make_settings)}"
     for result_class in results:
         yield from members(result_class)

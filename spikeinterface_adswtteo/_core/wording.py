@@ -1,6 +1,32 @@
-"""Numbers and recordings in words, for summaries and reports."""
+"""Numbers, recordings and options in words, for messages, summaries and reports."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from spikeinterface.core import BaseRecording
+
+# While a command runs, this maps the names of Python arguments to the command's flags.
+_flags_by_argument: dict[str, str] = {}
+
+
+def option(name: str, value: object = None) -> str:
+    """Spell an argument as the user would type it: ``overwrite=True`` in Python, and ``--overwrite`` in a command."""
+    flag = _flags_by_argument.get(name)
+    if flag is None:
+        return name if value is None else f"{name}={value!r}"
+    return flag if value is None or value is True else f"{flag} {value}"
+
+
+@contextmanager
+def spelling_options_as(flags_by_argument: Mapping[str, str]) -> Iterator[None]:
+    """Make `option` use these flags inside the block."""
+    earlier = dict(_flags_by_argument)
+    _flags_by_argument.update(flags_by_argument)
+    try:
+        yield
+    finally:
+        _flags_by_argument.clear()
+        _flags_by_argument.update(earlier)
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:

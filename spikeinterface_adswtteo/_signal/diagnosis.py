@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core.units import list_ids
+from .._core.warning_classes import SignalWarning
 from .noise import Baseline, Survey
 from .quantiles import row_quantiles
 
@@ -107,4 +108,4 @@ def warn_not_finite(channel_ids: Sequence[Any]) -> None:
 
 def warn(*messages: str) -> None:
     for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warnings.warn(message, SignalWarning, stacklevel=3)

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._core.checks import check_choice
 from .._core.compiling import inlined_kernel, inner_kernel, lean_kernel
-from .._core.lane_choices import divide, if_equal, if_less, interleave
-from .._core.lanes import LANES, any_lane, like, load, load_masked, store, store_masked
-from .._core.llvm import prefetch
-from .._core.memory import aligned_empty
+from .._core.simd.lane_choices import divide, if_equal, if_less, interleave
+from .._core.simd.lanes import LANES, any_lane, like, load, load_masked, store, store_masked
+from .._core.simd.llvm import prefetch
+from .._core.simd.memory import aligned_empty
 
 OPERATORS = ("median", "average")
 FLAT_BLOCK_SAMPLES = 64  # as in the noise estimate: a block this long is flat only where the signal is gone

@@ -1,7 +1,7 @@
 """A fixed, evenly spread sample of a Recording, and the survey of its channels."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -41,6 +41,21 @@ def segment_lengths(recording: BaseRecording) -> list[int]:
     return [int(recording.get_num_samples(index)) for index in range(recording.get_num_segments())]
 
 
+def split_into_chunks(recording: BaseRecording, chunk_size: int) -> list[Chunk]:
+    """Cover every segment with chunks that start at multiples of ``chunk_size`` samples."""
+    return [
+        Chunk(segment_index, start, min(start + chunk_size, length))
+        for segment_index, length in enumerate(segment_lengths(recording))
+        for start in range(0, length, chunk_size)
+    ]
+
+
+def spread_indices(num_items: int, limit: int) -> np.ndarray:
+    """Choose up to ``limit`` evenly spaced indices below ``num_items``, in increasing order."""
+    num_chosen = min(num_items, limit)
+    return (2 * np.arange(num_chosen) + 1) * num_items // max(2 * num_chosen, 1)
+
+
 def spread_chunks(recording: BaseRecording, num_samples: int, num_chunks: int) -> list[Chunk]:
     """Choose up to ``num_samples`` in all, evenly over the segments laid end to end: all of a short recording."""
     lengths = segment_lengths(recording)
@@ -62,6 +77,19 @@ def spread_chunks(recording: BaseRecording, num_samples: int, num_chunks: int) -
 
 def read_chunk(recording: BaseRecording, chunk: Chunk) -> np.ndarray:
     return recording.get_traces(segment_index=chunk.segment_index, start_frame=chunk.start, end_frame=chunk.stop)
+
+
+def read_with_margin(
+    recording: BaseRecording, chunk: Chunk, margin: int, channel_indices: Any = None
+) -> tuple[np.ndarray, int]:
+    """Read a chunk and ``margin`` samples on each side of it, as far as the segment reaches.
+
+    Return the traces, shaped (samples, channels), and the sample of the segment at which they start.
+    """
+    first_sample = max(chunk.start - margin, 0)
+    stop = min(chunk.stop + margin, recording.get_num_samples(chunk.segment_index))
+    channel_ids = None if channel_indices is None else recording.channel_ids[channel_indices]
+    return recording.get_traces(chunk.segment_index, first_sample, stop, channel_ids=channel_ids), first_sample
 
 
 def survey_recording(

@@ -12,7 +12,7 @@ import numpy as np
 from spikeinterface.core import BaseRecordingSegment
 
 from .._core.compiling import kernel
-from .._core.lanes import LANES, broadcast, load_masked, store_masked
+from .._core.simd.lanes import LANES, broadcast, load_masked, store_masked
 
 _REACH = 8  # zero crossings of the sinc on each side
 _KAISER_BETA = 7.0  # with that reach, errors stay below -70 dB up to 0.7 of the Nyquist frequency

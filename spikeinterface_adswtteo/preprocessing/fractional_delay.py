@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.compiling import inner_kernel, lean_kernel
-from .._core.lane_choices import if_equal, if_less
-from .._core.lanes import LANES, any_lane, like, load, load_masked, store_masked
-from .._core.llvm import prefetch
-from .._core.memory import aligned_empty
+from .._core.simd.lane_choices import if_equal, if_less
+from .._core.simd.lanes import LANES, any_lane, like, load, load_masked, store_masked
+from .._core.simd.llvm import prefetch
+from .._core.simd.memory import aligned_empty
 
 # In radians a sample. Eight points to each tap of the longest filter.
 FREQUENCIES = np.linspace(0, np.pi, 513)

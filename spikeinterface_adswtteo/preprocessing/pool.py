@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._core.memory import aligned_empty
+from .._core.simd.memory import aligned_empty
 
 _POOLED_SIZES = range(2**18, 2**28)  # the allocator reuses smaller blocks itself, and larger ones are no chunks
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.lanes import LANES
+from ..._core.simd.lanes import LANES
 from .footprints import Footprints
 
 NUM_FEATURES = 4  # for each channel of a filter: as many as the kernel keeps in registers at once

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.compiling import inner_kernel, lean_kernel
-from ..._core.lane_choices import divide, if_equal, if_less, interleave
-from ..._core.lanes import LANES, any_lane, clip, like, load, load_masked, maximum, store
-from ..._core.llvm import prefetch
+from ..._core.simd.lane_choices import divide, if_equal, if_less, interleave
+from ..._core.simd.lanes import LANES, any_lane, clip, like, load, load_masked, maximum, store
+from ..._core.simd.llvm import prefetch
 
 _CLIP = 1e6  # noise levels; keeps float32 sums finite
 _TILE_ROWS = 4 * LANES

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import as_kernel_input, float_dtype
-from ..._core.lanes import LANES
-from ..._core.memory import aligned_empty
+from ..._core.simd.lanes import LANES
+from ..._core.simd.memory import aligned_empty
 from ..._core.units import ms_to_samples
 from ..._signal.artefacts import fill_blanks
 from ..._signal.noise import Baseline

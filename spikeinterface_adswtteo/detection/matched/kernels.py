@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.compiling import inner_kernel, lean_kernel
-from ..._core.lanes import LANES, broadcast, lane_sum, like, load, store
+from ..._core.simd.lanes import LANES, broadcast, lane_sum, like, load, store
 from .bank import MAX_FILTERS, NUM_COMPONENTS, NUM_FEATURES, Bank, Filters, Templates
 from .footprints import FILTER_CHANNELS, Footprints
 

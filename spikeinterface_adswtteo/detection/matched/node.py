@@ -9,9 +9,9 @@ from spikeinterface.core import BaseRecording
 
 from ..._core.checks import check_flag, check_number
 from ..._signal.diagnosis import MIN_SPIKE_RATE_HZ
+from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import get_groups, get_locations_um, has_neighbours, no_neighbours
 from ..base_node import Statistic, StreamingDetector
-from ..exclusion import keep_largest
 from ..left_out import list_left_out
 from ..peaks import NOTHING_LEFT_OUT, ChunkPeaks, check_duration, check_signs
 from .artefacts import find_channel_sets

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.compiling import inner_kernel, kernel
-from ..._core.lanes import LANES, lane_sum, less_bits, like, load
-from ..._core.llvm import lowest_bit
+from ..._core.simd.lanes import LANES, lane_sum, less_bits, like, load
+from ..._core.simd.llvm import lowest_bit
 from .bank import NUM_COMPONENTS, NUM_FEATURES, Bank, Templates
 from .footprints import FILTER_CHANNELS
 from .kernels import add_template, project, score_trough

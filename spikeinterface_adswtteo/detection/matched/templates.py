@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import lean_kernel
-from ..._core.lanes import lane_sum, like, load, store
+from ..._core.simd.lanes import lane_sum, like, load, store
 from .clusters import cluster_shapes, unit_rows
 from .footprints import Footprints
 from .shapes import Shapes

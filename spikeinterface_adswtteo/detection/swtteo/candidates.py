@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel
-from ..._core.llvm import lowest_bit
-from ..._core.scans import FIR_LANES, largest_of_lanes, reaching_lanes
+from ..._core.simd.llvm import lowest_bit
+from ..._core.simd.scans import FIR_LANES, largest_of_lanes, reaching_lanes
 from .energy import EnergyBuffers, energy_of_buffer, energy_of_rows, make_energy_buffers
 from .parameters import EnergyFilters, PickingRules
 from .samples import copy_rows, divide, sample_at, whole_vectors

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._core.arrays import as_kernel_input
 from ..._core.checks import check_number
+from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours, no_neighbours
 from ..._signal.noise import Baseline
-from ..exclusion import keep_largest
 from ..peaks import ChunkPeaks, check_signs
 from .candidates import make_blocks
 from .excursions import find_spikes

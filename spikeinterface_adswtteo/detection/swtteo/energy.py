@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.arrays import as_kernel_input
 from ..._core.compiling import inner_kernel, lean_kernel
-from ..._core.scans import FIR_LANES, fir_lanes
+from ..._core.simd.scans import FIR_LANES, fir_lanes
 from .parameters import EnergyFilters
 from .samples import INTEGERS, read_rows, whole_vectors
 

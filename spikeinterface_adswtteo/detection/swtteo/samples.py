@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel
-from ..._core.llvm import lowest_bit, prefetch
-from ..._core.scans import FIR_LANES, SCAN_LANES, outside_lanes
+from ..._core.simd.llvm import lowest_bit, prefetch
+from ..._core.simd.scans import FIR_LANES, SCAN_LANES, outside_lanes
 
 _PREFETCH_BYTES = 4096  # the processor's own prefetching stops at each page
 _CACHE_LINE_BYTES = 64

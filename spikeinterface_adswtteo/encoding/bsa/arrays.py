@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.checks import check_choice, check_number
-from ..._core.lanes import LANES
+from ..._core.simd.lanes import LANES
 from ..checks import as_real_array
 from .kernels import subtract_spikes
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.compiling import kernel
-from ..._core.lanes import LANES, any_lane, broadcast, clip, load, store
+from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, load, store
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.lanes import LANES
+from ..._core.simd.lanes import LANES
 from ..._signal.sampling import Chunk
 from ..resampling import Interpolator, ResamplingStream
 from ..source.input_signal import Clock, Source

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.lanes import LANES
+from ..._core.simd.lanes import LANES
 from ..resampling import Interpolator
 from ..source.excerpts import EXCERPT_STEPS
 from ..source.input_signal import Source

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._core.compiling import kernel, kernel_with
-from ..._core.llvm import lowest_bit
+from ..._core.simd.llvm import lowest_bit
 from ..._core.splitmix import GOLDEN_GAMMA, mix
 
 POOL_SIZE = 32

@@ -7,7 +7,7 @@ import numpy as np
 from spikeinterface.core import BaseRecordingSegment, BaseSorting
 
 from ..._core.checks import check_number
-from ..._core.lanes import LANES
+from ..._core.simd.lanes import LANES
 from .counts import count_spikes
 from .kernels import convolve_dense, convolve_sparse
 

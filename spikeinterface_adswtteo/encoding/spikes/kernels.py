@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.compiling import kernel, kernel_with
-from ..._core.lanes import LANES, broadcast, load, store
+from ..._core.simd.lanes import LANES, broadcast, load, store
 
 
 @kernel_with(fastmath={"contract"})  # fuses multiply and add as the lanes of convolve_dense do

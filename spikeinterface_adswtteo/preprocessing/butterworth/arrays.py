@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.arrays import as_kernel_input
 from ..._core.checks import check_number
-from ..._core.lanes import LANES
+from ..._core.simd.lanes import LANES
 from ..pool import BufferPool
 from .kernel import CHECKSUM_ROW, NUM_STATE_ROWS, filter_pass
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._core.compiling import kernel
-from ..._core.lanes import LANES, keep_if_less, like
-from ..._core.lanes import load_masked as load
-from ..._core.lanes import store_masked as store
-from ..._core.llvm import prefetch
+from ..._core.simd.lanes import LANES, keep_if_less, like
+from ..._core.simd.lanes import load_masked as load
+from ..._core.simd.lanes import store_masked as store
+from ..._core.simd.llvm import prefetch
 
 # Rows of the state: five levels, five slopes, the length of the current flat run, and a sum that keeps any NaN.
 FLAT_RUN_ROW, CHECKSUM_ROW, NUM_STATE_ROWS = 10, 11, 12

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.compiling import lean_kernel
-from .._signal.neighbours import Neighbours
+from .neighbours import Neighbours
 
 
 def keep_largest(
