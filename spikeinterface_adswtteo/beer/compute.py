@@ -170,8 +170,9 @@ def compute_beer(
 
             for unit_id, (estimate, verdicts, examples), floor in zip(chosen, scored, floors, strict=True):
                 # The ellipsoid is open to a sorter too, so the floor is never above it.
-                floor = min(floor, verdicts, key=lambda one: one.rates()["error"])
-                details = Details(verdicts, floor, find_neighbours(list(located.values()), numbers[unit_id]), examples)
+                floor_is_beer = verdicts.rates()["error"] < floor.rates()["error"]
+                neighbours = find_neighbours(list(located.values()), numbers[unit_id])
+                details = Details(verdicts, verdicts if floor_is_beer else floor, neighbours, examples, floor_is_beer)
                 units[unit_id] = _record(recording, trains[unit_id], chosen[unit_id], estimate, details)
             warn_of_drift(units, rules.tolerance)
             _warn_if_on_juxta_channel(units, juxta or {})

@@ -32,6 +32,7 @@ class Details:
     floor: Verdicts
     neighbours: list[int]  # indices into the result's known trains
     examples: Examples
+    floor_is_beer: bool = False  # The floor's own estimate was worse than BEER, so `floor` is a copy of `beer`.
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,7 @@ class BeerResult:
             "lag_ms": unit.lag * 1000 / self.sampling_frequency,
             "snr": unit.snr if unit.sign else np.nan,
             "status": unit.status,
+            "floor_is_beer": unit.details is not None and unit.details.floor_is_beer,
             **self._detailed_row(unit),
         }
 

@@ -54,6 +54,7 @@ def write_contents(beer: Contents, file: BinaryIO, tested: Tested | None = None)
                 "is_trained": unit.estimate._plane is not None,
                 "training_counts": unit.estimate._training_counts,
                 "neighbours": unit.details and unit.details.neighbours,
+                "floor_is_beer": unit.details and unit.details.floor_is_beer,
             }
         )
     header = {
@@ -143,6 +144,10 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
         beer, floor = (Verdicts(*(array(f"{judge}_{name}") for name in _VERDICTS)) for judge in _JUDGES)
         if any(flags.shape != spikes.shape for one in (beer, floor) for flags in (one.is_detected, one.is_accepted)):
             raise ValueError("the verdicts do not fit the spikes")
-        details = Details(beer, floor, neighbours, Examples(array("example_indices"), array("example_waveforms")))
+        examples = Examples(array("example_indices"), array("example_waveforms"))
+        # Release 0.2 did not store this flag. Two methods that make exactly the same errors reveal the copy.
+        is_copy = all(np.array_equal(getattr(beer, name), getattr(floor, name)) for name in _VERDICTS)
+        floor_is_beer = unit.get("floor_is_beer", is_copy and 0 < beer.rates()["error"] < 0.5)
+        details = Details(beer, floor, neighbours, examples, bool(floor_is_beer))
     place = unit["sign"], unit["lag"], unit["snr"], unit["channel_ids"]
     return UnitRecord(spikes, estimate, *place, array("average"), details)
