@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording
 
 from .._core.compiling import summing_kernel
 from .._signal.sampling import GOLDEN_STEP, Chunk
-from .clock import from_clock, to_clock
+from .packed_times import pack_times, unpack_times
 from .traces import choose_block_size, run_over_items
 
 SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL = 300, 2000  # at most
@@ -37,7 +37,7 @@ def spike_triggered_averages(
 
 def choose_spikes(recording: BaseRecording, times: np.ndarray, count: int) -> np.ndarray:
     # All units go through the seconds in one order, so they share reads; golden-ratio steps spread it evenly.
-    segments, samples = from_clock(times)
+    segments, samples = unpack_times(times)
     turns = ((samples // _block_size(recording)) * GOLDEN_STEP + segments * 0.4142135624) % 1
     return np.sort(times[np.argsort(turns, kind="stable")[:count]])
 
@@ -51,7 +51,7 @@ def add_up_over_blocks(
 ) -> list[np.ndarray]:
     """Give ``job`` lists of the blocks that hold these spikes, and add up the arrays that it returns."""
     size, times = _block_size(recording), np.concatenate(trains)
-    segments, starts = from_clock(np.unique(times - from_clock(times)[1] % size))
+    segments, starts = unpack_times(np.unique(times - unpack_times(times)[1] % size))
     blocks = [
         Chunk(segment, start, min(start + size, recording.get_num_samples(segment)))
         for segment, start in zip(segments.tolist(), starts.tolist(), strict=True)
@@ -76,7 +76,7 @@ def _sum_snippets(reader: Any, trains: Sequence[np.ndarray], reach: int, blocks:
     sums, bounded, weights = (np.zeros(size, dtype=np.float32) for size in (shape, shape, shape[:2]))
     for block in blocks:
         traces, _ = reader.read(block, reach)
-        borders = to_clock(block.segment_index, np.array([block.start, block.stop]))
+        borders = pack_times(block.segment_index, np.array([block.start, block.stop]))
         for unit, times in enumerate(trains):
             starts = times[slice(*times.searchsorted(borders))] - borders[0]
             _add_snippets(traces, starts, sums[unit], bounded[unit], weights[unit])

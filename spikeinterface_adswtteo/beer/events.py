@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core.units import ms_to_samples
 from .._signal.sampling import Chunk, segment_lengths
-from .clock import random_by_time, to_clock
 from .kernels import cut_waveforms, match_events, measure_distances, pick_events
 from .locate import Location
 from .model.classifier import deal
+from .packed_times import pack_times, random_by_time
 from .peaks import GivenPeaks, ThresholdPeaks
 from .traces import Reader
 from .truth import tolerance_in_samples
@@ -67,7 +67,7 @@ class ChunkEvents:
         margin = max(margin, rules.before, rules.after, rules.source.margin + _TOLERANCES_OF_CONTEXT * rules.tolerance)
         self.rules = rules
         self.traces, self.spoiled_channels = rules.reader.read(chunk, margin)
-        self.borders = to_clock(chunk.segment_index, np.array([chunk.start, chunk.stop]))
+        self.borders = pack_times(chunk.segment_index, np.array([chunk.start, chunk.stop]))
         self.span = self.borders + np.array([-margin, margin])
         peaks = rules.source.find(self.traces, self.span[0])
         self.peak_times = peaks.times

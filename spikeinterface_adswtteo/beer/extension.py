@@ -61,7 +61,9 @@ class ComputeBeer(AnalyzerExtension):
         if not self.data or not len(unit_ids):
             return {}
         beer = self.get_result()
-        return _as_data(replace(beer._contents, units={one: beer._units[one] for one in map(beer._spell, unit_ids)}))
+        return _as_data(
+            replace(beer._contents, units={one: beer._units[one] for one in map(beer._resolve_unit_id, unit_ids)})
+        )
 
     def _select_channels_extension_data(self, channel_ids: Any) -> dict[str, np.ndarray]:
         return {}  # the errors were those of all the channels

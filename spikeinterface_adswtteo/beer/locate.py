@@ -13,8 +13,8 @@ from .._core.units import list_ids, ms_to_samples
 from .._signal.neighbours import GROUPS_APART_UM, get_groups, get_locations_um
 from .._signal.sampling import segment_lengths
 from .averages import SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL, spike_triggered_averages
-from .clock import shift_within_segments
 from .model.cross_validation import FEWEST_SPIKES
+from .packed_times import shift_within_segments
 from .subtraction import TEMPLATE_MS, Subtractor, template_window
 from .traces import Reader
 from .truth import Trains

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._core.units import ms_to_samples
 from .._signal.sampling import Chunk, spread_chunks
-from .clock import is_near, random_by_time, shift_within_segments
 from .events import ChunkEvents, EventRules, Target
 from .kernels import cut_waveforms
 from .model.classifier import Learner
 from .model.cross_validation import FEWEST_SPIKES, UNTRAINED, TrainedHalves, TrainingEvents, train_halves
-from .model.error_rates import Verdicts
+from .model.error_rates import Decisions
 from .model.estimate import BeerEstimate, make_estimate
+from .packed_times import is_near, random_by_time, shift_within_segments
 from .results.record import EXAMPLE_REACH_MS, Examples
 from .traces import append_to_files, cut_into_blocks, run_over_chunks, run_over_items, temporary_files
 
@@ -143,7 +143,7 @@ class Tally:
 
 def score_targets(
     rules: EventRules, trained: Sequence[TrainedHalves], job_kwargs: dict[str, Any]
-) -> tuple[list[tuple[BeerEstimate, Verdicts, Examples]], set[int]]:
+) -> tuple[list[tuple[BeerEstimate, Decisions, Examples]], set[int]]:
     """Return each target's rates, its verdict on each spike and some waveforms; and the channels not all finite."""
     tallies, spoiled_channels = [Tally(np.zeros((), dtype=np.int64), [], [], [], []) for _ in trained], set[int]()
 
@@ -161,7 +161,7 @@ def score_targets(
             np.concatenate([target.spikes[:0], *parts]) for parts in (tally.detected, tally.hits, tally.false_times)
         )
         estimate = make_estimate(len(target.spikes), taught, tally.accepted)
-        verdicts = Verdicts.of(len(target.spikes), detected, hits, false_times)
+        verdicts = Decisions.of(len(target.spikes), detected, hits, false_times)
         results.append((estimate, verdicts, _thin_examples(target, tally.examples)))
     return results, spoiled_channels
 

@@ -12,9 +12,9 @@ from .._core.checks import check_choice, check_number
 from .._core.units import ms_to_samples
 from .._signal.noise import Baseline, Survey, survey_traces
 from .._signal.sampling import segment_lengths, spread_chunks
-from .clock import to_clock
 from .kernels import correlate, find_extrema
 from .locate import Location
+from .packed_times import pack_times
 from .traces import CentredRecording, Reader
 
 THRESHOLD_DEFAULTS = {"detect_threshold": 4.0, "exclude_sweep_ms": 0.2}
@@ -114,7 +114,7 @@ def look_up_peaks(peaks: Any, recording: BaseRecording) -> GivenPeaks:
     is_inside &= (channels < recording.get_num_channels()) & (samples < lengths.take(segments, mode="clip"))
     if not is_inside.all():
         raise ValueError(f"{np.sum(~is_inside)} of the peaks lie outside the recording. Detect them on this recording.")
-    times = to_clock(segments, samples)
+    times = pack_times(segments, samples)
     order = np.argsort(times, kind="stable")
     signs = np.sign(np.nan_to_num(peaks["amplitude"])) if "amplitude" in fields else np.zeros(len(peaks))
     return GivenPeaks(Peaks(times[order], channels[order].astype(np.int32), signs[order].astype(np.int8)))

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.compiling import summing_kernel
 from .._core.units import ms_to_samples
 from .._signal.sampling import Chunk
-from .clock import to_clock
+from .packed_times import pack_times
 from .traces import Reader
 
 TEMPLATE_MS = (1.5, 3.0)  # before and after the peak: a spike, and the ringing of a 300 Hz high-pass
@@ -62,7 +62,7 @@ class Subtractor:
     def subtract(self, chunk: Chunk, margin: int) -> Residual:
         """Spikes that reach past the margin stay in."""
         traces, _ = self.reader.read(chunk, margin)
-        first_time = int(to_clock(chunk.segment_index, chunk.start)) - margin
+        first_time = int(pack_times(chunk.segment_index, chunk.start)) - margin
         span = first_time + self.before, first_time + traces.shape[1] - self.after
         inside = [times[slice(*times.searchsorted(span))] for times in self.trains]
         starts, units = np.concatenate(inside) - span[0], np.repeat(np.arange(len(inside)), list(map(len, inside)))

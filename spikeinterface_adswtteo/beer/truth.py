@@ -9,7 +9,7 @@ from spikeinterface.core import BaseSorting
 
 from .._core.units import list_ids
 from .._sortings import as_sorting, make_sorting
-from .clock import from_clock, to_clock
+from .packed_times import pack_times, unpack_times
 
 Trains = dict[Any, np.ndarray]  # rising times on the clock, by unit id
 
@@ -75,7 +75,7 @@ def sorted_trains(
 
 
 def to_sorting(trains: Mapping[Any, np.ndarray], sampling_frequency: float, num_segments: int) -> BaseSorting:
-    segments, samples = from_clock(np.concatenate([np.zeros(0, dtype=np.int64), *trains.values()]))
+    segments, samples = unpack_times(np.concatenate([np.zeros(0, dtype=np.int64), *trains.values()]))
     unit_indices = np.repeat(np.arange(len(trains)), [len(train) for train in trains.values()] or 0)
     # SpikeInterface's comparison refuses the float ids that an empty list would give.
     unit_ids = np.array(list(trains), dtype=None if trains else np.int64)
@@ -112,7 +112,7 @@ def choose_units(known: Sequence[Any], unit_ids: Iterable[Any] | None) -> list[A
 
 
 def _join(segments: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([to_clock(index, samples) for index, samples in enumerate(segments)])
+    return np.concatenate([pack_times(index, samples) for index, samples in enumerate(segments)])
 
 
 def _samples_by_unit(
@@ -172,7 +172,7 @@ def _sorting_of_one_unit(spike_times: Any, sampling_frequency: float, num_segmen
 
 
 def _refuse_seconds(trains: Iterable[np.ndarray], num_spikes: int, duration_s: float) -> None:
-    latest = max((int(from_clock(times)[1].max()) for times in trains if len(times)), default=0)
+    latest = max((int(unpack_times(times)[1].max()) for times in trains if len(times)), default=0)
     if num_spikes >= _FEWEST_TO_DOUBT and latest <= duration_s + 1:
         raise ValueError(
             f"All {num_spikes} true spikes lie in the first {latest + 1} samples of a recording of {duration_s:.3g} s, "

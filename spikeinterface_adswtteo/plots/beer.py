@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..beer.model.error_rates import Verdicts
+from ..beer.model.error_rates import Decisions
 from ..beer.model.estimate import BeerEstimate
 from ..beer.results.comparison import UnitMatch
 from . import beer_panels as panels
@@ -138,7 +138,7 @@ def plot_sorter_vs_beer(result: Any) -> "Figure":
             excess = f" ({np.mean(sorter - best):+.1f} points from {reference})" if len(best) else ""
             style: dict[str, Any] = {"color": colour, "clip_on": False, "zorder": 3}
             axes.scatter(
-                best, sorter, s=34, marker=marker, alpha=0.8, lw=0, label=panels.wrapped(name) + excess, **style
+                best, sorter, s=34, marker=marker, alpha=0.8, lw=0, label=panels.wrap_label(name) + excess, **style
             )
             is_split = merged < sorter
             axes.vlines(best[is_split], merged[is_split], sorter[is_split], color=colour, linewidth=0.8, alpha=0.5)
@@ -147,12 +147,12 @@ def plot_sorter_vs_beer(result: Any) -> "Figure":
         if has_merges:
             axes.plot([], [], "x", color=panels.INK, markersize=5, label="after the best merge")
         panels.use_percent_scale(axes)
-        panels.tidy(axes, "", f"{reference} (%)", "sorter's error (%)")
+        panels.label_axes(axes, "", f"{reference} (%)", "sorter's error (%)")
     panels.add_legend(figure, all_axes[0])
     return figure
 
 
-def _one_unit(result: Any, unit_id: Any) -> tuple[str, BeerEstimate, Verdicts | None, dict[str, UnitMatch]]:
+def _one_unit(result: Any, unit_id: Any) -> tuple[str, BeerEstimate, Decisions | None, dict[str, UnitMatch]]:
     if isinstance(result, BeerEstimate):
         return describe(result), result, None, {}
     beer, comparisons = unpack(result)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..beer.results.result import BeerResult
-from .beer_panels import INK, OTHER, SORTER_COLOURS, TRUE, WRONG, add_legend, say_instead, tidy, wrapped
+from .beer_panels import INK, OTHER, SORTER_COLOURS, TRUE, WRONG, add_legend, label_axes, show_message, wrap_label
 from .beer_sources import choose_unit, headline_of, unpack
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def plot_beer_errors(result: Any, unit_id: Any = None) -> "Figure":
     figure.suptitle(headline_of(beer, unit_id), x=0.01, ha="left", fontweight="bold")
     for (name, table, column), (over_time, waveforms) in zip(judges, rows, strict=True):
         if len(table) and table[column].isna().all():
-            say_instead(over_time, name, "This older file does not hold single spikes.")
+            show_message(over_time, name, "This older file does not hold single spikes.")
             waveforms.set_axis_off()
             continue
         _draw_over_time(over_time, beer, name, table, column)
@@ -90,13 +90,13 @@ def _draw_over_time(axes: "Axes", beer: BeerResult, name: str, table: "pd.DataFr
     counts = f"{isolated + overlapping:,} missed ({overlapping:,} overlapping), {false:,} false"
     axes.set_xlim(0, starts_s[-1])
     axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
-    tidy(axes, f"{wrapped(name, 42)}: {counts}", "", "events")
+    label_axes(axes, f"{wrap_label(name, 42)}: {counts}", "", "events")
 
 
 def _draw_missed(axes: "Axes", beer: BeerResult, unit_id: Any, spikes: "pd.DataFrame", column: str) -> None:
     details = beer._units[unit_id].details
     if details is None or not len(details.examples):
-        return say_instead(axes, "", "No waveforms are kept.")
+        return show_message(axes, "", "No waveforms are kept.")
     waveforms, kept = details.examples.waveforms.astype(float), spikes.iloc[details.examples.indices]
     times_ms = (np.arange(waveforms.shape[1]) - waveforms.shape[1] // 2) * 1000 / beer.sampling_frequency
     missed = np.flatnonzero(~kept[column].to_numpy(bool))
@@ -107,4 +107,4 @@ def _draw_missed(axes: "Axes", beer: BeerResult, unit_id: Any, spikes: "pd.DataF
     axes.plot(times_ms, median, color=TRUE, linewidth=1.8)
     reach = max(2 * np.abs(median).max(), 6)  # an artefact would flatten the rest
     axes.set(xlim=times_ms[[0, -1]], ylim=np.clip(axes.get_ylim(), -reach, reach))
-    tidy(axes, f"{len(missed)} of the missed, and the typical spike", "", "noise levels")
+    label_axes(axes, f"{len(missed)} of the missed, and the typical spike", "", "noise levels")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..beer.model.error_rates import Verdicts
+from ..beer.model.error_rates import Decisions
 from ..beer.model.estimate import BeerEstimate
 from ..beer.model.projection import Plane
 from ..beer.results.record import UnitRecord
@@ -27,24 +27,24 @@ _MOST_LABELS = 3
 _NAME_WIDTH = 44  # characters in a line of a legend
 
 
-def literal(name: Any) -> str:
+def escape_label(name: Any) -> str:
     """A user's name as Matplotlib must get it: "$" starts a formula, and a leading "_" hides a label."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def wrapped(name: Any, width: int = _NAME_WIDTH) -> str:
+def wrap_label(name: Any, width: int = _NAME_WIDTH) -> str:
     """A name of any length, whole, on as many lines as it needs."""
-    return "\n".join(map(literal, textwrap.wrap(str(name), width)))
+    return "\n".join(map(escape_label, textwrap.wrap(str(name), width)))
 
 
-def tidy(axes: "Axes", title: str, xlabel: str, ylabel: str) -> None:
+def label_axes(axes: "Axes", title: str, xlabel: str, ylabel: str) -> None:
     axes.set_title(title, loc="left", fontsize=11)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def say_instead(axes: "Axes", title: str, reason: str) -> None:
+def show_message(axes: "Axes", title: str, reason: str) -> None:
     axes.set_title(title, loc="left", fontsize=11)
     axes.text(0.5, 0.5, reason, ha="center", va="center", color=INK, transform=axes.transAxes)
     axes.set_axis_off()
@@ -63,25 +63,25 @@ def use_percent_scale(axes: "Axes", which: str = "xy") -> None:
 def draw_average(axes: "Axes", unit: UnitRecord, sampling_frequency: float) -> None:
     title = "Extracellular average"
     if not unit.channel_ids:
-        return say_instead(axes, title, "Nothing stands out at the true times.")
+        return show_message(axes, title, "Nothing stands out at the true times.")
     times_ms = (np.arange(len(unit.average)) - len(unit.average) // 2) * 1000 / sampling_frequency
     lag_ms = unit.lag * 1000 / sampling_frequency
     neighbours = (
         axes.plot(times_ms, unit.average[:, 1:], color=OTHER, linewidth=0.8) if len(unit.channel_ids) > 1 else []
     )
-    axes.plot(times_ms, unit.average[:, 0], color=TRUE, label=f"channel {literal(unit.channel_ids[0])}")
+    axes.plot(times_ms, unit.average[:, 0], color=TRUE, label=f"channel {escape_label(unit.channel_ids[0])}")
     if neighbours:
         neighbours[0].set_label("its neighbours")
     axes.axvline(lag_ms, color=INK, linestyle=":", linewidth=1, label=f"lag {lag_ms:.2f} ms")
     axes.margins(x=0)
     axes.legend(frameon=False, fontsize=9)
-    tidy(axes, title, "time from the true spike (ms)", "noise levels")
+    label_axes(axes, title, "time from the true spike (ms)", "noise levels")
 
 
 def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, after: bool) -> None:
     """Draw held-out events with the true spikes' own ellipse, the learned boundary, or both."""
     if plane is None:
-        return say_instead(axes, title, "Too few spikes were detected to learn from.")
+        return show_message(axes, title, "Too few spikes were detected to learn from.")
     own, others = plane.points[plane.is_unit], plane.points[~plane.is_unit]
     axes.scatter(others[:, 0], others[:, 1], s=7, color=OTHER, linewidths=0, label="other events")
     axes.scatter(own[:, 0], own[:, 1], s=7 if len(own) > 50 else 20, color=TRUE, linewidths=0, label="true spikes")
@@ -113,19 +113,19 @@ def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, a
             axes.plot([], [], color=INK, label="boundary learned in this plane")
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.legend(fontsize=8, ncols=2, loc="upper left", framealpha=0.9, edgecolor="none", columnspacing=1)
-    tidy(axes, title, "first axis (SD of the true spikes)", "second axis")
+    label_axes(axes, title, "first axis (SD of the true spikes)", "second axis")
 
 
 Place = Callable[[Mapping[str, float]], tuple[float, float]]  # from rates to a point of a panel
 
 
 def draw_trade_off(
-    axes: "Axes", estimate: BeerEstimate, floor: Verdicts | None, matches: Mapping[str, "UnitMatch"]
+    axes: "Axes", estimate: BeerEstimate, floor: Decisions | None, matches: Mapping[str, "UnitMatch"]
 ) -> None:
     """Draw misses against false discoveries. The marks are labelled, for a legend that serves the ROC too."""
     title = "Misses against false discoveries"
     if estimate._plane is None and not matches and floor is None:
-        return say_instead(axes, title, "There is no curve.")
+        return show_message(axes, title, "There is no curve.")
     if estimate._plane is not None:
         curve = estimate.curve.query("miss_rate < 1")
         axes.plot(100 * curve["false_discovery_rate"], 100 * curve["miss_rate"], color=TRUE, label="operating points")
@@ -133,13 +133,13 @@ def draw_trade_off(
         axes, lambda rates: (100 * rates["false_discovery_rate"], 100 * rates["miss_rate"]), estimate, floor, matches
     )
     use_percent_scale(axes)
-    tidy(axes, title, "false-discovery rate (%)", "miss rate (%)")
+    label_axes(axes, title, "false-discovery rate (%)", "miss rate (%)")
 
 
-def draw_roc(axes: "Axes", estimate: BeerEstimate, floor: Verdicts | None, matches: Mapping[str, "UnitMatch"]) -> None:
+def draw_roc(axes: "Axes", estimate: BeerEstimate, floor: Decisions | None, matches: Mapping[str, "UnitMatch"]) -> None:
     """A sorter's other events are not known, so its false spikes count as a share of BEER's."""
     if estimate._plane is None:
-        return say_instead(axes, "ROC", "There is no curve.")
+        return show_message(axes, "ROC", "There is no curve.")
     curve, num_others = estimate.curve, max(estimate.num_events - estimate.num_detected, 1)
     axes.plot(100 * curve["false_positive_rate"], 100 * curve["true_positive_rate"], color=TRUE)
 
@@ -152,11 +152,11 @@ def draw_roc(axes: "Axes", estimate: BeerEstimate, floor: Verdicts | None, match
     use_percent_scale(axes, "x")
     axes.set_ylim(0, 106)
     axes.legend([line], [f"detected: {ceiling:.1%}"], frameon=False, fontsize=9, loc="lower right")
-    tidy(axes, "ROC", "other events accepted (%)", "true spikes accepted (%)")
+    label_axes(axes, "ROC", "other events accepted (%)", "true spikes accepted (%)")
 
 
 def _draw_marks(
-    axes: "Axes", place: Place, estimate: BeerEstimate, floor: Verdicts | None, matches: Mapping[str, "UnitMatch"]
+    axes: "Axes", place: Place, estimate: BeerEstimate, floor: Decisions | None, matches: Mapping[str, "UnitMatch"]
 ) -> None:
     """Mark BEER, the floor, and each sorter's overlapping units and best merge."""
     star: dict[str, Any] = {"markeredgecolor": "white", "zorder": 4, "clip_on": False}
@@ -174,11 +174,11 @@ def _draw_marks(
             axes.plot(*place(rates), marker, color=colour, markerfacecolor=fill, markersize=6, clip_on=False, zorder=5)
             if rank < _MOST_LABELS:
                 shift: dict[str, Any] = {"xytext": (5, 3), "textcoords": "offset points"}
-                axes.annotate(literal(unit_id), place(rates), color=colour, fontsize=8, **shift)
+                axes.annotate(escape_label(unit_id), place(rates), color=colour, fontsize=8, **shift)
         outcome = "no match" if match.best_id is None else f"{match.best['error']:.1%}"
-        axes.plot([], [], marker, color=colour, label=f"{wrapped(name)}: {outcome}")
+        axes.plot([], [], marker, color=colour, label=f"{wrap_label(name)}: {outcome}")
         if len(match.merged_ids) > 1:
-            label = f"{wrapped(name)}, {len(match.merged_ids)} merged: {match.merged['error']:.1%}"
+            label = f"{wrap_label(name)}, {len(match.merged_ids)} merged: {match.merged['error']:.1%}"
             axes.plot(*place(match.merged), "X", color=colour, markersize=9, label=label, clip_on=False)
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..beer.extension import as_result
-from ..beer.model.error_rates import Verdicts
+from ..beer.model.error_rates import Decisions
 from ..beer.model.estimate import BeerEstimate
 from ..beer.results.comparison import BeerComparison
 from ..beer.results.result import BeerResult
-from .beer_panels import literal
+from .beer_panels import escape_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +52,7 @@ def tables_of(result: Any) -> dict[str, "pd.DataFrame"]:
 
 def choose_unit(beer: BeerResult, unit_id: Any) -> Any:
     if unit_id is not None:
-        return beer._spell(unit_id)
+        return beer._resolve_unit_id(unit_id)
     return next((one for one, unit in beer._units.items() if unit.estimate._plane is not None), beer.unit_ids[0])
 
 
@@ -65,9 +65,9 @@ def headline_of(beer: BeerResult, unit_id: Any) -> str:
     unit = beer._units[unit_id]
     parts = [describe(unit.estimate)] if unit.estimate._plane is not None else []
     parts += [f"floor {floor.rates()['error']:.1%}"] if (floor := floor_of(beer, unit_id)) else []
-    return f"Unit {literal(unit_id)}: " + "; ".join(parts + ([] if unit.status == "ok" else [unit.status]))
+    return f"Unit {escape_label(unit_id)}: " + "; ".join(parts + ([] if unit.status == "ok" else [unit.status]))
 
 
-def floor_of(beer: BeerResult, unit_id: Any) -> Verdicts | None:
+def floor_of(beer: BeerResult, unit_id: Any) -> Decisions | None:
     unit = beer._units[unit_id]
     return unit.details.floor if unit.details and unit.sign and unit.status != "too few spikes" else None

@@ -9,7 +9,7 @@ from .._sortings import as_sorting
 from ..beer.extension import as_result
 from ..beer.juxta.detect import JUXTA_ANNOTATION
 from ..beer.results.result import BeerResult
-from .beer_panels import INK, TRUE, WRONG, add_legend, draw_average, new_figure, say_instead, tidy
+from .beer_panels import INK, TRUE, WRONG, add_legend, draw_average, label_axes, new_figure, show_message
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,7 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
     side = "Positive" if detection["peak_sign"] == "pos" else "Negative"
     band = f" above {detection['freq_min']:g} Hz" if "freq_min" in detection else ""
     doubt = ": no plateau" if detection.get("has_plateau") is False else ""
-    tidy(axes, f"{side} juxtacellular peaks{band}{doubt}", "threshold (noise levels)", "peaks above it")
+    label_axes(axes, f"{side} juxtacellular peaks{band}{doubt}", "threshold (noise levels)", "peaks above it")
     return figure
 
 
@@ -91,7 +91,7 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
     times_ms = (np.arange(len(waveform)) - len(waveform) // 2) * 1000 / detection["sampling_frequency"]
     axes[1].plot(times_ms, waveform, color=INK)
     axes[1].margins(x=0)
-    tidy(axes[1], "Juxtacellular average, high-passed", "time from the true spike (ms)", "noise levels")
+    label_axes(axes[1], "Juxtacellular average, high-passed", "time from the true spike (ms)", "noise levels")
     if beer is not None:
         draw_average(axes[2], beer._units[beer.unit_ids[0]], beer.sampling_frequency)
     return figure
@@ -131,9 +131,9 @@ def plot_juxta_trace(juxta: Any) -> "Figure":
         axes.margins(x=0)
         segment = f" of segment {stretch['segment_index']}" if sorting.get_num_segments() > 1 else ""
         start_s = stretch["start"] / detection["sampling_frequency"]
-        tidy(axes, stretch["reason"].capitalize(), f"ms from {start_s:.3f} s{segment}", "")
+        label_axes(axes, stretch["reason"].capitalize(), f"ms from {start_s:.3f} s{segment}", "")
     for axes in all_axes[len(stretches) :]:
-        say_instead(axes, "", "No stretch is kept." if axes is all_axes[0] else "")
+        show_message(axes, "", "No stretch is kept." if axes is all_axes[0] else "")
     add_legend(figure, all_axes[0])
     return figure
 
@@ -148,7 +148,7 @@ def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    tidy(axes, "Intervals between spikes", "interval (ms)", "count")
+    label_axes(axes, "Intervals between spikes", "interval (ms)", "count")
 
 
 def _unpack(juxta: Any) -> tuple[dict[str, Any], BaseSorting, BeerResult | None]:

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import Chunk, segment_lengths
-from ..clock import random_by_time
 from ..locate import Location, subtractor_of
 from ..model.classifier import Learner, fit_classifier
 from ..model.cross_validation import FEWEST_PER_HALF
-from ..model.error_rates import Verdicts, error_rates
+from ..model.error_rates import Decisions, error_rates
 from ..model.features import fit_features
 from ..model.logistic import fit_logistic
+from ..packed_times import random_by_time
 from ..subtraction import Subtractor
 from ..traces import (
     Reader,
@@ -48,7 +48,7 @@ def estimate_floors(
     tolerance: int,
     learner: Learner,
     job_kwargs: dict[str, Any],
-) -> list[Verdicts]:
+) -> list[Decisions]:
     """Judge the chosen ``units`` among ``locations``, which are all that is known of the recording."""
     recording, rate = reader.recording, reader.recording.sampling_frequency
     reader = reader.select([location.template_channels for location in locations])
@@ -66,7 +66,7 @@ def estimate_floors(
 
     # Fits of overlapping spikes depend a little on where a block ends, so the blocks do not follow job_kwargs.
     segments = [Chunk(index, 0, length) for index, length in enumerate(segment_lengths(recording))]
-    blocks, verdicts = cut_into_blocks(segments, choose_block_size(recording)), list[Verdicts]()
+    blocks, verdicts = cut_into_blocks(segments, choose_block_size(recording)), list[Decisions]()
     with temporary_files(len(units)) as paths:
         store = partial(append_to_files, paths)
         run_over_chunks(recording, partial(find_events, rules), store, "find clean events", job_kwargs, blocks)
@@ -88,7 +88,7 @@ def _summary(subtractor: Subtractor) -> np.ndarray:
     return np.pad(cosines, [(subtractor.before - before, subtractor.after - max(after, 1)), (0, 0)])
 
 
-def _classify(learner: Learner, item: tuple[Path, np.dtype, int]) -> Verdicts:
+def _classify(learner: Learner, item: tuple[Path, np.dtype, int]) -> Decisions:
     path, dtype, num_spikes = item
     records = np.fromfile(path, dtype=dtype)
     is_unit, is_accepted = records["spike_index"] >= 0, np.zeros(len(records), dtype=bool)
@@ -101,7 +101,7 @@ def _classify(learner: Learner, item: tuple[Path, np.dtype, int]) -> Verdicts:
             is_accepted[held_out[start : start + _BATCH]] = accept(records[held_out[start : start + _BATCH]])
     indices = records["spike_index"]
     hits = np.unique(indices[is_unit & is_accepted])
-    return Verdicts.of(num_spikes, indices[is_unit], hits, records["time"][~is_unit & is_accepted])
+    return Decisions.of(num_spikes, indices[is_unit], hits, records["time"][~is_unit & is_accepted])
 
 
 def _train(records: np.ndarray, num_spikes: float, learner: Learner) -> Callable[[np.ndarray], np.ndarray]:

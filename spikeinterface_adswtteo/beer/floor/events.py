@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._core.compiling import summing_kernel
 from ..._signal.sampling import Chunk
-from ..clock import is_near
 from ..kernels import correlate, find_extrema
+from ..packed_times import is_near
 from ..subtraction import Residual, Subtractor
 from .filters import Filters, Reach
 from .templates import fold_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import Chunk, segment_lengths
-from ..clock import from_clock
+from ..packed_times import unpack_times
 from ..subtraction import Subtractor
 from .templates import UnitTemplate
 
@@ -66,7 +66,7 @@ def measure_noise(subtractor: Subtractor) -> Noise:
     size = subtractor.before + subtractor.after
     # Where cells fire together the distant ones do too, so the noise that matters is that around the spikes.
     lengths, times = segment_lengths(subtractor.recording), np.sort(np.concatenate(subtractor.trains))
-    segments, samples = from_clock(times[np.linspace(0, len(times) - 1, _NOISE_STRETCHES).astype(int)])
+    segments, samples = unpack_times(times[np.linspace(0, len(times) - 1, _NOISE_STRETCHES).astype(int)])
     chunks = [
         Chunk(
             segment, max(sample - _PIECES_EACH_WAY * size, 0), min(sample + _PIECES_EACH_WAY * size, lengths[segment])

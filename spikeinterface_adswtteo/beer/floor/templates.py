@@ -9,8 +9,8 @@ import numpy as np
 from ..._core.compiling import summing_kernel
 from ..._signal.sampling import Chunk
 from ..averages import SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL, add_up_over_blocks, choose_spikes
-from ..clock import is_near, random_by_time, to_clock
 from ..locate import Location
+from ..packed_times import is_near, pack_times, random_by_time
 from ..subtraction import Subtractor
 
 NUM_FOLDS = 5  # each template then has four fifths of the spikes
@@ -62,7 +62,7 @@ def _sum_clean_spikes(
     for block in blocks:
         traces, first_time, starts, units, weights = subtractor.subtract(block, 2 * shapes.shape[2])
         times = first_time + starts + subtractor.before
-        first, stop = to_clock(block.segment_index, np.array([block.start, block.stop]))
+        first, stop = pack_times(block.segment_index, np.array([block.start, block.stop]))
         used = (times >= first) & (times < stop)
         for unit in np.unique(units):
             used[units == unit] &= is_near(times[units == unit], chosen[unit], 0)

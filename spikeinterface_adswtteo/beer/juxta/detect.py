@@ -12,7 +12,7 @@ from ..._core.checks import check_choice, check_number
 from ..._core.units import list_ids, ms_to_samples
 from ..._signal.diagnosis import warn_not_finite
 from ..._signal.sampling import Chunk, check_recording, segment_lengths
-from ..clock import from_clock
+from ..packed_times import unpack_times
 from ..traces import run_over_chunks
 from ..truth import to_sorting
 from .fingerprint import id_among_several, take_fingerprint
@@ -205,7 +205,7 @@ def _doubtful_stretches(recording: BaseRecording, peaks: Peaks, is_spike: np.nda
             if time is None:
                 break
             shown.append(time)
-            segment, sample = map(int, from_clock(np.int64(time)))
+            segment, sample = map(int, unpack_times(np.int64(time)))
             raw, first, _ = read_raw(recording, Chunk(segment, sample, sample + 1), reach)
             columns = peaks.times - (time - sample + first)
             is_inside = (columns >= 0) & (columns < len(raw))

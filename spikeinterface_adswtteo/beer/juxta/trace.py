@@ -9,8 +9,8 @@ from spikeinterface.core import BaseRecording
 from ..._core.units import ms_to_samples
 from ..._signal.noise import survey_traces
 from ..._signal.sampling import Chunk, read_chunk, spread_chunks
-from ..clock import from_clock, to_clock
 from ..kernels import find_extrema
+from ..packed_times import pack_times, unpack_times
 
 _NOISE_SAMPLES = 1 << 19
 _SETTLING_PERIODS = 8  # of the cutoff
@@ -50,7 +50,7 @@ class HighPassed:
     def waveforms(self, times: np.ndarray) -> np.ndarray:
         """Return those of an even sample of the times, shaped (spikes, samples); one of zeros if there is none."""
         reach = ms_to_samples(_WAVEFORM_MS, self.recording.sampling_frequency)
-        segments, samples = from_clock(times[:: len(times) // _MOST_WAVEFORMS + 1])
+        segments, samples = unpack_times(times[:: len(times) // _MOST_WAVEFORMS + 1])
         chunks = map(Chunk, segments.tolist(), samples.tolist(), (samples + 1).tolist())
         return np.array([self.read(chunk, reach) for chunk in chunks] or [np.zeros(2 * reach + 1)])
 
@@ -73,7 +73,7 @@ def find_peaks(bands: Sequence[HighPassed], lowest: float, sweep: int, chunk: Ch
     for band in bands:
         heights = band.filter(raw, first, chunk, sweep)
         rows = find_extrema(heights, np.abs(heights) > lowest, sweep)
-        found.append(Peaks(to_clock(chunk.segment_index, chunk.start + rows - sweep), heights[rows].astype(float)))
+        found.append(Peaks(pack_times(chunk.segment_index, chunk.start + rows - sweep), heights[rows].astype(float)))
     return found, is_finite
 
 

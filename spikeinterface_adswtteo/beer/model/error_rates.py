@@ -12,25 +12,25 @@ ERROR_OF_ACCEPTING_NOTHING = 0.5
 _Z_95 = 1.959964
 
 
-def share(part: ArrayLike, whole: ArrayLike) -> Any:
+def safe_ratio(part: ArrayLike, whole: ArrayLike) -> Any:
     """Return ``part / whole``, and 0 where there is no whole, as SpikeInterface does."""
     return np.asarray(part) / np.where(np.asarray(whole) > 0, whole, 1)
 
 
 def error_rates(num_hits: Any, num_false: Any, num_spikes: Any) -> dict[str, Any]:
     """Score ``num_hits`` true and ``num_false`` false events, accepted for a unit of ``num_spikes`` true spikes."""
-    miss_rate = share(num_spikes - num_hits, num_spikes)
-    false_discovery_rate = share(num_false, num_hits + num_false)
+    miss_rate = safe_ratio(num_spikes - num_hits, num_spikes)
+    false_discovery_rate = safe_ratio(num_false, num_hits + num_false)
     return {
         "error": (miss_rate + false_discovery_rate) / 2,
         "miss_rate": miss_rate,
         "false_discovery_rate": false_discovery_rate,
-        "accuracy": share(num_hits, num_spikes + num_false),
+        "accuracy": safe_ratio(num_hits, num_spikes + num_false),
     }
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class Decisions:
     """What became of each true spike, and when false events were accepted."""
 
     is_detected: np.ndarray
@@ -38,7 +38,7 @@ class Verdicts:
     false_times: np.ndarray
 
     @classmethod
-    def of(cls, num_spikes: int, detected: Any = (), hits: Any = (), false_times: Any = ()) -> "Verdicts":
+    def of(cls, num_spikes: int, detected: Any = (), hits: Any = (), false_times: Any = ()) -> "Decisions":
         """Build from the indices of true spikes. Where accepting nothing does better, nothing is accepted."""
         if error_rates(len(hits), len(false_times), num_spikes)["error"] > ERROR_OF_ACCEPTING_NOTHING:
             hits = false_times = ()

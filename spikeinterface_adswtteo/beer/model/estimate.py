@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..._core.checks import check_integer
 from .classifier import Learner, deal_by_class, small_fits
 from .cross_validation import FEWEST_PER_HALF, TrainedHalves, TrainingEvents, train_halves
-from .error_rates import ERROR_OF_ACCEPTING_NOTHING, error_interval, error_rates, share
+from .error_rates import ERROR_OF_ACCEPTING_NOTHING, error_interval, error_rates, safe_ratio
 from .projection import Plane
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class BeerEstimate:
 
     @property
     def detection_miss_rate(self) -> float:
-        return float(share(self.num_spikes - self.num_detected, self.num_spikes))
+        return float(safe_ratio(self.num_spikes - self.num_detected, self.num_spikes))
 
     @property
     def error_interval(self) -> tuple[float, float]:
@@ -92,7 +92,7 @@ class BeerEstimate:
 
         num_false, num_hits = self._accepted
         rates = error_rates(num_hits, num_false, self.num_spikes)
-        roc = {"true_positive_rate": 1 - rates["miss_rate"], "false_positive_rate": share(num_false, num_false[0])}
+        roc = {"true_positive_rate": 1 - rates["miss_rate"], "false_positive_rate": safe_ratio(num_false, num_false[0])}
         return pd.DataFrame({"threshold": self._thresholds, **rates, **roc})
 
     def __repr__(self) -> str:

@@ -9,9 +9,9 @@ from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
-from ..clock import from_clock, shift_within_segments
 from ..kernels import match_events
-from ..model.error_rates import Verdicts, share
+from ..model.error_rates import Decisions, safe_ratio
+from ..packed_times import shift_within_segments, unpack_times
 from ..truth import Trains, to_sorting, tolerance_in_samples
 from .merging import merge_greedily, score_train
 from .result import BeerResult
@@ -84,7 +84,7 @@ class BeerComparison(GroundTruthComparison):
 
     def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
         """Return the table of `BeerResult.get_spikes` with ``sorter_accepted``, and the best unit's false spikes."""
-        unit_id = self.beer._spell(unit_id)
+        unit_id = self.beer._resolve_unit_id(unit_id)
         return spike_table(self.beer._contents, self.beer._units[unit_id], self._verdicts(unit_id))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -98,14 +98,14 @@ class BeerComparison(GroundTruthComparison):
             unit_id: self._match(spikes, counts[row]) for row, (unit_id, spikes) in enumerate(self._true_trains.items())
         }
 
-    def _verdicts(self, unit_id: Any) -> Verdicts:
+    def _verdicts(self, unit_id: Any) -> Decisions:
         spikes, best_id = self._true_trains[unit_id], self._matches[unit_id].best_id
         train = spikes[:0] if best_id is None else self._tested_trains[best_id]
         matched = match_events(spikes, train, self._tolerance)
         is_accepted = np.isin(np.arange(len(spikes)), matched)
         to_peaks = self.beer._units[unit_id].lag - self._lags[unit_id]
         false_times = train[matched < 0]
-        return Verdicts(is_accepted, is_accepted, false_times + np.maximum(to_peaks, -from_clock(false_times)[1]))
+        return Decisions(is_accepted, is_accepted, false_times + np.maximum(to_peaks, -unpack_times(false_times)[1]))
 
     def _split_miss_rate(self, unit_id: Any) -> list[float]:
         unit = self.beer._units[unit_id]
@@ -143,7 +143,7 @@ class BeerComparison(GroundTruthComparison):
         for trains in (self._shifted(lagging), self._shifted(dict.fromkeys(lagging, 0))):
             shared = make_match_count_matrix(self._as_sorting(trains), tested, self._tolerance).to_numpy(dtype=np.int64)
             own_sizes = np.array([[len(spikes)] for spikes in trains.values()])
-            agreements.append(share(shared, own_sizes + sizes - shared).max(axis=1))
+            agreements.append(safe_ratio(shared, own_sizes + sizes - shared).max(axis=1))
         is_unshifted_better = (agreements[1] > agreements[0]) & (agreements[1] >= 2 * _OVERLAP)
         return lags | {unit_id: 0 for unit_id, is_better in zip(lagging, is_unshifted_better, strict=True) if is_better}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..model.cross_validation import FEWEST_SPIKES, UNTRAINED
-from ..model.error_rates import Verdicts
+from ..model.error_rates import Decisions
 from ..model.estimate import BeerEstimate, make_estimate
 
 _ENOUGH_DETECTED = 50
@@ -28,8 +28,8 @@ class Examples:
 class Details:
     """What a unit from a file of format 1 lacks."""
 
-    beer: Verdicts
-    floor: Verdicts
+    beer: Decisions
+    floor: Decisions
     neighbours: list[int]  # indices into the result's known trains
     examples: Examples
     floor_is_beer: bool = False  # The floor's own estimate was worse than BEER, so `floor` is a copy of `beer`.
@@ -61,7 +61,7 @@ class UnitRecord:
 
 
 def unlocated_record(spikes: np.ndarray) -> UnitRecord:
-    nothing = Verdicts.of(len(spikes))
+    nothing = Decisions.of(len(spikes))
     details = Details(nothing, nothing, [], Examples(np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.float32)))
     estimate = make_estimate(len(spikes), UNTRAINED, np.zeros((2, len(UNTRAINED.thresholds)), dtype=np.int64))
     return UnitRecord(spikes, estimate, 0, 0, 0.0, [], np.zeros((0, 0), dtype=np.float32), details)

@@ -85,7 +85,7 @@ class BeerResult:
 
     def get_estimate(self, unit_id: Any) -> BeerEstimate:
         """Return one unit's rates and counts, and its ``curve`` over operating points."""
-        return self._units[self._spell(unit_id)].estimate
+        return self._units[self._resolve_unit_id(unit_id)].estimate
 
     def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
         """Return a row for each true spike of one unit, and for each false event that was accepted, in order of time.
@@ -93,7 +93,7 @@ class BeerResult:
         The columns are ``segment_index``, ``sample_index`` and ``time_s`` on the clock of the given times, ``is_true``,
         ``detected``, ``beer_accepted``, ``floor_accepted``, and whether it ``overlaps`` another known spike.
         """
-        return spike_table(self._contents, self._units[self._spell(unit_id)])
+        return spike_table(self._contents, self._units[self._resolve_unit_id(unit_id)])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one file, which `load_beer` opens without the recording. It appears only once it is whole."""
@@ -104,7 +104,7 @@ class BeerResult:
         median = f", median error {errors.median():.1%}" if len(errors) else ""
         return f"BeerResult: {len(self._units)} true units{median}"
 
-    def _spell(self, unit_id: Any) -> Any:
+    def _resolve_unit_id(self, unit_id: Any) -> Any:
         return choose_units(self.unit_ids, [unit_id])[0]
 
     def _row(self, unit: UnitRecord) -> dict[str, Any]:

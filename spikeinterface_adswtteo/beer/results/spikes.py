@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._core.units import ms_to_samples
-from ..clock import from_clock, is_near, shift_within_segments
 from ..kernels import match_events
-from ..model.error_rates import Verdicts
+from ..model.error_rates import Decisions
+from ..packed_times import is_near, shift_within_segments, unpack_times
 from ..truth import tolerance_in_samples
 from .record import Contents, UnitRecord
 
@@ -36,7 +36,7 @@ def split_miss_rate(is_accepted: np.ndarray, overlaps: np.ndarray) -> list[float
     return [float(np.mean(~is_accepted[kind])) if kind.any() else np.nan for kind in (~overlaps, overlaps)]
 
 
-def spike_table(contents: Contents, unit: UnitRecord, sorter: Verdicts | None = None) -> "pd.DataFrame":
+def spike_table(contents: Contents, unit: UnitRecord, sorter: Decisions | None = None) -> "pd.DataFrame":
     """A row for each true spike, and for each false event that anyone accepted."""
     import pandas as pd
 
@@ -60,8 +60,8 @@ def spike_table(contents: Contents, unit: UnitRecord, sorter: Verdicts | None = 
 
     accepts = {name: np.isin(np.arange(len(false_times)), rows_of.get(name, [])) for name in judges}
     # False events go on the clock of the given times, but not before their segment's start.
-    times = np.append(unit.spikes, np.maximum(false_times - unit.lag, false_times - from_clock(false_times)[1]))
-    segments, samples = from_clock(times)
+    times = np.append(unit.spikes, np.maximum(false_times - unit.lag, false_times - unpack_times(false_times)[1]))
+    segments, samples = unpack_times(times)
     table = {
         "segment_index": segments,
         "sample_index": samples,

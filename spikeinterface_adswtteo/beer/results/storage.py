@@ -13,7 +13,7 @@ import numpy as np
 from ... import __version__
 from ..._core.checks import check_flag
 from ..._core.outputs import PathLike, atomic_file
-from ..model.error_rates import Verdicts
+from ..model.error_rates import Decisions
 from ..model.estimate import BeerEstimate
 from ..model.projection import Plane
 from ..truth import Trains
@@ -141,7 +141,7 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
     counts, neighbours, details = unit.get("training_counts"), unit.get("neighbours"), None
     estimate = BeerEstimate(len(spikes), thresholds, accepted, plane, counts and tuple(counts))
     if neighbours is not None:
-        beer, floor = (Verdicts(*(array(f"{judge}_{name}") for name in _VERDICTS)) for judge in _JUDGES)
+        beer, floor = (Decisions(*(array(f"{judge}_{name}") for name in _VERDICTS)) for judge in _JUDGES)
         if any(flags.shape != spikes.shape for one in (beer, floor) for flags in (one.is_detected, one.is_accepted)):
             raise ValueError("the verdicts do not fit the spikes")
         examples = Examples(array("example_indices"), array("example_waveforms"))

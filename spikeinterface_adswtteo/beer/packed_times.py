@@ -10,19 +10,19 @@ from .._core.splitmix import GOLDEN_GAMMA, mix
 _SEGMENT_STRIDE = 1 << 44
 
 
-def to_clock(segment_index: int | np.ndarray, sample_index: int | np.ndarray) -> np.ndarray:
+def pack_times(segment_index: int | np.ndarray, sample_index: int | np.ndarray) -> np.ndarray:
     return np.asarray(segment_index, dtype=np.int64) * _SEGMENT_STRIDE + np.asarray(sample_index, dtype=np.int64)
 
 
-def from_clock(times: np.ndarray | np.int64) -> tuple[np.ndarray, np.ndarray]:
+def unpack_times(times: np.ndarray | np.int64) -> tuple[np.ndarray, np.ndarray]:
     """Return the segment indices and the sample indices."""
     return np.divmod(times, _SEGMENT_STRIDE)
 
 
 def shift_within_segments(times: np.ndarray, lag: int | np.ndarray, num_samples: Sequence[int]) -> np.ndarray:
     """Shift by ``lag``. A spike that would leave its segment stays on its edge, so that it still counts."""
-    segments, samples = from_clock(times)
-    return to_clock(segments, np.clip(samples + lag, 0, np.asarray(num_samples)[segments] - 1))
+    segments, samples = unpack_times(times)
+    return pack_times(segments, np.clip(samples + lag, 0, np.asarray(num_samples)[segments] - 1))
 
 
 def is_near(times: np.ndarray, others: np.ndarray, reach: int) -> np.ndarray:
