@@ -29,6 +29,7 @@ from .encoding.export import to_spike_counts as to_spike_counts
 from .encoding.poisson.encode import poisson_encode as poisson_encode
 from .encoding.rates import firing_rates as firing_rates
 from .encoding.reuse import encode_like as encode_like
+from .hybrid.make import make_hybrid as make_hybrid
 from .io.recordings.read import read_recording as read_recording
 from .io.sortings.read import read_sorting as read_sorting
 from .io.spike_times.read import read_spike_times as read_spike_times

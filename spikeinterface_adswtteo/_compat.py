@@ -23,6 +23,11 @@ def forbid_json(extractor: Any) -> None:
     extractor._serializability["json"] = False
 
 
+def allow_pickle(sorting: BaseSorting) -> None:
+    """Let SpikeInterface write the spikes of an in-memory ``sorting`` into a pickled provenance file."""
+    sorting._serializability["pickle"] = True
+
+
 def registered_recording(sorting: BaseSorting) -> BaseRecording | None:
     """The Recording that ``sorting.register_recording`` was given."""
     return sorting._recording

@@ -1,0 +1,135 @@
+"""`make_hybrid`: its arguments, and its steps in order."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer, Templates
+
+from .._core.checks import check_integer, check_number
+from .._core.wording import option
+from .._signal.sampling import check_recording, segment_lengths
+from .background import Background
+from .injection import add_spikes, draw_spike_trains, scale_and_align
+from .sources import choose_waveforms
+
+WAVEFORM_ORIGIN = "hybrid_waveforms"  # the name of an annotation of the true Sorting
+
+_MAX_DEFAULT_UNITS = 20
+_MIN_SAMPLING_FREQUENCY_HZ = 5000.0
+_MIN_DURATION_S = 0.1
+_MAX_FIRING_RATE_HZ = 200.0
+# SpikeInterface holds the templates for all channels, and briefly needs about 160 bytes for each of these values.
+_MAX_TEMPLATE_VALUES = 25_000_000
+
+
+def make_hybrid(
+    recording: BaseRecording,
+    *,
+    num_units: int | None = None,
+    snr: tuple[float, float] = (4.0, 14.0),
+    firing_rate_hz: float = 5.0,
+    templates: Templates | SortingAnalyzer | None = None,
+    seed: int | None = 0,
+) -> tuple[BaseRecording, BaseSorting]:
+    """Add units with known spike times to a recording, so that sorters can be judged on it.
+
+    By default the waveforms are denoised averages of the recording's own large spikes, moved to other channels. If
+    it has too few large spikes, the shapes are simulated and a `SignalWarning` says so. Each unit fires at random,
+    with a refractory period of 4 ms. Its spikes vary in amplitude by 10%, and in time by fractions of a sample.
+
+    Parameters
+    ----------
+    recording : Recording
+        Wide-band or filtered traces, with or without a probe. Give the traces that you would give to a sorter.
+    num_units : int or None, default: None
+        The number of units to add. None means two more than the number of channels that are not flat, but at most
+        20. If ``templates`` is a ``Templates`` object, None means one unit for each template.
+    snr : tuple of two floats, default: (4.0, 14.0)
+        The sizes of the first and of the last unit. The others are evenly spaced between them. A size is the peak of
+        the unit's mean spike on its main channel, divided by the noise level of the original recording. Both are
+        measured after `fast_bandpass`, unless the recording is already band-passed and marked as filtered.
+    firing_rate_hz : float, default: 5.0
+        The mean firing rate of each unit, at most 200 Hz.
+    templates : Templates, SortingAnalyzer or None, default: None
+        Another source of waveforms. The units of a ``SortingAnalyzer`` are averaged from ``recording`` and moved to
+        other channels. ``Templates`` that were made for the same probe stay on their channels. They are only scaled,
+        so they should come from traces that were filtered as ``recording`` is.
+    seed : int or None, default: 0
+        The seed of the units' channels, spike times and amplitudes. None gives another hybrid on each call.
+
+    Returns
+    -------
+    hybrid : Recording
+        The lazy sum of ``recording`` and the spikes, with the same dtype, channels and probe.
+    truth : Sorting
+        The sample of each added spike's peak. The properties ``snr`` and ``main_channel_id`` describe each unit.
+        The annotation ``hybrid_waveforms`` is "recording", "analyzer", "templates" or "simulation".
+
+    See Also
+    --------
+    compare_sorter_to_beer, write_beer_report
+
+    Examples
+    --------
+    >>> import spikeinterface as si
+    >>> recording, _ = si.generate_ground_truth_recording(durations=[10.0], num_units=3, seed=0)
+    >>> hybrid, truth = make_hybrid(recording, num_units=3, snr=(5, 10))
+    >>> truth.get_property("snr").tolist()
+    [5.0, 7.5, 10.0]
+    """
+    _check_background(recording)
+    if not isinstance(templates, Templates | SortingAnalyzer | None):
+        raise TypeError(
+            f"templates must be SpikeInterface's Templates or a SortingAnalyzer, got {type(templates).__name__}. "
+            "Wrap an array in spikeinterface.Templates."
+        )
+    if num_units is not None:
+        num_units = check_integer(option("num_units"), num_units, at_least=1)
+    low_snr, high_snr = _check_snr(snr)
+    firing_rate_hz = check_number(option("firing_rate_hz"), firing_rate_hz, above=0, at_most=_MAX_FIRING_RATE_HZ)
+    rng = np.random.default_rng(None if seed is None else check_integer(option("seed"), seed, at_least=0))
+
+    background = Background(recording)
+    if num_units is None:
+        default = min(len(background.live_channels) + 2, _MAX_DEFAULT_UNITS)
+        num_units = templates.num_units if isinstance(templates, Templates) else default
+    max_units = _MAX_TEMPLATE_VALUES // (background.num_samples * recording.get_num_channels())
+    if num_units > max_units:
+        raise ValueError(
+            f"The templates of {num_units:,} units on {recording.get_num_channels():,} channels would take too much "
+            f"memory. Set {option('num_units')} to at most {max_units:,}, or select fewer channels."
+        )
+
+    waveforms, origin = choose_waveforms(background, templates, num_units, rng)
+    snrs = np.linspace(low_snr, high_snr, num_units)
+    scaled = [scale_and_align(background, waveform, size) for waveform, size in zip(waveforms, snrs, strict=True)]
+    truth = draw_spike_trains(background, num_units, firing_rate_hz, rng)
+    truth.set_property("snr", snrs)
+    truth.set_property("main_channel_id", recording.channel_ids[[channel for _, channel in scaled]])
+    truth.annotate(**{WAVEFORM_ORIGIN: origin})
+    return add_spikes(background, truth, np.stack([template for template, _ in scaled]), rng), truth
+
+
+def _check_background(recording: BaseRecording) -> None:
+    check_recording(recording)
+    if recording.sampling_frequency < _MIN_SAMPLING_FREQUENCY_HZ:
+        raise ValueError(
+            f"The recording is sampled at {recording.sampling_frequency:g} Hz, which is too slow to hold spikes. "
+            f"Choose a stream that is sampled at {_MIN_SAMPLING_FREQUENCY_HZ:g} Hz or more."
+        )
+    longest_s = max(segment_lengths(recording), default=0) / recording.sampling_frequency
+    if longest_s < _MIN_DURATION_S:
+        raise ValueError(
+            f"The recording's longest segment lasts {longest_s:.3g} s, which is too short to add spikes to. "
+            f"Give at least {_MIN_DURATION_S:g} s, and preferably a few minutes."
+        )
+
+
+def _check_snr(snr: Any) -> tuple[float, float]:
+    name = option("snr")
+    if not isinstance(snr, tuple | list | np.ndarray) or np.shape(snr) != (2,):
+        raise ValueError(f"{name} must be two numbers, the lowest and the highest size, such as (4, 14). Got {snr!r}.")
+    low, high = (check_number(name, value, above=0) for value in snr)
+    if low > high:
+        raise ValueError(f"{name} must give the lower size first, got {low:g} and then {high:g}.")
+    return low, high

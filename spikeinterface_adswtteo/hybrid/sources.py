@@ -1,0 +1,169 @@
+"""Where the waveforms of the added units come from: the recording itself, an analyzer, templates or a simulation."""
+
+import warnings
+from itertools import cycle, islice
+
+import numpy as np
+from spikeinterface.core import SortingAnalyzer, Templates
+from spikeinterface.core.generate import generate_templates
+
+from .._core.warning_classes import SignalWarning
+from .._signal.neighbours import TETRODE_UM
+from .._signal.sampling import segment_lengths, spread_chunks
+from .averaging import average_groups, taper
+from .background import MS_AFTER, MS_BEFORE, WAVEFORM_RADIUS_UM, Background, Waveform
+from .large_spikes import LARGE_SPIKE_THRESHOLD, MIN_SPIKES_PER_GROUP, find_large_spikes, locate_sorted_units
+from .placement import SiteChooser, move_waveform
+
+_TEMPLATE_EDGE_MS = 0.2
+_SIMULATION_RATE_HZ = 40_000.0
+_SIMULATED_POSITION_UM = ((-10, -10, 10), (10, 10, 30))  # the lowest and highest x, y and z, from the main channel
+_PASSBAND_REFERENCE_HZ = (800.0, 2500.0)  # every spike filter passes this range
+
+
+def choose_waveforms(
+    background: Background, templates: Templates | SortingAnalyzer | None, num_units: int, rng: np.random.Generator
+) -> tuple[list[Waveform], str]:
+    """Return a waveform on the recording's channels for each unit, from the smallest unit up, and their origin."""
+    sites = SiteChooser(background, rng)
+
+    def move(sources: list[Waveform], number: int) -> list[Waveform]:
+        return [move_waveform(one, background, sites.choose(one.channels)) for one in islice(cycle(sources), number)]
+
+    if isinstance(templates, Templates):
+        sources = _from_templates(background, templates)
+        in_place = [source for source in sources[:num_units] if source.channels is not None]
+        local = [_restrict_to_neighbourhood(background, source) for source in sources]
+        return in_place + move(local, num_units - len(in_place)), "templates"
+
+    if templates is not None:
+        sources, origin = _from_analyzer(background, templates, num_units), "analyzer"
+    else:
+        sources, origin = average_groups(background, find_large_spikes(background, num_units)), "recording"
+    if sources:
+        # The clearest average comes first. It goes to the largest unit, where the noise left in it is scaled up most.
+        return move(sources, num_units)[::-1], origin
+
+    warnings.warn(
+        f"The recording has too few large spikes to average (it takes {MIN_SPIKES_PER_GROUP} similar ones above "
+        f"{LARGE_SPIKE_THRESHOLD:g} noise levels), so the added units have simulated shapes. "
+        "For real shapes, use a longer part of the recording, or give templates to make_hybrid.",
+        SignalWarning,
+        stacklevel=3,
+    )
+    gains = _estimate_passband(background)
+    return [_simulate(background, sites.choose(), gains, rng) for _ in range(num_units)], "simulation"
+
+
+def _from_analyzer(background: Background, analyzer: SortingAnalyzer, num_units: int) -> list[Waveform]:
+    """Average the analyzer's units again from the recording, or else take its stored templates.
+
+    An analyzer is usually made from filtered traces. Its stored templates would be filtered a second time by a sorter
+    that is given the wide-band hybrid, so they are only used for an analyzer of another recording.
+    """
+    lengths = [analyzer.get_num_samples(index) for index in range(analyzer.get_num_segments())]
+    if lengths == segment_lengths(background.recording):
+        sources = average_groups(background, locate_sorted_units(background, analyzer.sorting, num_units))
+        if sources:
+            return sources
+    if not analyzer.has_extension("templates"):
+        raise ValueError(
+            "The analyzer's units do not show in this recording, and the analyzer has no stored templates. "
+            'If it belongs to another recording, call analyzer.compute(["random_spikes", "templates"]) first.'
+        )
+    stored = _from_templates(background, analyzer.get_extension("templates").get_data(outputs="Templates"))
+    return [_restrict_to_neighbourhood(background, source) for source in stored]
+
+
+def _from_templates(background: Background, templates: Templates) -> list[Waveform]:
+    """Convert the templates that are not empty. They get channels only if they were made for the recording's probe."""
+    recording, arrays = background.recording, templates.get_dense_templates().astype(np.float64)
+    if not np.isfinite(arrays).all():
+        raise ValueError("templates holds values that are NaN or infinite. Remove those units with select_units.")
+    locations_um = None if templates.probe is None else templates.get_channel_locations()[:, :2]
+    is_same_probe = arrays.shape[2] == recording.get_num_channels() and (
+        locations_um is None
+        or not recording.has_channel_location()
+        or np.allclose(locations_um, recording.get_channel_locations())
+    )
+    if is_same_probe:
+        arrays *= background.inverse_noise_levels
+        if templates.is_in_uV and recording.has_scaleable_traces():
+            arrays /= recording.get_channel_gains()
+
+    waveforms = []
+    for array in arrays[arrays.any(axis=(1, 2))]:
+        edge = round(_TEMPLATE_EDGE_MS * templates.sampling_frequency / 1000)
+        values = _fit_to_window(background, taper(array, edge), templates.sampling_frequency)
+        order = np.argsort(-np.abs(values).max(axis=0), kind="stable")
+        offsets_um = None if locations_um is None else locations_um[order] - locations_um[order[0]]
+        waveforms.append(Waveform(values[:, order], order if is_same_probe else None, offsets_um))
+    if not waveforms:
+        raise ValueError(
+            "templates has no unit with a waveform on the recording's live channels. Give other templates."
+        )
+    return waveforms
+
+
+def _restrict_to_neighbourhood(background: Background, source: Waveform) -> Waveform:
+    """Keep the channels around the main one, in the order in which `move_waveform` expects them."""
+    if source.channels is not None:
+        channels, offsets_um = background.neighbourhood(source.channels[0])
+        return Waveform(source.values[:, np.argsort(source.channels)[channels]], channels, offsets_um)
+    if source.offsets_um is None:
+        return source
+    is_near = np.linalg.norm(source.offsets_um, axis=1) <= WAVEFORM_RADIUS_UM
+    return Waveform(source.values[:, is_near], None, source.offsets_um[is_near])
+
+
+def _fit_to_window(background: Background, values: np.ndarray, sampling_frequency: float) -> np.ndarray:
+    """Resample a waveform to the recording's rate, and pad or cut it so that its peak lies at ``num_before``."""
+    from scipy.signal import resample
+
+    num_resampled = round(len(values) * background.sampling_frequency / sampling_frequency)
+    if num_resampled != len(values):
+        values = resample(values, num_resampled)
+    peak = np.abs(values).max(axis=1).argmax()
+    padded = np.pad(values, ((background.num_before, background.num_samples), (0, 0)))
+    return taper(padded[peak : peak + background.num_samples], background.to_samples(_TEMPLATE_EDGE_MS))
+
+
+def _simulate(background: Background, main_channel: int, gains: np.ndarray, rng: np.random.Generator) -> Waveform:
+    """Draw a waveform from SpikeInterface's model of a neuron near ``main_channel``, filtered by ``gains``."""
+    channels, offsets_um = background.neighbourhood(main_channel)
+    if offsets_um is None:
+        # Many channels without locations may be electrodes that lie far apart, so only one of them gets the spike.
+        channels = channels if len(channels) <= len(TETRODE_UM) else channels[:1]
+    contacts_um = TETRODE_UM[: len(channels)] if offsets_um is None else offsets_um
+    position_um = rng.uniform(*_SIMULATED_POSITION_UM)
+    (values,) = generate_templates(
+        contacts_um, position_um[None], _SIMULATION_RATE_HZ, MS_BEFORE, MS_AFTER, seed=int(rng.integers(2**31))
+    )
+    values = _fit_to_window(background, values, _SIMULATION_RATE_HZ)
+    filtered = np.fft.irfft(np.fft.rfft(values, 2 * (len(gains) - 1), axis=0) * gains[:, None], axis=0)
+    return Waveform(taper(filtered[: len(values)], background.to_samples(1.0)), channels, offsets_um)
+
+
+def _estimate_passband(background: Background) -> np.ndarray:
+    """Estimate the gain of the filters that the recording has passed through, at the frequencies of a real FFT.
+
+    A simulated spike has passed through no filter. Where the recording's noise has been filtered away, the spike
+    would stand out far more than any real one. The gain is taken to be ``min(1, sqrt(P(f) / P0))``, where ``P`` is
+    the power spectrum of the traces and ``P0`` is its median in the middle of the spike band.
+    """
+    from scipy.signal import periodogram
+
+    recording, size = background.recording, 8 * background.num_samples
+    channel_ids = recording.channel_ids[background.live_channels[:: -(-len(background.live_channels) // 16)]]
+    spectra = []
+    for segment_index, start, stop in spread_chunks(recording, 128 * size, 32):
+        traces = recording.get_traces(segment_index, start, stop, channel_ids=channel_ids).astype(np.float64)
+        if len(traces) >= size:
+            blocks = traces[: len(traces) // size * size].T.reshape(-1, size)
+            blocks = blocks[np.isfinite(blocks).all(axis=1)]
+            spectra.extend(periodogram(blocks[np.ptp(blocks, axis=1) > 0], window="hann")[1])
+    if not spectra:
+        return np.ones(size // 2 + 1)
+    power, frequencies_hz = np.median(spectra, axis=0), np.fft.rfftfreq(size, 1 / background.sampling_frequency)
+    low_hz, high_hz = _PASSBAND_REFERENCE_HZ
+    return np.sqrt(np.minimum(power / np.median(power[(frequencies_hz >= low_hz) & (frequencies_hz <= high_hz)]), 1))
