@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .wording import option
+
 Choice = TypeVar("Choice")
 
 
@@ -15,21 +17,21 @@ def check_number(
 ) -> float:
     """Return ``value`` as a finite float within the given bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number, got {value!r}.")
+        raise ValueError(f"{option(name)} must be a finite number, got {value!r}.")
     number = float(value)
     if above is not None and number <= above:
-        raise ValueError(f"{name} must be above {above:g}, got {value}.")
+        raise ValueError(f"{option(name)} must be above {above:g}, got {value}.")
     if at_least is not None and number < at_least:
-        raise ValueError(f"{name} must be at least {at_least:g}, got {value}.")
+        raise ValueError(f"{option(name)} must be at least {at_least:g}, got {value}.")
     if at_most is not None and number > at_most:
-        raise ValueError(f"{name} must be at most {at_most:g}, got {value}.")
+        raise ValueError(f"{option(name)} must be at most {at_most:g}, got {value}.")
     return number
 
 
 def check_integer(name: str, value: Any, *, at_least: int | None = None, at_most: int | None = None) -> int:
     """Return ``value`` as an int within the given bounds."""
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise ValueError(f"{name} must be an integer, got {value!r}.")
+        raise ValueError(f"{option(name)} must be an integer, got {value!r}.")
     check_number(name, value, at_least=at_least, at_most=at_most)
     return int(value)
 
@@ -37,7 +39,7 @@ def check_integer(name: str, value: Any, *, at_least: int | None = None, at_most
 def check_flag(name: str, value: Any) -> bool:
     """Return ``value`` as a bool; strings such as "False" are refused."""
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}.")
+        raise ValueError(f"{option(name)} must be True or False, got {value!r}.")
     return bool(value)
 
 
@@ -46,4 +48,4 @@ def check_choice(name: str, value: Any, choices: Collection[Choice]) -> Choice:
     for choice in choices:
         if isinstance(value, type(choice)) and value == choice:
             return choice
-    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    raise ValueError(f"{option(name)} must be one of {', '.join(map(repr, choices))}, got {value!r}.")

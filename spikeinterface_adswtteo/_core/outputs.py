@@ -1,5 +1,6 @@
 """Writing outputs so that nothing is lost and nothing half-written looks finished."""
 
+import errno
 import json
 import os
 import re
@@ -13,6 +14,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from .warning_classes import FileWarning
+from .wording import option
+
 PathLike = str | os.PathLike[str]
 
 # Lists what a run wrote into a folder, so that a later run replaces those files and no others.
@@ -20,6 +24,9 @@ MANIFEST_NAME = ".adswtteo-output.json"
 _FILE_BROWSER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 # Windows refuses a rename while any file is open. A virus scanner or an indexer lets go within about a second.
 _RETRY_WAITS_S = (0.1, 0.2, 0.4, 0.8)
+_NO_SPACE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# NumPy reports an incomplete write in these words, with no errno and no file name.
+_INCOMPLETE_WRITE = re.compile(r"\d+ requested and \d+ written")
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r\n]")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
 
@@ -36,7 +43,8 @@ def atomic_file(path: PathLike, *, overwrite: bool = False, inputs: Iterable[Pat
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = _hidden_sibling(target, f"partial{target.suffix}")
     try:
-        yield partial
+        with _explaining_lack_of_space(partial, target):
+            yield partial
     except BaseException:
         partial.unlink(missing_ok=True)
         raise
@@ -61,14 +69,29 @@ def atomic_folder(path: PathLike, *, overwrite: bool = False, inputs: Iterable[P
     except OSError as error:
         raise OSError(f"Cannot write to {target.parent}: {error.strerror}. Choose another output.") from error
     try:
-        yield partial
-        (partial / MANIFEST_NAME).write_text(json.dumps({"files": _files_in(partial)}, indent=1), encoding="utf-8")
+        with _explaining_lack_of_space(partial, target):
+            yield partial
+            _write_manifest(partial, _files_in(partial))
     except BaseException:
         shutil.rmtree(partial, ignore_errors=True)
         raise
     with _kept_on_failure(partial, target):
         _check_folder(target, overwrite, sources)  # another run may have finished meanwhile
         _swap_in(partial, target)
+
+
+@contextmanager
+def adding_file(folder: PathLike, name: str) -> Iterator[Path]:
+    """Yield a hidden path, which becomes the file ``name`` of a folder that `atomic_folder` has finished."""
+    target = _resolve(folder)
+    partial = _hidden_sibling(target, f"partial{Path(name).suffix}")
+    try:
+        with _explaining_lack_of_space(partial, target / name):
+            yield partial
+            _write_manifest(target, sorted({*_read_manifest(target), name}))
+        _retry(lambda: partial.replace(target / name))
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def write_csv(path: PathLike, columns: Any) -> None:
@@ -104,6 +127,14 @@ def _files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
+def _read_manifest(folder: Path) -> set[str]:
+    return set(json.loads((folder / MANIFEST_NAME).read_text(encoding="utf-8"))["files"])
+
+
+def _write_manifest(folder: Path, names: list[str]) -> None:
+    (folder / MANIFEST_NAME).write_text(json.dumps({"files": names}, indent=1), encoding="utf-8")
+
+
 def _check_file(target: Path, overwrite: bool, sources: list[Path]) -> None:
     if not target.exists():
         return
@@ -112,7 +143,9 @@ def _check_file(target: Path, overwrite: bool, sources: list[Path]) -> None:
     if not target.is_file():
         raise FileExistsError(f"{target} exists and is not a file. Choose another output.")
     if not overwrite:
-        raise FileExistsError(f"{target} exists. Choose another output, or replace it with overwrite=True.")
+        raise FileExistsError(
+            f"{target} exists. Choose another output, or replace it with {option('overwrite', True)}."
+        )
 
 
 def _check_folder(target: Path, overwrite: bool, sources: list[Path]) -> None:
@@ -127,13 +160,15 @@ def _check_folder(target: Path, overwrite: bool, sources: list[Path]) -> None:
     if not any(target.iterdir()):
         return
     try:
-        written = set(json.loads((target / MANIFEST_NAME).read_text(encoding="utf-8"))["files"])
+        written = _read_manifest(target)
     except (OSError, ValueError, KeyError, TypeError):
         raise FileExistsError(
             f"{target} exists and is not an earlier output, so it is never replaced. Choose another output."
         ) from None
     if not overwrite:
-        raise FileExistsError(f"{target} exists. Choose another output, or replace it with overwrite=True.")
+        raise FileExistsError(
+            f"{target} exists. Choose another output, or replace it with {option('overwrite', True)}."
+        )
     for name in _files_in(target):
         if name not in written and name != MANIFEST_NAME and Path(name).name not in _FILE_BROWSER_LITTER:
             raise FileExistsError(
@@ -154,7 +189,27 @@ def _swap_in(partial: Path, target: Path) -> None:
             try:
                 _retry(lambda: earlier.rename(target))
             except OSError:
-                warnings.warn(f"The earlier output could not be put back, and is now {earlier}.", stacklevel=1)
+                message = f"The earlier output could not be put back, and is now {earlier}."
+                warnings.warn(message, FileWarning, stacklevel=1)
+
+
+@contextmanager
+def _explaining_lack_of_space(partial: Path, target: Path) -> Iterator[None]:
+    """If a write to ``partial`` runs out of space, raise an error that names the file and the likely cause."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_SPACE_ERRNOS and not _INCOMPLETE_WRITE.search(str(error)):
+            raise
+        # The error seldom names the file. In a folder it is the incomplete file, which was changed last.
+        names = _files_in(partial) if partial.is_dir() else []
+        name = max(names, key=lambda name: (partial / name).lstat().st_mtime_ns, default="")
+        explained = OSError(
+            f"Could not write {target / name} ({error.strerror or error}). The disk is probably full, or a limit on "
+            "your storage or on file sizes was reached. Free some space, or choose an output on another disk."
+        )
+        explained.errno = error.errno
+        raise explained from error
 
 
 def _retry(rename: Callable[[], object]) -> None:
@@ -180,7 +235,7 @@ def _kept_on_failure(finished: Path, target: Path) -> Iterator[None]:
             finished = finished.rename(next(name for name in names if not os.path.lexists(name)))
         kept = f"The new results are whole, and are kept as {finished}."
         if not isinstance(error, OSError | ValueError):
-            warnings.warn(kept, stacklevel=1)
+            warnings.warn(kept, FileWarning, stacklevel=1)
             raise
         problem = str(error)
         if reason := getattr(error, "strerror", None):

@@ -9,10 +9,10 @@ import typer
 
 from .. import __version__
 from .beer import beer
-from .console import guarded
 from .demo import demo
 from .detect import detect
 from .encode import encode
+from .runner import as_command
 
 app = typer.Typer(
     name="adswtteo",
@@ -23,7 +23,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (demo, detect, encode, beer):
-    app.command()(guarded(_command))
+    app.command()(as_command(_command))
 
 
 def _show_version(is_asked: bool) -> None:

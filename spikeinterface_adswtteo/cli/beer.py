@@ -1,123 +1,91 @@
 """``adswtteo beer``: from a recording and its ground truth to the best error that it allows."""
 
 import time
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.outputs import atomic_folder
+from .._core.outputs import write_csv
 from .._core.wording import count, describe_recording
 from .._signal.sampling import segment_lengths
 from ..io.spikes import read_spikes
 from . import options
 from .console import show_summary, shown_warnings
-from .provenance import write_parameters
-from .traces import prepare_traces
+from .options import flag, given_options
+from .preprocessing import PreprocessingOptions
+from .runner import saving_results
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording
 
+    from ..beer.results.comparison import BeerComparison
+    from ..beer.results.result import BeerResult
     from ..beer.truth import Trains
-
-
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
 
 
 def beer(
     path: options.RecordingPath,
+    *,
     truth: Annotated[
         Path | None,
-        _option(
+        flag(
             "--truth", "PATH", "A Sorting, a spike-time file or a juxtacellular trace. [default: NAME/NAME.juxta.dat]"
         ),
     ] = None,
     sorting: Annotated[
         list[Path] | None,
-        _option("--sorting", "PATH", "A sorter's output, or a spike-time file, to judge. Repeatable."),
+        flag("--sorting", "PATH", "A sorter's output, or a spike-time file, to judge. Repeatable."),
     ] = None,
-    output: options.Output = None,
-    overwrite: options.Overwrite = False,
+    destination: options.OutputOptions,
     unit: Annotated[
-        list[str] | None, _option("--unit", "ID", "A true unit to estimate. Repeatable. [default: all]")
+        list[str] | None, flag("--unit", "ID", "A true unit to estimate. Repeatable. [default: all]")
     ] = None,
     truth_kind: Annotated[
-        str | None, _option("--truth-kind", "KIND", "sorting, times or juxta, where the file does not tell it.")
+        str | None, flag("--truth-kind", "KIND", "sorting, times or juxta, where the file does not tell it.")
     ] = None,
-    time_unit: Annotated[
-        str | None, _option("--time-unit", "UNIT", "Of the spike times: samples, h, min, s, ms, us or ns.")
-    ] = None,
-    time_column: Annotated[
-        str | None, _option("--time-column", "NAME", "The column of times, or its number from 0.")
-    ] = None,
-    unit_column: Annotated[
-        str | None, _option("--unit-column", "NAME", "The column of units, its number, or none.")
-    ] = None,
-    decimal: Annotated[str | None, _option("--decimal", "MARK", "The decimal mark of a text file.")] = None,
-    layout: Annotated[
-        str | None, _option("--layout", "NAME", "Of a table: row_per_spike, column_per_unit or row_per_unit.")
-    ] = None,
+    spike_table: options.SpikeTableOptions,
     juxta_channel: Annotated[
-        str | None, _option("--juxta-channel", "ID", "The trace's channel; without --truth, a channel of PATH.")
+        str | None, flag("--juxta-channel", "ID", "The trace's channel; without --truth, a channel of PATH.")
     ] = None,
-    juxta_dtype: Annotated[str | None, _option("--juxta-dtype", "TYPE", "Of a raw trace. [default: uint16]")] = None,
+    juxta_dtype: Annotated[str | None, flag("--juxta-dtype", "TYPE", "Of a raw trace. [default: uint16]")] = None,
     juxta_sampling_frequency: Annotated[
-        float | None, _option("--juxta-sampling-frequency", "HZ", "Of a raw trace. [default: the recording's]")
+        float | None, flag("--juxta-sampling-frequency", "HZ", "Of a raw trace. [default: the recording's]")
     ] = None,
     juxta_threshold: Annotated[
-        float | None, _option("--juxta-threshold", "X", "In noise levels. [default: on the plateau of the count]")
+        float | None, flag("--juxta-threshold", "X", "In noise levels. [default: on the plateau of the count]")
     ] = None,
-    juxta_sign: Annotated[str, _option("--juxta-sign", "SIGN", "Of the trace's spikes: auto, pos or neg.")] = "auto",
+    juxta_sign: Annotated[str, flag("--juxta-sign", "SIGN", "Of the trace's spikes: auto, pos or neg.")] = "auto",
     juxta_freq_min: Annotated[
-        float | None, _option("--juxta-freq-min", "HZ", "The trace's high-pass. [default: chosen from the data]")
+        float | None, flag("--juxta-freq-min", "HZ", "The trace's high-pass. [default: chosen from the data]")
     ] = None,
     juxta_exclude_sweep_ms: Annotated[
         float | None,
-        _option("--juxta-exclude-sweep-ms", "MS", "The trace's dead time. [default: chosen from the data]"),
+        flag("--juxta-exclude-sweep-ms", "MS", "The trace's dead time. [default: chosen from the data]"),
     ] = None,
     method: Annotated[
-        str | None, _option("--method", "NAME", "A detect_peaks method for the events. [default: a low threshold]")
+        str | None, flag("--method", "NAME", "A detect_peaks method for the events. [default: a low threshold]")
     ] = None,
     detect_threshold: Annotated[
         float | None,
-        _option("--detect-threshold", "X", "Of the events, in noise levels. [default: 4, or the method's]"),
+        flag("--detect-threshold", "X", "Of the events, in noise levels. [default: 4, or the method's]"),
     ] = None,
-    peak_sign: Annotated[
-        str, _option("--peak-sign", "SIGN", "Of the extracellular spikes: both, neg or pos.")
-    ] = "both",
+    peak_sign: Annotated[str, flag("--peak-sign", "SIGN", "Of the extracellular spikes: both, neg or pos.")] = "both",
     radius_um: Annotated[
-        float | None, _option("--radius-um", "UM", "A unit's events lie this near it. Needs a probe. [default: 50]")
+        float | None, flag("--radius-um", "UM", "A unit's events lie this near it. Needs a probe. [default: 50]")
     ] = None,
-    tolerance_ms: Annotated[float, _option("--tolerance-ms", "MS", "How far a spike may lie from the true one.")] = 0.4,
-    max_lag_ms: Annotated[float, _option("--max-lag-ms", "MS", "The largest lag of the true times, either way.")] = 3.0,
-    classifier: Annotated[str, _option("--classifier", "NAME", "logistic or perceptron.")] = "logistic",
-    seed: Annotated[int, _option("--seed", "N", "Decides the two halves.")] = 0,
+    tolerance_ms: Annotated[float, flag("--tolerance-ms", "MS", "How far a spike may lie from the true one.")] = 0.4,
+    max_lag_ms: Annotated[float, flag("--max-lag-ms", "MS", "The largest lag of the true times, either way.")] = 3.0,
+    classifier: Annotated[str, flag("--classifier", "NAME", "logistic or perceptron.")] = "logistic",
+    seed: Annotated[int, flag("--seed", "N", "Decides the two halves.")] = 0,
     max_pictures: Annotated[
         int, typer.Option("--max-pictures", metavar="N", min=0, help="Units that the report draws, the worst first.")
     ] = 20,
-    filtered: Annotated[
-        bool | None,
-        typer.Option(
-            "--filtered/--unfiltered",
-            help="Whether the data is band-passed already. [default: yes, unless slow waves dominate it]",
-            show_default=False,
-        ),
-    ] = None,
-    freq_min: Annotated[
-        float | None, _option("--freq-min", "HZ", "Lower edge of the band-pass. [default: 300]")
-    ] = None,
-    freq_max: options.FreqMax = None,
-    reference: options.Reference = None,
-    format: options.Format = None,
-    stream: options.Stream = None,
-    probe: options.Probe = None,
-    reader_option: options.ReaderOptions = None,
-    sampling_frequency: options.SamplingFrequency = None,
-    num_channels: options.NumChannels = None,
-    dtype: options.Dtype = None,
-    n_jobs: options.NJobs = 1,
-    quiet: options.Quiet = False,
+    preprocessing: PreprocessingOptions,
+    reader: options.ReaderOptions,
+    jobs: options.JobOptions,
 ) -> None:
     """Estimate the best error that a recording allows for its true units, and judge sorters by it.
 
@@ -133,10 +101,11 @@ def beer(
     """
     from ..beer.compute import compute_beer, needs_bandpass
     from ..beer.results.comparison import BeerComparison
-    from . import beer_outputs, beer_truth
+    from ..plots.beer_report import render_report
+    from . import beer_truth
 
     started = time.perf_counter()
-    job_kwargs = options.job_kwargs_from(n_jobs, quiet)
+    job_kwargs = jobs.job_kwargs
     juxta = beer_truth.JuxtaOptions(
         juxta_channel,
         juxta_dtype,
@@ -146,15 +115,8 @@ def beer(
         juxta_exclude_sweep_ms,
         juxta_sign,
     )
-    times_options = {
-        "time_unit": time_unit,
-        "time_column": time_column,
-        "unit_column": unit_column,
-        "decimal": decimal,
-        "layout": layout,
-    }
-    how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
-    source = options.open_recording(path, **how_to_read)
+    times_options = given_options(spike_table)
+    source = reader.open(path)
     options.check_radius(radius_um, source, path)
     truth = beer_truth.find_truth(path, truth, juxta)
     kind = beer_truth.kind_of_truth(truth, truth_kind, juxta, source.get_total_samples() / source.sampling_frequency)
@@ -163,18 +125,15 @@ def beer(
     sorters_options = {} if kind == "times" else times_options
     tested = {name: _open_sorting(one, source, sorters_options) for name, one in sorting_paths.items()}
 
-    output = options.output_folder(output, path, "beer")
-    with atomic_folder(output, overwrite=overwrite, inputs=[path, probe, truth, *sorting_paths.values()]) as folder:
+    output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sorting_paths.values()]
+    with saving_results(output, overwrite=destination.overwrite, inputs=inputs) as results:
         if kind == "juxta" and truth.resolve() == path.expanduser().resolve():
             # The probe is not wired to the juxtacellular channel, and so has left it out.
-            whole = source if probe is None else options.open_recording(path, **how_to_read | {"probe": None})
+            whole = source if reader.probe is None else replace(reader, probe=None).open(path)
             gt_sorting, source = beer_truth.open_own_channel(path, whole, source, juxta, job_kwargs)
         else:
             gt_sorting = beer_truth.open_truth(truth, kind, source, times_options, juxta, job_kwargs)
-        if filtered is None and freq_min is None and freq_max is None:
-            filtered = not needs_bandpass(source)
-        band: dict[str, Any] = {"freq_min": 300.0 if freq_min is None else freq_min, "freq_max": freq_max}
-        recording, steps, step_facts = prepare_traces(source, filtered=filtered, **band, reference=reference)
+        recording, steps, step_facts = preprocessing.apply(source, looks_filtered=not needs_bandpass(source))
         result = compute_beer(
             recording,
             gt_sorting,
@@ -195,31 +154,46 @@ def beer(
             **step_facts,
             "truth": f"{truth}: {beer_truth.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
-        warned = {f"warning {number}": line for number, line in enumerate(shown_warnings, 1)}
-        findings = beer_outputs.write_results(
-            folder, path.resolve().name, facts | warned, result, comparisons, max_pictures, quiet
+        findings = _write_data(results.folder, result, comparisons)
+        warned = {f"warning {number}": line for number, line in enumerate(shown_warnings(), 1)}
+        title = f"BEER: {path.resolve().name}"
+        results.add_page(
+            "report.html",
+            lambda: render_report(title, facts | warned, result, comparisons, max_pictures, not jobs.quiet),
         )
         used = {
-            "recording": {"path": path, "options": _given(how_to_read)},
+            "recording": {"path": path, "options": given_options(reader)},
             **steps,
             "truth": {
                 "path": truth,
                 "kind": kind,
-                "options": _given(vars(juxta) if kind == "juxta" else times_options),
+                "options": given_options(juxta if kind == "juxta" else spike_table),
             },
             "sortings": sorting_paths,
         }
-        write_parameters(folder, "beer", {**used, "unit_ids": unit or None, **result.params, "n_jobs": n_jobs})
-        written = sorted((file.name for file in folder.iterdir()), key=lambda name: (name != "report.html", name))
+        results.write_parameters("beer", {**used, "unit_ids": unit or None, **result.params, "n_jobs": jobs.n_jobs})
 
     show_summary(
         f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s.",
-        facts | findings | {"output": f"{output} ({', '.join(written)})"},
+        facts | findings | {"output": results.describe()},
     )
 
 
-def _given(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
+def _write_data(folder: Path, result: "BeerResult", comparisons: "Mapping[str, BeerComparison]") -> dict[str, str]:
+    """Write the saved result and the tables, and return the findings for the closing summary."""
+    import pandas as pd
+
+    from ..beer.results.ranking import findings, list_errors
+
+    result.save(folder / "beer.npz")
+    write_csv(folder / "beer.csv", result.summary.reset_index())
+    tables = {sorter: comparison.get_beer_performance() for sorter, comparison in comparisons.items()}
+    if tables:
+        table = pd.concat(tables, names=["sorting"]).reset_index()
+        table["merged_unit_ids"] = [" ".join(map(str, unit_ids)) for unit_ids in table["merged_unit_ids"]]
+        write_csv(folder / "sorters.csv", table)
+    write_csv(folder / "errors.csv", list_errors(result, comparisons))
+    return findings(result, tables)
 
 
 def _name_sortings(paths: list[Path]) -> dict[str, Path]:

@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_number
 from .._core.units import list_ids
+from .._core.wording import spelling_options_as
 from ..beer.juxta.detect import detect_juxta_spikes
 from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
@@ -140,15 +141,15 @@ def _open_trace(truth: Path, recording: BaseRecording, juxta: JuxtaOptions) -> B
     rate = juxta.sampling_frequency or recording.sampling_frequency
     is_raw = truth.suffix.lower() in _RAW_SUFFIXES or juxta.dtype is not None
     try:
-        if is_raw:
-            dtype = juxta.dtype or "uint16"
-            trace = read_recording(truth, format="binary", sampling_frequency=rate, num_channels=1, dtype=dtype)
-        else:
-            is_bare = truth.suffix.lower() == ".npy"
-            trace = read_recording(truth, sampling_frequency=rate if is_bare else juxta.sampling_frequency)
+        with spelling_options_as({"dtype": "--juxta-dtype", "sampling_frequency": "--juxta-sampling-frequency"}):
+            if is_raw:
+                dtype = juxta.dtype or "uint16"
+                trace = read_recording(truth, format="binary", sampling_frequency=rate, num_channels=1, dtype=dtype)
+            else:
+                is_bare = truth.suffix.lower() == ".npy"
+                trace = read_recording(truth, sampling_frequency=rate if is_bare else juxta.sampling_frequency)
     except ValueError as error:
-        reason = str(error).replace("dtype=", "--juxta-dtype ")
-        raise ValueError(f"--truth is no Sorting, and was taken for a trace (see --truth-kind). {reason}") from error
+        raise ValueError(f"--truth is no Sorting, and was taken for a trace (see --truth-kind). {error}") from error
 
     trace_s, recording_s = (one.get_total_samples() / one.sampling_frequency for one in (trace, recording))
     if abs(trace_s - recording_s) > 0.01 * recording_s:

@@ -5,14 +5,14 @@ import tempfile
 import time
 from itertools import count as count_from
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from .._core.outputs import atomic_folder
 from .._core.wording import count, describe_recording
-from . import options
 from .console import show_summary
+from .options import JobOptions, OutputOptions
+from .runner import Results, saving_results
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording, BaseSorting
@@ -20,14 +20,7 @@ if TYPE_CHECKING:
 _NAME = "adswtteo_demo"
 
 
-def demo(
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FOLDER", help=f"Folder to create. [default: {_NAME}]")
-    ] = None,
-    overwrite: options.Overwrite = False,
-    n_jobs: options.NJobs = 1,
-    quiet: options.Quiet = False,
-) -> None:
+def demo(destination: OutputOptions, jobs: JobOptions) -> None:
     """Show detection, encoding and BEER on a generated recording.
 
     Needs no files and no network. Writes detection.png, encoding.png and beer.png.
@@ -40,20 +33,19 @@ def demo(
     from spikeinterface.core import generate_ground_truth_recording
 
     started = time.perf_counter()
-    job_kwargs = options.job_kwargs_from(n_jobs, quiet)
-    output = output or _unused_folder()
-    with atomic_folder(output, overwrite=overwrite) as folder:
+    job_kwargs = jobs.job_kwargs
+    output = destination.output or _unused_folder()
+    with saving_results(output, overwrite=destination.overwrite) as results:
         recording, truth = generate_ground_truth_recording(
             durations=[20.0], num_channels=8, num_units=5, noise_kwargs={"noise_levels": 12.0}, seed=2
         )
         recording = _in_memory(recording)
         typer.echo(f"Generated {describe_recording(recording)}, with {count(truth.count_total_num_spikes(), 'spike')}.")
         typer.echo("The first run after installing also compiles the kernels.")
-        _show_detection(recording, truth, job_kwargs, folder)
-        _show_encoding(job_kwargs, folder)
-        _show_beer(recording, truth, job_kwargs, folder)
-    pictures = {name: output / f"{name}.png" for name in ("detection", "encoding", "beer")}
-    show_summary(f"Done in {time.perf_counter() - started:.0f} s. The plots are saved in:", pictures)
+        _show_detection(recording, truth, job_kwargs, results)
+        _show_encoding(job_kwargs, results)
+        _show_beer(recording, truth, job_kwargs, results)
+    show_summary(f"Done in {time.perf_counter() - started:.0f} s.", {"plots": results.describe()})
 
 
 def _unused_folder() -> Path:
@@ -71,7 +63,9 @@ def _in_memory(recording: "BaseRecording") -> "BaseRecording":
     return loaded
 
 
-def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], folder: Path) -> None:
+def _show_detection(
+    recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], results: Results
+) -> None:
     import numpy as np
     from spikeinterface.core import get_channel_distances
 
@@ -88,7 +82,7 @@ def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs
     _, peaks = sa.detect_spikes(recording, method, job_kwargs=quietly, return_peaks=True)
     speed = recording.get_duration() / (time.perf_counter() - started)
     counts = count_hits(spikes["sample_index"], channels, peaks, round(recording.sampling_frequency / 2000), is_near)
-    sa.plot_detection(recording, method=method).savefig(folder / "detection.png", dpi=120)
+    results.add_figure("detection.png", lambda: sa.plot_detection(recording, method=method))
     rows = {
         "recall": f"{counts.recall:.3f}",
         "precision": f"{counts.precision:.3f}",
@@ -97,7 +91,7 @@ def _show_detection(recording: "BaseRecording", truth: "BaseSorting", job_kwargs
     show_summary(f"Detection with {method}", rows)
 
 
-def _show_encoding(job_kwargs: dict[str, Any], folder: Path) -> None:
+def _show_encoding(job_kwargs: dict[str, Any], results: Results) -> None:
     import numpy as np
     from spikeinterface.core import NumpyRecording
 
@@ -107,7 +101,7 @@ def _show_encoding(job_kwargs: dict[str, Any], folder: Path) -> None:
     lfp = NumpyRecording([80 * np.sin(phases * [3, 7]) + 30 * np.sin(phases * [11.3, 1.7])], 1000.0)
     bsa = sa.bsa_encode(lfp, job_kwargs=job_kwargs)
     poisson = sa.poisson_encode(lfp, max_rate_hz=200, seed=0, job_kwargs=job_kwargs)
-    sa.plot_encoding(lfp, bsa, time_range=(1.0, 1.6)).savefig(folder / "encoding.png", dpi=120)
+    results.add_figure("encoding.png", lambda: sa.plot_encoding(lfp, bsa, time_range=(1.0, 1.6)))
     snr_db = bsa.get_property("reconstruction_snr_db").mean()
     rows = {
         "BSA": f"{count(bsa.count_total_num_spikes(), 'spike')}, decoded at {snr_db:.0f} dB",
@@ -116,12 +110,12 @@ def _show_encoding(job_kwargs: dict[str, Any], folder: Path) -> None:
     show_summary(f"Encoding a slow signal ({describe_recording(lfp)})", rows)
 
 
-def _show_beer(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], folder: Path) -> None:
+def _show_beer(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], results: Results) -> None:
     import spikeinterface_adswtteo as sa
 
     beer = sa.compute_beer(recording, truth, job_kwargs=job_kwargs)
     errors = beer.summary["error"]
-    sa.plot_beer(beer, errors.idxmax()).savefig(folder / "beer.png", dpi=120)
+    results.add_figure("beer.png", lambda: sa.plot_beer(beer, errors.idxmax()))
     rows = {
         f"unit {unit_id}": f"{row.error:.1%}, floor {row.floor_error:.1%}" for unit_id, row in beer.summary.iterrows()
     }

@@ -10,23 +10,22 @@ from typing import Annotated, Any
 import typer
 
 from .._core.checks import check_choice
-from .._core.outputs import atomic_folder
 from .._core.wording import count, describe_recording
 from ..detection.methods import DETECTORS
 from ..detection.run import run_detection
 from . import options
 from .console import show_summary
 from .matlab_params import read_matlab_params
-from .provenance import write_parameters
-from .traces import prepare_traces
+from .preprocessing import PreprocessingOptions
+from .runner import saving_results
 
 _CONNECT_TIMEOUT_S = 10
 
 
 def detect(
     path: options.RecordingPath,
-    output: options.Output = None,
-    overwrite: options.Overwrite = False,
+    *,
+    destination: options.OutputOptions,
     method: Annotated[
         str, typer.Option("--method", metavar="NAME", help="adswtteo (as published) or adswtteo_matched (advised).")
     ] = "adswtteo",
@@ -56,22 +55,12 @@ def detect(
     spikes_mat: Annotated[
         bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
     ] = False,
-    filtered: options.Filtered = None,
-    freq_min: options.FreqMin = 300.0,
-    freq_max: options.FreqMax = None,
-    reference: options.Reference = None,
-    format: options.Format = None,
-    stream: options.Stream = None,
-    probe: options.Probe = None,
-    reader_option: options.ReaderOptions = None,
-    sampling_frequency: options.SamplingFrequency = None,
-    num_channels: options.NumChannels = None,
-    dtype: options.Dtype = None,
-    n_jobs: options.NJobs = 1,
+    preprocessing: PreprocessingOptions,
+    reader: options.ReaderOptions,
+    jobs: options.JobOptions,
     scheduler: Annotated[
         str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
     ] = None,
-    quiet: options.Quiet = False,
 ) -> None:
     """Band-pass a recording and detect its spikes.
 
@@ -90,7 +79,6 @@ def detect(
 
     started = time.perf_counter()
     check_choice("--method", method, DETECTORS)
-    job_kwargs = options.job_kwargs_from(n_jobs, quiet)
     flags = {"detect_threshold": _number_or_auto(detect_threshold), "peak_sign": peak_sign, "radius_um": radius_um}
     if matlab_params is not None and method != "adswtteo":
         raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
@@ -101,15 +89,12 @@ def detect(
         method_kwargs["with_features"] = True
     elif spikes_mat:
         warnings.warn(f"{method} measures no p2pamp, pW or E, so spikes.mat holds NaN for them.", stacklevel=1)
-    how_to_read = options.how_to_read(format, stream, probe, reader_option, sampling_frequency, num_channels, dtype)
-    source = options.open_recording(path, **how_to_read)
+    source = reader.open(path)
     options.check_radius(radius_um, source, path)
-    recording, steps, facts = prepare_traces(
-        source, filtered=filtered, freq_min=freq_min, freq_max=freq_max, reference=reference
-    )
+    recording, steps, facts = preprocessing.apply(source, looks_filtered=source.is_filtered())
     description = {
         "path": path,
-        "options": {name: value for name, value in how_to_read.items() if value is not None},
+        "options": options.given_options(reader),
         "format": source.get_annotation("file_format"),
         "stream": source.get_annotation("stream_name"),
         "sampling_frequency": source.sampling_frequency,
@@ -119,20 +104,21 @@ def detect(
     origin = ", ".join(filter(None, (description["format"], description["stream"])))
     facts = {"recording": f"{describe_recording(source)} ({origin})", **facts}
 
-    output = options.output_folder(output, path, "detect")
-    with atomic_folder(output, overwrite=overwrite, inputs=[path, probe, matlab_params]) as folder:
+    output = destination.folder_for(path, "detect")
+    with saving_results(output, overwrite=destination.overwrite, inputs=[path, reader.probe, matlab_params]) as results:
         with _dask_client(scheduler) as client:
-            detection = run_detection(recording, method, method_kwargs, job_kwargs, client=client)
-        write_spikes(folder, detection, with_mat=spikes_mat)
-        facts, advice = write_report(folder, detection, f"Spikes in {path.resolve().name}", facts)
+            detection = run_detection(recording, method, method_kwargs, jobs.job_kwargs, client=client)
+        write_spikes(results.folder, detection, with_mat=spikes_mat)
+        facts, advice = write_report(results, detection, f"Spikes in {path.resolve().name}", facts)
         used = {**steps, "method": method, "method_kwargs": detection.parameters}
         used["detect_threshold"] = getattr(detection.detector, "detect_threshold", None)  # what "auto" came to
-        write_parameters(folder, "detect", {"recording": description, **used, "n_jobs": n_jobs, "scheduler": scheduler})
-        written = sorted(one.name for one in folder.iterdir())
+        results.write_parameters(
+            "detect", {"recording": description, **used, "n_jobs": jobs.n_jobs, "scheduler": scheduler}
+        )
 
     show_summary(
         f"Found {count(len(detection.peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",
-        {**facts, "output": f"{output} ({', '.join(written)})"},
+        {**facts, "output": results.describe()},
         advice,
     )
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from spikeinterface.core import BaseRecording
 
@@ -16,8 +15,9 @@ from ..detection.review.tables import channel_columns, left_out_columns, spike_c
 from ..detection.run import Detection
 from ..plots.detection import draw_detection
 from ..plots.detection_report.findings import advise, describe_results
-from ..plots.detection_report.page import write_page
+from ..plots.detection_report.page import render_report
 from .console import shown_warnings
+from .runner import Results
 
 _SHOWN_S = 0.2
 
@@ -33,24 +33,26 @@ def write_spikes(folder: Path, detection: Detection, with_mat: bool) -> None:
         write_csv(folder / "left_out.csv", left_out_columns(detection))
     if with_mat:
         write_spikes_mat(folder / "spikes.mat", detection)
-    assert detection.detector is not None  # the command runs only this package's methods
-    figure = draw_detection(detection.detector, **_typical_view(detection.recording, detection.peaks))
-    figure.savefig(folder / "detection.png", dpi=120)
-    plt.close(figure)
 
 
 def write_report(
-    folder: Path, detection: Detection, title: str, facts: Mapping[str, str]
+    results: Results, detection: Detection, title: str, facts: Mapping[str, str]
 ) -> tuple[dict[str, str], list[str]]:
-    """Write report.html and channels.csv. Return ``facts`` with those of the results, and the advice."""
+    """Write channels.csv and order the pictures. Return ``facts`` with those of the results, and the advice."""
     channels = channel_columns(detection)
-    write_csv(folder / "channels.csv", channels)
-    facts, advice = {**facts, **describe_results(detection, channels)}, []
-    try:
-        advice = advise(detection, channels["noise_level"])
-        write_page(folder / "report.html", detection, channels, title, facts, [*shown_warnings, *advice])
-    except Exception as error:  # a picture that cannot be drawn must not cost hours of detection
-        warnings.warn(f"The spikes are saved, but report.html could not be made: {error!r}", stacklevel=1)
+    write_csv(results.folder / "channels.csv", channels)
+    facts, advice = {**facts, **describe_results(detection, channels)}, list[str]()
+
+    def render() -> str:
+        advice.extend(advise(detection, channels["noise_level"]))
+        return render_report(detection, channels, title, facts, [*shown_warnings(), *advice])
+
+    detector = detection.detector
+    assert detector is not None  # the command runs only this package's methods
+    results.add_page("report.html", render)
+    results.add_figure(
+        "detection.png", lambda: draw_detection(detector, **_typical_view(detection.recording, detection.peaks))
+    )
     return facts, advice
 
 

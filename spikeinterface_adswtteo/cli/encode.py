@@ -10,8 +10,8 @@ import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_integer, check_number
-from .._core.outputs import MANIFEST_NAME, atomic_folder
-from .._core.wording import count
+from .._core.outputs import MANIFEST_NAME
+from .._core.wording import count, spelling_options_as
 from ..encoding.bsa.encode import bsa_encode
 from ..encoding.poisson.encode import poisson_encode
 from ..encoding.reuse import encode_like
@@ -21,96 +21,70 @@ from ..io.spikes import kind_of_spikes, read_spikes
 from ..preprocessing.bandpass import fast_bandpass
 from . import options
 from .console import show_summary
-from .provenance import write_parameters
+from .encode_tables import summary_rows, write_data
+from .options import flag, given_options
+from .runner import saving_results
 
 _MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")
-
-
-def _option(flag: str, metavar: str, description: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=description)
 
 
 def encode(
     path: Annotated[
         Path, typer.Argument(metavar="PATH", help="A recording, a sorter's output or a file of spike times.")
     ],
-    method: Annotated[str | None, _option("--method", "NAME", "bsa or poisson. [default: bsa]")] = None,
-    like: Annotated[
-        Path | None, _option("--like", "FOLDER", "Preprocess and encode as this earlier output did.")
-    ] = None,
-    output: options.Output = None,
-    overwrite: options.Overwrite = False,
+    *,
+    method: Annotated[str | None, flag("--method", "NAME", "bsa or poisson. [default: bsa]")] = None,
+    like: Annotated[Path | None, flag("--like", "FOLDER", "Preprocess and encode as this earlier output did.")] = None,
+    destination: options.OutputOptions,
     value_range: Annotated[
         tuple[float, float] | None,
-        _option("--value-range", "LOW HIGH", "The values to encode, as stored. [default: each channel's range]"),
+        flag("--value-range", "LOW HIGH", "The values to encode, as stored. [default: each channel's range]"),
     ] = None,
     target_snr_db: Annotated[
-        float | None, _option("--target-snr-db", "DB", "BSA: reach this SNR, on the slowest clock that does.")
+        float | None, flag("--target-snr-db", "DB", "BSA: reach this SNR, on the slowest clock that does.")
     ] = None,
-    rule: Annotated[str | None, _option("--rule", "NAME", "BSA: ratio or difference. [default: chosen]")] = None,
-    kernel: Annotated[str | None, _option("--kernel", "NAME", "BSA: boxcar or lowpass. [default: chosen]")] = None,
-    num_taps: Annotated[int | None, _option("--num-taps", "N", "BSA: the kernel's length. [default: chosen]")] = None,
-    threshold: Annotated[float | None, _option("--threshold", "X", "BSA: of the rule. [default: chosen]")] = None,
+    rule: Annotated[str | None, flag("--rule", "NAME", "BSA: ratio or difference. [default: chosen]")] = None,
+    kernel: Annotated[str | None, flag("--kernel", "NAME", "BSA: boxcar or lowpass. [default: chosen]")] = None,
+    num_taps: Annotated[int | None, flag("--num-taps", "N", "BSA: the kernel's length. [default: chosen]")] = None,
+    threshold: Annotated[float | None, flag("--threshold", "X", "BSA: of the rule. [default: chosen]")] = None,
     max_rate_hz: Annotated[
         float | None,
-        _option("--max-rate-hz", "HZ", "Poisson: the rate at the top of the range. [default: 100; a sorting's own]"),
+        flag("--max-rate-hz", "HZ", "Poisson: the rate at the top of the range. [default: 100; a sorting's own]"),
     ] = None,
     interval_ms: Annotated[
-        float | None, _option("--interval-ms", "MS", "Poisson: average the signal over this. [default: one sample]")
+        float | None, flag("--interval-ms", "MS", "Poisson: average the signal over this. [default: one sample]")
     ] = None,
     refractory_ms: Annotated[
-        float | None, _option("--refractory-ms", "MS", "Poisson: the least time between spikes. [default: 0]")
+        float | None, flag("--refractory-ms", "MS", "Poisson: the least time between spikes. [default: 0]")
     ] = None,
-    seed: Annotated[int | None, _option("--seed", "N", "Poisson: the seed. [default: drawn and recorded]")] = None,
+    seed: Annotated[int | None, flag("--seed", "N", "Poisson: the seed. [default: drawn and recorded]")] = None,
     output_frequency: Annotated[
         float | None,
-        _option("--output-frequency", "HZ", "The spikes' clock. [default: the source's, or as the target needs]"),
+        flag("--output-frequency", "HZ", "The spikes' clock. [default: the source's, or as the target needs]"),
     ] = None,
-    bin_ms: Annotated[float | None, _option("--bin-ms", "MS", "Sorting: the bins of its rates. [default: 5]")] = None,
+    bin_ms: Annotated[float | None, flag("--bin-ms", "MS", "Sorting: the bins of its rates. [default: 5]")] = None,
     smoothing_ms: Annotated[
-        float | None, _option("--smoothing-ms", "MS", "Sorting: the Gaussian that smooths its rates. [default: 50]")
+        float | None, flag("--smoothing-ms", "MS", "Sorting: the Gaussian that smooths its rates. [default: 50]")
     ] = None,
     duration_s: Annotated[
-        float | None, _option("--duration-s", "S", "Sorting: its length. [default: up to the last spike]")
+        float | None, flag("--duration-s", "S", "Sorting: its length. [default: up to the last spike]")
     ] = None,
     spikes: Annotated[
         bool, typer.Option("--spikes", help="Encode the units or spike times in PATH, where it could be traces.")
     ] = False,
-    layout: Annotated[
-        str | None, _option("--layout", "NAME", "Spike times: row_per_spike, column_per_unit or row_per_unit.")
-    ] = None,
-    time_unit: Annotated[
-        str | None, _option("--time-unit", "UNIT", "Spike times: samples, h, min, s, ms, us or ns.")
-    ] = None,
-    time_column: Annotated[
-        str | None, _option("--time-column", "NAME", "Spike times: their column, or its number from 0.")
-    ] = None,
-    unit_column: Annotated[
-        str | None, _option("--unit-column", "NAME", "Spike times: the column of units, its number, or none.")
-    ] = None,
-    decimal: Annotated[
-        str | None, _option("--decimal", "MARK", "Spike times: the decimal mark of a text file.")
-    ] = None,
+    spike_table: options.SpikeTableOptions,
     resample_rate: Annotated[
-        int | None, _option("--resample-rate", "HZ", "Recording: resample first, such as wide-band data to LFP.")
+        int | None, flag("--resample-rate", "HZ", "Recording: resample first, such as wide-band data to LFP.")
     ] = None,
     freq_min: Annotated[
-        float | None, _option("--freq-min", "HZ", "Recording: band-pass from here, after any resampling.")
+        float | None, flag("--freq-min", "HZ", "Recording: band-pass from here, after any resampling.")
     ] = None,
-    freq_max: Annotated[float | None, _option("--freq-max", "HZ", "Recording: the band's upper edge.")] = None,
-    format: options.Format = None,
-    stream: options.Stream = None,
-    reader_option: options.ReaderOptions = None,
-    sampling_frequency: options.SamplingFrequency = None,
-    num_channels: options.NumChannels = None,
-    dtype: options.Dtype = None,
+    freq_max: Annotated[float | None, flag("--freq-max", "HZ", "Recording: the band's upper edge.")] = None,
+    reader: options.ReaderOptions,
     spikes_csv: Annotated[bool, typer.Option("--spikes-csv", help="Also list every spike in spikes.csv.")] = False,
-    max_spikes: Annotated[
-        int | None, _option("--max-spikes", "N", "Refuse a larger result. [default: 500000000]")
-    ] = None,
-    n_jobs: options.NJobs = 1,
-    quiet: options.Quiet = False,
+    max_spikes: Annotated[int | None, flag("--max-spikes", "N", "Refuse a larger result. [default: 500000000]")] = None,
+    jobs: options.JobOptions,
 ) -> None:
     """Encode a recording, or a sorting's firing rates, as spikes.
 
@@ -128,10 +102,10 @@ def encode(
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
       adswtteo encode units.csv --time-unit s --sampling-frequency 30000 --method poisson
     """
-    from .encode_outputs import summary_rows, write_results
+    from ..plots.encoding import plot_encoding
 
     started = time.perf_counter()
-    job_kwargs = options.job_kwargs_from(n_jobs, quiet)
+    job_kwargs = jobs.job_kwargs
     by_method = {
         "bsa": _given(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, target_snr_db=target_snr_db),
         "poisson": _given(max_rate_hz=max_rate_hz, interval_ms=interval_ms, refractory_ms=refractory_ms, seed=seed),
@@ -150,47 +124,46 @@ def encode(
         arguments["sampling_frequency"] = check_number("--output-frequency", output_frequency, above=0)
     arguments |= _given(value_range=value_range, max_spikes=max_spikes)
     rate_kwargs = _given(bin_ms=bin_ms, smoothing_ms=smoothing_ms, duration_s=duration_s)
-    how_to_read = _given(
-        format=format, stream=stream, reader_option=reader_option or None, num_channels=num_channels, dtype=dtype
-    )
-    table = _given(
-        layout=layout, time_unit=time_unit, time_column=time_column, unit_column=unit_column, decimal=decimal
-    )
+    table = given_options(spike_table)
     steps = _given(resample_rate=resample_rate, freq_min=freq_min, freq_max=freq_max)
     steps = steps if like is None else _earlier_steps(like) | steps
-    for_traces = how_to_read | steps
+    for_traces = given_options(reader) | steps
+    for_traces.pop("sampling_frequency", None)  # Spike times need it too.
 
     if spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times")):
         _refuse(for_traces, f"is for a recording, but {path} is read as spikes")
-        source = read_spikes(path, sampling_frequency=sampling_frequency, duration_s=duration_s, **table)
+        source = read_spikes(path, sampling_frequency=reader.sampling_frequency, duration_s=duration_s, **table)
     else:
-        source = _open_recording(path, sampling_frequency=sampling_frequency, **how_to_read)
+        source = _open_recording(path, reader)
         _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
         source = _resample(source, steps["resample_rate"]) if "resample_rate" in steps else source
         source = _band_pass(source, steps.get("freq_min"), steps.get("freq_max"))
 
-    output = options.output_folder(output, path, "encode")
-    with atomic_folder(output, overwrite=overwrite, inputs=[path, like]) as folder:
+    output = destination.folder_for(path, "encode")
+    with saving_results(output, overwrite=destination.overwrite, inputs=[path, like, reader.probe]) as results:
         if code is None:
             encoded = _run_encoder(method, source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
         else:
             encoded = encode_like(source, code, **arguments, **rate_kwargs, job_kwargs=job_kwargs)
             arguments["like"] = like
-        names = write_results(folder, source, encoded, with_spike_table=spikes_csv)
-        how_to_read |= table | steps | _given(sampling_frequency=sampling_frequency)
+        write_data(results.folder, encoded, with_spike_table=spikes_csv)
+        how_to_read = given_options(reader) | table | steps
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
-        write_parameters(folder, "encode", {**record, "encoding": find_encoding(encoded), "n_jobs": n_jobs})
+        results.write_parameters("encode", {**record, "encoding": find_encoding(encoded), "n_jobs": jobs.n_jobs})
+        num_steps = encoded.get_annotation(ANNOTATION)["num_steps"]
+        longest_segment = num_steps.index(max(num_steps))
+        results.add_figure("encoding.png", lambda: plot_encoding(source, encoded, segment_index=longest_segment))
 
     show_summary(
         f"Encoded {count(encoded.count_total_num_spikes(), 'spike')} with {method} "
         f"in {time.perf_counter() - started:.1f} s.",
-        {**summary_rows(source, encoded), "output": f"{output} ({', '.join(names)}, parameters.json)"},
+        {**summary_rows(source, encoded), "output": results.describe()},
     )
 
 
-def _open_recording(path: Path, **how_to_read: Any) -> BaseRecording:
+def _open_recording(path: Path, reader: options.ReaderOptions) -> BaseRecording:
     try:
-        return options.open_recording(path, **how_to_read)
+        return reader.open(path)
     except ValueError as error:
         if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
             raise
@@ -220,11 +193,9 @@ def _band_pass(recording: BaseRecording, freq_min: float | None, freq_max: float
 
 
 def _run_encoder(method: str, source: BaseRecording | BaseSorting, **arguments: Any) -> BaseSorting:
-    try:
+    # The encoders' sampling_frequency is that of the spikes, whereas --sampling-frequency is that of the file.
+    with spelling_options_as({"sampling_frequency": "--output-frequency"}):
         return (bsa_encode if method == "bsa" else poisson_encode)(source, **arguments)
-    except ValueError as error:
-        # Here --sampling-frequency is that of the file.
-        raise ValueError(str(error).replace("sampling_frequency", "output_frequency")) from error
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""Options that several commands share.
+"""Groups of options that several commands share.
 
-A command names its parameters as the library does (``stream``, ``num_channels``, ``n_jobs``): `console.guarded`
-then turns the library's ``num_channels=`` into ``--num-channels`` in messages.
+Each group is a dataclass. A command takes a group as one parameter, and `runner.as_command` turns the group's fields
+into flags. Fields are named after the library's arguments, so that the library's messages can name the flags.
 """
 
 import ast
-import inspect
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,119 +18,126 @@ from ..io.recordings.read import read_recording
 RecordingPath = Annotated[
     Path, typer.Argument(metavar="PATH", help="The file or folder of a recording.", show_default=False)
 ]
-Output = Annotated[
-    Path | None,
-    typer.Option("--output", "-o", metavar="FOLDER", help="Folder to create. [default: NAME_COMMAND, here]"),
-]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output, once the new one is whole.")]
-NJobs = Annotated[int, typer.Option("--n-jobs", "-j", metavar="N", help="Parallel jobs; -1 uses every core.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bars.")]
-
-Format = Annotated[
-    str | None, typer.Option("--format", metavar="NAME", help="The format, where the path does not tell it.")
-]
-Stream = Annotated[
-    str | None,
-    typer.Option(
-        "--stream",
-        metavar="NAME",
-        help="The name or id of the stream, or a .mat file's variable, where there are several.",
-    ),
-]
-Probe = Annotated[
-    Path | None, typer.Option("--probe", metavar="FILE", help="A probeinterface JSON or PRB file, or: tetrodes.")
-]
-ReaderOptions = Annotated[
-    list[str] | None,
-    typer.Option("--reader-option", metavar="KEY=VALUE", help="An argument of the format's reader. Repeatable."),
-]
-SamplingFrequency = Annotated[
-    float | None, typer.Option("--sampling-frequency", metavar="HZ", help="For files that do not store their rate.")
-]
-NumChannels = Annotated[int | None, typer.Option("--num-channels", metavar="N", help="For raw binary files.")]
-Dtype = Annotated[str | None, typer.Option("--dtype", metavar="TYPE", help="For raw binary files, such as int16.")]
-
-FreqMin = Annotated[float, typer.Option("--freq-min", metavar="HZ", help="Lower edge of the band-pass.")]
-FreqMax = Annotated[
-    float | None,
-    typer.Option("--freq-max", metavar="HZ", help="Upper edge of the band-pass. [default: 6000, or below Nyquist]"),
-]
-Filtered = Annotated[
-    bool | None,
-    typer.Option(
-        "--filtered/--unfiltered",
-        help="Whether the data is band-passed already. [default: what the file says]",
-        show_default=False,
-    ),
-]
-Reference = Annotated[
-    str | None,
-    typer.Option(
-        "--reference",
-        metavar="NAME",
-        help="Subtract the channels' median or average, after the phase shift if the file has one. [default: none]",
-    ),
-]
 
 
-def open_recording(
-    path: Path,
-    *,
-    format: str | None = None,
-    stream: str | None = None,
-    probe: Path | None = None,
-    reader_option: list[str] | None = None,
-    sampling_frequency: float | None = None,
-    num_channels: int | None = None,
-    dtype: str | None = None,
-) -> BaseRecording:
-    """Open the recording that the shared options describe."""
-    return read_recording(
-        path,
-        format=format,
-        stream=stream,
-        probe=probe,
-        sampling_frequency=sampling_frequency,
-        num_channels=num_channels,
-        dtype=dtype,
-        reader_kwargs=parse_pairs("--reader-option", reader_option),
-    )
+def flag(name: str, metavar: str, description: str) -> Any:
+    """Declare an option that takes a value."""
+    return typer.Option(name, metavar=metavar, help=description)
 
 
-def how_to_read(*values: Any) -> dict[str, Any]:
-    """Name the options of `open_recording`, given in its order, for opening and for parameters.json."""
-    return dict(zip(list(inspect.signature(open_recording).parameters)[1:], values, strict=True))
+@dataclass(frozen=True)
+class OutputOptions:
+    """Where the results go."""
+
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FOLDER", help="The folder to create. [default: NAME_COMMAND]"),
+    ] = None
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an earlier output, once the new results are complete.")
+    ] = False
+
+    def folder_for(self, path: Path, command: str) -> Path:
+        """Return --output, or else NAME_COMMAND in the current folder, where NAME comes from the input's path."""
+        return Path(f"{name_of(path)}_{command}") if self.output is None else self.output
+
+
+@dataclass(frozen=True)
+class JobOptions:
+    """How the work is run."""
+
+    n_jobs: Annotated[
+        int, typer.Option("--n-jobs", "-j", metavar="N", help="The number of parallel jobs. -1 uses every core.")
+    ] = 1
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bars.")] = False
+
+    def __post_init__(self) -> None:
+        if self.n_jobs == 0 or self.n_jobs < -1:
+            raise ValueError(f"--n-jobs must be positive, or -1 for every core, got {self.n_jobs}.")
+
+    @property
+    def job_kwargs(self) -> dict[str, Any]:
+        """The options as SpikeInterface takes them."""
+        return {"n_jobs": self.n_jobs, "progress_bar": not self.quiet}
+
+
+@dataclass(frozen=True)
+class ReaderOptions:
+    """How a recording is opened. These are the arguments of `read_recording`."""
+
+    format: Annotated[str | None, flag("--format", "NAME", "The file format, if the path does not show it.")] = None
+    stream: Annotated[
+        str | None, flag("--stream", "NAME", "The stream, or the variable of a .mat file, if there are several.")
+    ] = None
+    probe: Annotated[
+        Path | None, flag("--probe", "FILE", "A file with the electrode positions, or the word tetrodes.")
+    ] = None
+    reader_option: Annotated[
+        list[str] | None, flag("--reader-option", "KEY=VALUE", "An argument of the format's reader. Repeatable.")
+    ] = None
+    sampling_frequency: Annotated[
+        float | None, flag("--sampling-frequency", "HZ", "The sampling rate, for files that do not store it.")
+    ] = None
+    num_channels: Annotated[int | None, flag("--num-channels", "N", "The channel count of a raw binary file.")] = None
+    dtype: Annotated[str | None, flag("--dtype", "TYPE", "The sample type of a raw binary file, such as int16.")] = None
+
+    def open(self, path: Path) -> BaseRecording:
+        return read_recording(
+            path,
+            format=self.format,
+            stream=self.stream,
+            probe=self.probe,
+            sampling_frequency=self.sampling_frequency,
+            num_channels=self.num_channels,
+            dtype=self.dtype,
+            reader_kwargs=parse_pairs("--reader-option", self.reader_option),
+        )
+
+
+@dataclass(frozen=True)
+class SpikeTableOptions:
+    """How a file of spike times is read. These are arguments of `read_spike_times`."""
+
+    time_unit: Annotated[
+        str | None, flag("--time-unit", "UNIT", "The unit of the spike times: samples, h, min, s, ms, us or ns.")
+    ] = None
+    time_column: Annotated[
+        str | None, flag("--time-column", "NAME", "The column of spike times, by name or by number from 0.")
+    ] = None
+    unit_column: Annotated[
+        str | None, flag("--unit-column", "NAME", "The column of unit ids, by name or by number from 0, or none.")
+    ] = None
+    decimal: Annotated[str | None, flag("--decimal", "MARK", "The decimal mark in a text file of spike times.")] = None
+    layout: Annotated[
+        str | None, flag("--layout", "NAME", "The table's layout: row_per_spike, column_per_unit or row_per_unit.")
+    ] = None
+
+
+def given_options(group: Any) -> dict[str, Any]:
+    """Return the options of a group that are not None, by name."""
+    return {name: value for name, value in vars(group).items() if value is not None}
+
+
+def name_of(path: Path) -> str:
+    """Return the name of a folder, or the name of a file without its suffix."""
+    resolved = path.resolve()
+    return resolved.name if resolved.is_dir() else resolved.stem
 
 
 def check_radius(radius_um: float | None, recording: BaseRecording, path: Path) -> None:
     if radius_um is not None and not has_neighbours(recording):
-        raise ValueError(f"--radius-um needs the channels' locations, and {path} has none. Give a file with --probe.")
+        raise ValueError(f"--radius-um needs the electrode positions, and {path} has none. Give them with --probe.")
 
 
-def parse_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any]:
-    """Turn the KEY=VALUE texts of a repeated option into a dict. Values are Python literals, or else text."""
+def parse_pairs(flag_name: str, pairs: list[str] | None) -> dict[str, Any]:
+    """Turn the KEY=VALUE texts of a repeated option into a dict. A value that is no Python literal stays text."""
     parsed = {}
     for pair in pairs or []:
         key, separator, text = (part.strip() for part in pair.partition("="))
         if not separator or not key.isidentifier():
-            raise ValueError(f"{flag} takes KEY=VALUE, got {pair!r}.")
+            raise ValueError(f"{flag_name} takes KEY=VALUE, got {pair!r}.")
         try:
             parsed[key] = ast.literal_eval(text.capitalize() if text.lower() in ("true", "false", "none") else text)
         except (ValueError, SyntaxError):
             parsed[key] = text
     return parsed
-
-
-def job_kwargs_from(n_jobs: int, quiet: bool = False) -> dict[str, Any]:
-    """Return SpikeInterface's ``job_kwargs`` for --n-jobs and --quiet."""
-    if n_jobs == 0 or n_jobs < -1:
-        raise ValueError(f"--n-jobs must be positive, or -1 for every core, got {n_jobs}.")
-    return {"n_jobs": n_jobs, "progress_bar": not quiet}
-
-
-def output_folder(output: Path | None, path: Path, command: str) -> Path:
-    """Return --output, or else NAME_COMMAND in the current folder."""
-    if output is not None:
-        return output
-    source = path.resolve()
-    return Path(f"{source.name if source.is_dir() else source.stem}_{command}")

@@ -143,6 +143,7 @@ def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
     ("arguments", "words"),
     [
         (["missing.rhd"], ["missing.rhd does not exist"]),
+        (["matlab_params"], ["Error: matlab_params does not exist"]),
         (["empty.dat", *RAW], ["is empty"]),
         (["broken.rhd"], ["broken.rhd", "truncated"]),
         (["unknown.xyz"], ["Cannot tell the format", "--format"]),
@@ -175,7 +176,7 @@ def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, m
     assert_one_line(detect(raw, *RAW), "exists", "--overwrite")
 
     with monkeypatch.context() as patch:
-        patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+        patch.setattr("pandas.DataFrame.to_csv", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
         assert detect(raw, *RAW, "--overwrite", "--peak-sign", "pos").exit_code == 130
     assert table.read_text() == first
     assert sorted(path.name for path in raw.parent.iterdir()) == ["data.dat", "data_detect"]
@@ -184,12 +185,10 @@ def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, m
     assert table.read_text() != first
 
 
-def test_the_spikes_outlive_a_report_that_fails(raw, monkeypatch):
-    monkeypatch.setattr("jinja2.Template.render", lambda *_, **__: 1 / 0)
-    result = detect(raw, *RAW)
-    assert result.exit_code == 0
-    assert "report.html could not be made" in result.output
-    assert len(pd.read_csv("data_detect/spikes.csv")) >= len(SPIKE_SAMPLES)
+def test_a_stated_band_is_applied_to_a_recording_that_is_marked_as_filtered(raw):
+    marked = [raw, *RAW, "--reader-option", "is_filtered=true", "--overwrite"]
+    assert "none: filtered already" in detect(*marked).output
+    assert "300 to 6000 Hz" in detect(*marked, "--freq-min", 300).output
 
 
 def test_the_summary_gets_through_a_code_page_that_lacks_its_letters(raw):

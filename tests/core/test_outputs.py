@@ -139,3 +139,17 @@ def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
         names, values = zip(*csv.reader(file), strict=True)
     assert names == ("'=name", "'=1+1", "'-2+3", "'@x", 'a,"b"', "-1")
     assert values == ("value", "-1.5", "", "0.1", "2.0", "3.0")
+
+
+@pytest.mark.parametrize("save", [np.save, np.savetxt])
+def test_a_write_that_runs_out_of_space_names_the_file_and_the_cause(tmp_path, save):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match=r"Could not write .*out.large\.npy .* disk is probably full"):  # noqa: PT012, SIM117
+        with atomic_folder(tmp_path / "out") as folder:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+            try:
+                save(folder / "large.npy", np.zeros(100_000))
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())

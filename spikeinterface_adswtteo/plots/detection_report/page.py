@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -66,18 +65,17 @@ def write_detection_report(
         channels = channel_columns(detection)
         facts = {"recording": describe_recording(detection.recording), **describe_results(detection, channels)}
         notes = [*detection.warnings, *advise(detection, channels["noise_level"])]
-        write_page(partial, detection, channels, title, facts, notes)
+        partial.write_text(render_report(detection, channels, title, facts, notes), encoding="utf-8")
     return pd.DataFrame(channels)
 
 
-def write_page(
-    path: Path,
+def render_report(
     detection: Detection,
     channels: dict[str, np.ndarray],
     title: str,
     facts: Mapping[str, str],
     notes: Sequence[str],
-) -> None:
+) -> str:
     recording = detection.recording
     gains, _, units = amplitude_scale(recording)
     names = [str(one_id) for one_id in recording.channel_ids]
@@ -91,7 +89,7 @@ def write_page(
 
     waveforms = sample_waveforms(recording, detection.peaks)
     offsets = np.zeros(len(names)) if detection.detector is None else detection.detector.baseline.offsets
-    page = render_page(
+    return render_page(
         "detection.html",
         title=title,
         facts={"found": f"{count(len(detection.peaks), 'spike')} with {detection.method}", **facts},
@@ -106,7 +104,6 @@ def write_page(
         channels=as_table("channel", shown, _CHANNEL_COLUMNS),
         parameters={name: _brief(value) for name, value in detection.parameters.items()},
     )
-    path.write_text(page, encoding="utf-8")
 
 
 def _three_digits(value: float) -> str:

@@ -1,22 +1,18 @@
-"""The files and the summary of ``adswtteo encode``. Imported only when the command runs."""
+"""The data files and the summary of ``adswtteo encode``."""
 
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.outputs import write_csv
 from .._core.wording import count, describe_recording
 from ..encoding import stored
-from ..plots.encoding import plot_encoding
 
 
-def write_results(
-    folder: Path, source: BaseRecording | BaseSorting, encoded: BaseSorting, *, with_spike_table: bool
-) -> list[str]:
-    """Write the Sorting, the tables and the figure, and return their names."""
+def write_data(folder: Path, encoded: BaseSorting, *, with_spike_table: bool) -> None:
+    """Write the Sorting and the tables."""
     encoding = encoded.get_annotation(stored.ANNOTATION)
     for key in encoded.get_property_keys():
         # Phy's tables give text as Python objects, which would be saved as pickles.
@@ -26,12 +22,8 @@ def write_results(
     # The provenance of a Sorting in memory is a pickled second copy of its spikes.
     (folder / "sorting" / "provenance.pkl").unlink(missing_ok=True)
     write_csv(folder / "units.csv", _unit_table(encoded, encoding))
-    figure = plot_encoding(source, encoded, segment_index=int(np.argmax(encoding["num_steps"])))
-    figure.savefig(folder / "encoding.png", dpi=120)
-    plt.close(figure)
     if with_spike_table:
         write_csv(folder / "spikes.csv", _spike_table(encoded, encoding))
-    return ["sorting", "units.csv", *(["spikes.csv"] if with_spike_table else []), "encoding.png"]
 
 
 def summary_rows(source: BaseRecording | BaseSorting, encoded: BaseSorting) -> dict[str, str]:
