@@ -4,26 +4,23 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from .._core.outputs import write_csv
 from .._core.wording import count, describe_recording
-from .._signal.sampling import segment_lengths
 from ..io.spikes import read_spikes
 from . import options
 from .console import show_summary, shown_warnings
 from .options import flag, given_options
 from .preprocessing import PreprocessingOptions
 from .runner import saving_results
+from .selection import SelectionOptions
 
 if TYPE_CHECKING:
-    from spikeinterface.core import BaseRecording
-
     from ..beer.results.comparison import BeerComparison
     from ..beer.results.result import BeerResult
-    from ..beer.truth import Trains
 
 
 def beer(
@@ -83,6 +80,7 @@ def beer(
     max_pictures: Annotated[
         int, typer.Option("--max-pictures", metavar="N", min=0, help="Units that the report draws, the worst first.")
     ] = 20,
+    selection: SelectionOptions,
     preprocessing: PreprocessingOptions,
     reader: options.ReaderOptions,
     jobs: options.JobOptions,
@@ -103,6 +101,7 @@ def beer(
     from ..beer.results.comparison import BeerComparison
     from ..plots.beer_report import render_report
     from . import beer_truth
+    from .beer_time_range import cut_sorting, cut_truth
 
     started = time.perf_counter()
     job_kwargs = jobs.job_kwargs
@@ -118,22 +117,32 @@ def beer(
     times_options = given_options(spike_table)
     source = reader.open(path)
     options.check_radius(radius_um, source, path)
+    selected = selection.apply(source)
     truth = beer_truth.find_truth(path, truth, juxta)
     kind = beer_truth.kind_of_truth(truth, truth_kind, juxta, source.get_total_samples() / source.sampling_frequency)
     sorting_paths = _name_sortings(sorting or [])
     # A sorter's table seldom has the columns of the truth's, so the flags go to one or the other.
     sorters_options = {} if kind == "times" else times_options
-    tested = {name: _open_sorting(one, source, sorters_options) for name, one in sorting_paths.items()}
+    # The sortings are read before the long computation, so that one that does not fit is refused at once.
+    tested = {
+        name: cut_sorting(read_spikes(one, source, **sorters_options), source, selected.time_range, name=str(one))
+        for name, one in sorting_paths.items()
+    }
 
     output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sorting_paths.values()]
     with saving_results(output, overwrite=destination.overwrite, inputs=inputs) as results:
-        if kind == "juxta" and truth.resolve() == path.expanduser().resolve():
+        recording = selected.recording
+        if kind != "juxta":
+            gt_sorting = beer_truth.read_true_spikes(truth, kind, source, times_options)
+            gt_sorting = cut_truth(gt_sorting, source, selected.time_range)
+        elif truth.resolve() == path.expanduser().resolve():
             # The probe is not wired to the juxtacellular channel, and so has left it out.
             whole = source if reader.probe is None else replace(reader, probe=None).open(path)
-            gt_sorting, source = beer_truth.open_own_channel(path, whole, source, juxta, job_kwargs)
+            whole, _ = selection.cut(whole)
+            gt_sorting, recording = beer_truth.open_own_channel(path, whole, recording, juxta, job_kwargs)
         else:
-            gt_sorting = beer_truth.open_truth(truth, kind, source, times_options, juxta, job_kwargs)
-        recording, steps, step_facts = preprocessing.apply(source, looks_filtered=not needs_bandpass(source))
+            gt_sorting = beer_truth.detect_true_spikes(truth, source, selection, juxta, job_kwargs)
+        recording, steps, step_facts = preprocessing.apply(recording, looks_filtered=not needs_bandpass(recording))
         result = compute_beer(
             recording,
             gt_sorting,
@@ -150,7 +159,8 @@ def beer(
         )
         comparisons = {name: BeerComparison(result, trains, {}) for name, trains in tested.items()}
         facts = {
-            "recording": f"{path}: {describe_recording(source)}",
+            "recording": f"{path}: {describe_recording(recording)}",
+            **selected.facts,
             **step_facts,
             "truth": f"{truth}: {beer_truth.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
@@ -163,6 +173,7 @@ def beer(
         )
         used = {
             "recording": {"path": path, "options": given_options(reader)},
+            **selected.parameters,
             **steps,
             "truth": {
                 "path": truth,
@@ -205,11 +216,3 @@ def _name_sortings(paths: list[Path]) -> dict[str, Path]:
         own = next(end for end in endings if sum(other.parts[-len(end) :] == end for other in distinct) == 1)
         named[Path(*own).as_posix()] = path
     return named
-
-
-def _open_sorting(path: Path, recording: "BaseRecording", table_options: dict[str, Any]) -> "Trains":
-    """Read a sorter's spikes before the long computation, so that any that do not fit are refused at once."""
-    from ..beer.truth import sorted_trains
-
-    tested = read_spikes(path, recording, **table_options)
-    return sorted_trains(tested, recording.sampling_frequency, segment_lengths(recording), name=str(path))

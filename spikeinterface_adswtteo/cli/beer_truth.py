@@ -16,6 +16,7 @@ from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
 from ..io.spike_times.read import read_spike_times
 from ..io.spikes import kind_of_spikes, read_spikes
+from .selection import SelectionOptions
 
 KINDS = {"sorting": "a sorting", "times": "spike times", "juxta": "a juxtacellular trace"}
 _RAW_SUFFIXES = (".dat", ".raw", ".bin")
@@ -83,21 +84,19 @@ def kind_of_truth(truth: Path, kind: str | None, juxta: JuxtaOptions, duration_s
     return "times" if suffix in _TIMES_SUFFIXES or _is_text(truth) else "juxta"
 
 
-def open_truth(
-    truth: Path,
-    kind: str,
-    recording: BaseRecording,
-    times_options: dict[str, Any],
-    juxta: JuxtaOptions,
-    job_kwargs: dict[str, Any],
-) -> BaseSorting:
-    """Return the true spikes of a file beside the recording."""
+def read_true_spikes(truth: Path, kind: str, recording: BaseRecording, times_options: dict[str, Any]) -> BaseSorting:
+    """Return the true spikes of a Sorting or of a file of spike times."""
     if kind == "times" and kind_of_spikes(truth) in ("sorting", "both"):  # only --truth-kind says so
         rate = recording.sampling_frequency
         return read_spike_times(truth, rate, duration_s=recording.get_total_samples() / rate, **times_options)
-    if kind != "juxta":
-        return read_spikes(truth, recording, **times_options)
-    trace = _open_trace(truth, recording, juxta)
+    return read_spikes(truth, recording, **times_options)
+
+
+def detect_true_spikes(
+    truth: Path, recording: BaseRecording, selection: SelectionOptions, juxta: JuxtaOptions, job_kwargs: dict[str, Any]
+) -> BaseSorting:
+    """Return the spikes that a juxtacellular trace beside the whole ``recording`` has in the chosen time range."""
+    trace, _ = selection.cut(_open_trace(truth, recording, juxta))
     return _detect(truth, trace, _choose_channel(truth, trace, juxta), juxta, job_kwargs)
 
 

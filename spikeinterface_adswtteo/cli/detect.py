@@ -18,6 +18,7 @@ from .console import show_summary
 from .matlab_params import read_matlab_params
 from .preprocessing import PreprocessingOptions
 from .runner import saving_results
+from .selection import TIME_RANGE_ANNOTATION, SelectionOptions
 
 _CONNECT_TIMEOUT_S = 10
 
@@ -55,6 +56,7 @@ def detect(
     spikes_mat: Annotated[
         bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
     ] = False,
+    selection: SelectionOptions,
     preprocessing: PreprocessingOptions,
     reader: options.ReaderOptions,
     jobs: options.JobOptions,
@@ -91,7 +93,8 @@ def detect(
         warnings.warn(f"{method} measures no p2pamp, pW or E, so spikes.mat holds NaN for them.", stacklevel=1)
     source = reader.open(path)
     options.check_radius(radius_um, source, path)
-    recording, steps, facts = preprocessing.apply(source, looks_filtered=source.is_filtered())
+    selected = selection.apply(source)
+    recording, steps, facts = preprocessing.apply(selected.recording, looks_filtered=source.is_filtered())
     description = {
         "path": path,
         "options": options.given_options(reader),
@@ -102,15 +105,17 @@ def detect(
         "num_samples": [source.get_num_samples(index) for index in range(source.get_num_segments())],
     }
     origin = ", ".join(filter(None, (description["format"], description["stream"])))
-    facts = {"recording": f"{describe_recording(source)} ({origin})", **facts}
+    facts = {"recording": f"{describe_recording(source)} ({origin})", **selected.facts, **facts}
 
     output = destination.folder_for(path, "detect")
     with saving_results(output, overwrite=destination.overwrite, inputs=[path, reader.probe, matlab_params]) as results:
         with _dask_client(scheduler) as client:
             detection = run_detection(recording, method, method_kwargs, jobs.job_kwargs, client=client)
+        if selected.time_range is not None:
+            detection.sorting.set_annotation(TIME_RANGE_ANNOTATION, selected.time_range._asdict())
         write_spikes(results.folder, detection, with_mat=spikes_mat)
         facts, advice = write_report(results, detection, f"Spikes in {path.resolve().name}", facts)
-        used = {**steps, "method": method, "method_kwargs": detection.parameters}
+        used = {**selected.parameters, **steps, "method": method, "method_kwargs": detection.parameters}
         used["detect_threshold"] = getattr(detection.detector, "detect_threshold", None)  # what "auto" came to
         results.write_parameters(
             "detect", {"recording": description, **used, "n_jobs": jobs.n_jobs, "scheduler": scheduler}

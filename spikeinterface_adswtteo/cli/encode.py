@@ -24,6 +24,7 @@ from .console import show_summary
 from .encode_tables import summary_rows, write_data
 from .options import flag, given_options
 from .runner import saving_results
+from .selection import SelectionOptions
 
 _MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")
@@ -81,6 +82,7 @@ def encode(
         float | None, flag("--freq-min", "HZ", "Recording: band-pass from here, after any resampling.")
     ] = None,
     freq_max: Annotated[float | None, flag("--freq-max", "HZ", "Recording: the band's upper edge.")] = None,
+    selection: SelectionOptions,
     reader: options.ReaderOptions,
     spikes_csv: Annotated[bool, typer.Option("--spikes-csv", help="Also list every spike in spikes.csv.")] = False,
     max_spikes: Annotated[int | None, flag("--max-spikes", "N", "Refuse a larger result. [default: 500000000]")] = None,
@@ -131,10 +133,11 @@ def encode(
     for_traces.pop("sampling_frequency", None)  # Spike times need it too.
 
     if spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times")):
-        _refuse(for_traces, f"is for a recording, but {path} is read as spikes")
+        _refuse(for_traces | given_options(selection), f"is for a recording, but {path} is read as spikes")
+        selection_facts: dict[str, str] = {}
         source = read_spikes(path, sampling_frequency=reader.sampling_frequency, duration_s=duration_s, **table)
     else:
-        source = _open_recording(path, reader)
+        source, _, _, selection_facts = selection.apply(_open_recording(path, reader))
         _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
         source = _resample(source, steps["resample_rate"]) if "resample_rate" in steps else source
         source = _band_pass(source, steps.get("freq_min"), steps.get("freq_max"))
@@ -147,7 +150,7 @@ def encode(
             encoded = encode_like(source, code, **arguments, **rate_kwargs, job_kwargs=job_kwargs)
             arguments["like"] = like
         write_data(results.folder, encoded, with_spike_table=spikes_csv)
-        how_to_read = given_options(reader) | table | steps
+        how_to_read = given_options(reader) | table | given_options(selection) | steps
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
         results.write_parameters("encode", {**record, "encoding": find_encoding(encoded), "n_jobs": jobs.n_jobs})
         num_steps = encoded.get_annotation(ANNOTATION)["num_steps"]
@@ -157,7 +160,7 @@ def encode(
     show_summary(
         f"Encoded {count(encoded.count_total_num_spikes(), 'spike')} with {method} "
         f"in {time.perf_counter() - started:.1f} s.",
-        {**summary_rows(source, encoded), "output": results.describe()},
+        {**summary_rows(source, encoded), **selection_facts, "output": results.describe()},
     )
 
 

@@ -1,0 +1,138 @@
+"""Choosing channels and a time range of a recording.
+
+A command works on the chosen part as if it were the whole recording, as after SpikeInterface's ``frame_slice``. The
+sample indices and ``time_s`` that it writes therefore count from the start of the range.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+from spikeinterface.core import BaseRecording, select_segment_recording
+
+from .._core.checks import check_integer, check_number
+from .._core.units import list_ids, ms_to_samples
+from .._core.warning_classes import FileWarning
+from .options import flag
+
+# A Sorting that was detected in a time range has this annotation, so that ``adswtteo beer`` can place its spikes.
+TIME_RANGE_ANNOTATION = "adswtteo_time_range"
+
+
+class TimeRange(NamedTuple):
+    """The samples of one segment from ``start_frame`` up to, but not including, ``end_frame``."""
+
+    segment_index: int
+    start_frame: int
+    end_frame: int
+
+
+class Selection(NamedTuple):
+    recording: BaseRecording
+    time_range: TimeRange | None  # None stands for all samples of all segments.
+    parameters: dict[str, Any]  # The choice as parameters.json records it.
+    facts: dict[str, str]  # The choice as the summary and the report describe it.
+
+
+@dataclass(frozen=True)
+class SelectionOptions:
+    """Which part of a recording is used."""
+
+    channels: Annotated[
+        list[str] | None, flag("--channels", "IDS", "Use only these channels, by id or name, as in 0,3,8..15.")
+    ] = None
+    exclude_channels: Annotated[list[str] | None, flag("--exclude-channels", "IDS", "Leave these channels out.")] = None
+    start_s: Annotated[
+        float | None, flag("--start-s", "S", "Start this many seconds in. Written spike times count from there.")
+    ] = None
+    end_s: Annotated[float | None, flag("--end-s", "S", "Stop this many seconds after the recording's start.")] = None
+    segment: Annotated[int | None, flag("--segment", "N", "Use only this segment, counted from 0.")] = None
+
+    def __post_init__(self) -> None:
+        if self.start_s is not None:
+            check_number("--start-s", self.start_s, at_least=0)
+        if self.end_s is not None:
+            check_number("--end-s", self.end_s, above=self.start_s or 0)
+
+    def apply(self, recording: BaseRecording) -> Selection:
+        """Select lazily. Do this before any filter or reference, so that what is left out cannot affect the rest."""
+        facts, channel_ids = {}, self._choose_channels(recording)
+        selected, time_range = self.cut(recording)
+        if len(channel_ids) < recording.get_num_channels():
+            selected = selected.select_channels(channel_ids)
+            facts["channels"] = f"{len(channel_ids)} of {recording.get_num_channels()}: {list_ids(channel_ids)}"
+        if time_range is not None:
+            start_s, end_s = (frame / recording.sampling_frequency for frame in time_range[1:])
+            segment = f" of segment {time_range.segment_index}" if recording.get_num_segments() > 1 else ""
+            origin = f". Written spike times count from {start_s:.10g} s" if start_s else ""
+            facts["time range"] = f"{start_s:.10g} to {end_s:.10g} s{segment}{origin}"
+        parameters = {
+            "channel_ids": channel_ids if "channels" in facts else None,
+            "time_range": time_range and time_range._asdict(),
+        }
+        return Selection(selected, time_range, parameters, facts)
+
+    def cut(self, recording: BaseRecording) -> tuple[BaseRecording, TimeRange | None]:
+        """Return all channels in the chosen time range, and that range in the recording's samples."""
+        if self.start_s is None and self.end_s is None and self.segment is None:
+            return recording, None
+        num_segments, rate = recording.get_num_segments(), recording.sampling_frequency
+        if self.segment is None and num_segments > 1:
+            raise ValueError(
+                f"The recording has {num_segments} segments. Say which one the time range is in, with --segment "
+                f"and a number from 0 to {num_segments - 1}."
+            )
+        segment_index = check_integer("--segment", self.segment or 0, at_least=0, at_most=num_segments - 1)
+        num_samples = recording.get_num_samples(segment_index)
+        start_frame = ms_to_samples(1000 * (self.start_s or 0), rate)
+        end_frame = num_samples if self.end_s is None else ms_to_samples(1000 * self.end_s, rate)
+        duration = f"The {'segment' if num_segments > 1 else 'recording'} lasts {num_samples / rate:.10g} s"
+        if start_frame >= min(end_frame, num_samples):
+            raise ValueError(
+                f"{duration}, so the time range contains no samples. --start-s and --end-s count seconds from its "
+                "first sample, whatever the acquisition system's clock showed then."
+            )
+        if end_frame > num_samples:
+            warnings.warn(f"{duration}, so the time range ends there, before --end-s.", FileWarning, stacklevel=1)
+        time_range = TimeRange(segment_index, start_frame, min(end_frame, num_samples))
+        if num_segments > 1:
+            recording = select_segment_recording(recording, segment_index)
+        return recording.frame_slice(time_range.start_frame, time_range.end_frame), time_range
+
+    def _choose_channels(self, recording: BaseRecording) -> list[Any]:
+        """Return the ids of the channels to use, in the recording's order."""
+        channel_ids = recording.channel_ids.tolist()
+        kept = _find_channels("--channels", self.channels, recording) if self.channels else set(range(len(channel_ids)))
+        kept -= _find_channels("--exclude-channels", self.exclude_channels or [], recording)
+        if not kept:
+            raise ValueError("--exclude-channels leaves no channel. Exclude fewer channels.")
+        return [channel_ids[index] for index in sorted(kept)]
+
+
+def _find_channels(flag_name: str, texts: list[str], recording: BaseRecording) -> set[int]:
+    """Return the indices of the channels that ``texts`` list, separated by commas, with FIRST..LAST for a run."""
+    ids = [str(channel_id) for channel_id in recording.channel_ids]
+    stored_names = recording.get_property("channel_name")
+    names = [] if stored_names is None else [str(name) for name in stored_names]
+
+    def index_of(label: str) -> int:
+        if label in ids:
+            if label in names and names[ids.index(label)] != label:
+                message = f"{flag_name} {label} is the id of one channel and the name of another. It is read as the id."
+                warnings.warn(message, FileWarning, stacklevel=1)
+            return ids.index(label)
+        if names.count(label) != 1:
+            problem = "is the name of several channels" if label in names else "is not a channel of the recording"
+            named = f", and their names are {list_ids(names)}" if names and names != ids else ""
+            raise ValueError(f"{flag_name}: {label!r} {problem}. The channels' ids are {list_ids(ids)}{named}.")
+        return names.index(label)
+
+    def split(text: str, separator: str) -> list[str]:
+        # A channel's own id or name may contain the separator.
+        return [text] if text in ids or text in names else [part.strip() for part in text.split(separator)]
+
+    indices: set[int] = set()
+    for item in (item for text in texts for item in split(text, ",")):
+        ends = [index_of(label) for label in split(item, "..")]
+        indices.update(range(min(ends), max(ends) + 1))
+    return indices
