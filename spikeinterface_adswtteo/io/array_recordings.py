@@ -1,4 +1,4 @@
-"""Recordings of files that hold one array. Saved provenance names these classes."""
+"""Recordings of files that contain one array. Saved provenance names these classes."""
 
 from typing import Any
 
@@ -12,7 +12,8 @@ from .._compat import record_arguments
 class MappedRecording(BaseRecording):
     """An array at some offset in a file, stored sample by sample (``time_axis=0``) or channel by channel.
 
-    SpikeInterface's binary recording reads to the end of the file, and gets the chunks of ``time_axis=1`` wrong.
+    SpikeInterface's binary recording cannot be used, because it always reads to the end of the file, and returns wrong
+    chunks for ``time_axis=1``.
     """
 
     def __init__(
@@ -49,14 +50,14 @@ class _MappedSegment(BaseRecordingSegment):
         return self.layout["shape"][0]
 
     def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        # Mapped anew for each chunk, so that the pages of earlier chunks do not stay in this process's memory.
+        # The file is mapped again for each chunk, so that the pages of earlier chunks do not stay in memory.
         traces = np.asarray(np.memmap(self.file_path, mode="r", **self.layout))[start_frame:end_frame]
         traces = traces if channel_indices is None else traces[:, channel_indices]
         return traces.astype(traces.dtype.newbyteorder("="), copy=False)
 
 
 class LoadedWavRecording(BaseRecording):
-    """A 24-bit WAV file, which cannot be mapped and is loaded whole, as int32."""
+    """A 24-bit WAV file. It cannot be memory-mapped, so it is loaded whole, as int32."""
 
     def __init__(self, file_path: str) -> None:
         from scipy.io import wavfile

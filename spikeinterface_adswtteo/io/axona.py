@@ -7,9 +7,9 @@ from spikeinterface.extractors.neoextractors.axona import AxonaRecordingExtracto
 
 
 class SelectableAxonaRecording(AxonaRecordingExtractor):
-    """SpikeInterface's extractor, reading all channels and then selecting.
+    """SpikeInterface's extractor, changed to read all channels and then select the requested ones.
 
-    Given a slice, Neo 0.14 returns every channel. Given a list, it counts the tetrodes that were not recorded too.
+    Neo 0.14 ignores a slice of channels, and it counts the tetrodes that were not recorded when it is given a list.
     """
 
     def __init__(self, file_path: str, all_annotations: bool = False, use_names_as_ids: bool = False) -> None:

@@ -1,51 +1,108 @@
-"""Turning whatever a parser raises into one clear message."""
+"""Checks of paths and options, and the wording of the errors and warnings that readers give."""
 
 import errno
+import inspect
 import os
 import re
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import shorten
 
-# How SpikeInterface and Neo word it when they raise something other than ImportError or FileNotFoundError.
+from .._core.warning_classes import FileWarning
+from .._core.wording import option
+
+# SpikeInterface and Neo report some missing packages and files with general exceptions, so only the text identifies
+# them.
 _ABOUT_A_PACKAGE = re.compile(r"\b(install(ed|ing)?|(up|down)grade)\b", re.IGNORECASE)
 _ABOUT_A_MISSING_FILE = re.compile(r"\bfiles?\b.*\b(not exist|were found|are present)\b", re.IGNORECASE)
-_SYSTEM_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EBUSY)
+_SYSTEM_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EBUSY)
+_ARCHIVE_SUFFIXES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".rar")
 
 
 class ReadError(ValueError):
-    """A file cannot be read as asked. The message is already worded for users."""
+    """A file cannot be read as requested. The message is written for users, so `reading` leaves it unchanged."""
 
 
 class _MissingPackageError(ImportError):
-    """Already worded for users, so that an outer `reading` passes it on."""
+    """A reader needs a package that is not installed. An enclosing `reading` leaves the message unchanged."""
+
+
+def warn_about_file(message: str) -> None:
+    """Give a `FileWarning` that points at the caller's own line, however deep in the readers it arises."""
+    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FileWarning, stacklevel=level)
+
+
+def argument(name: str) -> str:
+    """Name an argument whose value the user must choose: ``stream=`` in Python, and ``--stream`` in a command."""
+    flag = option(name)
+    return f"{name}=" if flag == name else flag
+
+
+def reader_option(key: str, value: object) -> str:
+    """Spell one entry of ``reader_kwargs`` as the user would type it, in Python or in a command."""
+    flag = option("reader_kwargs")
+    return f"reader_kwargs={ {key: value} }" if flag == "reader_kwargs" else f"{flag} {key}={value}"
+
+
+def missing_rate_error(problem: str) -> ReadError:
+    """Return an error that states ``problem`` and asks for the sampling rate."""
+    return ReadError(f"{problem} Specify the rate in Hz with {argument('sampling_frequency')}.")
+
+
+def single_stream_error(path: Path) -> ReadError:
+    """Return the error for a stream that was requested from a format without streams."""
+    return ReadError(f"{path} has a single stream. Leave out {argument('stream')}.")
+
+
+def pickle_error(path: Path) -> ReadError:
+    """Return the error for a file that only unpickling could read."""
+    return ReadError(
+        f"{path} contains pickled objects. They are never opened, because unpickling can run code. Save the data as "
+        f"plain numbers."
+    )
+
+
+def absolute_path(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path without following links."""
+    # The targets of DataLad's and git-annex's links have other names and other neighbouring files.
+    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
 
 
 def existing_path(path: str | os.PathLike[str]) -> Path:
-    """Return the absolute path of a local folder, or of a file that is not empty."""
+    """Return the absolute path of a local folder, or of a local file that is neither empty nor compressed."""
     if "://" in str(path):
-        raise ValueError(f"{path} is a URL. Only local files are read: download it first.")
-    # Not resolve(): behind the links of DataLad and git-annex, files have other names and neighbours.
-    absolute = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
+        raise ValueError(f"{path} is a URL. Only local files are read, so download it first.")
+    absolute = absolute_path(path)
     if not absolute.exists():
         raise FileNotFoundError(f"{path} does not exist.")
     if not (absolute.is_dir() or absolute.is_file()):
         raise ReadError(f"{path} is neither a file nor a folder.")
     if absolute.is_file() and absolute.stat().st_size == 0:
         raise ReadError(f"{path} is empty.")
+    if absolute.is_file() and absolute.suffix.lower() in _ARCHIVE_SUFFIXES:
+        raise ReadError(f"{path} is compressed. Unpack it first, and open the unpacked file or folder.")
     return absolute
 
 
 def check_options(format: str, options: Collection[str], known: Collection[str]) -> None:
-    """Raise if ``reader_kwargs`` holds a name that the reader does not know."""
+    """Raise if ``reader_kwargs`` contains a name that the reader does not accept."""
     if unknown := set(options) - set(known):
-        raise ReadError(f"The {format} reader has no option {min(unknown)!r}. It has: {', '.join(known) or 'none'}.")
+        raise ReadError(
+            f"The {format} reader has no option {min(unknown)!r}. Its options are: {', '.join(known) or 'none'}."
+        )
 
 
 @contextmanager
 def reading(path: Path, what: str, options: Collection[str] = ()) -> Iterator[None]:
-    """Name the cause of any failure: a missing package or file, one of the reader's ``options``, or else ``path``."""
+    """Replace any exception of a third-party parser with an error that names the likely cause.
+
+    The cause is a missing package, a missing file, one of the reader's ``options``, or else the content of ``path``.
+    """
     try:
         yield
     except (ReadError, _MissingPackageError, PermissionError, MemoryError, Warning):
@@ -55,24 +112,26 @@ def reading(path: Path, what: str, options: Collection[str] = ()) -> Iterator[No
 
 
 def _explain(error: Exception, path: Path, what: str, options: Collection[str]) -> Exception:
-    said = shorten(str(error), 400, placeholder=" ...")
-    # Folders may be named anything, so their words say nothing about the cause.
-    words = str(error).replace(str(path), "").replace(str(path.parent), "")
-    required = re.fullmatch(r"Requires (\w+)", said)  # Neo's way to say it
-    if required or isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(words):
+    message = shorten(str(error), 400, placeholder=" ...")
+    # The path is removed before the text is searched, because a folder's name may contain any word.
+    text = str(error).replace(str(path), "").replace(str(path.parent), "")
+    required = re.fullmatch(r"Requires (\w+)", message)  # This is how Neo reports a missing package.
+    if required or isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(text):
         package = required[1] if required else error.name if isinstance(error, ModuleNotFoundError) else None
-        advice = f"Install it with: pip install {package.partition('.')[0]}" if package else said
+        advice = f"Install it with: pip install {package.partition('.')[0]}" if package else message
         return _MissingPackageError(f"Reading {path} as {what} needs a package that is missing. {advice}")
 
-    if isinstance(error, FileNotFoundError) or _ABOUT_A_MISSING_FILE.search(words):
-        problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or said}"
-    elif isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
+    if isinstance(error, FileNotFoundError) or _ABOUT_A_MISSING_FILE.search(text):
+        problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or message}"
+    elif isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
         problem = f"{error.strerror}."
-    elif not isinstance(error, LookupError) and (named := [one for one in options if re.search(rf"\b{one}\b", words)]):
-        problem = f"Its reader needs {named[0]} in reader_kwargs, with a value that fits: {said}"
+    elif not isinstance(error, LookupError) and (
+        named := [name for name in options if re.search(rf"\b{name}\b", text)]
+    ):
+        problem = f"Its reader needs {named[0]}, with a valid value, in {option('reader_kwargs')}: {message}"
     elif isinstance(error, NotImplementedError):
-        problem = f"Its reader does not support this kind of file. {said}".strip()
+        problem = f"Its reader does not support this kind of file. {message}".strip()
     else:
-        # Parsers meet a damaged file with IndexError, KeyError, struct.error and more.
-        problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {said})."
+        # A damaged file makes parsers raise IndexError, KeyError, struct.error and many others.
+        problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {message})."
     return ReadError(f"Cannot read {path} as {what}. {problem}")

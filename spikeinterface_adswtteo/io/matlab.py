@@ -1,10 +1,29 @@
-"""The variables of a MATLAB file, whichever its version."""
+"""Reading the variables of a MATLAB file of any version, or the datasets of a plain HDF5 file."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+_NUMERIC_CLASSES = {b"double", b"single", *(f"{u}int{bits}".encode() for u in ("", "u") for bits in (8, 16, 32, 64))}
+
+
+@dataclass(frozen=True)
+class Hdf5Array:
+    """A dataset whose file is opened for each read, so that workers share no handle and Windows locks no file."""
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        import h5py
+
+        with h5py.File(self.path, "r") as file:
+            return file[self.name][index]
 
 
 def variable_names(path: Path) -> list[str]:
@@ -18,30 +37,55 @@ def variable_names(path: Path) -> list[str]:
         return [name for name in file if not name.startswith("#")]
 
 
-def read_matlab(path: Path, names: Collection[str] | None = None) -> dict[str, Any]:
-    """Load the variables, or those in ``names``. A struct is a dict, and a cell array a list or an array of objects."""
+def read_matlab(path: Path, names: Collection[str] | None = None, *, lazy: bool = False) -> dict[str, Any]:
+    """Load all variables, or those in ``names``. A struct becomes a dict, and a cell array a list or an object array.
+
+    With ``lazy``, each numeric array of a version 7.3 or HDF5 file stays on disk as an `Hdf5Array`, with its axes in
+    the stored order, which is the reverse of MATLAB's. Sparse and non-numeric arrays are then None.
+    """
     import h5py
     from scipy.io import loadmat
-    from scipy.sparse import csc_array
 
     if not h5py.is_hdf5(path):
-        return loadmat(path, simplify_cells=True, variable_names=names and list(names))
+        variables = loadmat(path, simplify_cells=True, variable_names=names and list(names))
+        return {name: value for name, value in variables.items() if not name.startswith("__")}
 
-    def read(node: Any) -> Any:
+    def read(node: Any, parents: frozenset[Any]) -> Any:
+        if not isinstance(node, h5py.Group | h5py.Dataset) or node in parents:  # HDF5 links can be broken or circular.
+            return None
         if "MATLAB_sparse" in node.attrs:
-            rows, starts = node["ir"][()] if "ir" in node else np.empty(0), node["jc"][()]
-            values = node["data"][()] if "data" in node else np.empty(0)
-            shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
-            return csc_array((values, rows.astype(np.int64), starts.astype(np.int64)), shape=shape)
+            return None if lazy else _read_sparse(node)
         if isinstance(node, h5py.Group):
-            return {key: read(inner) for key, inner in node.items() if not key.startswith("#")}
-        if node.attrs.get("MATLAB_empty"):
+            return {key: read(node.get(key), parents | {node}) for key in node if not key.startswith("#")}
+        if node.attrs.get("MATLAB_empty") or not node.size:
             return np.empty(0)
-        if node.attrs.get("MATLAB_class") == b"char":
-            return "".join(map(chr, node[()].ravel()))
-        if h5py.check_ref_dtype(node.dtype):
-            return [read(node.file[reference]) for reference in node[()].ravel()]
-        return np.transpose(node[()])
+        matlab_class = np.bytes_(node.attrs.get("MATLAB_class", "double"))
+        if matlab_class == b"char":
+            return "".join(map(chr, np.ravel(node[()])))
+        if h5py.check_ref_dtype(node.dtype) is h5py.Reference:
+            return [read(node.file[reference], parents | {node}) for reference in np.ravel(node[()])]
+        if not lazy:
+            return np.transpose(node[()])
+        if matlab_class not in _NUMERIC_CLASSES or node.dtype.kind not in "iuf":
+            return None
+        return np.ravel(node[()]) if node.size == 1 else Hdf5Array(path, node.name, node.shape, node.dtype)
 
-    with h5py.File(path, "r") as file:  # version 7.3, which SciPy does not read
-        return {name: read(file[name]) for name in file if name in (names or [name]) and not name.startswith("#")}
+    # Version 7.3 is an HDF5 file, which SciPy does not read.
+    with h5py.File(path, "r") as file:
+        wanted = [name for name in file if (not names or name in names) and not name.startswith("#")]
+        return {name: read(file.get(name), frozenset([file["/"]])) for name in wanted}
+
+
+def wave_clus_spikes(cluster_class: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split wave_clus's ``cluster_class`` into classes and times in milliseconds. Class 0 means unassigned."""
+    table = np.atleast_2d(cluster_class) if np.size(cluster_class) else np.empty((0, 2))
+    return table[:, 0].astype(np.int64), table[:, 1]
+
+
+def _read_sparse(group: Any) -> Any:
+    from scipy.sparse import csc_array
+
+    rows, column_starts = group["ir"][()] if "ir" in group else np.empty(0), group["jc"][()]
+    values = group["data"][()] if "data" in group else np.empty(0)
+    shape = (int(group.attrs["MATLAB_sparse"]), len(column_starts) - 1)
+    return csc_array((values, rows.astype(np.int64), column_starts.astype(np.int64)), shape=shape)

@@ -12,7 +12,8 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 
 from .._compat import record_arguments
 from .._core.checks import check_choice
-from .errors import ReadError, check_options
+from .._core.wording import option
+from .errors import ReadError, check_options, missing_rate_error, reader_option
 from .recordings.formats import NEO_LOADERS, NEO_RAW_READERS
 from .recordings.gains import set_scale
 from .recordings.streams import Stream, choose_stream
@@ -28,7 +29,7 @@ class NeoRawRecording(NeoBaseRecordingExtractor):
         location = {"dirname" if Path(file_path).is_dir() else "filename": str(file_path)}
         super().__init__(stream_id=stream_id, block_index=block_index, **location, **neo_kwargs)
         for segment in self.segments:
-            segment.get_traces = partial(_read_listed, segment.get_traces, self.get_num_channels())
+            segment.get_traces = partial(_read_with_channel_list, segment.get_traces, self.get_num_channels())
         record_arguments(
             self,
             file_path=str(file_path),
@@ -53,24 +54,31 @@ class NeoLoadedRecording(BaseRecording):
         sampling_frequency: float | None,
         neo_kwargs: dict[str, Any],
     ) -> None:
-        segments = [_by_stream(one) for one in _load_segments(file_path, reader, sampling_frequency, neo_kwargs)]
+        segments = [
+            _group_by_stream(segment) for segment in _load_segments(file_path, reader, sampling_frequency, neo_kwargs)
+        ]
         streams = [
-            Stream(str(index), str(signals[0].name or index), sum(one.shape[1] for one in signals), _rate(signals[0]))
+            Stream(
+                str(index),
+                str(signals[0].name or index),
+                sum(signal.shape[1] for signal in signals),
+                _rate_hz(signals[0]),
+            )
             for index, signals in enumerate(segments[0] if segments else [])
         ]
         chosen = choose_stream(Path(file_path), streams, stream)
         chosen_signals = [segment[int(chosen.id)] for segment in segments]
         traces = [np.hstack([signal.magnitude for signal in signals]) for signals in chosen_signals]
-        rates = {_rate(signals[0]) for signals in chosen_signals}
-        if len(rates) > 1 or len({one.shape[1] for one in traces}) > 1:
+        rates = {_rate_hz(signals[0]) for signals in chosen_signals}
+        if len(rates) > 1 or len({segment_traces.shape[1] for segment_traces in traces}) > 1:
             raise ReadError(f"The segments of {file_path} differ in their channels or sampling rates.")
 
         super().__init__(chosen.sampling_frequency, list(range(chosen.num_channels)), traces[0].dtype)
-        for signals, one in zip(chosen_signals, traces, strict=True):
+        for signals, segment_traces in zip(chosen_signals, traces, strict=True):
             t_start = float(signals[0].t_start.rescale("s"))
-            self.add_recording_segment(NumpyRecordingSegment(one, chosen.sampling_frequency, t_start))
+            self.add_recording_segment(NumpyRecordingSegment(segment_traces, chosen.sampling_frequency, t_start))
         unit = chosen_signals[0][0].dimensionality.string
-        # A text file stores no unit, and Neo then says volts.
+        # A text file stores no unit, but Neo reports volts.
         if unit != "dimensionless" and (reader != "AsciiSignalIO" or "units" in neo_kwargs):
             set_scale(self, unit)
         record_arguments(
@@ -84,18 +92,18 @@ class NeoLoadedRecording(BaseRecording):
 
 
 def check_neo_options(reader_class: Any, format: str, options: dict[str, Any]) -> list[str]:
-    """Return the options of one of Neo's readers, and raise if ``options`` holds another."""
+    """Return the options of one of Neo's readers, and raise if ``options`` contains any other."""
     _path, *parameters = inspect.signature(reader_class).parameters.values()
-    known = [one.name for one in parameters if one.kind is not one.VAR_KEYWORD]
+    known = [parameter.name for parameter in parameters if parameter.kind is not parameter.VAR_KEYWORD]
     if len(known) == len(parameters):
         check_options(format, options, known)
     return known
 
 
-def _read_listed(
+def _read_with_channel_list(
     read: Any, num_channels: int, start_frame: int | None, end_frame: int | None, channel_indices: Any
 ) -> np.ndarray:
-    """Some of Neo's readers, AxoGraph's for one, fail on a slice of the channels. All take a list."""
+    """Convert a slice of channels to a list, because some of Neo's readers (such as AxoGraph's) fail on a slice."""
     if isinstance(channel_indices, slice) and channel_indices != slice(None):
         channel_indices = np.arange(num_channels)[channel_indices]
     return read(start_frame, end_frame, channel_indices)
@@ -109,26 +117,30 @@ def _load_segments(file_path: str, reader: str, sampling_frequency: float | None
     check_neo_options(getattr(neo.io, reader), reader, neo_kwargs)
     if reader == "NeuroshareIO" and not neo_kwargs.get("dllname"):
         raise ReadError(
-            f"Reading {file_path} needs a Neuroshare library. Name it with reader_kwargs={{'dllname': PATH}}."
+            f"Reading {file_path} needs a Neuroshare library. Give its path with {reader_option('dllname', 'PATH')}."
         )
     if reader == "AsciiSignalIO" and neo_kwargs.get("timecolumn") is None:
         if sampling_frequency is None:
-            raise ReadError(f"{file_path} does not store its rate. State sampling_frequency=, in Hz.")
+            raise missing_rate_error(f"{file_path} does not store its rate.")
         neo_kwargs = {**neo_kwargs, "sampling_rate": sampling_frequency * quantities.Hz}
     blocks = getattr(neo.io, reader)(str(file_path), **neo_kwargs).read(lazy=False)
     segments = [segment for block in blocks for segment in block.segments if len(segment.analogsignals)]
-    # Of a cell that is not a number, Neo makes NaN without a word.
-    if reader == "AsciiSignalIO" and any(np.isnan(one).any() for segment in segments for one in segment.analogsignals):
-        raise ReadError(f"{file_path} holds cells that are not numbers. Give delimiter or skiprows in reader_kwargs.")
+    # Neo silently turns a cell that is not a number into NaN.
+    if reader == "AsciiSignalIO" and any(
+        np.isnan(signal).any() for segment in segments for signal in segment.analogsignals
+    ):
+        raise ReadError(
+            f"{file_path} has cells that are not numbers. Specify delimiter or skiprows in {option('reader_kwargs')}."
+        )
     return segments
 
 
-def _by_stream(segment: Any) -> list[list[Any]]:
+def _group_by_stream(segment: Any) -> list[list[Any]]:
     streams: dict[tuple[float, int, str], list[Any]] = {}
     for signal in segment.analogsignals:
-        streams.setdefault((_rate(signal), len(signal), str(signal.units)), []).append(signal)
+        streams.setdefault((_rate_hz(signal), len(signal), str(signal.units)), []).append(signal)
     return list(streams.values())
 
 
-def _rate(signal: Any) -> float:
+def _rate_hz(signal: Any) -> float:
     return float(signal.sampling_rate.rescale("Hz"))

@@ -7,14 +7,14 @@ from spikeinterface.extractors.neoextractors.openephys import OpenEphysLegacyRec
 
 from .._compat import openephys_records
 
-_RECORD_SAMPLES = 1024  # fixed by the format
+_RECORD_SAMPLES = 1024  # The format fixes this length.
 
 
 class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
-    """SpikeInterface's extractor, with every record placed by its timestamp and zeros in the pauses.
+    """SpikeInterface's extractor, changed to place every record by its timestamp and to fill pauses with zeros.
 
-    Neo 0.14 does the same for a whole segment. For a chunk that starts in a pause, or ends just after one, it raises
-    or misplaces the samples.
+    Neo 0.14 does the same when it reads a whole segment. However, it raises or misplaces the samples of a chunk that
+    starts in a pause or ends just after one.
     """
 
     def __init__(self, folder_path: str, **kwargs: Any) -> None:
@@ -22,13 +22,15 @@ class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
         channels = np.flatnonzero(self.neo_reader.header["signal_channels"]["stream_id"] == self.stream_id)
         for index, segment in enumerate(self.segments):
             records, first_timestamp = openephys_records(self.neo_reader, index)
-            segment.get_traces = _RecordReader([records[int(one)] for one in channels], first_timestamp, segment)
+            segment.get_traces = _RecordReader(
+                [records[int(channel)] for channel in channels], first_timestamp, segment
+            )
 
 
 class _RecordReader:
     def __init__(self, records: list[np.ndarray], first_timestamp: int, segment: Any) -> None:
         self.records = records
-        self.record_starts = [np.asarray(one["timestamp"]) - first_timestamp for one in records]
+        self.record_starts = [np.asarray(channel_records["timestamp"]) - first_timestamp for channel_records in records]
         self.num_samples, self.is_inverted = segment.get_num_samples(), segment.inverted_gain
 
     def __call__(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSorti
 
 from .._core.units import list_ids
 from .._sortings import make_sorting
-from .errors import ReadError
+from .errors import pickle_error, warn_about_file
 
 
 def read_saved_recording(folder: Path) -> core.BaseRecording:
@@ -59,9 +58,9 @@ def read_saved_sorting(folder: Path) -> core.BaseSorting:
 
 
 def is_pickled_npy(path: Path) -> bool:
-    """Tell from its header whether a ``.npy`` file holds Python objects."""
+    """Return whether a ``.npy`` file contains Python objects. Only its header is read."""
     with path.open("rb") as file:
-        if file.read(1) == b"\x80":  # a bare pickle
+        if file.read(1) == b"\x80":  # A plain pickle starts with this byte.
             return True
         file.seek(0)
         is_first_version = np.lib.format.read_magic(file) == (1, 0)
@@ -74,12 +73,12 @@ def refuse_pickled_zarr(root: Path) -> None:
     for folder, subfolders, _ in os.walk(root, followlinks=True):
         for name in (".zarray", ".zmetadata", "zarr.json"):
             path = Path(folder, name)
-            # Through JSON and back, so that every spelling of the codec's name is found.
+            # Parsing and writing the JSON again removes any escapes that could hide the codec's name.
             metadata = json.dumps(_read_json(path)) if path.is_file() else ""
             if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', metadata):
-                raise ReadError(f"{root} holds pickled objects, which can run code and are never opened.")
+                raise pickle_error(root)
             if metadata and (name == ".zarray" or json.loads(metadata).get("node_type") == "array"):
-                subfolders.clear()  # only chunks lie below an array
+                subfolders.clear()  # An array's subfolders contain only chunks.
 
 
 def _pickled_properties(folder: Path) -> list[Path]:
@@ -90,7 +89,7 @@ def _with_plain_metadata(extractor: Any, folder: Path) -> Any:
     pickled = _pickled_properties(folder)
     if pickled:
         names = list_ids(path.stem for path in pickled)
-        warnings.warn(f"These properties of {folder.name} are pickled, and were left out: {names}.", stacklevel=4)
+        warn_about_file(f"These properties of {folder.name} are pickled, and were left out: {names}.")
     for path in (folder / "properties").glob("*.npy"):
         if path not in pickled and path.stem != "contact_vector":
             extractor.set_property(path.stem, np.load(path, allow_pickle=False))

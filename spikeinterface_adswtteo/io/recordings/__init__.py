@@ -1,1 +1,1 @@
-"""Finding the reader of a recording."""
+"""Recognising the format of a recording, and opening it."""

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-# Classes in spikeinterface.extractors.extractor_classes. The names are those of SpikeInterface's read_* functions.
+# These classes are in spikeinterface.extractors.extractor_classes. The keys follow SpikeInterface's read_* functions.
 EXTRACTORS = {
     "alphaomega": "AlphaOmegaRecordingExtractor",
     "axon": "AxonRecordingExtractor",
@@ -36,7 +36,7 @@ EXTRACTORS = {
     "tdt": "TdtRecordingExtractor",
     "whitematter": "WhiteMatterRecordingExtractor",
 }
-# Classes in neo.rawio, which read a chunk at a time.
+# These classes are in neo.rawio, and read a chunk at a time.
 NEO_RAW_READERS = {
     "axograph": "AxographRawIO",
     "brainvision": "BrainVisionRawIO",
@@ -46,7 +46,7 @@ NEO_RAW_READERS = {
     "winedr": "WinEdrRawIO",
     "winwcp": "WinWcpRawIO",
 }
-# Classes in neo.io, which load the whole file. PickleIO is left out on purpose.
+# These classes are in neo.io, and load the whole file. PickleIO is left out, because unpickling can run code.
 NEO_LOADERS = {
     "asciisignal": "AsciiSignalIO",
     "brainwaredam": "BrainwareDamIO",
@@ -102,5 +102,5 @@ _SUFFIXES = {
 
 @cache
 def format_of_suffix(suffix: str) -> str | None:
-    """Return the format that a suffix settles by itself."""
+    """Return the format of a suffix, or None if the suffix alone does not identify one."""
     return next((name for name, suffixes in _SUFFIXES.items() if suffix.lower() in suffixes.split()), None)

@@ -1,6 +1,6 @@
-"""Giving a recording its true sampling rate, where its reader has another. Saved provenance names this class."""
+"""Correcting a sampling rate that a reader reports wrongly. Saved provenance names `RetimedRecording`."""
 
-import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -8,35 +8,50 @@ from xml.etree import ElementTree
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
-from ..._compat import record_arguments
-from ..errors import ReadError
+from ..._compat import arguments_of, record_arguments
+from ..errors import argument, missing_rate_error, warn_about_file
+from .timestamps import rate_from_timestamps
 
-# What Neo's readers report for a file that stores no rate.
+# Neo's readers report this rate for a file that stores none.
 _PLACEHOLDER_HZ = 1.0
 
 
 def with_true_rate(recording: Any, path: Path, format: str, stated_rate: float | None) -> BaseRecording:
-    """Return ``recording`` at the rate that its files give, or else at the stated one."""
+    """Return ``recording`` with the rate that its files store, or with ``stated_rate`` if they store none."""
     if format == "neuroscope" and Path(recording.neo_reader.data_file_path).suffix in (".lfp", ".eeg"):
-        # Neo gives these the rate of the wide-band .dat file.
+        # Neo gives an LFP file the rate of the wide-band .dat file.
         written = ElementTree.parse(recording.xml_file_path).findtext("fieldPotentials/lfpSamplingRate", "").strip()
         rate = float(written or 0) or stated_rate
         if rate is None:
-            raise ReadError(f"The XML file beside {path} has no lfpSamplingRate. State sampling_frequency=, in Hz.")
+            raise missing_rate_error(f"The XML file beside {path} has no lfpSamplingRate.")
         return RetimedRecording(recording, rate)
+    if format == "nwb":
+        rate = _rate_of_nwb_timestamps(path, arguments_of(recording)["electrical_series_path"])
+        # SpikeInterface takes the median interval between timestamps, which their rounding biases.
+        if rate and abs(recording.sampling_frequency / rate - 1) > 1e-9:
+            return RetimedRecording(recording, rate)
     if recording.sampling_frequency != _PLACEHOLDER_HZ or stated_rate == _PLACEHOLDER_HZ:
         return recording
     if stated_rate is not None:
         return RetimedRecording(recording, stated_rate)
-    warnings.warn(
-        f"{path.name} is read at 1 Hz, which usually means that it stores no rate. State sampling_frequency=, in Hz.",
-        stacklevel=3,
+    warn_about_file(
+        f"{path.name} is read at 1 Hz, which usually means that it stores no rate. Specify the rate in Hz with "
+        f"{argument('sampling_frequency')}."
     )
     return recording
 
 
+def _rate_of_nwb_timestamps(path: Path, series: str) -> float | None:
+    """Return None for a series that stores its rate instead of timestamps."""
+    import h5py
+    import zarr
+
+    with nullcontext(zarr.open(str(path), mode="r")) if path.is_dir() else h5py.File(path, "r") as file:
+        return None if "starting_time" in file[series] else rate_from_timestamps(file[series]["timestamps"])
+
+
 class RetimedRecording(BaseRecording):
-    """The same samples, said to be taken at another rate. Nothing is resampled."""
+    """The samples of another recording, labelled with a different sampling rate. Nothing is resampled."""
 
     def __init__(self, recording: BaseRecording, sampling_frequency: float) -> None:
         super().__init__(sampling_frequency, recording.channel_ids, recording.get_dtype())
@@ -48,7 +63,10 @@ class RetimedRecording(BaseRecording):
 
 class _RetimedSegment(BaseRecordingSegment):
     def __init__(self, source: BaseRecordingSegment, sampling_frequency: float) -> None:
-        super().__init__(sampling_frequency=sampling_frequency, t_start=float(source.get_start_time()))
+        times = source.get_times_kwargs()
+        if times["time_vector"] is None:
+            times["sampling_frequency"] = sampling_frequency
+        super().__init__(**times)
         self.source = source
 
     def get_num_samples(self) -> int:

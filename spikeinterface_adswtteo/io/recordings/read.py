@@ -1,4 +1,4 @@
-"""One function that opens a recording in any format."""
+"""The public function that opens a recording in any format."""
 
 import os
 from collections.abc import Mapping
@@ -9,12 +9,13 @@ import numpy as np
 from spikeinterface.core import BaseRecording, append_recordings
 
 from ..._core.checks import check_choice, check_flag, check_integer, check_number
-from ..errors import ReadError, existing_path, reading
+from ..._core.wording import option
+from ..errors import ReadError, argument, existing_path, reading, single_stream_error
 from ..neo_recordings import NeoLoadedRecording
 from ..saved import read_saved_recording
+from ..spike_vectors import RATE_TOLERANCE
 from .formats import FORMATS, NEO_LOADERS
 from .integrity import check_ends_are_readable, check_sizes
-from .plain.clocks import RATE_TOLERANCE
 from .plain.read import PLAIN_FORMATS, read_plain
 from .probes import with_probe
 from .rates import with_true_rate
@@ -35,48 +36,55 @@ def read_recording(
     dtype: Any = None,
     reader_kwargs: Mapping[str, Any] | None = None,
 ) -> BaseRecording:
-    """Open a recording in any format that SpikeInterface or Neo reads, or plain traces.
+    """Open a recording in any format that SpikeInterface or Neo reads, or a file of plain traces.
 
-    Plain traces are raw binary, ``.npy``, ``.wav``, ``.mat``, text or CSV. The format is recognised from the path.
-    Nothing is unpickled, downloaded or written.
+    Plain traces are raw binary, ``.npy``, ``.wav``, ``.mat``, text and CSV files. The format is recognised from the
+    path. Reading never unpickles, runs, downloads or writes a file.
 
     Parameters
     ----------
     path : str or Path
-        A file of the recording, or a folder that holds one recording.
-    format : str, optional
-        The format's name, such as ``"spikeglx"`` or ``"binary"``, where the path does not tell it.
-    stream : str, optional
-        The name or id of a stream, or the name of a MATLAB variable. By default, the wide-band neural stream, if
-        there is just one.
-    probe : str or Path, optional
-        A probeinterface JSON file or a PRB file. Channels that it is not wired to are left out. ``"tetrodes"`` makes a
-        tetrode of every four channels, in their order.
-    sampling_frequency : float, optional
-        In Hz, for files that do not store their rate. A file that does must agree with it.
-    num_channels : int, optional
-        For raw binary files.
-    dtype : str or dtype, optional
-        For raw binary files.
-    reader_kwargs : dict, optional
-        Further arguments of the format's reader in SpikeInterface or Neo. Plain traces take ``gain_to_uV`` and
-        ``offset_to_uV`` (one number, or one for each channel), ``is_filtered``, and ``time_axis``, which is 0 for
-        (samples, channels) and 1 for the reverse. Raw binary also takes ``file_offset`` in bytes, and text
-        ``decimal`` and ``skip_rows``. ``time_column=False`` reads every column of a MATLAB or text table as a channel.
-        ``ignore_integrity_checks=True`` accepts a vendor's file that is shorter than it should be, and a column of
-        times that has gaps.
+        A file of the recording, or a folder that contains one recording.
+    format : str or None, default: None
+        The name of the format, such as ``"spikeglx"`` or ``"binary"``. By default it is recognised from the path.
+    stream : str or int or None, default: None
+        The name or id of a stream, or the name of a MATLAB variable. The default is the stream that is stored in the
+        named data file, or else the only wide-band neural stream.
+    probe : str or Path or None, default: None
+        A probeinterface JSON file, a PRB file, or a Kilosort channel map (``.mat`` or JSON). Channels that the probe
+        is not wired to are left out. ``"tetrodes"`` groups every four consecutive channels into a tetrode. By default
+        the recording keeps the geometry that its files store, if any.
+    sampling_frequency : float or None, default: None
+        The sampling rate in Hz. It is required for a file that does not store its rate. If the file stores a
+        different rate, an error is raised.
+    num_channels : int or None, default: None
+        The number of channels in a raw binary file.
+    dtype : str or numpy.dtype or None, default: None
+        The type of the samples in a raw binary file, such as ``"int16"``.
+    reader_kwargs : dict or None, default: None
+        Further arguments for the format's reader in SpikeInterface or Neo. ``ignore_integrity_checks=True`` accepts a
+        truncated file, and a column of times that has gaps. Plain traces take these entries:
+
+        - ``gain_to_uV`` and ``offset_to_uV`` convert the samples to microvolts. Each is one number, or one number for
+          each channel.
+        - ``is_filtered=True`` marks the traces as already filtered.
+        - ``time_axis`` is 0 for (samples, channels) and 1 for (channels, samples). It does not apply to ``.wav``.
+        - ``file_offset`` is the number of bytes before the first sample of a raw binary file.
+        - ``decimal`` is the decimal mark of a text file, and ``skip_rows`` the number of lines to skip at its top.
+        - ``time_column=False`` reads every column of a MATLAB or text table as a channel.
 
     Returns
     -------
     Recording
-        Worker processes reopen it from its path.
+        A SpikeInterface Recording, which worker processes can reopen from its path.
 
     Raises
     ------
     FileNotFoundError
         If ``path`` does not exist.
     ValueError
-        If the file is empty, truncated or unknown, or holds several recordings or streams. The message lists them.
+        If the file is empty, truncated or in an unknown format, or if it contains several recordings or streams. In
+        the last case, the message lists them.
 
     Examples
     --------
@@ -93,14 +101,20 @@ def read_recording(
         format = check_choice("format", str(format).lower(), FORMATS)
     options = dict(reader_kwargs or {})
     is_checked = not check_flag("ignore_integrity_checks", options.pop("ignore_integrity_checks", False))
-    source = recognise(existing_path(path), format)
+    root = existing_path(path)
+    source = recognise(root, format)
     if source.format in ("intan", "matlab", "hdf5", "text") and not is_checked:
         options["ignore_integrity_checks"] = True
     stream = source.stream if stream is None else str(stream)
 
     first_path = source.paths[0]
     with reading(first_path, source.format):
-        recording = _open(source, stream, stated, options)
+        try:
+            recording = _open(source, root, stream, stated, options)
+        except ReadError as error:
+            if not source.is_fallback:
+                raise
+            raise ReadError(f"Found no recording in {path}. Its only text or MATLAB file was tried: {error}") from error
         if is_checked:
             check_sizes(recording, first_path, source.format)
         try:
@@ -115,23 +129,28 @@ def read_recording(
     return recording if probe is None else with_probe(recording, probe)
 
 
-def _open(source: Source, stream: str | None, stated: dict[str, Any], options: dict[str, Any]) -> BaseRecording:
+def _open(
+    source: Source, named_path: Path, stream: str | None, stated: dict[str, Any], options: dict[str, Any]
+) -> BaseRecording:
     format, path = source.format, source.paths[0]
     if format in NEO_LOADERS:
         return NeoLoadedRecording(str(path), NEO_LOADERS[format], stream, stated.get("sampling_frequency"), options)
     if format in PLAIN_FORMATS:
         return read_plain(source.paths, format, stream, stated, options)
     if format != "spikeinterface":
-        parts = [read_vendor(one, format, stream, stated, options) for one in source.paths]
+        parts = [read_vendor(part, format, stream, stated, options, named_path=named_path) for part in source.paths]
         return parts[0] if len(parts) == 1 else append_recordings(parts)
     if stream is not None:
-        raise ReadError(f"{path} has a single stream, so leave out stream=.")
+        raise single_stream_error(path)
     if options:
-        raise ReadError(f"{path} was saved by SpikeInterface, and takes no reader_kwargs.")
+        raise ReadError(
+            f"{path} was saved by SpikeInterface, so it has no options. Leave out {option('reader_kwargs')}."
+        )
     return read_saved_recording(path)
 
 
 def _check_stated(sampling_frequency: Any, num_channels: Any, dtype: Any) -> dict[str, Any]:
+    """Validate the arguments that describe the file, and return those that the user gave."""
     stated: dict[str, Any] = {}
     if sampling_frequency is not None:
         stated["sampling_frequency"] = check_number("sampling_frequency", sampling_frequency, above=0)
@@ -143,11 +162,14 @@ def _check_stated(sampling_frequency: Any, num_channels: Any, dtype: Any) -> dic
         except (TypeError, SyntaxError):
             stated["dtype"] = np.dtype(object)
         if stated["dtype"].kind not in "iuf":
-            raise ValueError(f"dtype= must be a type of number such as 'int16', 'uint16' or 'float32', got {dtype!r}.")
+            raise ValueError(
+                f"{option('dtype')} must be a numeric type such as 'int16', 'uint16' or 'float32', got {dtype!r}."
+            )
     return stated
 
 
 def _check_agreement(recording: BaseRecording, path: Path, stated: dict[str, Any]) -> None:
+    """Raise if the file contradicts an argument that the user gave."""
     rate, num_channels, dtype = recording.sampling_frequency, recording.get_num_channels(), recording.get_dtype()
     if not (np.isfinite(rate) and rate > 0):
         raise ReadError(f"{path} is damaged: its header gives a sampling rate of {rate} Hz.")
@@ -161,4 +183,4 @@ def _check_agreement(recording: BaseRecording, path: Path, stated: dict[str, Any
         ("dtype", stated.get("dtype", dtype).name == dtype.name, f"{dtype} samples"),
     ):
         if not agrees:
-            raise ReadError(f"{path} says that it has {found}, not {stated[name]}. Leave out {name}=.")
+            raise ReadError(f"{path} says that it has {found}, not {stated[name]}. Leave out {argument(name)}.")

@@ -1,4 +1,4 @@
-"""Telling the format of a recording from its path, its neighbours and its first bytes."""
+"""Recognising the format of a recording from its path, the files beside it and its first bytes."""
 
 import os
 import re
@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..._core.units import list_ids
+from ..errors import argument, pickle_error
+from ..sorter_folders import sorter_folder_of
 from .formats import FOLDER_FORMATS, FORMATS, RAW_SUFFIXES, format_of_suffix
 
 _MAX_FOLDER_DEPTH = 5
 _MAX_FOLDERS = 2000
-_HDF5_MARKS = {
+_HDF5_SIGNATURES = {
     "nwb": ("nwb_version", "acquisition"),
     "mcsh5": ("McsHdf5ProtocolType", "Data/Recording_0"),
     "biocam": ("3BRecInfo", "ExperimentSettings"),
@@ -20,62 +22,65 @@ _HDF5_MARKS = {
     "sinaps_h5": ("RealTimeProcessedData", "Advanced Recording Parameters"),
     "nix": ("format",),
 }
-# Such files lie beside many recordings, so in a folder they count only when there is nothing else.
-_PLAIN_FORMATS = ("binary", "wav", "npy")
-# Most of these are notes, settings and results, so a folder is never searched for them.
-_NAMED_FORMATS = ("matlab", "text")
+# Such files lie beside many recordings, so in a folder they are used only if no vendor's format is found.
+_ARRAY_FORMATS = ("binary", "wav", "npy")
+# Most such files are notes, settings or results, so a search of a folder skips them.
+_TABLE_FORMATS = ("matlab", "text")
 
 
 @dataclass(frozen=True)
 class Source:
-    """What a reader should be given. Several paths are the segments of one recording."""
+    """A format and the paths to give its reader. Several paths are the segments of one recording."""
 
     format: str
     paths: tuple[Path, ...]
     stream: str | None = field(default=None, compare=False)
+    is_fallback: bool = field(default=False, compare=False)
 
 
 def recognise(path: Path, format: str | None) -> Source:
-    """Find the one recording at ``path``. A stated ``format`` is believed, whatever the path looks like."""
+    """Find the single recording at ``path``. A given ``format`` overrides what the path suggests."""
     if path.is_file():
+        if format is None and sorter_folder_of(path):
+            raise ValueError(f"{path} is one part of a sorter's output. It contains spikes, and no recording.")
         source = _recognise_file(path)
         found = [source] if source else []
     else:
         found = _search_folder(path, format)
     if format is not None:
-        found = [source for source in found if _is_of(source, format)] or [_as_stated(path, format)]
+        found = [source for source in found if _has_format(source, format)] or [_source_for(path, format)]
 
     if len(found) > 1:
-        names = list_ids(os.path.relpath(one, path) for source in found for one in source.paths)
-        raise ValueError(f"{path} holds several recordings: {names}. Name one of them.")
-    return found[0] if found else _last_resort(path)
+        names = list_ids(os.path.relpath(part, path) for source in found for part in source.paths)
+        raise ValueError(f"{path} contains several recordings: {names}. Name one of them.")
+    return found[0] if found else _fall_back_or_raise(path)
 
 
-def _last_resort(path: Path) -> Source:
-    """Return a folder's only MATLAB or text file, or else say why ``path`` is no recording."""
-    advice = f"If it is a recording, state format= as one of: {', '.join(FORMATS)}."
+def _fall_back_or_raise(path: Path) -> Source:
+    """Return a folder's only MATLAB or text file, or else raise an error that says why no recording was found."""
+    advice = f"If it is a recording, specify {argument('format')} as one of: {', '.join(FORMATS)}."
     if path.suffix.lower() in (".pkl", ".pickle"):
-        raise ValueError(f"{path} is a pickle, which can run code and is never opened. Save it in another format.")
+        raise pickle_error(path)
     if path.is_file():
         raise ValueError(f"Cannot tell the format of {path}. {advice}")
     if (path / "spike_times.npy").exists():
-        raise ValueError(f"{path} holds a sorter's spikes, and no recording.")
+        raise ValueError(f"{path} contains a sorter's spikes, and no recording.")
     for file in path.glob("*.h5"):
-        _recognise_hdf5(file)  # raises if the file was passed over for being damaged
+        _recognise_hdf5(file)  # This raises if the search skipped the file because it is damaged.
     sources = filter(None, (_recognise_file(file) for file in _entries(path) if file.is_file()))
-    tables = [source for source in sources if source.format in _NAMED_FORMATS]
+    tables = [source for source in sources if source.format in _TABLE_FORMATS]
     if len(tables) == 1:
-        return tables[0]
+        return Source(tables[0].format, tables[0].paths, is_fallback=True)
     if tables:
-        advice = f"If one of these holds the traces, name it: {list_ids(source.paths[0].name for source in tables)}."
+        advice = f"If one of these contains the traces, name it: {list_ids(source.paths[0].name for source in tables)}."
     raise ValueError(f"Found no recording in {path}. {advice}")
 
 
-def _is_of(source: Source, format: str) -> bool:
+def _has_format(source: Source, format: str) -> bool:
     return source.format == format or (format == "openephys" and source.format.startswith(format))
 
 
-def _as_stated(path: Path, format: str) -> Source:
+def _source_for(path: Path, format: str) -> Source:
     format = "openephys_binary" if format == "openephys" else format
     return Source(format, (path.parent if format in FOLDER_FORMATS and path.is_file() else path,))
 
@@ -88,7 +93,7 @@ def _recognise_file(path: Path) -> Source | None:
     if format == "tdt":
         return Source(format, (next(folder.glob("*.[tT][bB][kK]"), path),))
     if format is not None:
-        return _as_stated(path, format)
+        return _source_for(path, format)
     if suffix in (".h5", ".hdf5", ".hdf"):
         return _recognise_hdf5(path)
     if suffix == ".mat":
@@ -98,24 +103,23 @@ def _recognise_file(path: Path) -> Source | None:
         return Source("neuronexus", (folder / f"{name}.xdat.json",))
     if suffix == ".mda" and (folder / "params.json").is_file():
         return Source("mda", (folder,))
-    if suffix in (".bin", ".meta") and all(path.with_suffix(one).is_file() for one in (".bin", ".meta")):
-        stream = re.search(r"\.(imec\d*\.(?:ap|lf)|nidq)$", path.stem)
-        return Source("spikeglx", (folder,), stream and stream[1])
-    if suffix in (".bin", ".set") and all(path.with_suffix(one).is_file() for one in (".bin", ".set")):
+    if suffix in (".bin", ".meta") and all(path.with_suffix(ending).is_file() for ending in (".bin", ".meta")):
+        return Source("spikeglx", (folder,))
+    if suffix in (".bin", ".set") and all(path.with_suffix(ending).is_file() for ending in (".bin", ".set")):
         return Source("axona", (path.with_suffix(".set"),))
     if suffix in (".eeg", ".dat", ".vmrk") and path.with_suffix(".vhdr").is_file():
         return Source("brainvision", (path.with_suffix(".vhdr"),))
     if suffix == ".eeg" and Path(f"{path}.ent").is_file():
         return Source("elan", (path,))
-    if suffix in (".dat", ".lfp", ".eeg", ".xml") and b"<acquisitionSystem" in _head(path.with_suffix(".xml")):
-        choices = (path.with_suffix(one) for one in (suffix, ".dat", ".lfp", ".eeg") if one != ".xml")
+    if suffix in (".dat", ".lfp", ".eeg", ".xml") and b"<acquisitionSystem" in _first_bytes(path.with_suffix(".xml")):
+        choices = (path.with_suffix(ending) for ending in (suffix, ".dat", ".lfp", ".eeg") if ending != ".xml")
         return Source("neuroscope", (next(filter(Path.is_file, choices), path),))
     return _recognise_raw(path) if suffix in RAW_SUFFIXES else None
 
 
 def _recognise_raw(path: Path) -> Source:
-    """Many vendors use the suffixes of raw binary files."""
-    folder, head = path.parent, _head(path)
+    """Identify a file with a suffix such as .bin or .dat, which many vendors use."""
+    folder, head = path.parent, _first_bytes(path)
     if head.startswith(b"MC_DataTool") or (b"Sample rate" in head and b"EOH" in head):
         return Source("mcsraw", (path,))
     if b"DAC2" in head[:16]:
@@ -130,7 +134,7 @@ def _recognise_raw(path: Path) -> Source:
         return Source("spikeinterface", (folder,))
     if (folder / f"metadata_{path.stem}.txt").is_file():
         return Source("sinaps", (path,))
-    # Tables are saved as .dat too. No samples spell out lines of numbers for kilobytes.
+    # Text tables are also saved as .dat. Binary samples never look like lines of numbers for several kilobytes.
     is_text = re.fullmatch(rb"(\xef\xbb\xbf)?[\t\n\r -~]*", head) and len(re.findall(rb"\d[\s,;]+-?\d", head)) > 20
     return Source("text" if is_text else "binary", (path,))
 
@@ -140,7 +144,9 @@ def _recognise_hdf5(path: Path) -> Source | None:
 
     try:
         with h5py.File(path, "r") as file:
-            formats = [name for name, marks in _HDF5_MARKS.items() if any(m in file or m in file.attrs for m in marks)]
+            formats = [
+                name for name, keys in _HDF5_SIGNATURES.items() if any(key in file or key in file.attrs for key in keys)
+            ]
     except OSError as error:
         raise ValueError(f"Cannot open {path} as HDF5, so it may be truncated or damaged: {error}") from error
     return Source(formats[0], (path,)) if formats else None
@@ -151,11 +157,11 @@ def _has_neo_block(path: Path) -> bool:
 
     try:
         return ("block", (1, 1), "struct") in whosmat(path)
-    except Exception:  # SciPy raises many kinds for what is not a MATLAB file
+    except Exception:  # SciPy raises many kinds of exception for other files.
         return False
 
 
-def _head(path: Path) -> bytes:
+def _first_bytes(path: Path) -> bytes:
     if not path.is_file():
         return b""
     with path.open("rb") as file:
@@ -167,26 +173,28 @@ def _search_folder(root: Path, format: str | None) -> list[Source]:
     found: list[Source] = []
     folders = [root]
     for _ in range(_MAX_FOLDER_DEPTH + 1):
-        below = []
+        subfolders = []
         for folder in folders[:_MAX_FOLDERS]:
             entries = _entries(folder)
-            here = [one for one in _sources_in(folder, entries) if format is None or _is_of(one, format)]
-            vendors = [source for source in here if source.format not in _PLAIN_FORMATS]
-            if folder == root and (vendors or any(source.format == "binary" for source in here)):
-                return _as_segments(vendors or [source for source in here if source.format == "binary"])
-            found += _as_segments(vendors) or (here if folder == root else [])
+            in_folder = [
+                source for source in _sources_in(folder, entries) if format is None or _has_format(source, format)
+            ]
+            vendors = [source for source in in_folder if source.format not in _ARRAY_FORMATS]
+            if folder == root and (vendors or any(source.format == "binary" for source in in_folder)):
+                return _as_segments(vendors or [source for source in in_folder if source.format == "binary"])
+            found += _as_segments(vendors) or (in_folder if folder == root else [])
             if not vendors and not (folder / ".adswtteo-output.json").exists():
-                below += [entry for entry in entries if entry.is_dir() and os.access(entry, os.R_OK | os.X_OK)]
-        folders = below
-    found = [source for source in found if source.format not in _PLAIN_FORMATS] or found
-    # Neo gathers the folders of a session. Given several sessions, it would let one hide the others.
+                subfolders += [entry for entry in entries if entry.is_dir() and os.access(entry, os.R_OK | os.X_OK)]
+        folders = subfolders
+    found = [source for source in found if source.format not in _ARRAY_FORMATS] or found
+    # Neo joins the folders of one session. It must not be given several sessions, because it would read only one.
     if len(found) > 1 and _all_equal(map(_session_of, found)):
         return [Source(found[0].format, (root,))]
     return found
 
 
 def _session_of(source: Source) -> object:
-    """Return what the folders of one session share, for the systems that spread a session over several."""
+    """Return a key that is equal for the folders of one session, which some systems spread over several folders."""
     folder = source.paths[0]
     if source.format == "openephys_binary":
         node = folder.parent.parent
@@ -210,19 +218,19 @@ def _sources_in(folder: Path, entries: list[Path]) -> list[Source]:
         try:
             source = None if ".juxta." in entry.name else _recognise_file(entry)
         except (ValueError, OSError):
-            continue  # a damaged neighbour must not hide the recording
-        if source is None or source.format in _NAMED_FORMATS:
+            continue  # A damaged file in the same folder must not hide the recording.
+        if source is None or source.format in _TABLE_FORMATS:
             continue
         if not (source.format == "npy" and (folder / "spike_times.npy").exists()):
             sources.append(source)
-    # Where the files of one recording name different streams, none of them was chosen.
+    # The user named the folder and not one of its files, so no file selects a stream.
     is_inside = folder.parent.name == "continuous"
     unique = dict.fromkeys(source if is_inside else Source(source.format, source.paths) for source in sources)
     return _without_slower_copies(list(unique))
 
 
 def _without_slower_copies(sources: list[Source]) -> list[Source]:
-    """Of NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat, the wide band is meant."""
+    """Keep the wide-band file of pairs such as NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat."""
     fastest_first = (".ns6", ".ns5", ".ns4", ".ns3", ".ns2", ".ns1", ".dat", ".lfp", ".eeg")
     paths = {source.paths[0] for source in sources}
 
@@ -230,11 +238,15 @@ def _without_slower_copies(sources: list[Source]) -> list[Source]:
         faster = fastest_first[: fastest_first.index(path.suffix)] if path.suffix in fastest_first else ()
         return any(path.with_suffix(suffix) in paths for suffix in faster)
 
-    return [one for one in sources if one.format not in ("blackrock", "neuroscope") or not is_slower(one.paths[0])]
+    return [
+        source
+        for source in sources
+        if source.format not in ("blackrock", "neuroscope") or not is_slower(source.paths[0])
+    ]
 
 
 def _as_segments(sources: list[Source]) -> list[Source]:
-    """Join files whose names differ only in their numbers: trials, or Intan's file for each minute."""
+    """Join files whose names differ only in their numbers, such as trials or Intan's one file per minute."""
     paths = [path for source in sources for path in source.paths]
     formats = {source.format for source in sources}
     numbers = r"\d{6}_\d{6}" if formats == {"intan"} else r"\d+"
@@ -248,8 +260,8 @@ def _all_equal(values: Iterable[object]) -> bool:
 
 
 def _entries(folder: Path) -> list[Path]:
-    return sorted((entry for entry in folder.iterdir() if not entry.name.startswith(".")), key=_natural)
+    return sorted((entry for entry in folder.iterdir() if not entry.name.startswith(".")), key=_natural_sort_key)
 
 
-def _natural(path: Path) -> list[str | int]:
+def _natural_sort_key(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", path.name))]

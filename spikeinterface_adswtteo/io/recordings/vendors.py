@@ -16,7 +16,8 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 from ..._compat import arguments_of, has_openephys_gaps, open_parsed, parse_header, record_arguments
 from ..axona import SelectableAxonaRecording
 from ..edf import LockedEdfRecording
-from ..errors import ReadError, check_options, reading
+from ..errors import ReadError, argument, check_options, reader_option, reading, single_stream_error
+from ..mcs import McsRecording
 from ..neo_recordings import NeoRawRecording, check_neo_options
 from ..openephys_gaps import GappedOpenEphysRecording
 from ..saved import refuse_pickled_zarr
@@ -24,16 +25,27 @@ from .formats import EXTRACTORS, NEO_RAW_READERS
 from .gains import correct_gains
 from .integrity import check_nwb_electrodes, warn_of_brainvision_epochs
 from .plexon import RepairedPlexonRecording
-from .streams import choose_stream, hdf5_streams, neo_streams
+from .streams import choose_stream, mcs_streams, neo_streams, nwb_streams, stream_of_file
 
 # Neo refuses a file with pauses unless it is told how long a gap starts a new segment.
 _GAP_TOLERANCE_MS = 1.0
-_REPAIRED = {"axona": SelectableAxonaRecording, "edf": LockedEdfRecording, "plexon": RepairedPlexonRecording}
+_REPAIRED = {
+    "axona": SelectableAxonaRecording,
+    "edf": LockedEdfRecording,
+    "mcsh5": McsRecording,
+    "plexon": RepairedPlexonRecording,
+}
 _STREAM_ARGUMENTS = ("stream_id", "stream_name", "electrical_series_path")
 
 
-def read_vendor(path: Path, format: str, stream: str | None, stated: dict[str, Any], options: dict[str, Any]) -> Any:
-    """Open ``path``. ``stated`` holds the rate and the channel count, for the readers that need them."""
+def read_vendor(
+    path: Path, format: str, stream: str | None, stated: dict[str, Any], options: dict[str, Any], *, named_path: Path
+) -> Any:
+    """Open one stream of ``path``.
+
+    ``stated`` has the rate and the channel count that the user gave, which some readers need. ``named_path`` is the
+    file or folder that the user named, which may select the stream.
+    """
     options = dict(options)
     for key in _STREAM_ARGUMENTS:
         if key in options:
@@ -48,10 +60,12 @@ def read_vendor(path: Path, format: str, stream: str | None, stated: dict[str, A
         extractor = _REPAIRED.get(format) or getattr(extractor_classes, EXTRACTORS[format])
         arguments, known = _extractor_arguments(extractor, path, format, stated, options)
     with reading(path, format, known):
-        recording = _open_stream(extractor, path, format, stream, arguments)
+        recording = _open_stream(extractor, path, format, stream, arguments, named_path)
     correct_gains(recording, path, format, arguments_of(recording).get("stream_id"))
     if isinstance(recording, RepairedPlexonRecording):
         recording.warn_of_pauses()
+    if isinstance(recording, McsRecording):
+        recording.warn_of_joins_and_omissions()
     if format == "brainvision":
         warn_of_brainvision_epochs(recording, path)
     return recording
@@ -69,37 +83,39 @@ def _extractor_arguments(
     for name in known:
         if parameters[name].default is inspect.Parameter.empty and name not in arguments:
             if stated.get(name) is None:
-                raise ReadError(f"{path} does not store all that its reader needs. State {name}=.")
+                raise ReadError(f"{path} does not store everything that its reader needs. Specify {argument(name)}.")
             arguments[name] = stated[name]
     return arguments, known
 
 
-def _open_stream(extractor: Any, path: Path, format: str, stream: str | None, arguments: dict[str, Any]) -> Any:
+def _open_stream(
+    extractor: Any, path: Path, format: str, stream: str | None, arguments: dict[str, Any], named_path: Path
+) -> Any:
     parameters = inspect.signature(extractor).parameters
     if issubclass(extractor, NeoBaseRecordingExtractor) and "stream_id" in parameters:
-        return _read_through_neo(extractor, path, stream, arguments)
+        return _read_through_neo(extractor, path, format, stream, arguments, named_path)
     if format == "mcsh5":
-        arguments["stream_id"] = int(choose_stream(path, hdf5_streams(path, format), stream).id)
+        arguments["stream_id"] = int(choose_stream(path, mcs_streams(path), stream).id)
     elif format == "nwb" and path.is_file():
-        arguments["electrical_series_path"] = choose_stream(path, hdf5_streams(path, format), stream).id
+        arguments["electrical_series_path"] = choose_stream(path, nwb_streams(path), stream).id
         check_nwb_electrodes(path, arguments["electrical_series_path"])
     elif stream is not None and (names := [name for name in _STREAM_ARGUMENTS if name in parameters]):
         arguments[names[0]] = stream
     elif stream not in (None, "0"):
-        raise ReadError(f"{path} has a single stream, so leave out stream=.")
+        raise single_stream_error(path)
     return extractor(**arguments)
 
 
 def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]) -> dict[str, Any]:
     """Return the options that keep a reader from downloading, unpickling or refusing a paused recording."""
     if format == "maxwell":
-        # Where SpikeInterface put MaxWell's decompression library, if it ever fetched it.
+        # SpikeInterface keeps MaxWell's decompression library here, if it has ever downloaded it.
         plugins = Path.home() / "hdf5_plugin_path_maxwell"
         if plugins.is_dir() and "HDF5_PLUGIN_PATH" not in os.environ:
             import h5py
 
             h5py.h5pl.append(os.fsencode(plugins))
-            os.environ["HDF5_PLUGIN_PATH"] = str(plugins)  # for worker processes
+            os.environ["HDF5_PLUGIN_PATH"] = str(plugins)  # Worker processes inherit this.
         return {"install_maxwell_plugin": False}
     if format == "sinaps" and version("spikeinterface").startswith("0.105."):
         _refuse_calls(path.with_name(f"metadata_{path.stem}.txt"))
@@ -113,7 +129,7 @@ def _defaults(path: Path, format: str, known: list[str], options: dict[str, Any]
 
 
 def _refuse_calls(metadata: Path) -> None:
-    """SpikeInterface 0.105 evaluates each value of a SiNAPS file as Python."""
+    """Refuse SiNAPS metadata that calls a function, because SpikeInterface 0.105 runs each value as Python."""
     for line in metadata.read_text(encoding="locale", errors="replace").split("\n"):
         with suppress(SyntaxError):
             if any(isinstance(node, ast.Call) for node in ast.walk(ast.parse(line.partition("=")[2].strip()))):
@@ -130,7 +146,9 @@ def require_plexon_library(path: Path) -> None:
         raise ReadError(f"Reading {path} needs Plexon's library, which is never downloaded. Put it at {library}.")
 
 
-def _read_through_neo(extractor: Any, path: Path, stream: str | None, arguments: dict[str, Any]) -> BaseRecording:
+def _read_through_neo(
+    extractor: Any, path: Path, format: str, stream: str | None, arguments: dict[str, Any], named_path: Path
+) -> BaseRecording:
     try:
         reader = parse_header(extractor, arguments)
     except Exception as error:
@@ -138,19 +156,24 @@ def _read_through_neo(extractor: Any, path: Path, stream: str | None, arguments:
             raise
         names = [str(name) for name in extractor.get_available_experiments(path)]
         raise ReadError(
-            f"{path} holds the experiments {', '.join(names)}. Name the folder of one, or choose it with "
-            f"reader_kwargs={{'experiment_name': {names[0]!r}}}."
+            f"{path} contains the experiments {', '.join(names)}. Name the folder of one, or choose it with "
+            f"{reader_option('experiment_name', names[0])}."
         ) from error
     if reader.block_count() > 1 and arguments.get("block_index") is None:
-        raise ReadError(f"{path} holds {reader.block_count()} blocks. Choose with reader_kwargs={{'block_index': 0}}.")
+        raise ReadError(
+            f"{path} contains {reader.block_count()} blocks. Choose one with {reader_option('block_index', 0)}."
+        )
 
+    if stream is None:
+        stream = stream_of_file(reader, format, named_path)
     chosen = choose_stream(path, neo_streams(reader), stream)
     if issubclass(GappedOpenEphysRecording, extractor) and has_openephys_gaps(reader):
         extractor = GappedOpenEphysRecording
     recording = open_parsed(extractor, reader, {"stream_id": chosen.id, **arguments})
-    # Some extractors forget an option, and a worker that reopened a MaxWell file would start the download.
+    # Some extractors do not record every option. A worker that reopened a MaxWell file would then start a download.
     record_arguments(recording, **arguments | arguments_of(recording))
     if arguments.get("experiment_name") is not None:
-        arguments_of(recording).pop("block_index", None)  # the extractor records both, and refuses both
+        # The extractor records both options, but refuses them together.
+        arguments_of(recording).pop("block_index", None)
     recording.annotate(stream_name=chosen.name)
     return recording

@@ -1,18 +1,17 @@
 """Reading a Phy or Kilosort folder. SpikeInterface's reader runs the folder's ``params.py``, so it is not used."""
 
-import warnings
 from io import StringIO
 from pathlib import Path
 
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from ..errors import ReadError
+from ..errors import ReadError, missing_rate_error, warn_about_file
 from ..sidecars import read_assignments
 from ..spike_vectors import sorting_from_spikes
 from ..text import read_text
 
-# Phy's "group" is the curator's verdict, while SpikeInterface's is the shank.
+# In Phy, "group" is the curator's label. In SpikeInterface, it is the shank.
 _PROPERTY_NAMES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
 
 
@@ -23,7 +22,7 @@ def read_phy_folder(folder: Path, sampling_frequency: float | None) -> BaseSorti
     if not isinstance(rate, int | float) or not 0 < rate < np.inf:
         rate = sampling_frequency
     if rate is None:
-        raise ReadError(f"{folder} has no params.py with a number for sample_rate. State sampling_frequency=, in Hz.")
+        raise missing_rate_error(f"{folder} has no params.py with a number for sample_rate.")
 
     has_clusters = (folder / "spike_clusters.npy").is_file()
     samples = np.load(folder / "spike_times.npy", allow_pickle=False).ravel()
@@ -31,15 +30,15 @@ def read_phy_folder(folder: Path, sampling_frequency: float | None) -> BaseSorti
     if len(samples) != len(labels):
         raise ReadError(f"{folder} has {len(samples):,} spike times but {len(labels):,} cluster labels.")
     if samples.dtype.kind == "f" and not np.array_equal(samples, np.rint(samples)):
-        raise ReadError(f"{folder / 'spike_times.npy'} must hold sample indices, but holds fractions.")
+        raise ReadError(f"{folder / 'spike_times.npy'} must contain sample indices, but contains fractions.")
 
     sorting = sorting_from_spikes(samples.astype(np.int64), labels.astype(np.int64), float(rate))
-    # The curated table comes last, and wins.
+    # The curated table is read last, so that its values replace the others.
     for table in sorted(folder.glob("cluster_*.[ct]sv"), key=lambda path: (path.stem == "cluster_info", path.name)):
         try:
             _add_properties(sorting, table)
         except (ValueError, KeyError):
-            warnings.warn(f"{table.name} is not a table of clusters, and was left out.", stacklevel=3)
+            warn_about_file(f"{table.name} is not a table of clusters, and was left out.")
     return sorting
 
 
@@ -47,7 +46,7 @@ def _add_properties(sorting: BaseSorting, path: Path) -> None:
     import pandas as pd
 
     text = read_text(path)
-    separator = next((one for one in "\t;" if one in text.partition("\n")[0]), ",")
+    separator = next((candidate for candidate in "\t;" if candidate in text.partition("\n")[0]), ",")
     table = pd.read_csv(StringIO(text), sep=separator).rename(columns={"id": "cluster_id"})
     table = table.drop_duplicates("cluster_id").set_index("cluster_id").reindex(sorting.unit_ids)
     for name, column in table.items():

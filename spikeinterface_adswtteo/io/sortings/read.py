@@ -1,4 +1,4 @@
-"""One function that opens a sorter's output."""
+"""The public function that opens a sorter's output."""
 
 import json
 import os
@@ -13,12 +13,12 @@ from ..._core.checks import check_number
 from ..._core.units import list_ids
 from ..errors import ReadError, existing_path, reading
 from ..saved import read_saved_sorting
-from ..spike_vectors import SAME_RATE_WITHIN, sorting_from_trains
+from ..spike_vectors import RATE_TOLERANCE, sorting_from_trains
 from . import sorters
-from .clocks import TimedUnits, to_sorting
 from .nwb import read_mearec_units, read_nwb_units
 from .phy import read_phy_folder
 from .recognition import VENDOR_FORMATS, find_sortings
+from .timing import TimedUnits, to_sorting
 from .vendors import LOADERS, read_loaded_units, read_raw_units
 
 _SORTERS: dict[str, Callable[[Path, float | None], BaseSorting]] = {
@@ -35,32 +35,40 @@ _SORTERS: dict[str, Callable[[Path, float | None], BaseSorting]] = {
     "spykingcircus": sorters.read_spykingcircus,
     "tridesclous": sorters.read_tridesclous,
     "wave_clus": sorters.read_wave_clus,
-    **{one: partial(sorters.read_with_spikeinterface, format=one) for one in ("combinato", "mclust", "xclust", "yass")},
+    **{
+        name: partial(sorters.read_with_spikeinterface, format=name)
+        for name in ("combinato", "mclust", "xclust", "yass")
+    },
 }
 
 
 def read_sorting(
     path: str | os.PathLike[str], *, sampling_frequency: float | None = None, recording: BaseRecording | None = None
 ) -> BaseSorting:
-    """Open any sorter's output, or the units in a vendor's or NWB file. Nothing is unpickled, run or written.
+    """Open a sorter's output, or the units in an NWB file or an acquisition system's file.
+
+    Reading never unpickles, runs or writes a file.
 
     Parameters
     ----------
     path : str or Path
-        A file, or a folder that holds one sorting: of Phy, Kilosort, SpikeInterface, ``run_sorter``, SpyKING CIRCUS,
-        MountainSort, HerdingSpikes, tridesclous, wave_clus, CellExplorer, Klusters, NWB, Plexon, Blackrock, Neuralynx,
-        NeuroExplorer, Spike2 and others.
-    sampling_frequency : float, optional
-        In Hz. For an output that does not store its rate, and for a vendor's or NWB file, which stores times and by
-        default gets the rate of its wide-band trace.
-    recording : Recording, optional
-        Put the spikes on this recording's clock: its rate and, for a file that stores times, its start and segments.
+        A file or a folder that contains one sorting. The formats include Phy, Kilosort, SpikeInterface, the folder of
+        ``run_sorter``, SpyKING CIRCUS, MountainSort, HerdingSpikes, tridesclous, wave_clus, CellExplorer, Klusters,
+        NWB, Plexon, Blackrock, Neuralynx, NeuroExplorer and Spike2. One file of a sorter's folder, such as
+        ``spike_times.npy``, opens the whole sorting.
+    sampling_frequency : float or None, default: None
+        The sampling rate in Hz. It is required for a sorter's output that does not store its rate. NWB and vendors'
+        files store times in seconds, which are converted at this rate, or by default at the rate of the file's
+        wide-band trace.
+    recording : Recording or None, default: None
+        The recording that the spikes belong to. The sample indices then use its sampling rate. For a file that stores
+        times in seconds, they also follow its start time and its segments.
 
     Returns
     -------
     Sorting
-        Samples count from the first sample of the trace. From Phy, every cluster that has spikes, with the curator's
-        labels in the property ``"quality"``.
+        The sample indices count from the first sample of the trace. A Phy folder gives every cluster that has spikes,
+        with the curator's labels in the property ``"quality"``.
 
     Examples
     --------
@@ -84,29 +92,33 @@ def read_sorting(
         _refuse_failed_run(root)
         found = find_sortings(root)
     if len(found) > 1:
-        names = list_ids(os.path.relpath(one, root) for _, one in found)
-        raise ReadError(f"{path} holds several sortings: {names}. Name one of them.")
+        names = list_ids(os.path.relpath(file, root) for _, file in found)
+        raise ReadError(f"{path} contains several sortings: {names}. Name one of them.")
     if not found:
         raise ReadError(
-            f"{path} is not a Phy, Kilosort or SpikeInterface sorting, nor the output of another sorter that is known. "
-            "Open a table of spike times with read_spike_times."
+            f"{path} is not a Phy, Kilosort or SpikeInterface sorting, nor the output of another known sorter. If it "
+            "is a table of spike times, open it with read_spike_times."
         )
 
     format, source = found[0]
     with reading(source, f"a sorting ({format})"):
         if format not in VENDOR_FORMATS:
             sorting = _SORTERS[format](source, sampling_frequency)
-            return sorting if recording is None else _at_rate(sorting, recording.sampling_frequency)
+            return sorting if recording is None else convert_to_rate(sorting, recording.sampling_frequency)
         units = timed_units(format, source)
         if not any(units.trains):
-            raise ReadError(f"{path} holds no units or spike channels.")
+            raise ReadError(f"{path} contains no units or spike channels.")
         return to_sorting(source.name, units, sampling_frequency, recording)
 
 
 def timed_units(format: str, path: Path) -> TimedUnits:
-    """Read a vendor's file. Asking what it holds and then reading it parses it once, which may take minutes."""
+    """Read the units of a vendor's file.
+
+    Parsing may take minutes, and a command first classifies a file and then reads it. The last result is therefore
+    cached until a file in the folder changes.
+    """
     files = path.parent.iterdir() if path.is_file() else path.iterdir()
-    state = sorted((one.name, one.stat().st_mtime_ns, one.stat().st_size) for one in files if one.is_file())
+    state = sorted((file.name, file.stat().st_mtime_ns, file.stat().st_size) for file in files if file.is_file())
     return _timed_units(format, path, tuple(state))
 
 
@@ -117,9 +129,10 @@ def _timed_units(format: str, path: Path, _state: tuple[tuple[str, int, int], ..
     return read_loaded_units(path, format) if format in LOADERS else read_raw_units(path, format)
 
 
-def _at_rate(sorting: BaseSorting, sampling_frequency: float) -> BaseSorting:
+def convert_to_rate(sorting: BaseSorting, sampling_frequency: float) -> BaseSorting:
+    """Return ``sorting`` with its sample indices converted to another sampling rate."""
     ratio = sampling_frequency / sorting.sampling_frequency
-    if abs(ratio - 1) < SAME_RATE_WITHIN:
+    if abs(ratio - 1) < RATE_TOLERANCE:
         return sorting
     trains = [
         {unit: np.rint(sorting.get_unit_spike_train(unit, segment) * ratio) for unit in sorting.unit_ids.tolist()}

@@ -1,4 +1,4 @@
-"""Telling the format of a sorter's output from its names, and finding it in a folder."""
+"""Recognising the format of a sorter's output, and finding the output in a folder."""
 
 import struct
 from contextlib import suppress
@@ -6,12 +6,13 @@ from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
 from ..matlab import variable_names
+from ..sorter_folders import sorter_folder_of
 from .sorters import KLUSTERS_FILE, clu_names
 from .vendors import NEURALYNX_SUFFIXES
 
 Found = tuple[str, Path]
 
-# Where run_sorter, a SortingAnalyzer, Kilosort 4 and the adswtteo command put a sorting in their folders.
+# run_sorter, a SortingAnalyzer, Kilosort 4 and the adswtteo command put their sorting under these names.
 _INNER_NAMES = ("sorter_output", "sorting", "output", "kilosort4", "phy", "firings.npz")
 _MAX_DEPTH = 3
 _VENDOR_SUFFIXES = {
@@ -29,15 +30,19 @@ _VENDOR_SUFFIXES = {
     "spike2": ".smr",
     "tdt": ".tbk",
 }
-# These files may hold units, traces or both.
+# These files may contain units, traces or both.
 VENDOR_FORMATS = (*_VENDOR_SUFFIXES, "blackrock", "brainware_f32", "mearec", "neomatlab")
 _FOLDER_FORMATS = ("alphaomega", "klusters", "neuralynx", "openephys")
-_MATLAB_MARKS = {"cluster_class": "wave_clus", "Units": "hdsort", "block": "neomatlab"}
+_MATLAB_SIGNATURES = {"cluster_class": "wave_clus", "Units": "hdsort", "block": "neomatlab"}
 
 
 def find_sortings(root: Path) -> list[Found]:
-    """List formats and paths. Phy's and SpikeInterface's come before other sorters', and those before a vendor's."""
-    root = root.parent if root.name == "params.py" else root
+    """List the sortings at ``root`` as (format, path).
+
+    The outputs of Phy and SpikeInterface take precedence over those of other sorters, which take precedence over a
+    vendor's files.
+    """
+    root = root.parent if root.name == "params.py" else sorter_folder_of(root) or root
     if found := _saved_sortings(root, _MAX_DEPTH):
         return found
     if root.is_file():
@@ -81,16 +86,16 @@ def _in_folder(folder: Path) -> list[Found]:
             return [(format, folder)]
 
     # SpyKING CIRCUS writes NAME/NAME.result.hdf5 beside NAME.params, and wave_clus may leave a file of each channel.
-    results = [one for params in folder.glob("*.params") for one in params.with_suffix("").glob("*.result*.hdf5")]
-    files = sorted(one for one in (*folder.iterdir(), *results) if one.is_file() and not one.name.startswith("."))
-    files = [one for one in files if one.name == "times_results.mat"] or files
-    merged = {one.name.replace(".result-merged.", ".result.") for one in files if ".result-merged." in one.name}
-    files = [one for one in files if one.name not in merged]
+    results = [file for params in folder.glob("*.params") for file in params.with_suffix("").glob("*.result*.hdf5")]
+    files = sorted(file for file in (*folder.iterdir(), *results) if file.is_file() and not file.name.startswith("."))
+    files = [file for file in files if file.name == "times_results.mat"] or files
+    merged = {file.name.replace(".result-merged.", ".result.") for file in files if ".result-merged." in file.name}
+    files = [file for file in files if file.name not in merged]
     found = list(filter(None, map(_recognise_file, files)))
     is_one_session = len({name["base"] for name in clu_names(files)}) <= 1
-    is_whole = {format: format != "klusters" or is_one_session for format in _FOLDER_FORMATS}
-    found = list(dict.fromkeys((format, folder if is_whole.get(format) else path) for format, path in found))
-    return [one for one in found if one[0] not in VENDOR_FORMATS] or found
+    reads_folder = {format: format != "klusters" or is_one_session for format in _FOLDER_FORMATS}
+    found = list(dict.fromkeys((format, folder if reads_folder.get(format) else path) for format, path in found))
+    return [(format, path) for format, path in found if format not in VENDOR_FORMATS] or found
 
 
 def _recognise_file(path: Path) -> Found | None:
@@ -98,7 +103,7 @@ def _recognise_file(path: Path) -> Found | None:
     if format := next((name for name, suffixes in _VENDOR_SUFFIXES.items() if suffix in suffixes.split()), None):
         return format, path
     if KLUSTERS_FILE.fullmatch(path.name):
-        kind = next(one for one in reversed(path.suffixes) if one in (".clu", ".res", ".fet"))
+        kind = next(ending for ending in reversed(path.suffixes) if ending in (".clu", ".res", ".fet"))
         clu = path.with_name(".clu".join(path.name.rsplit(kind, 1)))
         return ("klusters", clu) if clu.is_file() else None
     if suffix == ".kwik":
@@ -109,31 +114,32 @@ def _recognise_file(path: Path) -> Found | None:
         return "cellexplorer", path
     if ".result" in path.name and suffix == ".hdf5":
         return "spykingcircus", path
-    with suppress(Exception):  # a damaged neighbour must not hide the sorting
-        if format := _format_inside(path, suffix):
+    with suppress(Exception):  # A damaged file in the same folder must not hide the sorting.
+        if format := _format_from_content(path, suffix):
             return format, path
     return None
 
 
-def _format_inside(path: Path, suffix: str) -> str | None:
+def _format_from_content(path: Path, suffix: str) -> str | None:
     if suffix == ".mat":
         names = variable_names(path)
-        format = next((_MATLAB_MARKS[name] for name in names if name in _MATLAB_MARKS), None)
+        format = next((_MATLAB_SIGNATURES[name] for name in names if name in _MATLAB_SIGNATURES), None)
         is_other = (format == "hdsort" and "MultiElectrode" not in names) or (format == "neomatlab" and len(names) > 1)
         return None if is_other else format
     if suffix in (".nev", ".mda", ".f32"):
         with path.open("rb") as file:
             start = file.read(16)
         if suffix == ".nev":
-            return None if start.startswith(b"#") else "blackrock"  # Neuralynx has events in files of that suffix
+            # Neuralynx uses the same suffix for its event files.
+            return None if start.startswith(b"#") else "blackrock"
         if suffix == ".f32":
             return "brainware_f32" if start.startswith(struct.pack("<f", -2)) else None
-        # Spikes are 3 or 4 rows of float64, the format's type -7. Traces are narrower numbers.
+        # A file of spikes has 3 or 4 rows of float64, which is type -7 in MDA. Traces use smaller types.
         return "mountainsort" if struct.unpack("<4i", start) in ((-7, 8, 2, 3), (-7, 8, 2, 4)) else None
     if suffix in (".h5", ".hdf5"):
         import h5py
 
         with h5py.File(path, "r") as file:
-            marks = {"cluster_id": "herdingspikes", "spiketrains": "mearec", "spiketimes/temp_0": "spykingcircus"}
-            return next((format for mark, format in marks.items() if mark in file), None)
+            signatures = {"cluster_id": "herdingspikes", "spiketrains": "mearec", "spiketimes/temp_0": "spykingcircus"}
+            return next((format for signature, format in signatures.items() if signature in file), None)
     return None

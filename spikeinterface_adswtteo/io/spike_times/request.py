@@ -1,17 +1,23 @@
-"""What the user stated about a file of spike times, and what was found in it."""
+"""The user's arguments for a file of spike times, and the spikes that were found in it."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from ..errors import argument
+
 LAYOUTS = ("row_per_spike", "column_per_unit", "row_per_unit")
-LAYOUT_ADVICE = "State layout= as row_per_spike, column_per_unit or row_per_unit."
+
+
+def layout_advice() -> str:
+    """Return the sentence that asks the user for the layout of a table."""
+    return f"Specify {argument('layout')} as row_per_spike, column_per_unit or row_per_unit."
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_spike_times`. Whatever leaves a number of the file unused adds to ``warnings``."""
+    """The arguments of `read_spike_times`. Every step that leaves a number unused adds a message to ``warnings``."""
 
     path: Path
     time_unit: str | None = None
@@ -25,13 +31,13 @@ class Request:
     def is_one_unit(self) -> bool:
         return (self.unit_column or "").lower() == "none"
 
-    def leave_out(self, what: str) -> None:
-        self.warnings.append(f"Left out of {self.path.name}: {what}.")
+    def note_left_out(self, what: str) -> None:
+        self.warnings.append(f"Part of {self.path.name} was left out: {what}.")
 
 
 @dataclass(frozen=True)
-class Spikes:
-    """Times as the file has them. ``name`` may state their unit, and only a 0/1 train has ``num_bins``."""
+class RawSpikes:
+    """Spike times in the file's own unit of time, which ``name`` may state. Only a 0/1 train has ``num_bins``."""
 
     name: str
     times: np.ndarray

@@ -169,11 +169,11 @@ def test_text_traces_go_through_neo_when_stated(tmp_path):
 
 def test_raw_binary_asks_for_what_it_lacks_and_checks_its_size(tmp_path):
     TRACES.tofile(tmp_path / "data.dat")
-    with pytest.raises(ValueError, match="State num_channels=, dtype="):
+    with pytest.raises(ValueError, match="Specify num_channels=, dtype="):
         sa.read_recording(tmp_path / "data.dat", sampling_frequency=RATE)
     with pytest.raises(ValueError, match="do not divide into 7 channels"):
         sa.read_recording(tmp_path / "data.dat", **RAW | {"num_channels": 7})
-    with pytest.raises(ValueError, match="dtype="):
+    with pytest.raises(ValueError, match="dtype must be"):
         sa.read_recording(tmp_path / "data.dat", **RAW | {"dtype": "object"})
     with pytest.raises(ValueError, match="no option 'offset'"):
         sa.read_recording(tmp_path / "data.dat", **RAW, reader_kwargs={"offset": 2})
@@ -264,7 +264,7 @@ def test_a_probe_is_attached_by_its_wiring(tmp_path, write):
     probes = probeinterface.ProbeGroup()
     probes.add_probe(probe)
     write(tmp_path / "probe.txt", probes)
-    with pytest.warns(UserWarning, match="wired to 3 of 4 channels"):
+    with pytest.warns(sa.FileWarning, match="wired to 3 of 4 channels"):
         recording = sa.read_recording(writers.wav(tmp_path, TRACES), probe=tmp_path / "probe.txt")
     recording = pickle.loads(pickle.dumps(recording))
     np.testing.assert_array_equal(recording.get_traces(), TRACES[:, [0, 1, 3]])
@@ -317,7 +317,8 @@ def test_a_value_in_sinaps_metadata_is_never_run(tmp_path):
     "text",
     [
         "channel_groups = {0: {'channels': [0], 'geometry': {0: (0, np.sqrt(400))}}}",
-        "channel_groups = {0: {'channels': [0], 'geometry': {0: (0, 0)}}}\nchannel_groups[0]['geometry'][0] = (0, 20)",
+        "channel_groups = {0: {'channels': [0], 'geometry': {0: (0, 0)}}}\nchannel_groups[0]['geometry'].update(g)",
+        "channel_groups = {0: {'channels': [0], 'geometry': {}}}\nfor n in [0]: channel_groups[0]['geometry'][n] = p",
     ],
 )
 def test_a_computation_in_a_prb_file_is_never_passed_over(tmp_path, text):

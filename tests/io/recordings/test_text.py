@@ -72,7 +72,7 @@ def test_a_header_gives_units_and_the_time_column_a_start(read, header):
 
 
 def test_a_rate_that_may_have_thousands_is_not_guessed(read):
-    with pytest.raises(ValueError, match="State sampling_frequency="):
+    with pytest.raises(ValueError, match=r"Specify the rate.*sampling_frequency="):
         read(f"Sampling rate: 20.000 Hz\n{as_text(TRACES)}")
 
 
@@ -94,7 +94,7 @@ def test_rounded_times_give_the_exact_rate(read, rate, decimals):
 
 def test_uneven_times_are_refused_unless_accepted(read):
     text = as_text(np.c_[TIMES + 3 / RATE * (TIMES > 0.01), TRACES])
-    with pytest.raises(ValueError, match="column 1 holds times that are not evenly spaced"):
+    with pytest.raises(ValueError, match="column 1 contains times that are not evenly spaced"):
         read(text)
     np.testing.assert_array_equal(
         read(text, sampling_frequency=RATE, ignore_integrity_checks=True).get_traces(), TRACES
@@ -109,8 +109,8 @@ def test_uneven_times_are_refused_unless_accepted(read):
     ("number", "line", "message"),
     [
         (1, "1.5,x,2", "neither names nor numbers"),
-        (500, "1.5,x,2", "Line 500 .* holds 'x'"),
-        (500, "#DIV/0!,1,2", "Line 500 .* holds '#DIV"),
+        (500, "1.5,x,2", "Line 500 .* contains 'x'"),
+        (500, "#DIV/0!,1,2", "Line 500 .* contains '#DIV"),
         (500, "1.5,2", "Line 500 .* has 2 cells"),
         (3, "1,2,3,4", "Line 3 .* has 4 cells"),
     ],
@@ -147,3 +147,24 @@ def test_notes_beside_a_recording_do_not_hide_it(tmp_path):
         sa.read_recording(tmp_path)
     np.save(tmp_path / "traces.npy", TRACES[:10])
     assert sa.read_recording(tmp_path, sampling_frequency=RATE).get_num_samples() == 10
+
+
+def test_an_empty_last_column_does_not_hide_the_units_of_the_others(read):
+    rows = as_text(np.c_[TIMES, TRACES]).replace("\n", ",\n")
+    recording = read("Time (s),a (mV),b (mV),c (uV),Comment\n" + rows)
+    assert recording.get_channel_gains().tolist() == [1000, 1000, 1]
+    np.testing.assert_array_equal(recording.get_traces(), TRACES)
+
+
+def test_a_column_of_labels_is_left_out_with_a_warning(read):
+    rows = as_text(np.c_[TIMES, TRACES]).replace("\n", ",rest\n", 300)
+    with pytest.warns(sa.FileWarning, match=r"contain text.*5 \('rest'\)"):
+        recording = read("Time (s),a (mV),b (mV),c (uV),condition\n" + rows)
+    assert recording.get_property("channel_name").tolist() == ["a (mV)", "b (mV)", "c (uV)"]
+    np.testing.assert_array_equal(recording.get_traces(), TRACES)
+
+
+def test_a_table_whose_rows_alternate_between_named_channels_is_refused(read):
+    rows = "".join(f"{'ab'[row % 2]},{value}\n" for row, value in enumerate(TRACES[:, 0]))
+    with pytest.raises(ValueError, match="only times and samples"):
+        read("channel,value\n" + rows, sampling_frequency=RATE)

@@ -76,7 +76,7 @@ def test_each_struct_has_its_own_rate_and_unit(read):
 
 def test_a_slow_copy_does_not_silently_take_the_rate_of_the_wide_band(read):
     variables = {"data": TRACE, "lfp": TRACE[::16], "fs": RATE}
-    with pytest.warns(UserWarning, match="fs = 20000 may not be meant for it"):
+    with pytest.warns(UserWarning, match="fs = 20000 may not apply to it"):
         read(variables, stream="lfp")
     assert read(variables, stream="lfp", sampling_frequency=1250).sampling_frequency == 1250
     assert read({**variables, "lfp_fs": 1250}, stream="lfp").sampling_frequency == 1250
@@ -85,7 +85,7 @@ def test_a_slow_copy_does_not_silently_take_the_rate_of_the_wide_band(read):
 def test_a_rate_that_is_missing_doubtful_or_contradicted_is_named(read):
     with pytest.raises(ValueError, match="does not store its rate"):
         read({"data": TRACE})
-    with pytest.warns(UserWarning, match="Taken as ms, it means 20000 Hz"):
+    with pytest.warns(UserWarning, match="in ms, which means 20000 Hz"):
         read({"data": TRACE, "dt": 0.05})
     assert read({"data": TRACE, "dt": 0.05}, sampling_frequency=20).sampling_frequency == 20
     with pytest.raises(ValueError, match="20000 Hz by fs = 20000, not 30000"):
@@ -101,7 +101,7 @@ def test_spikes_are_not_traces(read):
     times = np.cumsum(np.random.default_rng(0).exponential(20, 500))
     with pytest.raises(ValueError, match=r"nothing that looks like traces.*'index'"):
         read({"index": times, "fs": RATE})
-    with pytest.raises(ValueError, match="as of spikes"):
+    with pytest.raises(ValueError, match="may be spike times"):
         read({"cluster_class": np.c_[np.arange(500) % 3, times], "fs": RATE})
 
 
@@ -115,5 +115,5 @@ def test_a_vector_beside_an_array_of_trials_is_not_taken_for_the_traces(tmp_path
     scipy.io.savemat(
         tmp_path / "trials.mat", {"data": rng.normal(size=(4, 500, 30)), "rt": rng.random(300), "fs": 1000}
     )
-    with pytest.raises(ValueError, match=r"'data'.*over two axes"):
+    with pytest.raises(ValueError, match=r"'data'.*more than two axes"):
         sa.read_recording(tmp_path / "trials.mat")

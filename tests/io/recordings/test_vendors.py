@@ -5,10 +5,12 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from numpy.lib.recfunctions import append_fields
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo._signal.amplitudes import amplitude_scale
 from spikeinterface_adswtteo.io.errors import reading
+from spikeinterface_adswtteo.io.recordings.streams import Stream, choose_stream
 
 from .. import writers
 from ..writers import RATE, planted_traces
@@ -45,7 +47,7 @@ def test_a_plexon_trace_has_its_own_start_and_microvolts(tmp_path, capsys, spike
 
 def test_a_pause_or_a_cut_in_a_plexon_file_is_named(tmp_path):
     path = writers.plexon(tmp_path, TRACES, pause_ticks=4 * RATE)
-    with pytest.warns(UserWarning, match="paused for 2 s"):
+    with pytest.warns(sa.FileWarning, match="paused for 2 s"):
         sa.read_recording(path)
     path.write_bytes(writers.plexon(tmp_path, TRACES).read_bytes()[:-2])
     with pytest.raises(ValueError, match="truncated: it ends inside a data block"):
@@ -159,5 +161,42 @@ def test_joined_brainvision_epochs_are_named(tmp_path):
     path = writers.brainvision(tmp_path, TRACES)
     markers = "".join(f"Mk{n + 1}=New Segment,,{1 + 300 * n},1,0\n" for n in range(3))
     path.with_suffix(".vmrk").write_text(f"[Marker Infos]\n{markers}", encoding="utf-8")
-    with pytest.warns(UserWarning, match="3 epochs.* samples 300, 600\\."):
+    with pytest.warns(sa.FileWarning, match="3 epochs.* samples 300, 600\\."):
         sa.read_recording(path)
+
+
+def test_mcs_channels_follow_their_row_index_and_may_start_late(tmp_path):
+    path = writers.mcsh5(tmp_path, TRACES)
+    with h5py.File(path, "r+") as file:
+        stream = file["Data/Recording_0/AnalogStream/Stream_1"]
+        channels = append_fields(stream.pop("InfoChannel")[()], "RowIndex", [2, 0, 3, 1], usemask=False)
+        channels["ConversionFactor"] = [1000, 2000, 3000, 4000]
+        stream["InfoChannel"] = channels
+        stream["ChannelDataTimeStamps"][0, 0] = 100_000
+    recording = reopened(path)
+    assert recording.get_start_time() == 0.1
+    np.testing.assert_allclose(recording.get_traces(return_in_uV=True), TRACES[:, [2, 0, 3, 1]] * [1, 2, 3, 4])
+    np.testing.assert_array_equal(recording.get_traces(0, 5, 9, ["Ch2", "Ch1"]), TRACES[5:9, [3, 0]])
+
+
+def test_naming_a_neuralynx_file_opens_its_stream(tmp_path):
+    path = writers.neuralynx(tmp_path, TRACES) / "CSC3.ncs"
+    header, records = path.read_bytes()[:16384], np.fromfile(path, "<u4", offset=16384).reshape(-1, 261)[::10].copy()
+    records[:, 3] = RATE // 10
+    path.write_bytes(header.replace(b"Frequency 20000", b"Frequency  2000") + records.tobytes())
+    assert sa.read_recording(path).sampling_frequency == RATE // 10
+    assert sa.read_recording(tmp_path).sampling_frequency == RATE
+
+
+def test_naming_a_renamed_spikeglx_file_opens_its_stream(tmp_path):
+    for file in list(writers.spikeglx(tmp_path, TRACES).rglob("*.imec0.*")):
+        file.rename(tmp_path / file.name.replace("run_g0_t0.imec0", "rat.imec"))
+    assert sa.read_recording(tmp_path / "rat.imec.ap.bin").sampling_frequency == RATE
+    assert sa.read_recording(tmp_path / "rat.imec.lf.bin").sampling_frequency == 2500
+
+
+def test_an_analogue_input_is_not_chosen_over_slower_neural_streams(tmp_path):
+    streams = [Stream("0", "ANIN", 4, 24414.0), Stream("1", "Wave", 64, 3051.0)]
+    with pytest.raises(ValueError, match=r"analogue input.*'ANIN'.*'Wave'"):
+        choose_stream(tmp_path, streams, None)
+    assert choose_stream(tmp_path, streams, "ANIN").id == "0"

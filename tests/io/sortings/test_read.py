@@ -4,10 +4,11 @@ import spikeinterface as si
 import spikeinterface.extractors as se
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.io.spikes import kind_of_spikes, read_spikes
 
 from .traps import Trap
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(not serializable|will not be saved)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(not serializable|will not be saved|Zarr)")
 TRAINS = {3: [100, 400], 7: [250]}
 
 
@@ -88,3 +89,19 @@ def test_public_kilosort_output_equals_read_phy(public_data):
     assert trains(sa.read_sorting(public_data / "phy-kilosort25")) == trains(
         se.read_phy(public_data / "phy-kilosort25")
     )
+
+
+@pytest.mark.parametrize("name", ["spike_times.npy", "spike_clusters.npy", "params.py"])
+def test_one_file_of_a_phy_folder_opens_the_whole_sorting(tmp_path, name):
+    path = write_phy(tmp_path) / name
+    recording = si.NumpyRecording(np.zeros((500, 1)), 30000.0)
+    assert kind_of_spikes(path) == "sorting"
+    for sorting in (sa.read_sorting(path), sa.read_spike_times(path, 30000), read_spikes(path, recording)):
+        assert trains(sorting) == TRAINS
+    with pytest.raises(ValueError, match="part of a sorter's output"):
+        sa.read_recording(path, sampling_frequency=30000)
+
+
+def test_spike_times_of_a_phy_folder_can_still_be_read_as_one_unit(tmp_path):
+    path = write_phy(tmp_path) / "spike_times.npy"
+    assert trains(sa.read_spike_times(path, 30000, unit_column="none")) == {0: [100, 250, 400]}

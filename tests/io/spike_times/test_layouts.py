@@ -109,7 +109,7 @@ def from_text(tmp_path):
     return read_text
 
 
-@pytest.mark.filterwarnings("ignore:Left out", "ignore:The first numbers")
+@pytest.mark.filterwarnings("ignore:.*left out", "ignore:The first numbers")
 @pytest.mark.parametrize(
     ("text", "unit_ids"),
     [
@@ -139,7 +139,7 @@ def test_a_workbook_is_read_from_its_largest_sheet(tmp_path):
         assert read(tmp_path / "truth.xlsx") == dict(zip("abc", EXPECTED, strict=True))
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize(
     "value", [FRAME.to_numpy(), FRAME.fillna(0).to_numpy().T, ONES.T, csc_array(ONES * -35.0)], ids=range(4)
 )
@@ -155,6 +155,7 @@ def test_a_sparse_train_of_version_73_is_read(tmp_path):
     assert read(tmp_path / "truth.mat") == {0: EXPECTED[1]}
 
 
+@pytest.mark.filterwarnings("ignore:.*too few spikes")
 def test_the_length_of_a_train_of_ones_tells_the_width_of_its_bins(from_text):
     text = "0\n1\n0\n0\n1\n" + "0\n" * 95
     assert from_text(text, duration_s=0.1) == {0: [20, 80]}
@@ -207,8 +208,9 @@ def test_numbers_that_are_not_used_are_named(from_text, text, named):
         from_text(text)
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize("text", ["0.1,1\n0.2,0\n0.3,0\n", "time_s,unit,x\n0.1,1,5.5\n0.2,0,6.5\n0.3,0,7.5\n"])
+@pytest.mark.filterwarnings("ignore:.*too few spikes")
 def test_unit_0_in_the_last_rows_is_no_padding(from_text, text):
     assert from_text(text) == {0: [4000, 6000], 1: [2000]}
 

@@ -10,6 +10,8 @@ from scipy.io import savemat
 
 import spikeinterface_adswtteo as sa
 
+# These tables are tiny or have extra columns on purpose. test_layouts.py checks the warnings about that.
+pytestmark = pytest.mark.filterwarnings("ignore:Part of .* left out", "ignore:.*too few spikes")
 RATE = 20000.0
 TWO_UNITS = {3: [400, 30000], 7: [250, 825, 24690]}
 ONE_UNIT = {0: [250, 400, 825, 24690, 30000]}
@@ -197,3 +199,10 @@ def test_public_ground_truth_is_read(public_data):
     assert (sorting.get_num_units(), sorting.count_total_num_spikes()) == (3, 521)
     hc1 = sa.read_spike_times(public_data / "hc1-d533101" / "harris_d533101_5sec.mat", 10000, duration_s=5)
     assert hc1.count_total_num_spikes() == 11
+
+
+def test_the_well_information_below_an_axion_spike_list_is_left_out(tmp_path):
+    rows = [f",,{sample / RATE},A1_1{unit},0.02" for sample, unit in zip(SAMPLES, UNITS, strict=True)]
+    footer = [",,,,", "Well Information,,,,", "Well,A1,A2,A3,A4", "Concentration,1,2,5,10"]
+    (tmp_path / "a.csv").write_text("\n".join(["Investigator,,Time (s),Electrode,Amplitude(mV)", *rows, *footer]))
+    assert trains(tmp_path / "a.csv") == {f"A1_1{unit}": train for unit, train in TWO_UNITS.items()}

@@ -1,1 +1,1 @@
-"""Files that hold bare samples: raw binary, NumPy, WAV, MATLAB, HDF5 and text."""
+"""Files that contain samples with little or no metadata: raw binary, NumPy, WAV, MATLAB, HDF5 and text."""

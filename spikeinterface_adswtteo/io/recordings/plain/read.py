@@ -1,4 +1,4 @@
-"""Opening the files that hold bare samples."""
+"""Opening the files that contain plain traces."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,8 +10,19 @@ from spikeinterface.core import BaseRecording, BinaryRecordingExtractor, append_
 
 from ...._core.checks import check_choice, check_flag, check_integer
 from ...._core.units import list_ids
+from ...._core.wording import option
 from ...array_recordings import LoadedWavRecording, MappedRecording
-from ...errors import ReadError, check_options, reading
+from ...errors import (
+    ReadError,
+    argument,
+    check_options,
+    missing_rate_error,
+    pickle_error,
+    reader_option,
+    reading,
+    single_stream_error,
+    warn_about_file,
+)
 from ...saved import is_pickled_npy
 from ...sidecars import layout_beside
 from ..gains import set_scale
@@ -34,13 +45,15 @@ PLAIN_FORMATS = tuple(_OPTIONS)
 def read_plain(
     paths: Sequence[Path], format: str, stream: str | None, stated: dict[str, Any], options: dict[str, Any]
 ) -> BaseRecording:
-    """Open the files. ``stated`` holds the rate, channel count and dtype that the user gave."""
+    """Open plain traces. ``stated`` has the rate, channel count and dtype that the user gave."""
     known = (*_OPTIONS[format], *_DEFAULT_SCALING, "is_filtered")
     check_options(format, options, known)
     if stream is not None and format not in ("matlab", "hdf5"):
-        raise ReadError(f"{paths[0]} has a single stream, so leave out stream=.")
+        raise single_stream_error(paths[0])
     if paths[0].is_dir():
-        raise ReadError(f"{paths[0]} is a folder with no {format} file that is plainly the recording. Name the file.")
+        raise ReadError(
+            f"{paths[0]} is a folder, and none of its files is clearly a {format} recording. Name the file."
+        )
     if format == "binary":
         options = {**layout_beside(paths[0]), **stated, **options}
     rate = stated.get("sampling_frequency")
@@ -54,18 +67,20 @@ def read_plain(
         elif format == "wav":
             recording = _read_wav(paths[0])
         elif format == "text":
-            recording = TextRecording(str(paths[0]), rate, **layout)
+            recording = _read_text(paths[0], rate, layout)
         else:
             recording = VariableRecording(str(paths[0]), stream, rate, **layout)
         if check_flag("is_filtered", options.get("is_filtered", False)):
             recording.annotate(is_filtered=True)
     if options.get("gain_to_uV") is not None or options.get("offset_to_uV") is not None:
-        set_scale(recording, "uV", *(_per_channel(recording, options, *one) for one in _DEFAULT_SCALING.items()))
+        set_scale(
+            recording, "uV", *(_per_channel(recording, options, *default) for default in _DEFAULT_SCALING.items())
+        )
     return recording
 
 
-def holds_traces(path: Path) -> bool:
-    """Tell whether a MATLAB or text file plainly holds traces: it opens as such without any argument."""
+def contains_traces(path: Path) -> bool:
+    """Return whether a MATLAB or text file opens as a recording without any further argument."""
     try:
         with warnings.catch_warnings(action="ignore"):
             read_plain([path], "matlab" if path.suffix.lower() == ".mat" else "text", None, {}, {})
@@ -77,14 +92,16 @@ def holds_traces(path: Path) -> bool:
 def _per_channel(recording: BaseRecording, options: dict[str, Any], name: str, default: float) -> np.ndarray:
     values = np.asarray(default if options.get(name) is None else options[name])
     if values.dtype.kind not in "iuf" or values.shape not in ((), (recording.get_num_channels(),)):
-        raise ReadError(f"{name} in reader_kwargs must be a number, or one for each channel, got {options[name]!r}.")
+        raise ReadError(
+            f"{name} in {option('reader_kwargs')} must be a number, or one for each channel, got {options[name]!r}."
+        )
     return values.astype(np.float64)
 
 
 def _read_binary(paths: Sequence[Path], layout: dict[str, Any]) -> BaseRecording:
-    if missing := [f"{name}=" for name in ("sampling_frequency", "num_channels", "dtype") if name not in layout]:
+    if missing := [argument(name) for name in ("sampling_frequency", "num_channels", "dtype") if name not in layout]:
         raise ReadError(
-            f"{paths[0]} looks like raw binary, which does not describe itself. State {', '.join(missing)}."
+            f"{paths[0]} looks like raw binary, which does not store its layout. Specify {', '.join(missing)}."
         )
     rate, num_channels, dtype = layout["sampling_frequency"], layout["num_channels"], np.dtype(layout["dtype"])
     file_offset = check_integer("file_offset", layout.get("file_offset", 0), at_least=0)
@@ -95,16 +112,16 @@ def _read_binary(paths: Sequence[Path], layout: dict[str, Any]) -> BaseRecording
         num_bytes = path.stat().st_size - file_offset
         num_samples, left_over = divmod(num_bytes, num_channels * dtype.itemsize)
         if num_bytes <= 0:
-            raise ReadError(f"{path} holds no samples.")
+            raise ReadError(f"{path} contains no samples.")
         if left_over:
             raise ReadError(
-                f"{path} holds {num_bytes:,} bytes, which do not divide into {num_channels} channels of {dtype}. "
-                "Check num_channels= and dtype=, or whether the file is truncated."
+                f"{path} has {num_bytes:,} bytes, which do not divide into {num_channels} channels of {dtype}. Check "
+                f"{argument('num_channels')} and {argument('dtype')}, and whether the file is truncated."
             )
         lengths.append(num_samples)
     if len(paths) > 1:
         names = list_ids(path.name for path in paths)
-        warnings.warn(f"Reading {names} as the segments of one recording, in that order.", stacklevel=5)
+        warn_about_file(f"The files {names} are read as the segments of one recording, in that order.")
     if time_axis == 0 and dtype.isnative:
         file_paths = [str(path) for path in paths]
         return BinaryRecordingExtractor(file_paths, rate, dtype, num_channels=num_channels, file_offset=file_offset)
@@ -117,22 +134,35 @@ def _read_binary(paths: Sequence[Path], layout: dict[str, Any]) -> BaseRecording
 
 def _read_npy(path: Path, sampling_frequency: float | None, time_axis: int | None) -> BaseRecording:
     if is_pickled_npy(path):
-        raise ReadError(f"{path} holds pickled objects, which can run code and are never opened. Save plain numbers.")
+        raise pickle_error(path)
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.size == 0:
-        raise ReadError(f"{path} must hold numbers as (samples, channels), but holds {array.dtype} of {array.shape}.")
+        raise ReadError(
+            f"{path} must contain numbers as (samples, channels), but contains {array.dtype} of shape {array.shape}."
+        )
     if sampling_frequency is None:
-        raise ReadError(f"{path} does not store its rate. State sampling_frequency=, in Hz.")
+        raise missing_rate_error(f"{path} does not store its rate.")
     traces = array[:, None] if array.ndim == 1 else array
     if time_axis is None and traces.shape[1] > traces.shape[0]:
         time_axis = 1
-        warnings.warn(
-            f"{path.name} has shape {array.shape}, and is read as (channels, samples). "
-            "If that is wrong, state reader_kwargs={'time_axis': 0}.",
-            stacklevel=5,
+        warn_about_file(
+            f"{path.name} has shape {array.shape}, and is read as (channels, samples). If that is wrong, pass "
+            f"{reader_option('time_axis', 0)}."
         )
     is_transposed = check_choice("time_axis", time_axis or 0, (0, 1)) == 1 and array.ndim == 2
     return _mapped(path, traces.T if is_transposed else traces, array.offset, sampling_frequency)
+
+
+def _read_text(path: Path, sampling_frequency: float | None, layout: dict[str, Any]) -> BaseRecording:
+    recording = TextRecording(str(path), sampling_frequency, **layout)
+    blank = recording.blank_channel_ids
+    if not len(blank):
+        return recording
+    if len(blank) == recording.get_num_channels():
+        raise ReadError(f"{path} has no column of samples.")
+    message = f"The channels {list_ids(blank)} of {path.name} have only empty cells, and were left out."
+    warn_about_file(message)
+    return recording.remove_channels(blank)
 
 
 def _read_wav(path: Path) -> BaseRecording:
@@ -150,7 +180,7 @@ def _read_wav(path: Path) -> BaseRecording:
                 raise
             return LoadedWavRecording(str(path))
     if array.size == 0:
-        raise ReadError(f"{path} holds no samples.")
+        raise ReadError(f"{path} contains no samples.")
     return _mapped(path, array[:, None] if array.ndim == 1 else array, array.offset, float(rate))
 
 

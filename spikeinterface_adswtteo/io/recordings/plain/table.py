@@ -1,4 +1,4 @@
-"""What MATLAB, HDF5 and text traces share: a table of numbers, whose columns are channels or times."""
+"""The table of numbers that MATLAB, HDF5 and text files share. Each column is a channel or a column of times."""
 
 import re
 import unicodedata
@@ -12,28 +12,13 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from ...._core.checks import check_flag
 from ...._signal.amplitudes import microvolts_in
-from ...errors import ReadError
+from ...errors import ReadError, argument, reader_option
+from ...matlab import Hdf5Array
 from ..gains import set_scale
-from .clocks import Clock, choose_rate, clock_of_times, is_named_as_time, rises
+from .rate_hints import RateHint, choose_rate, hint_from_times, is_increasing, is_named_as_time
 
-# A gap shifts every later time, so stretches spread over a long table show it as surely as all rows would.
-_NUM_STRETCHES, _STRETCH_ROWS = 20, 1000
-
-
-@dataclass(frozen=True)
-class Hdf5Array:
-    """A dataset that is opened for each read, so that forked workers share no handle and Windows locks no file."""
-
-    path: Path
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        import h5py
-
-        with h5py.File(self.path, "r") as file:
-            return file[self.name][index]
+# A gap shifts every later time, so excerpts that are spread over a long table are enough to find it.
+_NUM_EXCERPTS, _EXCERPT_ROWS = 20, 1000
 
 
 @dataclass(frozen=True)
@@ -56,13 +41,13 @@ class Table:
         rows = np.moveaxis(rows, self.row_axis, 0).reshape(-1, self.num_columns)
         return rows.astype(rows.dtype.newbyteorder("="), copy=False)
 
-    def sample(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the indices and the values of some stretches of rows, the first and the last among them."""
-        if self.num_rows <= _NUM_STRETCHES * _STRETCH_ROWS:
+    def read_excerpts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row indices and the values of evenly spread excerpts, which include the first and last rows."""
+        if self.num_rows <= _NUM_EXCERPTS * _EXCERPT_ROWS:
             return np.arange(self.num_rows), self.read(0, None)
-        starts = np.linspace(0, self.num_rows - _STRETCH_ROWS, _NUM_STRETCHES).astype(np.int64)
-        values = np.concatenate([self.read(start, start + _STRETCH_ROWS) for start in starts])
-        return (starts[:, None] + np.arange(_STRETCH_ROWS)).ravel(), values
+        starts = np.linspace(0, self.num_rows - _EXCERPT_ROWS, _NUM_EXCERPTS).astype(np.int64)
+        values = np.concatenate([self.read(start, start + _EXCERPT_ROWS) for start in starts])
+        return (starts[:, None] + np.arange(_EXCERPT_ROWS)).ravel(), values
 
 
 def unit_in(name: str) -> str:
@@ -74,16 +59,17 @@ def unit_in(name: str) -> str:
     return unit if microvolts_in(unit) is not None or re.fullmatch("[pnu\u03bcm]A", unit) else ""
 
 
-def refuse_uneven(path: Path, name: str) -> ReadError:
-    """The error for a column of times that is no sampling clock."""
+def uneven_times_error(path: Path, name: str) -> ReadError:
+    """Return the error for a column of times that cannot be the sample times of a trace."""
     return ReadError(
-        f"In {path}, {name} holds times that are not evenly spaced, as of spikes, or of traces with gaps. To ignore "
-        "them, state sampling_frequency= and reader_kwargs={'ignore_integrity_checks': True}."
+        f"In {path}, {name} contains times that are not evenly spaced. They may be spike times, or the trace may have "
+        f"gaps. To ignore them, specify {argument('sampling_frequency')} and pass "
+        f"{reader_option('ignore_integrity_checks', True)}."
     )
 
 
 class TableRecording(BaseRecording):
-    """The columns of a table that are not times, at the rate that its clocks give. Subclasses read the file."""
+    """A recording of the columns of a table, except those that contain times. Subclasses read the file."""
 
     def __init__(
         self,
@@ -92,29 +78,29 @@ class TableRecording(BaseRecording):
         *,
         names: Sequence[str] | None,
         unit: str,
-        clocks: Sequence[Clock],
+        hints: Sequence[RateHint],
         sampling_frequency: float | None,
         time_column: bool,
         ignore_integrity_checks: bool,
     ) -> None:
-        rows, values = table.sample()
-        clocks, channels = list(clocks), []
+        rows, values = table.read_excerpts()
+        hints, channels = list(hints), []
         for column, name in enumerate(names or [""] * table.num_columns):
-            if check_flag("time_column", time_column) and (is_named_as_time(name) or rises(values[:, column])):
+            if check_flag("time_column", time_column) and (is_named_as_time(name) or is_increasing(values[:, column])):
                 name = repr(name) if name else f"column {column + 1}"
-                if clock := clock_of_times(name, rows, values[:, column]):
-                    clocks.append(clock)
+                if hint := hint_from_times(name, rows, values[:, column]):
+                    hints.append(hint)
                 elif not ignore_integrity_checks:
-                    raise refuse_uneven(path, name)
+                    raise uneven_times_error(path, name)
             else:
                 channels.append(column)
         if not channels:
             raise ReadError(
-                f"{path} holds only rising numbers, which look like times and not like traces. "
-                "If they are traces, state reader_kwargs={'time_column': False}."
+                f"{path} contains only increasing numbers, which look like times and not like traces. If they are "
+                f"traces, pass {reader_option('time_column', False)}."
             )
 
-        rate, t_start = choose_rate(path, clocks, sampling_frequency)
+        rate, t_start = choose_rate(path, hints, sampling_frequency)
         super().__init__(rate, list(range(len(channels))), values.dtype)
         self.add_recording_segment(_TableSegment(table, np.array(channels), rate, t_start))
         if names:

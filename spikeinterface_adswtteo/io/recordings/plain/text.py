@@ -3,13 +3,15 @@
 import re
 from pathlib import Path
 
+import numpy as np
+
 from ...._compat import record_arguments
 from ...._core.checks import check_choice, check_integer
-from ...errors import ReadError
+from ...errors import ReadError, warn_about_file
 from ...spike_times.columns import time_unit_of
 from ...spike_times.numbers import MISSING
 from ...spike_times.separators import split_line
-from .clocks import Clock, clock_of_setting
+from .rate_hints import RateHint, hint_from_setting
 from .table import Table, TableRecording, unit_in
 from .text_numbers import read_numbers
 
@@ -19,7 +21,7 @@ _SETTING = re.compile(r"([^\W\d][^\d=:,;\t]*?)[\s=:,;\"]+(\d*[.,]?\d+(?:[eE][-+]
 
 
 class TextRecording(TableRecording):
-    """A column or a row for each channel, and perhaps one of times. The file is loaded whole."""
+    """A text table with a column or a row for each channel, and optionally one of times. It is loaded whole."""
 
     def __init__(
         self,
@@ -39,17 +41,19 @@ class TextRecording(TableRecording):
         if decimal is not None:
             check_choice("decimal", decimal, (".", ","))
         check_integer("skip_rows", skip_rows, at_least=0)
-        values, notes, separator = read_numbers(path, time_axis, decimal, skip_rows)
+        values, header_lines, separator, blank_columns = read_numbers(path, time_axis, decimal, skip_rows)
         super().__init__(
             path,
             Table(values, 0),
-            names=_names_in(notes, separator, values.shape[1]),
+            names=_names_in(path, header_lines, separator, values.shape[1]),
             unit="",
-            clocks=[clock for note in notes for clock in _clocks_in(note)],
+            hints=[hint for line in header_lines for hint in _hints_in(line)],
             sampling_frequency=sampling_frequency,
             time_column=time_column,
             ignore_integrity_checks=ignore_integrity_checks,
         )
+        # The caller leaves these out. They remain channels here, because saved provenance counts them.
+        self.blank_channel_ids = self.channel_ids[np.isin(self.segments[0].columns, blank_columns)]
         record_arguments(
             self,
             file_path=str(path),
@@ -62,20 +66,32 @@ class TextRecording(TableRecording):
         )
 
 
-def _names_in(notes: list[str], separator: str, width: int) -> list[str] | None:
-    """Return the names in the header. A row of units under it is joined to them."""
-    rows = [split_line(line.lstrip("#% "), separator) for line in notes[-2:] if not (_clocks_in(line) or "=" in line)]
-    rows = [cells for cells in rows if len(cells) == width]
+def _names_in(path: Path, header_lines: list[str], separator: str, width: int) -> list[str] | None:
+    """Return the names of the columns. If a row of units lies below the names, each unit is appended to its name."""
+    lines = [line for line in header_lines[-2:] if not (_hints_in(line) or "=" in line)]
+    all_rows = [split_line(line.lstrip("#% "), separator) for line in lines]
+    # Empty cells at the end of a line are not returned, so the separators are counted as well.
+    rows = [
+        cells + [""] * (width - len(cells))
+        for line, cells in zip(lines, all_rows, strict=True)
+        if len(cells) == width
+        or (1 < len(cells) < width and separator.strip(" ") and line.count(separator) >= width - 1)
+    ]
+    if not rows and any(unit_in(cell) for cells in all_rows for cell in cells):
+        warn_about_file(
+            f"The header of {path.name} does not have one name for each of the {width} columns, so its names and units "
+            f"are not used. Correct the header."
+        )
     if len(rows) == 2 and all(cell in MISSING or unit_in(f"({cell})") or time_unit_of(cell) for cell in rows[1]):
         return [name if unit in MISSING else f"{name} ({unit.strip('()[]')})" for name, unit in zip(*rows, strict=True)]
     return rows[-1] if rows else None
 
 
-def _clocks_in(note: str) -> list[Clock]:
-    """Find the likes of "Sampling rate: 20 kHz" and "dt = 0.0001" in a line above the numbers."""
-    clocks = []
-    for name, value, unit in _SETTING.findall(re.sub(r"(?<=\d) (?=\d{3}\b)", "", note)):
-        # The likes of "24,414 Hz" and "20.000 Hz" may have thousands or decimals, and so say nothing.
+def _hints_in(line: str) -> list[RateHint]:
+    """Find settings such as "Sampling rate: 20 kHz" and "dt = 0.0001" in a line above the numbers."""
+    hints = []
+    for name, value, unit in _SETTING.findall(re.sub(r"(?<=\d) (?=\d{3}\b)", "", line)):
+        # Values such as "24,414 Hz" and "20.000 Hz" are skipped, because the mark may separate thousands or decimals.
         if not re.fullmatch(r"[1-9]\d?[.,]\d{3}", value) or "k" in (name + unit).lower():
-            clocks.append(clock_of_setting(f"{name} {unit}".strip(), float(value.replace(",", "."))))
-    return [clock for clock in clocks if clock is not None]
+            hints.append(hint_from_setting(f"{name} {unit}".strip(), float(value.replace(",", "."))))
+    return [hint for hint in hints if hint is not None]

@@ -1,6 +1,5 @@
 """Traces among the variables of a MATLAB or HDF5 file. Saved provenance names this class."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,15 @@ import numpy as np
 from ...._compat import record_arguments
 from ...._core.checks import check_choice
 from ...._core.units import list_ids
-from ...errors import ReadError
+from ...errors import ReadError, argument, warn_about_file
+from ...matlab import Hdf5Array, read_matlab
 from ...spike_times.columns import words_of
-from .clocks import Clock, clock_of_setting, clock_of_times, is_named_as_time, rises
-from .table import Hdf5Array, Table, TableRecording, refuse_uneven, unit_in
+from .rate_hints import RateHint, hint_from_setting, hint_from_times, is_increasing, is_named_as_time
+from .table import Table, TableRecording, uneven_times_error, unit_in
 
-# Beside a trace, an array with a value for each spike is hundreds of times shorter. An LFP is 10 to 30 times shorter.
-_COMPARABLE_LENGTH = 1 / 40
-_MATLAB_NUMBERS = {b"double", b"single", *(f"{u}int{bits}".encode() for u in ("", "u") for bits in (8, 16, 32, 64))}
+# A variable shorter than this fraction of the longest is not a trace. An LFP is 10 to 30 times shorter than the
+# wide-band trace, and an array with one value per spike is hundreds of times shorter.
+_MIN_RELATIVE_LENGTH = 1 / 40
 
 Variables = dict[str, np.ndarray | Hdf5Array | str]
 
@@ -45,15 +45,15 @@ class VariableRecording(TableRecording):
             axes = [axis for axis, length in enumerate(table.array.shape) if length > 1]
             table = Table(table.array, axes[:: -1 if is_reversed else 1][check_choice("time_axis", time_axis, (0, 1))])
 
-        clocks = _clocks_beside(path, variable, table, variables, sampling_frequency, ignore_integrity_checks)
-        if _is_slower_copy(variable, tables) and not any(clock.is_own for clock in clocks):
-            clocks = _in_doubt(path, variable, clocks, sampling_frequency)
+        hints = _hints_for(path, variable, table, variables, sampling_frequency, ignore_integrity_checks)
+        if _is_slower_copy(variable, tables) and not any(hint.is_specific for hint in hints):
+            hints = _distrust_shared_hints(path, variable, hints, sampling_frequency)
         super().__init__(
             path,
             table,
             names=None,
             unit=_unit_of(variable, variables) if table.array.dtype.kind == "f" else "",
-            clocks=clocks,
+            hints=hints,
             sampling_frequency=sampling_frequency,
             time_column=time_column,
             ignore_integrity_checks=ignore_integrity_checks,
@@ -71,56 +71,33 @@ class VariableRecording(TableRecording):
 
 
 def _read_variables(path: Path) -> tuple[Variables, bool]:
-    """Return the numbers and texts by names such as "rat.trials{2}", and whether their axes are stored reversed."""
+    """Return the numeric arrays and strings by name, and whether the axes are stored in reverse, as MATLAB 7.3 does."""
     import h5py
-    from scipy.io import loadmat
 
+    variables = dict(_flatten("", read_matlab(path, lazy=True)))
     if not h5py.is_hdf5(path):
-        return dict(_walk_loaded("", loadmat(path, simplify_cells=True))), False
+        return variables, False
     with h5py.File(path, "r") as file:
-        is_matlab = path.suffix.lower() == ".mat" or file.userblock_size == 512
-        variables = dict(_walk_hdf5("", file, path, frozenset()))
-    return variables, is_matlab
+        return variables, path.suffix.lower() == ".mat" or file.userblock_size == 512
 
 
-def _walk_loaded(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the contents of structs and cell arrays under the names that MATLAB uses, such as "rat.trials{2}"."""
     if isinstance(value, dict):
         for key, inner in value.items():
-            if not key.startswith("__"):
-                yield from _walk_loaded(f"{name}.{key}".lstrip("."), inner)
+            yield from _flatten(f"{name}.{key}".lstrip("."), inner)
     elif isinstance(value, list) or (type(value) is np.ndarray and value.dtype == object):
-        for number, cell in enumerate(value if isinstance(value, list) else value.ravel(order="F"), 1):
-            yield from _walk_loaded(f"{name}{{{number}}}", cell)
-    elif isinstance(value, str):
+        cells = value if isinstance(value, list) else value.ravel(order="F")
+        for number, cell in enumerate(cells, 1):
+            yield from _flatten(f"{name}{{{number}}}" if len(cells) > 1 else name, cell)
+    elif isinstance(value, str | Hdf5Array):
         yield name, value
     elif isinstance(value, np.ndarray | np.number | int | float) and np.asarray(value).dtype.kind in "iuf":
         yield name, np.asarray(value)
 
 
-def _walk_hdf5(name: str, node: Any, path: Path, above: frozenset[Any]) -> Iterator[tuple[str, Any]]:
-    import h5py
-
-    if node is None or node in above or node.attrs.get("MATLAB_empty") or "MATLAB_sparse" in node.attrs:
-        return
-    kind = np.bytes_(node.attrs.get("MATLAB_class", "double"))
-    if isinstance(node, h5py.Group):
-        for key in node:
-            if not key.startswith("#"):
-                yield from _walk_hdf5(f"{name}.{key}".lstrip("."), node.get(key), path, above | {node})
-    elif not isinstance(node, h5py.Dataset) or not node.size:
-        return
-    elif h5py.check_ref_dtype(node.dtype) is h5py.Reference:
-        for number, reference in enumerate(np.ravel(node[()]), 1):
-            inner = f"{name}{{{number}}}" if node.size > 1 else name
-            yield from _walk_hdf5(inner, node.file[reference], path, above | {node})
-    elif kind == b"char":
-        yield name, "".join(map(chr, np.ravel(node[()])))
-    elif kind in _MATLAB_NUMBERS and node.dtype.kind in "iuf":
-        yield name, np.ravel(node[()]) if node.size == 1 else Hdf5Array(path, node.name, node.shape, node.dtype)
-
-
 def _is_table(value: Any) -> bool:
-    return not isinstance(value, str) and 0 not in value.shape and sum(one > 1 for one in value.shape) in (1, 2)
+    return not isinstance(value, str) and 0 not in value.shape and sum(length > 1 for length in value.shape) in (1, 2)
 
 
 def _as_table(array: Any) -> Table:
@@ -128,13 +105,13 @@ def _as_table(array: Any) -> Table:
 
 
 def _refuse_trials(path: Path, variables: Variables) -> None:
-    """Where the largest array has three axes, a smaller vector beside it is not the traces."""
+    """Raise if the largest array has three axes, so that a smaller vector beside it is not mistaken for the traces."""
     shapes = {name: value.shape for name, value in variables.items() if not isinstance(value, str)}
     largest = max(shapes, key=lambda name: np.prod(shapes[name]), default="")
     if sum(length > 1 for length in shapes.get(largest, ())) > 2:
         raise ReadError(
-            f"{largest!r} in {path} has over two axes. Save its trials end to end, as a matrix, or choose another "
-            "variable with stream=."
+            f"{largest!r} in {path} has more than two axes. Concatenate its trials into a matrix, or choose another "
+            f"variable with {argument('stream')}."
         )
 
 
@@ -142,7 +119,7 @@ def _choose_variable(path: Path, tables: dict[str, Table], wanted: str | None) -
     by_length = sorted(tables, key=lambda name: -tables[name].num_rows)
 
     def listing(names: list[str]) -> str:
-        described = (f"{one!r} ({tables[one].num_rows} samples, {tables[one].num_columns} ch)" for one in names)
+        described = (f"{name!r} ({tables[name].num_rows} samples, {tables[name].num_columns} ch)" for name in names)
         return list_ids(described, limit=30) or "none"
 
     if wanted is not None:
@@ -153,80 +130,83 @@ def _choose_variable(path: Path, tables: dict[str, Table], wanted: str | None) -
         return matches[0]
 
     longest = tables[by_length[0]].num_rows if tables else 0
-    traces = [one for one in by_length if tables[one].num_rows >= _COMPARABLE_LENGTH * longest]
-    traces = [one for one in traces if _may_be_traces(one, tables[one])]
+    traces = [name for name in by_length if tables[name].num_rows >= _MIN_RELATIVE_LENGTH * longest]
+    traces = [name for name in traces if _may_be_traces(name, tables[name])]
     if not traces:
-        raise ReadError(f"{path} holds nothing that looks like traces. Its vectors and matrices: {listing(by_length)}.")
+        raise ReadError(
+            f"{path} contains nothing that looks like traces. Its vectors and matrices are: {listing(by_length)}."
+        )
     if len(traces) > 1:
-        raise ReadError(f"Several variables of {path} may be the traces. Choose one with stream=: {listing(traces)}.")
+        raise ReadError(
+            f"Several variables of {path} may be the traces. Choose one with {argument('stream')}: {listing(traces)}."
+        )
     return traces[0]
 
 
 def _may_be_traces(name: str, table: Table) -> bool:
-    """Rule out times, and the few distinct values of labels and triggers."""
+    """Return False for times, and for labels and triggers, which have few distinct values."""
     if table.num_columns > 1:
         return True
-    values = table.sample()[1][:, 0]
+    values = table.read_excerpts()[1][:, 0]
     is_labels = np.all(values == np.rint(values)) and 1 < len(np.unique(values)) < min(10, len(values) / 10)
-    return not (is_named_as_time(_split(name)[-1]) or rises(values) or is_labels)
+    return not (is_named_as_time(_name_parts(name)[-1]) or is_increasing(values) or is_labels)
 
 
-def _clocks_beside(
-    path: Path, variable: str, table: Table, variables: Variables, stated_hz: float | None, is_lenient: bool
-) -> list[Clock]:
-    """Return the settings and time vectors that lie nearest to ``variable``, as in its own struct."""
-    own_words = set(words_of(_split(variable)[-1]))
-    found: dict[tuple[int, int, bool], list[Clock]] = {}
+def _hints_for(
+    path: Path, variable: str, table: Table, variables: Variables, stated_hz: float | None, ignore_uneven_times: bool
+) -> list[RateHint]:
+    """Return the hints of the settings and time vectors that are nearest to ``variable``, such as in its struct."""
+    own_words = set(words_of(_name_parts(variable)[-1]))
+    found: dict[tuple[int, int, bool], list[RateHint]] = {}
     for name, value in variables.items():
         if isinstance(value, str) or name == variable:
             continue
-        leaf, clock, is_own = _split(name)[-1], None, False
+        leaf, hint, is_specific = _name_parts(name)[-1], None, False
         if isinstance(value, np.ndarray) and value.size == 1:
-            # Beside "lfp", the name "lfp_fs" counts for more than "fs".
+            # For the variable "lfp", the setting "lfp_fs" takes precedence over "fs".
             rest = "_".join(word for word in words_of(leaf) if word not in own_words)
-            clock = clock_of_setting(leaf, value.item())
-            if clock is None and (clock := clock_of_setting(rest, value.item())):
-                clock, is_own = clock._replace(source=name, is_own=True), True
+            hint = hint_from_setting(leaf, value.item())
+            if hint is None and (hint := hint_from_setting(rest, value.item())):
+                hint, is_specific = hint._replace(source=name, is_specific=True), True
         elif np.prod(value.shape) == max(value.shape) == table.num_rows:
-            rows, times = _as_table(value).sample()
-            clock = clock_of_times(name, rows, times[:, 0]) if rises(times[:, 0]) else None
-            if clock is None and is_named_as_time(leaf) and not is_lenient:
-                raise refuse_uneven(path, repr(name))
-        shared, foreign = _nearness(variable, name)
-        # A rate in another struct may be that of the traces (par.sr) or not (stimulus.fs), so a stated one wins.
-        if clock is not None and (clock.is_own or not foreign or stated_hz is None):
-            found.setdefault((shared, -foreign, is_own), []).append(clock)
-    return sorted(found[max(found)], key=lambda clock: clock.source in variables) if found else []
+            rows, times = _as_table(value).read_excerpts()
+            hint = hint_from_times(name, rows, times[:, 0]) if is_increasing(times[:, 0]) else None
+            if hint is None and is_named_as_time(leaf) and not ignore_uneven_times:
+                raise uneven_times_error(path, repr(name))
+        shared, unshared = _struct_distance(variable, name)
+        # A rate in another struct may belong to the traces (par.sr) or not (stimulus.fs), so the user's rate wins.
+        if hint is not None and (hint.is_specific or not unshared or stated_hz is None):
+            found.setdefault((shared, -unshared, is_specific), []).append(hint)
+    return sorted(found[max(found)], key=lambda hint: hint.source in variables) if found else []
 
 
 def _is_slower_copy(variable: str, tables: dict[str, Table]) -> bool:
-    siblings = (table for name, table in tables.items() if _split(name)[:-1] == _split(variable)[:-1])
+    siblings = (table for name, table in tables.items() if _name_parts(name)[:-1] == _name_parts(variable)[:-1])
     return max(table.num_rows for table in siblings) >= 2 * tables[variable].num_rows
 
 
-def _in_doubt(path: Path, variable: str, clocks: list[Clock], stated_hz: float | None) -> list[Clock]:
-    """A rate that lies beside a long and a short trace may be that of the long one alone."""
-    if stated_hz is None and clocks:
-        warnings.warn(
-            f"{variable!r} is far shorter than another variable of {path.name}, so {clocks[0].source} may not be "
-            "meant for it. If it is not, state sampling_frequency=.",
-            stacklevel=2,
+def _distrust_shared_hints(path: Path, variable: str, hints: list[RateHint], stated_hz: float | None) -> list[RateHint]:
+    """Warn, or defer to the user, because a rate beside a long and a short trace may apply only to the long one."""
+    if stated_hz is None and hints:
+        warn_about_file(
+            f"{variable!r} is much shorter than another variable of {path.name}, so {hints[0].source} may not apply "
+            f"to it. If it does not, specify the rate with {argument('sampling_frequency')}."
         )
-    return clocks if stated_hz is None else []
+    return hints if stated_hz is None else []
 
 
 def _unit_of(variable: str, variables: Variables) -> str:
-    *parents, leaf = _split(variable)
+    *parents, leaf = _name_parts(variable)
     written = (variables.get(".".join([*parents, name])) for name in ("units", "unit"))
-    return unit_in(leaf) or next((unit_in(f"({one.strip()})") for one in written if isinstance(one, str)), "")
+    return unit_in(leaf) or next((unit_in(f"({text.strip()})") for text in written if isinstance(text, str)), "")
 
 
-def _nearness(variable: str, name: str) -> tuple[int, int]:
+def _struct_distance(variable: str, name: str) -> tuple[int, int]:
     """Count the structs that two names share, and the further ones that ``name`` lies in."""
-    parents, own_parents = _split(name)[:-1], _split(variable)[:-1]
+    parents, own_parents = _name_parts(name)[:-1], _name_parts(variable)[:-1]
     shared = max(depth for depth in range(len(parents) + 1) if parents[:depth] == own_parents[:depth])
     return shared, len(parents) - shared
 
 
-def _split(name: str) -> list[str]:
+def _name_parts(name: str) -> list[str]:
     return name.split(".")

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ...errors import ReadError
-from ..columns import Column, ids_from, is_unit_heading, names_a_measure, names_a_time
-from ..request import Request, Spikes
+from ..columns import Column, ids_from, is_measure_name, is_time_name, is_unit_heading
+from ..request import RawSpikes, Request
 
-_MAX_COUNT = 50  # more spikes than any bin has, and fewer samples than most spike times
+_MAX_COUNT = 50  # No bin has more spikes than this, and most spike times in samples are larger.
 
 
 def _is_binned(values: np.ndarray) -> bool:
-    """Tell whether these are numbers of spikes in bins. Times are not this small, and are 0 at most once."""
+    """Return whether the values are spike counts in bins. Spike times are larger, and are 0 at most once."""
     if (
         values.size < 3
         or values[-1] > _MAX_COUNT
@@ -25,30 +25,30 @@ def _is_binned(values: np.ndarray) -> bool:
     return bool(np.sum(values == 0) > 1 and (values.max() <= 1 or zeros_before_spikes > 1))
 
 
-def spikes_from_binned_columns(request: Request, columns: list[Column]) -> Spikes | None:
+def spikes_from_binned_columns(request: Request, columns: list[Column]) -> RawSpikes | None:
     """Read a 0/1 train in each column, perhaps after a column of evenly spaced times. Return None for other tables."""
     if request.layout == "row_per_spike" or any(column.error for column in columns) or not columns:
         return None
     steps = np.diff(columns[0].values[:1000])
-    has_clock = len(columns) > 1 and steps.size > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.05)
-    trains = columns[1:] if has_clock else columns
-    if any(is_unit_heading(one.name) or names_a_measure(one.name) for one in trains) or request.time_column:
+    has_time_column = len(columns) > 1 and steps.size > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.05)
+    trains = columns[1:] if has_time_column else columns
+    if any(is_unit_heading(column.name) or is_measure_name(column.name) for column in trains) or request.time_column:
         return None
-    if len({len(one.values) for one in columns}) > 1 or not all(_is_binned(one.values) for one in trains):
+    if len({len(column.values) for column in columns}) > 1 or not all(_is_binned(column.values) for column in trains):
         return None
-    if has_clock and trains[0].name.isdecimal() and trains[0].values.mean() > 0.25:
-        return None  # units 0 and 1 that fire regularly
-    if max(one.values.max() for one in trains) > 1:
-        raise ReadError(f"{request.path} holds counts of spikes in bins, and not their times.")
-    names = [one.name for one in trains] if len(trains) > 1 else ["0"]
-    spikes = _from_bins([np.flatnonzero(one.values) for one in trains], names, len(trains[0].values))
-    if not has_clock or (columns[0].is_row_number and not names_a_time(columns[0].name)):
+    if has_time_column and trains[0].name.isdecimal() and trains[0].values.mean() > 0.25:
+        return None  # This is more likely a row per spike, of regularly firing units that are labelled 0 and 1.
+    if max(column.values.max() for column in trains) > 1:
+        raise ReadError(f"{request.path} contains counts of spikes in bins. Save the spike times instead.")
+    names = [column.name for column in trains] if len(trains) > 1 else ["0"]
+    spikes = _from_bins([np.flatnonzero(column.values) for column in trains], names, len(trains[0].values))
+    if not has_time_column or (columns[0].is_row_number and not is_time_name(columns[0].name)):
         return spikes
-    return Spikes(columns[0].name, columns[0].values[spikes.times], spikes.unit_indices, spikes.unit_ids)
+    return RawSpikes(columns[0].name, columns[0].values[spikes.times], spikes.unit_indices, spikes.unit_ids)
 
 
-def spikes_from_sparse(request: Request, matrices: Sequence[Any]) -> Spikes:
-    """Read MATLAB's sparse trains, which may hold amplitudes for ones. Time runs along the longer side."""
+def spikes_from_sparse(request: Request, matrices: Sequence[Any]) -> RawSpikes:
+    """Read MATLAB's sparse trains, in which any non-zero value is a spike. Time runs along the longer axis."""
     bins, lengths = [], []
     for matrix in matrices:
         is_by_row = request.layout == "row_per_unit" or (not request.layout and matrix.shape[0] < matrix.shape[1])
@@ -59,6 +59,6 @@ def spikes_from_sparse(request: Request, matrices: Sequence[Any]) -> Spikes:
     return _from_bins(bins, [str(index + (len(bins) > 1)) for index in range(len(bins))], max(lengths))
 
 
-def _from_bins(bins: Sequence[np.ndarray], names: Sequence[str], num_bins: int) -> Spikes:
-    indices = np.repeat(np.arange(len(bins)), [len(one) for one in bins])
-    return Spikes("", np.concatenate(bins), indices, ids_from(names), num_bins=num_bins)
+def _from_bins(bins: Sequence[np.ndarray], names: Sequence[str], num_bins: int) -> RawSpikes:
+    indices = np.repeat(np.arange(len(bins)), [len(unit_bins) for unit_bins in bins])
+    return RawSpikes("", np.concatenate(bins), indices, ids_from(names), num_bins=num_bins)

@@ -1,8 +1,8 @@
-"""Which layout a table has. A stated one is followed. Otherwise, it has
+"""Choosing the layout of a table, unless the user has specified it.
 
-- a row per unit, if its rows are trains (see `are_trains`) and no header names its columns;
-- a row per spike, if one column is named as times, or all the others could label it;
-- a column per unit, if its columns are trains.
+- A table has a row per unit if its rows are spike trains (see `are_spike_trains`) and no header names its columns.
+- It has a row per spike if one column is named as times, or if all the other columns could be labels.
+- It has a column per unit if its columns are spike trains.
 
 A table that fits none of these, or both of the last two, is refused.
 """
@@ -15,53 +15,56 @@ from ..cells import columns_of, rows_of
 from ..columns import (
     ROW_NUMBER,
     Column,
+    is_measure_name,
+    is_time_name,
     is_unit_heading,
-    names_a_measure,
-    names_a_time,
-    stem_of,
+    name_stem,
     time_unit_of,
     unit_rank,
 )
-from ..lines import Text, divide
+from ..lines import SpikeText, split_text
 from ..numbers import is_word
-from ..request import LAYOUT_ADVICE, Request, Spikes
+from ..request import RawSpikes, Request, layout_advice
 from .binary_trains import spikes_from_binned_columns
-from .per_spike import could_label, find_times, read_row_per_spike, refusal
-from .per_unit import MAX_UNITS, are_trains, ascends, read_trains, split_ids
+from .per_spike import ambiguous_layout_error, could_be_labels, find_time_column, read_row_per_spike
+from .per_unit import MAX_UNITS, are_spike_trains, is_ascending, read_trains, split_off_unit_ids
 
 _NUMBER_IN_NAME = re.compile(r"^\d+$|\d[.,]\d")
-_FEW_SPIKES = 8  # so few may be in order by chance
+_FEW_SPIKES = 8  # This few spikes may be in ascending order by chance.
 
 
-def spikes_from_text(request: Request, content: str, separator: str | None = None) -> Spikes:
-    """Read a text file in the stated layout, or else in the evident one."""
-    text = divide(request, content, separator)
+def spikes_from_text(request: Request, content: str, separator: str | None = None) -> RawSpikes:
+    """Read a text file in the layout that the user specified, or else in the inferred one."""
+    text = split_text(request, content, separator)
     del content
     spikes = _spikes_from_rows(request, text) if _may_have_row_per_unit(request, text) else None
     if spikes is None and text.width > MAX_UNITS:
-        raise ReadError(f"The rows of {request.path} are too long for spikes, and unlike trains. {LAYOUT_ADVICE}")
+        raise ReadError(
+            f"The rows of {request.path} are too long to be single spikes, and do not look like spike trains. "
+            f"{layout_advice()}"
+        )
     spikes = spikes or spikes_from_columns(request, columns_of(request, text), has_names=bool(text.head.names))
-    _doubt_header(request, text, spikes)
+    _check_header(request, text, spikes)
     is_stated = text.time_unit is not None and not time_unit_of(spikes.name)
     return replace(spikes, name=f"{spikes.name} ({text.time_unit})") if is_stated else spikes
 
 
-def _doubt_header(request: Request, text: Text, spikes: Spikes) -> None:
-    """Warn where the header may be spikes, where spikes may be the header, and where neither tells the layout."""
+def _check_header(request: Request, text: SpikeText, spikes: RawSpikes) -> None:
+    """Warn if the header could be a spike, if the first spike could be a header, or if the layout is a guess."""
     header, name = text.head.names, request.path.name
-    has_words = any(is_word(one) and one != ROW_NUMBER for one in header)
+    has_words = any(is_word(cell) and cell != ROW_NUMBER for cell in header)
     if has_words and any(map(_NUMBER_IN_NAME.search, header)) and header[1:3] != ["0", "1"]:
-        doubt = f"Line {text.head.name_lines[0]} of {name} has numbers, but stands where the header would."
-        if len(header) > 1 and spikes.name in header and not (names_a_time(spikes.name) or text.head.word_columns):
-            raise ReadError(f"{doubt} Correct or remove it.")
-        request.warnings.append(doubt)
+        message = f"Line {text.head.name_lines[0]} of {name} has numbers, but stands where the header would."
+        if len(header) > 1 and spikes.name in header and not (is_time_name(spikes.name) or text.head.word_columns):
+            raise ReadError(f"{message} Correct or remove it.")
+        request.warnings.append(message)
     if spikes.name and not header and re.match(r"0([,;\t ]1)?\n", text.body):
         request.warnings.append(f"The first row of {name} was taken for a spike. If it is pandas' header, remove it.")
     if spikes.times.size <= _FEW_SPIKES and not (has_words or request.layout or request.time_column):
-        request.warnings.append(f"{name} has no header, and too few spikes to be sure of its layout. {LAYOUT_ADVICE}")
+        request.warnings.append(f"{name} has no header, and too few spikes to be sure of its layout. {layout_advice()}")
 
 
-def spikes_from_columns(request: Request, columns: list[Column], *, has_names: bool) -> Spikes:
+def spikes_from_columns(request: Request, columns: list[Column], *, has_names: bool) -> RawSpikes:
     """Read a row per spike or a column per unit."""
     filled = [column for column in columns if column.numbers.size or column.error]
     if spikes := spikes_from_binned_columns(request, filled):
@@ -71,65 +74,70 @@ def spikes_from_columns(request: Request, columns: list[Column], *, has_names: b
         return read_row_per_spike(request, filled)
 
     # A column without numbers is a unit without spikes, unless it is meant for notes.
-    trains = [column for column in columns if column.numbers.size or not names_a_measure(column.name)]
-    doubts = []
+    trains = [column for column in columns if column.numbers.size or not is_measure_name(column.name)]
+    messages = []
     if len(trains) > 1 and trains[0].is_row_number and unit_rank(trains[0].name) is None:
-        trains, doubts = trains[1:], [f"Left out of {request.path.name}: the first column, which counts the rows."]
+        trains, messages = trains[1:], [f"The first column of {request.path.name} counts the rows, and was left out."]
     elif not has_names:
-        trains, doubts = split_ids(request, trains)
+        trains, messages = split_off_unit_ids(request, trains)
         has_names = trains[0].values.size < columns[0].values.size
     if not request.layout:
-        times = find_times(request, filled)
-        are_alike = all(stem_of(one.name) == stem_of(trains[0].name) != "" for one in trains)
-        fits = are_trains(trains, are_named=has_names, may_keep_order=are_alike)
-        if times and (not fits or _leaves_no_doubt(times, filled)):
+        times = find_time_column(request, filled)
+        are_alike = all(name_stem(train.name) == name_stem(trains[0].name) != "" for train in trains)
+        fits = are_spike_trains(trains, are_named=has_names, allow_fixed_order=are_alike)
+        if times and (not fits or _is_clearly_row_per_spike(times, filled)):
             return read_row_per_spike(request, filled)
         if times or not fits:
-            raise refusal(request, filled)
-    request.warnings.extend(doubts)
+            raise ambiguous_layout_error(request, filled)
+    request.warnings.extend(messages)
     return read_trains(request, trains)
 
 
-def _leaves_no_doubt(times: Column, columns: list[Column]) -> bool:
-    """A unit may be called "time", but not "spike time", nor stand beside labels or measures."""
+def _is_clearly_row_per_spike(times: Column, columns: list[Column]) -> bool:
+    """Rule out that the column of times is one unit among others.
+
+    A unit may be called "time". It would not be called "spike time", and would not stand beside labels or measurements.
+    """
     others = [column for column in columns if column is not times]
     counts = [column.numbers.size for column in columns]
-    lacks_a_few = 0 < max(counts) - min(counts) <= 1 + max(counts) // 20
-    are_measures = lacks_a_few or all(names_a_measure(column.name) for column in others)
-    return are_measures or "spike" in times.name.lower() or any(could_label(column, times) for column in others)
+    has_few_missing = 0 < max(counts) - min(counts) <= 1 + max(counts) // 20
+    are_measures = has_few_missing or all(is_measure_name(column.name) for column in others)
+    return are_measures or "spike" in times.name.lower() or any(could_be_labels(column, times) for column in others)
 
 
-def _may_have_row_per_unit(request: Request, text: Text) -> bool:
-    """Judge by the shape, the header and the first row, so that a long table is not parsed twice."""
+def _may_have_row_per_unit(request: Request, text: SpikeText) -> bool:
+    """Decide from the shape, the header and the first row alone, so that a long table is not parsed twice."""
     names, num_lines = text.head.names, text.body.count("\n")
     if request.layout or request.time_column or text.width <= 2 or num_lines > MAX_UNITS:
         return request.layout == "row_per_unit"
-    if len(names) == text.width:  # a header as wide as the rows must count their spikes, as in "unit,t1,t2"
+    if len(names) == text.width:  # A header as wide as the rows must number the spikes, as in "unit,t1,t2".
         has_heading = is_unit_heading(names[0]) or names[0] in (ROW_NUMBER, "0") or 0 in text.head.word_columns
-        if not has_heading or len(set(map(stem_of, names[1:]))) > 1 or unit_rank(names[1]) is not None:
+        if not has_heading or len(set(map(name_stem, names[1:]))) > 1 or unit_rank(names[1]) is not None:
             return False
     first = next(rows_of(request, text)).values
-    return num_lines < 10 * text.width or ascends(Column("", first[1:]))
+    return num_lines < 10 * text.width or is_ascending(Column("", first[1:]))
 
 
-def _spikes_from_rows(request: Request, text: Text) -> Spikes | None:
+def _spikes_from_rows(request: Request, text: SpikeText) -> RawSpikes | None:
     """Read a row per unit. Return None if the rows are not trains."""
     rows, heading = list(rows_of(request, text)), "".join(text.head.names[:1])
     words = [row.name for row in rows if is_word(row.name)]
     are_named = bool(words) or is_unit_heading(heading) or request.unit_column in ("0", heading)
-    doubts: list[str] = []
+    messages: list[str] = []
     if are_named or heading == ROW_NUMBER:
         trains = [replace(row, name=row.name.rstrip(":"), values=row.values[1:]) for row in rows]
     else:
-        trains, doubts = split_ids(request, [replace(row, name=str(index)) for index, row in enumerate(rows)])
+        trains, messages = split_off_unit_ids(
+            request, [replace(row, name=str(index)) for index, row in enumerate(rows)]
+        )
     if len(rows) < text.width and (spikes := spikes_from_binned_columns(request, trains)):
         return spikes
     is_one_train = len(rows) == 1 and trains[0].values.size > 2
     is_distinct = len({train.name for train in trains}) == len(trains)
-    fits = is_distinct and are_trains(trains, are_named=are_named, may_keep_order=2 * len(rows) <= text.width)
+    fits = is_distinct and are_spike_trains(trains, are_named=are_named, allow_fixed_order=2 * len(rows) <= text.width)
     if not (request.layout or is_one_train or fits):
         return None
     if words and 2 * sum(not row.name or row.values[0] % 1 > 0 for row in rows) >= len(rows):
         raise ReadError(f"A row of {request.path} starts with {words[0]!r}. All must start with a time, or a unit.")
-    request.warnings.extend(doubts)
+    request.warnings.extend(messages)
     return read_trains(request, trains, " ".join(text.head.names[-1:]))

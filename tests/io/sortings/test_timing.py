@@ -1,5 +1,6 @@
 """The spikes in a vendor's file land on the samples of its trace, whenever that starts and however it pauses."""
 
+import pickle
 import shutil
 import struct
 
@@ -118,6 +119,7 @@ def values_at_spikes(sorting, recording):
 
 
 @pytest.mark.parametrize("write", [plexon, neuroexplorer, spike2, neuralynx, nwb, nwb_with_timestamps, neomatlab])
+@pytest.mark.filterwarnings("ignore:This Plexon recording was paused")
 def test_each_spike_lands_on_its_trough(tmp_path, write):
     path = write(tmp_path)
     recording = sa.read_recording(path)
@@ -133,13 +135,13 @@ def test_a_stated_rate_and_a_slice_of_the_recording_are_followed(tmp_path):
     path = spike2(tmp_path)
     assert sa.read_sorting(path, sampling_frequency=3 * RATE).to_spike_vector()["sample_index"][2] == 3 * SAMPLES[2]
     part = sa.read_recording(path).frame_slice(200, SIZE)
-    with pytest.warns(UserWarning, match="1 of the 5 spikes .* before the recording"):
+    with pytest.warns(sa.FileWarning, match="1 of the 5 spikes .* before the recording"):
         assert values_at_spikes(sa.read_sorting(path, recording=part), part) == [-900] * 4
 
 
 def test_a_spike_in_a_pause_is_left_out_with_a_warning(tmp_path):
     path = neuroexplorer(tmp_path, extra_ticks=[700 + SIZE + 100])
-    with pytest.warns(UserWarning, match="1 of the 6 spikes .* pauses"):
+    with pytest.warns(sa.FileWarning, match="1 of the 6 spikes .* pauses"):
         assert sa.read_sorting(path).get_unit_spike_train("sig001a").tolist() == SAMPLES.tolist()
 
 
@@ -148,7 +150,7 @@ def test_neuralynx_spikes_in_a_folder_of_their_own_take_the_recordings_clock(tmp
         (tmp_path / name).mkdir()
     recording = sa.read_recording(neuralynx(tmp_path / "raw", tmp_path / "sorted"))
     assert values_at_spikes(sa.read_sorting(tmp_path / "sorted", recording=recording), recording) == [-900] * 4
-    with pytest.warns(UserWarning, match="No trace lies beside"):
+    with pytest.warns(sa.FileWarning, match="No trace lies beside"):
         sa.read_sorting(tmp_path / "sorted" / "SE0.nse")
 
 
@@ -166,7 +168,7 @@ def test_units_without_a_trace_are_on_the_sessions_clock_or_count_from_zero(tmp_
 def test_a_trace_without_units_is_no_sorting(tmp_path):
     path = writers.plexon(tmp_path, TRACE)
     assert kind_of_spikes(path) is None
-    with pytest.raises(ValueError, match="holds no units"):
+    with pytest.raises(ValueError, match="contains no units"):
         sa.read_sorting(path)
 
 
@@ -191,3 +193,48 @@ def test_public_spikes_lie_on_the_troughs_of_their_trace(public_data):
         [trace[one - 40 : one + 40] for one in samples[(samples > 40) & (samples < len(trace) - 40)]], axis=0
     )
     assert abs(np.abs(mean).max(axis=1).argmax() - 40) <= 2
+
+
+def test_a_unit_of_a_neuralynx_tetrode_is_read_once(tmp_path):
+    writers.neuralynx(tmp_path, TRACE)
+    fields = [("time", "<u8"), ("entity", "<u4"), ("unit", "<u4"), ("features", "<i4", 8), ("samples", "<i2", (32, 4))]
+    spikes = np.zeros(len(SAMPLES), fields)
+    spikes["time"], spikes["unit"] = SAMPLES * 10**6 // RATE, [1, 2, 1, 2, 1]
+    header = (tmp_path / "CSC0.ncs").read_bytes()[:16384].rstrip(b"\0")
+    for old, new in {
+        b"NCS": b"Spike",
+        b"CSC0": b"TT1",
+        b"NumADChannels 1": b"NumADChannels 4",
+        b"ADChannel 0": b"ADChannel 0 1 2 3",
+        b"0.00000003": b" ".join([b"0.00000003"] * 4),
+        b"InputRange 1000": b"InputRange 1000 1000 1000 1000",
+    }.items():
+        header = header.replace(old, new)
+    (tmp_path / "TT1.ntt").write_bytes(header.ljust(16384, b"\0") + spikes.tobytes())
+    for path in (tmp_path, tmp_path / "TT1.ntt"):
+        sorting = sa.read_sorting(path)
+        trains = [sorting.get_unit_spike_train(unit).tolist() for unit in sorting.unit_ids]
+        assert trains == [SAMPLES[::2].tolist(), SAMPLES[1::2].tolist()]
+
+
+@pytest.mark.parametrize("pause_s", [0, 2])
+def test_nwb_timestamps_that_are_rounded_to_microseconds_give_the_true_rate(tmp_path, pause_s):
+    times = np.round(5 + np.arange(SIZE) / 30000 + pause_s * (np.arange(SIZE) >= SIZE // 2), 6)
+    path = nwb(tmp_path, has_timestamps=True)
+    with h5py.File(path, "r+") as file:
+        file["acquisition/ElectricalSeriesAP/timestamps"][:], file["units/spike_times"][:] = times, times[SAMPLES]
+    recording = pickle.loads(pickle.dumps(sa.read_recording(path)))
+    assert recording.sampling_frequency == 30000
+    assert recording.get_start_time() == 5
+    for sorting in (sa.read_sorting(path), sa.read_sorting(path, recording=recording)):
+        assert sorting.get_unit_spike_train(7).tolist() == SAMPLES.tolist()
+
+
+def test_nwb_spikes_do_not_count_from_the_start_of_an_lfp(tmp_path):
+    path = writers.nwb(tmp_path, TRACE)
+    with h5py.File(path, "r+") as file:
+        del file["acquisition/ElectricalSeriesAP"]
+        file["acquisition/ElectricalSeriesLF/starting_time"][()] = 0.01
+        file.update({"units/id": [7], "units/spike_times": SAMPLES / RATE, "units/spike_times_index": [len(SAMPLES)]})
+    for options in ({"recording": si.NumpyRecording(TRACE, RATE)}, {"sampling_frequency": RATE}):
+        assert sa.read_sorting(path, **options).get_unit_spike_train(7).tolist() == SAMPLES.tolist()
