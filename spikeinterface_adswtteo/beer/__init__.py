@@ -1,1 +1,1 @@
-"""The Best Ellipsoidal Error Rate of a recording with ground truth."""
+"""The Best Ellipsoidal Error Rate (BEER) of a recording with ground truth. Start reading at `compute`."""

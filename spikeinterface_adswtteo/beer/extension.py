@@ -9,7 +9,7 @@ import numpy as np
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import AnalyzerExtension
 
-import spikeinterface_adswtteo as sa  # this module loads with the package, and the rest of BEER only on first use
+import spikeinterface_adswtteo as sa  # This module loads with the package, and the rest of BEER only on first use.
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,7 @@ class ComputeBeer(AnalyzerExtension):
     @classmethod
     def get_default_params(cls) -> dict[str, Any]:
         parameters = inspect.signature(sa.compute_beer).parameters
-        return {name: one.default for name, one in parameters.items() if name not in _NOT_PARAMETERS}
+        return {name: value.default for name, value in parameters.items() if name not in _NOT_PARAMETERS}
 
     def _set_params(self, **params: Any) -> dict[str, Any]:
         defaults = self.get_default_params()
@@ -61,12 +61,11 @@ class ComputeBeer(AnalyzerExtension):
         if not self.data or not len(unit_ids):
             return {}
         beer = self.get_result()
-        return _as_data(
-            replace(beer._contents, units={one: beer._units[one] for one in map(beer._resolve_unit_id, unit_ids)})
-        )
+        units = {unit_id: beer._units[unit_id] for unit_id in map(beer._resolve_unit_id, unit_ids)}
+        return _as_data(replace(beer._contents, units=units))
 
     def _select_channels_extension_data(self, channel_ids: Any) -> dict[str, np.ndarray]:
-        return {}  # the errors were those of all the channels
+        return {}  # The errors were estimated on all channels, so they no longer apply.
 
     def _merge_extension_data(
         self, groups: Any, new_ids: Any, analyzer: SortingAnalyzer, keep_mask: Any, verbose: bool = False, **jobs: Any
@@ -79,14 +78,14 @@ class ComputeBeer(AnalyzerExtension):
         return self._compute(analyzer, jobs)
 
     def _compute(self, analyzer: SortingAnalyzer, job_kwargs: dict[str, Any]) -> dict[str, np.ndarray]:
-        """A unit's errors depend on its neighbours, so nothing carries over a merge or a split."""
+        """Compute all units again. A unit's errors depend on its neighbours, so none survive a merge or a split."""
         if not analyzer.has_recording() and not analyzer.has_temporary_recording():
             return {}
         return _as_data(sa.compute_beer(analyzer, **self.params, job_kwargs=job_kwargs)._contents)
 
 
 def _as_data(contents: "Contents") -> dict[str, np.ndarray]:
-    """The bytes of a saved result, which every format of analyzer stores without a pickle."""
+    """Return the bytes of a saved result, which every analyzer format can store without a pickle."""
     from .results.storage import write_contents
 
     file = io.BytesIO()

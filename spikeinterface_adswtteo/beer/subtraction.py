@@ -1,4 +1,14 @@
-"""Traces from which the known spikes are subtracted, each with its own amplitude and its own small shift."""
+"""Subtracting the known spikes from the traces.
+
+Spike ``k`` of unit ``u`` is modelled as ``a_k * w_u + b_k * w_u'``, where ``w_u`` is the unit's template and ``w_u'``
+is its derivative in time. The coefficient ``a_k`` is the spike's relative amplitude. To first order, ``b_k`` shifts it
+``b_k / a_k`` samples earlier. The coefficients of all spikes in a block minimise
+
+    |traces - sum_k (a_k w + b_k w')|^2 / v  +  sum_k [(a_k - 1)^2 / amplitude_sd^2 + b_k^2 / shift_sd^2]
+
+where ``v`` is the variance of the noise along a template. The second sum is a Gaussian prior, which keeps the fit
+stable when spikes coincide. The minimum is found by coordinate descent, one spike at a time.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,114 +18,144 @@ import numpy as np
 from .._core.compiling import summing_kernel
 from .._core.units import ms_to_samples
 from .._signal.sampling import Chunk
-from .packed_times import pack_times
-from .traces import Reader
+from .traces import Block, Reader
 
-TEMPLATE_MS = (1.5, 3.0)  # before and after the peak: a spike, and the ringing of a 300 Hz high-pass
-_NOISE_BANDWIDTH_HZ = 6000.0  # noise has about this many independent samples a second
-_AMPLITUDE_SPREAD, _TIME_SPREAD = 0.15, 0.5  # what to expect of single spikes: a share, and samples
-_MOST_SWEEPS = 8  # of fitting each spike in turn, with the others subtracted
-_SETTLED = 4.0  # energy of a change, in that of the noise along a template, below which a spike is not fitted again
+TEMPLATE_MS = (1.5, 3.0)  # Before and after the peak. This covers a spike and the ringing of a 300 Hz high-pass.
+_INDEPENDENT_NOISE_SAMPLES_HZ = 6000.0  # Band-passed noise has about this many independent samples per second.
+_AMPLITUDE_SD = 0.15
+_SHIFT_SD_SAMPLES = 0.5
+_MIN_ITERATIONS, _MAX_ITERATIONS = 2, 8
+_CONVERGED_ENERGY = 4.0  # A spike has converged when its last update had less energy than this, in units of v.
 
 
 def template_window(sampling_frequency: float) -> tuple[int, int]:
+    """Return the number of samples of a template before and after its peak."""
     before, after = (ms_to_samples(duration_ms, sampling_frequency) for duration_ms in TEMPLATE_MS)
     return before, max(after, 2)
 
 
-class Templates(NamedTuple):
-    """Unit ``u`` has ``shapes[i]`` on row ``rows[i]`` of the traces, for i from ``firsts[u]`` to ``firsts[u + 1]``."""
+class SparseTemplates(NamedTuple):
+    """The templates of all units. Unit ``u`` owns the entries from ``bounds[u]`` to ``bounds[u + 1]``."""
 
-    firsts: np.ndarray
-    rows: np.ndarray
-    shapes: np.ndarray  # (all units' channels, 2, samples): the waveform, and its slope, which shifts it
+    bounds: np.ndarray  # (units + 1,)
+    rows: np.ndarray  # (entries,): the row of the traces on which each entry lies
+    shapes: np.ndarray  # (entries, 2, samples): w and w'
+    energies: np.ndarray  # (units, 2): the sums of squares of w and of w'
 
 
-class Residual(NamedTuple):
-    """A stretch without its known spikes, and those spikes."""
+class FittedSpikes(NamedTuple):
+    """The known spikes of a block, in time order."""
 
-    traces: np.ndarray  # (channels, samples)
-    first_time: int  # on the clock
-    starts: np.ndarray  # the column at which each spike's template begins, rising
-    units: np.ndarray
-    weights: np.ndarray  # (spikes, 2): of the waveform and of its slope
+    columns: np.ndarray  # (spikes,): where each spike's template starts
+    units: np.ndarray  # (spikes,)
+    coefficients: np.ndarray  # (spikes, 2): a and b
 
 
 class Subtractor:
-    """Reads like a `Reader`. Each template is a unit's channels, and its waveforms on them over `template_window`."""
+    """Fits and subtracts the spikes of known units.
+
+    Each of ``templates`` is a unit's channel indices and its template, shaped (channels, samples of `template_window`).
+    """
 
     def __init__(
         self, reader: Reader, trains: Sequence[np.ndarray], templates: Sequence[tuple[np.ndarray, np.ndarray]]
     ) -> None:
-        self.reader, self.recording, self.channels, self.trains = reader, reader.recording, reader.channels, trains
-        self.before, self.after = template_window(self.recording.sampling_frequency)
+        self.reader, self.trains = reader, trains
+        self.before, self.after = template_window(reader.sampling_frequency)
+        self.template_size = self.before + self.after
+        self._noise_variance = max(reader.sampling_frequency / _INDEPENDENT_NOISE_SAMPLES_HZ, 1.0)
         channels, waveforms = (np.concatenate(parts) for parts in zip(*templates, strict=True))
         shapes = np.stack([waveforms, np.gradient(waveforms, axis=1)], axis=1).astype(np.float32)
-        firsts = np.cumsum([0, *(len(own) for own, _ in templates)], dtype=np.int64)
-        self.templates = Templates(firsts, reader.rows_of(channels), shapes)
-        self.energies = np.add.reduceat(np.sum(shapes**2, axis=2), firsts[:-1])
+        bounds = np.cumsum([0, *(len(unit_channels) for unit_channels, _ in templates)], dtype=np.int64)
+        energies = np.add.reduceat(np.sum(shapes**2, axis=2), bounds[:-1])
+        self.templates = SparseTemplates(bounds, reader.rows_of(channels), shapes, energies)
 
-    def read(self, chunk: Chunk, margin: int) -> tuple[np.ndarray, None]:
-        size = self.before + self.after
-        return np.ascontiguousarray(self.subtract(chunk, margin + size).traces[:, size:-size]), None
+    def read(self, chunk: Chunk, margin: int) -> Block:
+        """Read a block that is free of known spikes up to ``margin`` samples beyond the chunk."""
+        block = self.reader.read(chunk, margin + self.template_size)
+        self.subtract(block)
+        return block
 
-    def subtract(self, chunk: Chunk, margin: int) -> Residual:
-        """Spikes that reach past the margin stay in."""
-        traces, _ = self.reader.read(chunk, margin)
-        first_time = int(pack_times(chunk.segment_index, chunk.start)) - margin
-        span = first_time + self.before, first_time + traces.shape[1] - self.after
-        inside = [times[slice(*times.searchsorted(span))] for times in self.trains]
-        starts, units = np.concatenate(inside) - span[0], np.repeat(np.arange(len(inside)), list(map(len, inside)))
-        order = np.argsort(starts, kind="stable")
-        residual = Residual(
-            traces, first_time, starts[order], units[order], np.zeros((len(order), 2), dtype=np.float32)
-        )
-        noise = max(self.recording.sampling_frequency / _NOISE_BANDWIDTH_HZ, 1.0)  # its variance along a template
-        _fit_and_subtract(traces, *residual[2:], *self.templates, self.energies, noise, np.empty(len(order)))
-        return residual
+    def subtract(self, block: Block) -> FittedSpikes:
+        """Subtract, in place, every known spike whose whole template lies within the block's traces."""
+        span = block.first_time + self.before, block.first_time + block.traces.shape[1] - self.after
+        trains = [spikes[slice(*spikes.searchsorted(span))] for spikes in self.trains]
+        columns = np.concatenate(trains) - span[0]
+        units = np.repeat(np.arange(len(trains)), [len(spikes) for spikes in trains])
+        order = np.argsort(columns, kind="stable")
+        fitted = FittedSpikes(columns[order], units[order], np.zeros((len(order), 2), dtype=np.float32))
+        _fit_and_subtract(block.traces, fitted, self.templates, self._noise_variance, np.empty(len(order)))
+        return fitted
+
+    def amplitude_shrinkage(self, unit: int) -> float:
+        """Return the factor by which the prior shrinks ``a - 1`` for this unit, relative to least squares."""
+        energy = max(float(self.templates.energies[unit, 0]), 1e-9)
+        return energy / (energy + self._noise_variance / _AMPLITUDE_SD**2)
 
 
 @summing_kernel
 def _fit_and_subtract(
-    traces: np.ndarray,
-    starts: np.ndarray,
-    units: np.ndarray,
-    weights: np.ndarray,
-    firsts: np.ndarray,
-    rows: np.ndarray,
-    shapes: np.ndarray,
-    energies: np.ndarray,
-    noise: float,
-    changes: np.ndarray,
+    traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates, noise_variance: float, changes: np.ndarray
 ) -> None:
-    """Least squares by turns. The weights are pulled towards (1, 0), which also settles spikes that coincide."""
-    size_pull, shift_pull = noise / _AMPLITUDE_SPREAD**2, noise / _TIME_SPREAD**2
-    for sweep in range(_MOST_SWEEPS + 1):
-        for spike in range(len(starts)):
-            if sweep > 2 and changes[spike] < _SETTLED * noise:
+    """Run the coordinate descent. ``changes`` is scratch space for the energy of each spike's last update."""
+    for spike in range(len(spikes.columns)):
+        _update_spike(traces, spikes, spike, templates, np.float32(1), np.float32(0))
+    _subtract_row_means(traces)  # The baseline can only be measured once the spikes are gone.
+
+    amplitude_penalty, shift_penalty = noise_variance / _AMPLITUDE_SD**2, noise_variance / _SHIFT_SD_SAMPLES**2
+    for iteration in range(_MAX_ITERATIONS):
+        for spike in range(len(spikes.columns)):
+            if iteration >= _MIN_ITERATIONS and changes[spike] < _CONVERGED_ENERGY * noise_variance:
                 continue
-            unit, more, later = units[spike], np.float32(1), np.float32(0)
-            if sweep:
-                along, across = np.float32(0), np.float32(0)
-                for index in range(firsts[unit], firsts[unit + 1]):
-                    trace, shape, slope = traces[rows[index], starts[spike] :], shapes[index, 0], shapes[index, 1]
-                    for sample in range(len(shape)):
-                        along += trace[sample] * shape[sample]
-                        across += trace[sample] * slope[sample]
-                more = np.float32((along - size_pull * (weights[spike, 0] - 1)) / (energies[unit, 0] + size_pull))
-                later = np.float32((across - shift_pull * weights[spike, 1]) / (energies[unit, 1] + shift_pull))
-            changes[spike] = more * more * energies[unit, 0] + later * later * energies[unit, 1]
-            weights[spike, 0] += more
-            weights[spike, 1] += later
-            for index in range(firsts[unit], firsts[unit + 1]):
-                trace, shape, slope = traces[rows[index], starts[spike] :], shapes[index, 0], shapes[index, 1]
-                for sample in range(len(shape)):
-                    trace[sample] -= more * shape[sample] + later * slope[sample]
-        if sweep == 0:  # only without the spikes does the baseline show
-            for row in range(len(traces)):
-                trace, total = traces[row], np.float32(0)
-                for sample in range(len(trace)):
-                    total += trace[sample]
-                mean = np.float32(total / len(trace))
-                for sample in range(len(trace)):
-                    trace[sample] -= mean
+            unit, (amplitude, shift) = spikes.units[spike], spikes.coefficients[spike]
+            energy, derivative_energy = templates.energies[unit]
+            # A template is almost orthogonal to its derivative, so the two coefficients are updated independently.
+            on_template, on_derivative = _project(traces, spikes.columns[spike], unit, templates)
+            amplitude_step = (on_template - amplitude_penalty * (amplitude - 1)) / (energy + amplitude_penalty)
+            shift_step = (on_derivative - shift_penalty * shift) / (derivative_energy + shift_penalty)
+            changes[spike] = amplitude_step**2 * energy + shift_step**2 * derivative_energy
+            _update_spike(traces, spikes, spike, templates, np.float32(amplitude_step), np.float32(shift_step))
+
+
+@summing_kernel
+def _project(traces: np.ndarray, column: int, unit: int, templates: SparseTemplates) -> tuple[np.float32, np.float32]:
+    """Return the dot products of the waveform at ``column`` with the unit's template and with its derivative."""
+    on_template, on_derivative = np.float32(0), np.float32(0)
+    for entry in range(templates.bounds[unit], templates.bounds[unit + 1]):
+        trace = traces[templates.rows[entry], column:]
+        template, derivative = templates.shapes[entry, 0], templates.shapes[entry, 1]
+        for sample in range(len(template)):
+            on_template += trace[sample] * template[sample]
+            on_derivative += trace[sample] * derivative[sample]
+    return on_template, on_derivative
+
+
+@summing_kernel
+def _update_spike(
+    traces: np.ndarray,
+    spikes: FittedSpikes,
+    spike: int,
+    templates: SparseTemplates,
+    amplitude_step: np.float32,
+    shift_step: np.float32,
+) -> None:
+    """Increase a spike's two coefficients, and subtract the corresponding waveform from the traces."""
+    spikes.coefficients[spike, 0] += amplitude_step
+    spikes.coefficients[spike, 1] += shift_step
+    unit = spikes.units[spike]
+    for entry in range(templates.bounds[unit], templates.bounds[unit + 1]):
+        trace = traces[templates.rows[entry], spikes.columns[spike] :]
+        template, derivative = templates.shapes[entry, 0], templates.shapes[entry, 1]
+        for sample in range(len(template)):
+            trace[sample] -= amplitude_step * template[sample] + shift_step * derivative[sample]
+
+
+@summing_kernel
+def _subtract_row_means(traces: np.ndarray) -> None:
+    for row in range(len(traces)):
+        trace, total = traces[row], np.float32(0)
+        for sample in range(len(trace)):
+            total += trace[sample]
+        mean = np.float32(total / len(trace))
+        for sample in range(len(trace)):
+            trace[sample] -= mean

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import spikeinterface as si
 from scipy.io import loadmat
+from spikeinterface.preprocessing import bandpass_filter
 from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 
 import spikeinterface_adswtteo as sa
@@ -41,20 +42,58 @@ def test_a_units_row_does_not_depend_on_which_others_are_chosen(pair):
     pd.testing.assert_frame_equal(summary, pair.beer.summary.loc[["b"]])
 
 
-def test_traces_are_read_as_often_for_many_units_as_for_one(pair, monkeypatch):
-    recording = as_recording(pair.traces, pitch_um=20)
-    segment, reads = recording.segments[0], []
+@pytest.mark.parametrize("num_units", [1, 6])
+def test_a_long_recording_is_read_little_more_than_twice_for_any_number_of_units(monkeypatch, num_units):
+    trains = apart(*[3000] * num_units, num_samples=3_000_000)
+    gains = 10 + 20 * np.eye(6)
+    recording = as_recording(plant(list(zip(trains, gains, strict=False)), 3_000_000), pitch_um=20)
+    segment, lengths = recording.segments[0], []
     read = segment.get_traces
-    monkeypatch.setattr(segment, "get_traces", lambda *args, **kwargs: reads.append(1) or read(*args, **kwargs))
-    sa.compute_beer(recording, as_sorting({0: pair.b}))
-    num_reads = len(reads)
-    sa.compute_beer(recording, as_sorting({index: pair.b[index::6] for index in range(6)}))
-    assert len(reads) == 2 * num_reads > 0
+
+    def read_and_count(*args, **kwargs):
+        lengths.append(len(traces := read(*args, **kwargs)))
+        return traces
+
+    monkeypatch.setattr(segment, "get_traces", read_and_count)
+    sa.compute_beer(recording, as_sorting(dict(enumerate(trains))), unit_ids=[0])
+    assert 2 < sum(lengths) / 3_000_000 < 3.1
 
 
-def test_progress_bars_follow_job_kwargs(pair, capsys):
-    sa.compute_beer(pair.recording, pair.a, job_kwargs={"progress_bar": True})
-    assert "score events" in capsys.readouterr().err
+@pytest.mark.parametrize("method", [None, "by_channel"])
+def test_there_is_one_progress_bar_and_only_on_request(pair, capsys, method):
+    sa.compute_beer(pair.recording, pair.a, method=method, job_kwargs={"progress_bar": False})
+    assert capsys.readouterr().err == ""
+    sa.compute_beer(pair.recording, pair.a, method=method, job_kwargs={"progress_bar": True})
+    (line,) = capsys.readouterr().err.rstrip("\n").split("\n")
+    assert "scoring the events" in line
+    assert line.split("\r")[-1].startswith("BEER: 100%")
+
+
+def test_a_lazy_filter_gives_the_same_result_for_any_chunk_size(pair):
+    lazy = bandpass_filter(pair.recording, freq_max=3000, dtype="float32")
+    first, second = (sa.compute_beer(lazy, pair.a, job_kwargs={"chunk_duration": size}) for size in ("0.1s", "2s"))
+    pd.testing.assert_frame_equal(first.summary, second.summary, check_exact=True)
+
+
+def test_a_unit_of_the_other_sign_does_not_change_a_methods_events():
+    negative, positive = apart(100, 100)
+    recording = as_recording(plant([(negative, [20, 8]), (positive, [-30, -10])]), pitch_um=20)
+    truth = as_sorting({0: negative, 1: positive})
+    alone, both = (sa.compute_beer(recording, truth, method="locally_exclusive", unit_ids=ids) for ids in ([0], None))
+    pd.testing.assert_frame_equal(alone.summary, both.summary.loc[[0]])
+
+
+def test_numpy_integers_are_taken_as_options(pair):
+    beer = sa.compute_beer(pair.recording, pair.truth, seed=np.int64(0), n_components=np.int8(3))
+    pd.testing.assert_frame_equal(beer.summary, pair.beer.summary)
+
+
+def test_a_notebook_shows_the_table_with_ids_as_text(pair):
+    beer = sa.compute_beer(pair.recording, as_sorting({"<b>a": pair.a}))
+    error = beer.summary["error"].item()
+    assert repr(beer).startswith(f"BeerResult: 1 true unit, median error {error:.1%}")
+    assert "<th>&lt;b&gt;a</th>" in beer._repr_html_()
+    assert f"<td>{error:.3f}</td>" in beer._repr_html_()
 
 
 @pytest.mark.parametrize(("lag", "sign"), [(-29, 1), (30, -1)])
@@ -67,13 +106,13 @@ def test_the_lag_the_sign_and_the_channel_are_found(lag, sign):
 
 
 def test_a_lag_beyond_the_range_gets_a_warning(pair):
-    with pytest.warns(UserWarning, match="max_lag_ms"):
+    with pytest.warns(sa.GroundTruthWarning, match="max_lag_ms"):
         sa.compute_beer(pair.recording, pair.a + 36)
 
 
 def test_the_lag_of_the_public_tetrode_is_found_in_the_raw_file(public_data):
     data = loadmat(public_data / "hc1-d533101" / "harris_d533101_5sec.mat", simplify_cells=True)
-    with pytest.warns(UserWarning, match="Band-pass"):
+    with pytest.warns(sa.SignalWarning, match="Band-pass"):
         row = sa.compute_beer(as_recording(data["data"].T), data["true_spike_times"]).summary.iloc[0]
     assert (row["lag_ms"], row["num_detected"], row["status"]) == (-2.8, 11, "few spikes")
 
@@ -118,7 +157,7 @@ def test_an_offset_or_another_unit_changes_nothing(pair):
 
 def test_wide_band_data_is_filtered_with_a_warning(pair):
     slow = 300 * np.sin(np.arange(len(pair.traces)) / 200, dtype="float32")[:, None]
-    with pytest.warns(UserWarning, match="Band-pass"):
+    with pytest.warns(sa.SignalWarning, match="Band-pass"):
         summary = sa.compute_beer(as_recording(pair.traces + slow), pair.truth).summary
     assert (summary["detection_miss_rate"] == 0).all()
 
@@ -127,7 +166,7 @@ def test_flat_and_spoiled_channels_are_named_and_the_rest_is_used():
     (own,) = apart(200)
     traces = plant([(own, [20, 0, 10])])
     traces[:, 1], traces[own[5] - 10 : own[5] + 10, 0], traces[50_000:50_100, 0] = 0, np.nan, np.inf
-    with pytest.warns(UserWarning, match="flat channels.*: 1"), pytest.warns(UserWarning, match="NaN.*: 0"):
+    with pytest.warns(sa.SignalWarning, match="flat channels.*: 1"), pytest.warns(sa.SignalWarning, match="NaN.*: 0"):
         assert sa.compute_beer(as_recording(traces, pitch_um=20), own).get_estimate(0).error < 0.01
 
 
@@ -217,5 +256,5 @@ def test_noise_that_the_channels_share_gets_advice():
     traces = plant([(times, [20] + [0] * 7)], 20_000) + 2 * plant([(times, [0])], 20_000, seed=1)
     recording = as_recording(traces)
     recording.set_property("inter_sample_shift", [np.nan] * 8)  # which must not stand in the way
-    with pytest.warns(UserWarning, match="may beat BEER.*fast_common_reference"):
+    with pytest.warns(sa.SignalWarning, match="may beat BEER.*fast_common_reference"):
         sa.compute_beer(recording, times)

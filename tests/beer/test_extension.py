@@ -12,6 +12,7 @@ def analyzer(pair):
     return si.create_sorting_analyzer(pair.truth, pair.recording, sparse=False)
 
 
+@pytest.mark.filterwarnings("ignore:.*not (part )?in the Zarr")
 @pytest.mark.parametrize(("format", "name"), [("binary_folder", "saved"), ("zarr", "saved.zarr")])
 def test_beer_is_saved_and_reloaded_with_an_analyzer(pair, analyzer, tmp_path, format, name):
     saved = analyzer.save_as(format=format, folder=tmp_path / name)

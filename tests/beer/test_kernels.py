@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 from spikeinterface_adswtteo.beer import kernels
+from spikeinterface_adswtteo.beer.events import one_event_per_spike
 
 trains = st.lists(st.integers(0, 60), max_size=20).map(lambda times: np.sort(np.array(times, dtype=np.int64)))
 
@@ -23,12 +24,9 @@ def test_a_spike_takes_its_nearest_event():
 
 @given(trains, st.integers(0, 99), st.integers(0, 5))
 def test_events_are_the_peaks_with_no_better_one_nearby(times, seed, sweep):
-    keys, rank_of_key = np.random.default_rng(seed).integers(4, size=len(times)), np.array([2, -1, 0, 1])
-    events, scratch = np.empty_like(times), np.empty_like(times)
-    count = kernels.pick_events(times, keys, rank_of_key, sweep, events, scratch)
-    near, ranks = times[keys != 1], rank_of_key[keys[keys != 1]]
-    is_beaten = ((np.abs(near[:, None] - near) <= sweep) & (ranks < ranks[:, None])).any(axis=1)
-    np.testing.assert_array_equal(events[:count], np.unique(near[~is_beaten]))
+    ranks = np.random.default_rng(seed).integers(3, size=len(times))
+    is_beaten = ((np.abs(times[:, None] - times) <= sweep) & (ranks < ranks[:, None])).any(axis=1)
+    np.testing.assert_array_equal(one_event_per_spike(times, ranks, sweep), np.unique(times[~is_beaten]))
 
 
 def test_correlating_is_numpys_with_zero_taps_too():
@@ -41,15 +39,14 @@ def test_correlating_is_numpys_with_zero_taps_too():
     np.testing.assert_allclose(filtered[:-9] - 1, np.correlate(trace, taps), atol=1e-5)
 
 
-def test_a_flat_top_is_one_peak_and_either_sign_counts():
-    trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, -3, 0, 0, 9], "f4")
-    assert kernels.find_extrema(trace, trace != 0, 2).tolist() == [2, 8]
+def test_a_flat_top_is_one_maximum():
+    trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, 3, 0, 0, 9], "f4")
+    assert kernels.find_maxima(trace, 1, 2).tolist() == [3, 8, 11]
 
 
 def test_distances_are_sums_of_squares():
     rng = np.random.default_rng(0)
     traces, template = rng.normal(size=(4, 50)).astype("f4"), rng.normal(size=(2, 9)).astype("f4")
-    distances = np.empty(2, "f4")
-    kernels.measure_distances(traces, np.array([0, 41]), np.array([3, 1]), template, distances)
+    distances = kernels.squared_distances(traces, np.array([0, 41]), np.array([3, 1]), template)
     expected = [np.sum((traces[[3, 1], start : start + 9] - template) ** 2) for start in (0, 41)]
     np.testing.assert_allclose(distances, expected, rtol=1e-5)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer import passes
-from spikeinterface_adswtteo.beer.model.classifier import Learner
+from spikeinterface_adswtteo.beer import training
+from spikeinterface_adswtteo.beer.model.classifier import ModelOptions
 from spikeinterface_adswtteo.beer.model.cross_validation import TrainingEvents, train_halves
 
 from .planted import apart, as_recording, plant
@@ -27,14 +27,13 @@ def test_nothing_fitted_on_one_half_depends_on_the_other():
     is_unit, halves = np.arange(400) < 150, np.arange(400) % 2
     waveforms = rng.normal(size=(400, 8, 6)) + is_unit[:, None, None]
     changed = np.where(halves[:, None, None] == 1, 5 * rng.normal(size=waveforms.shape) + 3, waveforms)
+    options, no_backgrounds = ModelOptions(3, 20, "logistic", 0), np.zeros(400, dtype=bool)
     first, second = (
-        train_halves(
-            TrainingEvents(one, is_unit, halves, np.ones(400)), np.array(counts), Learner(3, 20, "logistic", 0)
-        )
+        train_halves(TrainingEvents(one, is_unit, halves, np.ones(400), no_backgrounds), np.array(counts), options)
         for one, counts in ((waveforms, [75, 75]), (changed, [75, 200]))
     )
     for half, is_same in ((0, True), (1, False)):
-        scores = [one.classifiers[half](one.feature_maps[half](waveforms)) for one in (first, second)]
+        scores = [trained.models[half].score(waveforms) for trained in (first, second)]
         assert np.array_equal(*scores) == is_same
 
 
@@ -45,18 +44,18 @@ def test_undetected_spikes_count_once_against_all_true_spikes():
 
 
 def test_training_on_a_sample_does_not_make_false_discoveries_look_rare(monkeypatch):
-    monkeypatch.setattr(passes, "_CLOSEST_FALSE_EVENTS", 50)
+    monkeypatch.setattr(training, "_NUM_CLOSEST_FALSE_EVENTS", 50)
     drawn = []
     monkeypatch.setattr(
-        passes, "train_halves", lambda events, *rest: drawn.append(events) or train_halves(events, *rest)
+        training, "train_halves", lambda events, *rest: drawn.append(events) or train_halves(events, *rest)
     )
     own, twin = apart(400, 1200)
-    row = sa.compute_beer(as_recording(plant([(own, [15]), (twin, [15])])), own).summary.iloc[0]
-    false_weights = drawn[0].weights[~drawn[0].is_unit]
+    estimate = sa.compute_beer(as_recording(plant([(own, [15]), (twin, [15])])), own).get_estimate(0)
+    false_weights = drawn[0].weights[~drawn[0].is_unit & ~drawn[0].is_background]
     assert len(false_weights) < 300
     assert false_weights.sum() == pytest.approx(1200, rel=0.25)
-    assert row["num_events"] >= 1600
-    assert row["false_discovery_rate"] == pytest.approx(0.75, abs=0.04)
+    assert estimate.num_events >= 1600
+    assert estimate.curve.set_index("threshold").loc[0.0, "false_discovery_rate"] == pytest.approx(0.75, abs=0.04)
 
 
 def test_other_events_near_a_true_spike_are_kept():

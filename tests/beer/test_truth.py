@@ -12,7 +12,7 @@ from .planted import RATE, apart, as_recording, as_sorting, plant
 
 def test_unsorted_repeated_and_stray_times_are_tidied_and_counted(pair):
     untidy = np.concatenate([pair.a[::-1], pair.a[:3], [-5, 100_000]])
-    with pytest.warns(UserWarning, match="3 repeated and 2 outside"):
+    with pytest.warns(sa.GroundTruthWarning, match="3 repeated and 2 outside"):
         row = sa.compute_beer(pair.recording, untidy).summary.iloc[0]
     pd.testing.assert_series_equal(row[:"status"], pair.beer.summary.loc["a", :"status"], check_names=False)
     assert untidy[0] == pair.a[-1]
@@ -41,7 +41,7 @@ def test_times_on_an_unstated_rate_are_doubted(factor):
     times = times[times < 100_000]
     with pytest.raises(ValueError, match="sampling rate"):
         sa.compute_beer(recording, times)
-    with pytest.warns(UserWarning, match="sampling rate"):
+    with pytest.warns(sa.GroundTruthWarning, match="sampling rate"):
         assert sa.compute_beer(recording, as_sorting({0: times})).summary.loc[0, "status"] == "not detected"
 
 

@@ -1,167 +1,254 @@
-"""The floor's events in one block: the peaks of a unit's matched filter, each clean of all other known spikes.
+"""Floor, step 4: find a unit's events in one block, and compute their log odds.
 
-An event is a peak of the residual, or a known spike of any unit that is put back into the residual alone. From there
-on all are treated alike, so where an event came from gives its label and nothing else.
+All known spikes are subtracted first. The search filter then proposes two kinds of event:
+
+- A peak in the residual, which is noise or the spike of an unknown neuron.
+- A known spike, of the unit or of a competitor, that crosses the threshold when it alone is added back.
+
+Both kinds are aligned on the search filter's peak and scored in the same way, so an event's origin only determines its
+label. If the exact filter of hypothesis ``h`` gives the output ``y``, the log posterior of ``h`` relative to noise is
+
+    L_h = log N(y; mean_h, variance_h) - log N(y; 0, 1) + log_prior_h
+
+and the event's log odds compare the unit, hypothesis 0, with the best alternative, where noise has ``L = 0``:
+
+    log_odds = L_0 - max(0, L_1, L_2, ...)
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.compiling import summing_kernel
-from ..._signal.sampling import Chunk
-from ..kernels import correlate, find_extrema
+from ..._core.units import ms_to_samples
+from ..kernels import correlate, find_maxima
+from ..locate import Location
 from ..packed_times import is_near
-from ..subtraction import Residual, Subtractor
-from .filters import Filters, Reach
-from .templates import fold_of
+from ..subtraction import FittedSpikes, SparseTemplates, Subtractor
+from ..traces import Block, Reader
+from .filters import ExactFilters, FilterDesigner, SearchFilter, UnitFilters, Windows
+from .noise import measure_noise
+from .templates import UnitTemplate, fold_of
 
-HOPELESS = -50.0  # log odds below which an event is not kept, whatever its label
+MIN_LOG_ODDS = -50.0  # No threshold is ever this low, so events below it are dropped, whatever their label.
+_SEARCH_WINDOW_MS = 0.4  # The search filter's peak is about this wide.
+_JITTER_MS = 0.04  # Noise moves that peak by about this much.
+_STORED_WAVEFORM_MS = (0.5, 1.0)  # Before and after the peak.
+_NUM_STORED_COEFFICIENTS = 12  # Over that duration, these cosines reach 4 kHz.
+_MIXING_TILE_SAMPLES = 4096  # So many samples stay in the processor's cache.
 
 
-@dataclass(frozen=True)
-class FloorRules:
-    subtractor: Subtractor
-    filters: list[Filters]
-    units: list[int]  # whose filters these are, among the subtractor's
-    reach: Reach
-    summary: np.ndarray  # (template samples, coefficients): what is kept of each waveform channel
-    seed: int
+class _Proposals(NamedTuple):
+    """Events in a block. Each array is shaped (events,)."""
 
-    def record_dtype(self, filters: Filters) -> np.dtype:
-        waveform = ("waveform", "f2", (filters.num_waveform_rows, self.summary.shape[1]))
+    columns: np.ndarray  # The first column of the event's window.
+    spikes: np.ndarray  # The index of the fitted spike that is added back, or -1 for a peak of the residual.
+    hypotheses: np.ndarray  # The hypothesis to which that spike belongs, or -1.
+    folds: np.ndarray
+
+
+class FloorEventFinder:
+    """Finds the floor's events for the ``units``, which are indices into ``locations`` and ``templates``."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        locations: Sequence[Location],
+        templates: Sequence[UnitTemplate],
+        units: Sequence[int],
+        *,
+        tolerance: int,
+        seed: int,
+    ) -> None:
+        trains = [location.spikes for location in locations]
+        self._subtractor = Subtractor(reader, trains, [(template.channels, template.mean) for template in templates])
+        self._seed = seed
+        self._windows = Windows(
+            search=max(min(tolerance, ms_to_samples(_SEARCH_WINDOW_MS, reader.sampling_frequency)), 1),
+            jitter=max(ms_to_samples(_JITTER_MS, reader.sampling_frequency), 1),
+        )
+        self._compression = _compression_matrix(self._subtractor)
+        self.margin = 3 * self._subtractor.template_size
+        designer = FilterDesigner(self._subtractor, templates, measure_noise(self._subtractor), self._windows)
+        self.filters = [designer.design(unit, len(locations[unit].waveform_channels)) for unit in units]
+
+    def event_dtype(self, filters: UnitFilters) -> np.dtype:
+        """``spike_index`` is -1 for a false event, and ``waveform`` holds each waveform channel's DCT coefficients."""
+        waveform = ("waveform", "f2", (filters.num_waveform_channels, self._compression.shape[1]))
         return np.dtype([("time", "i8"), ("spike_index", "i4"), ("log_odds", "f4"), waveform])
 
+    def find_events(self, block: Block) -> list[np.ndarray]:
+        """Return an array of `event_dtype` for each unit. The known spikes are subtracted from the block in place."""
+        fitted = self._subtractor.subtract(block)
+        return [self._score(block, fitted, filters, self._propose(block, fitted, filters)) for filters in self.filters]
 
-def find_events(rules: FloorRules, block: Chunk) -> list[np.ndarray]:
-    """Return each unit's records."""
-    margin = 3 * len(rules.summary)
-    residual = rules.subtractor.subtract(block, margin)
-    first = margin - rules.subtractor.before
-    borders = first, first + block.stop - block.start
-    return [_records(rules, residual, borders, *pair) for pair in zip(rules.units, rules.filters, strict=True)]
+    def _propose(self, residual: Block, fitted: FittedSpikes, filters: UnitFilters) -> _Proposals:
+        half_width, hypotheses = self._windows.search, filters.hypothesis_of_unit[fitted.units]
+        time_of_column_0 = residual.first_time + self._subtractor.before  # A window's time is that of its peak.
+        output = _apply_search_filter(residual.traces, filters.rows, filters.search)
+
+        # A peak of the residual beside one of the unit's own spikes is part of that spike's event.
+        peaks = find_maxima(output, filters.search_threshold, half_width)
+        peaks = peaks[residual.slice_of(peaks + time_of_column_0)]
+        peaks = peaks[~is_near(peaks, fitted.columns[hypotheses == 0], half_width)]
+
+        # The filter is linear, so adding a spike back adds the template's known response to the output.
+        spikes = np.flatnonzero(hypotheses >= 0)
+        spikes = spikes[residual.slice_of(fitted.columns[spikes] + time_of_column_0)]
+        first_columns = fitted.columns[spikes] + filters.peak_offsets[hypotheses[spikes]] - half_width
+        outputs = output[first_columns[:, None] + np.arange(2 * half_width + 1)]  # (spikes, lags)
+        outputs += np.einsum("sc,scl->sl", fitted.coefficients[spikes], filters.responses[hypotheses[spikes]])
+        is_found = outputs.max(axis=1) > filters.search_threshold
+        spikes, spike_peaks = spikes[is_found], (first_columns + outputs.argmax(axis=1))[is_found]
+
+        no_spike = np.full(len(peaks), -1)
+        return _Proposals(
+            columns=np.concatenate([spike_peaks, peaks]),
+            spikes=np.concatenate([spikes, no_spike]),
+            hypotheses=np.concatenate([hypotheses[spikes], no_spike]),
+            # A known spike must get the fold that it had when the templates were estimated.
+            folds=fold_of(np.concatenate([fitted.columns[spikes], peaks]) + time_of_column_0, self._seed),
+        )
+
+    def _score(self, residual: Block, fitted: FittedSpikes, filters: UnitFilters, proposals: _Proposals) -> np.ndarray:
+        subtractor, jitter = self._subtractor, self._windows.jitter
+        num_events = len(proposals.columns)
+        log_odds = np.empty(num_events, dtype=np.float32)
+        waveforms = np.empty((num_events, len(filters.rows), subtractor.template_size + 2 * jitter), dtype=np.float32)
+        _score_proposals(
+            residual.traces, filters.rows, proposals, fitted, subtractor.templates, filters.exact, waveforms, log_odds
+        )
+        is_kept = log_odds > MIN_LOG_ODDS
+        kept = _Proposals(*(field[is_kept] for field in proposals))
+
+        time_of_column_0 = residual.first_time + subtractor.before
+        events = np.empty(len(kept.columns), dtype=self.event_dtype(filters))
+        events["time"], events["log_odds"] = kept.columns + time_of_column_0, log_odds[is_kept]
+        is_unit = kept.hypotheses == 0
+        spike_times = fitted.columns[kept.spikes[is_unit]] + time_of_column_0
+        events["spike_index"] = -1
+        events["spike_index"][is_unit] = subtractor.trains[filters.unit].searchsorted(spike_times)
+        coefficients = waveforms[: len(events), : filters.num_waveform_channels, jitter:-jitter] @ self._compression
+        largest = float(np.finfo(np.float16).max)
+        events["waveform"] = coefficients.clip(-largest, largest)
+        return events
 
 
-def _records(
-    rules: FloorRules, residual: Residual, borders: tuple[int, int], unit: int, filters: Filters
-) -> np.ndarray:
-    """Events are counted by the column at which their window begins."""
-    output = _search(residual.traces, filters)
-    candidates = filters.candidate_of_unit[residual.units]
-    peaks = find_extrema(output, output > filters.threshold, rules.reach.search)
-    peaks = peaks[slice(*peaks.searchsorted(borders))]
-    peaks = peaks[~is_near(peaks, residual.starts[candidates == 0], rules.reach.search)]
+def _compression_matrix(subtractor: Subtractor) -> np.ndarray:
+    """Return the matrix (template samples, coefficients) that takes the low-frequency DCT around a waveform's peak.
 
-    spikes = np.flatnonzero((candidates >= 0) & (residual.starts >= borders[0]) & (residual.starts < borders[1]))
-    earliest = residual.starts[spikes] + filters.offsets[candidates[spikes]] - rules.reach.search
-    restored = output[earliest[:, None] + np.arange(2 * rules.reach.search + 1)]
-    restored += np.einsum("sw,swl->sl", residual.weights[spikes], filters.responses[candidates[spikes]])
-    is_found = restored.max(axis=1) > filters.threshold
-    spikes, spike_peaks = spikes[is_found], (earliest + restored.argmax(axis=1))[is_found]
+    The coefficients preserve the waveform's shape in a tenth of the space.
+    """
+    from scipy.fft import dct
 
-    starts, sources = np.concatenate([spike_peaks, peaks]), np.concatenate([spikes, np.full(len(peaks), -1)])
-    to_time = residual.first_time + rules.subtractor.before
-    source_times = np.concatenate([residual.starts[spikes], peaks]) + to_time
-    log_odds = np.empty(len(starts), dtype=np.float32)
-    waveforms = np.empty((len(starts), filters.held_out.shape[2]), dtype=np.float32)
-    events = starts - rules.reach.jitter, sources, fold_of(source_times, rules.seed)
-    model = filters.held_out, filters.expected, filters.variances, filters.log_priors
-    _weigh_events(
-        *events, filters.rows, residual.traces, residual.starts, residual.units, residual.weights, candidates,
-        *rules.subtractor.templates, *model, waveforms, log_odds,
-    )  # fmt: skip
-
-    is_kept = log_odds > HOPELESS
-    records = np.empty(np.count_nonzero(is_kept), dtype=rules.record_dtype(filters))
-    is_own = np.append(candidates, -1)[sources[is_kept]] == 0
-    records["time"], records["log_odds"] = starts[is_kept] + to_time, log_odds[is_kept]
-    records["spike_index"] = np.where(is_own, rules.subtractor.trains[unit].searchsorted(source_times[is_kept]), -1)
-    by_channel = waveforms.reshape(len(starts), len(filters.rows), len(rules.summary) + 2 * rules.reach.jitter)
-    centred = by_channel[: len(records), : filters.num_waveform_rows, rules.reach.jitter : -rules.reach.jitter]
-    largest = float(np.finfo(np.float16).max)
-    records["waveform"] = np.clip(centred @ rules.summary, -largest, largest)
-    return records
+    before, after = (ms_to_samples(duration, subtractor.reader.sampling_frequency) for duration in _STORED_WAVEFORM_MS)
+    after = max(after, 1)
+    cosines = dct(np.eye(before + after, dtype=np.float32), norm="ortho")[:, :_NUM_STORED_COEFFICIENTS]
+    return np.pad(cosines, [(subtractor.before - before, subtractor.after - after), (0, 0)])
 
 
-def _search(traces: np.ndarray, filters: Filters) -> np.ndarray:
+def _apply_search_filter(traces: np.ndarray, rows: np.ndarray, search: SearchFilter) -> np.ndarray:
+    """Return the filter's output for the window that starts at each column."""
     output = np.zeros(traces.shape[1], dtype=np.float32)
-    for spatial, temporal in zip(filters.spatial, filters.temporal, strict=True):
-        mixed = np.zeros_like(output)
-        _mix(traces, filters.rows, spatial, mixed)
-        correlate(mixed, temporal, output)
+    for spatial, temporal in zip(search.spatial, search.temporal, strict=True):
+        mixture = np.zeros_like(output)
+        _mix_rows(traces, rows, spatial, mixture)
+        correlate(mixture, temporal, output)
     return output
 
 
 @summing_kernel
-def _mix(traces: np.ndarray, rows: np.ndarray, weights: np.ndarray, mixed: np.ndarray) -> None:
-    for start in range(0, len(mixed), 4096):
-        run = mixed[start : start + 4096]
-        for index in range(len(rows)):
-            trace, weight = traces[rows[index], start:], weights[index]
-            for sample in range(len(run) if weight else 0):
-                run[sample] += weight * trace[sample]
+def _mix_rows(traces: np.ndarray, rows: np.ndarray, weights: np.ndarray, mixture: np.ndarray) -> None:
+    """Add ``weights @ traces[rows]`` to ``mixture``, without copying the rows. Zero weights are skipped."""
+    for start in range(0, len(mixture), _MIXING_TILE_SAMPLES):
+        tile = mixture[start : start + _MIXING_TILE_SAMPLES]
+        for channel in range(len(rows)):
+            trace, weight = traces[rows[channel], start:], weights[channel]
+            for sample in range(len(tile) if weight else 0):
+                tile[sample] += weight * trace[sample]
 
 
 @summing_kernel
-def _weigh_events(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    folds: np.ndarray,
-    rows: np.ndarray,
+def _score_proposals(
     residual: np.ndarray,
-    spike_starts: np.ndarray,
-    spike_units: np.ndarray,
-    spike_weights: np.ndarray,
-    spike_candidates: np.ndarray,
-    firsts: np.ndarray,
-    template_rows: np.ndarray,
-    shapes: np.ndarray,
-    held_out: np.ndarray,
-    expected: np.ndarray,
-    variances: np.ndarray,
-    log_priors: np.ndarray,
+    rows: np.ndarray,
+    proposals: _Proposals,
+    fitted: FittedSpikes,
+    templates: SparseTemplates,
+    filters: ExactFilters,
     waveforms: np.ndarray,
     log_odds: np.ndarray,
 ) -> None:
-    """Give each event the log odds of the unit against the likeliest of noise and the other candidates.
+    """Fill in ``log_odds``, and fill the start of ``waveforms`` with the events that are above `MIN_LOG_ODDS`.
 
-    ``waveforms`` gets the clean waveforms of those that are not hopeless, one after another.
+    ``waveforms`` is shaped (events, channels, template samples + 2 * jitter).
     """
-    num_candidates, width = held_out.shape[1], held_out.shape[2] // len(rows)
-    jitter = (width - shapes.shape[2]) // 2
+    jitter = (waveforms.shape[2] - templates.shapes.shape[2]) // 2
     num_kept = 0
-    for event in range(len(starts)):
-        waveform, spike, fold = waveforms[num_kept], sources[event], folds[event]
+    for event in range(len(log_odds)):
+        waveform, first_column = waveforms[num_kept], proposals.columns[event] - jitter
         for channel in range(len(rows)):
-            trace, target = residual[rows[channel], starts[event] :], waveform[channel * width : (channel + 1) * width]
+            source, target = residual[rows[channel], first_column:], waveform[channel]
             for sample in range(len(target)):
-                target[sample] = trace[sample]
-            if spike < 0:
-                continue
-            lead, unit = spike_starts[spike] - starts[event], spike_units[spike]
-            for index in range(firsts[unit], firsts[unit + 1]):
-                if template_rows[index] == rows[channel]:
-                    shape, slope = shapes[index, 0, max(-lead, 0) :], shapes[index, 1, max(-lead, 0) :]
-                    part, amplitude, shift = target[max(lead, 0) :], spike_weights[spike, 0], spike_weights[spike, 1]
-                    for sample in range(min(len(part), len(shape))):
-                        part[sample] += amplitude * shape[sample] + shift * slope[sample]
+                target[sample] = source[sample]
+        if proposals.spikes[event] >= 0:
+            _add_spike_back(waveform, rows, first_column, fitted, proposals.spikes[event], templates)
+        fold, origin = proposals.folds[event], proposals.hypotheses[event]
+        log_odds[event] = _log_odds(waveform.reshape(waveform.size), filters, fold, jitter, origin)
+        num_kept += log_odds[event] > MIN_LOG_ODDS
 
-        # Trying a spike's own unit early only ends the loop sooner: the other candidates could not raise the odds.
-        own, other, likeliest = 0.0, 0.0, max(spike_candidates[spike], 1) if spike >= 0 else 1
-        for turn in range(num_candidates):
-            candidate = 0 if turn == 0 else 1 + (likeliest + turn - 2) % (num_candidates - 1)
-            best, taps = -np.inf, held_out[fold, candidate]
-            for moved in range(2 * jitter + 1):
-                # Zeros end each channel's taps, so one run covers all channels.
-                run, output = waveform[moved:], np.float32(0)
-                for sample in range(len(taps) - 2 * jitter):
-                    output += run[sample] * taps[sample]
-                best = max(best, float(output))
-            # Gaussian outputs: of unit variance about 0 for noise, and wider about the expected one for a spike.
-            variance, miss = variances[fold, candidate], best - expected[fold, candidate]
-            likelihood = (best * abs(best) - miss * miss / variance - np.log(variance)) / 2 + log_priors[candidate]
-            own, other = (likelihood, other) if turn == 0 else (own, max(other, likelihood))
-            if own - other <= HOPELESS:
-                break
-        log_odds[event] = own - other
-        num_kept += log_odds[event] > HOPELESS
+
+@summing_kernel
+def _add_spike_back(
+    waveform: np.ndarray,
+    rows: np.ndarray,
+    first_column: int,
+    fitted: FittedSpikes,
+    spike: int,
+    templates: SparseTemplates,
+) -> None:
+    """Add a fitted spike, ``a * w + b * w'``, to the waveform that was cut from ``rows`` at ``first_column``."""
+    unit, delay = fitted.units[spike], fitted.columns[spike] - first_column
+    amplitude, shift = fitted.coefficients[spike]
+    for entry in range(templates.bounds[unit], templates.bounds[unit + 1]):
+        for channel in range(len(rows)):
+            if rows[channel] == templates.rows[entry]:
+                target = waveform[channel, max(delay, 0) :]
+                template = templates.shapes[entry, 0, max(-delay, 0) :]
+                derivative = templates.shapes[entry, 1, max(-delay, 0) :]
+                for sample in range(min(len(target), len(template))):
+                    target[sample] += amplitude * template[sample] + shift * derivative[sample]
+
+
+@summing_kernel
+def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, jitter: int, origin: int) -> float:
+    """Return ``L_0 - max(0, L_1, L_2, ...)`` for a flattened waveform, or any value that is at most `MIN_LOG_ODDS`.
+
+    Further competitors can only lower the result, so the loop stops once the event will be dropped. It starts with
+    ``origin``, the competitor from which the event came, only because that one usually stops it at once.
+    """
+    own = _log_posterior(waveform, filters, fold, 0, jitter)
+    best_alternative, num_competitors = 0.0, len(filters.log_priors) - 1
+    for step in range(num_competitors):
+        if own - best_alternative <= MIN_LOG_ODDS:
+            break
+        competitor = 1 + (max(origin, 1) - 1 + step) % num_competitors
+        best_alternative = max(best_alternative, _log_posterior(waveform, filters, fold, competitor, jitter))
+    return own - best_alternative
+
+
+@summing_kernel
+def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int, jitter: int) -> float:
+    """Return ``L_h``, with the filter at the shift within the jitter that gives the largest output."""
+    taps, output = filters.taps[fold, hypothesis], -np.inf
+    for shift in range(2 * jitter + 1):
+        # Each channel's taps end in zeros, so one dot product over the flattened arrays covers all channels.
+        shifted, total = waveform[shift:], np.float32(0)
+        for sample in range(len(taps) - 2 * jitter):
+            total += shifted[sample] * taps[sample]
+        output = max(output, float(total))
+    mean, variance = filters.means[fold, hypothesis], filters.variances[fold, hypothesis]
+    # The noise term is y * |y| in place of y * y, so that a large negative output is not evidence for a spike.
+    log_likelihood_ratio = (output * abs(output) - (output - mean) ** 2 / variance - np.log(variance)) / 2
+    return log_likelihood_ratio + filters.log_priors[hypothesis]

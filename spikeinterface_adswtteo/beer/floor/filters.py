@@ -1,229 +1,240 @@
-"""Whitened matched filters: a unit's own, and those of the known units that it could be taken for."""
+"""Floor, step 3: the matched filters of one unit.
 
+For a whitened template ``W``, the matched filter's output on a whitened waveform ``Z`` is ``y = sum(W * Z) / |W|``.
+On noise, ``y`` has mean 0 and variance 1. On a spike of that template, it has mean ``|W|``, which is the spike's
+detectability d'. All outputs in this package are in these units, the standard deviation of the output on noise.
+
+Applying the exact filter at every sample would be slow, so there are two kinds:
+
+- One `SearchFilter`, a low-rank approximation, runs over all samples and proposes events at a low threshold.
+- The `ExactFilters` are applied at those events only. There is one for each hypothesis: hypothesis 0 is the unit
+  itself, and the others are its competitors, the known units that could be mistaken for it.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.units import ms_to_samples
-from ..._signal.sampling import Chunk, segment_lengths
-from ..packed_times import unpack_times
 from ..subtraction import Subtractor
+from .noise import NoiseSample, Whitener, denoise
 from .templates import UnitTemplate
 
-_NOISE_STRETCHES, _PIECES_EACH_WAY = 48, 5  # 480 pieces give a filter's noise within 3%
-_LOUD_PIECE = 2.5  # times the median power: an unknown cell's spike or an artefact, and no noise
-_LEAST_NOISE = 0.02  # of the mean power, added in every direction, so that an empty band is not blown up
-_MOST_CHANNELS, _ENERGY_ON_CHANNELS = 32, 0.99  # a small unit loses a point of error for each 2% of its energy
-# The search only proposes events, well under any boundary, so a rough filter does.
-_ENERGY_IN_SEARCH, _MOST_SEARCH_COMPONENTS = 0.8, 3
-_ENERGY_NOT_SEARCHED = 0.03
-_LOWEST_THRESHOLD = 2.6  # noise alone crosses it some 50 times a second, and no best boundary lies lower
-_SMALLEST_SPIKE = 0.25  # of the mean: the last spike of a burst
-_NOISE_REACH = 3.0  # another unit's spike may be lifted over the threshold by this many standard deviations
-_NEVER_CONFUSED = 20.0  # standard deviations between two templates; the boundary would lie half as far from each
-_LARGEST_OFFSET_MS = 1.0  # between another unit's spike and the filter's peak on it
-_NOISE_RATE_HZ = 2000.0  # independent tries that noise has in a second, at the bandwidth of a spike
+_MAX_CHANNELS = 32
+_CHANNEL_ENERGY_FRACTION = 0.99  # A small unit's error rises by a percentage point for every 2% of energy left out.
+
+# The search threshold lies far below any decision boundary, so a rough filter is enough.
+_SEARCH_ENERGY_FRACTION = 0.8
+_MAX_SEARCH_RANK = 3
+_PRUNED_ENERGY_FRACTION = 0.03
+_MIN_THRESHOLD = 2.6  # Noise alone crosses this about 50 times per second, and no optimal boundary is lower.
+_MIN_RELATIVE_AMPLITUDE = 0.25  # The last spike of a burst can be this small, relative to the template.
+
+_MAX_PEAK_OFFSET_MS = 1.0  # The search filter's peak on another unit's spike lies within this time of that spike.
+_MAX_NOISE_LIFT_SD = 3.0  # Noise can lift another unit's spike over the search threshold by this much.
+_MAX_COMPETITOR_DISTANCE_SD = 20.0  # Templates that are further apart than this are never confused.
+_NOISE_TRIALS_HZ = 2000.0  # At the bandwidth of a spike, noise has this many independent chances per second.
 
 
-class Reach(NamedTuple):
-    """In samples."""
+class Windows(NamedTuple):
+    """Two half-widths, in samples."""
 
-    search: int  # how far the search filter's peak may lie from a known spike
-    jitter: int  # how far each candidate's template may be moved to fit an event
+    search: int  # The search filter's peak may lie this far from where a known spike predicts it.
+    jitter: int  # An exact filter is tried this far to each side of an event, and its largest output counts.
+
+
+class SearchFilter(NamedTuple):
+    """The filter ``spatial.T @ temporal``, which applies to traces that have not been whitened."""
+
+    spatial: np.ndarray  # (rank, channels)
+    temporal: np.ndarray  # (rank, samples)
+
+
+class ExactFilters(NamedTuple):
+    """The filter of each hypothesis, and the Gaussian distribution of its output on that hypothesis's spikes.
+
+    The filters for fold ``f`` are made from templates without the spikes of fold ``f``.
+    """
+
+    taps: np.ndarray  # (folds, hypotheses, channels * (samples + 2 * jitter)): each channel ends in 2 * jitter zeros
+    means: np.ndarray  # (folds, hypotheses)
+    variances: np.ndarray  # (folds, hypotheses)
+    log_priors: np.ndarray  # (hypotheses,): the log of the unit's firing rate over the rate of noise trials
 
 
 @dataclass(frozen=True)
-class Noise:
-    """Quiet pieces of the residual, one template long."""
-
-    pieces: np.ndarray  # (channels, pieces, samples); loud and flat ones are zero, and the rest scaled to make up
-    spectra: np.ndarray  # (channels, samples): the power of each cosine
-    cosines: np.ndarray  # an orthonormal basis, in which steady noise is nearly uncorrelated
-
-
-@dataclass(frozen=True)
-class Filters:
-    """One unit's filters. Outputs are in standard deviations of the noise. Candidate 0 is the unit itself."""
-
-    rows: np.ndarray  # of the traces; the waveform channels come first
-    num_waveform_rows: int
-    spatial: np.ndarray  # (components, rows), and
-    temporal: np.ndarray  # (components, samples): the filter that searches the traces
-    threshold: float
-    candidate_of_unit: np.ndarray  # for each known unit, or -1 if its spikes never reach the threshold
-    offsets: np.ndarray  # from a candidate's spike to the search filter's peak
-    responses: np.ndarray  # (candidates, 2, samples around that peak): to the waveform and to its slope
-    held_out: np.ndarray  # (folds, candidates, rows x (samples + 2 jitter)): each from the spikes of the other folds
-    expected: np.ndarray  # (folds, candidates): the output for the candidate's mean spike
-    variances: np.ndarray  # of that output
-    log_priors: np.ndarray  # of each candidate's spikes against noise
+class UnitFilters:
+    unit: int  # This indexes the subtractor's units.
+    rows: np.ndarray  # (channels,): the rows of a block that the filters use
+    num_waveform_channels: int  # The first rows are the unit's waveform channels.
+    search: SearchFilter
+    search_threshold: float
+    exact: ExactFilters
+    hypothesis_of_unit: np.ndarray  # (known units,): -1 for a unit that is not a competitor
+    peak_offsets: np.ndarray  # (hypotheses,): the samples from a spike to the search filter's peak on it
+    responses: np.ndarray  # (hypotheses, 2, 2 * search + 1): the output around that peak, for w and for w'
 
 
-def measure_noise(subtractor: Subtractor) -> Noise:
-    from scipy.fft import dct
+class FilterDesigner:
+    """Designs the filters of any known unit. ``subtractor`` and ``templates`` describe all known units."""
 
-    size = subtractor.before + subtractor.after
-    # Where cells fire together the distant ones do too, so the noise that matters is that around the spikes.
-    lengths, times = segment_lengths(subtractor.recording), np.sort(np.concatenate(subtractor.trains))
-    segments, samples = unpack_times(times[np.linspace(0, len(times) - 1, _NOISE_STRETCHES).astype(int)])
-    chunks = [
-        Chunk(
-            segment, max(sample - _PIECES_EACH_WAY * size, 0), min(sample + _PIECES_EACH_WAY * size, lengths[segment])
+    def __init__(
+        self, subtractor: Subtractor, templates: Sequence[UnitTemplate], noise: NoiseSample, windows: Windows
+    ) -> None:
+        self._reader, self._templates, self._noise, self._windows = subtractor.reader, templates, noise, windows
+        self._max_offset = ms_to_samples(_MAX_PEAK_OFFSET_MS, self._reader.sampling_frequency)
+        duration_s = sum(self._reader.num_samples) / self._reader.sampling_frequency
+        self._log_priors = np.log([len(spikes) / duration_s / _NOISE_TRIALS_HZ for spikes in subtractor.trains])
+
+    def design(self, unit: int, num_waveform_channels: int) -> UnitFilters:
+        channels = _choose_channels(self._templates[unit], num_waveform_channels)
+        rows = self._reader.rows_of(channels)
+        whitener = Whitener(self._noise, rows)
+
+        # In the arrays below, entry 0 is the unit itself, followed by every other unit that shares a channel with it.
+        units = self._units_on_channels(unit, channels)
+        templates = [self._templates[index] for index in units]
+        means = np.array([_on_channels(template.mean, template.channels, channels) for template in templates])
+        amplitude_sds = np.array([template.amplitude_sd for template in templates])
+
+        search, noise_scale = _design_search_filter(whitener, means[0], templates[0].num_spikes)
+        peak_offsets, responses = self._measure_responses(search, means)
+        heights = responses[:, 0, self._windows.search]
+        threshold = max(_MIN_THRESHOLD, _MIN_RELATIVE_AMPLITUDE * float(heights[0]))
+
+        # A competitor is a unit whose spikes can cross the search threshold, and then resemble this unit.
+        aligned = np.array([_advance(mean, offset) for mean, offset in zip(means, peak_offsets, strict=True)])
+        can_cross = (heights > 1) & (heights + _MAX_NOISE_LIFT_SD * np.maximum(amplitude_sds * heights, 1) > threshold)
+        distances = _distances_to_first(whitener.whiten(aligned) / noise_scale, amplitude_sds)
+        is_hypothesis = (can_cross & (distances < _MAX_COMPETITOR_DISTANCE_SD)) | (units == unit)
+        units, peak_offsets = units[is_hypothesis], peak_offsets[is_hypothesis]
+
+        hypothesis_of_unit = np.full(len(self._templates), -1)
+        hypothesis_of_unit[units] = np.arange(len(units))
+        return UnitFilters(
+            unit=unit,
+            rows=rows,
+            num_waveform_channels=num_waveform_channels,
+            search=search,
+            search_threshold=threshold,
+            exact=self._design_exact_filters(whitener, noise_scale, channels, units, peak_offsets),
+            hypothesis_of_unit=hypothesis_of_unit,
+            peak_offsets=peak_offsets,
+            responses=responses[is_hypothesis],
         )
-        for segment, sample in zip(segments.tolist(), samples.tolist(), strict=True)
-    ]
-    traces = np.concatenate([subtractor.read(chunk, margin=0)[0] for chunk in chunks], axis=1)
-    traces = np.pad(traces, [(0, 0), (0, max(size - traces.shape[1], 0))])
-    pieces = traces[:, : traces.shape[1] // size * size].reshape(len(traces), -1, size)
-    powers = np.einsum("cps,cps->cp", pieces, pieces) / size
-    is_live = powers > _LEAST_NOISE
-    usual = np.array([np.median(own[live]) if live.any() else 0 for own, live in zip(powers, is_live, strict=True)])
-    is_quiet = is_live & (powers < _LOUD_PIECE * usual[:, None])
-    pieces = pieces * (is_quiet / np.sqrt(np.maximum(is_quiet.mean(axis=1, keepdims=True), 1e-9)))[..., None].astype(
-        "f4"
-    )
-    cosines = dct(np.eye(size, dtype=np.float32), norm="ortho", axis=0)
-    return Noise(pieces, np.array([np.mean((own @ cosines.T) ** 2, axis=0) for own in pieces]), cosines)
+
+    def _units_on_channels(self, unit: int, channels: np.ndarray) -> np.ndarray:
+        wanted = set(channels.tolist())
+        sharing = [index for index, template in enumerate(self._templates) if wanted & set(template.channels.tolist())]
+        return np.array([unit, *(index for index in sharing if index != unit)])
+
+    def _measure_responses(self, search: SearchFilter, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Run the search filter over templates shaped (units, channels, samples).
+
+        Return the offset of the output's peak for each template, and the output around that peak for the template and
+        for its derivative, shaped (units, 2, 2 * search + 1). The first template's offset is 0 by definition.
+        """
+        half_width = self._windows.search
+        padded = np.pad(search.spatial @ means, [(0, 0), (0, 0), (self._max_offset + half_width,) * 2])
+        shifted = np.lib.stride_tricks.sliding_window_view(padded, means.shape[2], axis=2)
+        outputs = np.einsum("urls,rs->ul", shifted, search.temporal)  # unit, rank, lag, sample
+        peak_offsets = np.argmax(outputs[:, half_width:-half_width], axis=1) - self._max_offset
+        peak_offsets[0] = 0
+        around_peak = (peak_offsets + self._max_offset)[:, None, None] + np.arange(2 * half_width + 1)
+        # The filter is linear, so its output on the derivative is the derivative of its output.
+        responses = np.stack([outputs, np.gradient(outputs, axis=1)], axis=1)
+        return peak_offsets, np.take_along_axis(responses, around_peak, axis=2)
+
+    def _design_exact_filters(
+        self, whitener: Whitener, noise_scale: float, channels: np.ndarray, units: np.ndarray, peak_offsets: np.ndarray
+    ) -> ExactFilters:
+        templates = [self._templates[index] for index in units]
+        fold_means = [
+            _advance(_on_channels(template.fold_means, template.channels, channels), offset)
+            for template, offset in zip(templates, peak_offsets, strict=True)
+        ]
+        num_spikes = np.stack([template.fold_num_spikes for template in templates], axis=1)  # (folds, hypotheses)
+        whitened = denoise(whitener.whiten(np.stack(fold_means, axis=1)), num_spikes)
+        norms = np.maximum(np.linalg.norm(whitened, axis=(2, 3)), 1e-6).astype(np.float64)
+        taps = whitener.to_filter(whitened / (noise_scale * norms[..., None, None]).astype(np.float32))
+        taps = np.pad(taps, [(0, 0), (0, 0), (0, 0), (0, 2 * self._windows.jitter)])
+
+        # The measured spread of the amplitudes includes the noise, so the variance cannot be below that of the noise.
+        means = norms / noise_scale
+        variances = np.maximum((means * [template.amplitude_sd for template in templates]) ** 2, 1)
+        flat_taps = np.ascontiguousarray(taps.reshape(*norms.shape, -1), dtype=np.float32)
+        return ExactFilters(flat_taps, means, variances, self._log_priors[units])
 
 
-def design_filters(
-    subtractor: Subtractor, templates: list[UnitTemplate], noise: Noise, reach: Reach, unit: int, num_waveform_rows: int
-) -> Filters:
-    own, rate = templates[unit], subtractor.recording.sampling_frequency
-    channels = _choose_channels(own, num_waveform_rows)
-    rows = subtractor.reader.rows_of(channels)
-    whitening = _Whitening(noise, rows)
-    spatial, temporal, misfit = _design_search(whitening, _on_channels(own, channels)[-1], own.counts[-1])
-
-    # The candidates are the units whose spikes the search could find, where it would find them.
-    wanted = set(channels.tolist())
-    units = np.array(
-        [unit, *(i for i, one in enumerate(templates) if i != unit and wanted & set(one.channels.tolist()))]
-    )
-    means = np.array([_on_channels(templates[index], channels) for index in units])
-    spreads = np.sqrt([templates[index].amplitude_variance for index in units])
-    farthest = ms_to_samples(_LARGEST_OFFSET_MS, rate)
-    responses = _respond(spatial @ means[:, -1], temporal, farthest + reach.search)
-    offsets = np.argmax(responses[:, reach.search : -reach.search], axis=1) - farthest
-    offsets[0] = 0
-    around = (offsets + farthest)[:, None] + np.arange(2 * reach.search + 1)
-    responses = np.take_along_axis(np.stack([responses, np.gradient(responses, axis=1)], axis=1), around[:, None], 2)
-    heights = responses[:, 0, reach.search]
-    threshold = max(_LOWEST_THRESHOLD, _SMALLEST_SPIKE * float(heights[0]))
-    means = np.array([_shift(one, offset) for one, offset in zip(means, offsets, strict=True)])
-    is_candidate = (heights > 1) & (heights + _NOISE_REACH * np.maximum(spreads * heights, 1) > threshold)
-    is_candidate &= _distances(whitening.across @ means[:, -1] @ whitening.along / misfit, spreads) < _NEVER_CONFUSED
-    is_candidate[0] = True
-    units, means, spreads, offsets, responses = (
-        one[is_candidate] for one in (units, means, spreads, offsets, responses)
-    )
-
-    white = whitening.denoise(means[:, :-1], np.array([templates[index].counts[:-1] for index in units])).swapaxes(0, 1)
-    norms = np.maximum(np.linalg.norm(white, axis=(2, 3)), 1e-6).astype(np.float64, order="C")
-    held_out = whitening.across @ (white / (misfit * norms[..., None, None]).astype(np.float32)) @ whitening.along.T
-    duration_s = sum(segment_lengths(subtractor.recording)) / rate
-    candidate_of_unit = np.full(len(templates), -1)
-    candidate_of_unit[units] = np.arange(len(units))
-    return Filters(
-        rows=rows,
-        num_waveform_rows=num_waveform_rows,
-        spatial=spatial.astype(np.float32, order="C"),
-        temporal=temporal.astype(np.float32, order="C"),
-        threshold=threshold,
-        candidate_of_unit=candidate_of_unit,
-        offsets=offsets,
-        responses=responses,
-        held_out=np.pad(held_out, [(0, 0)] * 3 + [(0, 2 * reach.jitter)]).astype("f4").reshape(*norms.shape, -1),
-        expected=norms / misfit,
-        variances=np.maximum((norms / misfit * spreads) ** 2, 1),
-        log_priors=np.log([len(subtractor.trains[index]) / duration_s / _NOISE_RATE_HZ for index in units]),
-    )
+def _choose_channels(template: UnitTemplate, num_waveform_channels: int) -> np.ndarray:
+    """Take the waveform channels, and add the strongest others until nearly all of the template's energy is covered."""
+    noise_energy = template.mean.shape[1] / template.num_spikes
+    energies = np.maximum(np.sum(template.mean**2, axis=1) - noise_energy, 0)
+    others = num_waveform_channels + np.argsort(-energies[num_waveform_channels:], kind="stable")
+    order = np.append(np.arange(num_waveform_channels), others)
+    num_channels = _num_needed(energies[order], _CHANNEL_ENERGY_FRACTION)
+    return template.channels[order[: np.clip(num_channels, num_waveform_channels, _MAX_CHANNELS)]]
 
 
-def _design_search(
-    whitening: "_Whitening", mean: np.ndarray, count: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the main components of the matched filter, and its true output noise over what whitening promises."""
-    left, sizes, right = np.linalg.svd(whitening.denoise(mean, count), full_matrices=False)
-    rank = min(np.searchsorted(np.cumsum(sizes**2), _ENERGY_IN_SEARCH * np.sum(sizes**2)) + 1, _MOST_SEARCH_COMPONENTS)
-    spatial, temporal = (left * sizes).T[:rank] @ whitening.across, right[:rank] @ whitening.along.T
-    spatial, temporal = _without_least(spatial), _without_least(temporal)
-    # Noise is not quite a product of a spatial and a temporal part, so its size is measured.
-    outputs = np.einsum("rc,cpr->p", spatial, whitening.pieces @ temporal.T)
-    scale = max(float(np.sqrt(np.mean(outputs**2))), 1e-6)
-    return spatial / scale, temporal, max(scale / max(float(np.linalg.norm(sizes[:rank])), 1e-6), 0.1)
+def _design_search_filter(whitener: Whitener, template: np.ndarray, num_spikes: float) -> tuple[SearchFilter, float]:
+    """Approximate the matched filter by the leading terms of its singular value decomposition.
+
+    Real noise is not exactly separable into a spatial and a temporal part, so the filter's output on noise is measured.
+    The second result is its standard deviation over the predicted one. The exact filters are corrected by it too.
+    """
+    left, singular_values, right = np.linalg.svd(denoise(whitener.whiten(template), num_spikes), full_matrices=False)
+    rank = min(_num_needed(singular_values**2, _SEARCH_ENERGY_FRACTION), _MAX_SEARCH_RANK)
+    spatial = _prune((left * singular_values).T[:rank] @ whitener.spatial)
+    temporal = _prune(right[:rank] @ whitener.temporal.T)
+
+    noise_outputs = np.einsum("rc,cnr->n", spatial, whitener.noise_snippets @ temporal.T)  # rank, channel, snippet
+    measured_sd = max(float(np.sqrt(np.mean(noise_outputs**2))), 1e-6)
+    predicted_sd = max(float(np.linalg.norm(singular_values[:rank])), 1e-6)
+    search = SearchFilter(*(np.ascontiguousarray(part, np.float32) for part in (spatial / measured_sd, temporal)))
+    return search, max(measured_sd / predicted_sd, 0.1)
 
 
-def _without_least(weights: np.ndarray) -> np.ndarray:
-    """Set the smallest weights of each row to zero, which makes the search several times faster."""
+def _num_needed(energies: np.ndarray, fraction: float) -> int:
+    """Return how many of the first entries are needed to reach a fraction of the total."""
+    return int(np.searchsorted(np.cumsum(energies), fraction * energies.sum())) + 1
+
+
+def _prune(weights: np.ndarray) -> np.ndarray:
+    """Set the smallest weights of each row to zero. The search skips zeros, and becomes several times faster."""
     squares = np.sort(weights**2, axis=1)
-    is_kept = np.cumsum(squares, axis=1) >= _ENERGY_NOT_SEARCHED * squares.sum(axis=1, keepdims=True)
+    is_kept = np.cumsum(squares, axis=1) >= _PRUNED_ENERGY_FRACTION * squares.sum(axis=1, keepdims=True)
     return weights * (weights**2 >= np.where(is_kept, squares, np.inf).min(axis=1, keepdims=True))
 
 
-def _distances(white: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Return how many standard deviations part each whitened template from the first, whichever way is the shorter."""
-    flat = white.reshape(len(white), -1)
-    energies, products = np.maximum(np.sum(flat**2, axis=1), 1e-12), flat @ flat[0]
-    squares = []
-    for spike, model, spread in ((energies, energies[0], spreads[0]), (energies[0], energies, spreads)):
-        along = products / np.sqrt(model)
-        squares.append(spike - along**2 + (along - np.sqrt(model)) ** 2 / np.maximum(model * spread**2, 1))
-    return np.sqrt(np.minimum(*squares).clip(0))
+def _distances_to_first(whitened: np.ndarray, amplitude_sds: np.ndarray) -> np.ndarray:
+    """Return the Mahalanobis distance between the first whitened template and each one, in the shorter direction."""
+    vectors = whitened.reshape(len(whitened), -1)
+    energies, products = np.maximum(np.sum(vectors**2, axis=1), 1e-12), vectors @ vectors[0]
+
+    def squared_distance(point_energy: np.ndarray, unit_energy: np.ndarray, amplitude_sd: np.ndarray) -> np.ndarray:
+        # A unit's spikes have variance 1 in every direction, except along its template, where amplitudes vary too.
+        parallel = products / np.sqrt(unit_energy)
+        parallel_variance = np.maximum(unit_energy * amplitude_sd**2, 1)
+        return (point_energy - parallel**2) + (parallel - np.sqrt(unit_energy)) ** 2 / parallel_variance
+
+    from_first = squared_distance(energies, energies[0], amplitude_sds[0])
+    from_others = squared_distance(energies[0], energies, amplitude_sds)
+    return np.sqrt(np.minimum(from_first, from_others).clip(0))
 
 
-class _Whitening:
-    """``across @ waveforms @ along`` has white noise of unit size."""
-
-    def __init__(self, noise: Noise, rows: np.ndarray) -> None:
-        self.pieces = noise.pieces[rows]
-        flat = self.pieces.reshape(len(rows), -1)
-        powers, axes = np.linalg.eigh(flat @ flat.T / flat.shape[1])
-        self.across = axes / np.sqrt(powers.clip(0) + _LEAST_NOISE) @ axes.T
-        spectrum = noise.spectra[rows].mean(axis=0)
-        self.along = noise.cosines.T / np.sqrt(spectrum / max(spectrum.mean(), 1e-9) + _LEAST_NOISE)
-
-    def denoise(self, means: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Whiten means of ``counts`` spikes, shaped (..., channels, samples), and drop what noise alone would give.
-
-        A filter that keeps its template's noise loses several points on a small unit.
-        """
-        from scipy.ndimage import uniform_filter1d
-
-        white, counts = self.across @ means @ self.along, np.asarray(counts, dtype=np.float32)[..., None]
-        powers, axes = np.linalg.eigh(white @ white.mT)
-        is_signal = powers * counts > np.sqrt(white.shape[-2:]).sum() ** 2  # the largest that a random matrix has
-        is_signal[..., -1] = True
-        components = axes.mT @ white
-        local_powers = uniform_filter1d(components**2, 7, mode="mirror") * counts[..., None]
-        gains = (1 - 1.5 / np.maximum(local_powers, 1.5)) * is_signal[..., None]  # Wiener's, erring towards noise
-        return axes @ (components * gains)
+def _on_channels(waveforms: np.ndarray, own_channels: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """Rearrange (..., own channels, samples) to (..., channels, samples), with zeros on the missing channels."""
+    targets, sources = np.nonzero(channels[:, None] == own_channels)
+    result = np.zeros((*waveforms.shape[:-2], len(channels), waveforms.shape[-1]), dtype=np.float32)
+    result[..., targets, :] = waveforms[..., sources, :]
+    return result
 
 
-def _choose_channels(template: UnitTemplate, num_first: int) -> np.ndarray:
-    mean = template.means[-1]
-    energies = np.maximum(np.sum(mean**2, axis=1) - mean.shape[1] / template.counts[-1], 0)
-    order = np.append(np.arange(num_first), num_first + np.argsort(-energies[num_first:], kind="stable"))
-    count = np.searchsorted(np.cumsum(energies[order]), _ENERGY_ON_CHANNELS * energies.sum()) + 1
-    return template.channels[order[: np.clip(count, num_first, _MOST_CHANNELS)]]
-
-
-def _on_channels(template: UnitTemplate, channels: np.ndarray) -> np.ndarray:
-    wanted, present = np.nonzero(channels[:, None] == template.channels)
-    means = np.zeros((len(template.means), len(channels), template.means.shape[2]), dtype=np.float32)
-    means[:, wanted] = template.means[:, present]
-    return means
-
-
-def _respond(projected: np.ndarray, temporal: np.ndarray, reach: int) -> np.ndarray:
-    """Return the output within ``reach`` of each template, given as (templates, components, samples)."""
-    padded = np.pad(projected, [(0, 0), (0, 0), (reach, reach)])
-    windows = np.lib.stride_tricks.sliding_window_view(padded, temporal.shape[1], axis=2)
-    return np.einsum("trls,rs->tl", windows, temporal)
-
-
-def _shift(means: np.ndarray, offset: int) -> np.ndarray:
-    """As seen in a window that begins ``offset`` samples later."""
-    padded = np.pad(means, [(0, 0), (0, 0), (abs(offset),) * 2])
-    return padded[..., abs(offset) + offset :][..., : means.shape[2]]
+def _advance(waveforms: np.ndarray, offset: int) -> np.ndarray:
+    """Return the waveforms as they appear in a window that starts ``offset`` samples later."""
+    num_samples, result = waveforms.shape[-1], np.zeros_like(waveforms)
+    source = waveforms[..., max(offset, 0) : num_samples + min(offset, 0)]
+    result[..., max(-offset, 0) : num_samples - max(offset, 0)] = source
+    return result

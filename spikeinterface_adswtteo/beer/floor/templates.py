@@ -1,107 +1,124 @@
-"""Each unit's template from spikes that are clean of their neighbours, once for each fold that it must not see."""
+"""Floor, step 1: leave-one-fold-out templates.
 
+A plain average contains traces of the neighbours that tend to fire with the unit. So all known spikes are first fitted
+with their plain averages and subtracted. The clean waveform of spike ``k`` is then its own fit plus the residual:
+
+    clean_k = a_k * w + b_k * w' + residual_k        (see `subtraction` for a, b, w and w')
+
+The new template is the mean of the clean waveforms. Each spike belongs to one of five folds, and the template for a
+fold is the mean over the other four.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import summing_kernel
-from ..._signal.sampling import Chunk
-from ..averages import SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL, add_up_over_blocks, choose_spikes
-from ..locate import Location
-from ..packed_times import is_near, pack_times, random_by_time
-from ..subtraction import Subtractor
+from ..locate import Location, subtractor_from_averages
+from ..packed_times import hash_to_uniform, is_near
+from ..subtraction import FittedSpikes
+from ..templates import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, add_waveforms, choose_spikes
+from ..traces import Block, Reader, choose_excerpt_size
 
-NUM_FOLDS = 5  # each template then has four fifths of the spikes
-# A small unit's template needs more spikes: this many over its squared SNR, within the bounds of the averages.
-_SPIKES_AT_SNR_1 = 5000
-_ARTEFACT_POWER = 25.0  # times that of the noise, over a whole template: such a spike is left out
+NUM_FOLDS = 5
+_SPIKES_AT_UNIT_SNR = 5000  # A template needs about this many spikes, divided by the square of the unit's SNR.
+_RESIDUAL_ARTEFACT_LEVEL = 20.0  # In noise levels. It applies to the residual, so the unit's size does not matter.
 
 
 @dataclass(frozen=True)
 class UnitTemplate:
-    channels: np.ndarray
-    means: np.ndarray  # (folds + 1, channels, samples): without each fold's spikes, and last of all spikes
-    counts: np.ndarray  # of the spikes in each mean
-    amplitude_variance: float  # of single spikes, noise included, as a share of the mean
+    channels: np.ndarray  # (channels,)
+    mean: np.ndarray  # (channels, samples): the template from all folds
+    num_spikes: float  # The number of spikes in `mean`.
+    fold_means: np.ndarray  # (folds, channels, samples): entry f is the template without the spikes of fold f
+    fold_num_spikes: np.ndarray  # (folds,): the number of spikes in each of `fold_means`
+    amplitude_sd: float  # The standard deviation of single spikes' amplitudes, relative to their mean.
+
+
+class FoldSums(NamedTuple):
+    """Weighted sums over the clean waveforms of one unit."""
+
+    waveforms: np.ndarray  # (folds, channels, samples)
+    weights: np.ndarray  # (folds, channels)
+    amplitude_moments: np.ndarray  # (3,): the sums of 1, of the amplitude, and of its square
+
+    def plus(self, other: "FoldSums") -> "FoldSums":
+        return FoldSums(*map(np.add, self, other))
 
 
 def fold_of(times: np.ndarray, seed: int) -> np.ndarray:
-    return (NUM_FOLDS * random_by_time(times, seed)).astype(np.int64)
+    return (NUM_FOLDS * hash_to_uniform(times, seed)).astype(np.int64)
 
 
-def measure_templates(
-    subtractor: Subtractor, locations: list[Location], seed: int, job_kwargs: dict[str, Any]
-) -> list[UnitTemplate]:
-    """``subtractor`` has the plain averages, in which the spikes of neighbours that fire along have left a trace."""
-    recording, firsts = subtractor.recording, subtractor.templates.firsts
-    wanted = [
-        int(np.clip(_SPIKES_AT_SNR_1 / one.snr**2, SPIKES_AVERAGED, SPIKES_AVERAGED_IF_SMALL)) for one in locations
-    ]
-    chosen = [choose_spikes(recording, one.spikes, count) for one, count in zip(locations, wanted, strict=True)]
-    job = partial(_sum_clean_spikes, subtractor, chosen, seed)
-    sums, moments = add_up_over_blocks(recording, job, chosen, "measure templates", job_kwargs)
-    templates = []
-    for unit, location in enumerate(locations):
-        own, (counts, amplitudes, squares) = sums[:, firsts[unit] : firsts[unit + 1]], moments[:, unit].T
-        total = max(counts.sum(), 1)
-        counts = np.maximum(np.append(total - counts, total), 1)
-        means = (own.sum(axis=0) - np.append(own, 0 * own[:1], axis=0)) / counts[:, None, None].astype(np.float32)
-        variance = squares.sum() * total / max(amplitudes.sum() ** 2, 1e-9) - 1
-        templates.append(UnitTemplate(location.template_channels, means, counts, float(np.clip(variance, 0, 1))))
-    return templates
+class TemplateEstimator:
+    """Sums clean waveforms block by block, and turns the totals into templates."""
+
+    def __init__(self, reader: Reader, locations: Sequence[Location], seed: int) -> None:
+        self._locations, self._seed = locations, seed
+        self._subtractor = subtractor_from_averages(reader, locations)
+        self._excerpt_size = choose_excerpt_size(reader.recording)
+        self.margin = 2 * self._subtractor.template_size
+        wanted = _SPIKES_AT_UNIT_SNR / np.array([location.snr for location in locations]) ** 2
+        wanted = wanted.clip(SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE).astype(int)
+        self._chosen_spikes = [
+            choose_spikes(location.spikes, num_spikes, self._excerpt_size)
+            for location, num_spikes in zip(locations, wanted, strict=True)
+        ]
+
+    def sum_block(self, block: Block) -> list[tuple[int, FoldSums]]:
+        """Return pairs of a unit's index and sums over some of its spikes. The block is not changed."""
+        sums = []
+        for start_time in range(block.start_time, block.stop_time, self._excerpt_size):
+            span = [start_time, min(start_time + self._excerpt_size, block.stop_time)]
+            chosen = [spikes[slice(*spikes.searchsorted(span))] for spikes in self._chosen_spikes]
+            if any(map(len, chosen)):  # Most excerpts of a long recording hold none, and need no subtraction.
+                residual = block.copy_excerpt(start_time, self._excerpt_size)
+                fitted = self._subtractor.subtract(residual)
+                sums += [
+                    (unit, self._sum_clean_waveforms(residual, fitted, unit, spikes))
+                    for unit, spikes in enumerate(chosen)
+                    if len(spikes)
+                ]
+        return sums
+
+    def _sum_clean_waveforms(self, residual: Block, fitted: FittedSpikes, unit: int, spikes: np.ndarray) -> FoldSums:
+        templates = self._subtractor.templates
+        entries = slice(*templates.bounds[unit : unit + 2])
+        rows, shapes = templates.rows[entries], templates.shapes[entries]  # (channels,) and (channels, 2, samples)
+        times = residual.first_time + fitted.columns + self._subtractor.before
+        used = np.flatnonzero(fitted.units == unit)
+        used = used[is_near(times[used], spikes, 0)]
+        folds, coefficients = fold_of(times[used], self._seed), fitted.coefficients[used]
+
+        sums = np.zeros((NUM_FOLDS, len(rows), shapes.shape[2]), dtype=np.float32)
+        weights = add_waveforms(
+            residual.traces, fitted.columns[used], rows, sums, artefact_level=_RESIDUAL_ARTEFACT_LEVEL, folds=folds
+        )
+        # The sum is linear, so the spikes' own fits can be added afterwards, with the same weights.
+        fold_weights = np.eye(NUM_FOLDS, dtype=np.float32)[folds].T[:, None] * weights.T  # (folds, channels, spikes)
+        sums += ((fold_weights @ coefficients).swapaxes(0, 1) @ shapes).swapaxes(0, 1)
+
+        # The prior shrinks each fitted amplitude towards 1. Undoing that gives the least-squares amplitude.
+        amplitudes = 1 + (coefficients[:, 0].astype(float) - 1) / self._subtractor.amplitude_shrinkage(unit)
+        is_clean = weights.min(axis=1) == 1
+        return FoldSums(sums, fold_weights.sum(axis=2), np.sum(amplitudes[is_clean, None] ** np.arange(3), axis=0))
+
+    def make_templates(self, sums: Mapping[int, FoldSums]) -> list[UnitTemplate]:
+        return [_make_template(location.template_channels, sums[unit]) for unit, location in enumerate(self._locations)]
 
 
-def _sum_clean_spikes(
-    subtractor: Subtractor, chosen: list[np.ndarray], seed: int, blocks: list[Chunk]
-) -> list[np.ndarray]:
-    shapes = subtractor.templates.shapes
-    sums = np.zeros((NUM_FOLDS, len(shapes), shapes.shape[2]), dtype=np.float32)
-    moments = np.zeros((NUM_FOLDS, len(chosen), 3))
-    for block in blocks:
-        traces, first_time, starts, units, weights = subtractor.subtract(block, 2 * shapes.shape[2])
-        times = first_time + starts + subtractor.before
-        first, stop = pack_times(block.segment_index, np.array([block.start, block.stop]))
-        used = (times >= first) & (times < stop)
-        for unit in np.unique(units):
-            used[units == unit] &= is_near(times[units == unit], chosen[unit], 0)
-        spikes = starts[used], units[used], weights[used], fold_of(times[used], seed)
-        _add_clean_spikes(traces, *spikes, *subtractor.templates, subtractor.energies, sums, moments)
-    return [sums, moments]
-
-
-@summing_kernel
-def _add_clean_spikes(
-    residual: np.ndarray,
-    starts: np.ndarray,
-    units: np.ndarray,
-    weights: np.ndarray,
-    folds: np.ndarray,
-    firsts: np.ndarray,
-    rows: np.ndarray,
-    shapes: np.ndarray,
-    energies: np.ndarray,
-    sums: np.ndarray,
-    moments: np.ndarray,
-) -> None:
-    """Put each spike back into the residual, and add it, its amplitude and that amplitude's square to its fold's."""
-    for spike in range(len(starts)):
-        unit, fold, size, shift = units[spike], folds[spike], weights[spike, 0], weights[spike, 1]
-        along, left = np.float32(0), np.float32(0)
-        for index in range(firsts[unit], firsts[unit + 1]):
-            trace, shape = residual[rows[index], starts[spike] :], shapes[index, 0]
-            for sample in range(len(shape)):
-                along += trace[sample] * shape[sample]
-                left += trace[sample] * trace[sample]
-        if left > _ARTEFACT_POWER * (firsts[unit + 1] - firsts[unit]) * shapes.shape[2] + energies[unit, 0]:
-            continue
-        for index in range(firsts[unit], firsts[unit + 1]):
-            trace, total = residual[rows[index], starts[spike] :], sums[fold, index]
-            shape, slope = shapes[index, 0], shapes[index, 1]
-            for sample in range(len(shape)):
-                total[sample] += trace[sample] + size * shape[sample] + shift * slope[sample]
-        amplitude = size + along / energies[unit, 0]
-        moments[fold, unit, 0] += 1
-        moments[fold, unit, 1] += amplitude
-        moments[fold, unit, 2] += amplitude * amplitude
+def _make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:
+    total, total_weights = sums.waveforms.sum(axis=0), sums.weights.sum(axis=0)
+    fold_weights = np.maximum(total_weights - sums.weights, 1)  # (folds, channels)
+    total_weights = np.maximum(total_weights, 1)
+    count, amplitude_sum, square_sum = sums.amplitude_moments
+    relative_variance = count * square_sum / max(amplitude_sum**2, 1e-9) - 1
+    return UnitTemplate(
+        channels=channels,
+        mean=total / total_weights[:, None],
+        num_spikes=float(total_weights.mean()),
+        fold_means=(total - sums.waveforms) / fold_weights[..., None],
+        fold_num_spikes=fold_weights.mean(axis=1),
+        amplitude_sd=float(np.sqrt(np.clip(relative_variance, 0, 1))),
+    )

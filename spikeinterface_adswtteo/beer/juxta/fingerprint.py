@@ -1,4 +1,7 @@
-"""Recognising the juxtacellular channel in another recording by its noise, whatever its id, gain or filter."""
+"""Recognising the juxtacellular channel in another recording by its noise, whatever its id, gain or filter.
+
+If that channel stays in the recording, BEER is perfect on it. An id alone cannot prove that a channel is the same.
+"""
 
 from typing import Any
 
@@ -8,8 +11,8 @@ from spikeinterface.core import BaseRecording
 from ..._signal.sampling import Chunk, read_chunk, segment_lengths
 
 _NUM_SAMPLES, _MARGIN = 2048, 128
-_BAND_HZ = (1000.0, 3000.0)  # which every band-pass for spikes leaves as it is
-_SAME_FROM = 0.75  # the mean product of the signs, which takes a correlation of 0.92
+_BAND_HZ = (1000.0, 3000.0)  # Every band-pass filter for spikes preserves this band.
+_MIN_AGREEMENT = 0.75  # The mean product of the signs. It corresponds to a correlation of 0.92.
 
 
 def take_fingerprint(trace: BaseRecording) -> str | None:
@@ -19,7 +22,7 @@ def take_fingerprint(trace: BaseRecording) -> str | None:
 
 
 def id_among_several(trace: BaseRecording) -> str | None:
-    """The channel's id, if it was picked from several. That outlasts a reference or a cut, which its noise does not."""
+    """Return the channel's id if it was picked from several. Unlike the noise, the id survives a reference or a cut."""
     source = trace
     while source is not None and source.get_num_channels() == 1:
         source = source.get_parent()
@@ -32,11 +35,11 @@ def find_juxta_channels(recording: BaseRecording, detection: dict[str, Any]) -> 
     if signs is None:
         return np.zeros(recording.get_num_channels(), dtype=bool)
     known = 2.0 * np.unpackbits(np.frombuffer(bytes.fromhex(detection["fingerprint"]), np.uint8)) - 1
-    return np.abs(known @ signs) > _SAME_FROM * _NUM_SAMPLES
+    return np.abs(known @ signs) > _MIN_AGREEMENT * _NUM_SAMPLES
 
 
 def _read_signs(recording: BaseRecording) -> np.ndarray | None:
-    """Signs, because the spikes that other channels share then count no more than the noise that they do not."""
+    """Return the signs (samples, channels). With signs, spikes that channels share cannot outweigh the noise."""
     from scipy.signal import butter, sosfiltfilt
 
     lengths, rate, size = segment_lengths(recording), recording.sampling_frequency, _NUM_SAMPLES + 2 * _MARGIN

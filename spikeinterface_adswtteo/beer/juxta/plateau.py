@@ -1,23 +1,34 @@
-"""Choosing a threshold, a sign and a band where the count of peaks does not depend on the threshold."""
+"""Choosing a threshold, a sign and a band from the number of peaks as a function of the threshold.
+
+If the spikes stand clear of the noise, that count has a plateau: a range of thresholds over which it hardly changes.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-# The share of the count that may be lost, and the least ratio of thresholds over which no more is. On a cell-attached
-# trace whose burst spikes the filter has shrunk, the count falls by 2% within a ratio of 1.2.
-_LEVEL, _SLOPING = (0.02, 1.4), (0.05, 1.25)
-_WIDE_ENOUGH = 3.0  # ratio of a plateau's two ends
-_MORE_SPIKES = 1.02  # times the count, for a lower band to be preferred
-_FEWEST_IN_A_LOWER_BAND = 10  # spikes; a few slow bumps are no cell
-SIGNS = {"pos": 1, "neg": -1}
+from ..locate import SIGNS
+
+
+class _Flatness(NamedTuple):
+    """The count may fall by the share ``max_loss`` while the threshold grows by the factor ``min_width``."""
+
+    max_loss: float
+    min_width: float
+
+
+# On a cell-attached trace whose burst spikes the filter has shrunk, the count falls by 2% over a factor of 1.2.
+_LEVEL, _SLOPING = _Flatness(0.02, 1.4), _Flatness(0.05, 1.25)
+_SUFFICIENT_WIDTH = 3.0  # A plateau that spans more than this factor is no more convincing.
+_MIN_GAIN_OF_LOWER_BAND = 1.02  # A lower cutoff is preferred only if it gives this many times more spikes.
+_MIN_SPIKES_IN_LOWER_BAND = 10  # A few slow bumps are not a neuron.
 
 
 class Plateau(NamedTuple):
     is_level: bool
     num_spikes: int
-    total_height: float  # of the peaks above it, artefacts counted as ordinary peaks
+    total_height: float  # The number of peaks above the plateau times their median, so that artefacts add little.
     threshold: float
 
 
@@ -27,29 +38,31 @@ class Choice(NamedTuple):
     plateau: Plateau
 
 
-def choose_plateau(heights: Mapping[float, np.ndarray], signs: list[str], lowest: float) -> Choice | None:
-    """Choose among the signed heights of the peaks in each band, given from the highest cutoff to the lowest.
+def choose_plateau(heights: Mapping[float, np.ndarray], signs: list[str], min_height: float) -> Choice | None:
+    """Choose from the signed peak heights at each cutoff frequency, which are given from the highest cutoff down.
 
-    A high cutoff loses broad spikes and a low one lets slow waves in, so the level plateau with the most spikes wins.
+    A high cutoff loses broad spikes, and a low one lets slow waves in. The level plateau with the most spikes wins.
     """
     choices = []
     for freq_min, signed in heights.items():
         sides = {sign: np.abs(signed[np.sign(signed) == SIGNS[sign]]) for sign in signs}
-        plateaus = {sign: one for sign, side in sides.items() if (one := find_plateau(side, lowest)) is not None}
+        plateaus = {sign: plateau for sign, side in sides.items() if (plateau := _find_plateau(side, min_height))}
         if plateaus:
             sign = max(plateaus, key=lambda sign: (plateaus[sign].is_level, plateaus[sign].total_height))
-            if freq_min == max(heights) or plateaus[sign].num_spikes >= _FEWEST_IN_A_LOWER_BAND:
+            if freq_min == max(heights) or plateaus[sign].num_spikes >= _MIN_SPIKES_IN_LOWER_BAND:
                 choices.append(Choice(freq_min, sign, plateaus[sign]))
-    # A level stretch under a few artefacts must not win over a sloping one under many spikes.
-    most = max((choice.plateau.num_spikes for choice in choices), default=0)
-    choices = [one for one in choices if one.plateau.is_level and one.plateau.num_spikes > most / 2] or choices
-    most = max((choice.plateau.num_spikes for choice in choices), default=0)
-    return next((choice for choice in choices if _MORE_SPIKES * choice.plateau.num_spikes >= most), None)
+    # A level plateau under a few artefacts must not win over a sloping one under many spikes.
+    most_spikes = max((choice.plateau.num_spikes for choice in choices), default=0)
+    level = [choice for choice in choices if choice.plateau.is_level and choice.plateau.num_spikes > most_spikes / 2]
+    choices = level or choices
+    most_spikes = max((choice.plateau.num_spikes for choice in choices), default=0)
+    good = [choice for choice in choices if _MIN_GAIN_OF_LOWER_BAND * choice.plateau.num_spikes >= most_spikes]
+    return good[0] if good else None
 
 
-def find_plateau(heights: np.ndarray, lowest: float) -> Plateau | None:
-    """Return the best plateau of the count against the threshold, for peaks found above ``lowest``, if there is one."""
-    level, sloping = (_find_stretch(heights, lowest, *limits) for limits in (_LEVEL, _SLOPING))
+def _find_plateau(heights: np.ndarray, min_height: float) -> Plateau | None:
+    """Return the best plateau for peaks of one sign that were detected above ``min_height``, if there is one."""
+    level, sloping = (_threshold_on_plateau(heights, min_height, flatness) for flatness in (_LEVEL, _SLOPING))
     if sloping is None:
         return None
     is_level = level is not None and np.sum(heights > level) > np.sum(heights > sloping) / 2
@@ -58,20 +71,20 @@ def find_plateau(heights: np.ndarray, lowest: float) -> Plateau | None:
     return Plateau(bool(is_level), len(above), float(len(above) * np.median(above)), threshold)
 
 
-def _find_stretch(heights: np.ndarray, lowest: float, most_lost: float, narrowest: float) -> float | None:
+def _threshold_on_plateau(heights: np.ndarray, min_height: float, flatness: _Flatness) -> float | None:
     if len(heights) == 0:
         return None
-    levels = np.log(np.concatenate([[lowest], np.sort(heights)]))
-    # A threshold just above levels[i] leaves counts[i] peaks, and nearly as many up to levels[ends[i]].
+    log_heights = np.log(np.concatenate([[min_height], np.sort(heights)]))
+    # A threshold just above log_heights[i] leaves counts[i] peaks, and nearly as many up to log_heights[ends[i]].
     starts = np.arange(len(heights))
     counts = len(heights) - starts
-    ends = starts + 1 + (most_lost * counts).astype(int)
-    widths = levels[ends] - levels[starts]
-    # Past a certain width only the count matters, so a few huge artefacts do not win over many spikes.
-    merits = np.minimum(widths, np.log(_WIDE_ENOUGH)) * np.log1p(counts) * (widths >= np.log(narrowest))
+    ends = starts + 1 + (flatness.max_loss * counts).astype(int)
+    widths = log_heights[ends] - log_heights[starts]
+    # Beyond a sufficient width only the count matters, so that a few huge artefacts do not win over many spikes.
+    merits = np.minimum(widths, np.log(_SUFFICIENT_WIDTH)) * np.log1p(counts) * (widths >= np.log(flatness.min_width))
     best = int(np.argmax(merits))
     if merits[best] == 0:
         return None
-    # The widest gap between heights is where the spikes end and the noise begins.
-    below = best + int(np.argmax(np.diff(levels[best : ends[best] + 1])))
-    return float(np.exp((levels[below] + levels[below + 1]) / 2))
+    # The widest gap between two heights on the plateau is where the noise ends and the spikes begin.
+    below_gap = best + int(np.argmax(np.diff(log_heights[best : ends[best] + 1])))
+    return float(np.exp((log_heights[below_gap] + log_heights[below_gap + 1]) / 2))

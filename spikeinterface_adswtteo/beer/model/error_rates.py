@@ -1,4 +1,4 @@
-"""Step 6: from counts of spikes to error rates. BEER and the sorters are scored by the same functions."""
+"""Error rates from counts of events. BEER, the floor and the sorters are all scored by these functions."""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ _Z_95 = 1.959964
 
 
 def safe_ratio(part: ArrayLike, whole: ArrayLike) -> Any:
-    """Return ``part / whole``, and 0 where there is no whole, as SpikeInterface does."""
+    """Return ``part / whole``, or 0 where ``whole`` is 0, as SpikeInterface does."""
     return np.asarray(part) / np.where(np.asarray(whole) > 0, whole, 1)
 
 
 def error_rates(num_hits: Any, num_false: Any, num_spikes: Any) -> dict[str, Any]:
-    """Score ``num_hits`` true and ``num_false`` false events, accepted for a unit of ``num_spikes`` true spikes."""
+    """Return the rates of accepting ``num_hits`` true and ``num_false`` false events, given ``num_spikes`` spikes."""
     miss_rate = safe_ratio(num_spikes - num_hits, num_spikes)
     false_discovery_rate = safe_ratio(num_false, num_hits + num_false)
     return {
@@ -31,15 +31,15 @@ def error_rates(num_hits: Any, num_false: Any, num_spikes: Any) -> dict[str, Any
 
 @dataclass(frozen=True)
 class Decisions:
-    """What became of each true spike, and when false events were accepted."""
+    """The decisions of BEER, of the floor or of a sorter about one true unit."""
 
-    is_detected: np.ndarray
-    is_accepted: np.ndarray
-    false_times: np.ndarray
+    is_detected: np.ndarray  # (true spikes,)
+    is_accepted: np.ndarray  # (true spikes,)
+    false_times: np.ndarray  # The sorted times of the false events that were accepted.
 
     @classmethod
-    def of(cls, num_spikes: int, detected: Any = (), hits: Any = (), false_times: Any = ()) -> "Decisions":
-        """Build from the indices of true spikes. Where accepting nothing does better, nothing is accepted."""
+    def from_indices(cls, num_spikes: int, detected: Any = (), hits: Any = (), false_times: Any = ()) -> "Decisions":
+        """Take the indices of detected and of accepted spikes. If accepting nothing is better, nothing is accepted."""
         if error_rates(len(hits), len(false_times), num_spikes)["error"] > ERROR_OF_ACCEPTING_NOTHING:
             hits = false_times = ()
         spikes = np.arange(num_spikes)
@@ -51,16 +51,17 @@ class Decisions:
 
 
 def error_interval(num_hits: float, num_false: float, num_spikes: int) -> tuple[float, float]:
-    """Return a 95% interval for the error: the Wilson intervals of its two rates, their arms added in quadrature."""
-    miss_below, miss_above = _wilson_arms(num_spikes - num_hits, num_spikes)
-    false_below, false_above = _wilson_arms(num_false, num_hits + num_false)
+    """Return a 95% interval for the error, by adding the margins of its two rates' Wilson intervals in quadrature."""
+    miss_below, miss_above = _wilson_margins(num_spikes - num_hits, num_spikes)
+    false_below, false_above = _wilson_margins(num_false, num_hits + num_false)
     error = float(error_rates(num_hits, num_false, num_spikes)["error"])
     low = error - math.hypot(miss_below, false_below) / 2
     high = error + math.hypot(miss_above, false_above) / 2
     return max(low, 0.0), min(high, 1.0)
 
 
-def _wilson_arms(count: float, total: float) -> tuple[float, float]:
+def _wilson_margins(count: float, total: float) -> tuple[float, float]:
+    """Return how far the Wilson interval reaches below and above ``count / total``."""
     if total == 0:
         return 0.0, 0.0
     rate, pseudo_count = count / total, _Z_95**2

@@ -1,4 +1,4 @@
-"""BEER for one unit, from arrays."""
+"""One unit's estimate, and the function that computes it from labelled waveforms."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.checks import check_integer
-from .classifier import Learner, deal_by_class, small_fits
-from .cross_validation import FEWEST_PER_HALF, TrainedHalves, TrainingEvents, train_halves
+from .classifier import assign_stratified_folds, check_model_options, fitting_small_models
+from .cross_validation import MIN_SPIKES_PER_HALF, TrainedHalves, TrainingEvents, train_halves
 from .error_rates import ERROR_OF_ACCEPTING_NOTHING, error_interval, error_rates, safe_ratio
 from .projection import Plane
 
@@ -16,30 +16,48 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_MAX_FEATURES = 20
-_HELD_OUT_TO_TRAINING = (1, 4)  # weights in the interval's lower end; benchmarks/beer_samples.py checks its coverage
+# The weights of the held-out and the training counts in the interval's lower end. benchmarks/beer_samples.py measures
+# the coverage that they give.
+_INTERVAL_WEIGHTS = (1, 4)
 
 
 @dataclass(frozen=True, repr=False)
 class BeerEstimate:
-    """The held-out counts and rates of one unit.
+    """The cross-validated error rates of one unit, and the counts behind them. Rates lie between 0 and 1.
 
     Attributes
     ----------
-    error, miss_rate, false_discovery_rate, accuracy, detection_miss_rate : float
-        Shares between 0 and 1.
-    error_interval : (float, float)
+    error : float
+        The mean of ``miss_rate`` and ``false_discovery_rate``.
+    error_interval : tuple of float
         A 95% interval for the ``error`` that a much longer recording would give.
-    num_spikes, num_events, num_detected, num_hits, num_false_discoveries : int
-        True spikes, all events, events that hold a true spike, and true and false events accepted.
+    miss_rate : float
+        The share of the true spikes that were not accepted, including those that were not detected.
+    false_discovery_rate : float
+        The share of the accepted events that are false.
+    accuracy : float
+        The hits, divided by the sum of hits, misses and false discoveries.
+    detection_miss_rate : float
+        The share of the true spikes that gave no event.
+    num_spikes : int
+        The number of true spikes.
+    num_events : int
+        The number of events, true and false.
+    num_detected : int
+        The number of true spikes that gave an event.
+    num_hits : int
+        The number of true events that were accepted.
+    num_false_discoveries : int
+        The number of false events that were accepted.
     curve : pandas.DataFrame
         The rates at every operating point.
     """
 
     num_spikes: int
-    _thresholds: np.ndarray  # rising from -inf to inf; the trained operating point is 0
+    _thresholds: np.ndarray  # They increase from -inf to inf. The trained operating point is 0.
     _accepted: np.ndarray  # (2, thresholds): false and true events with a score above the threshold
     _plane: Plane | None = None
-    _training_counts: tuple[float, float] | None = None  # true and false events accepted by the half that saw them
+    _training_counts: tuple[float, float] | None = None  # The true and false events that their own half accepts.
 
     @property
     def num_events(self) -> int:
@@ -82,8 +100,8 @@ class BeerEstimate:
         low, high = error_interval(*self._operating_counts(), self.num_spikes)
         if self._training_counts is None:
             return low, high
-        # Held-out events make a classifier look worse than endless training would, and its own events better.
-        num_hits, num_false = np.average([self._operating_counts(), self._training_counts], 0, _HELD_OUT_TO_TRAINING)
+        # The error after unlimited training lies between the held-out error and the training error.
+        num_hits, num_false = np.average([self._operating_counts(), self._training_counts], 0, _INTERVAL_WEIGHTS)
         return min(low, error_interval(min(num_hits, self.num_spikes), num_false, self.num_spikes)[0]), high
 
     @property
@@ -126,33 +144,33 @@ def beer_from_waveforms(
     classifier: Any = "logistic",
     seed: int = 0,
 ) -> BeerEstimate:
-    """Estimate the best error that an ellipsoidal cluster boundary allows, from labelled waveforms.
+    """Estimate the lowest error that an ellipsoidal cluster boundary allows, from labelled waveforms.
 
-    Half of the events train a classifier on principal components and their pairwise products, which predicts the
-    other half; then the halves swap.
+    A classifier is trained on the principal components of half of the events, and on their pairwise products. It
+    predicts the other half, and then the halves are swapped.
 
     Parameters
     ----------
     waveforms : array of shape (events, samples, channels)
-        All events that a sorter would see, each cut at its own peak. Leaving out other cells' events, or cutting the
+        All events that a sorter would see, each cut at its own peak. Leaving out other neurons' events, or cutting the
         true spikes at their given times, makes the estimate too low.
     is_unit : bool array of shape (events,)
         Whether each event holds a true spike.
     num_undetected : int, default: 0
-        True spikes that gave no event. They count as misses.
+        The number of true spikes that gave no event. They count as misses.
     n_components : int, default: 3
-        Principal components per channel.
+        The number of principal components for each channel.
     max_features : int, default: 20
-        More features than this, over all channels, are reduced to their principal components. At most 100.
-    classifier : "logistic", "perceptron" or a scikit-learn classifier, default: "logistic"
-        It is given the features and their products. An instance is cloned, not changed.
+        If all channels together have more components than this, a second PCA reduces them. At most 100.
+    classifier : {"logistic", "perceptron"} or scikit-learn classifier, default: "logistic"
+        The classifier, which is given the features and their pairwise products. An instance is cloned, not changed.
     seed : int, default: 0
-        Decides the halves, and seeds a classifier that has no seed.
+        The seed of the cross-validation, and of a classifier that has no seed of its own.
 
     Returns
     -------
     BeerEstimate
-        With ``error``, ``miss_rate``, ``false_discovery_rate``, ``accuracy``, ``error_interval``, the counts, and
+        It has ``error``, ``miss_rate``, ``false_discovery_rate``, ``accuracy``, ``error_interval``, the counts, and
         the ``curve`` over operating points.
 
     References
@@ -168,17 +186,18 @@ def beer_from_waveforms(
     >>> beer_from_waveforms(waveforms, is_unit, num_undetected=25).miss_rate
     0.2
     """
-    learner = Learner(n_components, max_features, classifier, seed)
+    options = check_model_options(
+        n_components=n_components, max_features=max_features, classifier=classifier, seed=seed
+    )
     num_undetected = check_integer("num_undetected", num_undetected, at_least=0)
     waveforms = _check_waveforms(waveforms).transpose(0, 2, 1).astype(np.float64, order="C")
     labels = _check_labels(is_unit, len(waveforms))
 
-    halves = deal_by_class(labels, 2, seed)
+    halves = assign_stratified_folds(labels, 2, options.seed)
     spikes_per_half = np.bincount(halves[labels]) + num_undetected / 2
-    with small_fits(learner):
-        trained = train_halves(
-            TrainingEvents(waveforms, labels, halves, np.ones(len(labels))), spikes_per_half, learner
-        )
+    events = TrainingEvents(waveforms, labels, halves, np.ones(len(labels)), is_background=np.zeros_like(labels))
+    with fitting_small_models(options):
+        trained = train_halves(events, spikes_per_half, options)
     accepted = sum(
         trained.count_accepted(trained.score(waveforms[halves == half], half), labels[halves == half])
         for half in (0, 1)
@@ -195,11 +214,11 @@ def _check_waveforms(waveforms: ArrayLike) -> np.ndarray:
         )
     if array.dtype.kind not in "iuf":
         raise ValueError(f"waveforms must hold real numbers, got {array.dtype}.")
-    spoiled = np.flatnonzero(~np.isfinite(array).all(axis=(1, 2)))
-    if len(spoiled):
+    non_finite = np.flatnonzero(~np.isfinite(array).all(axis=(1, 2)))
+    if len(non_finite):
         raise ValueError(
-            f"{len(spoiled)} waveforms hold NaN or infinity, first event {spoiled[0]}. Leave them out, and count the "
-            "true spikes among them in num_undetected."
+            f"{len(non_finite)} waveforms hold NaN or infinity. The first is event {non_finite[0]}. "
+            "Leave them out, and count the true spikes among them in num_undetected."
         )
     return array
 
@@ -213,6 +232,6 @@ def _check_labels(is_unit: ArrayLike, num_events: int) -> np.ndarray:
         )
     if labels.dtype.kind not in "biuf" or not np.isin(labels, (0, 1)).all():
         raise ValueError("is_unit must be True or False for each event. For several units, pass labels == unit_id.")
-    if labels.sum() < 2 * FEWEST_PER_HALF:
-        raise ValueError(f"is_unit marks {int(labels.sum())} events, and training needs {2 * FEWEST_PER_HALF}.")
+    if labels.sum() < 2 * MIN_SPIKES_PER_HALF:
+        raise ValueError(f"is_unit marks {int(labels.sum())} events, and training needs {2 * MIN_SPIKES_PER_HALF}.")
     return labels.astype(bool)

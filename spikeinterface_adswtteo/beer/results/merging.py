@@ -1,4 +1,4 @@
-"""How well one sorted unit, or several together, give a true unit."""
+"""Scoring one sorted unit, or a merge of several, against a true unit."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""BEER for the true units of one recording."""
+"""The result of `compute_beer`, and its summary table."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,8 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
-from ..model.cross_validation import FEWEST_SPIKES
+from ..._core.wording import count
+from ..model.cross_validation import MIN_SPIKES
 from ..model.estimate import BeerEstimate
 from ..truth import choose_units, to_sorting
 from .record import Contents, UnitRecord
@@ -27,24 +28,37 @@ _DETAILS = (
     "overlapping_miss_rate",
 )
 _COUNTS = ("num_spikes", "num_events", "num_detected", "num_hits", "num_false_discoveries")
+_NOTEBOOK_COLUMNS = [
+    "error",
+    "floor_error",
+    "floor_is_beer",
+    "miss_rate",
+    "false_discovery_rate",
+    "num_spikes",
+    "snr",
+    "channel_id",
+    "status",
+]
 
 
 class BeerResult:
-    """What `compute_beer` and `load_beer` return. It holds no traces.
+    """The result of `compute_beer` and `load_beer`. It holds no traces, and a notebook shows it as a table.
 
     Attributes
     ----------
     summary : pandas.DataFrame
-        A row per true unit, indexed by unit id: ``error`` and ``floor_error``, the rates and counts behind them, where
-        the unit lies, and a ``status``.
+        A row for each true unit, indexed by unit id. It has ``error`` and ``floor_error``, the rates and counts behind
+        them, the unit's channel and lag, and a ``status``. ``floor_is_beer`` is True where the floor's own estimate
+        was worse than BEER, so that ``floor_error`` only repeats ``error``.
     unit_ids : list
         The true units that were estimated.
     gt_sorting : Sorting
-        Their spikes on the recording's sampling rate, without repeats and strays, and without the lag.
+        Their spikes at the recording's sampling rate, without the lag. Repeated times and times outside the recording
+        have been left out.
     params : dict
         The options of `compute_beer`.
     sampling_frequency : float
-        Of the recording.
+        The recording's sampling rate, in Hz.
 
     Examples
     --------
@@ -78,31 +92,61 @@ class BeerResult:
 
         index = pd.Index(self.unit_ids, name="gt_unit_id")
         table = pd.DataFrame([self._row(unit) for unit in self._units.values()], index=index)
-        # As objects, or one missing channel would turn the integer ids into floats.
+        # The column holds objects, because one missing channel would otherwise turn integer ids into floats.
         channel_ids = [unit.channel_ids[0] if unit.channel_ids else None for unit in self._units.values()]
         table.insert(table.columns.get_loc("peak_sign"), "channel_id", pd.Series(channel_ids, index, dtype=object))
         return table
 
     def get_estimate(self, unit_id: Any) -> BeerEstimate:
-        """Return one unit's rates and counts, and its ``curve`` over operating points."""
+        """Return one unit's rates and counts, and its ``curve`` over operating points.
+
+        Parameters
+        ----------
+        unit_id : int or str
+            The id of a true unit.
+        """
         return self._units[self._resolve_unit_id(unit_id)].estimate
 
     def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
-        """Return a row for each true spike of one unit, and for each false event that was accepted, in order of time.
+        """Return a row for each true spike of one unit and for each accepted false event, in order of time.
 
-        The columns are ``segment_index``, ``sample_index`` and ``time_s`` on the clock of the given times, ``is_true``,
-        ``detected``, ``beer_accepted``, ``floor_accepted``, and whether it ``overlaps`` another known spike.
+        Parameters
+        ----------
+        unit_id : int or str
+            The id of a true unit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``segment_index``, ``sample_index`` and ``time_s`` give the time without the unit's lag. The other columns
+            are the flags ``is_true``, ``detected``, ``beer_accepted``, ``floor_accepted`` and ``overlaps``.
         """
         return spike_table(self._contents, self._units[self._resolve_unit_id(unit_id)])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one file, which `load_beer` opens without the recording. It appears only once it is whole."""
+        """Write the result to one file, which `load_beer` opens without the recording.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. It appears only once it is complete.
+        overwrite : bool, default: False
+            Whether an existing file may be replaced.
+        """
         save_contents(self._contents, path, overwrite)
 
     def __repr__(self) -> str:
-        errors = self.summary["error"].dropna()
-        median = f", median error {errors.median():.1%}" if len(errors) else ""
-        return f"BeerResult: {len(self._units)} true units{median}"
+        medians = {"error": self._summary["error"].dropna(), "floor": self._summary["floor_error"].dropna()}
+        parts = [f"median {name} {values.median():.1%}" for name, values in medians.items() if len(values)]
+        return ", ".join([f"BeerResult: {count(len(self._units), 'true unit')}", *parts])
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        table = self._summary[_NOTEBOOK_COLUMNS].to_html(
+            float_format="{:.3f}".format, max_rows=pd.get_option("display.max_rows")
+        )
+        return f"<p>{self!r}. All columns are in <code>summary</code>.</p>\n{table}"
 
     def _resolve_unit_id(self, unit_id: Any) -> Any:
         return choose_units(self.unit_ids, [unit_id])[0]
@@ -112,7 +156,7 @@ class BeerResult:
         interval = dict(zip(("error_low", "error_high"), estimate.error_interval, strict=True))
         rates = {name: interval[name] if name in interval else getattr(estimate, name) for name in _RATES}
         return {
-            **(rates if estimate.num_spikes >= FEWEST_SPIKES else dict.fromkeys(_RATES, np.nan)),
+            **(rates if estimate.num_spikes >= MIN_SPIKES else dict.fromkeys(_RATES, np.nan)),
             **{name: getattr(estimate, name) for name in _COUNTS},
             "peak_sign": {-1: "neg", 1: "pos"}.get(unit.sign),
             "lag_ms": unit.lag * 1000 / self.sampling_frequency,
@@ -123,7 +167,7 @@ class BeerResult:
         }
 
     def _detailed_row(self, unit: UnitRecord) -> dict[str, float]:
-        if unit.details is None or len(unit.spikes) < FEWEST_SPIKES:
+        if unit.details is None or len(unit.spikes) < MIN_SPIKES:
             return dict.fromkeys(_DETAILS, np.nan)
         floor, overlaps = unit.details.floor.rates(), find_overlaps(self._contents, unit)
         values = [floor["error"], floor["miss_rate"], floor["false_discovery_rate"], float(overlaps.mean())]

@@ -19,11 +19,11 @@ from ..model.projection import Plane
 from ..truth import Trains
 from .record import Contents, Details, Examples, UnitRecord
 
-Tested = tuple[Trains, dict[str, Any]]  # a comparison's sorted trains and its options
+Tested = tuple[Trains, dict[str, Any]]  # A comparison's sorted spike trains, and its options.
 
 FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 2
 _PLANE_ARRAYS = ("points", "is_unit", "is_accepted", "boundary")
-_JUDGES, _VERDICTS = ("beer", "floor"), ("is_detected", "is_accepted", "false_times")
+_METHODS, _DECISION_ARRAYS = ("beer", "floor"), ("is_detected", "is_accepted", "false_times")
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError)
 _CONTENT_DAMAGE = (KeyError, ValueError, TypeError, IndexError, AttributeError)
 
@@ -34,7 +34,7 @@ class _NewerFormatError(Exception):
 
 def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Tested | None = None) -> None:
     """Write a result, and with it the trains and the options of a comparison if there is one."""
-    # Through a file object, or NumPy would add ".npz" to the name.
+    # NumPy gets a file object, because it would add ".npz" to a name.
     with atomic_file(path, overwrite=check_flag("overwrite", overwrite)) as partial, partial.open("wb") as file:
         write_contents(beer, file, tested)
 
@@ -55,6 +55,7 @@ def write_contents(beer: Contents, file: BinaryIO, tested: Tested | None = None)
                 "training_counts": unit.estimate._training_counts,
                 "neighbours": unit.details and unit.details.neighbours,
                 "floor_is_beer": unit.details and unit.details.floor_is_beer,
+                "has_doubtful_truth": unit.has_doubtful_truth,
             }
         )
     header = {
@@ -82,7 +83,11 @@ def _arrays_of(unit: UnitRecord) -> dict[str, np.ndarray]:
     if estimate._plane is not None:
         arrays |= {name: getattr(estimate._plane, name) for name in _PLANE_ARRAYS}
     if details is not None:
-        arrays |= {f"{judge}_{name}": getattr(getattr(details, judge), name) for judge in _JUDGES for name in _VERDICTS}
+        arrays |= {
+            f"{method}_{name}": getattr(getattr(details, method), name)
+            for method in _METHODS
+            for name in _DECISION_ARRAYS
+        }
         arrays |= {"example_indices": details.examples.indices, "example_waveforms": details.examples.waveforms}
     return arrays
 
@@ -106,7 +111,7 @@ def read_contents(file: BinaryIO, name: str) -> tuple[Contents, Tested | None]:
 
 
 def _read(file: Any) -> tuple[Contents, Tested | None]:
-    # NumPy stops reading where an array ends, and so may never reach its checksum.
+    # NumPy stops reading where an array ends, so it may never verify the checksum.
     if zipfile.ZipFile(file).testzip() is not None:
         raise ValueError("a checksum is wrong")
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -141,13 +146,22 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
     counts, neighbours, details = unit.get("training_counts"), unit.get("neighbours"), None
     estimate = BeerEstimate(len(spikes), thresholds, accepted, plane, counts and tuple(counts))
     if neighbours is not None:
-        beer, floor = (Decisions(*(array(f"{judge}_{name}") for name in _VERDICTS)) for judge in _JUDGES)
+        beer, floor = (Decisions(*(array(f"{method}_{name}") for name in _DECISION_ARRAYS)) for method in _METHODS)
         if any(flags.shape != spikes.shape for one in (beer, floor) for flags in (one.is_detected, one.is_accepted)):
-            raise ValueError("the verdicts do not fit the spikes")
+            raise ValueError("the decisions do not fit the spikes")
         examples = Examples(array("example_indices"), array("example_waveforms"))
         # Release 0.2 did not store this flag. Two methods that make exactly the same errors reveal the copy.
-        is_copy = all(np.array_equal(getattr(beer, name), getattr(floor, name)) for name in _VERDICTS)
+        is_copy = all(np.array_equal(getattr(beer, name), getattr(floor, name)) for name in _DECISION_ARRAYS)
         floor_is_beer = unit.get("floor_is_beer", is_copy and 0 < beer.rates()["error"] < 0.5)
         details = Details(beer, floor, neighbours, examples, bool(floor_is_beer))
-    place = unit["sign"], unit["lag"], unit["snr"], unit["channel_ids"]
-    return UnitRecord(spikes, estimate, *place, array("average"), details)
+    return UnitRecord(
+        spikes=spikes,
+        estimate=estimate,
+        sign=unit["sign"],
+        lag=unit["lag"],
+        snr=unit["snr"],
+        channel_ids=unit["channel_ids"],
+        average=array("average"),
+        details=details,
+        has_doubtful_truth=bool(unit.get("has_doubtful_truth", False)),
+    )

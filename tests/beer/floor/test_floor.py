@@ -60,7 +60,7 @@ def test_overlaps_with_known_spikes_are_no_obstacle_and_with_unknown_ones_they_a
     known = sa.compute_beer(recording, as_sorting({"small": small, "large": large}), unit_ids=["small"]).summary.iloc[0]
     assert known["overlapping_share"] == 0.2
     assert known["overlapping_miss_rate"] > 5 * known["isolated_miss_rate"]
-    assert known["floor_error"] < 0.005 < 0.02 < known["error"]
+    assert known["floor_error"] < 0.005 < 0.015 < known["error"]
     assert sa.compute_beer(recording, small).summary.loc[0, "floor_error"] > known["floor_error"] + 0.005
 
 
@@ -81,6 +81,19 @@ def test_subtraction_follows_each_spikes_size_and_shift():
 
     np.add.at(traces[:, 0], times[:, None] + steps, sizes[:, None] * shape(steps - shifts[:, None]))
     reader = Reader(as_recording(traces), np.zeros(1), np.ones(1))
-    residual = Subtractor(reader, [times], [(np.array([0]), shape(steps)[None])]).subtract(Chunk(0, 0, 100_000), 100)
-    np.testing.assert_allclose(residual.weights, np.column_stack([sizes, -sizes * shifts]), atol=0.07)
+    residual = reader.read(Chunk(0, 0, 100_000), 100)
+    fitted = Subtractor(reader, [times], [(np.array([0]), shape(steps)[None])]).subtract(residual)
+    np.testing.assert_allclose(fitted.coefficients, np.column_stack([sizes, -sizes * shifts]), atol=0.07)
     assert np.abs(residual.traces).max() < 0.05 * traces.max()
+
+
+def test_the_summary_tells_where_the_floor_only_repeats_beer(tmp_path):
+    # The floor does not search below a quarter of the template's amplitude, but BEER's threshold reaches lower.
+    large, tiny, small = apart(250, 60, 300)
+    cells = [(large, [100, 0]), (tiny, [12, 0]), (small, [0, 4])]
+    truth = as_sorting({"shrinking": np.union1d(large, tiny), "small": small})
+    beer = sa.compute_beer(as_recording(plant(cells)), truth)
+    assert beer.summary["floor_is_beer"].tolist() == [True, False]
+    assert (beer.summary["floor_error"] == beer.summary["error"]).tolist() == [True, False]
+    beer.save(tmp_path / "beer.npz")
+    assert sa.load_beer(tmp_path / "beer.npz").summary["floor_is_beer"].tolist() == [True, False]

@@ -62,7 +62,7 @@ def test_the_dead_time_keeps_fast_bursts_and_drops_a_spikes_second_peak():
 def test_a_sloping_count_is_no_plateau():
     (times,) = apart(600)
     cells = [([time], [-height]) for time, height in zip(times, np.geomspace(3, 60, 600), strict=True)]
-    with pytest.warns(UserWarning, match="no plateau"):
+    with pytest.warns(sa.GroundTruthWarning, match="no plateau"):
         sorting = sa.detect_juxta_spikes(as_recording(plant(cells)))
     assert sorting.get_annotation("juxta_detection")["has_plateau"] is False
 
@@ -73,7 +73,7 @@ def test_the_public_purkinje_cell_gives_its_plain_spikes(public_data):
     found = sa.detect_juxta_spikes(recording).get_unit_spike_train("juxta")
     assert np.mean(np.abs(plain[:, None] - found).min(axis=1) <= 3) >= 0.98
     assert len(found) <= 1.1 * len(plain)
-    with pytest.warns(UserWarning, match="no plateau"):
+    with pytest.warns(sa.GroundTruthWarning, match="no plateau"):
         sa.detect_juxta_spikes(recording, freq_min=500)
 
 
@@ -81,13 +81,13 @@ def test_chunks_and_gaps_change_nothing_else():
     (times,) = apart(200)
     trace = juxta_trace(times)
     trace[times[9] - 15 : times[9] + 15] = np.nan
-    with pytest.warns(UserWarning, match="NaN"):
+    with pytest.warns(sa.SignalWarning, match="NaN"):
         found = detect(trace, job_kwargs={"chunk_size": 1003})
     np.testing.assert_array_equal(found, np.delete(times, 9))
 
 
 def test_noise_alone_gives_no_spikes_and_a_warning():
-    with pytest.warns(UserWarning, match="No threshold"):
+    with pytest.warns(sa.GroundTruthWarning, match="No threshold"):
         assert len(detect(juxta_trace([50], height=0))) == 0
 
 
@@ -117,6 +117,7 @@ def test_a_flat_trace_or_several_channels_are_refused(pair):
         sa.detect_juxta_spikes(pair.recording)
 
 
+@pytest.mark.filterwarnings("ignore:Slow waves dominate channels 0")
 @pytest.mark.parametrize("is_filtered", [False, True])
 def test_beer_leaves_out_the_channel_that_gave_the_truth(pair, is_filtered):
     both = as_recording(np.column_stack([juxta_trace(pair.a), pair.traces]))
@@ -124,7 +125,7 @@ def test_beer_leaves_out_the_channel_that_gave_the_truth(pair, is_filtered):
     if is_filtered:  # a copy with other ids, another gain and no memory of its source
         both = as_recording(-3 * sa.fast_bandpass(both).get_traces()[:, ::-1])
     own = 2 if is_filtered else 0
-    with pytest.warns(UserWarning, match=f"Channel {own} is the juxtacellular trace"):
+    with pytest.warns(sa.GroundTruthWarning, match=f"Channel {own} is the juxtacellular trace"):
         found = sa.compute_beer(both, juxta).summary.iloc[0]
     assert found["channel_id"] == 1
     assert found["error"] == pytest.approx(sa.compute_beer(both.remove_channels([own]), juxta).summary["error"].item())
@@ -140,5 +141,5 @@ def test_a_clock_that_drifts_is_named(pair, recwarn, drift_ms, is_named):
 def test_the_channel_that_gave_the_truth_is_named_in_a_slice_too(pair):
     both = as_recording(np.column_stack([pair.traces, juxta_trace(pair.a)]))
     juxta = sa.detect_juxta_spikes(both.select_channels([2]))
-    with pytest.warns(UserWarning, match="largest on channel 2, which was the id of the juxtacellular"):
+    with pytest.warns(sa.GroundTruthWarning, match="largest on channel 2, which was the id of the juxtacellular"):
         sa.compute_beer(sa.fast_bandpass(both).frame_slice(0, 60_000), juxta.frame_slice(0, 60_000))

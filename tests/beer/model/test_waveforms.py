@@ -1,19 +1,16 @@
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from scipy.special import expit
 from scipy.stats import binomtest, multivariate_normal
 from sklearn.ensemble import ExtraTreesClassifier
-from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import PolynomialFeatures
 from sklearn.svm import LinearSVC
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.model.classifier import Learner, fit_classifier
+from spikeinterface_adswtteo.beer.model.classifier import ModelOptions, fit_classifier
 from spikeinterface_adswtteo.beer.model.error_rates import error_interval
 from spikeinterface_adswtteo.beer.model.features import CONSTANT_TERM, quadratic_terms
-from spikeinterface_adswtteo.beer.model.logistic import fit_logistic
 
 
 def two_gaussians(num_channels, distance, count, seed=0):
@@ -103,20 +100,10 @@ def test_the_terms_are_scikit_learns_up_to_a_positive_factor():
     np.testing.assert_allclose(terms / terms[:, :1], expected, rtol=1e-5)
 
 
-def test_the_logistic_fit_is_scikit_learns():
-    waveforms, is_unit, _ = two_gaussians(2, 2, count=300)
-    terms = quadratic_terms(waveforms.reshape(900, -1))
-    weights = np.random.default_rng(0).integers(0, 4, 900).astype("float32")
-    size = terms.shape[1]
-    ours = terms @ fit_logistic(terms, is_unit, weights, np.ones(size), np.zeros(size))
-    theirs = LogisticRegression(fit_intercept=False, tol=1e-7, max_iter=5000).fit(terms, is_unit, weights)
-    np.testing.assert_allclose(expit(ours), theirs.predict_proba(terms)[:, 1], atol=0.05)
-
-
 def test_the_boundary_is_a_quadric():
     waveforms, is_unit, _ = two_gaussians(1, 2, count=300)
     features = waveforms[:, :, 0]
-    classifier = fit_classifier(features, is_unit, np.ones(900), 300, Learner(3, 20, "logistic", 0))
+    classifier = fit_classifier(features, is_unit, np.ones(900), 300, ModelOptions(3, 20, "logistic", 0))
     points = np.column_stack([np.ones(900), features])
     np.testing.assert_array_equal(np.sum(points @ classifier.quadric() * points, axis=1) > 0, classifier(features) > 0)
 
