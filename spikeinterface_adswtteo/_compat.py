@@ -1,4 +1,4 @@
-"""Every use of another library's private names. tests/test_compat.py fails when one of them moves."""
+"""Every use of a private name of SpikeInterface or Neo. tests/test_compat.py fails when one of them changes."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 
 def arguments_of(extractor: Any) -> dict[str, Any]:
-    """The arguments that a Recording or a Sorting records for its provenance. Changes to the dict are kept."""
+    """Return the arguments that a Recording or a Sorting records as its provenance. The dict is not a copy."""
     return extractor._kwargs
 
 
 def record_arguments(extractor: Any, /, **arguments: Any) -> None:
-    """State the arguments with which a worker process, or ``spikeinterface.load``, makes ``extractor`` again."""
+    """Set the arguments with which a worker process, or ``spikeinterface.load``, recreates ``extractor``."""
     extractor._kwargs = arguments
 
 
@@ -29,24 +29,25 @@ def allow_pickle(sorting: BaseSorting) -> None:
 
 
 def registered_recording(sorting: BaseSorting) -> BaseRecording | None:
-    """The Recording that ``sorting.register_recording`` was given."""
+    """Return the Recording that was passed to ``sorting.register_recording``, or None."""
     return sorting._recording
 
 
 def cache_spike_vector(sorting: BaseSorting, spikes: np.ndarray) -> None:
-    """Make ``spikes`` what ``sorting.to_spike_vector()`` returns."""
-    # The cache's attributes differ between SpikeInterface's versions, so let one of its own classes name them.
+    """Make ``sorting.to_spike_vector()`` return ``spikes`` without computing them."""
+    # The names of the cache's attributes differ between SpikeInterface's versions, so they are copied from one of its
+    # objects.
     holder = NumpySorting(spikes, sorting.sampling_frequency, sorting.unit_ids)
     vars(sorting).update({name: value for name, value in vars(holder).items() if name.startswith("_cached")})
 
 
 def stated_t_start(sorting_segment: Any) -> float | None:
-    """The segment's start in seconds, or None where nobody gave it one."""
+    """Return the segment's start time in seconds, or None if it was never set."""
     return None if sorting_segment._t_start is None else float(sorting_segment._t_start)
 
 
 def time_shift_s(sorting_segment: Any) -> float:
-    """How far ``shift_times`` has moved a segment that has a start."""
+    """Return how far ``shift_times`` has moved a segment that has a start time."""
     return float(sorting_segment._t_start - sorting_segment._native_t_start)
 
 
@@ -55,7 +56,7 @@ def time_shift_s(sorting_segment: Any) -> float:
 
 def parse_header(extractor_class: Any, arguments: dict[str, Any]) -> Any:
     """Return the Neo reader that ``extractor_class(**arguments)`` would use, before any stream is chosen."""
-    # Only its constructor knows how an extractor calls Neo. It parses the header before it looks up the stream.
+    # Only an extractor's constructor knows how to call Neo. It parses the header before it fails to find the stream.
     unfinished = extractor_class.__new__(extractor_class)
     try:
         unfinished.__init__(stream_id="no such stream", **arguments)
@@ -77,35 +78,35 @@ def open_parsed(extractor_class: Any, neo_reader: Any, arguments: dict[str, Any]
 
 
 def has_openephys_gaps(neo_reader: Any) -> bool:
-    """Whether a reader of legacy Open Ephys files found a pause inside a segment."""
+    """Return whether a reader of legacy Open Ephys files found a pause inside a segment."""
     return bool(neo_reader._gap_mode)
 
 
 def openephys_records(neo_reader: Any, segment_index: int) -> tuple[dict[int, np.ndarray], int]:
-    """The mapped records of a legacy Open Ephys segment by channel index, and the timestamp of its first sample."""
+    """Return the mapped records of a legacy Open Ephys segment by channel index, and its first timestamp."""
     return neo_reader._sigs_memmap[segment_index], int(neo_reader._sig_timestamp0[segment_index])
 
 
 def plexon_signal_blocks(neo_reader: Any, channel_id: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each data block of a ``.plx`` channel: where its samples start (in bytes), their number, its timestamp."""
-    blocks = neo_reader._data_blocks[5][channel_id]  # 5 is the format's type for continuous data
+    """Return the byte offset, the number of samples and the timestamp of each data block of a ``.plx`` channel."""
+    blocks = neo_reader._data_blocks[5][channel_id]  # Type 5 is continuous data.
     return blocks["pos"], blocks["size"] // 2, blocks["timestamp"]
 
 
 def alphaomega_amplifier(neo_reader: Any, stream_id: str, channel_id: int) -> tuple[float, float]:
-    """The microvolts of one count at an AlphaOmega channel's converter, and the amplification before it."""
+    """Return the step of an AlphaOmega channel's converter in microvolts, and the amplification before it."""
     streams = (segment["streams"].get(stream_id, {}) for segment in neo_reader._segments)
     channel = next(stream[channel_id] for stream in streams if channel_id in stream)
     return channel["bit_resolution"], channel["gain"]
 
 
 def neuralynx_records(neo_reader: Any, segment_index: int, channel: Any) -> np.ndarray:
-    """The mapped records of a row of Neo's ``signal_channels``, each with its ``timestamp`` and ``nb_valid``."""
+    """Return the mapped records of one of Neo's ``signal_channels``. Each has a ``timestamp`` and ``nb_valid``."""
     return neo_reader._sigs_memmaps[segment_index][channel["name"], channel["id"]]
 
 
 def neuroexplorer_fragments(neo_reader: Any, channel_id: int) -> np.ndarray:
-    """The timestamps, and in a second row the first samples, of the fragments of a ``.nex`` trace."""
+    """Return an array of two rows: the timestamp and the first sample of each fragment of a ``.nex`` trace."""
     header = neo_reader._entity_headers[channel_id]
     start = int(header["offset"])
     return neo_reader._memmap[start : start + 8 * int(header["n"])].view("int32").reshape(2, -1)

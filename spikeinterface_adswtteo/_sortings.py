@@ -11,7 +11,7 @@ from ._compat import arguments_of
 
 
 class SegmentedSorting(NumpySorting):
-    """SpikeInterface 0.105 counts the segments from the last spike, and so drops trailing ones that have none."""
+    """A NumpySorting with a given number of segments. SpikeInterface 0.105 drops trailing segments without spikes."""
 
     def __init__(self, spikes: np.ndarray, sampling_frequency: float, unit_ids: np.ndarray, num_segments: int) -> None:
         super().__init__(spikes, sampling_frequency, unit_ids)
@@ -39,5 +39,5 @@ def make_sorting(
 
 
 def as_sorting(source: Any) -> Any:
-    """Return a SortingAnalyzer's Sorting, and anything else as it is."""
+    """Return the Sorting of a SortingAnalyzer, and any other object unchanged."""
     return source.sorting if isinstance(source, SortingAnalyzer) else source

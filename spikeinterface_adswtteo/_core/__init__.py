@@ -1,1 +1,1 @@
-"""What every part shares, and that knows nothing of recordings: checks, units, outputs, compiling, vector code."""
+"""Utilities that every part of the package shares: checks, units, messages, outputs, compiling and vector code."""

@@ -12,7 +12,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        # Neither the package's folder nor the user's cache is writable: compile in every process instead.
+        # Neither the package's folder nor the user's cache is writable, so every process compiles the kernel again.
         return numba.njit(**options)(function)
 
 
@@ -21,11 +21,12 @@ def kernel_with(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return lambda function: kernel(function, **options)
 
 
-# Kernels that allocate nothing can do without reference counts, whose atomic updates would dominate short calls.
+# A lean kernel allocates nothing, so it needs no reference counts, whose atomic updates would dominate short calls.
 lean_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True)
-# Only for calls from other kernels: without a Python entry point they compile in half the time.
+# An inner kernel is lean, and only other kernels can call it. Without a Python entry point it compiles in half the
+# time.
 inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
-# Calls that pass many arrays cost more than a small kernel's work.
+# An inlined kernel is an inner kernel that is so small that passing its arrays would cost more than its work.
 inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, inline="always")
-# Lean, and sums may be taken in any order, which lets dot products use vector instructions.
+# A summing kernel is lean and may reorder its sums, which lets dot products use vector instructions.
 summing_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})

@@ -1,4 +1,4 @@
-"""What a recording's samples measure. Only microvolts are called microvolts."""
+"""The physical unit of a recording's samples. Voltages are converted to microvolts, and other units are kept."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-# Keyed by the prefix in lower case. Files write "MV" and "UV" too, and nobody records megavolts.
+# The keys are prefixes in lower case. Files also write "MV" and "UV", and nobody records megavolts.
 _MICROVOLTS_IN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "\u03bc": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
 
 
@@ -41,8 +41,8 @@ def amplitude_scale(recording: BaseRecording) -> AmplitudeScale:
 
 
 def microvolts_in(unit: str) -> float | None:
-    """Return the size of a unit of voltage, however it is spelled, or None for any other unit."""
-    # NFKC makes the micro sign a Greek mu.
+    """Return the number of microvolts in a unit of voltage, however it is spelled, or None for any other unit."""
+    # NFKC normalisation turns the micro sign into a Greek mu.
     match = re.fullmatch(r"(.*?) ?v(?:olts?)?", unicodedata.normalize("NFKC", unit).strip(" \t\r\n\0()[]").lower())
     return _MICROVOLTS_IN.get(match[1]) if match else None
 

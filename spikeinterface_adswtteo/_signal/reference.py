@@ -1,8 +1,12 @@
-"""What the channels have in common at each sample: their median or their average, on arrays.
+"""The median or the average across channels at each sample, on arrays.
 
-The kernels transpose 16 samples at a time, so that each vector holds one channel and each lane one sample. A median
-is then found by counting the values above a guess and guessing again, which moves no value and has no branch to
-mispredict. The result is exact.
+The kernels transpose 16 samples at a time into a *tile* of shape (slots, 16). Each row of the tile is one vector and
+belongs to one channel, and each lane is one sample. The median of all 16 lanes is then found together, by counting the
+values above a guess and improving the guess. Unlike sorting, this moves no values and has no unpredictable branches.
+The result is exact.
+
+A channel is excluded by a *mark*, which is NaN for an excluded channel and 0 for any other. Multiplying by the mark and
+adding the value turns the excluded values into NaN, which every comparison ignores.
 """
 
 from collections.abc import Sequence
@@ -18,23 +22,36 @@ from .._core.simd.llvm import prefetch
 from .._core.simd.memory import aligned_empty
 
 OPERATORS = ("median", "average")
-FLAT_BLOCK_SAMPLES = 64  # as in the noise estimate: a block this long is flat only where the signal is gone
-_UNROLLED = 4  # channels a turn, each with its own sums, so that no addition waits for the one before
-_ROUGH_GUESSES = 10  # which only count, and so are cheap; on 384 channels they settle 97% of the samples
+FLAT_BLOCK_SAMPLES = 64  # As in the noise estimate, a block of this length is constant only if the signal is missing.
+_UNROLL_FACTOR = 4  # The counting loop keeps this many separate sums, so that no addition waits for the previous one.
+# The first guesses only count values, which is cheap. With 384 channels they settle 97% of the samples.
+_NUM_COUNTING_GUESSES = 10
 
 
 class Groups(NamedTuple):
-    """Where the kernels keep each channel. Group ``g`` has the slots ``starts[g] : starts[g + 1]``."""
+    """The rows (slots) of the tile in which the kernels keep each channel.
 
-    slots: np.ndarray  # of each channel; one past the last group's for a channel in none
+    Attributes
+    ----------
+    slots : (channels rounded up to 16,)
+        The slot of each channel. Channels without a group share a spare slot after the last group.
+    starts : (groups + 1,)
+        Group ``g`` has the slots ``starts[g] : starts[g + 1]``.
+    labels : (1, channels rounded up to 16)
+        The group of each channel, or -1, as float32.
+    vectors : (pairs, 2)
+        For each run of 16 channels and each group that occurs in it, the run's first channel and the group.
+    """
+
+    slots: np.ndarray
     starts: np.ndarray
-    labels: np.ndarray  # each channel's group, or -1, as a row of float32
-    vectors: np.ndarray  # (first channel, group) for each group that has a channel in a vector of 16
+    labels: np.ndarray
+    vectors: np.ndarray
 
 
 def arrange_groups(groups: Sequence[np.ndarray], num_channels: int) -> Groups:
-    """Lay out groups of channel indices, of which no two share a channel."""
-    starts = np.cumsum([0, *(-(-len(group) // _UNROLLED) * _UNROLLED for group in groups)], dtype=np.int64)
+    """Assign slots to disjoint groups of channel indices."""
+    starts = np.cumsum([0, *(-(-len(group) // _UNROLL_FACTOR) * _UNROLL_FACTOR for group in groups)], dtype=np.int64)
     slots = np.full(-(-num_channels // LANES) * LANES, starts[-1])
     labels = np.full(len(slots), -1)
     for label, group in enumerate(groups):
@@ -47,8 +64,8 @@ def arrange_groups(groups: Sequence[np.ndarray], num_channels: int) -> Groups:
 def common_signal(traces: np.ndarray, channels: np.ndarray | None = None, *, operator: str = "median") -> np.ndarray:
     """Return the median or the average of each row of (samples, channels), as float32.
 
-    ``channels`` are the indices or the mask of those that count, by default all. Values that are not finite are left
-    out, and a row with fewer than two others gives 0. A row's result depends on that row alone.
+    ``channels`` are the indices or the mask of the channels to use, and the default is all. NaN and infinite values are
+    ignored, and a row with fewer than two remaining values gives 0. The result for a row depends on that row alone.
     """
     is_median = check_choice("operator", operator, OPERATORS) == "median"
     traces = np.require(traces, np.float32, ["C", "A", "E"]).view()
@@ -56,22 +73,33 @@ def common_signal(traces: np.ndarray, channels: np.ndarray | None = None, *, ope
     chosen = np.arange(traces.shape[1])
     groups = arrange_groups([chosen if channels is None else np.unique(chosen[channels])], traces.shape[1])
     common = np.empty((1, len(traces)), np.float32)
-    _measure(traces, groups.slots, groups.starts, is_median, np.zeros_like(groups.labels), _new_tile(groups), common)
+    _compute_common(
+        traces, groups.slots, groups.starts, is_median, np.zeros_like(groups.labels), _new_tile(groups), common
+    )
     return common[0]
 
 
 def subtract_common_signal(traces: np.ndarray, groups: Groups, is_dead: np.ndarray, operator: str) -> None:
-    """Subtract each group's `common_signal` from its channels, in C-contiguous float32 ``traces`` themselves.
+    """Subtract each group's `common_signal` from its channels, in place, in C-contiguous float32 ``traces``.
 
-    Dead channels do not count and become zeros. So does a channel in each block of `FLAT_BLOCK_SAMPLES` rows in which
-    it is constant. Start the traces on a multiple of that, and the result does not depend on the chunk.
+    Dead channels are excluded and set to zero. The same applies to a channel in any block of `FLAT_BLOCK_SAMPLES` rows
+    in which it is constant. If the traces start on a multiple of that length, the result does not depend on the chunk.
     """
     common = np.empty((len(groups.starts) - 1, FLAT_BLOCK_SAMPLES), np.float32)
     dead_marks = np.zeros_like(groups.labels)
     dead_marks[0, np.flatnonzero(is_dead)] = np.nan
     readable = traces.view()
-    readable.flags.writeable = False  # as in common_signal, so that the two share their compiled code
-    _subtract(traces, readable, *groups, operator == "median", dead_marks, dead_marks.copy(), _new_tile(groups), common)
+    readable.flags.writeable = False  # common_signal also passes a read-only array, so both use the same compiled code.
+    _subtract(
+        traces,
+        readable,
+        groups,
+        is_median=operator == "median",
+        dead_marks=dead_marks,
+        marks=dead_marks.copy(),
+        tile=_new_tile(groups),
+        common=common,
+    )
 
 
 def _new_tile(groups: Groups) -> np.ndarray:
@@ -84,21 +112,20 @@ def _new_tile(groups: Groups) -> np.ndarray:
 def _subtract(
     traces: np.ndarray,
     readable: np.ndarray,
-    slots: np.ndarray,
-    starts: np.ndarray,
-    labels: np.ndarray,
-    vectors: np.ndarray,
+    groups: Groups,
     is_median: bool,
     dead_marks: np.ndarray,
     marks: np.ndarray,
     tile: np.ndarray,
     common: np.ndarray,
 ) -> None:
+    """Reference ``traces`` block by block. ``readable`` is a read-only view of them, and the last three are scratch."""
+    slots, starts, labels, vectors = groups
     zero, one = like(tile, 0.0), like(tile, 1.0)
     for first in range(0, len(traces), FLAT_BLOCK_SAMPLES):
         block = readable[first : first + FLAT_BLOCK_SAMPLES]
         _mark_flat(block, dead_marks, marks)
-        _measure(block, slots, starts, is_median, marks, tile, common)
+        _compute_common(block, slots, starts, is_median, marks, tile, common)
         for index in range(len(vectors)):
             column, group = vectors[index, 0], vectors[index, 1]
             label, wanted = load(labels, 0, column), like(tile, group)
@@ -124,7 +151,7 @@ def _mark_flat(block: np.ndarray, dead_marks: np.ndarray, marks: np.ndarray) -> 
 
 
 @lean_kernel
-def _measure(
+def _compute_common(
     traces: np.ndarray,
     slots: np.ndarray,
     starts: np.ndarray,
@@ -133,10 +160,10 @@ def _measure(
     tile: np.ndarray,
     common: np.ndarray,
 ) -> None:
-    """Fill ``common``, shaped (groups, samples). A channel counts where its mark is 0, and not where it is NaN."""
+    """Fill ``common``, of shape (groups, samples), from the channels whose mark is 0."""
     for first in range(0, len(traces), LANES):
         for column in range(0, traces.shape[1], LANES):
-            for line in range(LANES):  # of the next tile, in the order of memory
+            for line in range(LANES):  # Prefetch the next tile in memory order.
                 prefetch(traces, first + LANES, (column + line) * LANES)
             mark = load(marks, 0, column)
             a, b = _load_four(traces, first, column, mark), _load_four(traces, first + 1, column, mark)
@@ -146,15 +173,16 @@ def _measure(
             _store_four(tile, slots, column + 8, interleave(a[2], b[2], c[2], d[2]))
             _store_four(tile, slots, column + 12, interleave(a[3], b[3], c[3], d[3]))
         for group in range(len(starts) - 1):
-            store_masked(common, group, first, _centre(tile[starts[group] : starts[group + 1]], is_median))
+            store_masked(common, group, first, _median_or_average(tile[starts[group] : starts[group + 1]], is_median))
 
 
 @inner_kernel
 def _load_four(traces: np.ndarray, row: int, column: int, mark: Any) -> Any:
+    """Load every fourth row from ``row`` on, and do the first half of the 16 x 16 transposition."""
     last = len(traces) - 1
     a, b = load_masked(traces, min(row, last), column), load_masked(traces, min(row + 4, last), column)
     c, d = load_masked(traces, min(row + 8, last), column), load_masked(traces, min(row + 12, last), column)
-    # This turns infinities, and marked channels, into NaN, which every comparison passes over.
+    # This turns infinite values and excluded channels into NaN.
     return interleave(a * mark + a, b * mark + b, c * mark + c, d * mark + d)
 
 
@@ -167,8 +195,8 @@ def _store_four(tile: np.ndarray, slots: np.ndarray, column: int, channels: Any)
 
 
 @inner_kernel
-def _centre(tile: np.ndarray, is_median: bool) -> Any:
-    """The median or the average of each lane."""
+def _median_or_average(tile: np.ndarray, is_median: bool) -> Any:
+    """Return the median or the average of each lane, or 0 in a lane with fewer than two values."""
     zero, one, infinity = like(tile, 0.0), like(tile, 1.0), like(tile, np.inf)
     count, total, low, high = zero, zero, infinity, zero - infinity
     for slot in range(len(tile)):
@@ -181,25 +209,31 @@ def _centre(tile: np.ndarray, is_median: bool) -> Any:
 
 @inner_kernel
 def _median(tile: np.ndarray, count: Any, low: Any, high: Any, guess: Any) -> Any:
-    """Narrow ``low`` and ``high`` until they are the middle two values of each lane, or both the middle one."""
+    """Return the median of each lane.
+
+    ``low`` and ``high`` start as the minimum and the maximum, and ``low_rank`` and ``high_rank`` are their ranks. Each
+    round replaces a bound, and interpolates the next guess linearly between the ranks. The search ends when the bounds
+    are the two middle values, or are both the middle value.
+    """
     zero, half, one = like(tile, 0.0), like(tile, 0.5), like(tile, 1.0)
     low_rank, high_rank = zero, count - one
     middle = half * high_rank
-    rough_guesses_left = _ROUGH_GUESSES
+    counting_guesses_left = _NUM_COUNTING_GUESSES
     while any_lane(if_less(low, high, if_less(one, high_rank - low_rank, one, zero), zero)):
-        # A guess from low up to, but not at, high always rules out a value, whatever rounding or overflow did to it.
+        # A guess in [low, high) always rules out at least one value, so it is clamped there after rounding or overflow.
         guess = if_less(guess, high, if_less(low, guess, guess, low), low)
-        if rough_guesses_left:
+        if counting_guesses_left:
             rank = count - _count_above(tile, guess) - half
             low, low_rank = if_less(rank, middle - half, guess, low), if_less(rank, middle - half, rank, low_rank)
             high, high_rank = if_less(middle + half, rank, guess, high), if_less(middle + half, rank, rank, high_rank)
-            is_off = any_lane(if_less(half, abs(rank - middle), one, zero))
-            rough_guesses_left = rough_guesses_left - 1 if is_off else 0
+            is_unsettled = any_lane(if_less(half, abs(rank - middle), one, zero))
+            counting_guesses_left = counting_guesses_left - 1 if is_unsettled else 0
         else:
             num_above, below, above = _split(tile, guess)
             above_rank = count - num_above
             below_rank = above_rank - one
-            # The two values beside the guess, of neighbouring ranks, each replace the bound on their side.
+            # The values just below and above the guess have consecutive ranks. Each replaces the bound on its side of
+            # the middle.
             low, low_rank = if_less(middle, below_rank, low, below), if_less(middle, below_rank, low_rank, below_rank)
             low, low_rank = if_less(middle, above_rank, low, above), if_less(middle, above_rank, low_rank, above_rank)
             high = if_less(below_rank, middle, if_less(above_rank, middle, high, above), below)
@@ -212,7 +246,7 @@ def _median(tile: np.ndarray, count: Any, low: Any, high: Any, guess: Any) -> An
 def _count_above(tile: np.ndarray, guess: Any) -> Any:
     one = like(tile, 1.0)
     a = b = c = d = like(tile, 0.0)
-    for slot in range(0, len(tile), _UNROLLED):
+    for slot in range(0, len(tile), _UNROLL_FACTOR):
         a = if_less(guess, load(tile, slot, 0), a + one, a)
         b = if_less(guess, load(tile, slot + 1, 0), b + one, b)
         c = if_less(guess, load(tile, slot + 2, 0), c + one, c)
@@ -222,15 +256,18 @@ def _count_above(tile: np.ndarray, guess: Any) -> Any:
 
 @inner_kernel
 def _split(tile: np.ndarray, guess: Any) -> Any:
-    """How many values lie above the guess, the largest that does not, and the smallest that does."""
+    """Return the number of values above the guess, the largest value not above it, and the smallest value above it."""
     even = odd = (like(tile, 0.0), like(tile, -np.inf), like(tile, np.inf))
     for slot in range(0, len(tile), 2):
-        even, odd = _take(even, load(tile, slot, 0), guess, tile), _take(odd, load(tile, slot + 1, 0), guess, tile)
+        even, odd = (
+            _update_split(even, load(tile, slot, 0), guess, tile),
+            _update_split(odd, load(tile, slot + 1, 0), guess, tile),
+        )
     return even[0] + odd[0], if_less(even[1], odd[1], odd[1], even[1]), if_less(even[2], odd[2], even[2], odd[2])
 
 
 @inner_kernel
-def _take(split: Any, values: Any, guess: Any, tile: np.ndarray) -> Any:
+def _update_split(split: Any, values: Any, guess: Any, tile: np.ndarray) -> Any:
     num_above, below, above = split
     return (
         if_less(guess, values, num_above + like(tile, 1.0), num_above),

@@ -1,1 +1,1 @@
-"""Lazy recordings. Saved provenance names their classes by path, so they never move."""
+"""Lazy preprocessing steps. Saved provenance names their classes by path, so the classes must not move."""

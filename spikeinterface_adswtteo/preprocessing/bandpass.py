@@ -1,4 +1,4 @@
-"""A lazy band-pass with the result of SpikeInterface's ``bandpass_filter``, many times faster."""
+"""A lazy band-pass filter that gives the result of SpikeInterface's ``bandpass_filter``, many times faster."""
 
 from typing import Any
 
@@ -16,8 +16,8 @@ class FastBandpassRecording(FastPreprocessor):
     """Band-pass a recording lazily, with SpikeInterface's default zero-phase Butterworth filter of order 5.
 
     The traces match those of ``bandpass_filter(recording, dtype="float32")``. Unsigned data is accepted, and a
-    constant offset changes nothing. A sample that is NaN or infinite comes out as NaN, and the filter bridges it.
-    A flat stretch comes out as exact zeros, once the ringing from its ends has died.
+    constant offset changes nothing. A NaN or infinite sample becomes NaN, and does not spread to its neighbours.
+    A constant stretch becomes exactly zero, once the ringing from its ends has decayed.
 
     Parameters
     ----------
@@ -26,8 +26,8 @@ class FastBandpassRecording(FastPreprocessor):
     freq_min : float, default: 300.0
         The lower edge of the band in Hz.
     freq_max : float or None, default: None
-        The upper edge in Hz, below half the sampling frequency. None means 6000 Hz, or 0.45 times the sampling
-        frequency where 6000 Hz does not fit.
+        The upper edge of the band in Hz, which must be below half the sampling rate. The default is 6000 Hz, or 0.45
+        times the sampling rate if that rate is too low for 6000 Hz.
 
     Returns
     -------
@@ -57,7 +57,7 @@ class FastBandpassRecording(FastPreprocessor):
 
 
 class FastBandpassRecordingSegment(FastSegment):
-    """Filters each request with margins as long as the filter rings, so that chunks join without a seam."""
+    """A segment that reads margins as long as the filter's ringing, so that chunks join without edge effects."""
 
     def __init__(self, parent_recording_segment: BaseRecordingSegment, bandpass: Bandpass, pool: BufferPool) -> None:
         super().__init__(parent_recording_segment, pool)

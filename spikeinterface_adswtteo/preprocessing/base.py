@@ -1,4 +1,4 @@
-"""What the band-pass, the phase shift and the reference share: float32 traces that the next step may overwrite."""
+"""The base classes of the band-pass filter, the phase shift and the common reference."""
 
 from typing import Any
 
@@ -13,19 +13,24 @@ OFFSET_PROPERTIES = ("offset_to_uV", "offset_to_physical_unit")
 
 
 class FastPreprocessor(BasePreprocessor):
+    """A preprocessing step that returns float32 traces."""
+
     def __init__(self, recording: BaseRecording) -> None:
         if not isinstance(recording, BaseRecording):
             raise TypeError(f"recording must be a SpikeInterface Recording, got {type(recording).__name__}.")
         check_real_dtype("recording", recording.get_dtype())
         super().__init__(recording, dtype="float32")
-        # Noise levels that SpikeInterface cached on the parent are those of other traces.
+        # The noise levels that SpikeInterface cached on the parent do not apply to the new traces.
         for key in self.get_property_keys():
             if key.startswith("noise_level"):
                 self.delete_property(key)
 
 
 class FastSegment(BasePreprocessorSegment):
-    """Subclasses give `compute`. A chain of them works in one block of memory, which the first step leases."""
+    """A segment whose traces the next step may overwrite. Subclasses implement `compute`.
+
+    A chain of these segments therefore works in a single block of memory, which the first step takes from its pool.
+    """
 
     def __init__(self, parent: BaseRecordingSegment, pool: BufferPool) -> None:
         super().__init__(parent)
@@ -43,8 +48,11 @@ class FastSegment(BasePreprocessorSegment):
             raise ValueError(f"start_frame must be at least 0, got {start}.")
         return self.compute(start, max(start, stop), slice(None) if channel_indices is None else channel_indices)
 
-    def read_to_overwrite(self, start: int, stop: int, channels: Any) -> np.ndarray:
-        """Return the parent's traces as `compute` would."""
+    def read_writable(self, start: int, stop: int, channels: Any) -> np.ndarray:
+        """Return the parent's traces as C-contiguous float32 that may be overwritten.
+
+        They are copied only if needed.
+        """
         traces = self.parent_recording_segment.get_traces(start, stop, channels)
         if isinstance(self.parent_recording_segment, FastSegment):
             return traces

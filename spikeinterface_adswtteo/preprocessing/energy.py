@@ -23,7 +23,7 @@ class SwtteoEnergyRecording(BasePreprocessor):
         filters = make_energy_filters(recording.sampling_frequency, **parameters)
         super().__init__(recording, dtype="float32")
         if recording.has_scaleable_traces():
-            # The energy is quadratic in the centred trace, so scaled traces come in microvolts squared.
+            # The energy is quadratic in the centred trace, so the scaled energy is in microvolts squared.
             self.set_channel_gains(np.square(recording.get_channel_gains(), dtype=np.float64))
             self.set_channel_offsets(0.0)
         for key in set(self.get_property_keys()) & {
@@ -33,9 +33,10 @@ class SwtteoEnergyRecording(BasePreprocessor):
         }:
             self.delete_property(key)
         for key in [key for key in self.get_property_keys() if key.startswith("noise_level")]:
-            self.delete_property(key)  # the parent's cached estimates
+            self.delete_property(key)  # The parent's cached estimates do not apply to the energy.
 
-        # Measured on first use and not stored, so that a pipeline recovered from provenance suits other recordings.
+        # The offsets are measured on first use and are not saved, so that a pipeline recovered from provenance also
+        # suits other recordings.
         get_offsets = cache(partial(_measure_offsets, recording))
         for segment in recording.segments:
             self.add_recording_segment(_EnergySegment(segment, filters, get_offsets))
@@ -80,22 +81,32 @@ def swtteo_energy(
     smooth_window: Window = "hamming",
     smooth_periodic: bool = False,
 ) -> Any:
-    """Return the energy that Adaptive-SWTTEO ranks, as a lazy Recording.
+    """Return the energy signal of Adaptive-SWTTEO as a lazy Recording.
 
-    It is the smoothed sum of the Teager energies of the stationary wavelet approximations. It is also the
-    ``"swtteo_energy"`` step of a ``PreprocessingPipeline``.
+    The energy is the smoothed sum of the Teager energies of the stationary wavelet approximations. This function is
+    also the ``"swtteo_energy"`` step of a ``PreprocessingPipeline``.
 
     Parameters
     ----------
-    recording : BaseRecording or dict of BaseRecording
-        Band-passed traces. A constant offset is removed, and NaN or infinite samples count as silence.
-    wavelet, wavelet_level, teo_lag, smooth_ms, smooth_window, smooth_periodic
-        As in `adswtteo`.
+    recording : Recording or dict of Recording
+        The band-passed recording. A constant offset is removed, and NaN or infinite samples count as zero.
+    wavelet : str, default: "sym5"
+        The name of a discrete wavelet in PyWavelets.
+    wavelet_level : int, default: 2
+        The number of levels of the stationary wavelet transform that contribute to the energy, from 1 to 10.
+    teo_lag : int, default: 3
+        The lag of the Teager energy operator in samples, from 1 to 1,000.
+    smooth_ms : float, default: 1.0
+        The length of the window that smooths the energy, up to 100 ms. A value of 0 turns smoothing off.
+    smooth_window : str or tuple, default: "hamming"
+        The shape of the smoothing window, which can be any window of `scipy.signal.get_window`.
+    smooth_periodic : bool, default: False
+        Whether the smoothing window is periodic instead of symmetric.
 
     Returns
     -------
-    BaseRecording or dict of BaseRecording
-        float32, in the square of the recording's units.
+    Recording or dict of Recording
+        The energy as float32, in the square of the recording's units.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""A lazy correction of the converters' time shifts, with the result of SpikeInterface's ``phase_shift``."""
+"""A lazy correction of the channels' sampling delays, which gives the result of SpikeInterface's ``phase_shift``."""
 
 from itertools import pairwise
 from typing import Any
@@ -15,25 +15,26 @@ from .fractional_delay import FREQUENCIES, Delays, apply_delays, design_delays, 
 from .pool import BufferPool
 
 SHIFT_PROPERTY = "inter_sample_shift"
-_MAX_SHIFT_SAMPLES = 16  # converters take turns within one sample; far more is a mistake of units
-_WIDEST_BAND = 0.9  # of the Nyquist frequency: what the longest filter delays accurately
-# A segment's end is a step, which is not band-limited. Its ringing falls as 1 / distance, to 0.2% at this one.
+_MAX_SHIFT_SAMPLES = 16  # Real shifts are below one sample, so a much larger one is probably in the wrong unit.
+_WIDEST_BAND = 0.9  # The longest filter is accurate up to this fraction of the Nyquist frequency.
+# The end of a segment is a step, which is not band-limited, so this many samples at each end get a long sinc filter.
+# The step's ringing falls as 1 / distance, and is 0.2% at this distance.
 _END_SAMPLES = 256
 
 
 class FastPhaseShiftRecording(FastPreprocessor):
-    """Undo the delays between channels that share a converter, as on Neuropixels probes, lazily.
+    """Lazily correct the delays between channels that share an analogue-to-digital converter, as on Neuropixels.
 
-    On band-passed traces the result matches SpikeInterface's ``phase_shift``. It is fastest straight after
-    `fast_bandpass`, whose band lets it use a short filter. A sample that is NaN or infinite comes out as NaN, and
-    spoils no other.
+    On band-passed traces the result matches SpikeInterface's ``phase_shift``. It is fastest directly after
+    `fast_bandpass`, because a known band allows a short filter. A NaN or infinite sample becomes NaN, and does not
+    spread to its neighbours.
 
     Parameters
     ----------
     recording : Recording
-        Traces with nothing above 0.45 times the sampling frequency, or that will be band-passed later.
+        The recording. Any signal above 0.45 times the sampling rate must be filtered out, before or after this step.
     inter_sample_shift : array of shape (channels,) or None, default: None
-        How late each channel is sampled, in samples. None means the recording's property of that name.
+        The delay of each channel, in samples. By default it is the recording's property of the same name.
 
     Returns
     -------
@@ -54,7 +55,7 @@ class FastPhaseShiftRecording(FastPreprocessor):
         super().__init__(recording)
         given = inter_sample_shift is not None
         shifts = _check_shifts(inter_sample_shift if given else recording.get_property(SHIFT_PROPERTY), recording)
-        # No shift is left, so a second correction, here or in a sorter, changes nothing.
+        # The result has no shifts left, so a second correction, here or in a sorter, changes nothing.
         self.set_property(SHIFT_PROPERTY, np.zeros(len(shifts)))
         delays, pool = design_delays(shifts, _spectrum_of(recording)), BufferPool()
         for segment in recording.segments:
@@ -63,7 +64,7 @@ class FastPhaseShiftRecording(FastPreprocessor):
 
 
 def has_phase_shifts(recording: BaseRecording) -> bool:
-    """Whether the recording says that some of its channels are sampled later than others."""
+    """Return whether the recording's properties say that some channels are sampled later than others."""
     return bool(np.any(recording.get_property(SHIFT_PROPERTY)))
 
 
@@ -88,7 +89,7 @@ def _check_shifts(values: Any, recording: BaseRecording) -> np.ndarray:
 
 
 def _spectrum_of(recording: BaseRecording) -> np.ndarray:
-    """The largest share of each of `FREQUENCIES` that the traces can be expected to keep."""
+    """Return an upper bound on the relative amplitude of the traces at each of `FREQUENCIES`."""
     while isinstance(recording, ChannelSliceRecording | FrameSliceRecording):
         recording = recording.get_parent()
     if isinstance(recording, FastBandpassRecording):
@@ -110,7 +111,7 @@ class _PhaseShiftSegment(FastSegment):
         for index, (part_start, part_stop) in enumerate(pairwise(borders)):
             first, last = max(start, part_start), min(stop, part_stop)
             if first < last and index == 1:
-                traces = self.read_to_overwrite(first - self.delays.before, last + self.delays.after, channels)
+                traces = self.read_writable(first - self.delays.before, last + self.delays.after, channels)
                 pieces.append(apply_delays(traces, self.delays.of(channels)))
             elif first < last:
                 pieces.append(
@@ -124,10 +125,11 @@ class _PhaseShiftSegment(FastSegment):
     def _near_an_end(self, start: int, stop: int, channels: Any) -> np.ndarray:
         delays = sinc_delays(self.shifts, 4 * _END_SAMPLES).of(channels)
         first, last = max(start - delays.before, 0), min(stop + delays.after, int(self.get_num_samples()))
-        traces = self.read_to_overwrite(first, last, channels)
+        traces = self.read_writable(first, last, channels)
         margins = (first - start + delays.before, stop + delays.after - last)
         padded = np.pad(traces, (margins, (0, 0)), mode="edge")
-        # Zeros lie beyond the ends, as in SpikeInterface, except where an offset would make them a huge step.
+        # As in SpikeInterface, the traces are padded with zeros. A channel with an offset is padded with its edge value
+        # instead, to avoid a large step.
         is_centred = (np.fmin.reduce(traces) <= 0) & (np.fmax.reduce(traces) >= 0)
         padded[: margins[0], is_centred] = padded[len(padded) - margins[1] :, is_centred] = 0
         return apply_delays(padded, delays)

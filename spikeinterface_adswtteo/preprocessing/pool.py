@@ -1,4 +1,7 @@
-"""Memory for filtered chunks. Fresh blocks, which the system must map and clear, slow a whole run by about a tenth."""
+"""Reusing the memory of filtered chunks.
+
+The operating system must map and clear each new block of memory, which would slow a whole run by about a tenth.
+"""
 
 import weakref
 from collections import deque
@@ -8,11 +11,11 @@ import numpy as np
 
 from .._core.simd.memory import aligned_empty
 
-_POOLED_SIZES = range(2**18, 2**28)  # the allocator reuses smaller blocks itself, and larger ones are no chunks
+_POOLED_SIZES = range(2**18, 2**28)  # The allocator already reuses smaller blocks, and larger requests are not chunks.
 
 
 class BufferPool:
-    """Hands out float32 arrays, and uses the memory of one again once it and all its views are gone."""
+    """A source of float32 arrays, which reuses the memory of an array once it and all its views are deleted."""
 
     def __init__(self) -> None:
         self._spare: deque[np.ndarray] = deque(maxlen=2)
@@ -27,7 +30,7 @@ class BufferPool:
             block = self._spare.pop()
         if block is None or not size <= block.size <= 1.25 * size:
             block = aligned_empty(size, 1)
-        # Behind a memoryview, NumPy makes every later view refer to `lease` and not to `block`.
+        # Because of the memoryview, every later view keeps `lease` alive, instead of referring directly to `block`.
         lease = np.frombuffer(block[:size].data, np.float32)
         weakref.finalize(lease, self._spare.append, block)
         return lease.reshape(num_rows, num_columns)

@@ -19,26 +19,26 @@ from .._signal.sampling import read_chunk, spread_chunks, survey_recording
 from .base import OFFSET_PROPERTIES, FastPreprocessor, FastSegment
 from .pool import BufferPool
 
-_FIRST_LOOK_SAMPLES = 4096  # enough to see that a channel is alive, which nearly all are
-_MAX_GAIN_RATIO = 1.05  # within a group; calibrations of one amplifier differ by less
+_QUICK_CHECK_SAMPLES = 4096  # This is enough to confirm that a channel is not dead. Only suspects are checked further.
+_MAX_GAIN_RATIO = 1.05  # The calibrated gains of one amplifier's channels differ by less than this.
 
 
 class FastCommonReferenceRecording(FastPreprocessor):
     """Subtract the median or the average of the channels from each of them, lazily.
 
-    The result matches SpikeInterface's global ``common_reference``, except that only what carries a signal counts.
-    Dead channels and flat stretches are left out, and come out as zeros. Samples that are NaN or infinite are left
-    out, and stay so. Where a single channel remains, nothing is subtracted from it.
+    The result matches SpikeInterface's global ``common_reference``, except in how it treats missing signal. Dead
+    channels and constant stretches are excluded from the reference, and become zero. NaN and infinite samples are
+    excluded too, and stay non-finite. If only one channel of a group remains, nothing is subtracted from it.
 
     Parameters
     ----------
     recording : Recording
         Band-passed traces. On a Neuropixels probe, apply `fast_phase_shift` first.
     operator : {"median", "average"}, default: "median"
-        How the channels are combined. Spikes hardly move the median.
+        How the channels are combined. The median is hardly affected by spikes.
     groups : list of lists of channel ids, str or None, default: None
-        Channels that get a reference of their own, or the name of a property that tells them, such as "group".
-        Channels in no group stay as they are. None means one reference for all.
+        Groups of channels that each get their own reference, or the name of a property that defines the groups, such
+        as "group". Channels in no group are unchanged. By default all channels share one reference.
 
     Returns
     -------
@@ -66,7 +66,8 @@ class FastCommonReferenceRecording(FastPreprocessor):
                 offsets[channels] -= (np.median if operator == "median" else np.mean)(offsets[channels])
             self.set_property(name, offsets)
 
-        # Found on first use and not stored, so that a pipeline recovered from provenance suits other recordings.
+        # Dead channels are found on first use and are not saved, so that a pipeline recovered from provenance also
+        # suits other recordings.
         get_dead = cache(partial(_find_dead_channels, recording))
         layout, pool = arrange_groups(members, recording.get_num_channels()), BufferPool()
         for segment in recording.segments:
@@ -84,51 +85,52 @@ def _channels_of_groups(recording: BaseRecording, groups: Any) -> list[np.ndarra
         labels = recording.get_property(groups)
         if labels is None or labels.ndim != 1:
             raise ValueError(f"groups={groups!r} is not a property of the recording with one value for each channel.")
-        distinct, which = np.unique(labels, return_inverse=True)
-        members = [np.flatnonzero(which == index) for index in range(len(distinct))]
+        distinct, inverse = np.unique(labels, return_inverse=True)
+        members = [np.flatnonzero(inverse == index) for index in range(len(distinct))]
     else:
-        members = _look_up(groups, ids)
-    if alone := [channels for channels in members if len(channels) < 2]:
+        members = _channel_indices(groups, ids)
+    if too_small := [channels for channels in members if len(channels) < 2]:
         raise ValueError(
-            "A common reference needs at least two channels in each group: a channel minus itself is zero. "
-            f"One group holds {list_ids(ids[alone[0]]) + ' alone' if len(alone[0]) else 'none'}."
+            "A common reference needs at least two channels in each group, because a channel minus itself is zero. "
+            f"One group contains {list_ids(ids[too_small[0]]) + ' alone' if len(too_small[0]) else 'none'}."
         )
     return members
 
 
-def _look_up(groups: Any, ids: np.ndarray) -> list[np.ndarray]:
+def _channel_indices(groups: Any, ids: np.ndarray) -> list[np.ndarray]:
     lists = list(groups) if isinstance(groups, Iterable) else []
     if not lists or not all(isinstance(group, Iterable) and not isinstance(group, str) for group in lists):
         raise ValueError("groups must be a list of lists of channel ids, or the name of a property.")
     index_of = {channel_id: index for index, channel_id in enumerate(ids.tolist())}
-    if unknown := [repr(one) for group in lists for one in group if one not in index_of]:
+    if unknown := [repr(channel_id) for group in lists for channel_id in group if channel_id not in index_of]:
         known = list_ids(map(repr, index_of))
-        raise ValueError(f"groups holds {list_ids(unknown)}, but the recording's channel ids are {known}.")
-    members = [np.array([index_of[one] for one in group], dtype=int) for group in lists]
+        raise ValueError(f"groups contains {list_ids(unknown)}, but the recording's channel ids are {known}.")
+    members = [np.array([index_of[channel_id] for channel_id in group], dtype=int) for group in lists]
     if len(repeated := np.flatnonzero(np.bincount(np.concatenate(members)) > 1)):
-        raise ValueError(f"groups holds channels {list_ids(ids[repeated])} more than once.")
+        raise ValueError(f"groups contains channels {list_ids(ids[repeated])} more than once.")
     return members
 
 
 def _warn_of_unequal_gains(recording: BaseRecording, members: list[np.ndarray]) -> None:
     gains = amplitude_scale(recording).gains
-    usual = gains.copy()
+    typical_gains = gains.copy()
     for channels in members:
-        usual[channels] = np.median(gains[channels])
-    if (is_odd := ~np.isclose(gains, usual, rtol=_MAX_GAIN_RATIO - 1, atol=0)).any():
+        typical_gains[channels] = np.median(gains[channels])
+    if (is_different := ~np.isclose(gains, typical_gains, rtol=_MAX_GAIN_RATIO - 1, atol=0)).any():
         warn(
-            f"Channels {list_ids(recording.channel_ids[is_odd])} have another gain than the rest, so the common "
-            "reference does not fit them. Give them a group of their own, or scale the recording to microvolts first."
+            f"Channels {list_ids(recording.channel_ids[is_different])} have a different gain from the rest, so the "
+            "common reference does not fit them. Give them a group of their own, or scale the recording to "
+            "microvolts first."
         )
 
 
 def _find_dead_channels(recording: BaseRecording) -> np.ndarray:
-    chunks = spread_chunks(recording, _FIRST_LOOK_SAMPLES, num_chunks=4)
+    chunks = spread_chunks(recording, _QUICK_CHECK_SAMPLES, num_chunks=4)
     sample = np.concatenate([read_chunk(recording, chunk) for chunk in chunks])
     is_dead = survey_traces(sample, recording.sampling_frequency).noise_levels == 0
     if is_dead.any():
         is_dead &= survey_recording(recording).noise_levels == 0
-    # A sample with no signal at all says nothing about the channels.
+    # If every channel looks dead, the excerpts contain no signal and say nothing about the channels.
     return is_dead & ~is_dead.all()
 
 
@@ -147,7 +149,7 @@ class _ReferenceSegment(FastSegment):
     def compute(self, start: int, stop: int, channels: Any) -> np.ndarray:
         first = start - start % FLAT_BLOCK_SAMPLES
         last = min(stop + -stop % FLAT_BLOCK_SAMPLES, int(self.get_num_samples()))
-        traces = self.read_to_overwrite(first, last, slice(None))
+        traces = self.read_writable(first, last, slice(None))
         if start < stop:
             subtract_common_signal(traces, self.groups, self.get_dead(), self.operator)
         return np.ascontiguousarray(traces[start - first : stop - first, channels])

@@ -78,7 +78,7 @@ def test_unsigned_data_is_right_in_microvolts():
     result = sa.fast_common_reference(recording).get_traces(return_in_uV=True)
     np.testing.assert_allclose(result, microvolts - np.median(microvolts, axis=1, keepdims=True), atol=1e-2)
     recording.set_channel_gains([0.195] * 36 + [150.0])
-    with pytest.warns(UserWarning, match="Channels 36 have another gain"):
+    with pytest.warns(UserWarning, match="Channels 36 have a different gain"):
         sa.fast_common_reference(recording)
 
 
@@ -88,7 +88,7 @@ def test_unsigned_data_is_right_in_microvolts():
         ({"operator": "mean"}, "'median', 'average'"),
         ({"groups": [0, 1]}, "list of lists"),
         ({"groups": "shank"}, "not a property"),
-        ({"groups": [[0, "1"]]}, "holds '1'"),
+        ({"groups": [[0, "1"]]}, "contains '1'"),
         ({"groups": [[0, 1], [1, 2]]}, "1 more than once"),
         ({"groups": [[0, 1], [2]]}, "2 alone"),
     ],

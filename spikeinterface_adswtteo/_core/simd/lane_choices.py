@@ -1,6 +1,6 @@
-"""Choosing between `Lanes`, dividing them and transposing them: what a selection across channels needs.
+"""Selecting between `Lanes`, dividing them and transposing them. The median across channels needs these.
 
-numba's cache does not notice a change to this file: delete ``__pycache__`` after editing it.
+numba's cache does not notice a change to this file. Delete the ``__pycache__`` folders after editing it.
 """
 
 from typing import Any
@@ -29,12 +29,16 @@ if_less, if_equal = _define_choice("<"), _define_choice("==")
 
 @intrinsic
 def divide(_: Any, left: Any, right: Any) -> Any:
+    """Divide lane by lane."""
     return left(left, left), lambda context, builder, signature, args: builder.fdiv(*args)
 
 
 @intrinsic
 def interleave(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
-    """Deal the lanes of four vectors out in turn, into four others. Done twice, that transposes 16 vectors."""
+    """Interleave four vectors lane by lane (a0, b0, c0, d0, a1, ...), and return the result as four vectors.
+
+    Applying this twice transposes 16 vectors.
+    """
     result = types.UniTuple(first, 4)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:

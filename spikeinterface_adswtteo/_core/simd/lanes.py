@@ -1,9 +1,10 @@
-"""`Lanes`: one value for each of 16 channels, kept in vector registers. LLVM lowers it to what the processor has.
+"""The numba type `Lanes`: a vector of 16 floats, usually one for each channel, that stays in registers.
 
-Recursive filters and BSA run along time, so numba does not vectorise them. Looping over channels inside each time
-step does, but moves the running state through memory at every sample.
+LLVM compiles it to the vector instructions that the processor has. It is needed because recursive filters and BSA
+depend on the previous sample, so numba cannot vectorise them along time. numba can vectorise a loop over channels
+inside each time step, but that moves the filter's state through memory at every sample.
 
-numba's cache does not notice a change to this file: delete ``__pycache__`` after editing it.
+numba's cache does not notice a change to this file. Delete the ``__pycache__`` folders after editing it.
 """
 
 import operator
@@ -22,7 +23,7 @@ LANES = 16
 
 
 class Lanes(types.Type):
-    """It takes ``+``, ``-``, ``*``, ``abs`` and ``<=``, which gives 1 or 0 in each lane."""
+    """A vector of 16 floats. It supports ``+``, ``-``, ``*``, ``abs`` and ``<=``, which gives 1 or 0 in each lane."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -36,7 +37,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _suffix(dtype: Any) -> str:
-    """How the names of LLVM's functions spell a vector of this dtype."""
+    """Return the suffix for a vector of this dtype in the names of LLVM's functions, such as "v16f32"."""
     return f"v{LANES}{'f' if isinstance(dtype, types.Float) else 'i'}{dtype.bitwidth}"
 
 
@@ -53,7 +54,7 @@ def _at_most(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<=", left, right), left.type([1.0] * LANES), left.type(None))
 
 
-# "contract" allows a fused multiply-add, which rounds once, and nothing else of fastmath.
+# "contract" allows a fused multiply-add, which rounds once. No other fastmath option is enabled.
 _define_binary(operator.add, lambda builder, left, right: builder.fadd(left, right, flags=["contract"]))
 _define_binary(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=["contract"]))
 _define_binary(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
@@ -63,7 +64,7 @@ lower_builtin(abs, Lanes)(_absolute)
 
 
 def _locate(context: Any, builder: Any, array_type: Any, args: Any) -> tuple[Any, Any, Any]:
-    """Return the address of ``array[row, column]`` as a vector's, whether the row holds it whole, and which lanes."""
+    """Return a vector pointer to ``array[row, column]``, whether all lanes lie in the row, and a mask of those."""
     array, row, column = context.make_array(array_type)(context, builder, args[0]), args[1], args[2]
     pointer = ir.VectorType(context.get_data_type(array_type.dtype), LANES).as_pointer()
     offset = builder.mul(row, builder.extract_value(array.strides, 0))
@@ -121,22 +122,23 @@ def _define_access(is_masked: bool) -> tuple[Any, Any]:
     return load, store
 
 
-# load(array, row, column) is array[row, column : column + LANES] of a contiguous row, as floats that hold it exactly,
-# and store(array, row, column, lanes) is the reverse. They check no bounds. The masked ones stop at the row's end.
+# load(array, row, column) returns array[row, column : column + LANES] of a contiguous row, as floats that represent it
+# exactly. store(array, row, column, lanes) is the reverse. Neither checks any bounds. The masked versions stop at the
+# end of the row.
 load, store = _define_access(is_masked=False)
 load_masked, store_masked = _define_access(is_masked=True)
 
 
 @intrinsic
 def broadcast(_: Any, value: Any) -> Any:
-    """``value`` in every lane: a float32 as it is, and any other number as float64."""
+    """Repeat ``value`` in every lane. A float32 stays float32, and any other number becomes float64."""
     dtype = value if value == types.float32 else types.float64
     return Lanes(dtype)(dtype), lambda context, builder, signature, args: repeat(builder, args[0], LANES)
 
 
 @intrinsic
 def like(_: Any, array: Any, value: Any) -> Any:
-    """Lanes, or a number repeated in every lane, in the precision of ``array``."""
+    """Convert lanes to the precision of ``array``, or repeat a number in every lane in that precision."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if isinstance(value, Lanes):
@@ -148,7 +150,7 @@ def like(_: Any, array: Any, value: Any) -> Any:
 
 @intrinsic
 def clip(_: Any, lanes: Any, low: Any, high: Any) -> Any:
-    """``lanes`` limited to [low, high]."""
+    """Limit each lane to [low, high]."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
@@ -159,7 +161,7 @@ def clip(_: Any, lanes: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def keep_if_less(_: Any, lanes: Any, left: Any, right: Any) -> Any:
-    """``lanes`` where ``left < right``, and zero elsewhere, also where either is NaN."""
+    """Return ``lanes`` where ``left < right``, and zero elsewhere, including where either is NaN."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *args[1:]), args[0], args[0].type(None))
@@ -169,7 +171,7 @@ def keep_if_less(_: Any, lanes: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def any_lane(_: Any, lanes: Any) -> Any:
-    """Whether any lane is not 0."""
+    """Return whether any lane is neither 0 nor NaN."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_ordered("!=", args[0], args[0].type(None)), ir.IntType(LANES))
@@ -180,6 +182,7 @@ def any_lane(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, left: Any, right: Any) -> Any:
+    """Return the larger value in each lane, or ``right`` where either is NaN."""
     return left(left, left), lambda context, builder, signature, args: larger(builder, *args)
 
 
@@ -197,7 +200,7 @@ def lane_max(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def less_bits(_: Any, left: Any, right: Any) -> Any:
-    """A bit for each lane in which ``left < right``."""
+    """Return an integer with one bit set for each lane in which ``left < right``."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES)), ir.IntType(64))

@@ -1,4 +1,4 @@
-"""What the explicit vector code in `lanes` and `scans` is built from, and two single instructions."""
+"""Helpers that generate LLVM code for `lanes` and `scans`, and the instructions `prefetch` and `lowest_bit`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +14,13 @@ INT32 = ir.IntType(32)
 
 
 def repeat(builder: Any, value: Any, lanes: int) -> Any:
+    """Return a vector with ``value`` in each of its lanes."""
     vector = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, INT32(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, lanes)(None))
 
 
 def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    """Reduce a vector by halves, an order that is the same on every processor."""
+    """Reduce a vector by repeatedly combining its halves, so that the order is the same on every processor."""
     while (half := vector.type.count // 2) > 0:
         picks = [ir.VectorType(INT32, half)(list(range(first, first + half))) for first in (0, half)]
         vector = combine(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
@@ -27,12 +28,12 @@ def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
 
 
 def larger(builder: Any, first: Any, second: Any) -> Any:
-    """``second`` where either is NaN."""
+    """Return the larger value in each lane, or ``second`` where either is NaN."""
     return builder.select(builder.fcmp_ordered(">", first, second), first, second)
 
 
 def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
-    """Point at ``lanes`` consecutive items of a contiguous array, from a flat index on."""
+    """Return a pointer to ``lanes`` consecutive items of a contiguous array, starting at a flat index."""
     data = context.make_array(array_type)(context, builder, array).data
     vector = ir.VectorType(context.get_data_type(array_type.dtype), lanes)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
@@ -45,7 +46,7 @@ def call_llvm(builder: Any, name: str, result_type: Any, arguments: list[Any]) -
 
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """Ask for ``array[row, column]`` to be brought into the cache. Harmless past the end of the row or the array."""
+    """Ask the processor to load ``array[row, column]`` into its cache. An index out of bounds is harmless."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         parts = context.make_array(array)(context, builder, args[0])
@@ -59,5 +60,5 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, mask: Any) -> Any:
-    """The position of the lowest set bit of an integer that has one."""
+    """Return the position of the lowest set bit of a non-zero integer."""
     return mask(mask), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)

@@ -1,8 +1,10 @@
-"""Vector operations along a flat run of samples, in portable LLVM code.
+"""Vector operations along consecutive samples, in portable LLVM code.
 
-numba's own vectoriser does badly on the short loops of sparse detection: it spends its time in scalar remainders,
-and cannot turn comparisons into a bit mask. Here every sample also goes through the same instructions, so no result
-depends on where a chunk starts.
+numba's own vectoriser is slow on the short loops of sparse detection. It spends its time in scalar remainders, and
+cannot turn comparisons into a bit mask. Here every sample goes through the same instructions, which also makes the
+results independent of where a chunk starts.
+
+numba's cache does not notice a change to this file. Delete the ``__pycache__`` folders after editing it.
 """
 
 import math
@@ -42,7 +44,7 @@ def fir_lanes(typing_context: Any, source: Any, start: Any, taps: Any, step: Any
 
 @intrinsic
 def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
-    """The largest of ``values[:size]`` that is not NaN, where ``size`` is a multiple of `FIR_LANES`."""
+    """Return the largest of ``values[:size]``, ignoring NaN. ``size`` must be a multiple of `FIR_LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lowest = ir.VectorType(context.get_data_type(values.dtype), FIR_LANES)([-math.inf] * FIR_LANES)
@@ -58,7 +60,7 @@ def largest_of_lanes(typing_context: Any, values: Any, size: Any) -> Any:
 
 @intrinsic
 def reaching_lanes(typing_context: Any, values: Any, start: Any, level: Any) -> Any:
-    """A bit for each of `FIR_LANES` values that is NaN or at least ``level``."""
+    """Return a bit mask of the `FIR_LANES` values from ``start`` that are NaN or at least ``level``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = builder.load(vector_at(context, builder, values, arguments[0], arguments[1], FIR_LANES), align=1)
@@ -70,7 +72,7 @@ def reaching_lanes(typing_context: Any, values: Any, start: Any, level: Any) -> 
 
 @intrinsic
 def outside_lanes(typing_context: Any, values: Any, start: Any, lows: Any, highs: Any, bounds_start: Any) -> Any:
-    """A bit for each of `SCAN_LANES` values that is NaN or outside its bounds. All three arrays share a dtype."""
+    """Return a bit mask of the `SCAN_LANES` values that are NaN or outside their bounds. The arrays share a dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sample, low, high = (

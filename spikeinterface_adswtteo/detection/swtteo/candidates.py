@@ -1,4 +1,7 @@
-"""Steps 4 and 5, computed on demand: which samples pass their block's quantile, and which of those are candidates."""
+"""Steps 4 and 5: which samples pass their block's quantile, and which of those are candidates.
+
+The energy of a block is computed only when it is first needed.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,40 +13,44 @@ from ..._core.simd.llvm import lowest_bit
 from ..._core.simd.scans import FIR_LANES, largest_of_lanes, reaching_lanes
 from .energy import EnergyBuffers, energy_of_buffer, energy_of_rows, make_energy_buffers
 from .parameters import EnergyFilters, PickingRules
-from .samples import copy_rows, divide, sample_at, whole_vectors
+from .samples import copy_rows, divide, round_up_to_lanes, sample_at
 
-_ROUNDINGS = 64  # far more than add up in one energy; each level doubles its size
+# This is a generous bound on the number of float32 roundings that accumulate in one energy value.
+_MAX_ROUNDING_STEPS = 64
 
 
 class Blocks(NamedTuple):
-    """A chunk cut into quantile blocks, with the last few blocks of each channel remembered."""
+    """A chunk of traces that is cut into quantile blocks, with a cache of the last few blocks of each channel.
 
-    traces: np.ndarray
-    offsets: np.ndarray
+    The cache is a ring buffer: block ``b`` is stored in slot ``b % slots``.
+    """
+
+    traces: np.ndarray  # (rows, channels)
+    offsets: np.ndarray  # (channels,)
     filters: EnergyFilters
     buffers: EnergyBuffers
-    rough_buffers: EnergyBuffers  # float32
-    rough_error: float  # bounds the error of a float32 energy, over the largest sample squared
+    float32_buffers: EnergyBuffers
+    float32_error: float  # Times the largest sample squared, this bounds the error of a float32 energy.
     rules: PickingRules
-    phase: int  # how far into its block the chunk's first row lies
+    phase: int  # This is the position of the chunk's first row within its block.
     block_in_slot: np.ndarray  # (channels, slots)
     num_passed: np.ndarray  # (channels, slots)
-    passed_offsets: np.ndarray  # (channels, slots, block_size), from the block's start
+    passed_offsets: np.ndarray  # (channels, slots, block_size), counted from the block's start
 
 
 def make_blocks(
     traces: np.ndarray, offsets: np.ndarray, filters: EnergyFilters, rules: PickingRules, first_sample: int
 ) -> Blocks:
-    # Judging a candidate looks at its surroundings, and must not push its own block out of the ring.
-    blocks_in_view = 2 * ((rules.sweep + 1) // rules.block_size + 1) + 1
-    shape = (traces.shape[1], 1 << blocks_in_view.bit_length())
+    # Testing a candidate loads the blocks around it, and that must not evict the candidate's own block.
+    blocks_needed = 2 * ((rules.sweep + 1) // rules.block_size + 1) + 1
+    shape = (traces.shape[1], 1 << blocks_needed.bit_length())
     return Blocks(
         traces,
         offsets,
         filters,
         make_energy_buffers(filters, rules.block_size),
         make_energy_buffers(filters, rules.block_size, np.float32),
-        _ROUNDINGS * 2.0**-24 * np.abs(filters.smooth_taps).sum() * 2.0 ** (filters.num_levels + 1),
+        _MAX_ROUNDING_STEPS * 2.0**-24 * np.abs(filters.smooth_taps).sum() * 2.0 ** (filters.num_levels + 1),
         rules,
         phase=first_sample % rules.block_size,
         block_in_slot=np.full(shape, -1, dtype=np.int64),
@@ -53,7 +60,7 @@ def make_blocks(
 
 
 def block_threshold(energy: np.ndarray, quantile: float) -> float:
-    """The level that a block's samples must exceed. Detection needs only the ranks; this is for drawing."""
+    """Return the energy that a block's samples must exceed. Only plots use it, because detection uses ranks."""
     threshold = np.quantile(energy, quantile, method="hazen")
     below = energy[energy < threshold]
     return float(below.max() if threshold == energy.max() and len(below) else threshold)
@@ -61,7 +68,7 @@ def block_threshold(energy: np.ndarray, quantile: float) -> float:
 
 @inner_kernel
 def _select(values: np.ndarray, size: int, rank: int) -> float:
-    """Quickselect: return the value of the given rank, from 0, reordering ``values[:size]``."""
+    """Return the value of the given rank (from 0) by quickselect, which reorders ``values[:size]``."""
     low, high = 0, size - 1
     while low < high:
         pivot, left, right = values[rank], low, high
@@ -83,19 +90,21 @@ def _select(values: np.ndarray, size: int, rank: int) -> float:
 
 @inlined_kernel
 def _rank_to_exceed(size: int, quantile: float) -> int:
-    """The Hazen quantile lies between two ranks, so to exceed it is to exceed the lower one."""
+    """Return the lower of the two ranks that the Hazen quantile lies between. Exceeding either is equivalent."""
     return max(math.floor(size * quantile + 0.5 + 1e-9), 1) - 1
 
 
 @inner_kernel
 def _largest(values: np.ndarray, size: int) -> float:
-    for index in range(size, whole_vectors(size)):
+    """Return the maximum of ``values[:size]``. The padding after these values is overwritten."""
+    for index in range(size, round_up_to_lanes(size)):
         values[np.uint64(index)] = -np.inf
-    return largest_of_lanes(values, whole_vectors(size))
+    return largest_of_lanes(values, round_up_to_lanes(size))
 
 
 @inner_kernel
-def _list_reaching(values: np.ndarray, size: int, level: float, indices: np.ndarray) -> int:
+def _list_at_least(values: np.ndarray, size: int, level: float, indices: np.ndarray) -> int:
+    """Write the indices of the values that are NaN or at least ``level``, and return their number."""
     count = 0
     for start in range(0, size, FIR_LANES):
         mask = reaching_lanes(values, start, level)
@@ -108,6 +117,10 @@ def _list_reaching(values: np.ndarray, size: int, level: float, indices: np.ndar
 
 @inlined_kernel
 def _find_passing(energy: np.ndarray, size: int, rank: int, scratch: np.ndarray, passed: np.ndarray) -> int:
+    """Step 4. Write the indices of the energies above the given rank into ``passed``, and return their number.
+
+    If no energy is above it, the maximum passes. In a block of constant energy, nothing passes.
+    """
     count = 0
     if rank < size - 2:
         for index in range(size):
@@ -118,39 +131,39 @@ def _find_passing(energy: np.ndarray, size: int, rank: int, scratch: np.ndarray,
                 passed[count] = index
                 count += 1
     if count == 0:
-        count = _list_reaching(energy, size, _largest(energy, size), passed)
+        count = _list_at_least(energy, size, _largest(energy, size), passed)
     return count if count < size else 0
 
 
 @inlined_kernel
-def _find_clear_maximum(blocks: Blocks, channel: int, first_row: int, size: int, passed: np.ndarray) -> bool:
-    """Find a block's maximum in float32, which is twice as fast, and return whether rounding leaves no doubt."""
-    filters, buffers = blocks.filters, blocks.rough_buffers
+def _find_maximum_in_float32(blocks: Blocks, channel: int, first_row: int, size: int, passed: np.ndarray) -> bool:
+    """Find a block's maximum in float32, which is twice as fast. Return False if rounding could change it."""
+    filters, buffers = blocks.filters, blocks.float32_buffers
     first, span = first_row - filters.reach_before, size + filters.reach_before + filters.reach_after
     if blocks.offsets[channel] != 0 or first < 0 or first + span > len(blocks.traces):
         return False
     copy_rows(blocks.traces, first, span, channel, buffers.approximation)
-    for index in range(whole_vectors(span)):
+    for index in range(round_up_to_lanes(span)):
         buffers.energy[np.uint64(index)] = abs(buffers.approximation[np.uint64(index)])
     largest_sample = np.float64(_largest(buffers.energy, span))
     if not 1e-12 < largest_sample < 1e12:
         return False
     energy_of_buffer(filters, buffers, size)
-    level = _largest(buffers.energy, size) - blocks.rough_error * largest_sample * largest_sample
-    count = _list_reaching(buffers.energy, size, np.float32(level), passed)
-    return count == 1 and size > 1 and buffers.energy[passed[0]] < np.inf  # NaN reaches every level
+    level = _largest(buffers.energy, size) - blocks.float32_error * largest_sample * largest_sample
+    count = _list_at_least(buffers.energy, size, np.float32(level), passed)
+    return count == 1 and size > 1 and buffers.energy[passed[0]] < np.inf  # A NaN is listed at every level.
 
 
 @inner_kernel
 def load_block(blocks: Blocks, channel: int, block: int) -> int:
-    """Return the slot that holds a block's passing samples, computing them if need be."""
+    """Return the cache slot with a block's passing samples, and compute them first if they are not cached."""
     slot = block & (blocks.block_in_slot.shape[1] - 1)
     if blocks.block_in_slot[channel, slot] != block:
         rules, buffers = blocks.rules, blocks.buffers
         first_row = block * rules.block_size - blocks.phase
         size = min(rules.block_size, len(blocks.traces) - first_row)
         rank, passed = _rank_to_exceed(size, rules.quantile), blocks.passed_offsets[channel, slot]
-        if rank >= size - 2 and _find_clear_maximum(blocks, channel, first_row, size, passed):
+        if rank >= size - 2 and _find_maximum_in_float32(blocks, channel, first_row, size, passed):
             blocks.num_passed[channel, slot] = 1
         else:
             energy_of_rows(blocks.traces, channel, blocks.offsets[channel], blocks.filters, buffers, first_row, size)
@@ -166,6 +179,7 @@ def block_of(blocks: Blocks, row: int) -> int:
 
 @inner_kernel
 def _has_passed(blocks: Blocks, channel: int, row: int) -> bool:
+    """Return whether a sample passed its block's quantile, by a binary search of the block's passing samples."""
     block = block_of(blocks, row)
     offset = row + blocks.phase - block * blocks.rules.block_size
     slot = load_block(blocks, channel, block)
@@ -183,7 +197,8 @@ def _has_passed(blocks: Blocks, channel: int, row: int) -> bool:
 
 
 @inner_kernel
-def _tops_its_neighbours(blocks: Blocks, channel: int, row: int, height: float) -> bool:
+def _is_local_maximum(blocks: Blocks, channel: int, row: int, height: float) -> bool:
+    """Return False if an adjacent sample has a larger amplitude and has passed too."""
     for neighbour in range(row - 1, row + 2, 2):
         is_larger = abs(sample_at(blocks.traces, neighbour, channel, blocks.offsets[channel])) > height
         if is_larger and _has_passed(blocks, channel, neighbour):
@@ -193,9 +208,10 @@ def _tops_its_neighbours(blocks: Blocks, channel: int, row: int, height: float) 
 
 @inlined_kernel
 def is_kept_candidate(blocks: Blocks, channel: int, row: int, block: int, is_alone: bool) -> bool:
-    """Apply step 5 to a sample that passed in ``block``, perhaps alone.
+    """Step 5. Return whether a passing sample has no larger passing local maximum within the sweep.
 
-    Amplitudes are compared first, since that may save computing the next block's energy.
+    ``is_alone`` means that no other sample of ``block`` passed. Amplitudes are compared first, because that often
+    avoids computing the energy of the next block.
     """
     traces, offset, rules = blocks.traces, blocks.offsets[channel], blocks.rules
     height = abs(sample_at(traces, row, channel, offset))
@@ -212,7 +228,7 @@ def is_kept_candidate(blocks: Blocks, channel: int, row: int, block: int, is_alo
         wins = other_height > height or (other_height == height and row < other < row + rules.sweep)
         if wins and _has_passed(blocks, channel, other):
             is_larger_neighbour = abs(other - row) == 1 and other_height > height
-            if is_larger_neighbour or _tops_its_neighbours(blocks, channel, other, other_height):
+            if is_larger_neighbour or _is_local_maximum(blocks, channel, other, other_height):
                 return False
         other += 1
     return True

@@ -1,4 +1,4 @@
-"""Adaptive-SWTTEO on a chunk of traces: what the array function and the pipeline node share."""
+"""Adaptive-SWTTEO on one chunk of traces. The array function and the pipeline node both use this module."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,13 +22,15 @@ from .parameters import (
     make_picking_rules,
 )
 from .picking import measure_spikes
-from .samples import INTEGERS, make_bounds
+from .samples import KERNEL_INTEGER_TYPES, make_bounds
 
 FEATURE_FIELDS = [("peak_to_peak", "float64"), ("width", "int64"), ("energy", "float64")]
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The validated parameters of the detector, with durations in samples."""
+
     filters: EnergyFilters
     rules: PickingRules
     signs: tuple[int, ...]
@@ -36,7 +38,7 @@ class Settings:
 
     @property
     def margin(self) -> int:
-        """How far away a sample can still change a peak."""
+        """The largest distance in samples at which a sample can still affect a peak."""
         rules = self.rules
         energy_reach = rules.block_size + max(self.filters.reach_before, self.filters.reach_after)
         candidate_reach = rules.refine + rules.overshoot + rules.sweep + 1
@@ -60,6 +62,7 @@ def make_settings(
     max_width_ms: float = 2.3,
     overshoot_ms: float = 0.7,
 ) -> Settings:
+    """Validate the parameters, which `adswtteo` documents."""
     filters = make_energy_filters(
         sampling_frequency,
         wavelet=wavelet,
@@ -90,11 +93,11 @@ def detect_in_chunk(
     neighbours: Neighbours | None = None,
     with_features: bool = False,
 ) -> ChunkPeaks:
-    """Detect in ``rows`` of traces that start at ``first_sample`` of their segment.
+    """Detect the peaks in ``rows`` of (samples, channels) traces that start at ``first_sample`` of their segment.
 
-    On each side of ``rows`` the traces must go on for ``settings.margin`` samples, or to the end of the segment.
+    On each side of ``rows``, the traces must continue for ``settings.margin`` samples or to the end of the segment.
     """
-    traces = as_kernel_input(traces, INTEGERS)
+    traces = as_kernel_input(traces, KERNEL_INTEGER_TYPES)
     num_rows, num_channels = traces.shape
     rows = range(num_rows) if rows is None else rows
     sweep = settings.rules.sweep
@@ -103,14 +106,19 @@ def detect_in_chunk(
     bounds = make_bounds(traces.dtype, baseline.offsets, limits, settings.signs)
     blocks = make_blocks(traces, baseline.offsets, settings.filters, settings.rules, first_sample)
 
-    # Peaks drop each other in three rounds: within a sign, between the signs, and between channels.
+    # Peaks suppress each other in three rounds: within one sign, between the signs, and between channels. Each round
+    # reaches one sweep further.
     scanned = range(max(rows.start - 3 * sweep, 0), min(rows.stop + 3 * sweep, num_rows))
-    alone = no_neighbours(num_channels)
-    found, is_not_finite = find_spikes(blocks, thresholds, baseline.noise_levels, bounds, neighbours or alone, scanned)
+    same_channel = no_neighbours(num_channels)
+    found, is_not_finite = find_spikes(
+        blocks, thresholds, baseline.noise_levels, bounds, neighbours or same_channel, scanned
+    )
     found = found.take(np.argsort(found["row"] * num_channels + found["channel"]))
 
     if len(settings.signs) == 2:
-        found = found.compress(keep_largest(found["row"], found["channel"], np.abs(found["amplitude"]), alone, sweep))
+        found = found.compress(
+            keep_largest(found["row"], found["channel"], np.abs(found["amplitude"]), same_channel, sweep)
+        )
     if neighbours is not None:
         sizes = np.abs(found["amplitude"]) / baseline.noise_levels[found["channel"]]
         found = found.compress(keep_largest(found["row"], found["channel"], sizes, neighbours, sweep))

@@ -1,4 +1,11 @@
-"""Steps 1 to 3: the smoothed Teager energy of the stationary wavelet approximations."""
+"""Steps 1 to 3: the smoothed Teager energy of the stationary wavelet approximations.
+
+With the trace as ``a_0``, the wavelet's low-pass filter ``h``, the lag ``k`` and the smoothing window ``w``::
+
+    a_j = a_(j-1) convolved with h, whose taps are 2**(j-1) samples apart        for j = 1 ... levels
+    teager[n] = sum over j of |a_j[n]**2 - a_j[n - k] * a_j[n + k]|
+    energy = teager convolved with w
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +15,13 @@ from ..._core.arrays import as_kernel_input
 from ..._core.compiling import inner_kernel, lean_kernel
 from ..._core.simd.scans import FIR_LANES, fir_lanes
 from .parameters import EnergyFilters
-from .samples import INTEGERS, read_rows, whole_vectors
+from .samples import KERNEL_INTEGER_TYPES, read_rows, round_up_to_lanes
 
-_TILE_ROWS = 512  # few enough for the rows of all channels to stay in cache
+_TILE_ROWS = 512  # This many rows of all channels fit in the processor's cache.
 
 
 class EnergyBuffers(NamedTuple):
-    """All in the precision of the computation."""
+    """The filter taps and the work arrays for one channel, all in the precision of the computation."""
 
     wavelet_taps: np.ndarray
     smooth_taps: np.ndarray
@@ -32,11 +39,11 @@ def make_energy_buffers(filters: EnergyFilters, num_rows: int, dtype: type = np.
 def compute_energy(
     traces: np.ndarray, offsets: np.ndarray, filters: EnergyFilters, first_row: int, stop_row: int, dtype: type
 ) -> np.ndarray:
-    """Return the energy of a range of rows, shaped (samples, channels). The traces are zero beyond their ends."""
+    """Return the energy of a range of rows as (samples, channels). Samples outside the traces count as zero."""
     energy: np.ndarray = np.empty((stop_row - first_row, traces.shape[1]), dtype=dtype)
     tile_rows = max(_TILE_ROWS, filters.reach_before + filters.reach_after)
     buffers = make_energy_buffers(filters, tile_rows)
-    _fill_energy(as_kernel_input(traces, INTEGERS), offsets, filters, buffers, first_row, tile_rows, energy)
+    _fill_energy(as_kernel_input(traces, KERNEL_INTEGER_TYPES), offsets, filters, buffers, first_row, tile_rows, energy)
     return energy
 
 
@@ -50,7 +57,7 @@ def energy_of_rows(
     first_row: int,
     num_rows: int,
 ) -> None:
-    """Leave the energy of one channel in ``buffers.energy[:num_rows]``."""
+    """Compute the energy of one channel into ``buffers.energy[:num_rows]``."""
     size = num_rows + filters.reach_before + filters.reach_after
     read_rows(traces, first_row - filters.reach_before, size, channel, offset, buffers.approximation)
     energy_of_buffer(filters, buffers, num_rows)
@@ -58,24 +65,25 @@ def energy_of_rows(
 
 @inner_kernel
 def energy_of_buffer(filters: EnergyFilters, buffers: EnergyBuffers, num_rows: int) -> None:
-    """Turn the samples in ``buffers.approximation``, with their reach on both sides, into ``buffers.energy``."""
+    """Compute ``buffers.energy`` from ``buffers.approximation``, which has the samples and the filters' margins."""
     wavelet_taps, smooth_taps, approximation, teager, energy = buffers
     size = num_rows + filters.reach_before + filters.reach_after
-    num_teager = whole_vectors(num_rows + len(filters.smooth_taps) - 1)
+    num_teager = round_up_to_lanes(num_rows + len(filters.smooth_taps) - 1)
     for index in range(num_teager):
         teager[np.uint64(index)] = 0.0
     num_taps, lag = len(filters.wavelet_taps), filters.teo_lag
     for level in range(filters.num_levels):
         dilation = 1 << level
         size -= (num_taps - 1) * dilation
-        # In place: each output lands on the first input that it read, which no later output needs.
+        # The filter runs in place. Each output replaces the first input that it read, which no later output needs.
         for start in range(0, size, FIR_LANES):
             fir_lanes(approximation, start, wavelet_taps, dilation, approximation)
-        lead = (num_taps // 2 - 1) * ((1 << filters.num_levels) - 2 * dilation)  # kept for the levels to come
+        # The approximation still starts with the margin that the remaining levels need, which is skipped here.
+        margin = (num_taps // 2 - 1) * ((1 << filters.num_levels) - 2 * dilation)
         for index in range(num_teager):
-            now = approximation[np.uint64(lead + lag + index)]
-            around = approximation[np.uint64(lead + index)] * approximation[np.uint64(lead + 2 * lag + index)]
-            teager[np.uint64(index)] += abs(now * now - around)
+            centre = approximation[np.uint64(margin + lag + index)]
+            product = approximation[np.uint64(margin + index)] * approximation[np.uint64(margin + 2 * lag + index)]
+            teager[np.uint64(index)] += abs(centre * centre - product)
     for start in range(0, num_rows, FIR_LANES):
         fir_lanes(teager, start, smooth_taps, 1, energy)
 

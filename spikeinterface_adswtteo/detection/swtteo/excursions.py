@@ -1,9 +1,12 @@
-"""The scan that decides where Adaptive-SWTTEO has to look.
+"""The scan for threshold crossings, which decides where the other steps of Adaptive-SWTTEO are computed.
 
-Step 7 keeps only samples beyond the threshold, so the energy is needed only in the blocks that can reach one.
-Crossings of one channel and sign that lie less than the sweep apart form an excursion. Step 8 never acts between two
-excursions, so each is judged on its own, shortly behind the scan while its rows are still in cache. With a radius most
-need no judging at all, because a larger spike on a neighbour would drop whatever they hold.
+Step 7 keeps only samples beyond the threshold, so the energy is needed only in the blocks near such samples. An
+*excursion* is a group of threshold crossings of one channel and sign that are less than one sweep apart. Step 8 never
+acts between two excursions, so each one is *evaluated* on its own: steps 1 to 9 are applied to it. That happens shortly
+behind the scan, while its rows are still in the processor's cache.
+
+With ``radius_um``, most excursions need no evaluation, because a larger spike on a neighbouring channel would suppress
+any spike that they contain. The larger excursions are therefore evaluated first.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +16,7 @@ import numpy as np
 from ..._core.compiling import inlined_kernel, lean_kernel
 from ..._signal.neighbours import Neighbours
 from .candidates import Blocks
-from .picking import FOUND_DTYPE, judge_excursion
+from .picking import FOUND_DTYPE, evaluate_excursion
 from .samples import Bounds, find_run_starts, sample_at
 
 _VALUES_PER_TILE = 1 << 14
@@ -21,30 +24,33 @@ _VALUES_PER_TILE = 1 << 14
 _EXCURSION_DTYPE = np.dtype(
     [
         *((name, "int64") for name in ("channel", "first", "last", "deepest")),
-        *((name, "int64") for name in ("earliest", "latest")),  # where its spikes may lie, or once judged, do
-        ("previous", "int64"),  # the excursion before it, of the same channel and sign
-        ("quiet_from", "int64"),  # from this row to quiet_until, no other excursion of the channel and sign lies
+        # The rows where its spikes may lie or, after evaluation, do lie.
+        *((name, "int64") for name in ("earliest", "latest")),
+        ("previous", "int64"),  # The index of the previous excursion of the same channel and sign.
+        ("quiet_from", "int64"),  # No other excursion of this channel and sign lies from here to quiet_until.
         ("quiet_until", "int64"),
-        *((name, "float64") for name in ("sign", "depth", "size")),  # size is the depth in noise levels
-        *((name, "bool") for name in ("has_tie", "is_judged", "has_spike")),
-        ("is_confirmed", "bool"),  # its deepest sample is a spike
-        ("can_cover", "bool"),  # and no spike of the other sign can drop that one
+        *((name, "float64") for name in ("sign", "depth", "size")),  # The size is the depth in noise levels.
+        *((name, "bool") for name in ("has_tie", "is_evaluated", "has_spike")),
+        ("is_confirmed", "bool"),  # Its deepest sample is a spike.
+        ("can_suppress", "bool"),  # It is confirmed, and no spike of the other sign can suppress it.
     ],
     align=True,
 )
 
 
 class Workspace(NamedTuple):
+    """The arrays that the scan writes to. They are allocated outside it, because the kernels cannot allocate."""
+
     tile_rows: int
     has_both_signs: bool
     noise_levels: np.ndarray
-    run_starts: np.ndarray
-    followed_until: np.ndarray  # per channel
+    run_starts: np.ndarray  # (capacity, 2): the row and channel where a trace leaves its bounds
+    followed_until: np.ndarray  # (channels,): the first row that is not yet assigned to an excursion
     excursions: np.ndarray
-    latest: np.ndarray  # (2, channels): the last excursion, negative and positive
-    cover: np.ndarray  # (2, channels): a recent excursion on a neighbouring channel that can cover
-    is_landing: np.ndarray  # per row
-    is_not_finite: np.ndarray  # per channel
+    latest: np.ndarray  # (2, channels): the index of the last negative and positive excursion
+    suppressor: np.ndarray  # (2, channels): a recent excursion of a neighbouring channel that can suppress
+    is_trough: np.ndarray  # (rows,)
+    is_not_finite: np.ndarray  # (channels,)
     found: np.ndarray
 
 
@@ -56,14 +62,15 @@ def find_spikes(
     neighbours: Neighbours,
     rows: range,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the spikes in ``rows``, unordered, and a mask of the channels with samples that are not finite.
+    """Return the spikes in ``rows``, unordered, and a mask of the channels that have NaN or infinite samples.
 
-    ``thresholds`` is shaped (2, channels), for negative and positive spikes. Spikes that a larger one on a channel in
-    ``neighbours`` drops may be left out, unless they drop one that would otherwise stay.
+    ``thresholds`` has the shape (2, channels), for negative and positive spikes. A spike that is suppressed by a larger
+    one on a neighbouring channel may be omitted, unless it is needed to suppress a third spike.
     """
     num_rows, num_channels = blocks.traces.shape
     tile_rows = max(_VALUES_PER_TILE // num_channels, 1)
-    capacity = blocks.traces.size // 64 + 64  # pages that stay untouched cost nothing
+    # Memory that is never written costs nothing. If it runs out, the scan is repeated with more.
+    capacity = blocks.traces.size // 64 + 64
     while True:
         work = Workspace(
             tile_rows,
@@ -73,8 +80,8 @@ def find_spikes(
             followed_until=np.zeros(num_channels, dtype=np.int64),
             excursions=np.empty(capacity, dtype=_EXCURSION_DTYPE),
             latest=np.full((2, num_channels), -1, dtype=np.int64),
-            cover=np.full((2, num_channels), -1, dtype=np.int64),
-            is_landing=np.zeros(num_rows, dtype=np.bool_),
+            suppressor=np.full((2, num_channels), -1, dtype=np.int64),
+            is_trough=np.zeros(num_rows, dtype=np.bool_),
             is_not_finite=np.zeros(num_channels, dtype=np.bool_),
             found=np.empty(capacity, dtype=FOUND_DTYPE),
         )
@@ -95,7 +102,10 @@ def _follow_run(
     work: Workspace,
     total: int,
 ) -> int:
-    """Add the crossings from ``row`` until the trace is back within its bounds. Return the number of excursions."""
+    """Add the crossings from ``row`` to excursions, until the trace is back within its bounds.
+
+    Return the new number of excursions, or -1 if their array is full.
+    """
     traces, excursions, offset = blocks.traces, work.excursions, blocks.offsets[channel]
     low, high, column = bounds.lows[channel], bounds.highs[channel], np.uint64(channel)
     while row < rows[1] and not low <= traces[np.uint64(row), column] <= high:
@@ -113,7 +123,7 @@ def _follow_run(
             new = excursions[total]
             new["channel"], new["sign"], new["first"], new["previous"] = channel, sign, row, number
             new["deepest"], new["depth"], new["quiet_from"], new["quiet_until"] = row, 0.0, rows[0], rows[1]
-            new["is_judged"], new["has_spike"], new["is_confirmed"], new["can_cover"] = False, False, False, False
+            new["is_evaluated"], new["has_spike"], new["is_confirmed"], new["can_suppress"] = False, False, False, False
             if number >= 0:
                 new["quiet_from"], excursions[number]["quiet_until"] = excursions[number]["last"] + 1, row
             work.latest[side, channel] = number = total
@@ -137,52 +147,58 @@ def _follow_run(
 
 
 @inlined_kernel
-def _covers(other: np.void, own: np.void, sweep: int) -> bool:
-    """Would a spike on the deepest sample of ``other`` drop every spike that ``own`` can hold?"""
+def _suppresses(other: np.void, own: np.void, sweep: int) -> bool:
+    """Return whether a spike at the deepest sample of ``other`` would suppress every possible spike of ``own``."""
     deepest = other["deepest"]
     return (other["size"] > own["size"]) & (own["latest"] - sweep <= deepest) & (deepest <= own["earliest"] + sweep)
 
 
 @inlined_kernel
-def _next_to_judge(work: Workspace, neighbours: Neighbours, number: int, sweep: int, stop_row: int) -> int:
-    """Return the larger excursion nearby to judge next, ``number`` itself, or -1 when nothing more need be judged."""
+def _next_to_evaluate(work: Workspace, neighbours: Neighbours, number: int, sweep: int, stop_row: int) -> int:
+    """Return the index of the excursion that must be evaluated next to decide about excursion ``number``.
+
+    That is a larger excursion nearby that may suppress it, or else the excursion itself, or else an unevaluated
+    competitor of its spikes. The result is -1 once nothing more needs to be evaluated.
+    """
     excursions, own = work.excursions, work.excursions[number]
-    if own["is_judged"] and not own["has_spike"]:
+    if own["is_evaluated"] and not own["has_spike"]:
         return -1
     channel, side, first, last = own["channel"], int(own["sign"] > 0), own["earliest"], own["latest"]
-    # Where its only spike is its deepest sample, no smaller excursion can drop that.
-    least_threat = own["size"] if own["is_confirmed"] and first == last else 0.0
-    # What threatens it may itself be dropped first, by a spike of the other sign that lies further away.
+    # If its only spike is its deepest sample, no smaller excursion can suppress that spike.
+    min_competitor_size = own["size"] if own["is_confirmed"] and first == last else 0.0
+    # A competing peak may itself be suppressed by a spike of the other sign, so the search covers two sweeps.
     reach = 2 * sweep if work.has_both_signs else sweep
-    cover, cover_size, threat, is_dropped = -1, np.inf, -1, False
+    suppressor, suppressor_size, competitor, is_dropped = -1, np.inf, -1, False
     for other_side in range(side, side + 1 + (work.has_both_signs and own["has_spike"])):
         for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
             neighbour = neighbours.channels[np.uint64(place)]
             is_own = neighbour == channel and other_side == side
             other_number = -1 if is_own else work.latest[other_side & 1, np.uint64(neighbour)]
             while other_number >= 0 and excursions[np.uint64(other_number)]["last"] >= first - reach:
-                # No branches in here: the processor could not predict them.
+                # This loop avoids branches, because the processor could not predict them.
                 other = excursions[np.uint64(other_number)]
-                # An excursion that is still growing is too long to be skipped, and so gets judged in its own turn.
+                # An excursion that is still growing is too long to be skipped, so it is evaluated in its own turn.
                 is_near = (other["first"] <= last + reach) & (other["last"] + sweep <= stop_row)
-                covers = is_near & (neighbour != channel) & _covers(other, own, sweep)
-                is_dropped |= covers & other["can_cover"]
-                is_threat = is_near & ~other["is_judged"] & (other["size"] >= least_threat)
-                threat = other_number if is_threat else threat
-                # The smallest cover is the furthest from the spike's centre, so it covers the most others.
-                is_best = is_threat & covers & (other["size"] < cover_size)
-                cover = other_number if is_best else cover
-                cover_size = other["size"] if is_best else cover_size
+                suppresses = is_near & (neighbour != channel) & _suppresses(other, own, sweep)
+                is_dropped |= suppresses & other["can_suppress"]
+                is_competitor = is_near & ~other["is_evaluated"] & (other["size"] >= min_competitor_size)
+                competitor = other_number if is_competitor else competitor
+                # The smallest suppressor lies furthest from the spike's centre, so it also suppresses the most other
+                # excursions.
+                is_best = is_competitor & suppresses & (other["size"] < suppressor_size)
+                suppressor = other_number if is_best else suppressor
+                suppressor_size = other["size"] if is_best else suppressor_size
                 other_number = other["previous"]
     if is_dropped:
         return -1
-    if cover >= 0:
-        return cover
-    return threat if own["is_judged"] else number
+    if suppressor >= 0:
+        return suppressor
+    return competitor if own["is_evaluated"] else number
 
 
 @inlined_kernel
-def _outweighs_other_sign(blocks: Blocks, excursion: np.void) -> bool:
+def _exceeds_other_sign(blocks: Blocks, excursion: np.void) -> bool:
+    """Return whether the deepest sample is larger than every sample of the opposite sign within one sweep."""
     channel, deepest, sweep = excursion["channel"], excursion["deepest"], blocks.rules.sweep
     for row in range(deepest - sweep + 1, deepest + sweep):
         if -excursion["sign"] * sample_at(blocks.traces, row, channel, blocks.offsets[channel]) >= excursion["depth"]:
@@ -200,9 +216,13 @@ def _scan(
     stop_row: int,
     work: Workspace,
 ) -> int:
+    """Collect the excursions tile by tile, and evaluate those that the scan has left far enough behind.
+
+    Return the number of spikes, which may exceed the capacity of ``work.found``, or -1 if the excursions do not fit.
+    """
     traces, sweep, excursions = blocks.traces, blocks.rules.sweep, work.excursions
-    zero: Any = np.int64(0)  # a literal would make numba compile the callees twice
-    count, num_excursions, turn = zero, zero, zero
+    zero: Any = np.int64(0)  # With a literal 0, numba would compile the called kernels twice.
+    count, num_excursions, next_index = zero, zero, zero
     for tile_start in range(first_row, stop_row, work.tile_rows):
         tile_stop = min(tile_start + work.tile_rows, stop_row)
         for index in range(
@@ -216,25 +236,27 @@ def _scan(
                     return -1
 
         scanned_until = tile_stop if tile_stop < stop_row else stop_row + (1 << 40)
-        patience = 5 * sweep + blocks.rules.block_size
-        while turn < num_excursions and excursions[turn]["last"] + patience < scanned_until:
-            own = excursions[turn]
-            is_covered = False
+        delay_rows = 5 * sweep + blocks.rules.block_size
+        while next_index < num_excursions and excursions[next_index]["last"] + delay_rows < scanned_until:
+            own = excursions[next_index]
+            is_suppressed = False
             for side in range(2):
-                cover = work.cover[side, own["channel"]]
-                is_covered |= cover >= 0 and _covers(excursions[cover], own, sweep)
-            number = -1 if is_covered else _next_to_judge(work, neighbours, turn, sweep, scanned_until)
+                suppressor = work.suppressor[side, own["channel"]]
+                is_suppressed |= suppressor >= 0 and _suppresses(excursions[suppressor], own, sweep)
+            number = -1 if is_suppressed else _next_to_evaluate(work, neighbours, next_index, sweep, scanned_until)
             if number < 0:
-                turn += 1
+                next_index += 1
                 continue
-            judged = excursions[number]
-            channel, side = judged["channel"], int(judged["sign"] > 0)
-            judged["quiet_until"] = min(judged["quiet_until"], tile_stop)
+            evaluated = excursions[number]
+            channel, side = evaluated["channel"], int(evaluated["sign"] > 0)
+            evaluated["quiet_until"] = min(evaluated["quiet_until"], tile_stop)
             threshold = thresholds[side, channel]
-            count = judge_excursion(blocks, judged, threshold, work.is_landing, work.found, count)
-            if judged["is_confirmed"] and (not work.has_both_signs or _outweighs_other_sign(blocks, judged)):
-                judged["can_cover"] = True
+            count = evaluate_excursion(blocks, evaluated, threshold, work.is_trough, work.found, count)
+            if evaluated["is_confirmed"] and (not work.has_both_signs or _exceeds_other_sign(blocks, evaluated)):
+                evaluated["can_suppress"] = True
                 for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
                     neighbour = neighbours.channels[place]
-                    work.cover[side, neighbour] = work.cover[side, neighbour] if neighbour == channel else number
+                    work.suppressor[side, neighbour] = (
+                        work.suppressor[side, neighbour] if neighbour == channel else number
+                    )
     return count

@@ -1,4 +1,4 @@
-"""Translation of the MATLAB code's parameters."""
+"""Translating the parameters of the original MATLAB implementation."""
 
 from typing import Any
 
@@ -31,14 +31,14 @@ _SCIPY_WINDOWS: dict[str, Any] = {
 
 
 def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
-    """Translate parameters of the MATLAB ``AdSWTTEO`` into this package's.
+    """Translate the parameters of the MATLAB ``AdSWTTEO`` into this package's names and units.
 
     Parameters
     ----------
     **matlab_params
         Any of ``waveName``, ``wavLevel``, ``k``, ``smoothN``, ``winType``, ``winPars``, ``medWdw``, ``MultCoeff``,
-        ``Polarity``, ``RefrTime``, ``PeakDur`` and ``overshoot``, in MATLAB's units. The defaults are the same on
-        both sides, so those that are left out or empty stay out. So does ``fs``.
+        ``Polarity``, ``RefrTime``, ``PeakDur`` and ``overshoot``, in MATLAB's units. Both implementations have the
+        same defaults, so missing or empty parameters are omitted from the result. ``fs`` is ignored.
 
     Returns
     -------
@@ -56,17 +56,18 @@ def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
 
 def _translate(name: str, value: Any) -> tuple[str, Any]:
     if name in _SCALED:
-        ours, factor = _SCALED[name]
-        return ours, round(check_number(name, value, at_least=0) * factor, 12)
+        python_name, factor = _SCALED[name]
+        return python_name, round(check_number(name, value, at_least=0) * factor, 12)
     if name in _WHOLE_NUMBERS:
-        # MATLAB keeps whole numbers as doubles.
+        # MATLAB stores integers as doubles.
         if not check_number(name, value, at_least=1).is_integer():
             raise ValueError(f"{name} must be a whole number, got {value!r}.")
         return _WHOLE_NUMBERS[name], int(value)
     if name == "Polarity":
         return "peak_sign", "neg" if check_choice(name, check_number(name, value), (-1.0, 1.0)) < 0 else "pos"
     if name == "winPars":
-        sampling = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value  # a cell array
+        # The value may be a cell array.
+        sampling = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
         return "smooth_periodic", check_choice(name, sampling, ("symmetric", "periodic")) == "periodic"
     if name not in MATLAB_NAMES:
         raise ValueError(f"{name} is not a parameter of the MATLAB AdSWTTEO, which has {', '.join(MATLAB_NAMES)}.")
@@ -76,5 +77,7 @@ def _translate(name: str, value: Any) -> tuple[str, Any]:
         return "wavelet", value
     window = value.removeprefix("@")
     if window in ("hanning", "gausswin"):
-        raise ValueError(f"winType={value!r} has no exact twin in SciPy. Pass smooth_window, such as 'hann', instead.")
+        raise ValueError(
+            f"winType={value!r} has no exact equivalent in SciPy. Pass smooth_window, such as 'hann', instead."
+        )
     return "smooth_window", _SCIPY_WINDOWS.get(window, window)

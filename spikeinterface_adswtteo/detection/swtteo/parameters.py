@@ -1,4 +1,4 @@
-"""The parameters of Adaptive-SWTTEO: checked, and turned into samples and filter taps."""
+"""Validating the parameters of Adaptive-SWTTEO, and converting them to samples and filter taps."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,11 @@ Window = str | tuple[Any, ...] | list[Any]
 
 
 class EnergyFilters(NamedTuple):
-    """Steps 1 to 3. The taps are reversed, so that each filter runs forwards over its input."""
+    """The filters of steps 1 to 3.
+
+    The taps are reversed, so that each filter runs forwards over its input. The energy of a sample depends on
+    ``reach_before`` earlier samples and ``reach_after`` later ones.
+    """
 
     wavelet_taps: np.ndarray
     smooth_taps: np.ndarray
@@ -28,7 +32,11 @@ class EnergyFilters(NamedTuple):
 
 
 class PickingRules(NamedTuple):
-    """Steps 4 to 9, with durations in samples."""
+    """The parameters of steps 4 to 9, with all durations in samples.
+
+    ``sweep`` is the refractory period. ``refine`` is how far step 6 searches for the trough on each side of a
+    candidate, and ``overshoot`` is how much further it searches if the trough lies at the edge of that range.
+    """
 
     block_size: int
     quantile: float
@@ -106,7 +114,7 @@ def _smoothing_window(window: Window, size: int, periodic: bool) -> np.ndarray:
     if not isinstance(window, str | tuple | list) or not window:
         raise ValueError(f"{advice}, got {window!r}.")
     try:
-        # Provenance is JSON, which brings a tuple back as a list.
+        # Provenance is saved as JSON, which turns a tuple into a list.
         taps = get_window(window if isinstance(window, str) else tuple(window), size, fftbins=periodic)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{advice}, got {window!r}: {error}") from None

@@ -1,4 +1,4 @@
-"""Steps 6 to 9: the spikes of one excursion beyond the threshold."""
+"""Steps 6 to 9: finding the spikes of one excursion beyond the threshold."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ FOUND_DTYPE = np.dtype([("row", "int64"), ("channel", "int64"), ("amplitude", "f
 
 @inner_kernel
 def _first_deepest(blocks: Blocks, channel: int, sign: float, first: int, last: int) -> tuple[int, float]:
+    """Return the row and the depth of the deepest sample from ``first`` to ``last``. The earliest wins a tie."""
     traces, offset = blocks.traces, blocks.offsets[channel]
     deepest, depth = first, -np.inf
     for row in range(first, last + 1):
@@ -23,7 +24,7 @@ def _first_deepest(blocks: Blocks, channel: int, sign: float, first: int, last: 
 
 @inner_kernel
 def _refine(blocks: Blocks, channel: int, sign: float, row: int) -> int:
-    """Step 6."""
+    """Step 6. Return the row of the trough near a candidate."""
     reach, overshoot = blocks.rules.refine, blocks.rules.overshoot
     trough, depth = _first_deepest(blocks, channel, sign, row - reach, row + reach)
     if abs(trough - row) == reach:
@@ -36,7 +37,10 @@ def _refine(blocks: Blocks, channel: int, sign: float, row: int) -> int:
 
 @inlined_kernel
 def _width(blocks: Blocks, channel: int, sign: float, row: int) -> int:
-    """Step 9. Return 0 for a spike that is to be dropped."""
+    """Step 9. Return the distance between the local maxima before and after the trough.
+
+    Return 0 if the spike is too wide, or if the trace does not cross zero within the maximum width.
+    """
     traces, offset, limit = blocks.traces, blocks.offsets[channel], blocks.rules.max_width
     width = 0
     for step in range(-1, 2, 2):
@@ -61,57 +65,61 @@ def _width(blocks: Blocks, channel: int, sign: float, row: int) -> int:
 
 
 @inlined_kernel
-def _land_candidates(blocks: Blocks, excursion: np.void, threshold: float, block: int, is_landing: np.ndarray) -> None:
-    """Mark the excursion's crossings on which a block's candidates land."""
+def _mark_troughs(blocks: Blocks, excursion: np.void, threshold: float, block: int, is_trough: np.ndarray) -> None:
+    """Mark the rows of the excursion to which step 6 moves the candidates of ``block``."""
     rules, channel, sign = blocks.rules, excursion["channel"], excursion["sign"]
     reach = rules.refine + rules.overshoot
     slot = load_block(blocks, channel, block)
     for index in range(blocks.num_passed[channel, slot]):
         row = block * rules.block_size - blocks.phase + blocks.passed_offsets[channel, slot, index]
         if max(excursion["first"] - reach, 0) <= row <= excursion["last"] + reach:
-            # Where the excursion is all that crosses the threshold in sight, its deepest sample is the trough.
-            is_plain = (
+            # If no other excursion lies within the search range, the trough is this excursion's deepest sample.
+            is_isolated = (
                 abs(excursion["deepest"] - row) < rules.refine
                 and excursion["quiet_from"] <= row - rules.refine
                 and row + rules.refine < excursion["quiet_until"]
                 and not excursion["has_tie"]
             )
-            landing = excursion["deepest"] if is_plain else _refine(blocks, channel, sign, row)
+            trough_row = excursion["deepest"] if is_isolated else _refine(blocks, channel, sign, row)
             if (
-                excursion["first"] <= landing <= excursion["last"]
-                and sign * sample_at(blocks.traces, landing, channel, blocks.offsets[channel]) > threshold
+                excursion["first"] <= trough_row <= excursion["last"]
+                and sign * sample_at(blocks.traces, trough_row, channel, blocks.offsets[channel]) > threshold
                 and is_kept_candidate(blocks, channel, row, block, blocks.num_passed[channel, slot] == 1)
             ):
-                is_landing[landing] = True
+                is_trough[trough_row] = True
 
 
 @inlined_kernel
-def judge_excursion(
-    blocks: Blocks, excursion: np.void, threshold: float, is_landing: np.ndarray, found: np.ndarray, count: int
+def evaluate_excursion(
+    blocks: Blocks, excursion: np.void, threshold: float, is_trough: np.ndarray, found: np.ndarray, count: int
 ) -> int:
-    """Append the excursion's spikes to the ``count`` found so far, as far as they fit, and return the new count."""
+    """Append the excursion's spikes to the ``count`` spikes in ``found``, and return the new count.
+
+    Spikes that do not fit in ``found`` are counted but not stored. The block of the deepest sample is tried first,
+    because it usually settles the result.
+    """
     traces, rules, channel, sign = blocks.traces, blocks.rules, excursion["channel"], excursion["sign"]
     first, last, deepest, offset = excursion["first"], excursion["last"], excursion["deepest"], blocks.offsets[channel]
 
     reach = rules.refine + rules.overshoot
-    home_block = block_of(blocks, deepest)
+    deepest_block = block_of(blocks, deepest)
     first_block = block_of(blocks, max(first - reach, 0))
     last_block = block_of(blocks, min(last + reach, len(traces) - 1))
     is_short = max(deepest - first, last - deepest) < max(rules.sweep, 1)
     for step in range(last_block - first_block + 1):
-        block = home_block + step if home_block + step <= last_block else last_block - step
-        _land_candidates(blocks, excursion, threshold, block, is_landing)
-        if is_short and is_landing[deepest]:
-            first = last = deepest  # step 8 drops whatever else could land here
+        block = deepest_block + step if deepest_block + step <= last_block else last_block - step
+        _mark_troughs(blocks, excursion, threshold, block, is_trough)
+        if is_short and is_trough[deepest]:
+            first = last = deepest  # Step 8 would drop any other trough of this excursion.
             break
 
     for row in range(first, last + 1):
-        if not is_landing[row]:
+        if not is_trough[row]:
             continue
         depth = sign * sample_at(traces, row, channel, offset)
         is_dropped = False
         for other in range(max(row - rules.sweep + 1, first), min(row + rules.sweep, last + 1)):
-            if is_landing[other]:
+            if is_trough[other]:
                 other_depth = sign * sample_at(traces, other, channel, offset)
                 is_dropped |= other_depth > depth or (other_depth == depth and other > row)
         width = 0 if is_dropped else _width(blocks, channel, sign, row)
@@ -124,14 +132,14 @@ def judge_excursion(
                 spike["row"], spike["channel"], spike["amplitude"], spike["width"] = row, channel, sign * depth, width
             count += 1
     for row in range(excursion["first"], excursion["last"] + 1):
-        is_landing[np.uint64(row)] = False
-    excursion["is_judged"] = True
+        is_trough[np.uint64(row)] = False
+    excursion["is_evaluated"] = True
     return count
 
 
 @lean_kernel
 def measure_spikes(blocks: Blocks, found: np.ndarray, peak_to_peak: np.ndarray, energy: np.ndarray) -> None:
-    """Fill in the features that picking does not need."""
+    """Compute the peak-to-peak amplitude and the energy of each spike. Detection itself does not need them."""
     reach = blocks.rules.max_width
     for index in range(len(found)):
         row, channel = found[index].row, found[index].channel

@@ -1,4 +1,4 @@
-"""Adaptive-SWTTEO on one trace."""
+"""The public function that applies Adaptive-SWTTEO to one trace."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,49 +40,52 @@ def adswtteo(
 ) -> np.ndarray:
     """Detect spikes in one band-passed trace with Adaptive-SWTTEO.
 
-    No duration may be longer than 1,000 ms.
+    The method finds the samples of highest wavelet energy in short blocks, and keeps those that lie next to a narrow
+    trough beyond an amplitude threshold. No duration may be longer than 1,000 ms.
 
     Parameters
     ----------
     trace : array of shape (samples,)
         The band-passed signal, in any real dtype and unit. A constant offset is removed.
     sampling_frequency : float
-        In Hz.
+        The sampling rate in Hz.
     wavelet : str, default: "sym5"
-        A discrete wavelet of PyWavelets.
+        The name of a discrete wavelet in PyWavelets.
     wavelet_level : int, default: 2
-        How many levels of the stationary wavelet transform add to the energy, from 1 to 10.
+        The number of levels of the stationary wavelet transform that contribute to the energy, from 1 to 10.
     teo_lag : int, default: 3
-        The lag of the Teager energy operator, in samples, up to 1,000.
+        The lag of the Teager energy operator in samples, from 1 to 1,000.
     smooth_ms : float, default: 1.0
-        The length of the window that smooths the energy, up to 100. 0 turns smoothing off.
+        The length of the window that smooths the energy, up to 100 ms. A value of 0 turns smoothing off.
     smooth_window : str or tuple, default: "hamming"
-        Any window of `scipy.signal.get_window`.
+        The shape of the smoothing window, which can be any window of `scipy.signal.get_window`.
     smooth_periodic : bool, default: False
-        Whether the window is periodic rather than symmetric.
+        Whether the smoothing window is periodic instead of symmetric.
     quantile_window_ms : float, default: 3.0
-        The length of the blocks in which the energy is ranked. A block yields about one spike at most.
+        The length of the blocks within which the energy is ranked. With the default ``quantile``, a block yields at
+        most about one spike.
     quantile : float, default: 0.99
         Samples whose energy is above this quantile of their block become candidates.
     detect_threshold : float, default: 4.047
-        The amplitude that a spike must exceed, in noise levels.
+        The amplitude that a spike must exceed, in multiples of the noise level.
     peak_sign : {"neg", "pos", "both"}, default: "neg"
-        The sign of the spikes.
+        Whether to detect negative spikes, positive spikes or both.
     exclude_sweep_ms : float, default: 0.5
-        Of two spikes closer than this, the larger stays.
+        The refractory period. If two spikes are closer than this, only the larger is kept.
     max_width_ms : float, default: 2.3
-        Wider spikes are dropped.
+        The largest width of a spike, measured between the local maxima before and after its trough.
     overshoot_ms : float, default: 0.7
-        How much further to look when a trough lies at the edge of the 1 ms searched around a candidate.
-    noise_levels : float, optional
-        The noise level in the trace's units. By default ``median(|trace|) / 0.67449``, without blanks and
-        loud epochs.
+        The trough is searched for within 1 ms of each candidate. If it lies at the edge of that range, the search
+        continues for this much longer.
+    noise_levels : float or None, default: None
+        The noise level in the trace's units. The default is ``median(|trace|) / 0.67449``, computed without blanked
+        stretches and unusually loud epochs.
 
     Returns
     -------
     numpy.ndarray
-        One row per spike, in time order, with the fields ``sample_index`` (from 0), ``amplitude``, ``peak_to_peak``,
-        ``width`` (in samples) and ``energy``.
+        A structured array with one row per spike, in time order. Its fields are ``sample_index`` (from 0),
+        ``amplitude``, ``peak_to_peak``, ``width`` (in samples) and ``energy``.
 
     References
     ----------

@@ -11,22 +11,27 @@ import numpy as np
 from ..._core.arrays import as_kernel_input
 from ..._core.checks import check_number
 from ..._core.simd.lanes import LANES
+from ..._core.wording import option
 from ..pool import BufferPool
 from .kernel import CHECKSUM_ROW, NUM_STATE_ROWS, filter_pass
 
 DEFAULT_FREQ_MAX = 6000.0
 _ORDER = 5
-# What scipy.signal.sosfiltfilt mirrors at each end of a signal, for five sections.
+# scipy.signal.sosfiltfilt mirrors this many samples at each end of a signal, for five sections.
 _MIRRORED_SAMPLES = 33
 _RINGING_FLOOR = 1e-7
 _MAX_RINGING_SAMPLES = 1_000_000
-# Poles nearer to the unit circle ring for longer, and float32 cannot place them to 0.1%.
+# A filter that rings for longer has poles so close to the unit circle that float32 cannot place them to 0.1%.
 _MAX_FLOAT32_RINGING_SAMPLES = 4000
 
 
 @dataclass(frozen=True)
 class Bandpass:
-    """A designed filter. A sample affects no output further away than ``ringing_samples``."""
+    """A designed filter.
+
+    ``sections`` has the shape (5, 2), as `filter_pass` describes. The impulse response is negligible after
+    ``ringing_samples``.
+    """
 
     freq_min: float
     freq_max: float
@@ -35,7 +40,7 @@ class Bandpass:
     ringing_samples: int
 
     def upper_edge_gain(self, frequencies_hz: np.ndarray, sampling_frequency: float) -> np.ndarray:
-        """What both passes together keep of each frequency at most: the gain of a low-pass at ``freq_max``."""
+        """Return an upper bound on the gain of both passes together: that of a low-pass at ``freq_max``."""
         ratios = np.tan(np.pi * frequencies_hz / sampling_frequency) / np.tan(
             np.pi * self.freq_max / sampling_frequency
         )
@@ -43,7 +48,7 @@ class Bandpass:
 
 
 def design_bandpass(sampling_frequency: float, freq_min: float, freq_max: float | None) -> Bandpass:
-    """Check the band and design its Butterworth filter. Without ``freq_max``, the edge stays below Nyquist."""
+    """Validate the band, and design its Butterworth filter. The default ``freq_max`` stays below Nyquist."""
     from scipy.signal import butter
 
     nyquist = sampling_frequency / 2
@@ -53,16 +58,17 @@ def design_bandpass(sampling_frequency: float, freq_min: float, freq_max: float 
     freq_max = check_number("freq_max", freq_max, above=0)
     if freq_max >= nyquist:
         raise ValueError(
-            f"freq_max must be below half the sampling frequency ({nyquist:g} Hz), got {freq_max:g}. "
+            f"{option('freq_max')} must be below half the sampling frequency ({nyquist:g} Hz), got {freq_max:g}. "
             "Lower it, or leave it out."
         )
     if freq_min >= freq_max:
         raise ValueError(
-            f"freq_min ({freq_min:g} Hz) must be below freq_max ({freq_max:g} Hz). "
-            f"The recording is sampled at {sampling_frequency:g} Hz."
+            f"{option('freq_min')} ({freq_min:g} Hz) must be below {option('freq_max')} ({freq_max:g} Hz). The "
+            f"recording is sampled at {sampling_frequency:g} Hz."
         )
 
-    # Every section of a Butterworth band-pass can take the zeros (1, -1), so only poles and gain are needed.
+    # Every section of a Butterworth band-pass can be given the zeros 1 and -1, so only the poles and the gain are
+    # needed.
     sos = butter(_ORDER, [freq_min, freq_max], btype="bandpass", fs=sampling_frequency, output="sos")
     radii = np.array([np.abs(np.roots(section[3:])).max() for section in sos])
     if radii.max() > _RINGING_FLOOR ** (1 / _MAX_RINGING_SAMPLES):
@@ -71,7 +77,8 @@ def design_bandpass(sampling_frequency: float, freq_min: float, freq_max: float 
             f"{_MAX_RINGING_SAMPLES:,} samples. Widen it, move its edges away from 0 and Nyquist, or resample first."
         )
     ringing_samples = math.ceil(math.log(_RINGING_FLOOR) / math.log(radii.max())) + _MIRRORED_SAMPLES
-    # The middle section, then high and low ones in turn: in this order none amplifies the others' rounding errors.
+    # The middle section comes first, and then high and low ones alternate. In this order, no section amplifies the
+    # rounding errors of the others.
     by_frequency = np.argsort(sos[:, 3:].sum(axis=1))
     a1, a2 = sos[by_frequency[[2, 3, 0, 4, 1]], 4:].T
     return Bandpass(freq_min, freq_max, np.column_stack([1 + a1 + a2, a2]), float(sos[:, 0].prod()), ringing_samples)
@@ -80,24 +87,25 @@ def design_bandpass(sampling_frequency: float, freq_min: float, freq_max: float 
 def filter_traces(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int, pool: BufferPool) -> np.ndarray:
     """Return rows ``start:stop`` of ``scipy.signal.sosfiltfilt`` on (samples, channels), as C-contiguous float32.
 
-    Samples that are not finite come out as NaN, and the filter bridges them.
+    NaN and infinite samples become NaN, and do not spread to their neighbours.
     """
     traces = as_kernel_input(traces, np.typecodes["AllInteger"], any_row_stride=True)
     num_samples, num_channels = traces.shape
     if num_samples < 2 or stop <= start or num_channels == 0:
         return np.where(np.isfinite(traces[start:stop]), np.float32(0), np.float32(np.nan)).copy(order="C")
 
-    # With few channels most lanes would be idle, so give them stretches of time, each with its own margins.
+    # With few channels most lanes would be idle, so the time range is split into stretches that are filtered side by
+    # side, each with its own margins.
     num_stretches = min(LANES // num_channels, (stop - start) // (2 * bandpass.ringing_samples))
     if num_stretches < 3:
         return _filter_columns(traces, bandpass, start, stop, pool)
     borders = np.linspace(start, stop, num_stretches + 1).astype(int)
     length = int(np.diff(borders).max()) + 2 * bandpass.ringing_samples
     firsts = np.clip(borders[:-1] - bandpass.ringing_samples, 0, num_samples - length)
-    # Seen as one item, a row is copied in one move.
+    # Viewing a row as a single item lets NumPy copy it in one move.
     rows = traces.view(f"V{num_channels * traces.itemsize}")
-    folded = np.hstack([rows[first : first + length] for first in firsts]).view(traces.dtype)
-    stretches = _filter_columns(folded, bandpass, 0, length, pool).view(f"V{num_channels * 4}")
+    side_by_side = np.hstack([rows[first : first + length] for first in firsts]).view(traces.dtype)
+    stretches = _filter_columns(side_by_side, bandpass, 0, length, pool).view(f"V{num_channels * 4}")
     pieces = [stretches[borders[i] - first : borders[i + 1] - first, i] for i, first in enumerate(firsts)]
     return np.concatenate(pieces).view(np.float32).reshape(-1, num_channels)
 
@@ -111,30 +119,32 @@ def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: in
         compiled = _compiled_pass(source.dtype, state.dtype)
         compiled(source, target, state, bandpass.sections, sign * bandpass.gain, bandpass.ringing_samples, may_have_nan)
 
-    # SciPy's odd extension of each end takes the steps of the mirrored signal, with the opposite sign.
+    # SciPy extends each end with an odd reflection, whose steps are those of the mirrored signal with the opposite
+    # sign.
     mirrored = min(_MIRRORED_SAMPLES, num_samples - 1)
     is_float = traces.dtype.kind == "f"
     forward = pool.empty(num_samples + 2 * mirrored - 1, num_channels)
     run(traces[mirrored::-1], forward, -1, is_float)
     run(traces, forward[mirrored:], 1, is_float)
     run(traces[::-1][: mirrored + 1], forward[-mirrored:], -1, is_float)
-    spoiled = np.flatnonzero(~np.isfinite(state[CHECKSUM_ROW]))
+    not_finite_channels = np.flatnonzero(~np.isfinite(state[CHECKSUM_ROW]))
 
-    # In place, except where a vector spans several rows: each load would wait for the store before it.
+    # The backward pass runs in place, unless a vector spans several rows. Each load would then wait for the previous
+    # store.
     backward = forward if num_channels >= LANES else pool.empty(*forward.shape)
     state[:] = 0
     run(forward[mirrored + start - 1 :][::-1], backward[::-1], 1, False)
 
     filtered = backward[mirrored + start : mirrored + stop]
-    if spoiled.size:
+    if not_finite_channels.size:
         filtered[~np.isfinite(traces[start:stop])] = np.nan
-    # A short snippet should not keep its long margins alive.
+    # A short result is copied, so that it does not keep its long margins in memory.
     return filtered.copy() if 2 * len(filtered) < len(backward) else filtered
 
 
 @cache
 def _compiled_pass(source_dtype: np.dtype, state_dtype: np.dtype) -> Callable[..., None]:
-    """Compile once per dtype. Left to itself, numba would compile again for reversed, sliced and read-only arrays."""
+    """Compile once for each dtype. numba would otherwise compile again for reversed, sliced and read-only arrays."""
     source = numba.types.Array(numba.from_dtype(source_dtype), 2, "A", readonly=True)
     state = numba.from_dtype(state_dtype)[:, ::1]
     sections = numba.float64[:, ::1]

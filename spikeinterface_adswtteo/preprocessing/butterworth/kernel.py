@@ -8,10 +8,11 @@ from ..._core.simd.lanes import load_masked as load
 from ..._core.simd.lanes import store_masked as store
 from ..._core.simd.llvm import prefetch
 
-# Rows of the state: five levels, five slopes, the length of the current flat run, and a sum that keeps any NaN.
+# The rows of the state are five levels, five slopes, the length of the current constant stretch, and a sum that becomes
+# NaN if any input is.
 FLAT_RUN_ROW, CHECKSUM_ROW, NUM_STATE_ROWS = 10, 11, 12
 _TILE_ROWS = 32
-# A larger step is taken for a missing value: it could overflow the state, which would never recover.
+# A larger step is treated as a missing value, because it could overflow the state, which would never recover.
 _LARGEST_STEP = 1e30
 
 
@@ -25,13 +26,20 @@ def filter_pass(
     ringing_samples: int,
     may_have_nan: bool,
 ) -> None:
-    """Write the response to the step from ``source[i]`` to ``source[i + 1]`` into ``target[i]``, for every i.
+    """Filter the steps ``source[i + 1] - source[i]``, and write each response into ``target[i]``.
 
-    Rows must be contiguous. ``target`` may be ``source``. ``state`` carries over from call to call.
+    ``source`` and ``target`` are (samples, channels) with contiguous rows, and may be the same array. ``state`` is (12,
+    channels rounded up to 16), and carries over from call to call.
 
-    Filtering steps rather than values uses one of the filter's zeros to drop any offset exactly, and lets a NaN
-    count as "no change". Each section is an oscillator with a level and a slope, whose row of ``sections`` is
-    (stiffness, inertia) = (1 + a1 + a2, a2). Unlike the direct form, this is accurate in float32 near 0 Hz.
+    Taking steps applies one of the filter's zeros at 1. That removes any offset exactly, and lets a NaN count as "no
+    change". A section with the denominator ``1 + a1 / z + a2 / z**2`` and the input ``u`` is computed as::
+
+        slope[n] = u[n] + inertia * slope[n - 1] - stiffness * level[n - 1]
+        level[n] = level[n - 1] + slope[n]
+
+    Each row of ``sections`` is (stiffness, inertia) = (1 + a1 + a2, a2). Unlike the direct form, this form is accurate
+    in float32 near 0 Hz. The other zeros cost one addition each: a section's slope is its level with a zero at 1, and
+    adding the previous value applies a zero at -1.
     """
     num_rows, num_channels = source.shape[0] - 1, source.shape[1]
     stiffness0, inertia0 = like(state, sections[0, 0]), like(state, sections[0, 1])
@@ -62,7 +70,7 @@ def filter_pass(
             previous = load(source, first, column)
 
             for row in range(first, last):
-                # The processor cannot foresee a walk down the columns, so ask for the next tile.
+                # The processor does not predict this access pattern, so the next tile is prefetched.
                 prefetch(source, row + _TILE_ROWS, column)
                 prefetch(target, row + _TILE_ROWS, column)
                 sample = load(source, row + 1, column)
@@ -72,7 +80,8 @@ def filter_pass(
                     step = keep_if_less(step, abs(step), largest)
                 movement = movement + abs(step)
 
-                # What a section needs of this sample is added last, so that it waits for one addition only.
+                # Each section adds its current input last, so that it waits for only one addition of the previous
+                # section.
                 slope0 = scale * step + (inertia0 * slope0 - stiffness0 * level0)
                 new_level0 = level0 + slope0
                 new_slope1 = new_level0 + (level0 + inertia1 * slope1 - stiffness1 * level1)

@@ -41,6 +41,7 @@ def test_scaled_energy_is_that_of_the_scaled_traces():
     np.testing.assert_allclose(sa.swtteo_energy(recording).get_traces(return_in_uV=True), expected, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*not serializable")
 def test_it_is_a_pipeline_step_that_reloads_and_is_recovered_from_provenance(tmp_path):
     recording = as_recording(TRACES).save(folder=tmp_path / "raw")
     energy = apply_preprocessing_pipeline(
