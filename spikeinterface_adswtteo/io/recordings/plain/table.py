@@ -78,13 +78,13 @@ class TableRecording(BaseRecording):
         *,
         names: Sequence[str] | None,
         unit: str,
-        hints: Sequence[RateHint],
+        clocks: Sequence[RateHint],  # Release 0.2 gave the rate hints this name.
         sampling_frequency: float | None,
         time_column: bool,
         ignore_integrity_checks: bool,
     ) -> None:
         rows, values = table.read_excerpts()
-        hints, channels = list(hints), []
+        hints, channels = list(clocks), []
         for column, name in enumerate(names or [""] * table.num_columns):
             if check_flag("time_column", time_column) and (is_named_as_time(name) or is_increasing(values[:, column])):
                 name = repr(name) if name else f"column {column + 1}"

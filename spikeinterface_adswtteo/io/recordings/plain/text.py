@@ -47,7 +47,7 @@ class TextRecording(TableRecording):
             Table(values, 0),
             names=_names_in(path, header_lines, separator, values.shape[1]),
             unit="",
-            hints=[hint for line in header_lines for hint in _hints_in(line)],
+            clocks=[hint for line in header_lines for hint in _hints_in(line)],
             sampling_frequency=sampling_frequency,
             time_column=time_column,
             ignore_integrity_checks=ignore_integrity_checks,

@@ -53,7 +53,7 @@ class VariableRecording(TableRecording):
             table,
             names=None,
             unit=_unit_of(variable, variables) if table.array.dtype.kind == "f" else "",
-            hints=hints,
+            clocks=hints,
             sampling_frequency=sampling_frequency,
             time_column=time_column,
             ignore_integrity_checks=ignore_integrity_checks,
