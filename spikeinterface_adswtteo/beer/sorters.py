@@ -1,5 +1,6 @@
-"""Judging sorters by BEER: one output, or all the cases of a SorterStudy."""
+"""Comparing a sorter's output, or all the cases of a SorterStudy, with BEER."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice
 from .._core.units import list_ids
+from .._core.warning_classes import AdswtteoWarning
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
 from .compute import compute_beer, recording_and_truth
@@ -50,25 +52,30 @@ def compare_sorter_to_beer(
 
     Parameters
     ----------
-    recording : Recording or None
+    recording : Recording, SortingAnalyzer or None
+        The band-passed traces that were sorted. An analyzer of the true units brings its recording, its units and, if
+        it has been computed, its BEER. If ``beer`` is given, the recording is only checked against it and may be None.
     gt_sorting : Sorting, SortingAnalyzer, array of sample indices, or None
-        As for `compute_beer`. With ``beer``, both are only checked against it, and may be None. An analyzer that is
-        given alone brings its recording, and its BEER if that has been computed.
+        The true spikes. An array is one unit, with id 0. If ``beer`` is given, the spikes are only checked against it
+        and may be None.
     tested_sorting : Sorting or SortingAnalyzer
         Any sorter's output for that recording.
-    beer : BeerResult or SortingAnalyzer, optional
-        From `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one serves all. The comparison
-        covers its units.
-    beer_kwargs, job_kwargs : dict, optional
-        For `compute_beer`, where ``beer`` is not given.
+    beer : BeerResult, SortingAnalyzer or None, default: None
+        A result of `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one result serves all
+        sorters. The comparison covers the units of this result. None computes BEER here.
+    beer_kwargs : dict or None, default: None
+        The options of `compute_beer`, if ``beer`` is not given.
+    job_kwargs : dict or None, default: None
+        SpikeInterface's ``n_jobs``, ``progress_bar`` and so on, for computing BEER.
     **comparison_kwargs
-        For SpikeInterface's ``GroundTruthComparison``: ``tested_name``, ``exhaustive_gt``, ``match_score`` and so on.
-        Its ``delta_time`` is BEER's ``tolerance_ms``.
+        Options of SpikeInterface's ``GroundTruthComparison``, such as ``tested_name``, ``exhaustive_gt`` and
+        ``match_score``. Its ``delta_time`` is BEER's ``tolerance_ms``.
 
     Returns
     -------
-    GroundTruthComparison
-        With ``get_beer_performance()``, ``get_spikes(unit_id)``, ``beer`` and ``save(path)`` added.
+    BeerComparison
+        A ``GroundTruthComparison`` that also has ``get_beer_performance()``, ``get_spikes(unit_id)``, ``save(path)``,
+        ``beer`` and ``run_time_s``.
 
     Examples
     --------
@@ -83,14 +90,14 @@ def compare_sorter_to_beer(
         check_choice("Apart from those for beer_kwargs, each option", name, _COMPARISON_OPTIONS)
     analyzers = [one for one in (recording, gt_sorting) if isinstance(one, SortingAnalyzer)]
     if beer is None and not beer_kwargs and analyzers and analyzers[0].has_extension("beer"):
-        # Its stored BEER is that of its own recording and units, so it serves only where nothing else is given.
+        # An analyzer's BEER belongs to its own recording and units, so it is used only if nothing else is given.
         beer = analyzers[0] if all(one is None or one is analyzers[0] for one in (recording, gt_sorting)) else None
     if beer is None:
         recording, gt_sorting = recording_and_truth(recording, gt_sorting)
         if recording is None or gt_sorting is None:
             raise ValueError("Give the recording and gt_sorting, or else a computed result as beer.")
         check_recording(recording)
-        # Before the long computation, so that a sorting that does not fit is refused at once.
+        # This comes before the long computation, so that a sorting that does not fit is refused at once.
         trains = sorted_trains(tested_sorting, recording.sampling_frequency, segment_lengths(recording))
         options: dict[str, Any] = {"job_kwargs": job_kwargs}
         if delta_time is not None:
@@ -101,33 +108,44 @@ def compare_sorter_to_beer(
             raise ValueError("Give either a computed beer or beer_kwargs, not both.")
         beer = as_result(beer)
         truth = as_sorting(analyzers[0] if analyzers and gt_sorting is None else gt_sorting)
-        _check_that_it_fits(beer, None if isinstance(recording, SortingAnalyzer) else recording, truth)
+        _check_beer_matches(beer, None if isinstance(recording, SortingAnalyzer) else recording, truth)
         trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples)
     if delta_time not in (None, beer.params["tolerance_ms"]):
         raise ValueError(
             f"delta_time={delta_time} differs from BEER's tolerance_ms={beer.params['tolerance_ms']}, and the two "
             "errors must be counted alike. Leave it out, or compute BEER with that tolerance."
         )
-    return BeerComparison(beer, trains, comparison_kwargs)
+    return BeerComparison(beer, trains, comparison_kwargs, run_time_s=logged_run_time_s(tested_sorting))
 
 
-def _check_that_it_fits(beer: BeerResult, recording: BaseRecording | None, gt_sorting: Any) -> None:
+def logged_run_time_s(sorting: Any) -> float:
+    """Return the run time that SpikeInterface's ``run_sorter`` has noted on a Sorting, or NaN."""
+    info = getattr(as_sorting(sorting), "sorting_info", None) or {}
+    run_time_s = (info.get("log") or {}).get("run_time")
+    return float(run_time_s) if isinstance(run_time_s, int | float) else math.nan
+
+
+def _check_beer_matches(beer: BeerResult, recording: BaseRecording | None, gt_sorting: Any) -> None:
     if not isinstance(beer, BeerResult):
         raise TypeError(f"beer must be the result of compute_beer, or a comparison's .beer, got {type(beer).__name__}.")
     if recording is not None:
         check_recording(recording)
         is_same_rate = np.isclose(recording.sampling_frequency, beer.sampling_frequency, rtol=1e-3)
         if not is_same_rate or segment_lengths(recording) != beer._num_samples:
-            raise ValueError("beer was computed on a recording of another length or sampling rate. Compute it anew.")
+            raise ValueError(
+                "beer was computed on a recording of another length or sampling rate. "
+                "Compute BEER again on this recording."
+            )
     if gt_sorting is not None:
         trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples)
         by_name = {str(unit_id): spikes for unit_id, spikes in trains.items()}
-        other = [
+        differing = [
             one for one, unit in beer._units.items() if not np.array_equal(unit.spikes, by_name.get(str(one), [-1]))
         ]
-        if other:
+        if differing:
             raise ValueError(
-                f"beer was computed on other spikes than gt_sorting has for units {list_ids(other)}. Compute it anew."
+                f"beer was computed on other spikes than gt_sorting has for units {list_ids(differing)}. "
+                "Compute BEER again with this gt_sorting."
             )
 
 
@@ -138,21 +156,24 @@ def compute_study_beer(
     beer_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
 ) -> "pd.DataFrame":
-    """Put every case of a ``SorterStudy`` beside BEER, which is computed once per dataset.
+    """Compare every case of a ``SorterStudy`` with BEER, which is computed once for each dataset.
 
     Parameters
     ----------
     study : spikeinterface.benchmark.SorterStudy
-        After ``study.run()``. It is only read.
-    case_keys : list, optional
-        By default all cases; a warning names those that have not been run.
-    beer_kwargs, job_kwargs : dict, optional
-        For `compute_beer`.
+        A study on which ``run()`` has been called. It is not changed.
+    case_keys : list or None, default: None
+        The cases to compare. None means all of them, and a warning names those that have not been run.
+    beer_kwargs : dict or None, default: None
+        The options of `compute_beer`.
+    job_kwargs : dict or None, default: None
+        SpikeInterface's ``n_jobs``, ``progress_bar`` and so on, for computing BEER.
 
     Returns
     -------
     pandas.DataFrame
-        The columns of ``get_beer_performance()`` and ``dataset``, indexed by the study's levels and ``gt_unit_id``.
+        The columns of ``get_beer_performance()``, with ``dataset`` and ``run_time_s``. The index has the study's
+        levels and ``gt_unit_id``. `write_beer_report` and `plot_error_vs_snr` take this table.
 
     Examples
     --------
@@ -170,25 +191,46 @@ def compute_study_beer(
     """
     import pandas as pd
 
-    keys = _cases_with_a_sorting(study, case_keys)
-    datasets = {study.cases[key]["dataset"]: None for key in keys}
-    missing = [name for name in datasets if study.datasets[name][0] is None]
-    if missing:
-        raise ValueError(f"The study cannot find the recordings of datasets {list_ids(missing)}. Were they moved?")
-    options: dict[str, Any] = {"job_kwargs": job_kwargs} | (beer_kwargs or {})
-    beers = {name: compute_beer(*study.datasets[name], **options) for name in datasets}
-
-    tables = []
-    for key in keys:
-        name, sorting = study.cases[key]["dataset"], study.get_result(key)["sorting"]
-        table = compare_sorter_to_beer(None, None, sorting, beer=beers[name]).get_beer_performance()
-        tables.append(table.assign(dataset=name))
+    case_keys = None if case_keys is None else list(case_keys)
+    by_dataset = compare_study(study, case_keys=case_keys, beer_kwargs={"job_kwargs": job_kwargs} | (beer_kwargs or {}))
+    tables = {
+        key: comparison.get_beer_performance().assign(dataset=dataset, run_time_s=comparison.run_time_s)
+        for dataset, comparisons in by_dataset.items()
+        for key, comparison in comparisons.items()
+    }
+    keys = [key for key in dict.fromkeys(study.cases if case_keys is None else case_keys) if key in tables]
     levels = [study.levels] if isinstance(study.levels, str) else list(study.levels)
-    return pd.concat(tables, keys=keys, names=[*levels, "gt_unit_id"])
+    return pd.concat([tables[key] for key in keys], keys=keys, names=[*levels, "gt_unit_id"])
+
+
+def is_study(value: Any) -> bool:
+    # Importing SpikeInterface's class would import all its sorters.
+    return all(hasattr(value, name) for name in ("cases", "datasets", "benchmarks"))
+
+
+def compare_study(
+    study: Any, *, case_keys: Iterable[Any] | None = None, beer_kwargs: dict[str, Any] | None = None
+) -> dict[str, dict[Any, BeerComparison]]:
+    """Return the comparison of each case that has been run, by the name of its dataset and then by its key."""
+    keys = _cases_with_a_sorting(study, case_keys)
+    by_dataset: dict[str, dict[Any, BeerComparison]] = {study.cases[key]["dataset"]: {} for key in keys}
+    missing = [name for name in by_dataset if study.datasets[name][0] is None]
+    if missing:
+        raise ValueError(
+            f"The study cannot find the recordings of datasets {list_ids(missing)}. If they were moved, move them back."
+        )
+    beers = {name: compute_beer(*study.datasets[name], **(beer_kwargs or {})) for name in by_dataset}
+    for key in keys:
+        name, result = study.cases[key]["dataset"], study.get_result(key)
+        comparison = compare_sorter_to_beer(None, None, result["sorting"], beer=beers[name])
+        # A study notes 0 for a sorting that was computed elsewhere.
+        comparison.run_time_s = result.get("run_time") or math.nan
+        by_dataset[name][key] = comparison
+    return by_dataset
 
 
 def _cases_with_a_sorting(study: Any, case_keys: Iterable[Any] | None) -> list[Any]:
-    if not all(hasattr(study, name) for name in ("cases", "datasets", "benchmarks")):
+    if not is_study(study):
         raise TypeError(f"study must be a spikeinterface.benchmark.SorterStudy, got {type(study).__name__}.")
     keys = list(dict.fromkeys(study.cases if case_keys is None else case_keys))
     unknown = [key for key in keys if key not in study.cases]
@@ -199,5 +241,6 @@ def _cases_with_a_sorting(study: Any, case_keys: Iterable[Any] | None) -> list[A
     if len(waiting) == len(keys):
         raise ValueError("None of the cases has a sorting. Call study.run() first.")
     if waiting:
-        warnings.warn(f"Cases that have not been run are left out: {list_ids(waiting)}.", stacklevel=3)
+        message = f"Cases that have not been run are left out: {list_ids(waiting)}. Call study.run() to include them."
+        warnings.warn(message, AdswtteoWarning, stacklevel=4)
     return [key for key in keys if key not in waiting]

@@ -9,6 +9,7 @@ import typer
 
 from .. import __version__
 from .beer import beer
+from .benchmark import benchmark
 from .demo import demo
 from .detect import detect
 from .encode import encode
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (demo, detect, encode, beer):
+for _command in (demo, detect, encode, benchmark, beer):
     app.command()(as_command(_command))
 
 
@@ -45,6 +46,7 @@ def _overview(
       adswtteo demo
       adswtteo detect my_open_ephys_folder
       adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
+      adswtteo benchmark my_open_ephys_folder --end-s 300
       adswtteo beer recording.nwb --truth spikes.csv --sorting kilosort_output
     """
 

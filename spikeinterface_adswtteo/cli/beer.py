@@ -1,26 +1,20 @@
 """``adswtteo beer``: from a recording and its ground truth to the best error that it allows."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from .._core.outputs import write_csv
 from .._core.wording import count, describe_recording
 from ..io.spikes import read_spikes
 from . import options
-from .console import show_summary, shown_warnings
+from .console import shown_warnings
 from .options import flag, given_options
 from .preprocessing import PreprocessingOptions
 from .runner import saving_results
 from .selection import SelectionOptions
-
-if TYPE_CHECKING:
-    from ..beer.results.comparison import BeerComparison
-    from ..beer.results.result import BeerResult
 
 
 def beer(
@@ -99,8 +93,12 @@ def beer(
     """
     from ..beer.compute import compute_beer, needs_bandpass
     from ..beer.results.comparison import BeerComparison
-    from ..plots.beer_report import render_report
+    from ..beer.results.ranking import performance_tables, state_conclusion
+    from ..beer.sorters import logged_run_time_s
+    from ..hybrid.make import WAVEFORM_ORIGIN
+    from ..plots.beer_report import Section
     from . import beer_truth
+    from .beer_outputs import show_findings, write_outputs
     from .beer_time_range import cut_sorting, cut_truth
 
     started = time.perf_counter()
@@ -124,16 +122,17 @@ def beer(
     # A sorter's table seldom has the columns of the truth's, so the flags go to one or the other.
     sorters_options = {} if kind == "times" else times_options
     # The sortings are read before the long computation, so that one that does not fit is refused at once.
-    tested = {
-        name: cut_sorting(read_spikes(one, source, **sorters_options), source, selected.time_range, name=str(one))
-        for name, one in sorting_paths.items()
-    }
+    tested = {}
+    for name, one in sorting_paths.items():
+        spikes = read_spikes(one, source, **sorters_options)
+        tested[name] = cut_sorting(spikes, source, selected.time_range, name=str(one)), logged_run_time_s(spikes)
 
     output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sorting_paths.values()]
     with saving_results(output, overwrite=destination.overwrite, inputs=inputs) as results:
-        recording = selected.recording
+        recording, is_hybrid = selected.recording, False
         if kind != "juxta":
             gt_sorting = beer_truth.read_true_spikes(truth, kind, source, times_options)
+            is_hybrid = WAVEFORM_ORIGIN in gt_sorting.get_annotation_keys()
             gt_sorting = cut_truth(gt_sorting, source, selected.time_range)
         elif truth.resolve() == path.expanduser().resolve():
             # The probe is not wired to the juxtacellular channel, and so has left it out.
@@ -157,20 +156,20 @@ def beer(
             seed=seed,
             job_kwargs=job_kwargs,
         )
-        comparisons = {name: BeerComparison(result, trains, {}) for name, trains in tested.items()}
+        comparisons = {
+            name: BeerComparison(result, trains, {}, run_time_s=run_time_s)
+            for name, (trains, run_time_s) in tested.items()
+        }
         facts = {
             "recording": f"{path}: {describe_recording(recording)}",
             **selected.facts,
             **step_facts,
             "truth": f"{truth}: {beer_truth.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
-        findings = _write_data(results.folder, result, comparisons)
-        warned = {f"warning {number}": line for number, line in enumerate(shown_warnings(), 1)}
+        tables = performance_tables(comparisons)
+        section = Section(tables, result, comparisons, facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
         title = f"BEER: {path.resolve().name}"
-        results.add_page(
-            "report.html",
-            lambda: render_report(title, facts | warned, result, comparisons, max_pictures, not jobs.quiet),
-        )
+        write_outputs(results, section, title=title, max_pictures=max_pictures, progress_bar=not jobs.quiet)
         used = {
             "recording": {"path": path, "options": given_options(reader)},
             **selected.parameters,
@@ -184,27 +183,10 @@ def beer(
         }
         results.write_parameters("beer", {**used, "unit_ids": unit or None, **result.params, "n_jobs": jobs.n_jobs})
 
-    show_summary(
-        f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s.",
-        facts | findings | {"output": results.describe()},
+    headline = (
+        f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s."
     )
-
-
-def _write_data(folder: Path, result: "BeerResult", comparisons: "Mapping[str, BeerComparison]") -> dict[str, str]:
-    """Write the saved result and the tables, and return the findings for the closing summary."""
-    import pandas as pd
-
-    from ..beer.results.ranking import findings, list_errors
-
-    result.save(folder / "beer.npz")
-    write_csv(folder / "beer.csv", result.summary.reset_index())
-    tables = {sorter: comparison.get_beer_performance() for sorter, comparison in comparisons.items()}
-    if tables:
-        table = pd.concat(tables, names=["sorting"]).reset_index()
-        table["merged_unit_ids"] = [" ".join(map(str, unit_ids)) for unit_ids in table["merged_unit_ids"]]
-        write_csv(folder / "sorters.csv", table)
-    write_csv(folder / "errors.csv", list_errors(result, comparisons))
-    return findings(result, tables)
+    show_findings(f"{headline} {state_conclusion(result, tables, {})}" if tables else headline, results, section)
 
 
 def _name_sortings(paths: list[Path]) -> dict[str, Path]:

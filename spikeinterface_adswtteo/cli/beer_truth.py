@@ -64,7 +64,10 @@ def find_truth(path: Path, truth: Path | None, juxta: JuxtaOptions) -> Path:
     for candidate in (usual, folder.parent / usual.name):
         if candidate.is_file():
             return candidate
-    raise ValueError(f"No ground truth: give --truth, a Sorting, a spike-time file or a trace. There is no {usual}.")
+    raise ValueError(
+        f"No ground truth was given, and there is no {usual}. Give --truth with a sorting, a file of spike times or a "
+        "juxtacellular trace. If you have no true spike times, adswtteo benchmark adds known spikes to the recording."
+    )
 
 
 def kind_of_truth(truth: Path, kind: str | None, juxta: JuxtaOptions, duration_s: float) -> str:

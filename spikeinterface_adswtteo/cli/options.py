@@ -129,12 +129,12 @@ def check_radius(radius_um: float | None, recording: BaseRecording, path: Path) 
         raise ValueError(f"--radius-um needs the electrode positions, and {path} has none. Give them with --probe.")
 
 
-def parse_pairs(flag_name: str, pairs: list[str] | None) -> dict[str, Any]:
+def parse_pairs(flag_name: str, pairs: list[str] | None, *, has_dotted_keys: bool = False) -> dict[str, Any]:
     """Turn the KEY=VALUE texts of a repeated option into a dict. A value that is no Python literal stays text."""
     parsed = {}
     for pair in pairs or []:
         key, separator, text = (part.strip() for part in pair.partition("="))
-        if not separator or not key.isidentifier():
+        if not separator or not (all(key.split(".")) if has_dotted_keys else key.isidentifier()):
             raise ValueError(f"{flag_name} takes KEY=VALUE, got {pair!r}.")
         try:
             parsed[key] = ast.literal_eval(text.capitalize() if text.lower() in ("true", "false", "none") else text)

@@ -27,6 +27,14 @@ class Waveform(NamedTuple):
     offsets_um: np.ndarray | None  # (channels, 2), relative to the main channel, or None for wires
 
 
+def is_band_passed(recording: BaseRecording) -> bool:
+    """Tell whether the traces are in the spike band. The mark is not enough, because a notch sets it too."""
+    if not recording.is_filtered():
+        return False
+    survey = survey_recording(recording)
+    return bool(survey.is_wide_band.sum() <= np.count_nonzero(survey.noise_levels) / 2)
+
+
 class Background:
     """The recording to which the spikes are added.
 
@@ -48,11 +56,9 @@ class Background:
         self.num_before = self.to_samples(MS_BEFORE)
         self.num_samples = self.num_before + self.to_samples(MS_AFTER)
 
-        survey = survey_recording(recording) if recording.is_filtered() else None
-        # A notch filter also marks a recording as filtered, so the mark alone is not enough.
-        if survey is None or survey.is_wide_band.sum() > np.count_nonzero(survey.noise_levels) / 2:
+        if not is_band_passed(recording):
             self.spike_band = fast_bandpass(recording)
-            survey = survey_recording(self.spike_band)
+        survey = survey_recording(self.spike_band)
         self._offsets, self.noise_levels = survey.offsets, survey.noise_levels
         self.live_channels = np.flatnonzero(self.noise_levels > 0)
         if not len(self.live_channels):

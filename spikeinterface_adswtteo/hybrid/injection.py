@@ -1,5 +1,7 @@
 """Scaling the waveforms, drawing the spikes, and adding them with SpikeInterface's lazy classes."""
 
+from typing import NamedTuple
+
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, InjectTemplatesRecording
 from spikeinterface.preprocessing import astype, clip, scale
@@ -16,8 +18,14 @@ _AMPLITUDE_STD = 0.1  # relative to the unit's mean amplitude
 _PEAK_SEARCH_STEPS = np.arange(-8, 8) / 16  # samples
 
 
-def scale_and_align(background: Background, waveform: Waveform, snr: float) -> tuple[np.ndarray, int]:
-    """Return the unit's template in raw units, shaped (samples, channels, delays), and its main channel.
+class ScaledUnit(NamedTuple):
+    template: np.ndarray  # (samples, channels, delays), in the recording's raw units
+    main_channel: int
+    peak_sign: str
+
+
+def scale_and_align(background: Background, waveform: Waveform, snr: float) -> ScaledUnit:
+    """Give a waveform its size and its position in the template.
 
     The unit's mean spike is the mean over the delays. In the spike band, its largest absolute value lies at the
     sample ``num_before`` and is ``snr`` noise levels.
@@ -31,7 +39,7 @@ def scale_and_align(background: Background, waveform: Waveform, snr: float) -> t
 
     template = np.zeros((background.num_samples, background.recording.get_num_channels(), len(_DELAYS)), np.float32)
     template[:, waveform.channels] = _delay(waveform.values, delays) * gains[:, None]
-    return template, int(waveform.channels[column])
+    return ScaledUnit(template, int(waveform.channels[column]), "neg" if mean_spike[row, column] < 0 else "pos")
 
 
 def _delay(values: np.ndarray, delays: np.ndarray) -> np.ndarray:

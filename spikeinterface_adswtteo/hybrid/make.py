@@ -62,7 +62,8 @@ def make_hybrid(
     hybrid : Recording
         The lazy sum of ``recording`` and the spikes, with the same dtype, channels and probe.
     truth : Sorting
-        The sample of each added spike's peak. The properties ``snr`` and ``main_channel_id`` describe each unit.
+        The sample of each added spike's peak. The properties ``snr``, ``main_channel_id`` and ``peak_sign`` describe
+        each unit. If the recording has a probe, ``gt_unit_locations`` is the position of the main channel.
         The annotation ``hybrid_waveforms`` is "recording", "analyzer", "templates" or "simulation".
 
     See Also
@@ -103,11 +104,16 @@ def make_hybrid(
     waveforms, origin = choose_waveforms(background, templates, num_units, rng)
     snrs = np.linspace(low_snr, high_snr, num_units)
     scaled = [scale_and_align(background, waveform, size) for waveform, size in zip(waveforms, snrs, strict=True)]
+    main_channels = [unit.main_channel for unit in scaled]
     truth = draw_spike_trains(background, num_units, firing_rate_hz, rng)
     truth.set_property("snr", snrs)
-    truth.set_property("main_channel_id", recording.channel_ids[[channel for _, channel in scaled]])
+    truth.set_property("main_channel_id", recording.channel_ids[main_channels])
+    truth.set_property("peak_sign", [unit.peak_sign for unit in scaled])
+    if recording.has_channel_location():
+        # SorterStudy.create fails on a (recording, sorting) pair that lacks this property.
+        truth.set_property("gt_unit_locations", recording.get_channel_locations()[main_channels])
     truth.annotate(**{WAVEFORM_ORIGIN: origin})
-    return add_spikes(background, truth, np.stack([template for template, _ in scaled]), rng), truth
+    return add_spikes(background, truth, np.stack([unit.template for unit in scaled]), rng), truth
 
 
 def _check_background(recording: BaseRecording) -> None:

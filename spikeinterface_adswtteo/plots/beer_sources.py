@@ -1,4 +1,4 @@
-"""What the BEER pictures take: a result, an analyzer, or one or several comparisons."""
+"""Unpacking what the BEER plots accept (a result, an analyzer, comparisons or a table), and wording their titles."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -17,40 +17,53 @@ if TYPE_CHECKING:
 
 
 def _comparisons_by_name(result: Any) -> dict[str, BeerComparison]:
-    several = (
+    """Name each comparison by its key in a dict, or else by its ``tested_name``. Equal names get a number."""
+    comparisons = (
         result.values() if isinstance(result, Mapping) else result if isinstance(result, list | tuple) else [result]
     )
-    if not several or not all(isinstance(one, BeerComparison) for one in several):
+    if not comparisons or not all(isinstance(one, BeerComparison) for one in comparisons):
         raise TypeError(
             "result must be what compare_sorter_to_beer returns, or a list or dict of those, got "
             f"{type(result).__name__}. The pictures of one unit also take the result of compute_beer."
         )
-    names = [str(name) for name in (result if isinstance(result, Mapping) else (one.sorting2_name for one in several))]
+    keys = result if isinstance(result, Mapping) else [one.sorting2_name for one in comparisons]
+    names = [str(key) for key in keys]
     unique = [f"{name} {index + 1}" if names.count(name) > 1 else name for index, name in enumerate(names)]
-    return dict(zip(unique, several, strict=True))
+    return dict(zip(unique, comparisons, strict=True))
 
 
 def unpack(result: Any) -> tuple[BeerResult, dict[str, BeerComparison]]:
+    """Return the BEER result, and the comparisons by name if there are any."""
     result = as_result(result)
     if isinstance(result, BeerResult):
         return result, {}
     comparisons = _comparisons_by_name(result)
     first, *others = (comparison.beer for comparison in comparisons.values())
     if not all(other is first or other.summary.equals(first.summary) for other in others):
-        raise ValueError("Comparisons that share a unit's picture must share their BEER. Pass the same beer to each.")
+        raise ValueError(
+            "The comparisons have different BEER results, so they cannot be shown together. Compute BEER once, and "
+            "pass it to each call of compare_sorter_to_beer as beer."
+        )
     return first, comparisons
 
 
 def tables_of(result: Any) -> dict[str, "pd.DataFrame"]:
+    """Return each sorter's table of ``get_beer_performance``, from comparisons or from the table of a study."""
     if "sorter_error" not in getattr(result, "columns", ()):
         return {name: one.get_beer_performance() for name, one in _comparisons_by_name(result).items()}
     if result.index.nlevels == 1:
         return {"sorter": result}
-    names = np.array([", ".join(map(str, key[:-1])) for key in result.index])
+    names = np.array([name_of_case(key[:-1]) for key in result.index])
     return {name: result[names == name] for name in dict.fromkeys(names.tolist())}
 
 
+def name_of_case(key: Any) -> str:
+    """Return the key of a study's case, which is a string or a tuple, as text."""
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
 def choose_unit(beer: BeerResult, unit_id: Any) -> Any:
+    """Return the id of the unit that was asked for, or else of the first unit that has an estimate."""
     if unit_id is not None:
         return beer._resolve_unit_id(unit_id)
     return next((one for one, unit in beer._units.items() if unit.estimate._plane is not None), beer.unit_ids[0])
@@ -69,5 +82,6 @@ def headline_of(beer: BeerResult, unit_id: Any) -> str:
 
 
 def floor_of(beer: BeerResult, unit_id: Any) -> Decisions | None:
+    """Return the spikes that the floor accepted, or None if the unit has no floor."""
     unit = beer._units[unit_id]
     return unit.details.floor if unit.details and unit.sign and unit.status != "too few spikes" else None

@@ -52,21 +52,6 @@ def test_the_errors_are_drawn_when_they_happen_with_their_waveforms(pair, split)
     assert np.corrcoef(waveforms.lines[0].get_ydata(), missed)[0, 1:].max() > 0.999
 
 
-def test_the_report_ranks_so_that_deleting_a_poor_unit_gains_nothing(pair, tmp_path):
-    poor = np.concatenate([pair.b[:90], pair.b + 20])
-    outputs = {"deleted": {0: pair.a}, "kept": {0: pair.a, 1: poor}}
-    comparisons = {
-        name: sa.compare_sorter_to_beer(None, None, as_sorting(one), beer=pair.beer) for name, one in outputs.items()
-    }
-    errors = [one.get_beer_performance()["sorter_error"].mean() for one in comparisons.values()]
-    assert errors[0] < errors[1]
-    sa.write_beer_report(comparisons, tmp_path / "report.html", max_pictures=0)
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.index("<td>kept") < page.index("<td>deleted")
-    with pytest.raises(FileExistsError):
-        sa.write_beer_report(pair.beer, tmp_path / "report.html")
-
-
 def test_the_drawn_boundary_parts_the_drawn_events(pair):
     plane = pair.beer.get_estimate("b")._plane
     points = np.column_stack([np.ones(len(plane.points)), plane.points])

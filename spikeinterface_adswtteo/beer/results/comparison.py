@@ -1,5 +1,6 @@
-"""A sorter's errors beside BEER's."""
+"""The comparison of a sorter's errors with those of BEER and the floor."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,26 +22,42 @@ from .storage import load_contents, save_contents
 if TYPE_CHECKING:
     import pandas as pd
 
-_OVERLAP = 0.05  # of either train; by chance, units of 15 Hz share about 0.01
-_SPLIT_RATES = ("isolated_miss_rate", "overlapping_miss_rate")
+# A sorted unit is a candidate for a true unit if the two share this fraction of the shorter spike train. By chance,
+# units that fire at 15 Hz share about 0.01.
+_MIN_SHARED_FRACTION = 0.05
+_MISS_RATES_BY_OVERLAP = ("isolated_miss_rate", "overlapping_miss_rate")
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
 
 
 class UnitMatch(NamedTuple):
-    """The rates that sorted units reach on one true unit."""
+    """How well a sorter's units match one true unit. Each dict of rates is a result of `score_train`."""
 
-    overlapping: dict[Any, dict[str, float]]
-    best_id: Any  # None if no unit agrees with it above chance
+    overlapping: dict[Any, dict[str, float]]  # the rates of each sorted unit that shares spikes with the true unit
+    best_id: Any  # the most accurate of those, or None if none is above chance
     best: dict[str, float]
-    merged_ids: list[Any]
+    merged_ids: list[Any]  # the sorted units whose union has the lowest error
     merged: dict[str, float]
 
 
 class BeerComparison(GroundTruthComparison):
-    """A ``GroundTruthComparison`` whose true spikes are shifted by their lag, with the `BeerResult` as ``beer``."""
+    """The ``GroundTruthComparison`` that `compare_sorter_to_beer` returns.
 
-    def __init__(self, beer: BeerResult, tested_trains: Trains, options: dict[str, Any]) -> None:
+    The true spikes are shifted by each unit's lag, so that they lie on the extracellular peaks.
+
+    Attributes
+    ----------
+    beer : BeerResult
+        BEER and the floor of the true units.
+    run_time_s : float
+        The sorter's run time, which the report shows. It is taken from a Sorting that ``run_sorter`` returned, and is
+        otherwise NaN until you set it. ``save`` does not store it.
+    """
+
+    def __init__(
+        self, beer: BeerResult, tested_trains: Trains, options: dict[str, Any], *, run_time_s: float = math.nan
+    ) -> None:
         self.beer, self._tested_trains, self._options = beer, tested_trains, options
+        self.run_time_s = run_time_s
         self._tolerance = tolerance_in_samples(beer.params["tolerance_ms"], beer.sampling_frequency)
         tested = self._as_sorting(tested_trains)
         self._lags = self._choose_lags(tested)
@@ -51,12 +68,12 @@ class BeerComparison(GroundTruthComparison):
         return f"BeerComparison: {len(self.beer.unit_ids)} true units, {len(self._tested_trains)} sorted units"
 
     def get_beer_performance(self) -> "pd.DataFrame":
-        """Return a row per true unit, indexed by its id.
+        """Return a table with a row for each true unit, indexed by the unit's id.
 
-        The columns are ``beer_error``, ``sorter_error`` (of the best-matching unit), ``merged_error`` (of the best
-        greedy merge), ``excess_error`` (sorter minus BEER, which may be negative), the miss rate, false-discovery rate
-        and accuracy behind each, and the units concerned. Then come ``floor_error``, ``excess_over_floor``, and the
-        miss rates of isolated and of overlapping spikes.
+        ``sorter_error`` is the error of the best-matching sorted unit, and ``merged_error`` that of the best greedy
+        merge of sorted units. ``beer_error`` and ``floor_error`` are the two references. ``excess_error`` and
+        ``excess_over_floor`` are the sorter's error minus each of them, and may be negative. The other columns give
+        the rates behind these errors, the ids of the sorted units, and the true unit's ``snr`` and ``status``.
         """
         import pandas as pd
 
@@ -74,18 +91,17 @@ class BeerComparison(GroundTruthComparison):
         columns["tested_unit_id"] = pd.Series([match.best_id for match in matches], summary.index, dtype=object)
         columns["merged_unit_ids"] = pd.Series([list(one.merged_ids) for one in matches], summary.index, dtype=object)
         columns["lag_ms"] = [lag * 1000 / self.beer.sampling_frequency for lag in self._lags.values()]
-        columns |= {name: summary[name] for name in ("num_spikes", "status", "floor_error")}
+        columns |= {name: summary[name] for name in ("num_spikes", "snr", "status", "floor_is_beer", "floor_error")}
         columns["excess_over_floor"] = columns["sorter_error"] - columns["floor_error"]
-        columns |= {f"beer_{name}": summary[name] for name in _SPLIT_RATES}
-        split = np.array([self._split_miss_rate(unit_id) for unit_id in summary.index])
-        return pd.DataFrame(
-            columns | {f"sorter_{name}": rates for name, rates in zip(_SPLIT_RATES, split.T, strict=True)}
-        )
+        columns |= {f"beer_{name}": summary[name] for name in _MISS_RATES_BY_OVERLAP}
+        miss_rates = np.array([self._split_miss_rate(unit_id) for unit_id in summary.index])
+        columns |= {f"sorter_{name}": rates for name, rates in zip(_MISS_RATES_BY_OVERLAP, miss_rates.T, strict=True)}
+        return pd.DataFrame(columns)
 
     def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
-        """Return the table of `BeerResult.get_spikes` with ``sorter_accepted``, and the best unit's false spikes."""
+        """Return the table of `BeerResult.get_spikes`, with the sorter's false spikes and ``sorter_accepted``."""
         unit_id = self.beer._resolve_unit_id(unit_id)
-        return spike_table(self.beer._contents, self.beer._units[unit_id], self._verdicts(unit_id))
+        return spike_table(self.beer._contents, self.beer._units[unit_id], self._sorter_decisions(unit_id))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write BEER and the sorter's spikes to one file, from which `load_beer` gives this comparison back."""
@@ -98,11 +114,12 @@ class BeerComparison(GroundTruthComparison):
             unit_id: self._match(spikes, counts[row]) for row, (unit_id, spikes) in enumerate(self._true_trains.items())
         }
 
-    def _verdicts(self, unit_id: Any) -> Decisions:
+    def _sorter_decisions(self, unit_id: Any) -> Decisions:
         spikes, best_id = self._true_trains[unit_id], self._matches[unit_id].best_id
         train = spikes[:0] if best_id is None else self._tested_trains[best_id]
         matched = match_events(spikes, train, self._tolerance)
         is_accepted = np.isin(np.arange(len(spikes)), matched)
+        # False spikes are moved to the unit's peak, like BEER's events, but not past the start of their segment.
         to_peaks = self.beer._units[unit_id].lag - self._lags[unit_id]
         false_times = train[matched < 0]
         return Decisions(is_accepted, is_accepted, false_times + np.maximum(to_peaks, -unpack_times(false_times)[1]))
@@ -111,29 +128,34 @@ class BeerComparison(GroundTruthComparison):
         unit = self.beer._units[unit_id]
         if unit.details is None:
             return [np.nan, np.nan]
-        return split_miss_rate(self._verdicts(unit_id).is_accepted, find_overlaps(self.beer._contents, unit))
+        return split_miss_rate(self._sorter_decisions(unit_id).is_accepted, find_overlaps(self.beer._contents, unit))
 
     def _match(self, spikes: np.ndarray, num_shared: np.ndarray) -> UnitMatch:
+        """Match one true unit. ``num_shared`` counts its spikes that each sorted unit has too."""
         candidates = {
             unit_id: train
             for (unit_id, train), shared in zip(self._tested_trains.items(), num_shared, strict=True)
-            if shared > 0 and shared >= min(_OVERLAP, self.chance_score) * min(len(train), len(spikes))
+            if shared > 0 and shared >= min(_MIN_SHARED_FRACTION, self.chance_score) * min(len(train), len(spikes))
         }
         overlapping = {unit_id: score_train(spikes, train, self._tolerance) for unit_id, train in candidates.items()}
-        nothing = score_train(spikes, spikes[:0], self._tolerance)
+        not_found = score_train(spikes, spikes[:0], self._tolerance)
         if not overlapping:
-            return UnitMatch({}, None, nothing, [], nothing)
+            return UnitMatch({}, None, not_found, [], not_found)
         best_id = max(overlapping, key=lambda unit_id: overlapping[unit_id]["accuracy"])
         merged_ids, merged = merge_greedily(spikes, candidates, best_id, self._tolerance)
         if overlapping[best_id]["accuracy"] >= self.chance_score:
             return UnitMatch(overlapping, best_id, overlapping[best_id], merged_ids, merged)
-        # A unit in many small pieces has no match, but may have a merge.
-        if merged["accuracy"] >= self.chance_score and merged["error"] < nothing["error"]:
-            return UnitMatch(overlapping, None, nothing, merged_ids, merged)
-        return UnitMatch(overlapping, None, nothing, [], nothing)
+        # If the unit was split into many small pieces, no single piece matches it, but their merge may.
+        if merged["accuracy"] >= self.chance_score and merged["error"] < not_found["error"]:
+            return UnitMatch(overlapping, None, not_found, merged_ids, merged)
+        return UnitMatch(overlapping, None, not_found, [], not_found)
 
     def _choose_lags(self, tested: BaseSorting) -> dict[Any, int]:
-        """Each unit's lag, but none where the sorter aligns on the given times: that is no error of sorting."""
+        """Return the number of samples by which each true unit is shifted for the comparison.
+
+        This is BEER's lag, or 0 if the sorter agrees better with the unshifted times. A sorter may align its spikes
+        on another phase of the waveform than the peak, and that is not a sorting error.
+        """
         lags = {unit_id: unit.lag for unit_id, unit in self.beer._units.items()}
         lagging = {unit_id: lag for unit_id, lag in lags.items() if lag}
         if not lagging or not self._tested_trains:
@@ -144,7 +166,7 @@ class BeerComparison(GroundTruthComparison):
             shared = make_match_count_matrix(self._as_sorting(trains), tested, self._tolerance).to_numpy(dtype=np.int64)
             own_sizes = np.array([[len(spikes)] for spikes in trains.values()])
             agreements.append(safe_ratio(shared, own_sizes + sizes - shared).max(axis=1))
-        is_unshifted_better = (agreements[1] > agreements[0]) & (agreements[1] >= 2 * _OVERLAP)
+        is_unshifted_better = (agreements[1] > agreements[0]) & (agreements[1] >= 2 * _MIN_SHARED_FRACTION)
         return lags | {unit_id: 0 for unit_id, is_better in zip(lagging, is_unshifted_better, strict=True) if is_better}
 
     def _shifted(self, lags: dict[Any, int]) -> Trains:
@@ -156,7 +178,7 @@ class BeerComparison(GroundTruthComparison):
 
 
 def load_beer(path: PathLike) -> BeerResult | BeerComparison:
-    """Open a saved result. It needs no recording, and runs no code from the file.
+    """Open a saved BEER result or comparison. This needs no recording, and runs no code from the file.
 
     Parameters
     ----------
@@ -165,8 +187,8 @@ def load_beer(path: PathLike) -> BeerResult | BeerComparison:
 
     Returns
     -------
-    BeerResult or GroundTruthComparison
-        Whichever was saved, with all its tables and pictures.
+    BeerResult or BeerComparison
+        The object that was saved. All its tables and plots are available.
 
     Examples
     --------

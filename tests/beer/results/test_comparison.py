@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-import spikeinterface as si
 import spikeinterface.widgets as sw
-from spikeinterface.benchmark import SorterStudy
 from spikeinterface.comparison import GroundTruthComparison, compare_sorter_to_ground_truth
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer import sorters as study_module
 
 from ..planted import as_sorting
 
@@ -85,33 +82,3 @@ def test_a_beer_of_other_data_or_another_tolerance_is_refused(pair):
         sa.compare_sorter_to_beer(None, None, pair.truth, beer=pair.beer, delta_time=1.0)
     with pytest.raises(ValueError, match="beer_kwargs"):
         sa.compare_sorter_to_beer(pair.recording, pair.truth, pair.truth, n_components=2)
-
-
-def test_a_study_of_a_real_sorter_gets_one_table_and_one_beer_per_dataset(tmp_path, monkeypatch):
-    recording, truth = si.generate_ground_truth_recording(durations=[5.0], num_units=3, seed=0)
-    recording = recording.save(folder=tmp_path / "recording")
-    params = {"sorter_name": "simple", "clusterer": "kmeans", "apply_preprocessing": False, "seed": 0}
-    cases = {
-        (f"k{count}", "toy"): {
-            "label": str(count),
-            "dataset": "toy",
-            "params": {**params, "clusterer_kwargs": {"n_clusters": count, "random_state": 0}},
-        }
-        for count in (1, 3, 5)
-    }
-    study = SorterStudy.create(tmp_path / "study", {"toy": (recording, truth)}, cases, levels=["sorter", "data"])
-    with pytest.raises(ValueError, match=r"study\.run"):
-        sa.compute_study_beer(study)
-    study.run(case_keys=list(cases)[:2])
-
-    calls = []
-    monkeypatch.setattr(
-        study_module, "compute_beer", lambda *args, **kwargs: calls.append(1) or sa.compute_beer(*args, **kwargs)
-    )
-    with pytest.warns(UserWarning, match="not been run.*k5"):
-        table = sa.compute_study_beer(SorterStudy(tmp_path / "study"))
-    assert len(calls) == 1
-    assert table.index.names == ["sorter", "data", "gt_unit_id"]
-    assert table.loc["k1", "beer_error"].equals(table.loc["k3", "beer_error"])
-    assert table.loc["k1", "excess_error"].mean() > table.loc["k3", "excess_error"].mean() > 0
-    assert "k3, toy" in sa.plot_sorter_vs_beer(table).legends[0].get_texts()[2].get_text()

@@ -1,0 +1,163 @@
+"""``adswtteo benchmark``, with SpikeInterface's sorter "simple" running in its own process."""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import spikeinterface as si
+from typer.testing import CliRunner
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.cli.app import app
+from spikeinterface_adswtteo.hybrid.sorter_choice import plan_sorters
+
+from .backgrounds import RATE, make_traces
+
+ADDED = ["--num-units", "2", "--snr", "20", "30", "--firing-rate-hz", "15"]
+
+
+@pytest.fixture(scope="module")
+def recordings(tmp_path_factory):
+    """Two segments of two tetrodes, as unsigned integers and without a probe. No sorter takes that as it is."""
+    folder = tmp_path_factory.mktemp("recordings")
+    paths = [folder / "first.raw", folder / "second.raw"]
+    for seed, path in enumerate(paths):
+        traces = make_traces([[14, 7, 3, 2, 0, 0, 0, 0], [0, 0, 0, 0, 2, 4, 12, 5]], duration_s=3 + seed, seed=seed)
+        (traces + 32768).round().astype("uint16").tofile(path)
+    recording = si.read_binary(paths, sampling_frequency=RATE, num_channels=8, dtype="uint16")
+    recording.save(folder=folder / "bare", progress_bar=False)
+    recording.set_channel_groups([0] * 4 + [1] * 4)
+    recording.save(folder=folder / "rec", progress_bar=False)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _beside_the_recordings(recordings, tmp_path, monkeypatch):
+    shutil.copytree(recordings, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    # The sorter's process must import this copy of the package.
+    monkeypatch.setenv("PYTHONPATH", str(Path(sa.__file__).parents[1]), prepend=os.pathsep)
+
+
+def run(*arguments, path="rec"):
+    return CliRunner().invoke(app, ["benchmark", path, "--max-pictures", "0", *arguments])
+
+
+def run_until_file_appears(path, *arguments):
+    """Run the command, and press Ctrl-C as soon as ``path`` exists."""
+    is_over = threading.Event()
+
+    def watch():
+        while not is_over.wait(0.01):
+            if path.exists():
+                return os.kill(os.getpid(), signal.SIGINT)
+
+    threading.Thread(target=watch).start()
+    try:
+        return run(*arguments)
+    finally:
+        is_over.set()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="A process cannot send itself Ctrl-C on Windows.")
+def test_an_interrupted_run_continues_and_a_failed_sorter_costs_nothing():
+    sorters = ["--sorter", "simple", "--sorter", "broken=simple", "--sorter-option", "broken.freq_min=-1"]
+    sorters += ["--sorter-option", "simple.clusterer_kwargs.min_cluster_size=15"]
+    interrupted = run_until_file_appears(Path("rec_benchmark_unfinished/logs/broken.log"), *ADDED, *sorters)
+    assert interrupted.exit_code == 130, interrupted.output
+    assert "finished sortings (simple) are kept" in interrupted.output
+    kept = sa.read_sorting("rec_benchmark_unfinished/sortings/simple").to_spike_vector().copy()
+    assert "another hybrid" in run(*ADDED, *sorters, "--seed", "1").output
+
+    result = run(*ADDED, *sorters)
+    assert result.exit_code == 0, result.output
+    assert "Reusing the earlier output of simple" in result.output
+    assert not Path("rec_benchmark_unfinished").exists()
+    np.testing.assert_array_equal(sa.read_sorting("rec_benchmark/sortings/simple").to_spike_vector(), kept)
+
+    table = pd.read_csv("rec_benchmark/sorters.csv", index_col=0, dtype={"gt_unit_id": str})
+    assert table.loc["simple", "gt_unit_id"].tolist() == ["0", "1"]
+    # Half of the spikes would be lost if the second segment, or a tetrode, were mixed up with the first.
+    assert (table.loc["simple", "sorter_accuracy"] > 0.75).all()
+    assert (table.loc["simple", "run_time_s"] > 0).all()
+    np.testing.assert_allclose(table.loc["simple", "snr"], [20, 30], rtol=0.1)
+    assert table.loc["broken", "status"] == "failed"
+    assert table.loc["broken", "failure"].startswith("ValueError: ")
+    assert "Traceback" in Path("rec_benchmark/logs/broken.log").read_text()
+    page = Path("rec_benchmark/report.html").read_text()
+    assert "The sorter simple has a mean error" in page
+    assert "<td>broken</td><td>failed</td>" in page
+    params = json.loads(Path("rec_benchmark/parameters.json").read_text())["sorters"]["simple"]["params"]
+    assert params == {"seed": 0, "clusterer_kwargs": {"min_cluster_size": 15}}
+
+
+def test_an_exported_hybrid_is_judged_by_the_printed_command():
+    result = run(*ADDED, "--export-only", "--segment", "1", "--start-s", "1", "-q", "-o", "my export")
+    assert result.exit_code == 0, result.output
+    part = si.select_segment_recording(sa.read_recording("rec"), 1).frame_slice(int(RATE), None)
+    hybrid, truth = sa.make_hybrid(part, num_units=2, snr=(20, 30), firing_rate_hz=15)
+    raw = np.fromfile("my export/hybrid/traces_cached_seg0.raw", dtype="uint16").reshape(-1, 8)
+    np.testing.assert_array_equal(raw, hybrid.get_traces())
+
+    np.savetxt("sorted.csv", truth.get_unit_spike_train(1) / RATE, header="time_s", comments="")
+    command = result.output[result.output.index("adswtteo beer") :].replace("SORTER_OUTPUT", "sorted.csv")
+    judged = CliRunner().invoke(app, [*shlex.split(command)[1:], "--max-pictures", "0", "-q"])
+    assert judged.exit_code == 0, judged.output
+    assert pd.read_csv("hybrid_beer/sorters.csv")["sorter_accuracy"].tolist() == [0, 1]
+    assert "Units with known spike times were added" in Path("hybrid_beer/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("path", "arguments", "advice"),
+    [
+        ("rec", ["--sorter", "simpel"], "Choose from"),
+        ("rec", ["--sorter", "simple", "--sorter", "ironclust"], "ironclust is not installed"),
+        ("rec", ["--sorter", "simple", "--sorter", "simple"], "second=simple"),
+        ("rec", ["--sorter", "../up=simple"], "cannot label"),
+        ("rec", ["--sorter", "simple", "--sorter-option", "seed=1"], "SORTER.PARAMETER=VALUE"),
+        ("rec", ["--sorter", "simple", "--sorter-option", "simple.threshold=4"], "detect_threshold"),
+        ("rec", ["--sorter", "simple", "--sorter-option", "simple.seed.x=4"], "single value"),
+        ("rec", ["--sorter", "simple", "--export-only"], "runs no sorter"),
+        ("rec", ["--sorter", "simple", "--snr", "9", "4"], "--snr must give the lower size first"),
+        ("bare", ["--sorter", "simple"], "--probe tetrodes"),
+    ],
+)
+def test_bad_input_is_refused_in_one_line_before_any_work(path, arguments, advice):
+    before = sorted(Path().iterdir())
+    result = run(*arguments, path=path)
+    assert (result.exit_code, result.output.count("\n")) == (1, 1)
+    assert advice in result.output
+    assert sorted(Path().iterdir()) == before
+
+
+def test_a_folder_of_the_user_is_never_taken_as_the_working_folder():
+    Path("rec_benchmark_unfinished/logs").mkdir(parents=True)
+    assert "Choose another --output" in run("--sorter", "simple", "--overwrite").output
+    assert Path("rec_benchmark_unfinished/logs").is_dir()
+
+
+def test_a_missing_package_is_named_and_only_leaves_out_a_sorter_that_was_not_asked_for(monkeypatch):
+    for package in ("networkx", "torch"):
+        monkeypatch.setitem(sys.modules, package, None)  # This is how Python marks a module as not importable.
+    assert "pip install networkx" in run("--sorter", "tridesclous2").output
+    with pytest.warns(sa.AdswtteoWarning, match="left out.*pip install"):
+        assert [plan.label for plan in plan_sorters([], {}, sampling_frequency=RATE, seed=0)] == ["simple"]
+
+
+def test_a_nested_parameter_keeps_its_neighbours_and_filters_fit_the_sampling_rate():
+    options = {"spykingcircus2.detection.method_kwargs.detect_threshold": 4}
+    (plan,) = plan_sorters(["spykingcircus2"], options, sampling_frequency=10_000.0, seed=0)
+    assert plan.params["detection"]["method_kwargs"] == {"peak_sign": "neg", "detect_threshold": 4}
+    assert plan.params["filtering"]["freq_max"] == 4500
+
+
+def test_beer_without_truth_points_to_the_benchmark():
+    assert "adswtteo benchmark" in CliRunner().invoke(app, ["beer", "rec"]).output

@@ -1,0 +1,133 @@
+"""The report's conclusion, plot and ranking, on sortings whose errors are known by construction."""
+
+import html
+import re
+
+import numpy as np
+import pytest
+import spikeinterface as si
+from spikeinterface.benchmark import SorterStudy
+
+import spikeinterface_adswtteo as sa
+
+from .backgrounds import RATE, as_recording, bandpass, make_traces
+
+pytestmark = pytest.mark.filterwarnings("ignore:The extractor is not serializable", "ignore:The recording registered")
+
+
+@pytest.fixture(scope="module")
+def hybrid(tmp_path_factory):
+    traces = bandpass(make_traces()).astype("float32")
+    recording = as_recording(traces, locations_um=[[0, 0], [20, 0], [0, 20], [20, 20]], is_filtered=True)
+    recording = recording.save(folder=tmp_path_factory.mktemp("hybrid") / "source", progress_bar=False)
+    return sa.make_hybrid(recording, num_units=3, snr=(5, 15), firing_rate_hz=20)
+
+
+@pytest.fixture(scope="module")
+def beer(hybrid):
+    return sa.compute_beer(*hybrid)
+
+
+@pytest.fixture(scope="module")
+def trains(hybrid):
+    return [hybrid[1].get_unit_spike_train(unit_id) for unit_id in range(3)]
+
+
+def as_sorting(trains):
+    return si.NumpySorting.from_unit_dict(dict(enumerate(map(np.sort, trains))), RATE)
+
+
+def compare(beer, **trains_by_sorter):
+    return {
+        name: sa.compare_sorter_to_beer(None, None, as_sorting(trains), beer=beer)
+        for name, trains in trains_by_sorter.items()
+    }
+
+
+def report(result, tmp_path, max_pictures=0):
+    sa.write_beer_report(result, tmp_path / "report.html", max_pictures=max_pictures, overwrite=True)
+    return (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def conclusions(page):
+    return [html.unescape(text) for text in re.findall(r'class="conclusion">(.*?)</p>', page)]
+
+
+def first_table(page):
+    rows = re.findall(r"<tr>(.*?)</tr>", page[page.index("<table>") : page.index("</table>")], flags=re.DOTALL)
+    return [re.findall(r"<td>(.*?)</td>", row) for row in rows[1:]]
+
+
+def test_the_report_leads_with_the_best_sorter_and_its_distance_from_the_floor(beer, trains, tmp_path):
+    comparisons = compare(beer, halved=[train[::2] for train in trains], lost_one=trains[1:])
+    comparisons["lost_one"].run_time_s = 150.0
+    page, floor = report(comparisons, tmp_path), beer.summary["floor_error"].mean()
+    assert conclusions(page) == [
+        "The best of the 2 sorters is lost_one, with a mean error of 16.7%, "
+        f"which is {100 * (1 / 6 - floor):.1f} percentage points above the floor ({floor:.1%})."
+    ]
+    assert page.index('conclusion">') < page.index("<img") < page.index("<table>")
+    best, other = first_table(page)
+    assert (best[0], best[4:6], best[-1]) == ("lost_one", ["2 of 3", "1 of 3"], "2.5 min")
+    assert (other[0], other[4], other[-1]) == ("halved", "0 of 3", "")
+    assert "lead of lost_one over halved is not statistically significant" in page
+    assert "own neurons are unknown" in page
+    with pytest.raises(FileExistsError):
+        sa.write_beer_report(beer, tmp_path / "report.html")
+
+
+def test_a_consistent_lead_is_not_doubted_and_a_tie_is_called_one(beer, trains, tmp_path):
+    page = report(compare(beer, halved=[train[::2] for train in trains], perfect=trains), tmp_path)
+    assert "statistically" not in page
+    assert "below the floor" in conclusions(page)[0]
+    assert "a and b share first place" in conclusions(report(compare(beer, a=trains, b=trains), tmp_path))[0]
+
+
+def test_deleting_a_poor_unit_gains_nothing_and_a_poor_unit_is_not_found(beer, trains, tmp_path):
+    poor = np.concatenate([trains[0][:40], trains[0] + 30])
+    comparisons = compare(beer, deleted=trains[1:], kept=[poor, *trains[1:]])
+    assert comparisons["kept"].get_beer_performance().loc[0, "sorter_error"] > 0.6
+    kept, deleted = first_table(report(comparisons, tmp_path))
+    assert (kept[0], deleted[0]) == ("kept", "deleted")
+    assert kept[1:] == deleted[1:]
+    assert kept[5] == "1 of 3"
+
+
+def test_the_plot_shows_each_error_against_the_size_of_its_unit(beer, trains):
+    sorter, beer_line, floor_line = sa.plot_error_vs_snr(compare(beer, only=trains[1:])).axes[0].lines
+    np.testing.assert_allclose(sorter.get_xydata(), [[5, 50], [10, 0], [15, 0]], rtol=0.1)
+    np.testing.assert_allclose(beer_line.get_ydata(), 100 * beer.summary["error"])
+    np.testing.assert_allclose(floor_line.get_ydata(), 100 * beer.summary["floor_error"])
+    assert len(sa.plot_error_vs_snr(beer).axes[0].lines) == 2
+
+
+def test_a_study_of_hybrids_gets_one_beer_and_one_section_for_each_dataset(hybrid, trains, tmp_path):
+    recording, truth = hybrid
+    datasets = {"all": hybrid, "two": (recording, truth.select_units([1, 2]))}
+    keys = [("perfect", "all"), ("halved", "two"), ("halved", "all"), ("waiting", "all")]
+    cases = {key: {"label": key[0], "dataset": key[1], "params": {"sorter_name": "simple"}} for key in keys}
+    study = SorterStudy.create(tmp_path / "study", datasets, cases, levels=["sorter", "data"])
+    with pytest.raises(ValueError, match=r"study\.run"):
+        sa.compute_study_beer(study)
+    outputs = {"perfect": as_sorting(trains), "halved": as_sorting([train[::2] for train in trains])}
+    study.set_precomputed_results({key: {"sorting": outputs[key[0]], "run_time": 12.0} for key in keys[:3]})
+    study = SorterStudy(tmp_path / "study")
+
+    with pytest.warns(sa.AdswtteoWarning, match="not been run.*waiting"):
+        table = sa.compute_study_beer(study)
+    assert table.index.names == ["sorter", "data", "gt_unit_id"]
+    assert table.index.droplevel(-1).unique().tolist() == keys[:3]
+    assert table["run_time_s"].eq(12).all()
+    errors = table.sort_index()["beer_error"]
+    assert errors["perfect", "all"].equals(errors["halved", "all"])
+    assert "halved, two" in sa.plot_sorter_vs_beer(table).legends[0].get_texts()[2].get_text()
+
+    with pytest.warns(sa.AdswtteoWarning, match="not been run"):
+        page = report(study, tmp_path)
+    assert conclusions(page) == conclusions(report(table, tmp_path, max_pictures=5))
+    assert ["is perfect, all" in text for text in conclusions(page)] == [True, False]
+    assert [(row[0], row[-1]) for row in first_table(page)[:2]] == [
+        ("perfect, all", "12.0 s"),
+        ("halved, all", "12.0 s"),
+    ]
+    assert first_table(page)[2][:2] == ["waiting, all", "failed"]
