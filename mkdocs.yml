@@ -17,6 +17,7 @@ nav:
       - Many machines: cluster.md
   - Look-up:
       - Reference: reference.md
+      - File formats in detail: file-details.md
       - Benchmarks: benchmarks.md
       - Changelog: changelog.md
   - For maintainers:
@@ -24,6 +25,7 @@ nav:
       - How the methods work: methods.md
       - Stored formats: formats.md
       - Architecture: architecture.md
+      - Changing the vector code: vector-code.md
       - Test data: test-data.md
 
 hooks: [docs/root_pages.py]

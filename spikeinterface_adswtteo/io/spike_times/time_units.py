@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._core.wording import option
 from ..errors import ReadError, argument
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
@@ -55,7 +56,8 @@ def to_samples(path: Path, times: np.ndarray, time_unit: str, sampling_frequency
     if time_unit == "samples" and not _are_integers(times):
         fraction = times[np.argmax(np.abs(times - np.rint(times)))]
         raise ReadError(
-            f"{path} contains {fraction:.10g}, which is not a sample index. Specify {argument('time_unit')} as s or ms."
+            f"{path} contains {fraction:.10g}, which is not a sample index. Specify {argument('time_unit')} as s or "
+            f"ms. If the points separate thousands, pass {option('decimal', ',')} instead."
         )
     samples = np.asarray(times, np.float64) * (
         1 if time_unit == "samples" else sampling_frequency / PER_SECOND[time_unit]

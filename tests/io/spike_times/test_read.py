@@ -206,3 +206,10 @@ def test_the_well_information_below_an_axion_spike_list_is_left_out(tmp_path):
     footer = [",,,,", "Well Information,,,,", "Well,A1,A2,A3,A4", "Concentration,1,2,5,10"]
     (tmp_path / "a.csv").write_text("\n".join(["Investigator,,Time (s),Electrode,Amplitude(mV)", *rows, *footer]))
     assert trains(tmp_path / "a.csv") == {f"A1_1{unit}": train for unit, train in TWO_UNITS.items()}
+
+
+@pytest.mark.parametrize("text", ["unit\n1\n2\n1\n2\n1\n", "unit,time (s)\n1,\n2,\n1,\n2,\n1,\n"])
+def test_unit_ids_are_not_read_as_times_when_the_times_are_missing(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(ValueError, match="no spike times"):
+        trains(tmp_path / "a.csv", time_unit="s")

@@ -63,7 +63,7 @@ def uneven_times_error(path: Path, name: str) -> ReadError:
     """Return the error for a column of times that cannot be the sample times of a trace."""
     return ReadError(
         f"In {path}, {name} contains times that are not evenly spaced. They may be spike times, or the trace may have "
-        f"gaps. To ignore them, specify {argument('sampling_frequency')} and pass "
+        f"gaps or missing times. To ignore them, specify {argument('sampling_frequency')} and pass "
         f"{reader_option('ignore_integrity_checks', True)}."
     )
 

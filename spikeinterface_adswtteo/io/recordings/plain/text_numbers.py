@@ -160,14 +160,14 @@ def _transposed(path: Path, lines: list[str], separator: str) -> tuple[list[str]
 
 def _first_data_line(path: Path, head: list[str], separator: str) -> int:
     """Return the index of the first line below the titles and the header."""
-    cells = [""]
     for index, line in enumerate(head):
         cells = split_line(line, separator)
         if _is_row_of_numbers(cells) or line == '""' or (line.startswith("#") and not _COMMENT.match(line)):
             return index + _is_numbered_header(cells)
+    last_line = next(filter(str.strip, reversed(head)), "")
     raise ReadError(
-        f"{path} has no row of numbers alone near its start. It contains text such as "
-        f"{next(filter(_is_text, cells), '')[:60]!r}. Save a table that has only times and samples."
+        f"{path} has no row of numbers alone near its start, but lines such as {last_line[:60]!r}. Save a table that "
+        "has only times and samples."
     )
 
 

@@ -37,6 +37,8 @@ def read_row_per_spike(request: Request, columns: list[Column]) -> RawSpikes:
         times = _find_column(request, columns, "time_column", request.time_column)
     elif found := find_time_column(request, _without(columns, *labels)):
         times = found
+        if is_unit_heading(times.name) and 2 * len(pd.unique(times.numbers)) <= times.numbers.size > 0:
+            raise ReadError(f"{path} contains no spike times. The numbers under {times.name!r} look like unit ids.")
     else:
         raise ambiguous_layout_error(request, columns)
     if times.error is not None:
