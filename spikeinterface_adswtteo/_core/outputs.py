@@ -19,10 +19,10 @@ from .wording import option
 
 PathLike = str | os.PathLike[str]
 
-# Lists what a run wrote into a folder, so that a later run replaces those files and no others.
+# This file lists what a run wrote into a folder, so that a later run replaces those files and no others.
 MANIFEST_NAME = ".adswtteo-output.json"
-_FILE_BROWSER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
-# Windows refuses a rename while any file is open. A virus scanner or an indexer lets go within about a second.
+_FILE_BROWSER_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# Windows refuses a rename while any file is open. A virus scanner or an indexer closes it within about a second.
 _RETRY_WAITS_S = (0.1, 0.2, 0.4, 0.8)
 _NO_SPACE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # NumPy reports an incomplete write in these words, with no errno and no file name.
@@ -49,7 +49,7 @@ def atomic_file(path: PathLike, *, overwrite: bool = False, inputs: Iterable[Pat
         partial.unlink(missing_ok=True)
         raise
     with _kept_on_failure(partial, target):
-        _check_file(target, overwrite, sources)  # another run may have finished meanwhile
+        _check_file(target, overwrite, sources)  # Another run may have finished meanwhile.
         _retry(lambda: partial.replace(target))
 
 
@@ -76,7 +76,7 @@ def atomic_folder(path: PathLike, *, overwrite: bool = False, inputs: Iterable[P
         shutil.rmtree(partial, ignore_errors=True)
         raise
     with _kept_on_failure(partial, target):
-        _check_folder(target, overwrite, sources)  # another run may have finished meanwhile
+        _check_folder(target, overwrite, sources)  # Another run may have finished meanwhile.
         _swap_in(partial, target)
 
 
@@ -103,7 +103,7 @@ def write_csv(path: PathLike, columns: Any) -> None:
 
     table = pd.DataFrame(columns, copy=False)
     texts = table.select_dtypes(exclude=["number", "bool"])
-    # As categories, the few names that millions of spikes share are each looked at once.
+    # Millions of spikes share a few names. As categories, each name is checked only once.
     table = table.assign(**{name: texts[name].astype("category").map(_as_text, na_action="ignore") for name in texts})
     table.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8", lineterminator="\r\n")
 
@@ -170,7 +170,7 @@ def _check_folder(target: Path, overwrite: bool, sources: list[Path]) -> None:
             f"{target} exists. Choose another output, or replace it with {option('overwrite', True)}."
         )
     for name in _files_in(target):
-        if name not in written and name != MANIFEST_NAME and Path(name).name not in _FILE_BROWSER_LITTER:
+        if name not in written and name != MANIFEST_NAME and Path(name).name not in _FILE_BROWSER_FILES:
             raise FileExistsError(
                 f"{target} holds {name}, which was added later and would be lost. Move it, or choose another output."
             )
@@ -223,7 +223,7 @@ def _retry(rename: Callable[[], object]) -> None:
 
 @contextmanager
 def _kept_on_failure(finished: Path, target: Path) -> Iterator[None]:
-    """Hours of work may lie in ``finished``, so whatever goes wrong, give it a visible name and say which."""
+    """If the block fails, give ``finished`` a visible name and report it, since it may be hours of work."""
     try:
         yield
     except BaseException as error:
@@ -233,7 +233,7 @@ def _kept_on_failure(finished: Path, target: Path) -> Iterator[None]:
         names = (target.with_name(f"{stem}-new{number if number > 1 else ''}{suffix}") for number in count(1))
         with suppress(OSError):
             finished = finished.rename(next(name for name in names if not os.path.lexists(name)))
-        kept = f"The new results are whole, and are kept as {finished}."
+        kept = f"The new results are complete, and are kept as {finished}."
         if not isinstance(error, OSError | ValueError):
             warnings.warn(kept, FileWarning, stacklevel=1)
             raise

@@ -1,4 +1,7 @@
-"""The ``adswtteo`` command. Each command imports pandas, Matplotlib and scikit-learn itself: --help needs none."""
+"""The ``adswtteo`` command.
+
+Each command imports pandas, Matplotlib and scikit-learn only when it runs, so that --help is quick.
+"""
 
 import io
 import os
@@ -53,9 +56,9 @@ def _overview(
 
 def main() -> None:
     """Run the command line."""
-    # Figures go to files, also where there is no display.
+    # Figures are only saved to files, so no display is needed.
     os.environ["MPLBACKEND"] = "Agg"
-    # On Windows, output that goes to a file has the system's code page, which lacks most of the world's letters.
+    # On Windows, redirected output uses the system's code page, which cannot encode every character of a path.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     app()

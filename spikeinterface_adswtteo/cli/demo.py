@@ -41,7 +41,7 @@ def demo(destination: OutputOptions, jobs: JobOptions) -> None:
         )
         recording = _in_memory(recording)
         typer.echo(f"Generated {describe_recording(recording)}, with {count(truth.count_total_num_spikes(), 'spike')}.")
-        typer.echo("The first run after installing also compiles the kernels.")
+        typer.echo("The first run after installing takes longer, because it compiles the numerical code.")
         _show_detection(recording, truth, job_kwargs, results)
         _show_encoding(job_kwargs, results)
         _show_beer(recording, truth, job_kwargs, results)
@@ -55,7 +55,7 @@ def _unused_folder() -> Path:
 
 
 def _in_memory(recording: "BaseRecording") -> "BaseRecording":
-    """So that the speeds shown are those of detection, not of generating noise."""
+    """Load the traces, so that the speed shown is that of detection and not that of generating noise."""
     from spikeinterface.core import NumpyRecording
 
     loaded = NumpyRecording([recording.get_traces()], recording.sampling_frequency, channel_ids=recording.channel_ids)
@@ -77,7 +77,7 @@ def _show_detection(
     offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()
     channels = np.linalg.norm(offsets_um, axis=2).argmin(axis=1)[spikes["unit_index"]]
     method, quietly = "adswtteo_matched", job_kwargs | {"progress_bar": False}
-    sa.detect_spikes(recording, method, job_kwargs=job_kwargs)  # may compile, and so is not timed
+    sa.detect_spikes(recording, method, job_kwargs=job_kwargs)  # This call may compile, so it is not timed.
     started = time.perf_counter()
     _, peaks = sa.detect_spikes(recording, method, job_kwargs=quietly, return_peaks=True)
     speed = recording.get_duration() / (time.perf_counter() - started)
@@ -119,4 +119,6 @@ def _show_beer(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dic
     rows = {
         f"unit {unit_id}": f"{row.error:.1%}, floor {row.floor_error:.1%}" for unit_id, row in beer.summary.iterrows()
     }
-    show_summary("BEER, the best error of a threshold and an ellipsoid, and the floor below it", rows)
+    show_summary(
+        "BEER, the lowest error of a threshold and an ellipsoid, and the floor, which no sorter should beat", rows
+    )

@@ -1,131 +1,141 @@
-"""``adswtteo detect``: from a vendor's file to spikes."""
+"""``adswtteo detect``: from the files of one or several recordings to their spikes."""
 
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from .._core.checks import check_choice
-from .._core.wording import count, describe_recording
+from .._core.warning_classes import AdswtteoWarning
+from .._core.wording import count
 from ..detection.methods import DETECTORS
-from ..detection.run import run_detection
 from . import options
 from .console import show_summary
 from .matlab_params import read_matlab_params
+from .options import flag
 from .preprocessing import PreprocessingOptions
-from .runner import saving_results
-from .selection import TIME_RANGE_ANNOTATION, SelectionOptions
+from .selection import SelectionOptions
 
 _CONNECT_TIMEOUT_S = 10
+_DEFAULT_METHOD = "adswtteo"
+_RECOMMENDATION = (
+    "We recommend --method adswtteo_matched, because it finds smaller spikes, rejects stimulus artefacts and, given "
+    "the electrode positions, counts each spike only once."
+)
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    """The detection method and its parameters."""
+
+    method: Annotated[
+        str | None, flag("--method", "NAME", "adswtteo_matched (recommended) or adswtteo. [default: adswtteo]")
+    ] = None
+    detect_threshold: Annotated[
+        str | None,
+        flag("--detect-threshold", "X", "In noise levels, or auto for adswtteo_matched. [default: the method's]"),
+    ] = None
+    peak_sign: Annotated[str | None, flag("--peak-sign", "SIGN", "neg, pos or both. [default: neg]")] = None
+    radius_um: Annotated[
+        float | None, flag("--radius-um", "UM", "Keep one peak per spike within this distance. Needs a probe.")
+    ] = None
+    method_option: Annotated[
+        list[str] | None, flag("--method-option", "KEY=VALUE", "Any other parameter of the method. Repeatable.")
+    ] = None
+    matlab_params: Annotated[
+        Path | None, flag("--matlab-params", "FILE", "A .mat file with the parameter struct of the MATLAB code.")
+    ] = None
+    spikes_mat: Annotated[
+        bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
+    ] = False
+
+    def resolve(self) -> tuple[str, dict[str, Any]]:
+        """Return the method and its ``method_kwargs``. Flags override --method-option, which overrides the file."""
+        method = check_choice("--method", _DEFAULT_METHOD if self.method is None else self.method, DETECTORS)
+        if self.matlab_params is not None and method != "adswtteo":
+            raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
+        method_kwargs = {} if self.matlab_params is None else read_matlab_params(self.matlab_params)
+        method_kwargs |= options.parse_pairs("--method-option", self.method_option)
+        threshold = _number_or_auto(self.detect_threshold)
+        flags = {"detect_threshold": threshold, "peak_sign": self.peak_sign, "radius_um": self.radius_um}
+        method_kwargs |= {name: value for name, value in flags.items() if value is not None}
+        if self.spikes_mat and method == "adswtteo":
+            method_kwargs["with_features"] = True
+        elif self.spikes_mat:
+            message = f"{method} does not measure p2pamp, pW or E, so spikes.mat contains NaN for them."
+            warnings.warn(message, AdswtteoWarning, stacklevel=1)
+        return method, method_kwargs
 
 
 def detect(
-    path: options.RecordingPath,
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="The file or folder of each recording.", show_default=False)
+    ],
     *,
     destination: options.OutputOptions,
-    method: Annotated[
-        str, typer.Option("--method", metavar="NAME", help="adswtteo (as published) or adswtteo_matched (advised).")
-    ] = "adswtteo",
-    detect_threshold: Annotated[
-        str | None,
-        typer.Option(
-            "--detect-threshold",
-            metavar="X",
-            help="In noise levels, or auto for adswtteo_matched. [default: the method's]",
-        ),
-    ] = None,
-    peak_sign: Annotated[
-        str | None, typer.Option("--peak-sign", metavar="SIGN", help="neg, pos or both. [default: neg]")
-    ] = None,
-    radius_um: Annotated[
-        float | None,
-        typer.Option("--radius-um", metavar="UM", help="Keep one peak per spike within this distance. Needs a probe."),
-    ] = None,
-    method_option: Annotated[
-        list[str] | None,
-        typer.Option("--method-option", metavar="KEY=VALUE", help="Any other parameter of the method. Repeatable."),
-    ] = None,
-    matlab_params: Annotated[
-        Path | None,
-        typer.Option("--matlab-params", metavar="FILE", help="A .mat file with the original's parameter struct."),
-    ] = None,
-    spikes_mat: Annotated[
-        bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
-    ] = False,
+    detector: MethodOptions,
     selection: SelectionOptions,
     preprocessing: PreprocessingOptions,
     reader: options.ReaderOptions,
     jobs: options.JobOptions,
     scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+        str | None, flag("--scheduler", "ADDRESS", "Run on the workers of this Dask scheduler.")
     ] = None,
 ) -> None:
-    """Band-pass a recording and detect its spikes.
+    """Band-pass filter one or several recordings, and detect their spikes.
 
     Writes a folder with report.html, a Sorting for spikeinterface.load (one unit per channel), spikes.csv,
-    channels.csv, parameters.json, detection.png, and left_out.csv if there were artefacts.
+    channels.csv, peaks.npy, recording.json, parameters.json, detection.png, and left_out.csv if there were artefacts.
+
+    Several recordings share one threshold. Each gets such a folder, beside summary.csv and overview.html. After an
+    interruption, the same command goes on with the recordings that are not finished.
 
     \b
     Examples:
       adswtteo detect my_open_ephys_folder --method adswtteo_matched
+      adswtteo detect day1.h5 day2.h5 day3.h5 --method adswtteo_matched -o experiment
+      adswtteo detect rat.rhd --exclude-channels A-003,A-017 --start-s 60 --end-s 600
       adswtteo detect trace.mat --matlab-params pars.mat --spikes-mat
       adswtteo detect run_g0 --stream imec1.ap --reference median --radius-um 50 --n-jobs 8 -o probe1
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
       adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
     """
-    from .detect_outputs import write_report, write_spikes
+    from .detect_experiment import detect_experiment
+    from .detect_recording import DetectionPlan, detect_recording
 
     started = time.perf_counter()
-    check_choice("--method", method, DETECTORS)
-    flags = {"detect_threshold": _number_or_auto(detect_threshold), "peak_sign": peak_sign, "radius_um": radius_um}
-    if matlab_params is not None and method != "adswtteo":
-        raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
-    method_kwargs = {} if matlab_params is None else read_matlab_params(matlab_params)
-    method_kwargs |= options.parse_pairs("--method-option", method_option)
-    method_kwargs |= {name: value for name, value in flags.items() if value is not None}
-    if spikes_mat and method == "adswtteo":
-        method_kwargs["with_features"] = True
-    elif spikes_mat:
-        warnings.warn(f"{method} measures no p2pamp, pW or E, so spikes.mat holds NaN for them.", stacklevel=1)
-    source = reader.open(path)
-    options.check_radius(radius_um, source, path)
-    selected = selection.apply(source)
-    recording, steps, facts = preprocessing.apply(selected.recording, looks_filtered=source.is_filtered())
-    description = {
-        "path": path,
-        "options": options.given_options(reader),
-        "format": source.get_annotation("file_format"),
-        "stream": source.get_annotation("stream_name"),
-        "sampling_frequency": source.sampling_frequency,
-        "num_channels": source.get_num_channels(),
-        "num_samples": [source.get_num_samples(index) for index in range(source.get_num_segments())],
-    }
-    origin = ", ".join(filter(None, (description["format"], description["stream"])))
-    facts = {"recording": f"{describe_recording(source)} ({origin})", **selected.facts, **facts}
-
-    output = destination.folder_for(path, "detect")
-    with saving_results(output, overwrite=destination.overwrite, inputs=[path, reader.probe, matlab_params]) as results:
-        with _dask_client(scheduler) as client:
-            detection = run_detection(recording, method, method_kwargs, jobs.job_kwargs, client=client)
-        if selected.time_range is not None:
-            detection.sorting.set_annotation(TIME_RANGE_ANNOTATION, selected.time_range._asdict())
-        write_spikes(results.folder, detection, with_mat=spikes_mat)
-        facts, advice = write_report(results, detection, f"Spikes in {path.resolve().name}", facts)
-        used = {**selected.parameters, **steps, "method": method, "method_kwargs": detection.parameters}
-        used["detect_threshold"] = getattr(detection.detector, "detect_threshold", None)  # what "auto" came to
-        results.write_parameters(
-            "detect", {"recording": description, **used, "n_jobs": jobs.n_jobs, "scheduler": scheduler}
+    method, method_kwargs = detector.resolve()
+    with _dask_client(scheduler) as client:
+        plan = DetectionPlan(
+            reader=reader,
+            selection=selection,
+            preprocessing=preprocessing,
+            method=method,
+            method_kwargs=method_kwargs,
+            spikes_mat=detector.spikes_mat,
+            matlab_params=detector.matlab_params,
+            jobs=jobs,
+            scheduler=scheduler,
+            client=client,
         )
+        if len(paths) == 1:
+            output = destination.folder_for(paths[0], "detect")
+            totals, facts, notes = detect_recording(plan, plan.open(paths[0]), output, overwrite=destination.overwrite)
+            found, num_failed = count(totals["num_spikes"], "spike"), 0
+        else:
+            found, facts, notes, num_failed = detect_experiment(plan, paths, destination)
 
-    show_summary(
-        f"Found {count(len(detection.peaks), 'spike')} with {method} in {time.perf_counter() - started:.1f} s.",
-        {**facts, "output": results.describe()},
-        advice,
-    )
+    # Whoever gives the parameters of the MATLAB code has chosen its method.
+    if detector.method is None and detector.matlab_params is None:
+        notes = [*notes, _RECOMMENDATION]
+    show_summary(f"Found {found} with {method} in {time.perf_counter() - started:.1f} s.", facts, notes)
+    if num_failed:
+        raise typer.Exit(1)
 
 
 def _number_or_auto(text: str | None) -> float | str | None:
@@ -150,5 +160,6 @@ def _dask_client(address: str | None) -> Iterator[Any]:
         raise ConnectionError(f"No Dask scheduler answers at {address}: {error}") from error
     with client:
         if not client.nthreads():
-            warnings.warn("The scheduler has no workers yet. Detection starts when one joins.", stacklevel=1)
+            message = "The scheduler has no workers yet. Detection starts when one joins."
+            warnings.warn(message, AdswtteoWarning, stacklevel=1)
         yield client

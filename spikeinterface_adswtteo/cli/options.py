@@ -124,8 +124,8 @@ def name_of(path: Path) -> str:
     return resolved.name if resolved.is_dir() else resolved.stem
 
 
-def check_radius(radius_um: float | None, recording: BaseRecording, path: Path) -> None:
-    if radius_um is not None and not has_neighbours(recording):
+def check_radius(radius_um: float | str | None, recording: BaseRecording, path: Path) -> None:
+    if radius_um not in (None, "auto") and not has_neighbours(recording):
         raise ValueError(f"--radius-um needs the electrode positions, and {path} has none. Give them with --probe.")
 
 

@@ -114,6 +114,10 @@ class Results:
 
             figure = draw()
             try:
+                # On its own, savefig would draw the figure twice and compute its layout each time.
+                if layout_engine := figure.get_layout_engine():
+                    layout_engine.execute(figure)
+                    figure.set_layout_engine(None)
                 figure.savefig(path, dpi=_FIGURE_DPI)
             finally:
                 plt.close(figure)

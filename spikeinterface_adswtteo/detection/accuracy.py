@@ -8,6 +8,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 
 class DetectionCounts(NamedTuple):
+    """The numbers of true spikes, of detected peaks, and of hits, which are pairs of one of each."""
+
     num_hits: int
     num_true: int
     num_detected: int
@@ -28,13 +30,18 @@ class DetectionCounts(NamedTuple):
 def count_hits(
     true_samples: np.ndarray, true_channels: np.ndarray, peaks: np.ndarray, tolerance: int, is_near: np.ndarray
 ) -> DetectionCounts:
-    """Pair the sorted true spikes of one segment with peaks, one to one, within a tolerance and on near channels."""
+    """Pair as many true spikes of one segment as possible with peaks, one to one.
+
+    ``true_samples`` must be in increasing order. A pair may be at most ``tolerance`` samples apart, and must be on
+    channels for which ``is_near``, shaped (channels, channels), is true.
+    """
+    # Each peak's candidates are a run of consecutive true spikes. These runs are expanded into a list of pairs.
     firsts = np.searchsorted(true_samples, peaks["sample_index"] - tolerance)
     counts = np.searchsorted(true_samples, peaks["sample_index"] + tolerance, side="right") - firsts
     peak_indices = np.repeat(np.arange(len(peaks)), counts)
     true_indices = np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
     is_pair = is_near[peaks["channel_index"][peak_indices], true_channels[true_indices]]
-    places = peak_indices[is_pair].astype(np.int32), true_indices[is_pair].astype(np.int32)
-    pairs = coo_array((np.ones(is_pair.sum()), places), shape=(len(peaks), len(true_samples)))
+    indices = peak_indices[is_pair].astype(np.int32), true_indices[is_pair].astype(np.int32)
+    pairs = coo_array((np.ones(is_pair.sum()), indices), shape=(len(peaks), len(true_samples)))
     num_hits = int(np.count_nonzero(maximum_bipartite_matching(pairs.tocsr()) >= 0))
     return DetectionCounts(num_hits, len(true_samples), len(peaks))

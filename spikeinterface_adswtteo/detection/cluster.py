@@ -13,40 +13,44 @@ from .._compat import arguments_of
 from .._signal.sampling import Chunk
 from .base_node import StreamingDetector
 
-_MAX_TASK_SECONDS = 60.0  # long enough to repay opening the file, short enough to lose little with a worker
+# A task of this length makes opening the file worthwhile, and little work is lost if its worker dies.
+_MAX_TASK_SECONDS = 60.0
 _MIN_TASKS_PER_THREAD = 4
 
 
 def check_cluster(client: Any, recording: BaseRecording) -> None:
+    """Raise an error unless ``client`` is a Dask client whose workers could open the recording."""
     try:
         from distributed import Client
     except ImportError as error:
         raise ImportError("client needs Dask. Install this package with its 'dask' extra.") from error
     if not isinstance(client, Client):
         raise ValueError(f"client must be a dask.distributed.Client, got {client!r}.")
-    if _holds_its_traces(recording):
+    if _is_in_memory(recording):
         raise ValueError(
-            "With a client the workers open the recording themselves, and this one exists only in memory. "
-            "Use recording.save(folder=...) with a folder that they can read."
+            "This recording exists only in memory, so the client's workers cannot open it. "
+            "Save it with recording.save(folder=...) in a folder that they can read."
         )
 
 
 def detect_on_cluster(client: Any, detector: StreamingDetector, job_kwargs: dict[str, Any]) -> tuple[np.ndarray, ...]:
-    """Return what ``run_node_pipeline`` would. The detector has measured the noise and learned, here and once."""
+    """Return what ``run_node_pipeline`` would. All workers use the noise levels and filters of ``detector``."""
     from distributed import as_completed
 
     recording = detector.recording
-    # The chunks of a local run, because a lazy filter's last bits depend on where its chunk starts.
+    # The chunks are those of a local run, because a lazy filter's rounding errors depend on where its chunk starts.
     chunks = divide_time_series_into_chunks(recording, ensure_chunk_size(recording, **job_kwargs))
 
     chunk_seconds = max(recording.get_total_samples(), 1) / len(chunks) / recording.sampling_frequency
     num_threads = max(sum(client.nthreads().values()), 1)
-    per_task = max(min(int(_MAX_TASK_SECONDS / chunk_seconds), len(chunks) // (_MIN_TASKS_PER_THREAD * num_threads)), 1)
-    # A task, not scattered data: the scheduler can make it again when the worker that held it dies.
-    shipped = client.submit(bytes, pickle.dumps(detector), pure=False)
+    chunks_per_task = max(
+        min(int(_MAX_TASK_SECONDS / chunk_seconds), len(chunks) // (_MIN_TASKS_PER_THREAD * num_threads)), 1
+    )
+    # The detector is sent as a task, not as scattered data, so that the scheduler can restore it if a worker dies.
+    pickled_detector = client.submit(bytes, pickle.dumps(detector), pure=False)
     futures = [
-        client.submit(_detect_in_chunks, shipped, tuple(chunks[first : first + per_task]), pure=False)
-        for first in range(0, len(chunks), per_task)
+        client.submit(_detect_in_chunks, pickled_detector, tuple(chunks[first : first + chunks_per_task]), pure=False)
+        for first in range(0, len(chunks), chunks_per_task)
     ]
     results = {}
     try:
@@ -54,11 +58,11 @@ def detect_on_cluster(client: Any, detector: StreamingDetector, job_kwargs: dict
         for future in tqdm(as_completed(futures, loop=client.loop), total=len(futures), **progress):
             results[future.key] = future.result()
     finally:
-        client.cancel([shipped, *futures])
+        client.cancel([pickled_detector, *futures])
     return tuple(map(np.concatenate, zip(*(results[future.key] for future in futures), strict=True)))
 
 
-def _holds_its_traces(recording: BaseRecording) -> bool:
+def _is_in_memory(recording: BaseRecording) -> bool:
     from spikeinterface.core import NumpyRecording, SharedMemoryRecording
 
     if isinstance(recording, NumpyRecording | SharedMemoryRecording):
@@ -66,12 +70,12 @@ def _holds_its_traces(recording: BaseRecording) -> bool:
     arguments = [
         item for value in arguments_of(recording).values() for item in (value if isinstance(value, list) else [value])
     ]
-    return any(_holds_its_traces(parent) for parent in arguments if isinstance(parent, BaseRecording))
+    return any(_is_in_memory(parent) for parent in arguments if isinstance(parent, BaseRecording))
 
 
 def _detect_in_chunks(pickled_detector: bytes, chunks: tuple[Chunk, ...]) -> tuple[np.ndarray, ...]:
     try:
-        detector = pickle.loads(pickled_detector)  # opens the recording's files
+        detector = pickle.loads(pickled_detector)  # This opens the recording's files.
     except OSError as error:
         raise OSError(f"A worker cannot open the recording. It needs the same path as the client: {error}") from error
     job_kwargs = {"n_jobs": 1, "progress_bar": False}

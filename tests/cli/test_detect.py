@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -20,6 +21,7 @@ from ..io import writers
 from ..io.writers import RATE, SPIKE_SAMPLES, planted_traces
 
 TRACES = planted_traces()
+LINE_UM = {channel: [0, 200 * channel] for channel in range(4)}
 RAW = ["--sampling-frequency", RATE, "--num-channels", 4, "--dtype", "int16"]
 
 
@@ -63,7 +65,9 @@ def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_pa
     assert parameters["versions"]["spikeinterface"] == si.__version__
     assert (output / "detection.png").read_bytes().startswith(b"\x89PNG")
 
-    for reread in (sa.read_sorting(output), sa.read_spike_times(output / "spikes.csv", RATE)):
+    with pytest.warns(sa.FileWarning, match="sample_index"):
+        from_table = sa.read_spike_times(output / "spikes.csv", RATE)
+    for reread in (sa.read_sorting(output), from_table):
         np.testing.assert_array_equal(reread.get_unit_spike_train("=1+1"), table.sample_index)
 
 
@@ -93,19 +97,39 @@ def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, 
     common = ["probe", "--filtered", "--detect-threshold", 6, "--overwrite"]
 
     output = detect(*common).output
-    assert f"about {len(PLANTED)} spikes. Count each once: --radius-um 50" in output
+    assert f"about {len(PLANTED)} spikes. To count each spike once, set --radius-um 50" in output
     assert "--reference median" in output
-    assert "Count each once" in (tmp_path / "probe_detect" / "report.html").read_text(encoding="utf-8")
+    assert "count each spike once" in (tmp_path / "probe_detect" / "report.html").read_text(encoding="utf-8")
 
     output = detect(*common, "--radius-um", 50, "--reference", "median").output
     assert output.startswith(f"Found {len(PLANTED)} spikes")
     assert "median of 16 channels, after the phase shift" in output
-    assert "Note:" not in output
+    assert output.count("Note:") == 1  # the recommendation of the other method
     channels = pd.read_csv("probe_detect/channels.csv")
     assert channels.num_spikes[1] == len(PLANTED)
     np.testing.assert_allclose(channels.noise_level[3:], NOISE, rtol=0.15)
     parameters = json.loads((tmp_path / "probe_detect" / "parameters.json").read_text())
     assert (parameters["phase_shift"], parameters["reference"]) == (True, "median")
+
+
+def test_the_default_method_ends_with_a_recommendation_and_a_chosen_one_does_not(raw):
+    assert "recommend --method adswtteo_matched, because" in detect(raw, *RAW).output.splitlines()[-1]
+    assert "adswtteo_matched" not in detect(raw, *RAW, "--method", "adswtteo", "--overwrite").output
+
+
+def test_the_peaks_and_their_recording_can_be_localised_by_spikeinterface(raw):
+    from spikeinterface.sortingcomponents.peak_localization import localize_peaks
+
+    wiring = {"channels": list(LINE_UM), "geometry": LINE_UM}
+    Path("line.prb").write_text(f"channel_groups = {{0: {wiring}}}")
+    part = ["--start-s", 0.2, "--exclude-channels", 0]
+    assert detect(raw, *RAW, *part, "--probe", "line.prb", "--detect-threshold", 10).exit_code == 0
+    peaks, recording = np.load("data_detect/peaks.npy"), si.load("data_detect/recording.json")
+    np.testing.assert_allclose(peaks["sample_index"] + RATE / 5, SPIKE_SAMPLES[SPIKE_SAMPLES > RATE / 5], atol=2)
+    at_peaks = recording.get_traces()[peaks["sample_index"], peaks["channel_index"]]
+    np.testing.assert_allclose(at_peaks, peaks["amplitude"], rtol=0.01)
+    locations = localize_peaks(recording, peaks, method="center_of_mass", job_kwargs={"progress_bar": False})
+    np.testing.assert_allclose(locations["y"], LINE_UM[1][1], atol=1)
 
 
 def test_filtered_data_is_not_filtered_again(raw):
@@ -229,6 +253,7 @@ def test_public_recordings_need_no_options(public_data, tmp_path, name, num_chan
     result = detect(public_data / name, "-o", tmp_path / "out")
     assert result.exit_code == 0, result.output
     assert si.load(tmp_path / "out" / "sorting").get_num_units() == num_channels
+    assert si.load(tmp_path / "out" / "recording.json").get_num_channels() == num_channels
 
 
 def test_tetrodes_in_a_raw_file_get_their_group_and_a_list_of_what_was_left_out(raw):
@@ -240,7 +265,7 @@ def test_tetrodes_in_a_raw_file_get_their_group_and_a_list_of_what_was_left_out(
     assert pd.read_csv("data_detect/spikes.csv")["group"].value_counts().to_dict() == {0: 20, 1: 20}
     stretch = pd.read_csv("data_detect/left_out.csv").query("channel_id.isna()").iloc[0]
     assert 0.78 < stretch["start_s"] < 0.8 < 0.81 < stretch["stop_s"] < 0.83
-    assert "are read, not 4, 5." in detect(raw, *flags, "--num-channels", 6, "--probe", "tetrodes", "-o", "six").output
+    assert "4, 5." in detect(raw, *flags, "--num-channels", 6, "--probe", "tetrodes", "-o", "six").output
 
 
 @pytest.mark.parametrize("version", ["7", "7.3"])

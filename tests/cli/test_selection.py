@@ -86,6 +86,7 @@ def test_detected_times_count_from_the_start_of_the_range_except_on_the_acquisit
     assert json.loads(Path("traces_detect/parameters.json").read_text())["time_range"]["start_frame"] == 15_000
 
 
+@pytest.mark.filterwarnings("ignore:.*max_rate_hz")
 def test_encode_takes_only_the_chosen_part(traces):
     run(f"encode {RAW} --method poisson --seed 1 --start-s 5 --channels 1..2")
     expected = sa.poisson_encode(si.NumpyRecording([traces[50_000:, 1:3]], RATE, channel_ids=[1, 2]), seed=1)

@@ -1,6 +1,12 @@
 """Choosing the threshold where the noise's steep tail of scores meets the spikes."""
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 import numpy as np
+
+if TYPE_CHECKING:
+    from .learning import MatchedFilter
 
 LOWEST_SCORE = 3.5  # that is counted
 SCORE_EDGES = LOWEST_SCORE * 1.02 ** np.arange(171)  # up to 100
@@ -29,3 +35,14 @@ def find_knee(counts: np.ndarray) -> tuple[float, bool]:
     threshold = round(float(SCORE_EDGES[knee]), 2)
     # With hardly a spike above it, the counts have only run out.
     return (threshold, True) if totals[-1] - totals[knee] >= _FEW_SPIKES else (max(threshold, _FALLBACK), False)
+
+
+def choose_common_threshold(matched_filters: "Sequence[MatchedFilter]") -> float:
+    """Choose one threshold for several recordings, from the sum of their histograms of scores."""
+    return find_knee(np.sum([matched_filter.score_counts for matched_filter in matched_filters], axis=0))[0]
+
+
+def describe_threshold(matched_filter: "MatchedFilter") -> str:
+    """Say what the threshold is and where it came from."""
+    sources = {"given": "", "knee": ", chosen from the data", "fallback": ", since the scores show no better one"}
+    return f"{matched_filter.detect_threshold:.3g} on the score{sources[matched_filter.threshold_source]}"

@@ -1,4 +1,4 @@
-"""A run's spikes in a MATLAB file, under the names of the original's outputs."""
+"""Writing the spikes of a detection run to a MATLAB file, under the names that the MATLAB code uses."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from ..run import Detection
 def write_spikes_mat(path: Path, detection: Detection) -> None:
     """Write ``ts``, ``p2pamp``, ``pmin``, ``pW`` and ``E`` as cell arrays shaped (channels, segments).
 
-    ``ts`` counts from 1. What the peaks have no field for is NaN.
+    ``ts`` counts from 1. A feature that the method does not measure is NaN.
     """
     from scipy.io import savemat
 
@@ -21,7 +21,7 @@ def write_spikes_mat(path: Path, detection: Detection) -> None:
     ends = np.cumsum(np.bincount(peaks["channel_index"] * shape[1] + peaks["segment_index"], minlength=np.prod(shape)))
 
     def cells(values: np.ndarray) -> np.ndarray:
-        # MATLAB computes with doubles, and rounds whatever meets an integer.
+        # The values are doubles, because MATLAB rounds the result of any arithmetic with an integer.
         parts = np.split(values.astype(np.float64)[:, None], ends[:-1])
         return np.fromiter(parts, dtype=object, count=len(parts)).reshape(shape)
 

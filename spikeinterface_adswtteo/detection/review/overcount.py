@@ -1,4 +1,9 @@
-"""Whether a run counted one spike on several channels."""
+"""Finding out whether a run counted each spike on several channels.
+
+The test keeps only the largest of the peaks that are simultaneous on nearby channels, and counts what is left. Busy
+channels also coincide by chance, so it does the same after shifting every peak by a few milliseconds at random. If
+far fewer peaks are left without the shifts than with them, the peaks are copies of each other.
+"""
 
 from typing import NamedTuple
 
@@ -6,112 +11,69 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..._core.units import ms_to_samples
-from ..._signal.neighbours import GROUPS_APART_UM, get_groups, has_neighbours, known_locations_um
+from ..._core.wording import option
+from ..._signal.exclusion import keep_largest
+from ..._signal.neighbours import GROUPS_APART_UM, find_neighbours, get_groups, has_neighbours, known_locations_um
+from ..._signal.sampling import spread_indices
+from .timeline import segment_borders
 
-RADII_UM = (50, 75, 100, 150, 200, 300)  # from the usual choice to further than a spike reaches
-_SAME_SPIKE_MS = 0.5  # the default exclude_sweep_ms of the published detector
-_CHANCE_LAG_MS = 3.0  # past one spike's waveform, yet within a burst, whose coincidences are no copies
-_MAX_JUDGED, _MAX_PAIRS = 20_000, 20_000_000  # gives shares to 0.4%, in a fraction of a second
-_TOLERATED_COPIES = 1.15  # peaks for each spike
-_MIN_ALONE_BY_CHANCE = 0.25  # where more peaks have a larger one by chance, nothing can be told
-_GUESSED_PITCH_UM = 10  # along a Neuropixels shank, from one channel to the next
-_MIN_PEAKS = 20  # fewer show nothing
+_RADII_UM = (50, 100, 150)  # The first is the usual choice. Few spikes reach beyond the last.
+_SAME_SPIKE_MS = 0.5  # This is the default exclude_sweep_ms of the published detector.
+_MAX_SHIFT_MS = 10.0  # This is longer than a spike but shorter than a burst, so bursts still coincide by chance.
+_MAX_PEAKS_PER_SPIKE = 1.15
+_ASSUMED_PITCH_UM = 10  # This is the distance from one channel to the next along a Neuropixels shank.
+_MIN_PEAKS, _BLOCK_PEAKS, _MAX_BLOCKS = 20, 5000, 10
 
 
 class Overcount(NamedTuple):
-    """``radius_um`` would leave about ``num_spikes`` peaks. It is None where the channels have no locations."""
+    """Detecting with ``radius_um`` would leave about ``num_spikes`` peaks."""
 
     num_spikes: int
-    radius_um: int | None
+    radius_um: int
 
 
 def describe_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> str | None:
-    """Return a sentence for the user, if the peaks are plainly more than the spikes."""
+    """Return a message for the user if there are clearly more peaks than spikes."""
     if (overcount := find_overcount(recording, peaks, noise_levels)) is None:
         return None
-    radius_um = overcount.radius_um or RADII_UM[0]
-    remedy = f"--radius-um {radius_um}, or the same radius in Python"
+    remedy = f"set {option('radius_um', overcount.radius_um)}"
     if not has_neighbours(recording):
-        remedy = f"a probe (--probe FILE, --probe tetrodes, or set_probe) and, unless the method picks one, {remedy}"
+        remedy = f"give the electrode positions (--probe in the command, set_probe in Python) and {remedy}"
     return (
-        f"Spikes are counted on several channels: these {len(peaks):,} peaks are about "
-        f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. Count each once: {remedy}."
+        f"Many spikes were counted on several channels: these {len(peaks):,} peaks are about "
+        f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. To count each spike once, {remedy}."
     )
 
 
 def find_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> Overcount | None:
-    """Judge a sample of time-ordered peaks by the others at the same moment, against those a little later."""
-    num_channels = recording.get_num_channels()
-    if len(peaks) < _MIN_PEAKS or num_channels < 2:
+    """Apply the test to a few blocks of consecutive peaks. ``peaks`` must be in time order."""
+    if len(peaks) < _MIN_PEAKS:
         return None
-    num_judged = min(len(peaks), _MAX_JUDGED, _MAX_PAIRS // num_channels)
-    judged = np.sort(np.random.default_rng(0).choice(len(peaks), num_judged, replace=False))
-    reach, lag = (ms_to_samples(ms, recording.sampling_frequency) for ms in (_SAME_SPIKE_MS, _CHANCE_LAG_MS))
-    locations_um = known_locations_um(recording)
-    radii_um = RADII_UM if locations_um is not None else (*RADII_UM, GROUPS_APART_UM / 2)
-    places = _guess_places(recording) if locations_um is None else locations_um
+    starts = _BLOCK_PEAKS * spread_indices(-(-len(peaks) // _BLOCK_PEAKS), _MAX_BLOCKS)
+    sample = np.concatenate([peaks[start : start + _BLOCK_PEAKS] for start in starts])
+    times = segment_borders(recording)[sample["segment_index"]] + sample["sample_index"]
+    channels = sample["channel_index"]
+    sizes = np.abs(sample["amplitude"]) / np.where(noise_levels > 0, noise_levels, np.inf)[channels]
+    sweep, max_shift = (ms_to_samples(ms, recording.sampling_frequency) for ms in (_SAME_SPIKE_MS, _MAX_SHIFT_MS))
+    shifted_times = times + np.random.default_rng(0).integers(-max_shift, max_shift + 1, len(times))
 
-    windows = [_peaks_near(peaks, judged, shift, reach) for shift in (0, lag)]
-    is_alone = [_distances_to_larger(peaks, judged, *one, places, noise_levels)[:, None] > radii_um for one in windows]
-    # On a probe too large for one spike to cover, peaks on most channels are an artefact, and no radius mends that.
-    is_small = np.linalg.norm(np.ptp(places, axis=0)) <= 2 * RADII_UM[-1]
-    is_local = (windows[0][1] - windows[0][0] <= num_channels / 2) | is_small
-    if is_local.sum() < _MIN_PEAKS:
+    known_um = known_locations_um(recording)
+    locations_um = _assumed_locations_um(recording) if known_um is None else known_um
+
+    def share_left(times: np.ndarray, radius_um: int) -> float:
+        order, neighbours = np.argsort(times, kind="stable"), find_neighbours(locations_um, radius_um)
+        return float(keep_largest(times[order], channels[order], sizes[order], neighbours, sweep).mean())
+
+    shares = np.array([share_left(times, radius_um) for radius_um in _RADII_UM])
+    peaks_per_spike = np.array([share_left(shifted_times, radius_um) for radius_um in _RADII_UM]) / shares
+    if peaks_per_spike.max() <= _MAX_PEAKS_PER_SPIKE:
         return None
-
-    # For each radius, the share of the peaks that are no copy of a larger one.
-    found, by_chance = (alone[is_local].mean(axis=0) for alone in is_alone)
-    distinct = np.divide(found, by_chance, out=np.ones(len(found)), where=by_chance > _MIN_ALONE_BY_CHANCE)
-    if distinct.min() * _TOLERATED_COPIES > 1:
-        return None
-    enough = int(np.argmax(distinct <= _TOLERATED_COPIES * distinct.min()))
-    radius_um = None if locations_um is None else RADII_UM[enough]
-    return Overcount(round(len(peaks) * is_alone[0][:, enough].mean()), radius_um)
+    # Advise the smallest radius that removes nearly all copies, because a larger one also removes distinct spikes.
+    best = int(np.argmax(peaks_per_spike.max() / peaks_per_spike <= _MAX_PEAKS_PER_SPIKE))
+    return Overcount(round(len(peaks) * shares[best]), _RADII_UM[0 if known_um is None else best])
 
 
-def _peaks_near(peaks: np.ndarray, judged: np.ndarray, shift: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the stop index of the peaks within ``reach`` of the moment ``shift`` after each judged one."""
-    segments, centres = peaks["segment_index"][judged], peaks["sample_index"][judged] + shift
-    ends = np.empty((2, len(judged)), dtype=np.int64)
-    for segment in np.unique(segments):
-        first, stop = np.searchsorted(peaks["segment_index"], [segment, segment + 1])
-        is_inside = segments == segment
-        limits = centres[is_inside] + np.array([[1 - reach], [reach]])
-        ends[:, is_inside] = first + np.searchsorted(peaks["sample_index"][first:stop], limits)
-    return ends[0], ends[1]
-
-
-def _guess_places(recording: BaseRecording) -> np.ndarray:
-    """Channels are often stored in the order of their contacts. Where they are not, the last radius holds a group."""
-    return np.column_stack(
-        [_GUESSED_PITCH_UM * np.arange(recording.get_num_channels()), GROUPS_APART_UM * get_groups(recording)]
-    )
-
-
-def _distances_to_larger(
-    peaks: np.ndarray,
-    judged: np.ndarray,
-    firsts: np.ndarray,
-    stops: np.ndarray,
-    places: np.ndarray,
-    noise_levels: np.ndarray,
-) -> np.ndarray:
-    """From each judged peak to the nearest of ``peaks[first:stop]`` that is larger and on another channel."""
-    channels, amplitudes = peaks["channel_index"], peaks["amplitude"]
-    scales = 1 / np.where(noise_levels > 0, noise_levels, np.inf)
-    own_channels = channels[judged]
-    own_sizes = np.abs(amplitudes[judged]) * scales[own_channels]
-    distances = np.full(len(judged), np.inf)
-    active, step = np.arange(len(judged)), 0
-    while len(active := active[firsts[active] + step < stops[active]]):
-        others = firsts[active] + step
-        other_channels = channels[others]
-        excess = np.abs(amplitudes[others]) * scales[other_channels] - own_sizes[active]
-        is_larger = ((excess > 0) | ((excess == 0) & (others < judged[active]))) & (
-            other_channels != own_channels[active]
-        )
-        beaten = active[is_larger]
-        apart = np.linalg.norm(places[other_channels[is_larger]] - places[own_channels[beaten]], axis=1)
-        distances[beaten] = np.minimum(distances[beaten], apart)
-        step += 1
-    return distances
+def _assumed_locations_um(recording: BaseRecording) -> np.ndarray:
+    """Place the channels on a line, since they are often stored in the order of their contacts. Groups stay apart."""
+    along_um = _ASSUMED_PITCH_UM * np.arange(recording.get_num_channels())
+    return np.column_stack([along_um, GROUPS_APART_UM * get_groups(recording)])

@@ -1,6 +1,6 @@
-"""A run's spikes and channels as columns, with each amplitude also in its physical unit."""
+"""The tables of a detection run, as dicts of columns. Amplitudes are given in raw and in physical units."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -9,13 +9,23 @@ from ..._signal.amplitudes import amplitude_scale
 from ..._signal.neighbours import get_groups, known_locations_um
 from ..._signal.sampling import survey_recording
 from ..run import Detection
-from .timeline import blocks_of
+from .timeline import split_peaks
 
-_TIME_DECIMALS = 7  # a tenth of a sample at 1 MHz
+_TIME_DECIMALS = 7  # This resolves a tenth of a sample at 1 MHz.
+TOTALS_COLUMNS = (
+    "num_channels",
+    "duration_s",
+    "num_spikes",
+    "rate_hz",
+    "noise_level",
+    "noise_unit",
+    "detect_threshold",
+    "left_out_s",
+)
 
 
 def spike_columns(detection: Detection) -> dict[str, np.ndarray]:
-    """One row for each spike."""
+    """Return the columns of ``spikes.csv``, which has a row for each spike."""
     recording, peaks = detection.recording, detection.peaks
     clock_times = np.empty(len(peaks))
     for index in np.unique(peaks["segment_index"]):
@@ -33,7 +43,7 @@ def spike_columns(detection: Detection) -> dict[str, np.ndarray]:
 
 
 def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
-    """One row for each channel."""
+    """Return the columns of ``channels.csv``, which has a row for each channel."""
     recording, peaks, left_out = detection.recording, detection.peaks, detection.left_out
     channels = np.arange(recording.get_num_channels())
     columns = _names(recording, channels)
@@ -41,23 +51,23 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
         columns |= {"x_um": locations_um[:, 0], "y_um": locations_um[:, 1]}
 
     counts = count_per_channel(peaks, len(channels))
-    amplitudes = _median_sizes(peaks, counts)
+    amplitudes = _median_amplitudes(peaks, counts)
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
-    # The first bin holds the stretches of channel -1, which stands for all.
-    lost = np.bincount(left_out["channel_index"] + 1, left_out["stop"] - left_out["start"], len(channels) + 1)
+    # Channel -1 stands for all channels, and its samples are counted in the first bin.
+    num_left_out = np.bincount(left_out["channel_index"] + 1, left_out["stop"] - left_out["start"], len(channels) + 1)
     return columns | {
         "num_spikes": counts,
         "rate_hz": counts * recording.sampling_frequency / max(recording.get_total_samples(), 1),
-        **_in_units("median_amplitude", amplitudes, recording, channels, is_size=True),
-        **_in_units("noise_level", noise_levels, recording, channels, is_size=True),
+        **_in_units("median_amplitude", amplitudes, recording, channels, is_unsigned=True),
+        **_in_units("noise_level", noise_levels, recording, channels, is_unsigned=True),
         "snr": (amplitudes / np.where(noise_levels > 0, noise_levels, np.nan)).astype(np.float32),
-        "left_out_s": (lost[0] + lost[1:]) / recording.sampling_frequency,
+        "left_out_s": (num_left_out[0] + num_left_out[1:]) / recording.sampling_frequency,
         **_groups(recording, channels),
     }
 
 
 def left_out_columns(detection: Detection) -> dict[str, np.ndarray]:
-    """One row for each stretch that was left out. One on all channels has no ``channel_id``."""
+    """Return the columns of ``left_out.csv``. A stretch that is left out on all channels has no ``channel_id``."""
     recording, stretches = detection.recording, detection.left_out
     return {
         "channel_id": np.array([*recording.channel_ids, None], dtype=object)[stretches["channel_index"]],
@@ -69,29 +79,69 @@ def left_out_columns(detection: Detection) -> dict[str, np.ndarray]:
     }
 
 
+def recording_totals(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return the figures by which recordings are compared, given the result of `channel_columns`.
+
+    The rate and the time left out are means over the channels. The noise level is the median over the channels that
+    are not flat, in the unit that most channels have.
+    """
+    recording, scale = detection.recording, common_scale(detection.recording)
+    noise_levels = channels["noise_level"] * scale.gains
+    noise_levels = noise_levels[noise_levels > 0]
+    totals = (
+        recording.get_num_channels(),
+        recording.get_total_samples() / recording.sampling_frequency,
+        len(detection.peaks),
+        float(channels["rate_hz"].mean()),
+        float(np.median(noise_levels)) if len(noise_levels) else None,
+        scale.unit or "raw units",
+        detection.detector and float(detection.detector.detect_threshold),
+        float(channels["left_out_s"].mean()),
+    )
+    return dict(zip(TOTALS_COLUMNS, totals, strict=True))
+
+
+class Scale(NamedTuple):
+    """The unit of most channels, and each channel's factor from raw units to it. A channel in another unit has NaN."""
+
+    unit: str
+    gains: np.ndarray
+
+
+def common_scale(recording: BaseRecording) -> Scale:
+    gains, _, units = amplitude_scale(recording)
+    names, counts = np.unique(units, return_counts=True)
+    unit = str(names[counts.argmax()])
+    return Scale(unit, np.where(units == unit, np.abs(gains), np.nan))
+
+
 def count_per_channel(peaks: np.ndarray, num_channels: int) -> np.ndarray:
     counts = np.zeros(num_channels, dtype=np.int64)
-    for block in blocks_of(peaks):
+    for block in split_peaks(peaks):
         counts += np.bincount(block["channel_index"], minlength=num_channels)
     return counts
 
 
-def _median_sizes(peaks: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Gather the sizes channel by channel, which takes an eighth of the peaks' memory. A sort would take half."""
+def _median_amplitudes(peaks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return each channel's median absolute amplitude, given its number of peaks.
+
+    The amplitudes are grouped by channel block by block. That takes an eighth of the peaks' memory, whereas sorting
+    all peaks would take half.
+    """
     sizes, starts = np.empty(len(peaks), dtype=np.float32), np.cumsum(counts) - counts
-    filled = starts.copy()
-    for block in blocks_of(peaks):
+    next_free = starts.copy()
+    for block in split_peaks(peaks):
         # NumPy sorts small integers in linear time.
         order = np.argsort(block["channel_index"].astype(np.min_scalar_type(len(counts))), kind="stable")
         added = count_per_channel(block, len(counts))
-        targets = np.arange(len(block)) + np.repeat(filled - (np.cumsum(added) - added), added)
+        targets = np.arange(len(block)) + np.repeat(next_free - (np.cumsum(added) - added), added)
         sizes[targets] = np.abs(block["amplitude"][order])
-        filled += added
-    return np.array([np.median(own) if len(own) else np.nan for own in np.split(sizes, starts[1:])])
+        next_free += added
+    return np.array([np.median(part) if len(part) else np.nan for part in np.split(sizes, starts[1:])])
 
 
 def _names(recording: BaseRecording, channels: np.ndarray) -> dict[str, np.ndarray]:
-    # As objects, a long name is stored once and not once per spike.
+    # In an object array, a long name is stored once and not once per spike.
     names = {"channel_id": recording.channel_ids, "channel_name": recording.get_property("channel_name")}
     return {key: np.asarray(values, dtype=object)[channels] for key, values in names.items() if values is not None}
 
@@ -102,12 +152,12 @@ def _groups(recording: BaseRecording, channels: np.ndarray) -> dict[str, np.ndar
 
 
 def _in_units(
-    name: str, values: np.ndarray, recording: BaseRecording, channels: np.ndarray, *, is_size: bool = False
+    name: str, values: np.ndarray, recording: BaseRecording, channels: np.ndarray, *, is_unsigned: bool = False
 ) -> dict[str, Any]:
-    """The raw values, and a column for each unit, which is empty on channels of another."""
+    """Return a column of raw values, and one for each physical unit, which is NaN on channels with another unit."""
     gains, _, units = amplitude_scale(recording)
     columns = {name: values.astype(np.float32)}
     for unit in np.unique(units[units != ""]):
-        unit_gains = np.where(units == unit, np.abs(gains) if is_size else gains, np.nan)
+        unit_gains = np.where(units == unit, np.abs(gains) if is_unsigned else gains, np.nan)
         columns[f"{name}_{unit}"] = (values * unit_gains[channels]).astype(np.float32)
     return columns

@@ -11,15 +11,15 @@ import pandas as pd
 from ..._core.outputs import PathLike, atomic_file
 from ..._core.wording import count, describe_recording
 from ..._signal.amplitudes import amplitude_scale
-from ...detection.review.tables import channel_columns
+from ...detection.review.tables import channel_columns, common_scale
 from ...detection.review.waveforms import MS_AFTER, MS_BEFORE, sample_waveforms
 from ...detection.run import Detection
 from ..html import Picture, Table, as_picture, as_table, render_page
 from ..matched import draw_scores
-from .by_channel import draw_by_channel, draw_sizes
+from .by_channel import draw_amplitudes, draw_by_channel
 from .findings import advise, describe_results, learned_filter
 from .over_time import draw_over_time
-from .style import common_scale, short_labels, unit_name, wide_axes
+from .style import short_labels, three_digits, unit_name, wide_axes
 from .tiles import HEIGHT, make_tiles
 
 _LISTED_STRETCHES = 10
@@ -28,15 +28,16 @@ _LISTED_STRETCHES = 10
 def write_detection_report(
     detection: Detection, path: PathLike, *, title: str = "Spike detection", overwrite: bool = False
 ) -> pd.DataFrame:
-    """Write one HTML file by which to judge a detection run.
+    """Write an HTML report with which to check a detection run.
 
-    It shows the spikes and the noise over time, the stretches left out, each channel's rate, amplitude, noise and
-    waveforms, the threshold, and every warning. It reads a small sample of the traces, and stays a few MB in size.
+    The report shows the spikes and the noise over time, the stretches that were left out, each channel's firing rate,
+    amplitude, noise and waveforms, the threshold, and every warning. It is one file of at most a few MB, and only a
+    small sample of the traces is read for it.
 
     Parameters
     ----------
     detection : Detection
-        From `run_detection`.
+        The result of `run_detection`.
     path : str or Path
         The file to write.
     title : str, default: "Spike detection"
@@ -47,7 +48,8 @@ def write_detection_report(
     Returns
     -------
     pandas.DataFrame
-        The figures of each channel, as in the command's ``channels.csv``.
+        A row for each channel, with its spike count, firing rate, median amplitude, noise level and time left out.
+        The command writes the same table as ``channels.csv``.
 
     Examples
     --------
@@ -65,17 +67,19 @@ def write_detection_report(
         channels = channel_columns(detection)
         facts = {"recording": describe_recording(detection.recording), **describe_results(detection, channels)}
         notes = [*detection.warnings, *advise(detection, channels["noise_level"])]
-        partial.write_text(render_report(detection, channels, title, facts, notes), encoding="utf-8")
+        partial.write_text(render_report(detection, channels, title=title, facts=facts, notes=notes), encoding="utf-8")
     return pd.DataFrame(channels)
 
 
 def render_report(
     detection: Detection,
     channels: dict[str, np.ndarray],
+    *,
     title: str,
     facts: Mapping[str, str],
     notes: Sequence[str],
 ) -> str:
+    """Return the page. ``channels`` comes from `channel_columns`, and ``facts`` and ``notes`` go at its top."""
     recording = detection.recording
     gains, _, units = amplitude_scale(recording)
     names = [str(one_id) for one_id in recording.channel_ids]
@@ -100,46 +104,42 @@ def render_report(
         tiles=list(zip(shown.itertuples(), make_tiles(waveforms, offsets, channels["noise_level"]), strict=True)),
         tile_size=(waveforms[0].shape[1] - 1, HEIGHT),
         tile_ms=(MS_BEFORE, MS_AFTER),
-        three_digits=_three_digits,
+        three_digits=three_digits,
         channels=as_table("channel", shown, _CHANNEL_COLUMNS),
-        parameters={name: _brief(value) for name, value in detection.parameters.items()},
+        parameters={name: _shorten(value) for name, value in detection.parameters.items()},
     )
-
-
-def _three_digits(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 _CHANNEL_COLUMNS = (
     ("spikes", "num_spikes", "{:,}".format),
-    ("spikes/s", "rate_hz", _three_digits),
-    ("median amplitude", "median_amplitude", _three_digits),
-    ("noise", "noise_level", _three_digits),
+    ("spikes/s", "rate_hz", three_digits),
+    ("median amplitude", "median_amplitude", three_digits),
+    ("noise", "noise_level", three_digits),
     ("unit", "unit", str),
     ("SNR", "snr", "{:.1f}".format),
-    ("left out (s)", "left_out_s", _three_digits),
+    ("left out (s)", "left_out_s", three_digits),
 )
 
 
 def _draw(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, Picture]:
     recording, scale, pictures = detection.recording, common_scale(detection.recording), {}
     detector, matched_filter = detection.detector, learned_filter(detection)
-    # Names are text, not formulas. Where the font lacks a letter, the page's own text still has it.
+    # Channel names must not be parsed as formulas. If the font lacks a letter, the page's tables still show it.
     with mpl.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         if recording.get_total_samples():
             pictures["over_time"] = as_picture(draw_over_time(detection, scale), "Spikes and noise over time")
         if recording.get_num_channels() > 1:
-            figures = {
+            statistics = {
                 "spikes/s": channels["rate_hz"],
-                f"median amplitude ({scale.unit})": channels["median_amplitude"] * scale.gains,
-                f"noise ({scale.unit})": channels["noise_level"] * scale.gains,
+                f"median amplitude ({unit_name(scale.unit)})": channels["median_amplitude"] * scale.gains,
+                f"noise ({unit_name(scale.unit)})": channels["noise_level"] * scale.gains,
             }
-            pictures["by_channel"] = as_picture(draw_by_channel(recording, figures), "Rate, amplitude and noise")
+            pictures["by_channel"] = as_picture(draw_by_channel(recording, statistics), "Rate, amplitude and noise")
         if len(detection.peaks):
             threshold = detector.detect_threshold if detector and not matched_filter else None
-            sizes = draw_sizes(detection.peaks, channels["noise_level"], threshold)
-            pictures["sizes"] = as_picture(sizes, "Histogram of the amplitudes")
+            amplitudes = draw_amplitudes(detection.peaks, channels["noise_level"], threshold)
+            pictures["amplitudes"] = as_picture(amplitudes, "Histogram of the amplitudes")
     if matched_filter:
         with mpl.rc_context({"font.size": 9}):
             figure, axes = wide_axes()
@@ -158,10 +158,10 @@ def _list_left_out(detection: Detection, names: list[str]) -> Table:
         )
         for one in longest
     ]
-    return Table(["channel", "segment", "from (s into it)", "to"], rows)
+    return Table(["channel", "segment", "start (s)", "end (s)"], rows)
 
 
-def _brief(value: Any) -> str:
-    """A parameter may be an array with a number for every channel, or a learned filter."""
+def _shorten(value: Any) -> str:
+    """Shorten a parameter's value, which may be an array with a number for every channel."""
     text = " ".join(str(value).split())
     return text if len(text) <= 200 else f"{text[:200]}…"

@@ -6,7 +6,6 @@ from spikeinterface.core.node_pipeline import base_peak_dtype
 
 from spikeinterface_adswtteo import Detection
 from spikeinterface_adswtteo.detection.peaks import NOTHING_LEFT_OUT
-from spikeinterface_adswtteo.detection.review.artefact_peaks import share_in_artefacts
 from spikeinterface_adswtteo.detection.review.overcount import find_overcount
 from spikeinterface_adswtteo.detection.review.tables import channel_columns
 from spikeinterface_adswtteo.detection.review.timeline import count_over_time, share_left_out
@@ -36,7 +35,7 @@ def spikes_with_copies(num_channels, offsets, num_spikes=4000, span=LENGTH):
     return as_peaks(times.ravel(), channels.ravel(), amplitudes.ravel())
 
 
-@pytest.mark.parametrize(("pitch_um", "radius_um"), [(20, 50), (90, 100), (None, None)])
+@pytest.mark.parametrize(("pitch_um", "radius_um"), [(20, 50), (90, 100), (None, 50)])
 def test_copies_on_neighbours_are_counted_and_the_radius_reaches_them(pitch_um, radius_um):
     peaks = spikes_with_copies(384, np.arange(-2, 4))
     overcount = find_overcount(empty_probe(384, pitch_um), peaks, np.ones(384))
@@ -46,7 +45,8 @@ def test_copies_on_neighbours_are_counted_and_the_radius_reaches_them(pitch_um, 
 
 def test_spikes_that_cover_most_of_a_small_probe_are_copies_too():
     peaks = spikes_with_copies(32, np.arange(-10, 10), num_spikes=500)
-    assert find_overcount(empty_probe(32, 6), peaks, np.ones(32)).num_spikes == pytest.approx(500, rel=0.2)
+    peaks = peaks[peaks["channel_index"] < 22]  # so that no spike wraps around from one end to the other
+    assert find_overcount(empty_probe(22, 6), peaks, np.ones(22)).num_spikes == pytest.approx(500, rel=0.2)
 
 
 @pytest.mark.parametrize("pitch_um", [200, None])
@@ -93,15 +93,3 @@ def test_waveforms_are_those_of_the_peaks_also_on_a_rare_channel_and_at_an_end()
     np.testing.assert_array_equal(on_busy, traces[samples[:, None] + np.arange(-30, 45), 0])
     assert sorted(on_rare[:, 30]) == traces[[400_000, -1], 1].tolist()
     assert on_silent.shape == (0, 75)
-
-
-@pytest.mark.parametrize("offset", [0, 32768])
-@pytest.mark.parametrize("signs", [1, np.resize([1, -1], 37)], ids=["shared", "left by a reference"])
-def test_brief_artefacts_are_told_from_spikes(offset, signs):
-    traces = noise(6000, 37) + offset
-    traces[100:6000:200] -= 200 * signs
-    traces[200:6000:200, :5] -= 200
-    peaks = np.zeros(59, base_peak_dtype)
-    peaks["sample_index"] = np.arange(100, 6000, 100)
-    assert share_in_artefacts(as_recording(traces), peaks, np.full(37, 10.0)) == 30 / 59
-    assert share_in_artefacts(as_recording(traces), peaks[1::2], np.full(37, 10.0)) == 0

@@ -1,0 +1,150 @@
+import json
+import shutil
+import signal
+from html.parser import HTMLParser
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.cli.app import app
+from spikeinterface_adswtteo.cli.experiment_folder import ExperimentRecord, assign_folders
+from spikeinterface_adswtteo.detection.matched.threshold import choose_common_threshold
+
+from ..detection.signals import FS, NOISE, PLANTED, as_recording, noise, plant
+
+COMMON = ["--sampling-frequency", str(FS), "--filtered", "-q", "-o", "out"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [unquote(value) for name, value in attributes if (tag, name) == ("a", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write(name, num_spikes):
+    Path(name).parent.mkdir(exist_ok=True)
+    np.save(name, plant(noise(seed=num_spikes), PLANTED[:num_spikes], [200]))
+    return name
+
+
+def detect(*arguments, exit_code=0, threshold=("--detect-threshold", "8")):
+    result = CliRunner().invoke(app, ["detect", *COMMON, *threshold, *arguments])
+    assert result.exit_code == exit_code, result.output
+    return result.output
+
+
+def summary():
+    return pd.read_csv("out/summary.csv")
+
+
+def test_each_recording_gets_a_folder_a_row_and_a_link_and_a_broken_one_stops_nothing():
+    Path("&lt;b.npy").write_text("not an array")
+    paths = [write("day1/rec.npy", 10), "&lt;b.npy", write("day2/rec.npy", 20), write("=1+1 #µ.npy", 30)]
+    output = detect(*paths, exit_code=1)
+    assert "Found 60 spikes in 3 recordings" in output
+
+    table = summary()
+    assert table.path.tolist() == [str(Path(path).resolve()) for path in paths]
+    assert table.error.notna().tolist() == [False, True, False, False]
+    finished = table.drop(index=1)
+    assert finished.folder.tolist() == ["day1_rec", "day2_rec", "'=1+1 #µ"]
+    expected = [[1, count, count, 8, 0] for count in (10, 20, 30)]
+    assert (
+        finished[["duration_s", "num_spikes", "rate_hz", "detect_threshold", "left_out_s"]].to_numpy().tolist()
+        == expected
+    )
+    np.testing.assert_allclose(finished.noise_level, NOISE, rtol=0.1)
+    np.testing.assert_allclose(np.load("out/day2_rec/peaks.npy")["sample_index"], PLANTED[:20], atol=1)
+    page = Page("out/overview.html")
+    assert page.links == [f"{name}/report.html" for name in ("day1_rec", "day2_rec", "=1+1 #µ")]
+    assert all(Path("out", link).is_file() for link in page.links)
+    assert all(text in page.text for text in (*table.path, table.error[1]))
+
+
+def test_a_second_call_goes_on_after_an_interruption_and_never_mixes_settings(monkeypatch):
+    paths, save = [write("a.npy", 10), write("b.npy", 20)], np.save
+
+    def interrupted_save(file, array, **options):
+        if Path(file).name == "peaks.npy" and len(array) == 20:
+            signal.raise_signal(signal.SIGTERM)
+        save(file, array, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "save", interrupted_save)
+        assert "out has the results of 1 recording" in detect(*paths, exit_code=130)
+    assert summary().error.notna().tolist() == [False, True]
+    assert sorted(path.name for path in Path("out").iterdir() if path.is_dir()) == ["a"]
+    written = Path("out/a/spikes.csv").stat().st_mtime_ns
+
+    assert "other settings (peak_sign)" in detect(*paths, "--peak-sign", "both", exit_code=1)
+    detect(*paths, "out", "--n-jobs", "1")
+    assert summary().num_spikes.tolist() == [10, 20]
+    assert Path("out/a/spikes.csv").stat().st_mtime_ns == written
+
+    write("b.npy", 5)
+    assert "has changed since" in detect(*paths, exit_code=1)
+    shutil.rmtree("out/b")
+    detect(*paths)
+    assert summary().num_spikes.tolist() == [10, 5]
+
+    Path("out/a/notes.txt").touch()
+    assert "notes.txt" in detect(*paths, "--overwrite", "--end-s", "0.5", exit_code=1)
+    assert summary().duration_s.fillna(0).tolist() == [0, 0.5]
+    assert Path("out/a/notes.txt").exists()
+
+
+def test_a_folder_of_the_user_is_never_written_into():
+    Path("out").mkdir()
+    Path("out/summary.csv").write_text("mine")
+    assert "never replaced" in detect(write("a.npy", 1), write("b.npy", 2), "--overwrite", exit_code=1)
+    assert Path("out/summary.csv").read_text() == "mine"
+
+
+def test_a_call_in_which_everything_failed_does_not_block_a_corrected_one():
+    paths = write("a.npy", 1), write("b.npy", 2)
+    assert "0 of 2 finished" in detect(*paths, "--channels", "7", exit_code=1)
+    assert "2 of 2 finished" in detect(*paths)
+
+
+def test_folder_names_are_distinct_on_any_file_system(tmp_path):
+    names = ["rat1/day1/x.dat", "rat1/day2/X.dat", "rat2/day1/x.dat", "y.dat", "y.bin", "summary.csv.dat"]
+    record = ExperimentRecord({})
+    assign_folders(record, [tmp_path / name for name in names], tmp_path / "out")
+    assert list(record.folders.values()) == ["rat1_day1_x", "rat1_day2_X", "rat2_day1_x", "y", "y_2", "summary.csv_2"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_matched_filter_uses_one_threshold_from_all_recordings_and_keeps_it():
+    traces = {
+        "quiet.npy": noise(),
+        "busy.npy": plant(noise(120_000, seed=1), np.arange(200, 119_000, 250), [90]),
+    }
+    for name, values in traces.items():
+        np.save(name, values)
+    learned = [sa.learn_matched_filter(as_recording(values)) for values in traces.values()]
+    common = choose_common_threshold(learned)
+    assert len({one.detect_threshold for one in learned}) == 2
+
+    detect(*traces, "--method", "adswtteo_matched", threshold=())
+    output = detect("busy.npy", write("later.npy", 30), "--method", "adswtteo_matched", threshold=())
+    assert "pooled scores of 2 recordings" in output
+    assert summary().detect_threshold.tolist() == [common] * 3
+    assert json.loads(Path("out/quiet/parameters.json").read_text())["detect_threshold"] == common
