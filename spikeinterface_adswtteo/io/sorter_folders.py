@@ -15,12 +15,16 @@ _PARTS = (
     (r"channel_group_\d+/segment_\d+/spikes\.raw", ("info.json",)),
     (r"sort_\w+_simple/sort_cat\.h5", ()),
     (r"tmp/output/spike_train\.npy", ()),
-    (r"[^/]*_[^/]*\d\.t(32|64)?|[^/]*\.CEL", ()),
+    (r"[^/]*\.CEL", ()),
 )
+_MCLUST_SUFFIXES = (".t", ".t32", ".t64")
 
 
 def sorter_folder_of(path: Path) -> Path | None:
     """Return the folder of the sorter's output that the file ``path`` is a part of, or None if it stands alone."""
+    if path.suffix in _MCLUST_SUFFIXES and path.is_file():
+        with path.open("rb") as file:  # People also give this suffix to text files of times.
+            return path.parent if file.read(13) == b"%%BEGINHEADER" else None
     for pattern, required in _PARTS:
         if path.is_file() and (match := re.search(rf"/({pattern})$", path.as_posix())):
             folder = path.parents[match[1].count("/")]

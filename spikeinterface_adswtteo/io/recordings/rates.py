@@ -46,8 +46,10 @@ def _rate_of_nwb_timestamps(path: Path, series: str) -> float | None:
     import h5py
     import zarr
 
+    file: Any
     with nullcontext(zarr.open(str(path), mode="r")) if path.is_dir() else h5py.File(path, "r") as file:
-        return None if "starting_time" in file[series] else rate_from_timestamps(file[series]["timestamps"])
+        group = file[series]
+        return None if "starting_time" in group else rate_from_timestamps(group["timestamps"])
 
 
 class RetimedRecording(BaseRecording):

@@ -165,7 +165,7 @@ def _timing_for(recording: BaseRecording, units: TimedUnits, file_timing: Stream
     def count_inside(timing: StreamTiming) -> int:
         segments = zip(_to_recorded_time(units.trains, timing), reported, strict=False)
         return sum(
-            np.count_nonzero((times >= 0) & (times < segment.duration_s))
+            int(np.count_nonzero((times >= 0) & (times < segment.duration_s)))
             for trains, segment in segments
             for times in trains.values()
         )

@@ -32,14 +32,15 @@ def record(layout, size=None, **fields):
     return values.tobytes().ljust(size or 0, b"\0")
 
 
-def plexon(folder):
+def plexon(folder, num_wires=1):
     path = writers.plexon(folder, TRACE, first_tick=5000, pause_ticks=3 * RATE)
     content, header_size = path.read_bytes(), np.dtype(plexonrawio.GlobalHeader).itemsize
     header = np.frombuffer(content[:header_size], plexonrawio.GlobalHeader).copy()
-    header["NumDSPChannels"], header["SpikeMaxMagnitudeMV"], header["SpikePreAmpGain"] = 1, 3000, 1000
-    channel = record(plexonrawio.DspChannelHeader, Name="sig001", Channel=1, Gain=1)
+    header["NumDSPChannels"], header["SpikeMaxMagnitudeMV"], header["SpikePreAmpGain"] = num_wires, 3000, 1000
+    wires = range(1, num_wires + 1)
+    channel = b"".join(record(plexonrawio.DspChannelHeader, Name=f"sig00{n}", Channel=n, Gain=1) for n in wires)
     ticks = 5000 + 2 * SAMPLES + 3 * RATE * IS_LATE
-    spikes = np.array([(1, 0, tick, 1, 1, 0, 0) for tick in ticks], plexonrawio.DataBlockHeader)
+    spikes = np.array([(1, 0, tick, wire, 1, 0, 0) for tick in ticks for wire in wires], plexonrawio.DataBlockHeader)
     path.write_bytes(header.tobytes() + channel + content[header_size:] + spikes.tobytes())
     return path
 
@@ -238,3 +239,9 @@ def test_nwb_spikes_do_not_count_from_the_start_of_an_lfp(tmp_path):
         file.update({"units/id": [7], "units/spike_times": SAMPLES / RATE, "units/spike_times_index": [len(SAMPLES)]})
     for options in ({"recording": si.NumpyRecording(TRACE, RATE)}, {"sampling_frequency": RATE}):
         assert sa.read_sorting(path, **options).get_unit_spike_train(7).tolist() == SAMPLES.tolist()
+
+
+def test_a_unit_that_plexon_repeats_on_each_wire_of_a_tetrode_is_read_once(tmp_path):
+    with pytest.warns(sa.FileWarning, match="repeat the spikes"):
+        sorting = sa.read_sorting(plexon(tmp_path, num_wires=4))
+    assert sorting.to_spike_vector()["sample_index"].tolist() == SAMPLES.tolist()

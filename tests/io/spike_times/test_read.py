@@ -213,3 +213,8 @@ def test_unit_ids_are_not_read_as_times_when_the_times_are_missing(tmp_path, tex
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match="no spike times"):
         trains(tmp_path / "a.csv", time_unit="s")
+
+
+def test_a_text_file_with_mclusts_suffix_is_still_a_table(tmp_path):
+    (tmp_path / "cell_1.t").write_text(CLEAN)
+    assert trains(tmp_path / "cell_1.t") == TWO_UNITS
