@@ -23,6 +23,7 @@ nav:
   - For maintainers:
       - Contributing: contributing.md
       - How the methods work: methods.md
+      - How the encoders work: encoders-method.md
       - Stored formats: formats.md
       - Architecture: architecture.md
       - Changing the vector code: vector-code.md

@@ -1,4 +1,4 @@
-"""``adswtteo encode``: a recording or a sorter's output as spike trains."""
+"""``adswtteo encode``: encode a recording, trials or a sorter's output as spike trains."""
 
 import json
 import math
@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
@@ -15,90 +16,105 @@ from .._core.wording import count, spelling_options_as
 from ..encoding.bsa.encode import bsa_encode
 from ..encoding.poisson.encode import poisson_encode
 from ..encoding.reuse import encode_like
+from ..encoding.source.trials import recording_of_trials
 from ..encoding.stored import ANNOTATION, find_encoding
 from ..io.sortings.read import read_sorting
 from ..io.spikes import kind_of_spikes, read_spikes
 from ..preprocessing.bandpass import fast_bandpass
 from . import options
 from .console import show_summary
-from .encode_tables import summary_rows, write_data
+from .encode_tables import summary_rows, write_counts, write_data
 from .options import flag, given_options
 from .runner import saving_results
 from .selection import SelectionOptions
 
-_MAX_DECIMATION = 10_000  # the largest that SpikeInterface's resample does
+_MAX_DECIMATION = 10_000  # SpikeInterface's resample does not reduce the rate by more than this.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")
 
 
 def encode(
     path: Annotated[
-        Path, typer.Argument(metavar="PATH", help="A recording, a sorter's output or a file of spike times.")
+        Path,
+        typer.Argument(metavar="PATH", help="A recording, a .npy file of trials, a sorter's output or spike times."),
     ],
     *,
-    method: Annotated[str | None, flag("--method", "NAME", "bsa or poisson. [default: bsa]")] = None,
+    method: Annotated[str | None, flag("--method", "NAME", "The encoder: bsa or poisson. [default: bsa]")] = None,
     like: Annotated[Path | None, flag("--like", "FOLDER", "Preprocess and encode as this earlier output did.")] = None,
     destination: options.OutputOptions,
     value_range: Annotated[
         tuple[float, float] | None,
-        flag("--value-range", "LOW HIGH", "The values to encode, as stored. [default: each channel's range]"),
+        flag("--value-range", "LOW HIGH", "The range to encode, in the file's units. [default: each channel's own]"),
     ] = None,
     target_snr_db: Annotated[
-        float | None, flag("--target-snr-db", "DB", "BSA: reach this SNR, on the slowest clock that does.")
+        float | None, flag("--target-snr-db", "DB", "BSA: reach this SNR, at the lowest sampling rate that does.")
     ] = None,
     rule: Annotated[str | None, flag("--rule", "NAME", "BSA: ratio or difference. [default: chosen]")] = None,
     kernel: Annotated[str | None, flag("--kernel", "NAME", "BSA: boxcar or lowpass. [default: chosen]")] = None,
     num_taps: Annotated[int | None, flag("--num-taps", "N", "BSA: the kernel's length. [default: chosen]")] = None,
-    threshold: Annotated[float | None, flag("--threshold", "X", "BSA: of the rule. [default: chosen]")] = None,
+    threshold: Annotated[float | None, flag("--threshold", "X", "BSA: the rule's threshold. [default: chosen]")] = None,
+    pad_ends: Annotated[
+        bool, typer.Option("--pad-ends", help="BSA: encode each segment's ends even if all parameters are given.")
+    ] = False,
     max_rate_hz: Annotated[
         float | None,
         flag("--max-rate-hz", "HZ", "Poisson: the rate at the top of the range. [default: 100; a sorting's own]"),
     ] = None,
     interval_ms: Annotated[
-        float | None, flag("--interval-ms", "MS", "Poisson: average the signal over this. [default: one sample]")
+        float | None, flag("--interval-ms", "MS", "Poisson: average the signal over this time. [default: one sample]")
     ] = None,
     refractory_ms: Annotated[
-        float | None, flag("--refractory-ms", "MS", "Poisson: the least time between spikes. [default: 0]")
+        float | None, flag("--refractory-ms", "MS", "Poisson: the shortest time between spikes. [default: 0]")
     ] = None,
     seed: Annotated[int | None, flag("--seed", "N", "Poisson: the seed. [default: drawn and recorded]")] = None,
     output_frequency: Annotated[
         float | None,
-        flag("--output-frequency", "HZ", "The spikes' clock. [default: the source's, or as the target needs]"),
+        flag("--output-frequency", "HZ", "The spikes' sampling rate. [default: the source's, or the target's]"),
     ] = None,
-    bin_ms: Annotated[float | None, flag("--bin-ms", "MS", "Sorting: the bins of its rates. [default: 5]")] = None,
+    bin_ms: Annotated[
+        float | None, flag("--bin-ms", "MS", "Sorting: the bin width of its firing rates. [default: 5]")
+    ] = None,
     smoothing_ms: Annotated[
-        float | None, flag("--smoothing-ms", "MS", "Sorting: the Gaussian that smooths its rates. [default: 50]")
+        float | None, flag("--smoothing-ms", "MS", "Sorting: the smoothing of its firing rates. [default: 50]")
     ] = None,
     duration_s: Annotated[
-        float | None, flag("--duration-s", "S", "Sorting: its length. [default: up to the last spike]")
+        float | None, flag("--duration-s", "S", "Sorting: its duration. [default: up to the last spike]")
     ] = None,
     spikes: Annotated[
-        bool, typer.Option("--spikes", help="Encode the units or spike times in PATH, where it could be traces.")
+        bool, typer.Option("--spikes", help="Read PATH as spikes, if it could also be read as traces.")
     ] = False,
     spike_table: options.SpikeTableOptions,
     resample_rate: Annotated[
-        int | None, flag("--resample-rate", "HZ", "Recording: resample first, such as wide-band data to LFP.")
+        int | None, flag("--resample-rate", "HZ", "Recording: resample it to this rate first.")
     ] = None,
     freq_min: Annotated[
-        float | None, flag("--freq-min", "HZ", "Recording: band-pass from here, after any resampling.")
+        float | None, flag("--freq-min", "HZ", "Recording: the lower edge of a band-pass filter.")
     ] = None,
-    freq_max: Annotated[float | None, flag("--freq-max", "HZ", "Recording: the band's upper edge.")] = None,
+    freq_max: Annotated[float | None, flag("--freq-max", "HZ", "Recording: the filter's upper edge.")] = None,
     selection: SelectionOptions,
     reader: options.ReaderOptions,
     spikes_csv: Annotated[bool, typer.Option("--spikes-csv", help="Also list every spike in spikes.csv.")] = False,
+    counts_npy: Annotated[
+        bool, typer.Option("--counts-npy", help="Also write counts.npy, an array of shape (time, trial, input).")
+    ] = False,
+    counts_bin_ms: Annotated[
+        float | None, flag("--counts-bin-ms", "MS", "The time step of counts.npy. [default: one sample of the spikes]")
+    ] = None,
     max_spikes: Annotated[int | None, flag("--max-spikes", "N", "Refuse a larger result. [default: 500000000]")] = None,
     jobs: options.JobOptions,
 ) -> None:
-    """Encode a recording, or a sorting's firing rates, as spikes.
+    """Encode a recording, trials, or a sorting's firing rates as spikes.
 
-    Writes a folder with a Sorting for spikeinterface.load and spikeinterface_adswtteo.decode, units.csv,
-    parameters.json and encoding.png. A sorter's folder is read as the sorting, unless an option for recordings is
-    given. A vendor's file with both units and traces is read as the traces, unless --spikes is given.
+    The output folder holds a Sorting for spikeinterface.load and spikeinterface_adswtteo.decode, units.csv,
+    parameters.json and encoding.png. A .npy file with three axes is read as (trials, samples, channels).
+    A sorter's folder is read as the sorting, unless an option for recordings is given. A vendor's file with both units
+    and traces is read as the traces, unless --spikes is given.
 
     \b
     Examples:
       adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
       adswtteo encode train.vhdr --freq-min 1 --freq-max 40 --target-snr-db 25
       adswtteo encode test.vhdr --like train_encode
+      adswtteo encode trials.npy --sampling-frequency 250 --target-snr-db 25 --counts-npy
       adswtteo encode my_open_ephys_folder --resample-rate 1000 --rule ratio --kernel boxcar
       adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
@@ -112,12 +128,17 @@ def encode(
         "bsa": _given(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, target_snr_db=target_snr_db),
         "poisson": _given(max_rate_hz=max_rate_hz, interval_ms=interval_ms, refractory_ms=refractory_ms, seed=seed),
     }
-    code = None if like is None else _open_code(like)
-    if code is not None:
+    by_method["bsa"] |= {"pad_ends": True} if pad_ends else {}
+    if counts_bin_ms is not None:
+        check_number("--counts-bin-ms", counts_bin_ms, above=0)
+        if not counts_npy:
+            raise ValueError("--counts-bin-ms sets the time step of counts.npy. Add --counts-npy to write that file.")
+    earlier = None if like is None else _open_earlier_encoding(like)
+    if earlier is not None:
         settled = by_method["bsa"] | by_method["poisson"] | _given(method=method, output_frequency=output_frequency)
         settled |= _given(value_range=value_range, bin_ms=bin_ms, smoothing_ms=smoothing_ms)
-        _refuse({name: None for name in settled if name != "seed"}, "cannot go with --like, which settles it")
-        method = code.get_annotation(ANNOTATION)["method"]
+        _refuse({name: None for name in settled if name != "seed"}, "cannot be combined with --like, which sets it")
+        method = earlier.get_annotation(ANNOTATION)["method"]
     method = check_choice("--method", method or "bsa", by_method)
     arguments = by_method.pop(method)
     for other_method, misplaced in by_method.items():
@@ -132,29 +153,35 @@ def encode(
     for_traces = given_options(reader) | steps
     for_traces.pop("sampling_frequency", None)  # Spike times need it too.
 
-    if spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times")):
+    trials = None if spikes or table else _open_trials(path, reader)
+    if trials is None and (spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times"))):
         _refuse(for_traces | given_options(selection), f"is for a recording, but {path} is read as spikes")
         selection_facts: dict[str, str] = {}
         source = read_spikes(path, sampling_frequency=reader.sampling_frequency, duration_s=duration_s, **table)
     else:
-        source, _, _, selection_facts = selection.apply(_open_recording(path, reader))
+        source, _, _, selection_facts = selection.apply(_open_recording(path, reader) if trials is None else trials)
         _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
         source = _resample(source, steps["resample_rate"]) if "resample_rate" in steps else source
         source = _band_pass(source, steps.get("freq_min"), steps.get("freq_max"))
 
     output = destination.folder_for(path, "encode")
     with saving_results(output, overwrite=destination.overwrite, inputs=[path, like, reader.probe]) as results:
-        if code is None:
-            encoded = _run_encoder(method, source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
-        else:
-            encoded = encode_like(source, code, **arguments, **rate_kwargs, job_kwargs=job_kwargs)
-            arguments["like"] = like
+        # The library's sampling_frequency is that of the spikes, whereas --sampling-frequency is that of the file.
+        with spelling_options_as({"sampling_frequency": "--output-frequency"}):
+            if earlier is None:
+                encoder = bsa_encode if method == "bsa" else poisson_encode
+                encoded = encoder(source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
+            else:
+                encoded = encode_like(source, earlier, **arguments, **rate_kwargs, job_kwargs=job_kwargs)
+                arguments["like"] = like
+            if counts_npy:
+                write_counts(results.folder, encoded, counts_bin_ms)
+                arguments |= _given(counts_bin_ms=counts_bin_ms)
         write_data(results.folder, encoded, with_spike_table=spikes_csv)
         how_to_read = given_options(reader) | table | given_options(selection) | steps
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
         results.write_parameters("encode", {**record, "encoding": find_encoding(encoded), "n_jobs": jobs.n_jobs})
-        num_steps = encoded.get_annotation(ANNOTATION)["num_steps"]
-        longest_segment = num_steps.index(max(num_steps))
+        longest_segment = int(np.argmax(encoded.get_annotation(ANNOTATION)["num_steps"]))
         results.add_figure("encoding.png", lambda: plot_encoding(source, encoded, segment_index=longest_segment))
 
     show_summary(
@@ -173,14 +200,32 @@ def _open_recording(path: Path, reader: options.ReaderOptions) -> BaseRecording:
         raise ValueError(f"{error} If the file holds spike times, add --spikes.") from error
 
 
-def _open_code(path: Path) -> BaseSorting:
-    if find_encoding(code := read_sorting(path)) is None:
-        raise ValueError(f"--like must name an output of adswtteo encode, and {path} is another Sorting.")
-    return code
+def _open_trials(path: Path, reader: options.ReaderOptions) -> BaseRecording | None:
+    """Return a .npy file with three axes as a Recording with one segment for each trial, or None for other files."""
+    if path.suffix.lower() != ".npy":
+        return None
+    try:
+        array = np.load(path.expanduser(), mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError):
+        return None  # The general readers explain what is wrong with the file.
+    if not isinstance(array, np.ndarray) or array.ndim != 3:
+        return None
+    misplaced = given_options(reader)
+    misplaced.pop("sampling_frequency", None)
+    _refuse(misplaced, f"does not apply to {path}, which is read as (trials, samples, channels)")
+    if reader.sampling_frequency is None:
+        raise ValueError(f"{path} holds trials, but not their sampling rate. Give it with --sampling-frequency.")
+    return recording_of_trials(array, check_number("--sampling-frequency", reader.sampling_frequency, above=0))
+
+
+def _open_earlier_encoding(path: Path) -> BaseSorting:
+    if find_encoding(sorting := read_sorting(path)) is None:
+        raise ValueError(f"--like must name an output of adswtteo encode, but {path} is another Sorting.")
+    return sorting
 
 
 def _earlier_steps(like: Path) -> dict[str, Any]:
-    """How the command preprocessed the source of that output. A Sorting that was saved in Python does not say."""
+    """Return the preprocessing options of an earlier output. A Sorting that was saved from Python has none."""
     folder = like.expanduser().resolve()
     for record in (folder / "parameters.json", folder.parent / "parameters.json"):
         if record.is_file() and record.with_name(MANIFEST_NAME).is_file():
@@ -193,12 +238,6 @@ def _band_pass(recording: BaseRecording, freq_min: float | None, freq_max: float
     if freq_min is None and freq_max is not None:
         raise ValueError("--freq-max needs --freq-min, the band's lower edge.")
     return recording if freq_min is None else fast_bandpass(recording, freq_min, freq_max)
-
-
-def _run_encoder(method: str, source: BaseRecording | BaseSorting, **arguments: Any) -> BaseSorting:
-    # The encoders' sampling_frequency is that of the spikes, whereas --sampling-frequency is that of the file.
-    with spelling_options_as({"sampling_frequency": "--output-frequency"}):
-        return (bsa_encode if method == "bsa" else poisson_encode)(source, **arguments)
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -219,5 +258,5 @@ def _resample(recording: BaseRecording, resample_rate: int) -> BaseRecording:
             f"--resample-rate {resample_rate} is too low for a recording at {recording.sampling_frequency:g} Hz. "
             f"It is in Hz, and must be at least {math.ceil(recording.sampling_frequency / _MAX_DECIMATION)}."
         )
-    # Resampling keeps the dtype, and an integer one would round away what a slow signal gains in precision.
+    # Resampling keeps the dtype, and rounding to integers would lose the precision that low-pass filtering gains.
     return resample(astype(recording, "float32"), resample_rate)

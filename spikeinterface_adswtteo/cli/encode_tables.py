@@ -7,8 +7,9 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.outputs import write_csv
-from .._core.wording import count, describe_recording
+from .._core.wording import count, describe_recording, spelling_options_as
 from ..encoding import stored
+from ..encoding.export import to_spike_counts
 
 
 def write_data(folder: Path, encoded: BaseSorting, *, with_spike_table: bool) -> None:
@@ -24,6 +25,13 @@ def write_data(folder: Path, encoded: BaseSorting, *, with_spike_table: bool) ->
     write_csv(folder / "units.csv", _unit_table(encoded, encoding))
     if with_spike_table:
         write_csv(folder / "spikes.csv", _spike_table(encoded, encoding))
+
+
+def write_counts(folder: Path, encoded: BaseSorting, bin_ms: float | None) -> None:
+    """Write the spike counts with shape (time, trial, input). A recording with one segment is one trial."""
+    with spelling_options_as({"bin_ms": "--counts-bin-ms"}):
+        counts = to_spike_counts(encoded, segment_index=range(encoded.get_num_segments()), bin_ms=bin_ms)
+    np.save(folder / "counts.npy", counts)
 
 
 def summary_rows(source: BaseRecording | BaseSorting, encoded: BaseSorting) -> dict[str, str]:
@@ -51,7 +59,7 @@ def summary_rows(source: BaseRecording | BaseSorting, encoded: BaseSorting) -> d
         rates = "the units' rates" if parameters["max_rate_hz"] is None else f"0 to {parameters['max_rate_hz']:g} Hz"
         rows["parameters"] = f"{rates}, refractory {parameters['refractory_ms']:.3g} ms, seed {parameters['seed']}"
     if encoded.sampling_frequency != source.sampling_frequency:
-        rows["spikes' clock"] = f"{encoded.sampling_frequency:g} Hz"
+        rows["spikes sampled at"] = f"{encoded.sampling_frequency:g} Hz"
     rates_hz = table["rate_hz"]
     return rows | {"spikes/s": f"{rates_hz.mean():,.1f} per unit ({rates_hz.min():,.1f} to {rates_hz.max():,.1f})"}
 
@@ -65,8 +73,8 @@ def _unit_table(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, np.
     }
     if (bounds := encoded.get_property(stored.VALUE_RANGE)) is not None:
         table |= {"value_low": bounds[:, 0], "value_high": bounds[:, 1]}
-    keys = [key for key in (stored.SNR, stored.GAIN, stored.OFFSET, stored.NAME) if key in encoded.get_property_keys()]
-    return table | {key: encoded.get_property(key) for key in keys}
+    keys = (stored.SNR, stored.GAIN, stored.OFFSET, stored.NAME, stored.SNR_WITH_ARTEFACTS)
+    return table | {key: encoded.get_property(key) for key in keys if key in encoded.get_property_keys()}
 
 
 def _spike_table(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, np.ndarray]:

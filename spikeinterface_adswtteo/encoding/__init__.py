@@ -1,11 +1,12 @@
-"""BSA and Poisson encoders, firing rates and decoding.
+"""The BSA and Poisson encoders, firing rates, decoding, and export to spiking networks.
 
-Words, as this folder uses them:
+Terms used in this folder:
 
-- A *chunk* is what is read from the source at once, a *tile* a part of it that fits the processor's cache, and an
-  *excerpt* one of the few short stretches on which parameters are chosen.
-- A *step* is one value of the signal: a sample of a Recording, or a bin of a Sorting's rates. A *sample* is a tick of
-  the spikes' clock.
-- A *kernel* is compiled code, and BSA's filter is its *taps*. Only the public argument ``kernel``, and what users read
-  about it, mean the filter.
+- The *signal* is what gets encoded: the traces of a Recording, or the binned firing rates of a Sorting.
+- The spikes have a sampling rate of their own, the *output rate*. A *signal sample* is one value of the signal, and an
+  *output sample* is one sample at the output rate. The stored format calls a signal sample a "step".
+- A *block* is what is read from the source at once. A *tile* is a part of it that fits the processor's cache. An
+  *excerpt* is one of the few short stretches on which parameters are chosen.
+- The coefficients of BSA's filter are its *taps*. The public argument ``kernel`` also means that filter, whereas the
+  files ``kernels.py`` and the decorator ``@kernel`` refer to compiled loops.
 """

@@ -1,7 +1,9 @@
-"""Encoded spikes back to a lazy Recording."""
+"""Decoding spikes into a lazy Recording."""
 
+import copy
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import list_ids
+from .._core.warning_classes import EncodingWarning
 from . import stored
 from .checks import check_sorting
 from .resampling import ResampledSegment
@@ -18,33 +21,34 @@ from .spikes.counts import find_extent, length_of
 
 
 def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRecording:
-    """Turn the result of `bsa_encode` or `poisson_encode` back into a lazy Recording, in the source's units.
+    """Turn the result of `bsa_encode` or `poisson_encode` back into a lazy Recording, in the units of the source.
 
     Parameters
     ----------
     encoded : BaseSorting
-        An encoder's result, also after saving and loading, selecting units or slicing in time.
-    smoothing_ms : float, optional
-        For Poisson spikes, the standard deviation of the Gaussian that estimates their rate. The default is the one
-        that the encoder expected to give the least error, and where the spikes are too few to carry a channel, it
-        also draws that channel towards its mean. A width that is given does not. 0 gives the count in each sample.
+        An encoder's result. It may have been saved and loaded, sliced in time, or reduced to some units or segments.
+    smoothing_ms : float or None, default: None
+        For Poisson spikes, the standard deviation of the Gaussian that estimates their rate. 0 uses the count in each
+        sample. None uses the width that the encoder expected to give the smallest error, and also shrinks a channel
+        towards its mean if it has too few spikes to follow the signal.
 
     Returns
     -------
     decoded : BaseRecording
-        One channel per unit. For a Recording it has that recording's clock, gains and offsets, whatever the clock of
-        the spikes. For a Sorting it is in Hz, on the clock of `firing_rates`.
+        One channel for each unit, and one segment for each segment or trial. It has the sampling rate, gains and
+        offsets of the encoded signal, whatever the sampling rate of the spikes. If a Sorting was encoded, the values
+        are firing rates in Hz.
 
     Examples
     --------
     >>> import numpy as np, spikeinterface as si, spikeinterface_adswtteo as sa
     >>> wave = 80 * np.sin(np.arange(2000) / 30)[:, None]
     >>> decoded = sa.decode(sa.bsa_encode(si.NumpyRecording(wave, 1000.0)))
-    >>> bool(np.abs(decoded.get_traces() - wave)[100:-100].max() < 8)
+    >>> bool(np.abs(decoded.get_traces() - wave).max() < 8)
     True
     """
     encoded = check_sorting("encoded", encoded)
-    encoding = stored.find_encoding(encoded)
+    encoding = copy.deepcopy(stored.find_encoding(encoded))
     gains, offsets = encoded.get_property(stored.GAIN), encoded.get_property(stored.OFFSET)
     if encoding is None or gains is None or offsets is None:
         raise ValueError(
@@ -53,31 +57,12 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
         )
     if (unknown := ~np.isfinite(gains + offsets)).any():
         raise ValueError(f"Unit {list_ids(encoded.unit_ids[unknown])} was not made by the encoder. Remove it first.")
-    if encoded.get_num_segments() != len(encoding["num_samples"]):
-        raise ValueError(
-            f"{len(encoding['num_samples'])} segments were encoded, but this Sorting has {encoded.get_num_segments()}. "
-            "Decode first, then select or join segments."
-        )
     if smoothing_ms is not None:
         if encoding["method"] != "poisson":
-            raise ValueError("smoothing_ms applies to Poisson spikes. BSA is decoded with its own kernel.")
+            raise ValueError("smoothing_ms applies to Poisson spikes. Leave it out, since BSA decodes with its kernel.")
         encoding["parameters"]["smoothing_ms"] = check_number("smoothing_ms", smoothing_ms, at_least=0)
-        gains, offsets = _unfitted_scale(encoded, encoding["parameters"]["max_rate_hz"]) or (gains, offsets)
-
-    segments = range(encoded.get_num_segments())
-    encoding["t_starts"] = [find_extent(encoded, index).t_start for index in segments]
-    num_samples = [length_of(encoded, index) for index in segments]
-    if sum(num_samples) > sum(encoding["num_samples"]):
-        raise ValueError(
-            "This Sorting is longer than what was encoded. Each encoding has its own scale, so decode first, then join."
-        )
-    if num_samples == encoding["num_samples"]:
-        _warn_if_changed(encoded)
-        if (lead_in := encoded.get_property(stored.LEAD_IN)) is not None:
-            encoding[stored.LEAD_IN] = lead_in.tolist()
-    else:
-        encoding["num_samples"] = num_samples
-        encoding["num_steps"] = [math.ceil(round(length / encoding["samples_per_step"], 6)) for length in num_samples]
+        gains, offsets = _inverse_of_rate_map(encoded, encoding["parameters"]["max_rate_hz"]) or (gains, offsets)
+    encoding.update(_describe_segments(encoded, encoding))
 
     decoded = DecodedRecording(encoded, encoding, gains.tolist(), offsets.tolist())
     if encoding["source"] == "recording":
@@ -97,79 +82,104 @@ class DecodedRecording(BaseRecording):
         super().__init__(frequency, sorting.unit_ids, dtype)
         self.encoding = encoding
         self.annotate(is_filtered=encoding["is_filtered"])
-        make_segment = _poisson_segment if encoding["method"] == "poisson" else _bsa_segment
-        for index, t_start in enumerate(encoding["t_starts"]):
-            timing = {"sampling_frequency": frequency, "t_start": t_start}
-            self.add_recording_segment(
-                make_segment(sorting, index, encoding, np.array(gains), np.array(offsets), timing)
-            )
+        make_segments = _poisson_segments if encoding["method"] == "poisson" else _bsa_segments
+        for segment in make_segments(sorting, encoding, np.array(gains), np.array(offsets)):
+            self.add_recording_segment(segment)
         record_arguments(self, sorting=sorting, encoding=encoding, gains=gains, offsets=offsets)
 
 
-def _poisson_segment(
-    sorting: BaseSorting,
-    index: int,
-    encoding: dict[str, Any],
-    gains: np.ndarray,
-    offsets: np.ndarray,
-    timing: dict[str, float],
-) -> BaseRecordingSegment:
-    frequency = encoding["step_frequency"]
-    response = Filter(
-        frequency * gaussian_taps(encoding["parameters"]["smoothing_ms"], frequency), True, gains, offsets
-    )
-    # A Poisson spike fell anywhere in its sample, so it is placed in the middle.
-    bins = Bins(encoding["num_steps"][index], encoding["num_samples"][index], encoding["samples_per_step"], origin=-0.5)
-    return ConvolvedSegment(sorting, index, bins, response, encoding["dtype"], **timing)
+def _describe_segments(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of the annotation that describe the segments as they are now, after any selection or slicing."""
+    extents = [find_extent(encoded, index) for index in range(encoded.get_num_segments())]
+    lengths = [length_of(encoded, index) for index in range(len(extents))]
+    stored_lengths = encoding["num_samples"]
+    origins = [extent.encoded_index for extent in extents if extent.encoded_index is not None]
+    is_traceable = len(origins) == len(extents)
+    if not is_traceable and len(extents) != len(stored_lengths):
+        raise ValueError(
+            f"{len(stored_lengths)} segments were encoded, but this Sorting has {len(extents)}. "
+            "Decode first, then select or join segments."
+        )
+    if not is_traceable and sum(lengths) > sum(stored_lengths):
+        raise ValueError(
+            "This Sorting is longer than what was encoded. Each encoding has its own scale, so decode first, then join."
+        )
+    if not is_traceable and lengths == stored_lengths:
+        origins, is_traceable = list(range(len(extents))), True
+    if origins == list(range(len(stored_lengths))) and lengths == stored_lengths:
+        _warn_if_spikes_changed(encoded)
+
+    if is_traceable and lengths == [stored_lengths[origin] for origin in origins]:
+        signal_lengths = [encoding["num_steps"][origin] for origin in origins]
+    else:
+        signal_lengths = [math.ceil(round(length / encoding["samples_per_step"], 6)) for length in lengths]
+    description = {"t_starts": [one.t_start for one in extents], "num_samples": lengths, "num_steps": signal_lengths}
+    if is_traceable and (lead_in := encoded.get_property(stored.LEAD_IN)) is not None and len(lead_in):
+        by_segment = lead_in.reshape(len(lead_in), len(stored_lengths), -1)
+        description[stored.LEAD_IN] = by_segment[:, origins].reshape(len(lead_in), -1).tolist()
+    return description
 
 
-def _bsa_segment(
-    sorting: BaseSorting,
-    index: int,
-    encoding: dict[str, Any],
-    gains: np.ndarray,
-    offsets: np.ndarray,
-    timing: dict[str, float],
-) -> BaseRecordingSegment:
+def _poisson_segments(
+    sorting: BaseSorting, encoding: dict[str, Any], gains: np.ndarray, offsets: np.ndarray
+) -> Iterator[BaseRecordingSegment]:
+    frequency, dtype = encoding["step_frequency"], encoding["dtype"]
+    taps = frequency * gaussian_taps(encoding["parameters"]["smoothing_ms"], frequency)
+    response = Filter(taps, is_centred=True, gains=gains, offsets=offsets)
+    for index, t_start in enumerate(encoding["t_starts"]):
+        # A Poisson spike may have fallen anywhere within its sample, so it is placed in the middle.
+        bins = Bins(encoding["num_steps"][index], encoding["num_samples"][index], encoding["samples_per_step"], -0.5)
+        yield ConvolvedSegment(sorting, index, bins, response, dtype, sampling_frequency=frequency, t_start=t_start)
+
+
+def _bsa_segments(
+    sorting: BaseSorting, encoding: dict[str, Any], gains: np.ndarray, offsets: np.ndarray
+) -> Iterator[BaseRecordingSegment]:
     taps, dtype = np.array(encoding["parameters"]["kernel"], dtype=np.float64), encoding["dtype"]
-    num_steps, num_samples = encoding["num_steps"][index], encoding["num_samples"][index]
-    if not encoding.get("is_resampled"):
-        bins = Bins(num_steps, num_samples, encoding["samples_per_step"])
-        return ConvolvedSegment(sorting, index, bins, Filter(taps, False, gains, offsets), dtype, **timing)
-    lead_in = None
+    ratio, num_segments = encoding["samples_per_step"], len(encoding["t_starts"])
+    lead_ins: Any = [None] * num_segments
     if encoding.get(stored.LEAD_IN):
-        bits = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), len(encoding["t_starts"]), -1)
-        lead_in = np.unpackbits(bits[:, index], axis=1, bitorder="little").T
-    response = Filter(taps, False, np.ones_like(gains), np.zeros_like(gains), lead_in)
-    convolved = ConvolvedSegment(
-        sorting,
-        index,
-        Bins(num_samples, num_samples, 1),
-        response,
-        "float64",
-        sampling_frequency=sorting.sampling_frequency,
-    )
-    return ResampledSegment(convolved, num_steps, encoding["samples_per_step"], gains, offsets, dtype, **timing)
+        packed = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), num_segments, -1)
+        lead_ins = np.unpackbits(packed, axis=2, bitorder="little").transpose(1, 2, 0)  # (segments, bins, units)
+    ones, zeros = np.ones_like(gains), np.zeros_like(gains)
+    for index, t_start in enumerate(encoding["t_starts"]):
+        signal_length, output_length = encoding["num_steps"][index], encoding["num_samples"][index]
+        timing = {"sampling_frequency": encoding["step_frequency"], "t_start": t_start}
+        if encoding.get("is_resampled"):
+            # The spikes are convolved at their own sampling rate, and the result is resampled to that of the signal.
+            bins = Bins(output_length, output_length, 1)
+            response = Filter(taps, is_centred=False, gains=ones, offsets=zeros, lead_in=lead_ins[index])
+            convolved = ConvolvedSegment(
+                sorting, index, bins, response, "float64", sampling_frequency=sorting.sampling_frequency
+            )
+            yield ResampledSegment(
+                convolved, num_samples=signal_length, stride=ratio, gains=gains, offsets=offsets, dtype=dtype, **timing
+            )
+        else:
+            response = Filter(taps, is_centred=False, gains=gains, offsets=offsets, lead_in=lead_ins[index])
+            yield ConvolvedSegment(sorting, index, Bins(signal_length, output_length, ratio), response, dtype, **timing)
 
 
-def _unfitted_scale(encoded: BaseSorting, max_rate_hz: float | None) -> tuple[np.ndarray, np.ndarray] | None:
-    """The gains and offsets that undo the mapping to rates. The stored ones may be fitted to the default smoothing."""
+def _inverse_of_rate_map(encoded: BaseSorting, max_rate_hz: float | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the gains and offsets that turn rates back into values. The stored ones suit the default width only."""
     if max_rate_hz is None:
         return np.ones(encoded.get_num_units()), np.zeros(encoded.get_num_units())
     bounds = encoded.get_property(stored.VALUE_RANGE)
     return None if bounds is None else ((bounds[:, 1] - bounds[:, 0]) / max_rate_hz, bounds[:, 0])
 
 
-def _warn_if_changed(encoded: BaseSorting) -> None:
-    """A slice that was saved and loaded looks like the whole, but for its number of spikes."""
+def _warn_if_spikes_changed(encoded: BaseSorting) -> None:
+    """A slice that was saved and loaded differs from the whole result only in its number of spikes."""
     original_counts = encoded.get_property(stored.NUM_SPIKES)
     if original_counts is None:
         return
     if (changed := encoded.count_num_spikes_per_unit(outputs="array") != original_counts).any():
         warnings.warn(
             f"Unit {list_ids(encoded.unit_ids[changed])} no longer has the spikes that were encoded. They are decoded "
-            "over the source's whole duration, from its start time.",
-            stacklevel=3,
+            "over the whole duration of the source, from its start time. If this is a saved slice, slice the decoded "
+            "Recording instead.",
+            EncodingWarning,
+            stacklevel=4,
         )
 
 

@@ -2,48 +2,56 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.checks import check_integer, check_number
+from .._core.warning_classes import EncodingWarning
+from .._core.wording import option
 from .checks import check_sorting
 from .spikes.counts import count_spikes, find_extent, length_of
+from .stored import find_encoding
 
 if TYPE_CHECKING:
     from neo import SpikeTrain
 
-MAX_COUNT_CELLS = 2**30  # 4 GiB of float32
+MAX_COUNT_CELLS = 2**30  # 4 GiB of float32.
 _CELLS_PER_TILE = 2**20
-_EVEN_FROM_SAMPLES = 20  # in a bin. One more is then under 5%
+_MIN_UNEVEN_BIN_SAMPLES = 20  # In a longer bin, one sample more or less changes the count by under 5%.
 
 
 def to_spike_counts(
     sorting: BaseSorting,
     *,
-    segment_index: int | None = None,
+    segment_index: int | Sequence[int] | None = None,
     time_range: tuple[float, float] | None = None,
     bin_ms: float | None = None,
 ) -> np.ndarray:
-    """Count a Sorting's spikes as a (time, unit) array, the layout that snnTorch and Norse take.
+    """Count a Sorting's spikes in time bins, as the array that snnTorch and Norse take.
 
     Parameters
     ----------
     sorting : BaseSorting
-    segment_index : int, optional
-        Needed if there are several segments.
-    time_range : (float, float), optional
-        Start and stop in seconds, on the clock that includes the segment's start time. Both are rounded to samples,
-        and the stop is excluded. Ranges of one duration have the same length if that is a whole number of samples.
-        By default the whole segment.
-    bin_ms : float, optional
-        The duration of a row, by default one sample of the Sorting. The last row may be shorter.
+        Any Sorting. Its segments are the trials.
+    segment_index : int, sequence of int, or None, default: None
+        One index gives an array of shape (time, input). A sequence gives a batch of those trials, in that order. None
+        gives a batch of all trials if the Sorting has several segments or was encoded from an array of trials, and
+        otherwise its only segment.
+    time_range : (float, float) or None, default: None
+        The start and stop in seconds, in the time of each segment, which includes its start time. Both are rounded to
+        samples, and the stop is excluded. Ranges of equal duration give equal lengths if that duration is a whole
+        number of samples. None takes the whole segment.
+    bin_ms : float or None, default: None
+        The duration of one time step. The last step may be shorter. None uses one sample of the Sorting.
 
     Returns
     -------
-    counts : float32 array of shape (bins, units)
-        Columns follow ``sorting.unit_ids``. Two spikes in one bin count as 2.
+    counts : float32 array of shape (time, trial, input) or (time, input)
+        The inputs are the units, in the order of ``sorting.unit_ids``. Two spikes in one bin count as 2. Trials that
+        are shorter than the longest one are filled up with zeros, with a warning.
 
     Examples
     --------
@@ -51,41 +59,69 @@ def to_spike_counts(
     >>> sorting = si.NumpySorting.from_unit_dict({"a": np.array([0, 1, 5]), "b": np.array([3])}, 1000.0)
     >>> sa.to_spike_counts(sorting, time_range=(0, 0.006), bin_ms=2).astype(int).tolist()
     [[2, 0], [0, 1], [1, 0]]
+
+    Five trials of 100 samples and 3 channels, and then a minibatch of two of them:
+
+    >>> trials = np.random.default_rng(0).random((5, 1, 3)).repeat(100, axis=1)
+    >>> encoded = sa.poisson_encode(trials, source_frequency=1000, seed=0)
+    >>> sa.to_spike_counts(encoded).shape, sa.to_spike_counts(encoded, segment_index=[4, 0], bin_ms=10).shape
+    ((100, 5, 3), (10, 2, 3))
     """
     sorting = check_sorting("sorting", sorting)
-    segment_index = check_segment_index(sorting, segment_index)
-    start, stop = sample_range(sorting, segment_index, time_range)
-    bin_samples = 1.0
-    if bin_ms is not None:
-        bin_samples = round(check_number("bin_ms", bin_ms, above=0) * sorting.sampling_frequency / 1000, 12)
-        if bin_samples < 1 - 1e-6:
-            raise ValueError(f"bin_ms must be at least one sample, {1000 / sorting.sampling_frequency:g} ms.")
-        _warn_if_uneven(bin_samples, sorting.sampling_frequency)
-    num_bins, units = math.ceil(round((stop - start) / bin_samples, 6)), np.arange(sorting.get_num_units())
-    if num_bins * len(units) > MAX_COUNT_CELLS:
+    if segment_index is None and (sorting.get_num_segments() > 1 or (find_encoding(sorting) or {}).get("is_trials")):
+        segment_index = range(sorting.get_num_segments())
+    is_batch = np.ndim(segment_index) > 0  # type: ignore[arg-type]
+    requested: Any = np.asarray(segment_index).tolist() if is_batch else [segment_index]
+    indices = [check_segment_index(sorting, index) for index in requested]
+    if not indices:
+        raise ValueError("segment_index is empty. Give at least one index, or leave it out to take all segments.")
+    ranges = [sample_range(sorting, index, time_range) for index in indices]
+    bin_samples = check_bin_samples(bin_ms, sorting.sampling_frequency)
+    lengths = [math.ceil(round((stop - start) / bin_samples, 6)) for start, stop in ranges]
+    units = np.arange(sorting.get_num_units())
+    shape = (max(lengths), len(indices), len(units))
+    if math.prod(shape) > MAX_COUNT_CELLS:
         raise ValueError(
-            f"{num_bins:,} bins of {len(units)} units would take {num_bins * len(units) / 2**28:.1f} GiB, more than "
-            f"the limit of {MAX_COUNT_CELLS / 2**28:g} GiB. Ask for a shorter time_range or a longer bin_ms."
+            f"Counts of shape {shape if is_batch else shape[::2]} would take {math.prod(shape) / 2**28:.1f} GiB, more "
+            f"than the limit of {MAX_COUNT_CELLS / 2**28:g} GiB. Ask for a longer {option('bin_ms')}, a shorter "
+            f"time range{', or fewer trials at a time' if is_batch else ''}."
         )
-    counts = np.empty((num_bins, len(units)), dtype=np.float32)
+    if min(lengths) < max(lengths):
+        warnings.warn(
+            f"The trials have {min(lengths)} to {max(lengths)} time steps, so the shorter ones are filled up with "
+            "zeros at the end. Cut the trials to equal lengths if the network should not see that.",
+            EncodingWarning,
+            stacklevel=2,
+        )
+    counts = np.zeros(shape, dtype=np.float32)
     tile_size = int(_CELLS_PER_TILE / max(len(units), 1) / bin_samples) + 1
-    for first in range(0, num_bins, tile_size):
-        bins = range(first, min(first + tile_size, num_bins))
-        counts[first : bins.stop] = count_spikes(
-            sorting, segment_index, units, bins, bin_samples, stop=stop, origin=start
-        )
-    return counts
+    for trial, (index, (start, stop), length) in enumerate(zip(indices, ranges, lengths, strict=True)):
+        for first in range(0, length, tile_size):
+            bins = range(first, min(first + tile_size, length))
+            counts[first : bins.stop, trial] = count_spikes(
+                sorting, index, units, bins, bin_samples, stop=stop, origin=start
+            )
+    return counts if is_batch else counts.reshape(shape[::2])
 
 
-def _warn_if_uneven(bin_samples: float, frequency: float) -> None:
-    if bin_samples < _EVEN_FROM_SAMPLES and abs(bin_samples - round(bin_samples)) > 1e-3:
+def check_bin_samples(bin_ms: float | None, frequency: float) -> float:
+    """Return the samples in a bin, and warn if that is not a whole number."""
+    if bin_ms is None:
+        return 1.0
+    name = option("bin_ms")
+    bin_samples = round(check_number(name, bin_ms, above=0) * frequency / 1000, 12)
+    if bin_samples < 1 - 1e-6:
+        raise ValueError(f"{name} must be at least one sample, {1000 / frequency:g} ms.")
+    if bin_samples < _MIN_UNEVEN_BIN_SAMPLES and abs(bin_samples - round(bin_samples)) > 1e-3:
         fewer = math.floor(bin_samples)
         warnings.warn(
-            f"On the spikes' clock of {frequency:g} Hz these bins hold {fewer} or {fewer + 1} samples, which puts a "
-            f"false rhythm into the counts. Use bin_ms={1000 * fewer / frequency:.10g} or "
-            f"{1000 * (fewer + 1) / frequency:.10g}, or encode with a sampling_frequency that fits your bins.",
+            f"The spikes are sampled at {frequency:g} Hz, so these bins hold {fewer} or {fewer + 1} samples, which "
+            f"adds a false rhythm to the counts. Set {name} to {1000 * fewer / frequency:.10g} or "
+            f"{1000 * (fewer + 1) / frequency:.10g}, or encode with a {option('sampling_frequency')} that fits.",
+            EncodingWarning,
             stacklevel=3,
         )
+    return bin_samples
 
 
 def to_neo_spike_trains(
@@ -96,15 +132,17 @@ def to_neo_spike_trains(
     Parameters
     ----------
     sorting : BaseSorting
-    segment_index : int, optional
-        Needed if there are several segments.
-    time_range : (float, float), optional
-        As in `to_spike_counts`. It becomes the trains' ``t_start`` and ``t_stop``.
+        Any Sorting.
+    segment_index : int or None, default: None
+        The segment to export. It is required if there are several.
+    time_range : (float, float) or None, default: None
+        The start and stop in seconds, including the segment's start time. They are rounded to samples, and become the
+        ``t_start`` and ``t_stop`` of the trains. None takes the whole segment.
 
     Returns
     -------
     trains : list of neo.SpikeTrain
-        In the order of ``sorting.unit_ids``, each with its id as ``name`` and as the annotation ``unit_id``.
+        The trains follow ``sorting.unit_ids``. Each has its id as ``name`` and as the annotation ``unit_id``.
 
     Examples
     --------
@@ -144,18 +182,21 @@ def check_segment_index(sorting: BaseSorting, segment_index: Any) -> int:
 
 
 def sample_range(sorting: BaseSorting, segment_index: int, time_range: Any) -> tuple[int, int]:
-    """Turn a range in seconds into samples, and refuse one that leaves the segment."""
+    """Turn a range in seconds into samples, and refuse one that extends beyond the segment."""
     if time_range is None:
         return 0, length_of(sorting, segment_index)
     if np.shape(time_range) != (2,):
         raise ValueError(f"time_range must be (start, stop) in seconds, got {time_range!r}.")
-    t_start, length = find_extent(sorting, segment_index)
+    t_start, length, _ = find_extent(sorting, segment_index)
     frequency = sorting.sampling_frequency
-    # Halves all go up, also through rounding errors, so that ranges of one duration have one length.
+    # Half samples always round up, despite floating-point error, so that equal durations give equal lengths.
     start, stop = (math.floor((check_number("time_range", one) - t_start) * frequency + 0.5001) for one in time_range)
     if start >= stop:
         raise ValueError(f"time_range must stop at least one sample after it starts, got {time_range!r}.")
     if start < 0 or (length is not None and stop > length):
         end = "" if length is None else f" and ends at {round(t_start + length / frequency, 6)} s"
-        raise ValueError(f"time_range {time_range!r} leaves the segment, which starts at {round(t_start, 6)} s{end}.")
+        raise ValueError(
+            f"time_range {time_range!r} lies outside segment {segment_index}, "
+            f"which starts at {round(t_start, 6)} s{end}."
+        )
     return start, stop

@@ -9,11 +9,13 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import ms_to_samples
+from .._core.warning_classes import EncodingWarning
+from .._core.wording import option
 from .checks import check_sorting
 from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
 from .spikes.counts import find_extent, length_of, spikes_between
 
-_FAR_SAMPLE = 2**62
+_BEYOND_ANY_SAMPLE = 2**62
 
 
 def firing_rates(
@@ -25,23 +27,24 @@ def firing_rates(
 ) -> BaseRecording:
     """Return a Sorting's firing rates as a lazy Recording in Hz, with one channel per unit.
 
-    Spikes are counted in bins and smoothed with a Gaussian, mirrored at the ends of each segment, so that the rates
-    integrate to the number of spikes.
+    Spikes are counted in bins and smoothed with a Gaussian. The counts are mirrored at the ends of each segment, so
+    that the rates integrate to the number of spikes.
 
     Parameters
     ----------
     sorting : BaseSorting
+        Any Sorting, or a SortingAnalyzer.
     bin_ms : float, default: 5.0
         The duration of one sample of the result, rounded to whole samples of the Sorting.
     smoothing_ms : float, default: 50.0
         The standard deviation of the Gaussian. 0 gives a plain histogram.
-    duration_s : float or one float per segment, optional
-        By default that of the registered recording, or else up to the last spike.
+    duration_s : float, sequence of one float per segment, or None, default: None
+        The duration of each segment. None uses that of the registered recording, or else the time of the last spike.
 
     Returns
     -------
     rates : BaseRecording
-        float32, with the Sorting's unit ids, segments and start times.
+        A float32 Recording with the Sorting's unit ids, segments and start times.
 
     Examples
     --------
@@ -59,34 +62,39 @@ def firing_rates(
         durations_s = list(np.ravel(duration_s)) if np.ndim(duration_s) else [duration_s] * len(segments)
         if len(durations_s) != len(segments):
             raise ValueError(f"duration_s has {len(durations_s)} values, but the Sorting has {len(segments)} segments.")
-        durations_ms = [1000 * check_number("duration_s", duration, above=0) for duration in durations_s]
+        durations_ms = [1000 * check_number(option("duration_s"), duration, above=0) for duration in durations_s]
         num_samples = [max(ms_to_samples(duration, sorting.sampling_frequency), 1) for duration in durations_ms]
     elif extents[0].num_samples is None and not sorting.count_total_num_spikes():
-        raise ValueError("The Sorting is empty: it has no spikes, and no recording tells its length. Give duration_s.")
+        raise ValueError(f"The Sorting is empty: it has no spikes and no known length. Give {option('duration_s')}.")
     else:
         num_samples = [max(length_of(sorting, index), 0) for index in segments]
     units = np.arange(sorting.get_num_units())
     num_outside = sum(
         len(spikes_between(sorting, index, start, stop, units)[0])
         for index in segments
-        for start, stop in ((-_FAR_SAMPLE, 0), (num_samples[index], _FAR_SAMPLE))
+        for start, stop in ((-_BEYOND_ANY_SAMPLE, 0), (num_samples[index], _BEYOND_ANY_SAMPLE))
     )
     if num_outside:
-        warnings.warn(f"{num_outside} spikes lie before the start or past the end, and are left out.", stacklevel=2)
+        warnings.warn(
+            f"{num_outside} spikes lie before the start or past the end of their segment, and are left out. "
+            f"To include the late ones, give a longer {option('duration_s')}.",
+            EncodingWarning,
+            stacklevel=2,
+        )
     return FiringRatesRecording(sorting, bin_ms, smoothing_ms, num_samples, [extent.t_start for extent in extents])
 
 
 class FiringRatesRecording(BaseRecording):
     """What `firing_rates` returns. Provenance names this class and its arguments, so they must not change.
 
-    ``num_samples`` and ``t_starts`` are the Sorting's, per segment. A reloaded Sorting no longer knows them.
+    ``num_samples`` and ``t_starts`` describe each segment of the Sorting, which loses them when it is saved and loaded.
     """
 
     def __init__(
         self, sorting: BaseSorting, bin_ms: float, smoothing_ms: float, num_samples: list[int], t_starts: list[float]
     ) -> None:
-        self.bin_ms = check_number("bin_ms", bin_ms, above=0)
-        self.smoothing_ms = check_number("smoothing_ms", smoothing_ms, at_least=0)
+        self.bin_ms = check_number(option("bin_ms"), bin_ms, above=0)
+        self.smoothing_ms = check_number(option("smoothing_ms"), smoothing_ms, at_least=0)
         self.bin_samples = max(ms_to_samples(self.bin_ms, sorting.sampling_frequency), 1)
         self.num_sorting_samples = num_samples
         frequency = sorting.sampling_frequency / self.bin_samples

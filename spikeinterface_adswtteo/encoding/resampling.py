@@ -1,7 +1,8 @@
-"""Moving a signal between its own steps and the clock of its spikes, at any ratio, by windowed-sinc interpolation.
+"""Resampling between the signal's rate and the output rate, at any ratio, by windowed-sinc interpolation.
 
-SciPy's resamplers take a whole signal and a ratio of small integers. Here an output depends on its position alone,
-so a stream and a lazy Recording give the same values however they are cut. Beyond its ends a signal holds its value.
+SciPy's resamplers need the whole signal and a ratio of small integers. Here each output depends only on its position,
+so a stream and a lazy Recording give the same values however they are split into chunks. Beyond its ends, a signal
+repeats its first and last value.
 """
 
 import math
@@ -14,30 +15,33 @@ from spikeinterface.core import BaseRecordingSegment
 from .._core.compiling import kernel
 from .._core.simd.lanes import LANES, broadcast, load_masked, store_masked
 
-_REACH = 8  # zero crossings of the sinc on each side
-_KAISER_BETA = 7.0  # with that reach, errors stay below -70 dB up to 0.7 of the Nyquist frequency
-_NUM_PHASES = 4096  # positions between two inputs. Rounding to one of them errs by less.
+_ZERO_CROSSINGS = 8  # The sinc is truncated after this many on each side.
+_KAISER_BETA = 7.0  # With this window, errors stay below -70 dB up to 0.7 times the Nyquist frequency.
+_NUM_PHASES = 4096  # Positions between two inputs are rounded to this many fractions, which adds a smaller error.
 _VALUES_PER_TILE = 2**18
 
 
 class Interpolator:
-    """Gives output ``j`` as the value at input ``j * stride``. With ``low_pass``, a stride above 1 does not alias."""
+    """Computes output ``j`` as the signal at input position ``j * stride``.
+
+    With ``low_pass`` and a stride above 1, the sinc is widened by the stride, which prevents aliasing.
+    """
 
     def __init__(self, stride: float, num_inputs: int, *, low_pass: bool = False) -> None:
         self.stride, self.num_inputs = stride, num_inputs
-        self._dilation = max(stride, 1.0) if low_pass else 1.0
-        self.reach = math.ceil(_REACH * self._dilation) + 1
+        self._widening = max(stride, 1.0) if low_pass else 1.0
+        self.half_width = math.ceil(_ZERO_CROSSINGS * self._widening) + 1
 
     def inputs_for(self, outputs: range) -> range:
-        """The inputs that ``outputs`` depend on: at least one."""
-        first = min(max(math.floor(outputs.start * self.stride) - self.reach, 0), self.num_inputs - 1)
-        return range(first, min(max(math.ceil((outputs.stop - 1) * self.stride) + self.reach, 1), self.num_inputs))
+        """Return the inputs that ``outputs`` depend on. The range is never empty."""
+        first = min(max(math.floor(outputs.start * self.stride) - self.half_width, 0), self.num_inputs - 1)
+        return range(first, min(max(math.ceil((outputs.stop - 1) * self.stride) + self.half_width, 1), self.num_inputs))
 
     def __call__(self, values: np.ndarray, first_input: int, outputs: range) -> np.ndarray:
-        """Return ``outputs`` from float64 rows that start at ``first_input`` and hold `inputs_for` them."""
+        """Return ``outputs``. The float64 rows of ``values`` start at ``first_input`` and cover `inputs_for` them."""
         out = np.empty((len(outputs), values.shape[1]))
-        weights = _sinc_table(self._dilation)
-        _interpolate(values, first_input, outputs.start, self.stride, weights, self._dilation == 1, out)
+        weights = _sinc_table(self._widening)
+        _interpolate(values, first_input, outputs.start, self.stride, weights, self._widening == 1, out)
         return out
 
 
@@ -49,13 +53,13 @@ class ResamplingStream:
         self._kept, self._first_kept = np.zeros((0, width)), 0
 
     def push(self, chunk: np.ndarray) -> np.ndarray:
-        """Return the next outputs, as many as the inputs so far decide."""
+        """Return all further outputs that can be computed from the inputs so far."""
         interpolator, (start, stop) = self._interpolator, (self._outputs.start, self._outputs.stop)
         values = np.concatenate([self._kept, chunk])
         num_inputs = self._first_kept + len(values)
         if not len(values):
             return values
-        ready = math.floor((num_inputs - interpolator.reach) / interpolator.stride)
+        ready = math.floor((num_inputs - interpolator.half_width) / interpolator.stride)
         ready = stop if num_inputs == interpolator.num_inputs else min(max(ready, start), stop)
         out = interpolator(values, self._first_kept, range(start, ready))
         self._outputs = range(ready, stop)
@@ -65,11 +69,12 @@ class ResamplingStream:
 
 
 class ResampledSegment(BaseRecordingSegment):
-    """``gains * parent + offsets`` at every ``stride``-th sample of a float64 segment."""
+    """A lazy segment that interpolates ``gains * parent + offsets`` at multiples of ``stride`` samples."""
 
     def __init__(
         self,
         parent: BaseRecordingSegment,
+        *,
         num_samples: int,
         stride: float,
         gains: np.ndarray,
@@ -103,11 +108,11 @@ class ResampledSegment(BaseRecordingSegment):
 
 
 @lru_cache(maxsize=4)
-def _sinc_table(dilation: float) -> np.ndarray:
-    """The weights of the inputs around a position, with a row for each phase. Each row sums to 1."""
-    reach, num_phases = math.ceil(_REACH * dilation), math.ceil(_NUM_PHASES / dilation)
-    distances = (np.arange(1 - reach, reach + 1) - np.arange(num_phases)[:, None] / num_phases) / dilation
-    weights = np.sinc(distances) * np.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (distances / _REACH) ** 2, 0)))
+def _sinc_table(widening: float) -> np.ndarray:
+    """Return the weights of the inputs around a position, with shape (phases, inputs). Each row sums to 1."""
+    half_width, num_phases = math.ceil(_ZERO_CROSSINGS * widening), math.ceil(_NUM_PHASES / widening)
+    distances = (np.arange(1 - half_width, half_width + 1) - np.arange(num_phases)[:, None] / num_phases) / widening
+    weights = np.sinc(distances) * np.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (distances / _ZERO_CROSSINGS) ** 2, 0)))
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -121,6 +126,7 @@ def _interpolate(
     keeps_inputs: bool,
     out: np.ndarray,
 ) -> None:
+    """Fill ``out``. With ``keeps_inputs``, an output that coincides with an input is an exact copy of it."""
     num_phases, num_weights = weights.shape
     last = len(values) - 1
     for row in range(len(out)):

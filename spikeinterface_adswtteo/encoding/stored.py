@@ -1,25 +1,26 @@
 """What an encoded Sorting carries for decoding: one annotation, and a few properties of each unit.
 
-Any Sorting can carry these, so they outlive SpikeInterface's ``save`` and ``load``. docs/formats.md lists them.
+Any Sorting can carry these, so they survive SpikeInterface's ``save`` and ``load``. docs/formats.md lists them.
 """
 
 from typing import Any
 
 from spikeinterface.core import BaseSorting
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ANNOTATION = "adswtteo_encoding"
 
 GAIN = "decode_gain"
 OFFSET = "decode_offset"
 NUM_SPIKES = "encoded_num_spikes"
 SNR = "reconstruction_snr_db"
+SNR_WITH_ARTEFACTS = "snr_with_artefacts_db"
 VALUE_RANGE = "value_range"
 LEAD_IN = "lead_in_bits"
-PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, VALUE_RANGE, LEAD_IN)
+PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, SNR_WITH_ARTEFACTS, VALUE_RANGE, LEAD_IN)
 
 NAME = "channel_name"
-# Properties of a Recording's channels that pass through the units to the decoded channels.
+# These properties are copied from a Recording's channels to the units, and from there to the decoded channels.
 CHANNEL_PROPERTIES = (
     NAME,
     "group",
@@ -33,8 +34,9 @@ LOCATION = "channel_location"
 
 
 def find_encoding(sorting: BaseSorting) -> dict[str, Any] | None:
-    """Return a copy of the annotation, or None for a Sorting that no encoder made."""
-    encoding = sorting.get_annotation(ANNOTATION)
+    """Return the annotation, which the caller must not change, or None for a Sorting that no encoder made."""
+    # The annotation has entries for every segment, so a copy for each of many trials would take quadratic time.
+    encoding = sorting.get_annotation(ANNOTATION, copy=False)
     return None if encoding is None else check_version(encoding)
 
 

@@ -1,10 +1,11 @@
-"""A signal, its spikes and their reconstruction."""
+"""Plotting a signal together with its spikes and their reconstruction."""
 
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.units import list_ids
@@ -14,6 +15,7 @@ from ..encoding import stored
 from ..encoding.decoding import decode
 from ..encoding.export import check_segment_index, sample_range
 from ..encoding.rates import FiringRatesRecording
+from ..encoding.source.trials import is_trials, recording_of_trials
 from ..encoding.spikes.counts import length_of
 
 if TYPE_CHECKING:
@@ -21,13 +23,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DEFAULT_UNITS, _MAX_UNITS = 3, 16
-_MIN_STEPS, _DEFAULT_STEPS, _MAX_STEPS = 100, 800, 1_000_000
+_MIN_SAMPLES, _DEFAULT_SAMPLES, _MAX_SAMPLES = 100, 800, 1_000_000
 _MAX_TICKS = 20_000
-_SIGNAL, _DECODED, _SPIKE, _SOURCE_SPIKE = "#9aa3b2", "#d1495b", "#00798c", "#3b4252"
+_SIGNAL_COLOR, _DECODED_COLOR, _SPIKE_COLOR, _SOURCE_SPIKE_COLOR = "#9aa3b2", "#d1495b", "#00798c", "#3b4252"
 
 
 def plot_encoding(
-    source: BaseRecording | BaseSorting,
+    source: BaseRecording | BaseSorting | ArrayLike,
     encoded: BaseSorting,
     *,
     unit_ids: Sequence[Any] | None = None,
@@ -39,22 +41,25 @@ def plot_encoding(
 
     Parameters
     ----------
-    source : BaseRecording or BaseSorting
+    source : BaseRecording, BaseSorting, or array of shape (trials, samples, channels)
         What was encoded. A Sorting is drawn as its firing rates, with its own spikes above the encoded ones.
     encoded : BaseSorting
         The result of `bsa_encode` or `poisson_encode`.
-    unit_ids : list, optional
-        Up to 16 units. By default the first three that have spikes.
+    unit_ids : list or None, default: None
+        Up to 16 units to draw. None draws the first three that have spikes.
     segment_index : int, default: 0
-        The segment.
-    time_range : (float, float), optional
-        In seconds on the source's clock. By default a stretch in the middle that is short enough to show each spike.
-    smoothing_ms : float, optional
-        As in `decode`.
+        The segment or trial to draw.
+    time_range : (float, float) or None, default: None
+        The start and stop in seconds, including the segment's start time. None draws a stretch in the middle that is
+        short enough to show each spike.
+    smoothing_ms : float or None, default: None
+        For Poisson spikes, the standard deviation of the Gaussian that estimates their rate. None uses the width that
+        the encoder chose.
 
     Returns
     -------
-    matplotlib.figure.Figure
+    figure : matplotlib.figure.Figure
+        Two axes for each unit: the signal with its reconstruction, and the spikes.
 
     Examples
     --------
@@ -67,14 +72,22 @@ def plot_encoding(
     import matplotlib.pyplot as plt
 
     source, encoded = as_sorting(source), as_sorting(encoded)
-    if not isinstance(source, BaseRecording | BaseSorting):
-        raise TypeError(f"source must be the Recording or Sorting that was encoded, got {type(source).__name__}.")
     decoded = decode(encoded, smoothing_ms=smoothing_ms)
+    if is_trials(source):
+        source = recording_of_trials(source, decoded.sampling_frequency)
+        # The ids are the positions in the array, unless `encode_like` has passed on the ids of a Recording.
+        has_other_ids = not set(encoded.unit_ids.tolist()) <= set(source.channel_ids.tolist())
+        if has_other_ids and source.get_num_channels() == encoded.get_num_units():
+            source = source.rename_channels(encoded.unit_ids)
+    if not isinstance(source, BaseRecording | BaseSorting):
+        raise TypeError(
+            f"source must be the Recording, Sorting or trials that were encoded, got {type(source).__name__}."
+        )
     encoding = decoded.encoding
     segment_index = check_segment_index(encoded, segment_index)
     ids = _choose_units(encoded, unit_ids)
     signal = _signal_of(source, decoded, ids)
-    start, stop = _step_range(encoded, decoded, segment_index, time_range)
+    start, stop = _signal_sample_range(encoded, decoded, segment_index, time_range)
     t_start, frequency = decoded.get_start_time(segment_index), decoded.sampling_frequency
     times = t_start + np.arange(start, stop) / frequency
     is_sorting, scale = isinstance(source, BaseSorting), amplitude_scale(signal)
@@ -88,7 +101,10 @@ def plot_encoding(
     )
     for unit_id, above, below in zip(ids, axes[::2], axes[1::2], strict=True):
         gain, offset, unit = (values[signal.id_to_index(unit_id)] for values in scale)
-        for recording, label, color, width in ((signal, "signal", _SIGNAL, 3), (decoded, "decoded", _DECODED, 1)):
+        for recording, label, color, width in (
+            (signal, "signal", _SIGNAL_COLOR, 3),
+            (decoded, "decoded", _DECODED_COLOR, 1),
+        ):
             trace = recording.get_traces(segment_index, start, stop, channel_ids=[unit_id])[:, 0]
             above.plot(times, trace * gain + offset, color=color, linewidth=width, label=label)
         name = f"signal ({'µV' if unit == 'uV' else unit})" if unit else "signal"
@@ -97,12 +113,12 @@ def plot_encoding(
         above.spines[["top", "right", "bottom"]].set_visible(False)
         above.tick_params(bottom=False)
         rows = (
-            {"encoded": (encoded, _SPIKE), "source": (source, _SOURCE_SPIKE)}
+            {"encoded": (encoded, _SPIKE_COLOR), "source": (source, _SOURCE_SPIKE_COLOR)}
             if is_sorting
-            else {"spikes": (encoded, _SPIKE)}
+            else {"spikes": (encoded, _SPIKE_COLOR)}
         )
         for row, (sorting, color) in enumerate(rows.values()):
-            first, last = (math.ceil(round(step * sorting.sampling_frequency / frequency, 6)) for step in (start, stop))
+            first, last = (math.ceil(round(edge * sorting.sampling_frequency / frequency, 6)) for edge in (start, stop))
             samples = sorting.get_unit_spike_train(unit_id, segment_index, first, last)
             _draw_spikes(below, t_start + samples / sorting.sampling_frequency, row, color)
         below.set_yticks(range(len(rows)), rows)
@@ -130,6 +146,7 @@ def _choose_units(encoded: BaseSorting, unit_ids: Any) -> list[Any]:
 
 
 def _signal_of(source: BaseRecording | BaseSorting, decoded: BaseRecording, ids: list[Any]) -> BaseRecording:
+    """Return the signal that was encoded, and refuse a source that cannot be it."""
     encoding, segments = decoded.encoding, range(decoded.get_num_segments())
     is_sorting = isinstance(source, BaseSorting)
     if is_sorting != (encoding["source"] == "sorting"):
@@ -149,31 +166,35 @@ def _signal_of(source: BaseRecording | BaseSorting, decoded: BaseRecording, ids:
             f"{decoded.sampling_frequency:g} Hz. Pass what the encoder was given, after any resampling."
         )
     if not is_sorting and any(source.get_num_samples(index) != decoded.get_num_samples(index) for index in segments):
-        raise ValueError("source is not as long as what was encoded. If one was sliced, slice the other alike.")
+        raise ValueError(
+            "source is not as long as what was encoded. If one was sliced, slice the other in the same way."
+        )
     if missing := [unit_id for unit_id in ids if unit_id not in signal.channel_ids.tolist()]:
         raise ValueError(f"source has no id {list_ids(missing)}, so it is not what was encoded.")
     return signal
 
 
-def _step_range(encoded: BaseSorting, decoded: BaseRecording, segment_index: int, time_range: Any) -> tuple[int, int]:
-    encoding, num_steps = decoded.encoding, decoded.get_num_samples(segment_index)
+def _signal_sample_range(
+    encoded: BaseSorting, decoded: BaseRecording, segment_index: int, time_range: Any
+) -> tuple[int, int]:
+    encoding, length = decoded.encoding, decoded.get_num_samples(segment_index)
     if not length_of(encoded, segment_index):
         raise ValueError(f"Segment {segment_index} has no samples to draw. Choose another segment_index.")
     if time_range is None:
-        # A smoothed rate needs a stretch that is long beside the smoothing.
-        sigma_steps = encoding["parameters"].get("smoothing_ms", 0) * decoded.sampling_frequency / 1000
-        usual = _DEFAULT_STEPS / (encoding["samples_per_step"] if encoding.get("is_resampled") else 1)
-        size = int(min(max(usual, _MIN_STEPS, 30 * sigma_steps), num_steps, _MAX_STEPS))
-        return (num_steps - size) // 2, (num_steps + size) // 2
+        # A smoothed rate needs a stretch that is long compared with the smoothing.
+        sigma_samples = encoding["parameters"].get("smoothing_ms", 0) * decoded.sampling_frequency / 1000
+        usual = _DEFAULT_SAMPLES / (encoding["samples_per_step"] if encoding.get("is_resampled") else 1)
+        size = int(min(max(usual, _MIN_SAMPLES, 30 * sigma_samples), length, _MAX_SAMPLES))
+        return (length - size) // 2, (length + size) // 2
     first, last = (sample / encoding["samples_per_step"] for sample in sample_range(encoded, segment_index, time_range))
-    if last - first > _MAX_STEPS:
-        limit_s = _MAX_STEPS / decoded.sampling_frequency
+    if last - first > _MAX_SAMPLES:
+        limit_s = _MAX_SAMPLES / decoded.sampling_frequency
         raise ValueError(f"time_range={time_range} is too long to draw. Choose at most {limit_s:.0f} s.")
-    return math.floor(first), min(math.ceil(last), num_steps)
+    return math.floor(first), min(math.ceil(last), length)
 
 
 def _draw_spikes(axes: "Axes", times: np.ndarray, row: int, color: str) -> None:
-    # Ticks that overlap are faint, so that their density shows. Past the limit, every n-th stands for its neighbours.
+    # Overlapping ticks are drawn faintly, so that their density shows. If there are too many, every n-th is drawn.
     times = times[:: len(times) // _MAX_TICKS + 1]
     alpha = float(np.clip(600 / max(len(times), 1), 0.03, 1))
     axes.vlines(times, row - 0.38, row + 0.38, color=color, linewidth=0.7, alpha=alpha, snap=False)
@@ -188,5 +209,5 @@ def _title(encoded: BaseSorting, encoding: dict[str, Any], unit_id: Any) -> str:
         return f"{name}: Poisson, decoded with {parameters['smoothing_ms']:.3g} ms smoothing"
     snr_db = encoded.get_property(stored.SNR, [unit_id])
     snr = "" if snr_db is None or np.isnan(snr_db[0]) else f", SNR {snr_db[0]:.1f} dB"
-    clock = f" at {encoded.sampling_frequency:g} Hz" if encoding.get("is_resampled") else ""
-    return f"{name}: BSA{clock}, {parameters['rule']} rule, {len(parameters['kernel'])} taps{snr}"
+    output_rate = f" at {encoded.sampling_frequency:g} Hz" if encoding.get("is_resampled") else ""
+    return f"{name}: BSA{output_rate}, {parameters['rule']} rule, {len(parameters['kernel'])} taps{snr}"

@@ -4,10 +4,13 @@ import numpy as np
 import spikeinterface as si
 from scipy.signal import butter, sosfiltfilt
 
+import spikeinterface_adswtteo as sa
+
 DATA = Path(__file__).parent / "data"
 KERNEL = np.hanning(18)[1:-1] / np.hanning(18).sum() * 1.1
-# Giving every parameter skips the search, where it is not what a test is about.
-FIXED = {"rule": "difference", "kernel": KERNEL, "threshold": 1.03}
+# Giving every parameter skips the search, and gives the published algorithm unless the ends are padded.
+PUBLISHED = {"rule": "difference", "kernel": KERNEL, "threshold": 1.03}
+FIXED = {**PUBLISHED, "pad_ends": True}
 
 
 def waves(num_samples=3000, num_channels=3, phase=0.0):
@@ -42,9 +45,15 @@ def modulated_sorting(frequency=30_000.0, duration_s=40):
     return si.NumpySorting.from_unit_dict(trains, frequency)
 
 
-def snr_db(signal, decoded, rows=slice(100, -100)):
+def snr_db(signal, decoded, rows=slice(None)):
     signal, decoded = (np.asarray(array, dtype=float)[rows] for array in (signal, decoded))
     return 10 * np.log10(signal.var(axis=0) / np.mean((signal - decoded) ** 2, axis=0))
+
+
+def decoded_traces(encoded):
+    """Return the decoded segments, joined end to end."""
+    decoded = sa.decode(encoded)
+    return np.concatenate([decoded.get_traces(index) for index in range(decoded.get_num_segments())])
 
 
 def parameters_of(encoded):

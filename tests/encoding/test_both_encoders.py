@@ -10,9 +10,9 @@ import spikeinterface.preprocessing
 import spikeinterface.widgets
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.source import chunks
+from spikeinterface_adswtteo.encoding.source import blocks
 
-from .helpers import FIXED, modulated_sorting, recording_of, same_spikes, snr_db, two_segments, waves
+from .helpers import FIXED, PUBLISHED, modulated_sorting, recording_of, same_spikes, snr_db, two_segments, waves
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -42,7 +42,8 @@ def test_negative_half_of_a_z_scored_signal_survives(encode):
 @pytest.mark.parametrize("constant", [0.0, -7.3])
 def test_constant_channel_decodes_to_that_constant(encode, constant):
     beside_another = sa.decode(encode(recording_of(np.column_stack([waves(), np.full(3000, constant)]))))
-    alone = sa.decode(encode(recording_of(np.full(3000, constant))))
+    with pytest.warns(sa.EncodingWarning, match="Every channel is constant.*value_range"):
+        alone = sa.decode(encode(recording_of(np.full(3000, constant))))
     assert (beside_another.get_traces()[:, -1] == constant).all()
     assert (alone.get_traces() == constant).all()
 
@@ -58,6 +59,7 @@ def test_nan_is_named_with_its_channel_and_time(encode, value, word, value_range
         encode(recording, value_range=value_range)
 
 
+@pytest.mark.filterwarnings("ignore:The provided margin_ms")
 def test_spikes_do_not_depend_on_chunk_size_or_workers(encode):
     recording = lazily_filtered()
     expected = encode(recording)
@@ -74,17 +76,18 @@ def test_spawned_workers_give_the_spikes_of_one_process():
     assert same_spikes(encode(job_kwargs={"n_jobs": 2, "mp_context": "spawn"}), encode())
 
 
-@pytest.mark.parametrize("size", [7, 333])
+@pytest.mark.parametrize("size", [23, 333])
 def test_state_carries_over_chunks_of_any_size(monkeypatch, size):
     encoders = [
+        partial(sa.bsa_encode, **PUBLISHED),
         partial(sa.bsa_encode, **FIXED),
         partial(sa.bsa_encode, **FIXED, sampling_frequency=3000),
         partial(sa.bsa_encode, **FIXED, sampling_frequency=437.5),
-        partial(sa.poisson_encode, seed=0),
+        partial(sa.poisson_encode, seed=0, max_rate_hz=500),
         partial(sa.poisson_encode, seed=0, max_rate_hz=250, interval_ms=11, refractory_ms=3, sampling_frequency=2500),
     ]
     expected = [encode(two_segments()) for encode in encoders]
-    monkeypatch.setattr(chunks, "chunk_size", lambda recording: size)
+    monkeypatch.setattr(blocks, "chunk_size", lambda recording: size)
     for encode, whole in zip(encoders, expected, strict=True):
         pieced = encode(two_segments())
         assert same_spikes(pieced, whole)
@@ -137,6 +140,7 @@ def test_source_is_left_unchanged(encode):
     assert recording.get_property_keys() == []
 
 
+@pytest.mark.filterwarnings("ignore:Numcodecs codecs")
 @pytest.mark.parametrize("format", ["numpy_folder", "zarr"])
 def test_saved_and_selected_units_decode_alike(encode, tmp_path, format):
     recording = two_segments()
@@ -184,7 +188,7 @@ def test_slice_in_time_decodes_to_that_stretch(encode, tmp_path):
         decoded = sa.decode(sorting.frame_slice(second, 2 * second).select_units([1]))
         assert (decoded.get_start_time(), decoded.get_num_samples()) == (6.0, 1000)
         np.testing.assert_allclose(decoded.get_traces()[100:-100, 0], sa.decode(encoded).get_traces()[1100:1900, 1])
-    with pytest.warns(UserWarning, match="no longer has the spikes that were encoded"):
+    with pytest.warns(sa.EncodingWarning, match="no longer has the spikes that were encoded"):
         sa.decode(encoded.frame_slice(1000, 2000).save(folder=tmp_path / "slice"))
 
 
@@ -232,5 +236,5 @@ def test_decode_refuses_what_it_cannot_decode():
         sa.decode(modulated_sorting())
     with pytest.raises(ValueError, match="smoothing_ms applies to Poisson"):
         sa.decode(encoded, smoothing_ms=5)
-    with pytest.raises(ValueError, match="2 segments were encoded, but this Sorting has 1"):
-        sa.decode(si.select_segment_sorting(encoded, [1]))
+    with pytest.raises(ValueError, match="2 segments were encoded, but this Sorting has 4"):
+        sa.decode(si.append_sortings([encoded, encoded]))

@@ -48,6 +48,7 @@ def test_recording_is_encoded_and_its_output_replaced_only_on_request(tmp_path):
     assert same_spikes(si.load(folder / "sorting"), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_sorting_gives_the_librarys_surrogate_and_its_ids_stay_text(tmp_path):
     sorting = modulated_sorting().rename_units(["=1+1", "$x_$", "<b>"]).save(folder="sorted")
     result = run(
@@ -64,7 +65,7 @@ def test_sorting_gives_the_librarys_surrogate_and_its_ids_stay_text(tmp_path):
     assert listed == expected.to_spike_vector()["sample_index"].tolist()
 
 
-def test_target_is_met_on_a_clock_that_the_summary_names():
+def test_target_is_met_at_a_sampling_rate_that_the_summary_names():
     result = run("lfp.npy --sampling-frequency 1000 --target-snr-db 45 --output-frequency 2000")
     assert result.exit_code == 0, result.output
     assert "2000 Hz" in result.stdout
@@ -98,13 +99,14 @@ def test_wide_band_counts_are_resampled_first():
         ("lfp.npy --sampling-frequency 1000 --seed 1", "--seed is for --method poisson"),
         ("lfp.npy --sampling-frequency 1000 --bin-ms 5", "--bin-ms is for a sorting"),
         ("lfp.npy --sampling-frequency 1000 --method poisson --target-snr-db 9", "--target-snr-db is for --method bsa"),
-        ("lfp.npy --sampling-frequency 1000 --output-frequency 1", "--output-frequency 1 is too far"),
+        ("lfp.npy --sampling-frequency 1000 --output-frequency 1", "is too far from the signal's 1000 Hz"),
         (
             "lfp.npy --sampling-frequency 1000 --output-frequency 50 --target-snr-db 60 -q",
-            "--target-snr-db 60 is out of",
+            "--target-snr-db of 60 is out of",
         ),
         ("lfp.npy --spikes --resample-rate 100", "--resample-rate is for a recording"),
         ("lfp.npy", "add --spikes"),
+        ("lfp.npy --sampling-frequency 1000 --counts-bin-ms 4", "Add --counts-npy"),
         ("lfp.npy --sampling-frequency 1000 --num-taps 2000", "longer than the signal"),
         ("lfp.npy --sampling-frequency 30000 --resample-rate 1", "It is in Hz, and must be at least 3"),
         ("lfp.npy --sampling-frequency 1000 --method poisson --max-rate-hz -5", "--max-rate-hz must be above 0"),
@@ -128,4 +130,21 @@ def test_a_test_set_is_band_passed_and_gets_the_training_sets_code(tmp_path):
     filtered = sa.fast_bandpass(sa.read_recording("test.npy", sampling_frequency=1000), 1, 40)
     expected = sa.encode_like(filtered, si.load(tmp_path / "lfp_encode" / "sorting"))
     assert same_spikes(si.load(tmp_path / "test_encode" / "sorting"), expected)
-    assert "--rule cannot go with --like" in run(f"test.npy {band} --like lfp_encode --rule ratio").output
+    assert "--rule cannot be combined with --like" in run(f"test.npy {band} --like lfp_encode --rule ratio").output
+
+
+def test_trials_are_written_as_the_batch_that_the_library_gives(tmp_path):
+    train, test = waves(2000, 2).reshape(8, 250, 2), 0.5 * waves(250, 2)[None]
+    np.save("train.npy", train)
+    np.save("test.npy", test)
+    assert "Give it with --sampling-frequency" in run("train.npy").stderr
+    result = run("train.npy --sampling-frequency 250 --num-taps 24 --counts-npy -q")
+    assert (result.exit_code, result.stderr) == (0, "")
+    encoded = sa.bsa_encode(train, source_frequency=250, num_taps=24)
+    np.testing.assert_array_equal(np.load("train_encode/counts.npy"), sa.to_spike_counts(encoded), strict=True)
+
+    result = run("test.npy --sampling-frequency 250 --like train_encode --counts-npy --counts-bin-ms 20")
+    assert result.exit_code == 0, result.output
+    expected = sa.to_spike_counts(sa.encode_like(test, encoded), bin_ms=20)
+    assert expected.shape == (50, 1, 2)
+    np.testing.assert_array_equal(np.load("test_encode/counts.npy"), expected, strict=True)

@@ -23,7 +23,7 @@ def test_plot_shows_signal_reconstruction_and_spikes_of_the_range():
 
 
 @pytest.mark.parametrize(("unit", "label", "factor"), [("mV", "signal (µV)", 2000), ("pA", "signal (pA)", 2)])
-def test_signal_is_drawn_in_its_own_unit_above_the_spikes_of_a_faster_clock(unit, label, factor):
+def test_signal_is_drawn_in_its_own_unit_above_the_spikes_at_a_higher_rate(unit, label, factor):
     recording = recording_of(waves(num_channels=1))
     recording.set_property("physical_unit", [unit])
     recording.set_property("gain_to_physical_unit", [2.0])

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import spikeinterface as si
@@ -44,7 +46,7 @@ def test_rates_and_encoders_take_segments_and_times_from_the_registered_recordin
 
 def test_spikes_outside_the_duration_are_counted_in_a_warning():
     sorting = si.NumpySorting.from_unit_dict({0: np.array([-3, 10, 1002, 5000])}, 1000.0)
-    with pytest.warns(UserWarning, match="3 spikes lie before the start or past the end"):
+    with pytest.warns(sa.EncodingWarning, match="3 spikes lie before the start or past the end"):
         rates = sa.firing_rates(sorting, duration_s=1.001)
     assert rates.get_traces().sum() * 0.005 == pytest.approx(1)
 
@@ -73,12 +75,13 @@ def test_count_array_is_the_histogram_of_the_spikes(encoded):
     for bin_ms in (10, 2.5):
         edges = np.ceil(np.arange(0, 403, bin_ms)).astype(int)
         binned = np.add.reduceat(expected[103:506], edges[edges < 403])
-        counts = sa.to_spike_counts(encoded, **stretch, bin_ms=bin_ms)
+        with pytest.warns(sa.EncodingWarning, match="false rhythm") if bin_ms == 2.5 else nullcontext():
+            counts = sa.to_spike_counts(encoded, **stretch, bin_ms=bin_ms)
         np.testing.assert_array_equal(counts[: len(binned)], binned)
         assert (len(counts), counts.sum()) == (len(edges), binned.sum())
 
 
-def test_neo_trains_are_in_seconds_on_the_source_clock(encoded):
+def test_neo_trains_are_in_seconds_from_the_start_time(encoded):
     trains = sa.to_neo_spike_trains(encoded, segment_index=1)
     assert [train.annotations["unit_id"] for train in trains] == ["a", "c", "b"]
     np.testing.assert_allclose(trains[1].rescale("ms").magnitude, 60_500 + encoded.get_unit_spike_train("c", 1))
@@ -98,7 +101,8 @@ def test_shifted_times_reach_decoding():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "Choose one with segment_index"),
+        ({"segment_index": []}, "segment_index is empty"),
+        ({"segment_index": [0, 0.5]}, "must be an integer"),
         ({"segment_index": 2}, "segment_index must be at most 1"),
         ({"segment_index": 1, "time_range": (0, 1)}, r"starts at 60\.5 s and ends at 61\.703 s"),
         ({"segment_index": 0, "time_range": (7, 6)}, "stop at least one sample after"),
@@ -165,5 +169,5 @@ def test_trials_of_one_duration_have_one_length_even_from_half_samples():
 
 def test_bins_that_split_samples_get_a_warning_that_names_even_ones():
     sorting = si.NumpySorting.from_unit_dict({"a": np.arange(1000)}, 250.0)
-    with pytest.warns(UserWarning, match="false rhythm.*bin_ms=8 or 12,"):
+    with pytest.warns(sa.EncodingWarning, match="false rhythm.*bin_ms to 8 or 12,"):
         assert set(sa.to_spike_counts(sorting, bin_ms=10)[:, 0]) == {2, 3}

@@ -19,7 +19,7 @@ def test_sines_are_interpolated_to_within_a_thousandth(stride):
     assert np.abs(values - sines(np.array(outputs) * stride, frequencies)).max() < 1e-3
 
 
-def test_low_pass_keeps_what_the_slower_clock_can_hold_and_removes_the_rest():
+def test_low_pass_keeps_what_the_lower_rate_can_hold_and_removes_the_rest():
     values = Interpolator(5, 1000, low_pass=True)(sines(np.arange(1000), [0.05, 0.16]), 0, range(10, 190))
     np.testing.assert_allclose(values, sines(np.arange(50, 950, 5), [0.05, 0.16]) * [1, 0], atol=1e-3)
 

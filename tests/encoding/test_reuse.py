@@ -8,7 +8,7 @@ from .helpers import modulated_sorting, recording_of, same_spikes, waves
 
 ENCODERS = {
     "bsa": lambda source: sa.bsa_encode(source),
-    "bsa on a faster clock": lambda source: sa.bsa_encode(source, sampling_frequency=2000),
+    "bsa at a higher rate": lambda source: sa.bsa_encode(source, sampling_frequency=2000),
     "poisson": lambda source: sa.poisson_encode(source, max_rate_hz=300, refractory_ms=2, interval_ms=3, seed=5),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -55,6 +55,6 @@ def test_a_sorting_keeps_the_bins_and_the_smoothing(encoder):
         (si.generate_sorting(seed=0), "made for a recording"),
     ],
 )
-def test_a_source_that_the_code_does_not_fit_is_refused(source, message):
+def test_a_source_that_the_settings_do_not_fit_is_refused(source, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sa.encode_like(source, sa.bsa_encode(stored_with(1.0)))

@@ -1,4 +1,4 @@
-"""Every release must read the files in data/format1, which 0.1.0 wrote, and data/format2. Never rewrite them."""
+"""Every release must read data/format1, format2 and format3, which 0.1, 0.2 and 0.3 wrote. Never rewrite them."""
 
 import json
 import shutil
@@ -11,9 +11,9 @@ import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
 
-from .helpers import DATA, FIXED, modulated_sorting, two_segments
+from .helpers import DATA, FIXED, PUBLISHED, modulated_sorting, two_segments
 
-FORMAT1, FORMAT2 = DATA / "format1", DATA / "format2"
+FORMAT1, FORMAT2, FORMAT3 = (DATA / f"format{version}" for version in (1, 2, 3))
 
 
 def assert_as_released(recording, name, folder=FORMAT1):
@@ -47,22 +47,29 @@ def test_provenance_of_format_2_reloads():
     assert_as_released(si.load(FORMAT2 / "decoded.json", base_folder=FORMAT2), "faster", FORMAT2)
 
 
-def test_only_a_resampled_code_needs_format_2():
-    results = [sa.bsa_encode(two_segments(), **FIXED, sampling_frequency=clock) for clock in (None, 1000, 2000)]
+@pytest.mark.parametrize("name", ["trials", "rates"])
+def test_sorting_of_format_3_decodes(name):
+    assert_as_released(sa.decode(si.load(FORMAT3 / name)), name, FORMAT3)
+
+
+def test_a_result_has_the_oldest_format_that_holds_it():
+    results = [sa.bsa_encode(two_segments(), **PUBLISHED, sampling_frequency=rate) for rate in (None, 1000, 2000)]
+    results.append(sa.bsa_encode(two_segments(), **FIXED))
     results.append(sa.poisson_encode(two_segments(), max_rate_hz=9000, sampling_frequency=2000))
-    assert [one.get_annotation("adswtteo_encoding")["format_version"] for one in results] == [1, 1, 2, 1]
+    assert [one.get_annotation("adswtteo_encoding")["format_version"] for one in results] == [1, 1, 2, 3, 1]
 
 
 def test_newer_format_asks_for_an_upgrade(tmp_path):
     folder = shutil.copytree(FORMAT1, tmp_path / "newer")
     for path in (folder / "bsa" / "annotations.json", folder / "decoded.json"):
-        path.write_text(json.dumps(json.loads(path.read_text())).replace('"format_version": 1', '"format_version": 3'))
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        path.write_text(json.dumps(json.loads(path.read_text())).replace('"format_version": 1', '"format_version": 4'))
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         sa.decode(si.load(folder / "bsa"))
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         si.load(folder / "decoded.json", base_folder=folder)
 
 
+@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_lazy_recordings_reload_in_a_new_process(tmp_path):
     sorting = modulated_sorting().save(folder=tmp_path / "sorting")
     sorting.shift_times(3.0)

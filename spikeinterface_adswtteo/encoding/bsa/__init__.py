@@ -1,1 +1,13 @@
-"""Ben's Spiker Algorithm."""
+"""Ben's Spiker Algorithm (BSA).
+
+Each file uses the ones before it:
+
+- ``arrays.py`` and ``kernels.py``: the published algorithm.
+- ``fit.py``: the decoder's gain and offset, and the SNR.
+- ``streams.py``: one pass over the whole signal with fixed settings.
+- ``evaluation.py``: the SNR of one set of parameters on excerpts.
+- ``search.py``: the best parameters at one output rate.
+- ``planning.py``: the lowest output rate at which the excerpts reach an SNR.
+- ``target.py``: correcting that plan until the whole signal reaches the SNR.
+- ``encode.py``: the public function.
+"""

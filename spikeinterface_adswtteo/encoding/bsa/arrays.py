@@ -7,17 +7,18 @@ from numpy.typing import ArrayLike
 
 from ..._core.checks import check_choice, check_number
 from ..._core.simd.lanes import LANES
+from ..._core.wording import option
 from ..checks import as_real_array
 from .kernels import subtract_spikes
 
 Rule = Literal["ratio", "difference"]
 RULES: tuple[Rule, ...] = ("difference", "ratio")
 
-_VALUES_PER_TILE = 2**16  # 512 KiB of float64, which stays in the processor's cache
+_VALUES_PER_TILE = 2**16  # These are 512 KiB of float64, which stay in the processor's cache.
 
 
 class BsaParameters(NamedTuple):
-    """The filter, and the rule by which it is subtracted."""
+    """The filter, and the condition under which a spike is emitted."""
 
     taps: np.ndarray
     threshold: float
@@ -25,31 +26,32 @@ class BsaParameters(NamedTuple):
 
 
 def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ratio") -> np.ndarray:
-    """Encode an array with Ben's Spiker Algorithm, taking the signal as it is.
+    """Encode an array with the published Ben's Spiker Algorithm, without scaling or padding it.
 
-    At each sample, ``error1`` is the summed distance between the kernel and the signal ahead, and ``error2`` the
-    summed magnitude of that signal. Where the rule holds, a spike is emitted and the kernel is subtracted.
-    Convolving the spikes with the kernel decodes them.
+    At each sample, the next ``len(kernel)`` samples ``s`` of the signal give ``error1 = sum(abs(s - kernel))`` and
+    ``error2 = sum(abs(s))``. If the rule holds, a spike is emitted and the kernel is subtracted from those samples.
+    Convolving the spikes with the kernel reconstructs the signal.
 
     Parameters
     ----------
     signal : array of shape (samples,) or (samples, channels)
-        It is not rescaled, so it should be positive and lie below the kernel's sum. Computation is in float64.
+        The signal. It should be positive and lie below the sum of the kernel. The computation uses float64.
     kernel : array of shape (taps,)
-        The decoding filter.
+        The filter that each spike stands for.
     threshold : float
-        Its meaning depends on ``rule``.
-    rule : "ratio" or "difference", default: "ratio"
-        Spike when ``error1 <= error2 * threshold``, or when ``error1 <= error2 - threshold`` as in the paper.
+        A factor for the ratio rule, or a margin in the units of the signal for the difference rule.
+    rule : {"ratio", "difference"}, default: "ratio"
+        The condition for a spike: ``error1 <= error2 * threshold``, or ``error1 <= error2 - threshold``. The paper
+        uses the difference rule.
 
     Returns
     -------
     spikes : bool array shaped like ``signal``
-        The last ``taps - 1`` samples hold none.
+        True where a spike is emitted. The last ``len(kernel) - 1`` samples have no spikes.
 
     See Also
     --------
-    bsa_encode : Scales a Recording or a Sorting, chooses the parameters and streams.
+    bsa_encode : Scales the signal, chooses the parameters, and works on recordings of any length.
 
     References
     ----------
@@ -81,24 +83,27 @@ def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ra
         if not np.isfinite(tile).all():
             row, channel = np.argwhere(~np.isfinite(tile))[0]
             raise ValueError(
-                f"signal is {tile[row, channel]} on channel {channel} at sample {start + row}. Fill or cut that part."
+                f"signal is {tile[row, channel]} on channel {channel} at sample {start + row}. "
+                "Fill in those samples, or leave that stretch out."
             )
-        first_step = stream.num_steps
+        first_sample = stream.num_decided
         fired, _ = stream.push(tile)
-        spikes[first_step : stream.num_steps] = fired[:, : columns.shape[1]]
+        spikes[first_sample : stream.num_decided] = fired[:, : columns.shape[1]]
     return spikes.reshape(values.shape)
 
 
 class BsaStream:
-    """BSA on a signal that arrives in chunks: each chunk hands its residual on to the next.
+    """BSA on a signal that arrives in chunks.
 
-    The arrays that it returns are padded to `width` columns, and are overwritten by the next `push`.
+    The *residual* is the signal minus the taps of all spikes so far. The decision at a sample needs ``len(taps)``
+    samples from there on, so the end of each chunk stays `pending` until the next one arrives. The returned arrays
+    have `width` columns, a multiple of the vector width, and the next `push` overwrites them.
     """
 
     def __init__(self, num_channels: int, taps: np.ndarray, threshold: float, rule: Rule) -> None:
         self.width = -(-num_channels // LANES) * LANES
-        self.num_steps = 0
-        self.pending = np.zeros((0, self.width))  # the residual from sample `num_steps` on
+        self.num_decided = 0
+        self.pending = np.zeros((0, self.width))  # The residual from sample `num_decided` on.
         self._taps = taps
         self._factor, self._margin = (threshold, 0.0) if rule == "ratio" else (1.0, threshold)
         self._window = _aligned_zeros(1, len(taps) * LANES)
@@ -106,7 +111,7 @@ class BsaStream:
         self._spikes = np.zeros((0, self.width), dtype=bool)
 
     def push(self, chunk: np.ndarray, clip: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the spikes and the residual of the samples that ``chunk`` settles. ``clip`` limits it to [0, 1]."""
+        """Return the spikes and the residual of the samples that can now be decided. ``clip`` clips to [0, 1]."""
         num_pending = len(self.pending)
         num_rows = num_pending + len(chunk)
         if num_rows > len(self._residual):
@@ -119,12 +124,12 @@ class BsaStream:
         else:
             residual[num_pending:, : chunk.shape[1]] = chunk
         residual[num_pending:, chunk.shape[1] :] = 0
-        num_steps = max(num_rows - len(self._taps) + 1, 0)
-        if num_steps:
+        num_ready = max(num_rows - len(self._taps) + 1, 0)
+        if num_ready:
             subtract_spikes(residual, self._taps, self._factor, self._margin, self._window, self._spikes)
-        self.pending = residual[num_steps:]
-        self.num_steps += num_steps
-        return self._spikes[:num_steps], residual[:num_steps]
+        self.pending = residual[num_ready:]
+        self.num_decided += num_ready
+        return self._spikes[:num_ready], residual[:num_ready]
 
 
 def check_taps(kernel: ArrayLike) -> np.ndarray:
@@ -138,13 +143,13 @@ def check_taps(kernel: ArrayLike) -> np.ndarray:
 
 
 def check_threshold(threshold: Any) -> float:
-    """Return the threshold as a float; `np.load` gives one as an array of no dimensions."""
+    """Return the threshold as a float. `np.load` returns a saved number as an array with no dimensions."""
     is_scalar_array = isinstance(threshold, np.ndarray) and threshold.ndim == 0
-    return check_number("threshold", threshold.item() if is_scalar_array else threshold)
+    return check_number(option("threshold"), threshold.item() if is_scalar_array else threshold)
 
 
 def _aligned_zeros(num_rows: int, width: int) -> np.ndarray:
-    """A vector that straddles two cache lines takes twice as long to store, and NumPy aligns to 16 bytes only."""
+    """Return zeros aligned to 64 bytes. A vector that straddles two cache lines takes twice as long to store."""
     memory = np.zeros(num_rows * width + 8)
     first = -memory.ctypes.data % 64 // 8
     return memory[first : first + num_rows * width].reshape(num_rows, width)

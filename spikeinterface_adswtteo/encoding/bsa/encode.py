@@ -1,4 +1,4 @@
-"""Ben's Spiker Algorithm on a Recording or a Sorting."""
+"""Ben's Spiker Algorithm on a Recording, a Sorting or an array of trials."""
 
 import warnings
 from typing import Any, Literal
@@ -9,30 +9,33 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_number
 from ..._core.units import list_ids
-from ..._sortings import as_sorting
+from ..._core.warning_classes import EncodingWarning
+from ..._core.wording import option
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result
 from ..source.input_signal import Source
-from ..source.range_warnings import warn_of_clipping, warn_of_wasted_range
+from ..source.range_warnings import warn_about_range
 from ..source.value_range import span_of
 from .arrays import Rule
-from .planning import find_clock
-from .search import BsaRequest, Search, check_request
-from .streams import Code, Encoding, encode_signal
+from .planning import check_output_rate
+from .search import BsaRequest, ParameterSearch, check_request
+from .streams import BsaSettings, Encoding, encode_signal
 from .target import encode_to_target
 
 POOR_SNR_DB = 10.0
-_MAX_SHORTFALL_DB = 6.0  # of one channel below the target: twice the error
+_MAX_SHORTFALL_DB = 6.0  # A channel this far below the target has twice the error, and is named in a warning.
 
 
 def bsa_encode(
-    source: BaseRecording | BaseSorting,
+    source: BaseRecording | BaseSorting | ArrayLike,
     *,
+    source_frequency: float | None = None,
     rule: Rule | None = None,
     kernel: Literal["boxcar", "lowpass"] | ArrayLike | None = None,
     num_taps: int | None = None,
     threshold: float | None = None,
+    pad_ends: bool | None = None,
     value_range: ArrayLike | None = None,
     target_snr_db: float | None = None,
     sampling_frequency: float | None = None,
@@ -40,50 +43,67 @@ def bsa_encode(
     max_spikes: int = MAX_SPIKES,
     job_kwargs: dict[str, Any] | None = None,
 ) -> BaseSorting:
-    """Encode a Recording, or the firing rates of a Sorting, with Ben's Spiker Algorithm.
+    """Encode a signal as spike trains with Ben's Spiker Algorithm (BSA).
 
-    Each channel is scaled to [0, 1] and encoded as in `bsa`. Of ``rule``, ``kernel``, ``num_taps`` and ``threshold``,
-    those left out are chosen on a bounded sample of the data to give the least reconstruction error. What
-    limits it is the clock of the spikes: EEG decodes at 11 to 17 dB on its own. For more, give ``target_snr_db``.
+    Each channel is scaled to [0, 1] and encoded as in `bsa`. Whichever of ``rule``, ``kernel``, ``num_taps`` and
+    ``threshold`` you leave out are chosen on excerpts of the signal, for the smallest reconstruction error. At the
+    signal's own sampling rate, EEG decodes with an SNR of 11 to 17 dB. For a higher SNR, give ``target_snr_db``.
 
     Parameters
     ----------
-    source : BaseRecording or BaseSorting
-    rule : "ratio" or "difference", optional
-        See `bsa`.
-    kernel : "boxcar", "lowpass" or array, optional
-        The height of a named kernel and the cutoff of the low-pass are always chosen. An array is used as it is.
-    num_taps : int, optional
-        The length of a named kernel, in samples of the spikes' clock (for a Sorting on its own clock, in bins).
-    threshold : float, optional
-        See `bsa`. It applies to the scaled signal.
-    value_range : (low, high) or array of shape (channels, 2), optional
-        The values that map to 0 and 1, in the units of ``get_traces()``. Values outside are clipped, with a warning.
-        By default each channel's own range less its rare artefacts, which takes one more pass over the data.
-    target_snr_db : float, optional
-        The SNR that the median channel must reach. The slowest clock that reaches it is chosen, and on that clock the
-        fewest spikes. If it is out of reach or needs more than ``max_spikes``, the error says what can be had.
-    sampling_frequency : float, optional
-        The clock of the spikes in Hz, to which the signal is interpolated. By default the source's, or the one that
-        ``target_snr_db`` needs. `decode` returns to the source's clock.
-    rate_kwargs : dict, optional
-        For a Sorting, the options of `firing_rates`.
+    source : BaseRecording, BaseSorting, or array of shape (trials, samples, channels)
+        The signal. A Sorting is encoded through its firing rates. Each trial of an array becomes one segment of the
+        result. Trials of different lengths can be given as a list of arrays of shape (samples, channels).
+    source_frequency : float or None, default: None
+        The sampling rate of an array of trials, in Hz. It is required for an array, and refused otherwise.
+    rule : {"difference", "ratio"} or None, default: None
+        The condition for a spike: ``error1 <= error2 - threshold``, or ``error1 <= error2 * threshold``. The errors are
+        defined under `bsa`. None chooses the better rule.
+    kernel : {"lowpass", "boxcar"}, array of shape (taps,) or None, default: None
+        The filter that each spike stands for. An array is used as it is. The height of a named kernel, and the cutoff
+        of the low-pass kernel, are always chosen. None also chooses between the two names.
+    num_taps : int or None, default: None
+        The length of a named kernel, in samples of the spikes. For a Sorting at its own sampling rate, it is in bins.
+        None chooses it.
+    threshold : float or None, default: None
+        The threshold of ``rule``, which applies to the scaled signal. None chooses it.
+    pad_ends : bool or None, default: None
+        Whether to extend each segment with its first and last value, so that its ends decode too. False gives exactly
+        the spikes of the published algorithm, and cannot be combined with resampling. None pads, unless you give all
+        four of the parameters above and the signal is not resampled.
+    value_range : (low, high), array of shape (channels, 2) or None, default: None
+        The values that are scaled to 0 and 1, in the units of ``get_traces()``. Values outside are clipped, with a
+        warning. None uses each channel's own range without rare artefacts, which takes one more pass over the data.
+    target_snr_db : float or None, default: None
+        The ``"reconstruction_snr_db"`` that the median channel must reach. The encoder chooses the lowest sampling rate
+        that reaches it, and then the fewest spikes. None gives the highest SNR at a fixed sampling rate.
+    sampling_frequency : float or None, default: None
+        The sampling rate of the spikes in Hz, to which the signal is resampled. None uses the rate of the source, or
+        the one that ``target_snr_db`` needs. `decode` always returns the signal at its original rate.
+    rate_kwargs : dict or None, default: None
+        For a Sorting, the arguments of `firing_rates`: ``bin_ms``, ``smoothing_ms`` and ``duration_s``.
     max_spikes : int, default: 500,000,000
-        A request estimated to give more spikes is refused before any work.
-    job_kwargs : dict, optional
-        SpikeInterface's ``n_jobs``, ``pool_engine``, ``mp_context`` and ``progress_bar``. The spikes do not depend on
-        them. A chunk size is accepted and has no effect: the data is always cut at the same places.
+        A request that is estimated to give more spikes is refused before the encoding starts.
+    job_kwargs : dict or None, default: None
+        SpikeInterface's ``n_jobs``, ``pool_engine``, ``mp_context`` and ``progress_bar``. None uses the global ones.
+        The spikes do not depend on them. A chunk size is accepted but has no effect.
 
     Returns
     -------
     encoded : BaseSorting
-        One unit for each channel or unit, held in one bit a sample. The property
-        ``"reconstruction_snr_db"`` tells how well each unit decodes, and the annotation ``"adswtteo_encoding"``
-        holds the parameters used.
+        One unit for each channel or unit of the source. The annotation ``"adswtteo_encoding"`` holds the parameters
+        that were used, and the property ``"reconstruction_snr_db"`` holds each unit's SNR.
 
     See Also
     --------
-    decode, poisson_encode, to_spike_counts
+    to_spike_counts : Turns the result into an array for a spiking network.
+    encode_like : Encodes further data with the same settings.
+    decode : Turns the result back into a signal.
+
+    Notes
+    -----
+    The SNR is ``10 * log10(x.var() / ((x - decoded) ** 2).mean())`` over all samples of all segments. Only artefacts
+    that were clipped are left out. The property ``"snr_with_artefacts_db"`` includes those too.
 
     Examples
     --------
@@ -92,89 +112,126 @@ def bsa_encode(
     >>> encoded = sa.bsa_encode(recording)
     >>> bool(encoded.get_property("reconstruction_snr_db")[0] > 30)
     True
-    >>> finer = sa.bsa_encode(recording, target_snr_db=50)
-    >>> finer.sampling_frequency > 1000, sa.decode(finer).sampling_frequency
-    (True, 1000.0)
+
+    Eight trials of 250 samples and one channel become a batch of shape (time, trial, input):
+
+    >>> trials = recording.get_traces().reshape(8, 250, 1)
+    >>> sa.to_spike_counts(sa.bsa_encode(trials, source_frequency=1000)).shape
+    (250, 8, 1)
     """
-    request = check_request(rule, kernel, num_taps, threshold)
-    limit = check_number("max_spikes", max_spikes, above=0)
-    signal = Source(as_sorting(source), value_range, rate_kwargs, job_kwargs)
-    clock, ratio = find_clock(signal, sampling_frequency)
+    request = check_request(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, pad_ends=pad_ends)
+    limit = check_number(option("max_spikes"), max_spikes, above=0)
+    signal = Source(
+        source,
+        source_frequency=source_frequency,
+        value_range=value_range,
+        rate_kwargs=rate_kwargs,
+        job_kwargs=job_kwargs,
+    )
+    grid, ratio = check_output_rate(signal, sampling_frequency)
+    is_resampled = ratio != 1
+    may_resample = is_resampled or (target_snr_db is not None and sampling_frequency is None)
+    if may_resample and pad_ends is not None and not pad_ends:
+        raise ValueError(
+            "A resampled signal is always padded. To encode without padding, keep the sampling rate of the source: "
+            f"leave out {option('sampling_frequency')} and {option('target_snr_db')}."
+        )
+    _check_kernel_length(signal, request, ratio)
     if target_snr_db is None:
-        _check_length(signal, request, ratio)
-        _check_size(signal, request, ratio, limit)
+        _check_expected_spikes(signal, request, ratio, limit)
         signal.find_range()
-        encoding = encode_signal(signal, Code(Search(request, signal, ratio).best().parameters, clock, ratio != 1))
+        parameters = ParameterSearch(request, signal, ratio).most_accurate().parameters
+        encoding = encode_signal(signal, BsaSettings(parameters, grid, is_resampled, is_resampled or request.pad_ends))
     else:
-        target_snr_db = check_number("target_snr_db", target_snr_db, above=0)
-        _check_length(signal, request, ratio)
-        encoding = encode_to_target(signal, request, target_snr_db, sampling_frequency, limit)
+        target_snr_db = check_number(option("target_snr_db"), target_snr_db, above=0)
+        encoding = encode_to_target(
+            signal, request, target_db=target_snr_db, sampling_frequency=sampling_frequency, max_spikes=limit
+        )
+    warn_about_range(signal)
+    for message in (_describe_short_segments(signal, encoding), _describe_low_snr(signal, encoding, target_snr_db)):
+        if message:
+            warnings.warn(message, EncodingWarning, stacklevel=2)
+    return _as_sorting(signal, encoding, target_snr_db)
 
-    warn_of_clipping(signal)
-    drift_db = warn_of_wasted_range(signal, encoding.fit.variance)
-    _warn_if_unsuited(signal, encoding, target_snr_db)
-    return _as_result(signal, encoding, encoding.fit.snr_db - drift_db, target_snr_db)
 
-
-def _as_result(signal: Source, encoding: Encoding, snr_db: np.ndarray, target_snr_db: float | None) -> BaseSorting:
-    ((taps, threshold, rule), clock, is_resampled), fit = encoding.code, encoding.fit
+def _as_sorting(signal: Source, encoding: Encoding, target_snr_db: float | None) -> BaseSorting:
+    ((taps, threshold, rule), grid, is_resampled, is_padded), fit = encoding.settings, encoding.fit
     low, span = signal.bounds[:, 0], span_of(*signal.bounds.T)
+    # Passing these back to `bsa_encode`, with the value range, gives the same spikes.
     parameters = {"rule": rule, "kernel": taps.tolist(), "threshold": threshold}
-    if clock.frequency != signal.original.sampling_frequency:
-        parameters["sampling_frequency"] = clock.frequency
+    if grid.frequency != signal.original.sampling_frequency:
+        parameters["sampling_frequency"] = grid.frequency
+    if is_padded and not is_resampled:
+        parameters["pad_ends"] = True
     properties = {
         stored.GAIN: fit.gain * span,
         stored.OFFSET: low + fit.offset * span,
-        stored.SNR: snr_db,
+        stored.SNR: fit.snr_db,
+        stored.SNR_WITH_ARTEFACTS: fit.snr_with_artefacts_db,
         stored.VALUE_RANGE: signal.bounds,
+        stored.NUM_SPIKES: encoding.num_spikes,
     }
+    if is_padded:
+        properties[stored.LEAD_IN] = encoding.lead_in
     details: dict[str, Any] = {} if target_snr_db is None else {"target_snr_db": target_snr_db}
     if is_resampled:
-        details["is_resampled"], properties[stored.LEAD_IN] = True, encoding.lead_in
-    samples_per_bit = 1 if is_resampled else round(clock.samples_per_step)
+        details["is_resampled"] = True
+    samples_per_bit = 1 if is_resampled else round(grid.ratio)
     segments = [{"bits": bits, "samples_per_step": samples_per_bit} for bits in encoding.bits]
     return build_result(
-        signal, segments, method="bsa", parameters=parameters, properties=properties, clock=clock, **details
+        signal, segments, method="bsa", parameters=parameters, properties=properties, grid=grid, **details
     )
 
 
-def _check_length(signal: Source, request: BsaRequest, ratio: float) -> None:
-    if request.num_taps and request.num_taps > (longest := round(max(signal.num_steps) * ratio)):
+def _check_kernel_length(signal: Source, request: BsaRequest, ratio: float) -> None:
+    if request.num_taps and request.num_taps > (longest := round(max(signal.lengths) * ratio)):
         raise ValueError(
             f"The kernel ({request.num_taps} taps) is longer than the signal ({longest} "
             f"{'bins' if signal.is_sorting and ratio == 1 else 'samples'}). Use a shorter kernel."
         )
 
 
-def _check_size(signal: Source, request: BsaRequest, ratio: float, max_spikes: float) -> None:
-    num_decisions = sum(signal.num_steps) * ratio * len(signal.ids)
-    if num_decisions > max_spikes:
-        # Each spike takes the sum of the taps out of the signal, and that of designed taps is near 1.
-        total = 1.0 if request.taps is None else abs(request.taps.sum())
-        density = min(signal.estimate_mean_level() / total, 1.0) if total else 1.0
-        remedy = "Use a longer bin_ms" if signal.is_sorting else "Resample the recording to a lower rate"
-        check_num_spikes(density * num_decisions, max_spikes, remedy if ratio == 1 else "Lower sampling_frequency")
+def _check_expected_spikes(signal: Source, request: BsaRequest, ratio: float, max_spikes: float) -> None:
+    most_spikes = signal.num_values * ratio
+    if most_spikes <= max_spikes:
+        return
+    # Each spike subtracts the sum of the taps from the signal. For chosen taps, that sum is close to 1.
+    tap_sum = 1.0 if request.taps is None else abs(request.taps.sum())
+    spikes_per_sample = min(signal.estimate_scaled_mean() / tap_sum, 1.0) if tap_sum else 1.0
+    if ratio != 1:
+        advice = f"Lower {option('sampling_frequency')}"
+    else:
+        advice = f"Use a longer {option('bin_ms')}" if signal.is_sorting else "Resample the signal to a lower rate"
+    check_num_spikes(spikes_per_sample * most_spikes, max_spikes, advice)
 
 
-def _warn_if_unsuited(signal: Source, encoding: Encoding, target_snr_db: float | None) -> None:
-    num_taps, snr_db = len(encoding.code.parameters.taps), encoding.fit.snr_db
-    short = [index for index, length in enumerate(signal.num_steps) if 0 < length < num_taps]
-    if short and not encoding.code.is_resampled:
-        warnings.warn(
-            f"Segment {list_ids(short)} is shorter than the kernel ({num_taps} taps), and gets no spikes.", stacklevel=3
-        )
+def _describe_short_segments(signal: Source, encoding: Encoding) -> str | None:
+    if encoding.settings.is_padded:
+        return None
+    num_taps = len(encoding.settings.parameters.taps)
+    if not (short := [index for index, length in enumerate(signal.lengths) if 0 < length < num_taps]):
+        return None
+    return (
+        f"Segment {list_ids(short)} is shorter than the kernel ({num_taps} taps), and gets no spikes. "
+        f"Use a shorter kernel, or {option('pad_ends', True)}."
+    )
+
+
+def _describe_low_snr(signal: Source, encoding: Encoding, target_snr_db: float | None) -> str | None:
+    snr_db = encoding.fit.snr_db
+    is_low = snr_db < (POOR_SNR_DB if target_snr_db is None else target_snr_db - _MAX_SHORTFALL_DB)
+    if not is_low.any():
+        return None
+    names, lowest_db, target = list_ids(signal.ids[is_low]), np.min(snr_db[is_low]), option("target_snr_db")
     if target_snr_db is not None:
-        if (poor := snr_db < target_snr_db - _MAX_SHORTFALL_DB).any():
-            warnings.warn(
-                f"The median {signal.noun} reaches target_snr_db, but {signal.noun} {list_ids(signal.ids[poor])} falls "
-                f"short, down to {snr_db[poor].min():.1f} dB. Encode those on their own, or raise target_snr_db.",
-                stacklevel=3,
-            )
-    elif (poor := snr_db < POOR_SNR_DB).any():
-        remedy = "Use a longer smoothing_ms" if signal.is_sorting else "Low-pass the signal or encode its envelope"
-        warnings.warn(
-            f"BSA reconstructs {signal.noun} {list_ids(signal.ids[poor])} poorly, with an SNR down to "
-            f"{snr_db[poor].min():.1f} dB. It suits signals that are slow beside the clock of the spikes and fill "
-            f"their range. {remedy}, or give target_snr_db, which chooses a faster clock.",
-            stacklevel=3,
+        return (
+            f"The median {signal.noun} reaches {target}, but {signal.noun} {names} falls short, with an SNR down to "
+            f"{lowest_db:.1f} dB. Encode those {signal.noun}s on their own, or raise {target}."
         )
+    smoothing = f"use a longer {option('smoothing_ms')}" if signal.is_sorting else "low-pass filter the signal"
+    padding = f" The ends of each segment decode only with {option('pad_ends', True)}."
+    return (
+        f"BSA reconstructs {signal.noun} {names} poorly, with an SNR down to {lowest_db:.1f} dB. It needs a signal "
+        f"that changes slowly compared with the sampling rate of the spikes. Give {target}, which chooses a higher "
+        f"sampling rate, or {smoothing}.{'' if encoding.settings.is_padded else padding}"
+    )

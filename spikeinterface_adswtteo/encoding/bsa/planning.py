@@ -1,121 +1,137 @@
-"""The clocks on which BSA can run, and the choice of the slowest that excerpts show to reach an SNR."""
+"""Choosing the output rate: the lowest one at which the excerpts reach a target SNR.
+
+The output rate limits BSA's accuracy, because it emits at most one spike in a sample. The planner has a fixed list of
+rates, and runs one `ParameterSearch` for each rate that it needs to look at. It starts at the signal's own rate, and
+moves down the list while the target is still reached, or up the list until it is.
+"""
 
 import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from ..._core.wording import option
 from ..checks import check_num_spikes
-from ..source.input_signal import Clock, Source
+from ..source.input_signal import OutputGrid, Source
 from .fit import MAX_SNR_DB
-from .search import BsaRequest, Search
-from .streams import Code
+from .search import BsaRequest, ParameterSearch
+from .streams import BsaSettings
 
-_MIN_RATIO, _MAX_RATIO = 1 / 256, 256  # beyond these, the excerpts or the filter cannot be long enough
-# Of the signal's rate. With whole multiples alone, a clock that barely reaches a target would need more spikes than
-# the next one does for 5 dB more.
+_MIN_RATIO, _MAX_RATIO = 1 / 256, 256  # Beyond these, the excerpts or the filter cannot be made long enough.
+# The rates to choose from, relative to the signal's. With integer multiples alone, a rate that barely reaches a target
+# would need more spikes than the next rate needs for 5 dB more.
 _MULTIPLES = (1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 48, 64)
 _DIVISORS = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
-_MAX_DB_PER_OCTAVE = 20.0  # twice the clock gained 15 dB at most on EEG, EMG and LFP
-_MIN_SAMPLES = 512  # of the longest segment on a slower clock: four times a long filter
-_RESOLUTION_DB = 0.5  # like filters differ by that much by chance
+_MAX_DB_PER_OCTAVE = 20.0  # Doubling the rate gained at most 15 dB on EEG, EMG and LFP.
+_MIN_OUTPUT_SAMPLES = 512  # At a lower rate, the longest segment must still hold four long filters.
+_RESOLUTION_DB = 0.5  # Similar filters differ by this much by chance.
 
 
 class Plan(NamedTuple):
-    """A code, with what the excerpts promise for the whole signal."""
+    """Settings, with the median SNR and the totals that the excerpts predict for the whole signal."""
 
-    code: Code
+    settings: BsaSettings
     snr_db: float
     num_spikes: float
-    num_decisions: float
+    num_values: float  # The values that one pass processes, which measures its duration.
 
 
-def find_clock(signal: Source, sampling_frequency: float | None) -> tuple[Clock, float]:
-    """Return the clock of the spikes, and how many decisions BSA makes in a step.
+class OutputRate(NamedTuple):
+    """An output rate at which BSA can run."""
 
-    On the source's own clock that is one, also for a Sorting, whose clock is finer than the bins of its rates.
-    """
-    clock, own = signal.clock(sampling_frequency), signal.clock(None)
-    if math.isclose(clock.frequency, own.frequency, rel_tol=1e-12):
-        return own, 1.0
-    ratio = clock.samples_per_step
-    if math.isclose(ratio, round(ratio), rel_tol=1e-12):
-        ratio = float(round(ratio))
+    grid: OutputGrid
+    # BSA's samples per signal sample. At the source's own rate it is 1, even for a Sorting, whose grid is finer.
+    ratio: float
+
+
+def check_output_rate(signal: Source, sampling_frequency: float | None) -> OutputRate:
+    """Return the output rate of this many Hz, which by default is that of the source."""
+    grid, source_grid = signal.output_grid(sampling_frequency), signal.output_grid(None)
+    if math.isclose(grid.frequency, source_grid.frequency, rel_tol=1e-12):
+        return OutputRate(source_grid, 1.0)
+    ratio = float(round(grid.ratio)) if math.isclose(grid.ratio, round(grid.ratio), rel_tol=1e-12) else grid.ratio
     if not _MIN_RATIO <= ratio <= _MAX_RATIO:
-        step_frequency = signal.recording.sampling_frequency
         raise ValueError(
-            f"sampling_frequency={clock.frequency:g} is too far from the signal's {step_frequency:g} Hz. It is in Hz, "
-            f"and must lie between {_MIN_RATIO * step_frequency:g} and {_MAX_RATIO * step_frequency:g}."
+            f"{option('sampling_frequency', grid.frequency)} is too far from the signal's {signal.frequency:g} Hz. It "
+            f"is in Hz, and must lie between {_MIN_RATIO * signal.frequency:g} and {_MAX_RATIO * signal.frequency:g}."
         )
-    return clock._replace(samples_per_step=ratio), ratio
+    return OutputRate(grid._replace(ratio=ratio), ratio)
 
 
 class Planner:
-    """Chooses the clock, unless it is given, and the parameters. Each clock is searched once."""
+    """Chooses the parameters, and the output rate unless ``sampling_frequency`` gives it."""
 
     def __init__(self, signal: Source, request: BsaRequest, sampling_frequency: float | None) -> None:
         self._signal, self._request = signal, request
-        self._searches: dict[int, Search] = {}
-        self._is_clock_given = sampling_frequency is not None
-        step_frequency, shortest = signal.recording.sampling_frequency, max(_MIN_SAMPLES, 4 * (request.num_taps or 0))
-        slower = [step_frequency / n for n in _DIVISORS if max(signal.num_steps) / n >= shortest]
-        faster = [step_frequency * n for n in _MULTIPLES if n != signal.samples_per_step]
-        frequencies = [sampling_frequency] if self._is_clock_given else [*slower, None, *faster]
-        self._clocks = [find_clock(signal, frequency) for frequency in frequencies]
-        self._start = 0 if self._is_clock_given else len(slower)
+        # The rates are in increasing order, and the other attributes refer to them by index.
+        if sampling_frequency is None:
+            shortest = max(_MIN_OUTPUT_SAMPLES, 4 * (request.num_taps or 0))
+            lower = [signal.frequency / n for n in _DIVISORS if max(signal.lengths) / n >= shortest]
+            higher = [signal.frequency * n for n in _MULTIPLES if n != signal.samples_per_bin]
+            self._rates = [check_output_rate(signal, frequency) for frequency in (*lower, None, *higher)]
+            self._first_index = len(lower)
+        else:
+            self._rates, self._first_index = [check_output_rate(signal, sampling_frequency)], 0
+        self._searches: dict[int, ParameterSearch] = {}
 
     def plan(self, snr_db: float, max_spikes: float) -> Plan:
         """Return the plan that reaches ``snr_db`` within ``max_spikes``, or else the one that comes closest."""
-        if plan := self._reach(snr_db, max_spikes):
+        if plan := self._plan_that_reaches(snr_db, max_spikes):
             return plan
-        highest = max((self._plan(index, math.inf) for index in self._searches), key=lambda plan: plan.snr_db)
-        if highest.num_spikes <= max_spikes:
-            return highest
-        reached, missed = 0.0, MAX_SNR_DB  # the same halves in every call, whose trials are then known
-        while missed - reached > _RESOLUTION_DB:
-            middle = (reached + missed) / 2
-            if middle < min(snr_db, highest.snr_db) and (closer := self._reach(middle, max_spikes)):
-                plan, reached = closer, middle
+        most_accurate = max((self._plan_at(index, math.inf) for index in self._searches), key=lambda one: one.snr_db)
+        if most_accurate.num_spikes <= max_spikes:
+            return most_accurate
+        # Bisect for the highest SNR within the limit. Every call starts from the same interval, so that it can reuse
+        # the evaluations of earlier calls.
+        reached_db, missed_db = 0.0, MAX_SNR_DB
+        while missed_db - reached_db > _RESOLUTION_DB:
+            middle_db = (reached_db + missed_db) / 2
+            is_plausible = middle_db < min(snr_db, most_accurate.snr_db)
+            if is_plausible and (closer := self._plan_that_reaches(middle_db, max_spikes)):
+                plan, reached_db = closer, middle_db
             else:
-                missed = middle
+                missed_db = middle_db
         if plan is None:
-            plan = min((self._plan(index, missed) for index in self._searches), key=lambda plan: plan.num_spikes)
-            check_num_spikes(
-                plan.num_spikes, max_spikes, "Even the lowest target_snr_db needs that many. Resample first"
-            )
+            plan = min((self._plan_at(index, missed_db) for index in self._searches), key=lambda one: one.num_spikes)
+            advice = f"Even the lowest {option('target_snr_db')} needs that many. Resample the signal to a lower rate"
+            check_num_spikes(plan.num_spikes, max_spikes, advice)
         return plan
 
-    def densest_on(self, clock: Clock) -> Plan:
-        """Return the plan with the least error on the clock of an earlier one."""
-        return self._plan([one for one, _ in self._clocks].index(clock), math.inf)
+    def most_accurate_on(self, grid: OutputGrid) -> Plan:
+        """Return the plan with the highest SNR at the output rate of an earlier plan."""
+        return self._plan_at([rate.grid for rate in self._rates].index(grid), math.inf)
 
-    def _reach(self, snr_db: float, max_spikes: float) -> Plan | None:
-        # A faster clock needs somewhat fewer spikes, so the next ones are worth a try when there are too many.
-        for index in islice(self._clocks_that_reach(snr_db), 2):
-            if (plan := self._plan(index, snr_db)).num_spikes <= max_spikes:
+    def _plan_that_reaches(self, snr_db: float, max_spikes: float) -> Plan | None:
+        # A higher rate needs somewhat fewer spikes for the same SNR, so the next one is tried if there are too many.
+        for index in islice(self._rates_that_reach(snr_db), 2):
+            if (plan := self._plan_at(index, snr_db)).num_spikes <= max_spikes:
                 return plan
         return None
 
-    def _clocks_that_reach(self, snr_db: float) -> Iterator[int]:
-        """Yield them from the slowest up, without searching those that cannot."""
-        first = self._start
-        while first and snr_db <= self._best_db(first) < math.inf and self._best_db(first - 1) >= snr_db:
-            first -= 1
-        searched = first
-        for index in range(first, len(self._clocks)):
-            octaves = math.log2(self._clocks[index][1] / self._clocks[searched][1])
-            if self._best_db(searched) + _MAX_DB_PER_OCTAVE * octaves >= snr_db or index == len(self._clocks) - 1:
-                searched = index
+    def _rates_that_reach(self, snr_db: float) -> Iterator[int]:
+        """Yield the indices of the rates that reach ``snr_db``, from the lowest up."""
+        lowest = self._first_index
+        while lowest and snr_db <= self._best_db(lowest) < math.inf and self._best_db(lowest - 1) >= snr_db:
+            lowest -= 1
+        last_searched = lowest
+        for index in range(lowest, len(self._rates)):
+            # A search takes time, so rates are skipped if they are too close to one that fell far short.
+            octaves = math.log2(self._rates[index].ratio / self._rates[last_searched].ratio)
+            if self._best_db(last_searched) + _MAX_DB_PER_OCTAVE * octaves >= snr_db or index == len(self._rates) - 1:
+                last_searched = index
                 if self._best_db(index) >= snr_db:
                     yield index
 
-    def _best_db(self, index: int) -> float:
+    def _search(self, index: int) -> ParameterSearch:
         if index not in self._searches:
-            self._searches[index] = Search(self._request, self._signal, self._clocks[index][1])
-        return self._searches[index].best().snr_db
+            self._searches[index] = ParameterSearch(self._request, self._signal, self._rates[index].ratio)
+        return self._searches[index]
 
-    def _plan(self, index: int, snr_db: float) -> Plan:
-        (clock, ratio), choice = self._clocks[index], self._searches[index].sparsest(snr_db)
-        num_values = sum(self._signal.num_steps) * len(self._signal.ids)
-        code = Code(choice.parameters, clock, ratio != 1)
-        return Plan(code, choice.snr_db, choice.spikes_per_step * num_values, max(ratio, 1) * num_values)
+    def _best_db(self, index: int) -> float:
+        return self._search(index).most_accurate().snr_db
+
+    def _plan_at(self, index: int, snr_db: float) -> Plan:
+        (grid, ratio), choice = self._rates[index], self._search(index).sparsest(snr_db)
+        is_resampled, num_values = ratio != 1, self._signal.num_values
+        settings = BsaSettings(choice.parameters, grid, is_resampled, is_padded=is_resampled or self._request.pad_ends)
+        return Plan(settings, choice.snr_db, choice.spikes_per_value * num_values, max(ratio, 1) * num_values)

@@ -1,195 +1,236 @@
-"""One pass of BSA over a whole signal: its spikes as bits, and the fit of their decoder."""
+"""One pass of BSA over the whole signal, which gives the spikes as bits and the fit of their decoder.
+
+The published algorithm cannot encode the ends of a segment: its first samples would need spikes from before the start,
+and it emits no spike in the last ``len(taps) - 1`` samples. *Padding* repairs both. The first value is repeated for
+two filter lengths before the start, and the last value for one filter length after the end. The spikes before the
+start are the *lead-in*. They are stored apart from the Sorting's spikes, and only the decoder reads them.
+"""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.simd.lanes import LANES
-from ..._signal.sampling import Chunk
 from ..resampling import Interpolator, ResamplingStream
-from ..source.input_signal import Clock, Source
+from ..source.blocks import Block
+from ..source.input_signal import OutputGrid, Source
 from ..source.value_range import span_of
+from ..spikes.segments import count_bits
 from .arrays import BsaParameters, BsaStream
-from .fit import NUM_SUMS, DecoderFit, fit_decoder, fitted_steps
+from .fit import NUM_SUMS, DecoderFit, fit_decoder, interior
 from .kernels import add_moments, scale_rows, set_bits
 
-_VALUES_PER_TILE = 2**15  # the signal and its residual then stay in the processor's cache
-_PEDESTAL = 1.5  # times the highest tap. From 1 to 1.6, EEG, EMG and ECG did equally well.
+_VALUES_PER_TILE = 2**15  # The signal and its residual then stay in the processor's cache.
+_BASELINE_PER_TAP = 1.5  # Values from 1 to 1.6 did equally well on EEG, EMG and ECG.
 
 
-class Code(NamedTuple):
-    """All that decides where BSA spikes. Unless the signal ``is_resampled`` to the clock, BSA decides once a step."""
+class BsaSettings(NamedTuple):
+    """Everything besides the value range that determines the spikes. A resampled signal is always padded."""
 
     parameters: BsaParameters
-    clock: Clock
-    is_resampled: bool
+    grid: OutputGrid
+    is_resampled: bool  # Whether BSA runs on output samples. Otherwise it runs on signal samples.
+    is_padded: bool
 
 
 class Encoding(NamedTuple):
-    """The packed spikes of each segment, and as (units, bytes) those of a filter's length before each."""
+    """The result of one pass."""
 
-    code: Code
-    bits: list[np.ndarray]
-    lead_in: np.ndarray
+    settings: BsaSettings
+    bits: list[np.ndarray]  # For each segment, the spikes packed as (bytes, channels).
+    lead_in: np.ndarray  # One filter length of spikes before each segment, packed as (channels, segments * bytes).
+    num_spikes: np.ndarray  # For each channel, without the lead-in.
     fit: DecoderFit
 
 
-class _Scale(NamedTuple):
-    first_channel: int
-    low: np.ndarray
-    span: np.ndarray
-    pedestal: np.ndarray
+def encode_signal(signal: Source, settings: BsaSettings) -> Encoding:
+    """Scale every segment by ``signal.bounds`` and encode it."""
+    num_channels, num_segments, taps = len(signal.ids), len(signal.lengths), settings.parameters.taps
+    baselines = baseline_for(taps) * settings.is_resampled * signal.has_range
+    scaling = np.array([signal.bounds[:, 0], span_of(*signal.bounds.T), baselines])
+    lengths = settings.grid.lengths if settings.is_resampled else signal.lengths
+    lead_bytes = lead_in_length(len(taps)) // 8 if settings.is_padded else 0
+
+    bits = [np.zeros((0, num_channels), dtype=np.uint8)] * num_segments
+    lead_in = np.zeros((num_channels, num_segments, lead_bytes // 2), dtype=np.uint8)
+    num_spikes, sums = np.zeros(num_channels, dtype=np.int64), np.zeros((2, NUM_SUMS, num_channels))
+    with ThreadPoolExecutor(signal.job_kwargs["n_jobs"]) as threads:
+        for block, values in signal.read("bsa_encode"):
+            first_segment, count = block.segments.start, len(block.segments)
+            if block.start == 0:
+                packed = np.zeros((lead_bytes - (-lengths[first_segment] // 8), values.shape[1]), dtype=np.uint8)
+                encoders = _make_encoders(signal, settings, block, np.tile(scaling, count), packed)
+            if len(encoders) == 1:
+                encoders[0].encode(values)
+            else:
+                list(threads.map(_SegmentEncoder.encode, encoders, [values] * len(encoders)))
+            if block.stop == signal.lengths[first_segment]:
+                by_segment = packed.reshape(len(packed), count, num_channels)
+                bits[first_segment : first_segment + count] = by_segment[lead_bytes:].swapaxes(0, 1)
+                lead_in[:, first_segment : first_segment + count] = by_segment[lead_bytes // 2 : lead_bytes].T
+                num_spikes += count_bits(packed[lead_bytes:]).reshape(count, num_channels).sum(axis=0)
+                column_sums = np.concatenate([encoder.sums() for encoder in encoders], axis=-1)
+                sums += column_sums.reshape(2, NUM_SUMS, count, num_channels).sum(axis=2)
+    fit = fit_decoder(sums[0], sums.sum(axis=0), signal.is_range_given)
+    # The sums describe the signal without its baseline, whereas the spikes encode it with the baseline.
+    fit = fit._replace(offset=fit.offset - fit.gain * baselines)
+    return Encoding(settings, bits, lead_in.reshape(num_channels, -1), num_spikes, fit)
 
 
-def encode_signal(signal: Source, code: Code) -> Encoding:
-    """Encode every segment within ``signal.bounds``."""
-    num_channels, num_taps = len(signal.ids), len(code.parameters.taps)
-    num_vectors = -(-num_channels // LANES)
-    edges = LANES * np.linspace(0, num_vectors, min(signal.job_kwargs["n_jobs"], num_vectors) + 1).astype(int)
-    pedestals = pedestal_of(code.parameters.taps) * code.is_resampled * (signal.bounds[:, 1] > signal.bounds[:, 0])
-    groups = [_ChannelGroup(slice(*pair), signal, code, pedestals) for pair in pairwise(edges.tolist())]
-    tile_size = max(_VALUES_PER_TILE // (LANES * num_vectors), 256, 4 * num_taps)
-    lengths, lead_rows = signal.num_steps, 0
-    if code.is_resampled:
-        ratio = code.clock.samples_per_step
-        tile_size = math.ceil(2 * tile_size / ratio if ratio > 1 else max(tile_size, 64 / ratio))
-        lengths, lead_rows = code.clock.num_samples, _lead_samples(num_taps) // 8
-    bits = [np.zeros((lead_rows - (-length // 8), num_channels), dtype=np.uint8) for length in lengths]
-    with ThreadPoolExecutor(len(groups)) as threads:
-        for chunk, values in signal.read("bsa_encode"):
-            encode = partial(
-                _ChannelGroup.encode, chunk=chunk, values=values, bits=bits[chunk.segment_index], tile_size=tile_size
-            )
-            list(threads.map(encode, groups) if len(groups) > 1 else map(encode, groups))
-    fit = fit_decoder(np.hstack([group.sums for group in groups]), signal.is_range_given)
-    return Encoding(
-        code,
-        [rows[lead_rows:] for rows in bits],
-        np.vstack([rows[lead_rows // 2 : lead_rows] for rows in bits]).T.copy(),
-        fit._replace(offset=fit.offset - fit.gain * pedestals),  # the sums are of the signal without them
-    )
+def baseline_for(taps: np.ndarray) -> float:
+    """Return the constant that is added to a resampled signal.
 
-
-def pedestal_of(taps: np.ndarray) -> float:
-    """What is added to a resampled signal. BSA cannot follow one that is lower than a single spike's response.
-
-    Without it the troughs are cut off: EEG then stays below 50 dB, and EMG needs half as many spikes again.
+    BSA cannot follow a signal that is lower than the response to one spike. Without the baseline the troughs are cut
+    off: EEG then stays below 50 dB, and EMG needs 50% more spikes.
     """
-    return _PEDESTAL * float(taps.max())
+    return _BASELINE_PER_TAP * float(taps.max())
 
 
-def _lead_samples(num_taps: int) -> int:
-    """Two lengths of the filter, in whole bytes. BSA settles in the first, and the second reaches into the segment."""
+def lead_in_length(num_taps: int) -> int:
+    """Return two filter lengths, rounded up to whole bytes of spikes.
+
+    BSA reaches its steady state during the first. The spikes of the second contribute to the start of the segment.
+    """
     return 16 * -(-num_taps // 8)
 
 
-class _ChannelGroup:
-    """Encodes some neighbouring channels of every segment. Groups share nothing, so they can run in threads."""
-
-    def __init__(self, channels: slice, signal: Source, code: Code, pedestals: np.ndarray) -> None:
-        low, high = signal.bounds[channels].T.copy()
-        self._scale, self._num_steps, self._code = (
-            _Scale(channels.start, low, span_of(low, high), pedestals[channels]),
-            signal.num_steps,
-            code,
+def _make_encoders(
+    signal: Source, settings: BsaSettings, block: Block, scaling: np.ndarray, packed: np.ndarray
+) -> list["_SegmentEncoder"]:
+    """Divide the columns of a block among up to ``n_jobs`` encoders, in multiples of the vector width."""
+    num_vectors = -(-packed.shape[1] // LANES)
+    num_groups = min(signal.job_kwargs["n_jobs"], num_vectors)
+    edges = [LANES * (group * num_vectors // num_groups) for group in range(num_groups + 1)]
+    index = block.segments.start
+    encoder_class = _ResamplingEncoder if settings.is_resampled else _SegmentEncoder
+    return [
+        encoder_class(
+            settings, (signal.lengths[index], settings.grid.lengths[index]), start, scaling[:, start:stop], packed
         )
-        self.sums = np.zeros((NUM_SUMS, len(low)))
-
-    def encode(self, chunk: Chunk, values: np.ndarray, bits: np.ndarray, tile_size: int) -> None:
-        num_steps, num_channels = self._num_steps[chunk.segment_index], len(self._scale.low)
-        if chunk.start == 0:
-            self._num_rows = 0
-            self._stream = (
-                _ResampledSegmentStream(num_steps, self._scale, self._code, chunk.segment_index)
-                if self._code.is_resampled
-                else _SegmentStream(num_steps, self._scale, self._code)
-            )
-        for start in range(0, len(values), tile_size):
-            spikes = self._stream.push(values[start : start + tile_size])
-            set_bits(spikes.view(np.uint8), self._num_rows, self._scale.first_channel, num_channels, bits)
-            self._num_rows += len(spikes)
-        if chunk.stop == num_steps:
-            self.sums += self._stream.sums[:, :num_channels]
+        for start, stop in pairwise(edges)
+    ]
 
 
-class _SegmentStream:
-    """Encodes one segment with a decision at each step, and keeps the sums that `fit_decoder` needs."""
+class _SegmentEncoder:
+    """Encodes adjacent columns of a block at the signal's sampling rate, from the start of a segment to its end.
 
-    def __init__(self, num_steps: int, scale: _Scale, code: Code) -> None:
-        self._bsa = BsaStream(len(scale.low), *code.parameters)
-        self._num_steps, self._scale = num_steps, scale
-        self._unscored, self._num_scored = np.zeros((0, self._bsa.width)), 0
-        self.sums = np.zeros((NUM_SUMS, self._bsa.width))
+    Encoders of different columns share nothing, so they can run in threads. BSA looks ahead, so its output lags its
+    input. Scaled samples wait in ``_waiting`` until their reconstruction is known and can be added to the sums.
 
-    def push(self, tile: np.ndarray) -> np.ndarray:
-        """Return the next rows of spikes, as `BsaStream.push` does."""
-        spikes, residual = self._bsa.push(self._scaled(tile), clip=True)
-        self._score(residual, is_residual=True)
-        if self._num_scored + len(self._unscored) == self._num_steps:
-            self._score(self._bsa.pending, is_residual=True)
-        return spikes
-
-    def _scaled(self, tile: np.ndarray) -> np.ndarray:
-        """Return the tile scaled to [0, 1] and padded, and keep it until its reconstruction is known."""
-        num_unscored = len(self._unscored)
-        signal = np.zeros((num_unscored + len(tile), self._bsa.width))
-        signal[:num_unscored] = self._unscored
-        scale_rows(tile, *self._scale[:3], signal[num_unscored:])
-        self._unscored = signal
-        return signal[num_unscored:]
-
-    def _score(self, output: np.ndarray, *, is_residual: bool) -> None:
-        fitted = fitted_steps(self._num_steps)
-        rows = slice(max(fitted.start - self._num_scored, 0), max(fitted.stop - self._num_scored, 0))
-        add_moments(self._unscored[: len(output)][rows], output[rows], is_residual, self.sums)
-        self._unscored = self._unscored[len(output) :]
-        self._num_scored += len(output)
-
-
-class _ResampledSegmentStream(_SegmentStream):
-    """Encodes on another clock, and scores what comes back to the steps.
-
-    The signal is held beyond both ends, and the spikes start `_lead_samples` early, so that the ends decode too.
-    On a slow clock they would otherwise spoil thousands of steps.
+    ``lengths`` gives the segment's signal samples and output samples. The rows of ``scaling`` are the low bound, the
+    span and the baseline of each column. The spikes are written to ``packed``, from ``first_column`` on.
     """
 
-    def __init__(self, num_steps: int, scale: _Scale, code: Code, segment_index: int) -> None:
-        super().__init__(num_steps, scale, code)
-        ratio, num_samples = code.clock.samples_per_step, code.clock.num_samples[segment_index]
-        num_taps, width = len(code.parameters.taps), self._bsa.width
-        self._lead = _lead_samples(num_taps)
-        samples = range(-self._lead, num_samples + num_taps - 1)
-        self._to_clock = ResamplingStream(Interpolator(1 / ratio, num_steps, low_pass=True), samples, width)
-        self._to_steps = ResamplingStream(Interpolator(ratio, num_samples), range(num_steps), width)
-        self._unsettled = np.zeros((0, width))
-        self._pedestal = np.pad(scale.pedestal, (0, width - len(scale.pedestal)))
-        self._whole_ratio = int(ratio) if ratio == int(ratio) else None
+    def __init__(
+        self,
+        settings: BsaSettings,
+        lengths: tuple[int, int],
+        first_column: int,
+        scaling: np.ndarray,
+        packed: np.ndarray,
+    ) -> None:
+        self._settings, self._first_column, self._packed = settings, first_column, packed
+        self._length, self._output_length = lengths
+        self._low, self._span, self._baseline = scaling
+        self._bsa = BsaStream(len(self._low), *settings.parameters)
+        self._num_taps = len(settings.parameters.taps)
+        self._lead = lead_in_length(self._num_taps) if settings.is_padded else 0
+        # The tiles depend on the whole block, so that the rounding of the sums does not depend on n_jobs.
+        self._tile_size = max(_VALUES_PER_TILE // max(packed.shape[1], LANES), 256, 4 * self._num_taps)
+        self._num_read = 0
+        self._waiting, self._first_waiting = np.zeros((0, self._bsa.width)), 0
+        self._sums = np.zeros((2, NUM_SUMS, self._bsa.width))
+        fitted = range(self._length) if settings.is_padded else interior(self._length)
+        self._regions = ((0, fitted), (1, range(fitted.start)), (1, range(fitted.stop, self._length)))
+        self._prepare()
 
-    def push(self, tile: np.ndarray) -> np.ndarray:
-        # Clipping first keeps an artefact from ringing.
-        lifted = np.clip(self._scaled(tile), 0, 1)
-        lifted += self._pedestal
-        resampled = self._to_clock.push(lifted)
-        first_sample = self._bsa.num_steps - self._lead
-        spikes, residual = self._bsa.push(resampled)
-        if self._whole_ratio:
-            # Each step falls on a sample, where interpolation kept its value. This saves a fifth of the time.
-            at_steps = residual[self._num_scored * self._whole_ratio - first_sample :: self._whole_ratio]
-            self._score(at_steps.copy(), is_residual=True)
-        else:
-            decoded = self._to_steps.push(self._subtract_from_input(resampled, residual)[max(-first_sample, 0) :])
-            self._score(decoded - self._pedestal, is_residual=False)
+    def encode(self, values: np.ndarray) -> None:
+        """Encode the next samples of the segment."""
+        for start in range(0, len(values), self._tile_size):
+            first_row = self._bsa.num_decided
+            spikes = self._encode_tile(values[start : start + self._tile_size])
+            set_bits(spikes.view(np.uint8), first_row, self._first_column, len(self._low), self._packed)
+
+    def sums(self) -> np.ndarray:
+        """Return the sums over the samples that the decoder is fitted to, and over the rest: (2, NUM_SUMS, columns)."""
+        return self._sums[:, :, : len(self._low)]
+
+    def _prepare(self) -> None:
+        self._first_waiting = -self._lead
+
+    def _encode_tile(self, tile: np.ndarray) -> np.ndarray:
+        is_first, is_last = self._num_read == 0, self._num_read + len(tile) == self._length
+        num_after = self._num_taps - 1 if is_last and self._settings.is_padded else 0
+        spikes, residual = self._bsa.push(self._scale(tile, self._lead if is_first else 0, num_after), clip=True)
+        self._add_to_sums(residual, is_residual=True)
+        if is_last and not self._settings.is_padded:
+            self._add_to_sums(self._bsa.pending, is_residual=True)
         return spikes
 
-    def _subtract_from_input(self, resampled: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """Turn ``residual`` into what the spikes decode to, in place. It lags ``resampled`` by a filter's length."""
-        num_old = min(len(self._unsettled), len(residual))
+    def _scale(self, tile: np.ndarray, num_before: int = 0, num_after: int = 0) -> np.ndarray:
+        """Scale a tile to [0, 1], repeat its first and last row as asked, append it to ``_waiting`` and return it."""
+        first = len(self._waiting)
+        waiting = np.zeros((first + num_before + len(tile) + num_after, self._bsa.width))
+        waiting[:first] = self._waiting
+        scaled = waiting[first:]
+        scale_rows(tile, self._first_column, self._low, self._span, scaled[num_before:])
+        scaled[:num_before] = scaled[num_before]
+        scaled[len(scaled) - num_after :] = scaled[-num_after - 1]
+        self._waiting = waiting
+        self._num_read += len(tile)
+        return scaled
+
+    def _add_to_sums(self, output: np.ndarray, *, is_residual: bool) -> None:
+        """Compare the oldest waiting samples with ``output``, which is their residual or their reconstruction."""
+        for target, region in self._regions:
+            start, stop = (
+                max(region.start - self._first_waiting, 0),
+                min(region.stop - self._first_waiting, len(output)),
+            )
+            if start < stop:
+                add_moments(self._waiting[start:stop], output[start:stop], is_residual, self._sums[target])
+        self._waiting = self._waiting[len(output) :]
+        self._first_waiting += len(output)
+
+
+class _ResamplingEncoder(_SegmentEncoder):
+    """Resamples the signal to the output rate, encodes it there, and resamples the reconstruction back to score it."""
+
+    def _prepare(self) -> None:
+        ratio, width = self._settings.grid.ratio, self._bsa.width
+        self._tile_size = math.ceil(2 * self._tile_size / ratio if ratio > 1 else max(self._tile_size, 64 / ratio))
+        # The interpolator repeats the first and last value beyond the ends, which provides the padding.
+        padded = range(-self._lead, self._output_length + self._num_taps - 1)
+        self._to_output = ResamplingStream(Interpolator(1 / ratio, self._length, low_pass=True), padded, width)
+        self._to_signal = ResamplingStream(Interpolator(ratio, self._output_length), range(self._length), width)
+        self._undecided_input = np.zeros((0, width))
+        self._baseline = np.concatenate([self._baseline, np.zeros(width - len(self._baseline))])
+        self._integer_ratio = int(ratio) if ratio == int(ratio) else None
+
+    def _encode_tile(self, tile: np.ndarray) -> np.ndarray:
+        # Clipping comes first, so that an artefact does not ring through the interpolation.
+        raised = np.clip(self._scale(tile), 0, 1)
+        raised += self._baseline
+        resampled = self._to_output.push(raised)
+        first_output = self._bsa.num_decided - self._lead
+        spikes, residual = self._bsa.push(resampled)
+        if self._integer_ratio:
+            # Each signal sample coincides with an output sample, so nothing is resampled back. That saves 20% of time.
+            first_row = self._first_waiting * self._integer_ratio - first_output
+            self._add_to_sums(residual[first_row :: self._integer_ratio].copy(), is_residual=True)
+        else:
+            reconstruction = self._reconstruct(resampled, residual)[max(-first_output, 0) :]
+            self._add_to_sums(self._to_signal.push(reconstruction) - self._baseline, is_residual=False)
+        return spikes
+
+    def _reconstruct(self, resampled: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Overwrite ``residual`` with BSA's input minus it. The residual lags ``resampled`` by one filter length."""
+        num_old = min(len(self._undecided_input), len(residual))
         num_new = len(residual) - num_old
-        np.subtract(self._unsettled[:num_old], residual[:num_old], out=residual[:num_old])
+        np.subtract(self._undecided_input[:num_old], residual[:num_old], out=residual[:num_old])
         np.subtract(resampled[:num_new], residual[num_old:], out=residual[num_old:])
-        self._unsettled = np.concatenate([self._unsettled[num_old:], resampled[num_new:]])
+        self._undecided_input = np.concatenate([self._undecided_input[num_old:], resampled[num_new:]])
         return residual

@@ -1,6 +1,7 @@
 """The compiled loops of Poisson encoding."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +9,26 @@ from ..._core.compiling import kernel, kernel_with
 from ..._core.simd.llvm import lowest_bit
 from ..._core.splitmix import GOLDEN_GAMMA, mix
 
-POOL_SIZE = 32
-_MAX_TERMS = 128  # of one sum in `smooth_at`
+POOL_SIZE = 32  # Each channel draws this many random intervals at a time.
+_MAX_TERMS = 128  # The most spikes that one sum in `smooth_at` adds up.
+
+
+class RateMap(NamedTuple):
+    """A value stands for ``clip((value - low) * gain, 0, ceiling)`` expected spikes per signal sample."""
+
+    low: np.ndarray
+    gain: np.ndarray
+    ceiling: float
+
+
+class ProcessState(NamedTuple):
+    """The state of each channel's Poisson process, which carries over from one chunk to the next."""
+
+    seeds: np.ndarray
+    remaining: np.ndarray  # The expected count that must still accumulate before the next spike.
+    refractory_until: np.ndarray  # In output samples.
+    num_draws: np.ndarray
+    pool: np.ndarray  # Intervals that were drawn in advance, with shape (channels, POOL_SIZE).
 
 
 @kernel_with(inline="always")
@@ -20,9 +39,9 @@ def _clip(value: float, ceiling: float) -> float:
 
 @kernel_with(inline="always")
 def _refill(pool: np.ndarray, channel: int, seed: np.uint64, num_draws: np.uint64) -> None:
-    """Draw a channel's next exponential intervals. Logarithms in a row overlap in the processor; lone ones stall it.
+    """Draw a channel's next exponential intervals from its own SplitMix64 stream.
 
-    Each channel has a SplitMix64 stream of its own.
+    The processor overlaps consecutive logarithms, so drawing many at once is faster than drawing each when needed.
     """
     for slot in range(POOL_SIZE):
         bits = mix(seed + (num_draws + np.uint64(slot + 1)) * GOLDEN_GAMMA)
@@ -33,33 +52,29 @@ def _refill(pool: np.ndarray, channel: int, seed: np.uint64, num_draws: np.uint6
 @kernel
 def draw_spikes(
     values: np.ndarray,
-    low: np.ndarray,
-    gain: np.ndarray,
-    ceiling: float,
+    rate_map: RateMap,
     weights: np.ndarray,
     edges: np.ndarray,
-    dead_samples: float,
-    seeds: np.ndarray,
-    remaining: np.ndarray,
-    dead_until: np.ndarray,
-    num_draws: np.ndarray,
-    pool: np.ndarray,
-    sample_indices: np.ndarray,
-    channel_indices: np.ndarray,
+    refractory_samples: float,
+    state: ProcessState,
+    out: tuple[np.ndarray, np.ndarray],
 ) -> int:
-    """Write the spikes of a chunk to the last two arrays and return their number, or -1 if they do not fit.
+    """Write the samples and channels of a chunk's spikes to ``out``. Return their number, or -1 if they do not fit.
 
-    Row t expects ``clip((values[t] - low) * gain, 0, ceiling) * weights[t]`` spikes between the output samples
-    ``edges[t]`` and ``edges[t + 1]``. ``remaining`` is each channel's exponential interval, in expected spikes,
-    still to be used up; with the three arrays after it, it carries over to the next chunk.
+    ``values`` has shape (rows, channels). Row t lasts ``weights[t]`` signal samples, and lies between the output
+    samples ``edges[t]`` and ``edges[t + 1]``. The method is time rescaling: each channel draws an exponential interval
+    with mean 1, subtracts the expected count of each row from it, and spikes at the moment when it reaches 0.
     """
+    low, gain, ceiling = rate_map
+    seeds, remaining, refractory_until, num_draws, pool = state
+    sample_indices, channel_indices = out
     num_channels = np.uint64(values.shape[1])
     num_spikes = 0
     for row in range(len(values)):
         start, stop, weight = edges[row], edges[row + 1], weights[row]
         for first in range(np.uint64(0), num_channels, np.uint64(64)):
-            # A branch here would keep the loop from being vectorised, so it marks the channels due to spike.
-            # Unsigned indices spare it the test for negative ones.
+            # A branch would keep this loop from being vectorised, so it only sets a bit for each channel that is due
+            # to spike. With unsigned indices, numba omits its test for negative ones.
             due = np.uint64(0)
             for bit in range(min(np.uint64(64), num_channels - first)):
                 channel = first + bit
@@ -71,15 +86,15 @@ def draw_spikes(
                 expected = _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
                 while remaining[channel] < 0.0:
                     position = max(stop + (stop - start) * remaining[channel] / expected, start)
-                    # Dropping what falls in the dead time is exact, because the process has no memory.
-                    if position >= dead_until[channel]:
+                    # Dropping spikes in the refractory period is exact, because the process has no memory.
+                    if position >= refractory_until[channel]:
                         if num_spikes == len(sample_indices):
                             return -1
                         sample_indices[num_spikes] = min(int(position), math.ceil(stop) - 1)
                         channel_indices[num_spikes] = channel
                         num_spikes += 1
-                        if dead_samples:
-                            dead_until[channel] = position + dead_samples
+                        if refractory_samples:
+                            refractory_until[channel] = position + refractory_samples
                     slot = num_draws[channel] % np.uint64(POOL_SIZE)
                     if slot == 0:
                         _refill(pool, channel, seeds[channel], num_draws[channel])
@@ -92,30 +107,33 @@ def draw_spikes(
 def integrate_hazards(
     cumulative: np.ndarray, now: np.ndarray, earlier: np.ndarray, max_share: float, hazards: np.ndarray
 ) -> tuple[int, int]:
-    """Fill ``hazards`` with each row's expected count, over the share of that time in which the unit is ready.
+    """Fill ``hazards`` with each row's expected count, divided by the probability that the unit is not refractory.
 
-    ``now`` places the rows' edges as fractional rows of the ``cumulative`` expected count, and ``earlier`` those
-    times less the dead time. Returns the first edge and channel refractory for more than ``max_share``, or -1s.
+    That probability is ``ready(t) = 1 - (C(t) - C(t - refractory period))``, where C is the ``cumulative`` expected
+    count, with shape (known edges, channels). ``now`` gives the time of each row edge as a fractional index into C, and
+    ``earlier`` gives the time one refractory period before. The result is the first edge and channel at which the unit
+    would be refractory for more than ``max_share`` of the time, or (-1, -1).
     """
     num_channels, last = cumulative.shape[1], len(cumulative) - 1
     previous_count, previous_ready = np.zeros(num_channels), np.ones(num_channels)
     for edge in range(len(now)):
         row, past_row = min(int(now[edge]), last - 1), min(int(earlier[edge]), last - 1)
         part, past_part = now[edge] - row, earlier[edge] - past_row
-        num_too_busy = 0
+        num_unreachable = 0
         for channel in range(num_channels):
             count = cumulative[row, channel] + part * (cumulative[row + 1, channel] - cumulative[row, channel])
             past = cumulative[past_row, channel]
             ready = 1 - count + past + past_part * (cumulative[past_row + 1, channel] - past)
-            # Over a linear change of the share, the mean of its inverse is atanh(d) / d times that at the middle.
+            # If `ready` changes linearly, the mean of 1 / ready is atanh(d) / d times its value at the midpoint,
+            # where d is the difference of its two ends over their sum.
             total = ready + previous_ready[channel]
             d_squared = ((ready - previous_ready[channel]) / total) ** 2
-            mean_inverse = 2 * (15 - 4 * d_squared) / ((15 - 9 * d_squared) * total)  # a Padé approximant
-            # The first edge only sets the previous values: the second overwrites its row.
+            mean_inverse = 2 * (15 - 4 * d_squared) / ((15 - 9 * d_squared) * total)  # Padé approximant.
+            # The first edge only sets the previous values, and the second edge overwrites its row.
             hazards[max(edge - 1, 0), channel] = (count - previous_count[channel]) * mean_inverse
             previous_count[channel], previous_ready[channel] = count, ready
-            num_too_busy += ready < 1 - max_share
-        if num_too_busy:
+            num_unreachable += ready < 1 - max_share
+        if num_unreachable:
             for channel in range(num_channels):
                 if previous_ready[channel] < 1 - max_share:
                     return edge, channel
@@ -135,29 +153,30 @@ def group_by_channel(
 
 @kernel
 def smooth_at(
-    train: np.ndarray, samples_per_step: float, num_steps: int, taps: np.ndarray, steps: np.ndarray
+    train: np.ndarray, ratio: float, signal_length: int, taps: np.ndarray, positions: np.ndarray
 ) -> np.ndarray:
-    """Return the spikes of ``train`` filtered with the centred ``taps``, and mirrored at the ends, at these ``steps``.
+    """Filter a spike train with the centred ``taps``, mirrored at the ends, and return it at some signal samples.
 
-    Where many spikes are in reach, every n-th stands for its neighbours, which errs far less than they scatter.
+    ``train`` is in output samples, of which there are ``ratio`` in a signal sample. If many spikes lie under the taps,
+    only every n-th is added, with weight n. The error of that is far smaller than the Poisson noise.
     """
-    reach, out = len(taps) // 2, np.zeros(len(steps))
+    radius, out = len(taps) // 2, np.zeros(len(positions))
     first = stop = 0
-    for index, step in enumerate(steps):
-        if index and step < steps[index - 1]:
+    for index, position in enumerate(positions):
+        if index and position < positions[index - 1]:
             first = stop = 0
-        while first < len(train) and train[first] + 0.5 < (step - reach) * samples_per_step:
+        while first < len(train) and train[first] + 0.5 < (position - radius) * ratio:
             first += 1
-        while stop < len(train) and train[stop] + 0.5 < (step + reach + 1) * samples_per_step:
+        while stop < len(train) and train[stop] + 0.5 < (position + radius + 1) * ratio:
             stop += 1
-        skip = (stop - first) // _MAX_TERMS + 1
-        is_near_end = step < reach or step + reach >= num_steps
+        stride = (stop - first) // _MAX_TERMS + 1
+        is_near_end = position < radius or position + radius >= signal_length
         total = 0.0
-        for spike in range(first + skip // 2, stop, skip):
-            place = int((train[spike] + 0.5) / samples_per_step)
-            total += taps[reach + min(abs(place - step), reach)]
+        for spike in range(first + stride // 2, stop, stride):
+            spike_position = int((train[spike] + 0.5) / ratio)
+            total += taps[radius + min(abs(spike_position - position), radius)]
             if is_near_end:
-                for distance in (place + step + 1, abs(2 * num_steps - 1 - place - step)):
-                    total += taps[reach + distance] if distance <= reach else 0.0
-        out[index] = skip * total
+                for distance in (spike_position + position + 1, abs(2 * signal_length - 1 - spike_position - position)):
+                    total += taps[radius + distance] if distance <= radius else 0.0
+        out[index] = stride * total
     return out

@@ -1,1 +1,1 @@
-"""What an encoder is given: one signal, read in chunks, with its range of values."""
+"""The input of an encoder: reading the signal, finding its range of values, and taking excerpts from it."""

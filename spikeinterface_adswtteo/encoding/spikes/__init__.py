@@ -1,1 +1,1 @@
-"""Holding spikes compactly, and counting and filtering those of any Sorting."""
+"""Storing spikes compactly, and counting and filtering the spikes of any Sorting."""

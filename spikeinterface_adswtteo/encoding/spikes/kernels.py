@@ -6,11 +6,11 @@ from ..._core.compiling import kernel, kernel_with
 from ..._core.simd.lanes import LANES, broadcast, load, store
 
 
-@kernel_with(fastmath={"contract"})  # fuses multiply and add as the lanes of convolve_dense do
+@kernel_with(fastmath={"contract"})  # This fuses multiplication and addition, as `convolve_dense` does.
 def convolve_sparse(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """Add to each row of ``out`` the "valid" convolution of that row of ``counts`` with ``taps``.
 
-    Empty bins cost nothing, and each output adds its terms in one order however the signal was cut, unlike an FFT.
+    Empty bins cost nothing. Unlike an FFT, this gives identical values however the signal is split into chunks.
     """
     num_taps, num_samples = len(taps), out.shape[1]
     for unit in range(len(counts)):
@@ -26,7 +26,10 @@ def convolve_sparse(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> No
 
 @kernel
 def convolve_dense(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """`convolve_sparse` to the last bit, and faster where many bins hold spikes. LANES divides ``out``'s width."""
+    """Give exactly the result of `convolve_sparse`, but faster where many bins hold spikes.
+
+    The number of columns of ``out`` must be a multiple of LANES.
+    """
     last = len(taps) - 1
     for unit in range(len(counts)):
         for start in range(0, out.shape[1], LANES):

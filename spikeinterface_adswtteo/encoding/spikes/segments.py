@@ -1,5 +1,9 @@
-"""The two compact ways of holding a segment's spikes. Units are given by index."""
+"""Two compact ways to store a segment's spikes: bits for BSA, and spike trains for Poisson encoding.
 
+The ``units`` arguments are arrays of distinct unit indices, not of unit ids.
+"""
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +15,14 @@ _BYTES_PER_TILE = 2**20
 class CompactSegment(BaseSortingSegment):
     """A segment that finds the spikes of a time range without listing the others."""
 
-    num_samples: int  # no spike lies at or past this sample
-
-    def __init__(self, unit_ids: np.ndarray, t_start: float) -> None:
+    def __init__(self, index_of: dict[Any, int], t_start: float) -> None:
         super().__init__(t_start=t_start)
-        self._index_of = {unit_id: index for index, unit_id in enumerate(unit_ids.tolist())}
+        self._index_of = index_of  # This maps unit ids to indices. All segments of a Sorting share it.
+
+    @property
+    def num_samples(self) -> int:
+        """A number of samples that includes every spike."""
+        raise NotImplementedError
 
     def get_unit_spike_train(
         self, unit_id: Any, start_frame: int | None = None, end_frame: int | None = None
@@ -26,7 +33,7 @@ class CompactSegment(BaseSortingSegment):
         return self.spikes_between(start_frame or 0, stop, np.array([self._index_of[unit_id]]))[0]
 
     def spikes_between(self, start: int, stop: int, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the samples of the spikes in [start, stop), in order for each unit, and their places in ``units``."""
+        """Return the samples of the spikes in [start, stop), sorted within each unit, and each index into ``units``."""
         raise NotImplementedError
 
     def count_per_unit(self) -> np.ndarray:
@@ -38,29 +45,35 @@ class CompactSegment(BaseSortingSegment):
 
 
 class BitSegment(CompactSegment):
-    """One bit per step and unit: step t is bit t % 8 of row t // 8, and lies at sample ``t * samples_per_step``."""
+    """Stores one bit for each possible spike, in an array of shape (bytes, units).
 
-    def __init__(self, unit_ids: np.ndarray, t_start: float, bits: np.ndarray, samples_per_step: int) -> None:
-        super().__init__(unit_ids, t_start)
+    Bit t of a unit is bit ``t % 8`` of row ``t // 8``, and stands for a spike at sample ``t * samples_per_step``.
+    """
+
+    def __init__(self, index_of: dict[Any, int], t_start: float, bits: np.ndarray, samples_per_step: int) -> None:
+        super().__init__(index_of, t_start)
         self._bits = bits
         self.samples_per_step = samples_per_step
-        self.num_samples = 8 * len(bits) * samples_per_step
 
-    def unpack(self, first_step: int, stop_step: int, units: np.ndarray) -> np.ndarray:
-        """Return 0 or 1 for each step and unit, with zeros for the steps outside the segment."""
-        first_row, stop_row = first_step // 8, -(-stop_step // 8)
+    @property
+    def num_samples(self) -> int:
+        return 8 * len(self._bits) * self.samples_per_step
+
+    def unpack(self, first_bit: int, stop_bit: int, units: np.ndarray) -> np.ndarray:
+        """Return 0 or 1 with shape (bits, units). Bits outside the segment are 0."""
+        first_row, stop_row = first_bit // 8, -(-stop_bit // 8)
         rows = np.zeros((stop_row - first_row, 1, len(units)), dtype=np.uint8)
         present = self._bits[max(first_row, 0) : max(stop_row, 0)]
         rows[max(-first_row, 0) :][: len(present), 0] = present[:, units]
-        # Several times as fast as np.unpackbits along the first axis.
-        steps = (rows >> np.arange(8, dtype=np.uint8)[:, None]) & 1
-        return steps.reshape(8 * len(rows), len(units))[first_step % 8 :][: stop_step - first_step]
+        # This is several times as fast as np.unpackbits along the first axis.
+        bits = (rows >> np.arange(8, dtype=np.uint8)[:, None]) & 1
+        return bits.reshape(8 * len(rows), len(units))[first_bit % 8 :][: stop_bit - first_bit]
 
     def spikes_between(self, start: int, stop: int, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first_step = int(-(-max(start, 0) // self.samples_per_step))
-        stop_step = max(int(-(-min(stop, self.num_samples) // self.samples_per_step)), first_step)
-        steps, places = np.divmod(np.flatnonzero(self.unpack(first_step, stop_step, units).view(bool)), len(units))
-        return (steps + first_step) * self.samples_per_step, places
+        first_bit = int(-(-max(start, 0) // self.samples_per_step))
+        stop_bit = max(int(-(-min(stop, self.num_samples) // self.samples_per_step)), first_bit)
+        bits, columns = np.divmod(np.flatnonzero(self.unpack(first_bit, stop_bit, units).view(bool)), len(units))
+        return (bits + first_bit) * self.samples_per_step, columns
 
     def count_per_unit(self) -> np.ndarray:
         return count_bits(self._bits)
@@ -70,24 +83,43 @@ class BitSegment(CompactSegment):
 
 
 class TrainSegment(CompactSegment):
-    """An array of samples for each unit."""
+    """Stores the spike trains end to end: unit u has ``sample_indices[unit_bounds[u] : unit_bounds[u + 1]]``."""
 
-    def __init__(self, unit_ids: np.ndarray, t_start: float, trains: list[np.ndarray]) -> None:
-        super().__init__(unit_ids, t_start)
-        self._trains = trains
-        self.num_samples = max((int(train[-1]) + 1 for train in trains if len(train)), default=0)
+    def __init__(
+        self, index_of: dict[Any, int], t_start: float, sample_indices: np.ndarray, unit_bounds: np.ndarray
+    ) -> None:
+        super().__init__(index_of, t_start)
+        self._sample_indices, self._unit_bounds = sample_indices, unit_bounds
+
+    @cached_property
+    def num_samples(self) -> int:
+        return int(self._sample_indices.max(initial=-1)) + 1
 
     def spikes_between(self, start: int, stop: int, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        trains = [self._trains[unit] for unit in units]
-        parts = [train[train.searchsorted(start) : train.searchsorted(stop)] for train in trains]
-        places = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        return np.concatenate([np.empty(0, dtype=np.int64), *parts]), places
+        is_whole = len(units) == len(self._unit_bounds) - 1 and start <= 0 and stop >= self.num_samples
+        if is_whole and np.array_equal(units, np.arange(len(units))):
+            # A loop over the units would take most of the time when many short trials are counted.
+            return self._sample_indices.copy(), np.repeat(units, self.count_per_unit())
+        parts = [train[train.searchsorted(start) : train.searchsorted(stop)] for train in self._trains(units)]
+        columns = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        return np.concatenate([np.empty(0, dtype=np.int64), *parts]), columns
 
     def count_per_unit(self) -> np.ndarray:
-        return np.array([len(train) for train in self._trains], dtype=np.int64)
+        return np.diff(self._unit_bounds)
 
     def select(self, units: np.ndarray) -> dict[str, Any]:
-        return {"trains": [self._trains[unit] for unit in units]}
+        return join_trains(self._trains(units))
+
+    def _trains(self, units: np.ndarray) -> list[np.ndarray]:
+        return [self._sample_indices[self._unit_bounds[unit] : self._unit_bounds[unit + 1]] for unit in units]
+
+
+def join_trains(trains: list[np.ndarray]) -> dict[str, Any]:
+    """Return the arguments of a `TrainSegment` that holds one array of samples for each unit."""
+    return {
+        "sample_indices": np.concatenate([np.empty(0, dtype=np.int64), *trains]),
+        "unit_bounds": np.cumsum([0, *map(len, trains)], dtype=np.int64),
+    }
 
 
 def count_bits(bits: np.ndarray) -> np.ndarray:

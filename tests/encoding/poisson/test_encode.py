@@ -73,12 +73,14 @@ def test_drawn_seed_is_recorded_and_the_global_state_left_alone():
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
-@pytest.mark.parametrize(("rate_hz", "refractory_ms", "clock_hz"), [(200, 3, 1000), (320, 3, 1000), (200, 2.5, 30_000)])
-def test_refractory_period_keeps_the_rate(rate_hz, refractory_ms, clock_hz):
-    encoded = encode_rates(np.full(200_000, rate_hz), refractory_ms=refractory_ms, sampling_frequency=clock_hz)
+@pytest.mark.parametrize(
+    ("rate_hz", "refractory_ms", "output_hz"), [(200, 3, 1000), (320, 3, 1000), (200, 2.5, 30_000)]
+)
+def test_refractory_period_keeps_the_rate(rate_hz, refractory_ms, output_hz):
+    encoded = encode_rates(np.full(200_000, rate_hz), refractory_ms=refractory_ms, sampling_frequency=output_hz)
     train = encoded.get_unit_spike_train(0)
     assert len(train) / 200 == pytest.approx(rate_hz, rel=0.007)
-    assert np.diff(train).min() == refractory_ms * clock_hz / 1000
+    assert np.diff(train).min() == refractory_ms * output_hz / 1000
 
 
 @pytest.mark.parametrize("frequency", [1000, 600, 100])
@@ -95,7 +97,7 @@ def test_refractory_period_is_rounded_up_to_whole_samples():
 
 
 def test_rate_past_the_refractory_limit_is_refused():
-    with pytest.raises(ValueError, match=r"max_rate_hz=400 cannot be reached.*at most 330 Hz"):
+    with pytest.raises(ValueError, match=r"max_rate_hz of 400 cannot be reached.*at most 330 Hz"):
         encode_rates(np.full(100, 400), refractory_ms=3)
     burst = si.NumpySorting.from_unit_dict({"calm": np.array([9000]), "burst": np.arange(4000, 4500)}, 1000.0)
     with pytest.raises(ValueError, match=r"rate of unit burst at 3\.9\d+ s .* cannot be reached"):
@@ -115,12 +117,12 @@ def test_interval_means_do_not_depend_on_the_chunks(interval, cuts):
     np.testing.assert_allclose(means, [signal[start : start + interval].mean(0) for start in range(0, 100, interval)])
 
 
-@pytest.mark.parametrize("clock_hz", [None, 250, 44_100])
-def test_decoding_returns_to_the_source_clock_from_any_output_clock(clock_hz):
+@pytest.mark.parametrize("output_hz", [None, 250, 44_100])
+def test_decoding_returns_to_the_source_rate_from_any_output_rate(output_hz):
     signal = waves(6001)
-    encoded = sa.poisson_encode(recording_of(signal), max_rate_hz=50_000, sampling_frequency=clock_hz, seed=0)
+    encoded = sa.poisson_encode(recording_of(signal), max_rate_hz=50_000, sampling_frequency=output_hz, seed=0)
     decoded = sa.decode(encoded)
-    assert (encoded.sampling_frequency, decoded.sampling_frequency) == (clock_hz or 1000, 1000)
+    assert (encoded.sampling_frequency, decoded.sampling_frequency) == (output_hz or 1000, 1000)
     assert snr_db(signal, decoded.get_traces()).min() > 16
 
 

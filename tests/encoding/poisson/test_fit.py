@@ -19,7 +19,7 @@ EMG = np.random.default_rng(0).normal(size=(20_000, 2)) * np.where(STEPS % 3000 
     "options", [{}, {"max_rate_hz": 1}, {"max_rate_hz": 1e-4}, {"refractory_ms": 4}, {"interval_ms": 50}], ids=str
 )
 def test_signal_that_the_rate_cannot_carry_is_named_and_decodes_no_worse_than_its_mean(options):
-    with pytest.warns(UserWarning, match="too low to carry channel 0, 1"):
+    with pytest.warns(sa.EncodingWarning, match="too low to follow channel 0, 1"):
         encoded = sa.poisson_encode(recording_of(EMG), seed=0, **options)
     assert snr_db(EMG, sa.decode(encoded).get_traces()).min() > -0.02
 
@@ -33,7 +33,7 @@ def test_one_fast_channel_among_slow_ones_is_no_worse_than_its_mean():
 
 def test_rate_that_the_warning_names_gives_about_10_db():
     signal = eeg_like()
-    with pytest.warns(UserWarning, match="too low") as caught:
+    with pytest.warns(sa.EncodingWarning, match="too low") as caught:
         sa.poisson_encode(recording_of(signal, frequency=250.0), max_rate_hz=20, seed=0)
     rate_hz = float(re.search(r"about ([\d,]+)", str(caught[0].message))[1].replace(",", ""))
     encoded = sa.poisson_encode(recording_of(signal, frequency=250.0), max_rate_hz=rate_hz, seed=0)
@@ -48,7 +48,7 @@ def test_slow_signal_gets_a_width_beyond_an_eighth_of_a_short_excerpt():
 
 
 def test_given_width_undoes_the_mapping_to_rates_and_nothing_else():
-    with pytest.warns(UserWarning, match="too low"):
+    with pytest.warns(sa.EncodingWarning, match="too low"):
         encoded = sa.poisson_encode(recording_of(EMG), seed=0)
     expected = EMG.min(axis=0) + histogram(encoded, len(EMG)) * 1000 / 100 * np.ptp(EMG, axis=0)
     np.testing.assert_allclose(sa.decode(encoded, smoothing_ms=0).get_traces(), expected)

@@ -44,19 +44,17 @@ def away_db(encoded):
     ids=["bump", "dip", "glitch", "saturation", "ringing"],
 )
 def test_rare_artefact_is_clipped_and_the_rest_decodes_as_well(encode, artefact):
-    with pytest.warns(UserWarning, match="artefacts were clipped on channel 1,"):
+    with pytest.warns(sa.EncodingWarning, match="artefacts were clipped on channel 1,"):
         encoded = encode(spoilt(artefact))
     assert away_db(encoded) > away_db(encode(CLEAN)) - 1
-    if (reported := encoded.get_property("reconstruction_snr_db")) is not None:
-        assert reported[1] < away_db(encoded) + 0.5
 
 
 def test_artefact_is_found_in_any_segment_and_its_range_can_be_given_again():
     recording = recording_of(CLEAN[:1003], spoilt(100 * np.hanning(75)).astype(float), frequency=250.0)
-    with pytest.warns(UserWarning, match="artefacts were clipped"):
+    with pytest.warns(sa.EncodingWarning, match="artefacts were clipped"):
         encoded = sa.bsa_encode(recording, **FIXED)
     np.testing.assert_allclose(encoded.get_property("value_range"), np.c_[CLEAN.min(0), CLEAN.max(0)], rtol=0.05)
-    with pytest.warns(UserWarning, match="outside value_range"):
+    with pytest.warns(sa.EncodingWarning, match="outside value_range"):
         again = sa.bsa_encode(recording, **FIXED, value_range=encoded.get_property("value_range"))
     assert same_spikes(again, encoded)
     np.testing.assert_allclose(again.get_property("decode_gain"), encoded.get_property("decode_gain"))
@@ -86,37 +84,52 @@ def test_rates_keep_their_rare_bursts():
     assert sa.bsa_encode(rates, **FIXED).get_property("value_range")[0, 1] == rates.get_traces().max()
 
 
-def test_peaks_that_recur_keep_the_range_with_a_warning_unless_one_towers_over_them():
+def test_peaks_that_recur_keep_the_range_unless_one_is_far_higher():
     signal = spoilt(100 * np.hanning(20), starts=range(200, 7400, 500))
-    with pytest.warns(
-        UserWarning, match="Artefacts or bursts take up the range of channel 1, and flatter.*value_range"
-    ):
-        assert bsa(signal).get_property("value_range")[1, 1] == signal.max()
+    assert bsa(signal).get_property("value_range")[1, 1] == signal.max()
     signal[3000, 1] = 5000
-    with pytest.warns(UserWarning, match="(?i)artefacts"):
+    with pytest.warns(sa.EncodingWarning, match="artefacts were clipped"):
         assert 95 < bsa(signal).get_property("value_range")[1, 1] < 105
 
 
 @pytest.mark.parametrize(
     "drift", [2 * TIME_S, 30 * np.sin(0.6 * TIME_S), 50 * (TIME_S > 13)], ids=["ramp", "wave", "step"]
 )
-def test_drift_is_named_and_does_not_raise_the_reported_snr(drift):
+def test_drift_gets_a_warning_and_the_snr_keeps_its_definition(drift):
     signal = CLEAN + drift * [0, 1, 0]
-    with pytest.warns(UserWarning, match="Drift takes up the range of channel 1\\..*High-pass"):
+    with pytest.warns(sa.EncodingWarning, match="Drift takes up the range of channel 1\\..*High-pass"):
         encoded = bsa(signal)
-    error = (sa.decode(encoded).get_traces() - signal)[100:-100, 1]
-    reported, clean = (one.get_property("reconstruction_snr_db") for one in (encoded, bsa(CLEAN)))
-    assert reported[1] == pytest.approx(-10 * np.log10(np.mean(error**2)), abs=3)
-    assert reported[1] < clean[1]
-    np.testing.assert_array_equal(reported[::2], clean[::2])
-    with pytest.warns(UserWarning, match="Drift takes up"):
+    measured = snr_db(signal, sa.decode(encoded).get_traces())
+    np.testing.assert_allclose(encoded.get_property("reconstruction_snr_db"), measured, atol=0.01)
+    with pytest.warns(sa.EncodingWarning, match="Drift takes up"):
         poisson(signal)
 
 
-@pytest.mark.parametrize(("first_step", "window"), [(0, 7), (12, 7), (3, 500)])
-def test_window_extremes_are_those_of_numpy(first_step, window):
-    windows = (first_step + np.arange(100)) // window
+def test_target_is_the_reported_snr_of_a_drifting_signal():
+    signal = CLEAN + 2 * TIME_S
+    with pytest.warns(sa.EncodingWarning, match="Drift takes up"):
+        encoded = sa.bsa_encode(recording_of(signal, frequency=250.0), target_snr_db=25, sampling_frequency=250)
+    assert 25 <= np.median(encoded.get_property("reconstruction_snr_db")) < 26
+    assert 25 <= np.median(snr_db(signal, sa.decode(encoded).get_traces())) < 26
+
+
+def test_both_snrs_of_a_channel_with_a_clipped_artefact_can_be_recomputed():
+    signal = spoilt(100 * np.hanning(75))
+    with pytest.warns(sa.EncodingWarning, match="artefacts were clipped"):
+        encoded = bsa(signal)
+    decoded, (low, high) = sa.decode(encoded).get_traces(), encoded.get_property("value_range")[1]
+    without, including = (encoded.get_property(key) for key in ("reconstruction_snr_db", "snr_with_artefacts_db"))
+    np.testing.assert_allclose(including, snr_db(signal, decoded), atol=0.01)
+    np.testing.assert_array_equal(without[::2], including[::2])
+    is_inside = (low <= signal[:, 1]) & (signal[:, 1] <= high)
+    assert without[1] == pytest.approx(snr_db(signal, decoded, is_inside)[1], abs=0.01)
+    assert without[1] > including[1] + 5
+
+
+@pytest.mark.parametrize(("first_sample", "window"), [(0, 7), (12, 7), (3, 500)])
+def test_window_extremes_are_those_of_numpy(first_sample, window):
+    windows = (first_sample + np.arange(100)) // window
     expected = [[find(CLEAN[:100][windows == one], axis=0) for one in np.unique(windows)] for find in (np.min, np.max)]
     values = np.ascontiguousarray(CLEAN[:100])
     values.flags.writeable = False
-    np.testing.assert_array_equal(window_extremes(values, first_step, window), expected)
+    np.testing.assert_array_equal(window_extremes(values, first_sample, window), expected)

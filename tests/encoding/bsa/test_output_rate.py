@@ -1,4 +1,4 @@
-"""BSA on a clock of its own, and the SNR that can be asked of it."""
+"""BSA at a sampling rate of its own, and the SNR that can be asked of it."""
 
 import re
 import warnings
@@ -14,6 +14,7 @@ from spikeinterface_adswtteo.encoding.bsa import target
 from ..helpers import (
     FIXED,
     KERNEL,
+    decoded_traces,
     eeg_like,
     histogram,
     modulated_sorting,
@@ -31,7 +32,7 @@ RECORDING = recording_of(EEG, frequency=250.0)
 
 
 def median_db(encoded, signal=EEG):
-    return np.median(snr_db(signal, sa.decode(encoded).get_traces()))
+    return np.median(snr_db(signal, decoded_traces(encoded)))
 
 
 @pytest.fixture(scope="module")
@@ -39,29 +40,29 @@ def by_target():
     return {target_db: sa.bsa_encode(RECORDING, target_snr_db=target_db) for target_db in (8, 22, 30)}
 
 
-@pytest.mark.parametrize("clock_hz", [250, 1536.7, 3000])
-def test_any_clock_decodes_to_the_steps_of_the_source_with_the_reported_snr(clock_hz):
+@pytest.mark.parametrize("output_hz", [250, 1536.7, 3000])
+def test_any_output_rate_decodes_to_the_samples_of_the_source_with_the_reported_snr(output_hz):
     signal = waves(6001)
-    encoded = sa.bsa_encode(recording_of(signal, t_starts=[2.0]), sampling_frequency=clock_hz)
+    encoded = sa.bsa_encode(recording_of(signal, t_starts=[2.0]), sampling_frequency=output_hz)
     decoded = sa.decode(encoded)
-    assert (encoded.sampling_frequency, decoded.sampling_frequency, decoded.get_start_time()) == (clock_hz, 1000, 2)
-    assert 0.98 < encoded.to_spike_vector()["sample_index"].max() / (6.001 * clock_hz) < 1
+    assert (encoded.sampling_frequency, decoded.sampling_frequency, decoded.get_start_time()) == (output_hz, 1000, 2)
+    assert 0.98 < encoded.to_spike_vector()["sample_index"].max() / (6.001 * output_hz) < 1
     measured = snr_db(signal, decoded.get_traces())
     np.testing.assert_allclose(encoded.get_property("reconstruction_snr_db"), measured, atol=0.01)
     assert measured.min() > 25
 
 
-def test_decoding_is_the_convolution_of_the_spikes_read_at_the_steps():
+def test_decoding_is_the_convolution_of_the_spikes_read_at_the_signals_samples():
     encoded = sa.bsa_encode(two_segments(), **FIXED, sampling_frequency=3000)
     convolved = np.convolve(histogram(encoded, 3609, 1)[:, 2], KERNEL)[:3609:3]
     expected = encoded.get_property("decode_gain")[2] * convolved + encoded.get_property("decode_offset")[2]
     np.testing.assert_allclose(sa.decode(encoded).get_traces(1)[6:, 2], expected[6:], atol=1e-9)
 
 
-@pytest.mark.parametrize("clock_hz", [500, 2000])
-def test_both_ends_of_every_segment_decode(clock_hz):
+@pytest.mark.parametrize("output_hz", [500, 1000, 2000])
+def test_both_ends_of_every_segment_decode(output_hz):
     recording = recording_of(waves(3001), waves(5, phase=2), waves(1203, phase=1))
-    decoded = sa.decode(sa.bsa_encode(recording, sampling_frequency=clock_hz))
+    decoded = sa.decode(sa.bsa_encode(recording, sampling_frequency=output_hz))
     for index in range(3):
         error = (decoded.get_traces(index) - recording.get_traces(index)) / [1, 2, 3]
         assert max(np.abs(error[:20]).mean(), np.abs(error[-20:]).mean()) < 0.25  # about 1 without a lead-in
@@ -75,11 +76,11 @@ def test_groups_of_channels_in_threads_give_the_same_result():
     np.testing.assert_array_equal(sa.decode(one).get_traces(), sa.decode(two).get_traces())
 
 
-@pytest.mark.parametrize("clock_hz", [200, 600, 700])
-def test_sorting_can_be_given_a_clock(clock_hz):
+@pytest.mark.parametrize("output_hz", [200, 600, 700])
+def test_sorting_can_be_given_an_output_rate(output_hz):
     sorting = modulated_sorting(duration_s=12)
-    encoded = sa.bsa_encode(sorting, num_taps=48, sampling_frequency=clock_hz)
-    assert encoded.sampling_frequency == clock_hz
+    encoded = sa.bsa_encode(sorting, num_taps=48, sampling_frequency=output_hz)
+    assert encoded.sampling_frequency == output_hz
     assert not len(encoded.get_unit_spike_train("silent"))
     assert snr_db(sa.firing_rates(sorting).get_traces()[:, :2], sa.decode(encoded).get_traces()[:, :2]).min() > 22
 
@@ -92,14 +93,14 @@ def test_target_is_met_from_above_and_a_higher_one_costs_more(by_target):
     assert low.count_total_num_spikes() < middle.count_total_num_spikes() < high.count_total_num_spikes()
 
 
-def test_clock_is_the_slowest_and_the_code_sparser_than_the_best_on_it(by_target):
+def test_output_rate_is_the_lowest_and_has_fewer_spikes_than_the_most_accurate_settings(by_target):
     encoded = by_target[30]
     assert median_db(sa.bsa_encode(RECORDING, sampling_frequency=encoded.sampling_frequency - 250)) < 30
     best = sa.bsa_encode(RECORDING, sampling_frequency=encoded.sampling_frequency)
     assert encoded.count_total_num_spikes() < best.count_total_num_spikes()
 
 
-def test_recorded_parameters_give_the_code_again(by_target):
+def test_recorded_parameters_give_the_spikes_again(by_target):
     warnings.filterwarnings("ignore", "BSA reconstructs")
     for encoded in by_target.values():
         again = sa.bsa_encode(RECORDING, **parameters_of(encoded), value_range=encoded.get_property("value_range"))
@@ -121,7 +122,7 @@ def test_target_is_met_where_the_excerpts_mislead():
     ],
 )
 def test_refusal_names_a_target_that_can_be_had(options, reason):
-    with pytest.raises(ValueError, match=f"target_snr_db=38 .*{reason}") as error:
+    with pytest.raises(ValueError, match=f"target_snr_db of 38 .*{reason}") as error:
         sa.bsa_encode(RECORDING, target_snr_db=38, **options)
     offered_db = float(re.search(r"about ([\d.]+) dB", str(error.value))[1])
     encoded = sa.bsa_encode(RECORDING, target_snr_db=offered_db, **options)
@@ -138,12 +139,14 @@ def test_hopeless_request_on_a_long_recording_is_refused_unread(monkeypatch):
 
 def test_channel_far_below_the_target_is_named():
     signal = np.column_stack([waves(), np.random.default_rng(0).normal(size=3000)])
-    with pytest.warns(UserWarning, match="channel 3 falls short"):
+    with pytest.warns(sa.EncodingWarning, match="channel 3 falls short"):
         sa.bsa_encode(recording_of(signal), target_snr_db=30, sampling_frequency=1000)
 
 
 def test_constant_signal_meets_any_target():
-    assert (sa.decode(sa.bsa_encode(recording_of(np.full(3000, 2.5)), target_snr_db=60)).get_traces() == 2.5).all()
+    with pytest.warns(sa.EncodingWarning, match="Every channel is constant"):
+        encoded = sa.bsa_encode(recording_of(np.full(3000, 2.5)), target_snr_db=60)
+    assert (sa.decode(encoded).get_traces() == 2.5).all()
 
 
 @pytest.mark.parametrize("name", ["File_brainvision_1", "File_brainvision_3_int16"])
@@ -155,10 +158,23 @@ def test_target_is_met_on_real_eeg(public_data, name):
     encoded = sa.bsa_encode(recording_of(signal, frequency=recording.sampling_frequency), target_snr_db=25)
     assert 25 <= median_db(encoded, signal) < 26
 
+    length = int(recording.sampling_frequency)
+    signal = signal[: len(signal) // length * length]
+    trials = sa.bsa_encode(signal.reshape(-1, length, signal.shape[1]), source_frequency=length, target_snr_db=25)
+    assert 25 <= median_db(trials, signal) < 26
+
 
 @pytest.mark.parametrize(
-    "options", [{"target_snr_db": -3}, {"target_snr_db": "high"}, {"sampling_frequency": 1e6}], ids=str
+    "options",
+    [{"pad_ends": "no"}, {"target_snr_db": -3}, {"target_snr_db": "high"}, {"sampling_frequency": 1e6}],
+    ids=str,
 )
 def test_bad_parameter_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         sa.bsa_encode(RECORDING, **options)
+
+
+@pytest.mark.parametrize("options", [{"sampling_frequency": 500}, {"target_snr_db": 20}], ids=str)
+def test_resampling_without_padding_is_refused(options):
+    with pytest.raises(ValueError, match="always padded"):
+        sa.bsa_encode(RECORDING, pad_ends=False, **options)
