@@ -16,7 +16,7 @@ from .._signal.sampling import Chunk, read_with_margin, segment_lengths
 from .kernels import transpose_and_scale
 from .packed_times import pack_times
 
-_TARGET_BLOCK_VALUES = 1 << 21  # Samples times channels. Smaller blocks spend too much time in Python.
+_TARGET_BLOCK_VALUES = 1 << 22  # Samples times channels. Smaller blocks spend too much time in Python.
 _MAX_BLOCK_VALUES = 1 << 25
 _MAX_EXCERPTS_PER_BLOCK = 5
 

@@ -21,7 +21,7 @@ from .features import CONSTANT_TERM, quadratic_terms, to_homogeneous
 _MAX_FEATURES = 100  # So many features have 5,151 quadratic terms.
 _INVERSE_PENALTY = 20.0  # Divided by the square of the number of features, this is scikit-learn's C.
 _GAUSSIAN_TERM_SD = 10.0  # The other terms are about 1, so the penalty restrains this one far less.
-_SOLVER_TOLERANCE = 1e-4
+_SOLVER_TOLERANCE = 3e-3  # This bounds the gradient of the loss per true spike.
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 
@@ -130,7 +130,6 @@ def fitting_small_models(options: ModelOptions) -> Iterator[None]:
     with threadpool_limits(1), warnings.catch_warnings():
         if options.is_builtin:
             warnings.filterwarnings("ignore", category=ConvergenceWarning)
-            warnings.filterwarnings("ignore", "(?i).*line search")
         yield
 
 
@@ -159,7 +158,7 @@ def _fit_quadratic_forms(
     """
     features, is_unit, weights = examples
     points, terms = to_homogeneous(features), quadratic_terms(features, num_spare_columns=1)
-    size, estimator, forms = points.shape[1], _new_builtin_estimator(options, features.shape[1]), []
+    size, estimator, forms = points.shape[1], _new_builtin_estimator(examples, options), []
     for is_training in training_masks:
         gaussian_form = _gaussian_form(features[is_training], is_unit[is_training])
         gaussian_scores = np.einsum("ij,ij->i", points @ gaussian_form, points)
@@ -175,14 +174,17 @@ def _fit_quadratic_forms(
     return forms
 
 
-def _new_builtin_estimator(options: ModelOptions, num_features: int) -> Any:
+def _new_builtin_estimator(examples: _Examples, options: ModelOptions) -> Any:
     from sklearn.linear_model import LogisticRegression, Perceptron
 
     if options.classifier == "perceptron":
         return Perceptron(random_state=options.seed)
-    # Each fold starts from the solution of the one before, which saves most of the iterations.
+    # scikit-learn divides the loss by the weight of all events, so a rare unit needs a tighter tolerance.
+    true_share = float(np.average(examples.is_unit, weights=examples.weights))
     return LogisticRegression(
-        C=_INVERSE_PENALTY / num_features**2, solver="newton-cg", tol=_SOLVER_TOLERANCE, warm_start=True
+        C=_INVERSE_PENALTY / examples.features.shape[1] ** 2,
+        tol=_SOLVER_TOLERANCE * true_share,
+        warm_start=True,  # Each fold starts from the previous solution, which saves most of the iterations.
     )
 
 
