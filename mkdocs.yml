@@ -24,6 +24,7 @@ nav:
       - Contributing: contributing.md
       - How the methods work: methods.md
       - How the encoders work: encoders-method.md
+      - How BEER is computed: beer-method.md
       - Stored formats: formats.md
       - Architecture: architecture.md
       - Changing the vector code: vector-code.md

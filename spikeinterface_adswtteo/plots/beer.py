@@ -1,13 +1,11 @@
-"""Pictures of BEER, and of sorters against it. None needs the recording."""
+"""Plots of BEER, and of sorters compared with it. None of them needs the recording."""
 
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..beer.model.error_rates import Decisions
 from ..beer.model.estimate import BeerEstimate
-from ..beer.results.comparison import UnitMatch
 from . import beer_panels as panels
 from .beer_sources import choose_unit, describe, floor_of, headline_of, tables_of, unpack
 
@@ -17,15 +15,15 @@ if TYPE_CHECKING:
 
 
 def plot_beer(result: Any, unit_id: Any = None) -> "Figure":
-    """Draw one true unit's overview: its average, the boundary, and the curve with the sorters on it.
+    """Draw an overview of one true unit: its average waveform, the boundary, and the error curve with the sorters.
 
     Parameters
     ----------
-    result : BeerResult, SortingAnalyzer, a comparison, or a list or dict of comparisons
-        From `compute_beer`, `compare_sorter_to_beer` or `load_beer`. A dict's keys name the sorters; otherwise their
-        ``tested_name`` does.
-    unit_id : optional
-        The true unit. By default the first that has an estimate.
+    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+        The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`.
+        The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
+    unit_id : int, str or None, default: None
+        The true unit to draw. None means the first unit that has an estimate.
 
     Returns
     -------
@@ -40,23 +38,27 @@ def plot_beer(result: Any, unit_id: Any = None) -> "Figure":
     """
     beer, _ = unpack(result)
     unit = beer._units[choose_unit(beer, unit_id)]
-    headline, *marks = _one_unit(result, unit_id)
+    headline, curves = _one_unit(result, unit_id)
     figure, (average, plane, trade_off, roc) = panels.new_figure(headline, rows=2)
     panels.draw_average(average, unit, beer.sampling_frequency)
     panels.draw_plane(plane, unit.estimate._plane, "Held-out events", before=True, after=True)
-    _draw_curves(figure, trade_off, roc, *marks)
+    _draw_curves(figure, trade_off, roc, curves)
     return figure
 
 
 def plot_beer_boundary(result: Any, unit_id: Any = None) -> "Figure":
     """Draw the boundary over held-out events, before and after learning.
 
-    The plane is the one that best parts the unit from the closest other events. The rates come from all dimensions.
+    The events are shown in the plane that best separates the unit from the closest false events. The error rates come
+    from all dimensions.
 
     Parameters
     ----------
-    result, unit_id
-        As for `plot_beer`. The result of `beer_from_waveforms` is taken too.
+    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+        The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`, or that of `beer_from_waveforms`.
+        The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
+    unit_id : int, str or None, default: None
+        The true unit to draw. None means the first unit that has an estimate.
 
     Returns
     -------
@@ -69,20 +71,23 @@ def plot_beer_boundary(result: Any, unit_id: Any = None) -> "Figure":
     >>> len(plot_beer_boundary(sa.beer_from_waveforms(waveforms, waveforms[:, 0, 0] > 1)).axes)
     2
     """
-    headline, estimate, *_ = _one_unit(result, unit_id)
+    headline, curves = _one_unit(result, unit_id)
     figure, (before, after) = panels.new_figure(headline, rows=1)
-    panels.draw_plane(before, estimate._plane, "Before learning", before=True, after=False)
-    panels.draw_plane(after, estimate._plane, "After learning", before=False, after=True)
+    panels.draw_plane(before, curves.estimate._plane, "Before learning", before=True, after=False)
+    panels.draw_plane(after, curves.estimate._plane, "After learning", before=False, after=True)
     return figure
 
 
 def plot_beer_curve(result: Any, unit_id: Any = None) -> "Figure":
-    """Draw the curve over operating points and the ROC, with the floor, the overlapping sorted units and their merge.
+    """Draw misses against false discoveries and the ROC, with the floor, the matching sorted units and their merge.
 
     Parameters
     ----------
-    result, unit_id
-        As for `plot_beer`. The result of `beer_from_waveforms` is taken too.
+    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+        The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`, or that of `beer_from_waveforms`.
+        The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
+    unit_id : int, str or None, default: None
+        The true unit to draw. None means the first unit that has an estimate.
 
     Returns
     -------
@@ -95,18 +100,20 @@ def plot_beer_curve(result: Any, unit_id: Any = None) -> "Figure":
     >>> len(plot_beer_curve(sa.beer_from_waveforms(waveforms, waveforms[:, 0, 0] > 1)).axes)
     2
     """
-    headline, *marks = _one_unit(result, unit_id)
+    headline, curves = _one_unit(result, unit_id)
     figure, (trade_off, roc) = panels.new_figure(headline, rows=1)
-    _draw_curves(figure, trade_off, roc, *marks)
+    _draw_curves(figure, trade_off, roc, curves)
     return figure
 
 
 def plot_sorter_vs_beer(result: Any) -> "Figure":
-    """Draw each true unit's sorter error against its BEER and its floor. Height above the diagonal is avoidable.
+    """Draw a sorter's error on each true unit against BEER and the floor. Error above the diagonal is avoidable.
 
     Parameters
     ----------
-    result : a comparison, a list or dict of comparisons, or the table of `compute_study_beer`
+    result : comparison, list or dict of comparisons, or pandas.DataFrame
+        The output of `compare_sorter_to_beer`, or the table of `compute_study_beer`. The keys of a dict name the
+        sorters. Otherwise each comparison's ``tested_name`` does.
 
     Returns
     -------
@@ -125,24 +132,24 @@ def plot_sorter_vs_beer(result: Any) -> "Figure":
     if not any("floor_error" in table and table["floor_error"].notna().any() for table in tables.values()):
         del references["floor_error"]
     figure, all_axes = panels.new_figure(
-        "A point per true unit (50% if it is not found)", 1, len(references), row_inches=4.4
+        "Each point is a true unit. A unit that is not found has an error of 50%.", 1, len(references), row_inches=4.4
     )
     for axes, (column, reference) in zip(all_axes, references.items(), strict=True):
         axes.plot([0, 100], [0, 100], color=panels.INK, linewidth=1, linestyle="--", label="equal errors")
         styles = zip(tables.items(), cycle(panels.SORTER_COLOURS), cycle(panels.SORTER_MARKERS))
         has_merges = False
         for (name, table), colour, marker in styles:
-            best, sorter, merged = (
+            bound, sorter, merged = (
                 100 * table[[column, "sorter_error", "merged_error"]].dropna().to_numpy(dtype=float).T
             )
-            excess = f" ({np.mean(sorter - best):+.1f} points from {reference})" if len(best) else ""
+            excess = f" ({np.mean(sorter - bound):+.1f} points from {reference})" if len(bound) else ""
             style: dict[str, Any] = {"color": colour, "clip_on": False, "zorder": 3}
             axes.scatter(
-                best, sorter, s=34, marker=marker, alpha=0.8, lw=0, label=panels.wrap_label(name) + excess, **style
+                bound, sorter, s=34, marker=marker, alpha=0.8, lw=0, label=panels.wrap_label(name) + excess, **style
             )
             is_split = merged < sorter
-            axes.vlines(best[is_split], merged[is_split], sorter[is_split], color=colour, linewidth=0.8, alpha=0.5)
-            axes.scatter(best[is_split], merged[is_split], s=22, marker="x", linewidths=1, **style)
+            axes.vlines(bound[is_split], merged[is_split], sorter[is_split], color=colour, linewidth=0.8, alpha=0.5)
+            axes.scatter(bound[is_split], merged[is_split], s=22, marker="x", linewidths=1, **style)
             has_merges |= bool(is_split.any())
         if has_merges:
             axes.plot([], [], "x", color=panels.INK, markersize=5, label="after the best merge")
@@ -152,16 +159,17 @@ def plot_sorter_vs_beer(result: Any) -> "Figure":
     return figure
 
 
-def _one_unit(result: Any, unit_id: Any) -> tuple[str, BeerEstimate, Decisions | None, dict[str, UnitMatch]]:
+def _one_unit(result: Any, unit_id: Any) -> tuple[str, panels.UnitCurves]:
+    """Return the headline, and the data of the curves."""
     if isinstance(result, BeerEstimate):
-        return describe(result), result, None, {}
+        return describe(result), panels.UnitCurves(result, floor=None, matches={})
     beer, comparisons = unpack(result)
     unit_id = choose_unit(beer, unit_id)
     matches = {name: comparison._matches[unit_id] for name, comparison in comparisons.items()}
-    return headline_of(beer, unit_id), beer.get_estimate(unit_id), floor_of(beer, unit_id), matches
+    return headline_of(beer, unit_id), panels.UnitCurves(beer.get_estimate(unit_id), floor_of(beer, unit_id), matches)
 
 
-def _draw_curves(figure: "Figure", trade_off: "Axes", roc: "Axes", *marks: Any) -> None:
-    panels.draw_trade_off(trade_off, *marks)
-    panels.draw_roc(roc, *marks)
+def _draw_curves(figure: "Figure", trade_off: "Axes", roc: "Axes", curves: panels.UnitCurves) -> None:
+    panels.draw_trade_off(trade_off, curves)
+    panels.draw_roc(roc, curves)
     panels.add_legend(figure, trade_off)

@@ -1,9 +1,11 @@
-"""When a unit's errors happen, and what its missed spikes look like."""
+"""A plot of when a unit's errors happen, and of what its missed spikes look like."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.wording import count
+from .._signal.sampling import spread_indices
 from ..beer.results.result import BeerResult
 from .beer_panels import INK, OTHER, SORTER_COLOURS, TRUE, WRONG, add_legend, label_axes, show_message, wrap_label
 from .beer_sources import choose_unit, headline_of, unpack
@@ -14,20 +16,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NUM_BINS = 60
-_MOST_WAVEFORMS = 40
-_OVERLAPPING = SORTER_COLOURS[0]
+_MAX_WAVEFORMS = 40
+_OVERLAPPING_COLOUR = SORTER_COLOURS[0]
 
 
 def plot_beer_errors(result: Any, unit_id: Any = None) -> "Figure":
-    """Draw one unit's errors over time and its missed waveforms, in a row each for BEER, the floor and the sorters.
+    """Draw one unit's errors over time and its missed waveforms, with a row for BEER, the floor and each sorter.
 
-    A result keeps the waveforms of about 200 spikes at even steps, and of 40 more that BEER missed. The missed ones
-    among those are drawn. Segments are laid end to end.
+    A result keeps the waveforms of 200 evenly spaced spikes, and of 40 more that BEER missed. Each row shows those
+    among them that its method missed. Segments are laid end to end.
 
     Parameters
     ----------
-    result, unit_id
-        As for `plot_beer`.
+    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+        The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`.
+        The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
+    unit_id : int, str or None, default: None
+        The true unit to draw. None means the first unit that has an estimate.
 
     Returns
     -------
@@ -44,13 +49,13 @@ def plot_beer_errors(result: Any, unit_id: Any = None) -> "Figure":
 
     beer, comparisons = unpack(result)
     unit_id = choose_unit(beer, unit_id)
-    own = beer.get_spikes(unit_id)
-    judges = [("BEER", own, "beer_accepted"), ("floor", own, "floor_accepted")]
-    judges += [(name, one.get_spikes(unit_id), "sorter_accepted") for name, one in comparisons.items()]
-    size = 11, 0.9 + 1.75 * len(judges)
-    figure, rows = plt.subplots(len(judges), 2, figsize=size, width_ratios=(2.2, 1), layout="constrained")
+    beer_spikes = beer.get_spikes(unit_id)
+    methods = [("BEER", beer_spikes, "beer_accepted"), ("floor", beer_spikes, "floor_accepted")]
+    methods += [(name, one.get_spikes(unit_id), "sorter_accepted") for name, one in comparisons.items()]
+    size = 11, 0.9 + 1.75 * len(methods)
+    figure, rows = plt.subplots(len(methods), 2, figsize=size, width_ratios=(2.2, 1), layout="constrained")
     figure.suptitle(headline_of(beer, unit_id), x=0.01, ha="left", fontweight="bold")
-    for (name, table, column), (over_time, waveforms) in zip(judges, rows, strict=True):
+    for (name, table, column), (over_time, waveforms) in zip(methods, rows, strict=True):
         if len(table) and table[column].isna().all():
             show_message(over_time, name, "This older file does not hold single spikes.")
             waveforms.set_axis_off()
@@ -76,7 +81,7 @@ def _draw_over_time(axes: "Axes", beer: BeerResult, name: str, table: "pd.DataFr
     )
     kinds = {
         "missed, isolated": (is_true & ~is_accepted & ~overlaps, WRONG),
-        "missed, overlapping": (is_true & ~is_accepted & overlaps, _OVERLAPPING),
+        "missed, overlapping": (is_true & ~is_accepted & overlaps, _OVERLAPPING_COLOUR),
         "false": (~is_true & is_accepted, OTHER),
     }
     below = np.zeros(_NUM_BINS)
@@ -100,11 +105,13 @@ def _draw_missed(axes: "Axes", beer: BeerResult, unit_id: Any, spikes: "pd.DataF
     waveforms, kept = details.examples.waveforms.astype(float), spikes.iloc[details.examples.indices]
     times_ms = (np.arange(waveforms.shape[1]) - waveforms.shape[1] // 2) * 1000 / beer.sampling_frequency
     missed = np.flatnonzero(~kept[column].to_numpy(bool))
-    missed = missed[:: len(missed) // (_MOST_WAVEFORMS + 1) + 1]
+    missed = missed[spread_indices(len(missed), _MAX_WAVEFORMS)]
     for index, overlaps in zip(missed, kept["overlaps"].iloc[missed], strict=True):
-        axes.plot(times_ms, waveforms[index], color=_OVERLAPPING if overlaps else WRONG, linewidth=0.6, alpha=0.6)
+        axes.plot(
+            times_ms, waveforms[index], color=_OVERLAPPING_COLOUR if overlaps else WRONG, linewidth=0.6, alpha=0.6
+        )
     median = np.median(waveforms, axis=0)
     axes.plot(times_ms, median, color=TRUE, linewidth=1.8)
-    reach = max(2 * np.abs(median).max(), 6)  # an artefact would flatten the rest
-    axes.set(xlim=times_ms[[0, -1]], ylim=np.clip(axes.get_ylim(), -reach, reach))
-    label_axes(axes, f"{len(missed)} of the missed, and the typical spike", "", "noise levels")
+    limit = max(2 * np.abs(median).max(), 6)  # Without a limit, one artefact would flatten the rest.
+    axes.set(xlim=times_ms[[0, -1]], ylim=np.clip(axes.get_ylim(), -limit, limit))
+    label_axes(axes, f"{count(len(missed), 'missed spike')}, and the median spike", "", "noise levels")

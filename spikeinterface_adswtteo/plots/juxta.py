@@ -1,4 +1,4 @@
-"""Pictures by which to judge the ground truth that a juxtacellular trace gave."""
+"""Plots for judging the ground truth that was detected in a juxtacellular trace."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,7 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
     Parameters
     ----------
     juxta : Sorting, SortingAnalyzer, BeerResult or comparison
-        From `detect_juxta_spikes`, or a result that was computed with it.
+        The output of `detect_juxta_spikes`, or a result that was computed with it.
 
     Returns
     -------
@@ -56,18 +56,19 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
     axes.legend(frameon=False)
     side = "Positive" if detection["peak_sign"] == "pos" else "Negative"
     band = f" above {detection['freq_min']:g} Hz" if "freq_min" in detection else ""
-    doubt = ": no plateau" if detection.get("has_plateau") is False else ""
-    label_axes(axes, f"{side} juxtacellular peaks{band}{doubt}", "threshold (noise levels)", "peaks above it")
+    note = ": no plateau" if detection.get("has_plateau") is False else ""
+    label_axes(axes, f"{side} juxtacellular peaks{band}{note}", "threshold (noise levels)", "peaks above it")
     return figure
 
 
 def plot_juxta_spikes(juxta: Any) -> "Figure":
-    """Draw the juxtacellular spikes' intervals and the mean waveforms that they trigger.
+    """Draw the intervals between juxtacellular spikes, and their spike-triggered averages.
 
     Parameters
     ----------
     juxta : Sorting, SortingAnalyzer, BeerResult or comparison
-        From `detect_juxta_spikes`, or a result that was computed with it. Only a result has the extracellular mean.
+        The output of `detect_juxta_spikes`, or a result that was computed with it. The extracellular average is drawn
+        only for a result.
 
     Returns
     -------
@@ -98,14 +99,14 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
 
 
 def plot_juxta_trace(juxta: Any) -> "Figure":
-    """Draw stretches of the raw trace with its spikes and rejected events, where the detection is most in doubt.
+    """Draw the stretches of the raw trace in which the detection is least certain, with spikes and rejected events.
 
-    They lie around the largest rejected events, the smallest spikes and the shortest interval.
+    The stretches lie around the largest rejected events, the smallest spikes and the shortest interval.
 
     Parameters
     ----------
     juxta : Sorting, SortingAnalyzer, BeerResult or comparison
-        From `detect_juxta_spikes`, or a result that was computed with it.
+        The output of `detect_juxta_spikes`, or a result that was computed with it.
 
     Returns
     -------
@@ -121,7 +122,7 @@ def plot_juxta_trace(juxta: Any) -> "Figure":
     """
     detection, sorting, _ = _unpack(juxta)
     stretches = detection.get("stretches", [])
-    figure, all_axes = new_figure("The raw trace, where the detection is most in doubt", 2, 3, row_inches=2.5)
+    figure, all_axes = new_figure("The raw trace, where the detection is least certain", 2, 3, row_inches=2.5)
     for axes, stretch in zip(all_axes, stretches, strict=False):
         trace = np.array(stretch["trace"])
         times_ms = np.arange(len(trace)) * 1000 / detection["sampling_frequency"]
@@ -152,6 +153,7 @@ def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
 
 
 def _unpack(juxta: Any) -> tuple[dict[str, Any], BaseSorting, BeerResult | None]:
+    """Return the detection's annotation, its spikes, and the BEER result if there is one."""
     is_analyzer = isinstance(juxta, SortingAnalyzer)
     juxta = as_result(juxta) if is_analyzer and juxta.has_extension("beer") else as_sorting(juxta)
     beer = getattr(juxta, "beer", juxta)

@@ -21,7 +21,7 @@ from .features import CONSTANT_TERM, quadratic_terms, to_homogeneous
 _MAX_FEATURES = 100  # So many features have 5,151 quadratic terms.
 _INVERSE_PENALTY = 20.0  # Divided by the square of the number of features, this is scikit-learn's C.
 _GAUSSIAN_TERM_SD = 10.0  # The other terms are about 1, so the penalty restrains this one far less.
-_SOLVER_TOLERANCE = 3e-3  # This bounds the gradient of the loss per true spike.
+_SOLVER_TOLERANCE = 1e-3  # Per true spike. Three times this raises the error of large units by 0.1 percentage points.
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 
