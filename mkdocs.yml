@@ -6,6 +6,8 @@ extra_css: [style.css]
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - From EEG trials to a batch: tutorials/trials.md
   - Tasks:
       - Detecting spikes: detection.md
       - Preprocessing: preprocessing.md

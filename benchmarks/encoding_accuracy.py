@@ -1,7 +1,7 @@
 """How well the encoders reconstruct a signal, and with how many spikes.
 
-With no arguments it compares BSA's kernels and rules on the smooth test signal. Given recordings, it asks each for a
-range of SNRs, measures what the decoded traces reach, and draws the picture of docs/encoders.md:
+With no arguments it compares BSA's kernels and rules on the smooth test signal. Given recordings, it asks BSA and a
+level-crossing encoder for a range of SNRs, measures the decoded traces, and draws the picture of docs/encoders.md:
 
     python benchmarks/encoding_accuracy.py --signal EEG subject.vhdr 1 40 --signal EMG biceps.wav 10 450 --figure a.png
 """
@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numba
 import numpy as np
 import spikeinterface as si
 from scipy.signal import butter, resample_poly, sosfiltfilt
@@ -22,17 +23,49 @@ TARGETS_DB = (10, 15, 20, 25, 30, 35, 40)
 POISSON_RATES_HZ = (100, 300, 1000, 3000, 10_000, 30_000)
 
 
-def snr_db(signal, encoded):
-    error = (signal - sa.decode(encoded).get_traces())[100:-100]
-    return 10 * np.log10(signal[100:-100].var(axis=0) / np.mean(error**2, axis=0))
+def snr_db(signal, decoded):
+    return 10 * np.log10(signal.var(axis=0) / np.mean((signal - decoded) ** 2, axis=0))
+
+
+@numba.njit
+def level_crossing(signal, steps):
+    """Encode with a level-crossing (delta) encoder, and return the number of spikes and the decoded signal.
+
+    Each channel has a level, which starts at the first sample. Whenever the signal is more than half a step away, the
+    level moves by one step and an up or a down spike is emitted. The decoded signal is the level. Unlike BSA, this
+    encoder needs two inputs for each channel, and may emit several spikes in one sample.
+    """
+    levels, num_spikes = signal.copy(), 0
+    for sample in range(1, len(signal)):
+        for channel, step in enumerate(steps):
+            num_steps = round((signal[sample, channel] - levels[sample - 1, channel]) / step)
+            levels[sample, channel] = levels[sample - 1, channel] + num_steps * step
+            num_spikes += abs(num_steps)
+    return num_spikes, levels
+
+
+def measure_level_crossing(name, recording, target_db):
+    """Bisect for the largest step, relative to each channel's standard deviation, that reaches the target."""
+    signal = np.ascontiguousarray(recording.get_traces())
+    passing, failing = 1e-4, 4.0
+    for _ in range(16):
+        step = np.sqrt(passing * failing)
+        reaches = np.median(snr_db(signal, level_crossing(signal, step * signal.std(axis=0))[1])) >= target_db
+        passing, failing = (step, failing) if reaches else (passing, step)
+    num_spikes, decoded = level_crossing(signal, passing * signal.std(axis=0))
+    rate_hz, median_db = num_spikes / signal.size * recording.sampling_frequency, np.median(snr_db(signal, decoded))
+    print(f"{name:<28}{'level crossing':<52}{median_db:5.1f} dB {rate_hz:7.0f} spikes/s")
+    return rate_hz, median_db
 
 
 def compare_kernels():
     reference = np.load(Path(__file__).parents[1] / "tests" / "encoding" / "data" / "bsa.npz")
     signal = reference["fir24/signal"]
+    customary = {"rule": "difference", "kernel": reference["fir24/kernel"], "threshold": 0.955}
     cases = {
         "no parameters": {},
-        "24-tap FIR, threshold 0.955": {"rule": "difference", "kernel": reference["fir24/kernel"], "threshold": 0.955},
+        "24-tap FIR, threshold 0.955": customary,
+        "the same with pad_ends": {**customary, "pad_ends": True},
         **{
             f"{kernel}, {rule} rule": {"kernel": kernel, "rule": rule}
             for rule in ("difference", "ratio")
@@ -41,13 +74,13 @@ def compare_kernels():
     }
     for name, options in cases.items():
         encoded = sa.bsa_encode(si.NumpyRecording(signal, 1000.0), **options)
-        first, second = snr_db(signal, encoded)
+        first, second = snr_db(signal, sa.decode(encoded).get_traces())
         density = encoded.count_total_num_spikes() / signal.size
         print(f"{name:<30}SNR {first:.1f} and {second:.1f} dB, {density:.2f} spikes a sample")
 
 
 def read_band(path, low_hz, high_hz):
-    """The last segment, band-passed. A wide-band recording is first brought to about 1 kHz."""
+    """Return the last segment, band-pass filtered. A wide-band recording is first resampled to about 1 kHz."""
     recording = sa.read_recording(path)
     traces = recording.get_traces(recording.get_num_segments() - 1).astype(float)
     factor = round(recording.sampling_frequency / 1000) if recording.sampling_frequency > 5000 else 1
@@ -60,11 +93,12 @@ def measure(name, recording, encode, **options):
     """Return the spikes a second of a channel, and the SNR of the median channel."""
     started = time.process_time()
     encoded = encode(recording, **options)
-    seconds, median_db = time.process_time() - started, np.median(snr_db(recording.get_traces(), encoded))
+    seconds = time.process_time() - started
+    median_db = np.median(snr_db(recording.get_traces(), sa.decode(encoded).get_traces()))
     rate_hz = encoded.count_num_spikes_per_unit(outputs="array").mean() / recording.get_duration()
     print(
         f"{name:<28}{encode.__name__:<16}{options!s:<36}{median_db:5.1f} dB {rate_hz:7.0f} spikes/s, "
-        f"clock {encoded.sampling_frequency:g} Hz, {seconds:.1f} s"
+        f"sampled at {encoded.sampling_frequency:g} Hz, {seconds:.1f} s"
     )
     return rate_hz, median_db
 
@@ -94,14 +128,17 @@ def draw_example(axes):
 def draw_tradeoff(axes, recordings):
     for name, recording in recordings.items():
         points = [measure(name, recording, sa.bsa_encode, target_snr_db=target_db) for target_db in TARGETS_DB]
-        (line,) = axes.plot(*zip(*points, strict=True), ".-", label=name)
+        (line,) = axes.plot(*zip(*points, strict=True), ".-", label=f"BSA, {name}")
         axes.plot(*measure(name, recording, sa.bsa_encode), "o", color=line.get_color(), fillstyle="none", markersize=8)
-    axes.plot([], [], "o", color="black", fillstyle="none", markersize=8, label="with no target")
+        points = [measure_level_crossing(name, recording, target_db) for target_db in TARGETS_DB]
+        axes.plot(*zip(*points, strict=True), ":", color=line.get_color())
+    axes.plot([], [], "o", color="black", fillstyle="none", markersize=8, label="BSA with no target")
+    axes.plot([], [], ":", color="black", label="level crossing")
     name, recording = next(iter(recordings.items()))
     points = [measure(name, recording, sa.poisson_encode, max_rate_hz=rate_hz, seed=0) for rate_hz in POISSON_RATES_HZ]
-    axes.plot(*zip(*points, strict=True), ".--", color="C0", label="Poisson, on the first")
-    axes.set(xscale="log", xlabel="spikes a second, for each channel", ylabel="SNR of the median channel (dB)")
-    axes.set_title("What fidelity costs on real signals")
+    axes.plot(*zip(*points, strict=True), ".--", color="C0", label=f"Poisson, {name}")
+    axes.set(xscale="log", xlabel="spikes per second and channel", ylabel="SNR of the median channel (dB)")
+    axes.set_title("The spikes that an SNR needs, on real signals")
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.grid(alpha=0.25, which="both")
     axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -114,7 +151,7 @@ if __name__ == "__main__":
     parser.add_argument("--figure", type=Path)
     arguments = parser.parse_args()
     si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
-    warnings.simplefilter("ignore")  # low targets and rates are asked for on purpose
+    warnings.simplefilter("ignore")  # Low targets and rates are asked for on purpose.
     if arguments.signal:
         figure, (left, right) = plt.subplots(1, 2, figsize=(12.5, 4.2), width_ratios=[1, 1.25], layout="constrained")
         draw_example(left)

@@ -39,7 +39,7 @@ def waves(minutes):
 def measure(encoder_name, minutes):
     encode = getattr(sa, encoder_name)
     options = {"job_kwargs": {"n_jobs": 1, "progress_bar": False}}
-    encode(waves(0.1), **options)  # loads the kernels
+    encode(waves(0.1), **options)  # This loads the compiled code.
     recording, before_mb = waves(minutes), peak_memory_mb()
     tracemalloc.start()
     encoded = encode(recording, **options)

@@ -1,4 +1,4 @@
-"""Speed of the encoders beside plain NumPy, on one core: 64 channels at 1 kHz.
+"""Speed of the encoders compared with a plain numba loop and with NumPy, on one core: 64 channels at 1 kHz.
 
 Run with no arguments. Each figure is the best of a few runs, in CPU time.
 """
@@ -6,6 +6,7 @@ Run with no arguments. Each figure is the best of a few runs, in CPU time.
 import time
 import warnings
 
+import numba
 import numpy as np
 import spikeinterface as si
 from scipy.signal import butter, firwin, sosfiltfilt
@@ -17,28 +18,37 @@ NUM_CHANNELS, FREQUENCY, NUM_SAMPLES = 64, 1000.0, 600_000
 
 
 def best_seconds(*functions, repeats=5):
-    """Time the functions in turn, so that a change in the machine's load reaches all of them."""
+    """Time the functions in turn, so that a change in the machine's load affects all of them."""
     seconds = np.empty((repeats + 1, len(functions)))
     for repeat, index in np.ndindex(seconds.shape):
         start = time.process_time()
         functions[index]()
         seconds[repeat, index] = time.process_time() - start
-    return seconds[1:].min(axis=0)  # the first round compiles
+    return seconds[1:].min(axis=0)  # The first round includes compilation.
 
 
+@numba.njit
 def plain_bsa(signal, kernel, threshold):
-    residual, spikes = signal.copy(), np.zeros(len(signal), dtype=bool)
-    for start in range(len(signal) - len(kernel) + 1):
-        window = residual[start : start + len(kernel)]
-        if np.abs(window - kernel).sum() <= np.abs(window).sum() - threshold:
-            spikes[start] = True
-            window -= kernel
+    """Run the textbook loop, compiled, on a signal of shape (channels, samples), which is its fastest layout."""
+    residual, spikes = signal.copy(), np.zeros(signal.shape, dtype=np.bool_)
+    for channel in range(len(signal)):
+        values = residual[channel]
+        for start in range(len(values) - len(kernel) + 1):
+            window = values[start : start + len(kernel)]
+            error1 = error2 = 0.0
+            for tap in range(len(kernel)):
+                error1 += abs(window[tap] - kernel[tap])
+                error2 += abs(window[tap])
+            if error1 <= error2 - threshold:
+                spikes[channel, start] = True
+                for tap in range(len(kernel)):
+                    window[tap] -= kernel[tap]
     return spikes
 
 
 def report(name, seconds, num_values=NUM_SAMPLES * NUM_CHANNELS, peer_rate=None):
     rate = num_values / seconds
-    print(f"{name:<58}{rate / 1e6:9.2f} M samples/s" + (f"{rate / peer_rate:9.1f} x" if peer_rate else ""))
+    print(f"{name:<62}{rate / 1e6:9.2f} M samples/s" + (f"{rate / peer_rate:9.1f} x" if peer_rate else ""))
     return rate
 
 
@@ -49,15 +59,15 @@ def smooth_signal():
 
 
 def time_bsa(signal):
-    kernel, excerpt = firwin(24, 0.02, window="hann"), signal[:20_000, 0]
-    if not np.array_equal(plain_bsa(excerpt, kernel, 0.955), sa.bsa(excerpt, kernel, 0.955, "difference")):
+    kernel, excerpt = firwin(24, 0.02, window="hann"), signal[:, :4].T.copy()
+    if not np.array_equal(plain_bsa(excerpt, kernel, 0.955).T, sa.bsa(excerpt.T, kernel, 0.955, "difference")):
         raise SystemExit("sa.bsa and the plain loop disagree.")
     plain, many, one = best_seconds(
         lambda: plain_bsa(excerpt, kernel, 0.955),
         lambda: sa.bsa(signal, kernel, 0.955, "difference"),
         lambda: sa.bsa(signal[:, 0], kernel, 0.955, "difference"),
     )
-    peer_rate = report("plain NumPy loop, 24 taps", plain, len(excerpt))
+    peer_rate = report("plain numba loop, 24 taps", plain, excerpt.size)
     report("sa.bsa, 24 taps, 64 channels", many, peer_rate=peer_rate)
     report("sa.bsa, 24 taps, 1 channel", one, NUM_SAMPLES, peer_rate)
 
@@ -74,8 +84,8 @@ def time_bsa(signal):
         repeats=2,
     )
     report("bsa_encode, 24 taps given (range, spikes, decoder's fit)", fixed, peer_rate=peer_rate)
-    report("the same on 4 times the clock, in output samples", whole_ratio)
-    report("the same on 4.001 times the clock", any_ratio)
+    report("the same at 4 times the sampling rate, in output samples", whole_ratio)
+    report("the same at 4.001 times the sampling rate", any_ratio)
     report("bsa_encode, every parameter chosen", chosen)
     report("decode of that", decoding)
 
@@ -99,7 +109,7 @@ def time_poisson(name, levels):
 
 if __name__ == "__main__":
     si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
-    warnings.filterwarnings("ignore", "max_rate_hz=100 is too low")
+    warnings.filterwarnings("ignore", "A top rate of 100 Hz is too low")
     with threadpool_limits(1):
         smooth = smooth_signal()
         time_bsa(smooth)

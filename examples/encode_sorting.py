@@ -5,7 +5,7 @@ import spikeinterface.sorters
 
 import spikeinterface_adswtteo as sa
 
-# A quick sorter on a simulated tetrode. For the folder of Kilosort or Phy, use sa.read_sorting(folder).
+# Run a quick sorter on a simulated tetrode. For the folder of Kilosort or Phy, use sa.read_sorting(folder).
 recording, _ = si.generate_ground_truth_recording(durations=[10.0], num_channels=4, num_units=4, seed=0)
 sorting = spikeinterface.sorters.run_sorter(
     "simple",
