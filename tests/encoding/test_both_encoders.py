@@ -238,3 +238,26 @@ def test_decode_refuses_what_it_cannot_decode():
         sa.decode(encoded, smoothing_ms=5)
     with pytest.raises(ValueError, match="2 segments were encoded, but this Sorting has 4"):
         sa.decode(si.append_sortings([encoded, encoded]))
+
+
+@pytest.mark.filterwarnings("ignore::spikeinterface_adswtteo.EncodingWarning")
+@pytest.mark.parametrize(
+    ("method", "options", "count_and_sum_of_samples"),
+    [
+        ("bsa", {}, (603, 87_347)),
+        ("bsa", {"sampling_frequency": 2000}, (2939, 879_001)),
+        ("poisson", {}, (259, 40_655)),
+        ("poisson", {"refractory_ms": 2}, (258, 39_650)),
+    ],
+)
+def test_given_parameters_and_seeds_give_the_spikes_of_release_0_2(method, options, count_and_sum_of_samples):
+    sawtooth = (np.arange(900)[:, None] * [3, 7] // 5 % 101).astype("int16")
+    recording = recording_of(*np.split(sawtooth, 3))
+    if method == "bsa":
+        encoded = sa.bsa_encode(
+            recording, rule="difference", kernel=np.r_[1, 2, 3, 2, 1] / 8, threshold=1.01, **options
+        )
+    else:
+        encoded = sa.poisson_encode(recording, max_rate_hz=300, seed=7, **options)
+    samples = encoded.to_spike_vector()["sample_index"]
+    assert (len(samples), samples.sum()) == count_and_sum_of_samples

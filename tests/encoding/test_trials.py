@@ -10,7 +10,7 @@ import spikeinterface as si
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.encoding.source import blocks
 
-from .helpers import FIXED, PUBLISHED, decoded_traces, eeg_like, histogram, recording_of, same_spikes, snr_db
+from .helpers import FIXED, PUBLISHED, decoded_traces, eeg_like, histogram, recording_of, same_spikes, snr_db, waves
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 SIGNAL = eeg_like(num_channels=5, duration_s=24)
@@ -143,7 +143,7 @@ def test_still_image_needs_a_value_range_and_then_gives_counts_that_follow_its_p
 
 
 def test_memory_grows_with_the_result_and_not_with_the_trials():
-    trial = np.tile(TRIALS[0].astype("float32"), 13)
+    trial = waves(250, 64).astype("float32")
     sa.bsa_encode(trial[None], source_frequency=250, **FIXED)  # This loads the compiled code.
     peaks = []
     for num_trials in (100, 500):

@@ -4,6 +4,7 @@ Each file uses the ones before it:
 
 - ``arrays.py`` and ``kernels.py``: the published algorithm.
 - ``fit.py``: the decoder's gain and offset, and the SNR.
+- ``padding.py``: extending a segment, so that its ends decode.
 - ``streams.py``: one pass over the whole signal with fixed settings.
 - ``evaluation.py``: the SNR of one set of parameters on excerpts.
 - ``search.py``: the best parameters at one output rate.

@@ -68,9 +68,9 @@ def bsa_encode(
     threshold : float or None, default: None
         The threshold of ``rule``, which applies to the scaled signal. None chooses it.
     pad_ends : bool or None, default: None
-        Whether to extend each segment with its first and last value, so that its ends decode too. False gives exactly
-        the spikes of the published algorithm, and cannot be combined with resampling. None pads, unless you give all
-        four of the parameters above and the signal is not resampled.
+        Whether to extend each segment at both ends, so that they decode as well as the rest. None pads unless you give
+        all four of the parameters above. False gives exactly the spikes of the published algorithm, unless the signal
+        is resampled, which always includes a shorter and less accurate padding.
     value_range : (low, high), array of shape (channels, 2) or None, default: None
         The values that are scaled to 0 and 1, in the units of ``get_traces()``. Values outside are clipped, with a
         warning. None uses each channel's own range without rare artefacts, which takes one more pass over the data.
@@ -129,19 +129,12 @@ def bsa_encode(
         job_kwargs=job_kwargs,
     )
     grid, ratio = check_output_rate(signal, sampling_frequency)
-    is_resampled = ratio != 1
-    may_resample = is_resampled or (target_snr_db is not None and sampling_frequency is None)
-    if may_resample and pad_ends is not None and not pad_ends:
-        raise ValueError(
-            "A resampled signal is always padded. To encode without padding, keep the sampling rate of the source: "
-            f"leave out {option('sampling_frequency')} and {option('target_snr_db')}."
-        )
     _check_kernel_length(signal, request, ratio)
     if target_snr_db is None:
         _check_expected_spikes(signal, request, ratio, limit)
         signal.find_range()
         parameters = ParameterSearch(request, signal, ratio).most_accurate().parameters
-        encoding = encode_signal(signal, BsaSettings(parameters, grid, is_resampled, is_resampled or request.pad_ends))
+        encoding = encode_signal(signal, BsaSettings(parameters, grid, ratio != 1, request.pad_ends))
     else:
         target_snr_db = check_number(option("target_snr_db"), target_snr_db, above=0)
         encoding = encode_to_target(
@@ -155,13 +148,13 @@ def bsa_encode(
 
 
 def _as_sorting(signal: Source, encoding: Encoding, target_snr_db: float | None) -> BaseSorting:
-    ((taps, threshold, rule), grid, is_resampled, is_padded), fit = encoding.settings, encoding.fit
+    ((taps, threshold, rule), grid, is_resampled, pad_ends), fit = encoding.settings, encoding.fit
     low, span = signal.bounds[:, 0], span_of(*signal.bounds.T)
     # Passing these back to `bsa_encode`, with the value range, gives the same spikes.
     parameters = {"rule": rule, "kernel": taps.tolist(), "threshold": threshold}
     if grid.frequency != signal.original.sampling_frequency:
         parameters["sampling_frequency"] = grid.frequency
-    if is_padded and not is_resampled:
+    if pad_ends:
         parameters["pad_ends"] = True
     properties = {
         stored.GAIN: fit.gain * span,
@@ -171,7 +164,7 @@ def _as_sorting(signal: Source, encoding: Encoding, target_snr_db: float | None)
         stored.VALUE_RANGE: signal.bounds,
         stored.NUM_SPIKES: encoding.num_spikes,
     }
-    if is_padded:
+    if encoding.settings.padding.stored:
         properties[stored.LEAD_IN] = encoding.lead_in
     details: dict[str, Any] = {} if target_snr_db is None else {"target_snr_db": target_snr_db}
     if is_resampled:
@@ -206,7 +199,7 @@ def _check_expected_spikes(signal: Source, request: BsaRequest, ratio: float, ma
 
 
 def _describe_short_segments(signal: Source, encoding: Encoding) -> str | None:
-    if encoding.settings.is_padded:
+    if encoding.settings.padding.lead:
         return None
     num_taps = len(encoding.settings.parameters.taps)
     if not (short := [index for index, length in enumerate(signal.lengths) if 0 < length < num_taps]):
@@ -229,9 +222,9 @@ def _describe_low_snr(signal: Source, encoding: Encoding, target_snr_db: float |
             f"{lowest_db:.1f} dB. Encode those {signal.noun}s on their own, or raise {target}."
         )
     smoothing = f"use a longer {option('smoothing_ms')}" if signal.is_sorting else "low-pass filter the signal"
-    padding = f" The ends of each segment decode only with {option('pad_ends', True)}."
+    padding = f" The ends of each segment decode well only with {option('pad_ends', True)}."
     return (
         f"BSA reconstructs {signal.noun} {names} poorly, with an SNR down to {lowest_db:.1f} dB. It needs a signal "
         f"that changes slowly compared with the sampling rate of the spikes. Give {target}, which chooses a higher "
-        f"sampling rate, or {smoothing}.{'' if encoding.settings.is_padded else padding}"
+        f"sampling rate, or {smoothing}.{'' if encoding.settings.pad_ends else padding}"
     )

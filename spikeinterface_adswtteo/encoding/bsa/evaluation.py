@@ -12,7 +12,8 @@ from ..source.input_signal import Source
 from .arrays import BsaParameters, BsaStream
 from .fit import NUM_SUMS, best_fit_snr_db, interior
 from .kernels import add_moments
-from .streams import baseline_for, lead_in_length
+from .padding import Padding, fade_in, padding_for
+from .streams import baseline_for
 
 _MAX_OUTPUT_SAMPLES = 2**15  # This limits an excerpt at a high output rate, so that a search takes about a second.
 _MAX_SIGNAL_SAMPLES = 2**18  # This limits an excerpt at a low output rate, so that all of them fit in 32 MiB.
@@ -31,8 +32,7 @@ class ExcerptEvaluator:
     """Reads, scales and resamples the excerpts once, and then encodes them with any parameters.
 
     Excerpts of long segments are scored without their ends, which are a negligible part of the whole signal. Segments
-    that are shorter than an excerpt are trials. More of them are taken, and if the signal is going to be padded, they
-    are padded and scored whole.
+    that are shorter than an excerpt are trials. With ``pad_ends``, more of them are taken and they are scored whole.
 
     Parameters
     ----------
@@ -43,16 +43,16 @@ class ExcerptEvaluator:
         BSA's samples per signal sample. It is 1 if the signal is not resampled.
     num_taps : int or None
         The length of the filter, if the user has fixed it.
-    is_padded : bool
-        Whether the segments are going to be padded.
+    pad_ends : bool
+        Whether to pad the excerpts, as the segments are going to be.
     """
 
     def __init__(
-        self, signal: Source, is_wanted: np.ndarray, *, ratio: float, num_taps: int | None, is_padded: bool
+        self, signal: Source, is_wanted: np.ndarray, *, ratio: float, num_taps: int | None, pad_ends: bool
     ) -> None:
-        self._ratio, self._is_range_given = ratio, signal.is_range_given
+        self._ratio, self._is_range_given, self._pad_ends = ratio, signal.is_range_given, pad_ends
         size, num_excerpts = _excerpt_size(ratio, num_taps), NUM_EXCERPTS
-        self._scores_ends = is_padded and (trial_length := typical_length(signal.lengths)) <= size
+        self._scores_ends = pad_ends and (trial_length := typical_length(signal.lengths)) <= size
         if self._scores_ends:
             size, num_excerpts = trial_length, NUM_EXCERPTS * min(size // trial_length, _MAX_TRIALS_PER_EXCERPT)
         excerpts, channels = signal.excerpts(is_wanted, size, num_excerpts)
@@ -69,7 +69,7 @@ class ExcerptEvaluator:
 
         self.length = math.ceil(round(len(scaled) * ratio, 6))  # BSA's samples in one excerpt.
         self.max_taps = max(self.length // 4, 1)
-        self._margin = lead_in_length(num_taps or self.max_taps) if self._scores_ends else 0
+        self._margin = self._padding(num_taps or self.max_taps).lead
         to_output = Interpolator(1 / ratio, len(scaled), low_pass=True)
         self._input = to_output(clipped, 0, range(-self._margin, self.length + self._margin))
         # At a low output rate, one signal sample for each output sample measures the error as well as all of them.
@@ -79,10 +79,12 @@ class ExcerptEvaluator:
     def evaluate(self, parameters: BsaParameters) -> Evaluation:
         """Encode the excerpts, decode them with the best gain and offset for each channel, and measure the result."""
         num_taps, is_resampled = len(parameters.taps), self._ratio != 1
-        lead, tail = (lead_in_length(num_taps), num_taps - 1) if self._scores_ends else (0, 0)
+        lead, _, _, tail = padding = self._padding(num_taps)
         padded = self._input[self._margin - lead : self._margin + self.length + tail]
         stream = BsaStream(padded.shape[1], *parameters)
-        spikes, residual = stream.push(padded + baseline_for(parameters.taps) if is_resampled else padded)
+        raised = padded + baseline_for(parameters.taps) * is_resampled
+        fade_in(raised, padding)
+        spikes, residual = stream.push(raised)
         decoded = np.concatenate([residual, stream.pending])
         decoded = np.subtract(padded, decoded, out=decoded)[lead : lead + self.length]
         if is_resampled:
@@ -94,6 +96,9 @@ class ExcerptEvaluator:
         counted = spikes[lead:, : self._num_excerpts]
         spikes_per_value = np.count_nonzero(counted) / max(counted.size, 1) * self._ratio
         return Evaluation(best_fit_snr_db(sums @ self._pooling, self._is_range_given), spikes_per_value)
+
+    def _padding(self, num_taps: int) -> Padding:
+        return padding_for(num_taps, pad_ends=self._pad_ends, is_resampled=False)
 
     def _scored_rows(self, num_taps: int) -> range:
         num_rows = len(self._reference)

@@ -133,5 +133,5 @@ class Planner:
     def _plan_at(self, index: int, snr_db: float) -> Plan:
         (grid, ratio), choice = self._rates[index], self._search(index).sparsest(snr_db)
         is_resampled, num_values = ratio != 1, self._signal.num_values
-        settings = BsaSettings(choice.parameters, grid, is_resampled, is_padded=is_resampled or self._request.pad_ends)
+        settings = BsaSettings(choice.parameters, grid, is_resampled, self._request.pad_ends)
         return Plan(settings, choice.snr_db, choice.spikes_per_value * num_values, max(ratio, 1) * num_values)

@@ -17,7 +17,7 @@ below the target and then bisects, adapting the other coordinates at each step.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -212,12 +212,13 @@ class ParameterSearch:
 
 def _evaluator_of_analogue_channels(signal: Source, request: BsaRequest, ratio: float) -> ExcerptEvaluator:
     """Leave out constant and digital channels. A filter of two taps copies a trigger exactly and suits nothing else."""
-    is_wanted, is_padded = signal.has_range, request.pad_ends or ratio != 1
-    evaluator = ExcerptEvaluator(signal, is_wanted, ratio=ratio, num_taps=request.num_taps, is_padded=is_padded)
-    is_wanted[evaluator.channels[evaluator.is_digital]] = False
+    evaluator_of = partial(ExcerptEvaluator, signal, ratio=ratio, num_taps=request.num_taps, pad_ends=request.pad_ends)
+    is_wanted = signal.has_range
+    evaluator = evaluator_of(is_wanted)
     if not evaluator.is_digital.any() or evaluator.is_digital.all():
         return evaluator
-    return ExcerptEvaluator(signal, is_wanted, ratio=ratio, num_taps=request.num_taps, is_padded=is_padded)
+    is_wanted[evaluator.channels[evaluator.is_digital]] = False
+    return evaluator_of(is_wanted)
 
 
 def _climb(

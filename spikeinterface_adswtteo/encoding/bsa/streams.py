@@ -1,10 +1,4 @@
-"""One pass of BSA over the whole signal, which gives the spikes as bits and the fit of their decoder.
-
-The published algorithm cannot encode the ends of a segment: its first samples would need spikes from before the start,
-and it emits no spike in the last ``len(taps) - 1`` samples. *Padding* repairs both. The first value is repeated for
-two filter lengths before the start, and the last value for one filter length after the end. The spikes before the
-start are the *lead-in*. They are stored apart from the Sorting's spikes, and only the decoder reads them.
-"""
+"""One pass of BSA over the whole signal, which gives the spikes as bits and the fit of their decoder."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -22,18 +16,23 @@ from ..spikes.segments import count_bits
 from .arrays import BsaParameters, BsaStream
 from .fit import NUM_SUMS, DecoderFit, fit_decoder, interior
 from .kernels import add_moments, scale_rows, set_bits
+from .padding import Padding, fade_in, padding_for
 
 _VALUES_PER_TILE = 2**15  # The signal and its residual then stay in the processor's cache.
 _BASELINE_PER_TAP = 1.5  # Values from 1 to 1.6 did equally well on EEG, EMG and ECG.
 
 
 class BsaSettings(NamedTuple):
-    """Everything besides the value range that determines the spikes. A resampled signal is always padded."""
+    """Everything besides the value range that determines the spikes."""
 
     parameters: BsaParameters
     grid: OutputGrid
     is_resampled: bool  # Whether BSA runs on output samples. Otherwise it runs on signal samples.
-    is_padded: bool
+    pad_ends: bool
+
+    @property
+    def padding(self) -> Padding:
+        return padding_for(len(self.parameters.taps), pad_ends=self.pad_ends, is_resampled=self.is_resampled)
 
 
 class Encoding(NamedTuple):
@@ -52,10 +51,10 @@ def encode_signal(signal: Source, settings: BsaSettings) -> Encoding:
     baselines = baseline_for(taps) * settings.is_resampled * signal.has_range
     scaling = np.array([signal.bounds[:, 0], span_of(*signal.bounds.T), baselines])
     lengths = settings.grid.lengths if settings.is_resampled else signal.lengths
-    lead_bytes = lead_in_length(len(taps)) // 8 if settings.is_padded else 0
+    lead_bytes, stored_bytes = settings.padding.lead // 8, settings.padding.stored // 8
 
     bits = [np.zeros((0, num_channels), dtype=np.uint8)] * num_segments
-    lead_in = np.zeros((num_channels, num_segments, lead_bytes // 2), dtype=np.uint8)
+    lead_in = np.zeros((num_channels, num_segments, stored_bytes), dtype=np.uint8)
     num_spikes, sums = np.zeros(num_channels, dtype=np.int64), np.zeros((2, NUM_SUMS, num_channels))
     with ThreadPoolExecutor(signal.job_kwargs["n_jobs"]) as threads:
         for block, values in signal.read("bsa_encode"):
@@ -70,7 +69,7 @@ def encode_signal(signal: Source, settings: BsaSettings) -> Encoding:
             if block.stop == signal.lengths[first_segment]:
                 by_segment = packed.reshape(len(packed), count, num_channels)
                 bits[first_segment : first_segment + count] = by_segment[lead_bytes:].swapaxes(0, 1)
-                lead_in[:, first_segment : first_segment + count] = by_segment[lead_bytes // 2 : lead_bytes].T
+                lead_in[:, first_segment : first_segment + count] = by_segment[lead_bytes - stored_bytes : lead_bytes].T
                 num_spikes += count_bits(packed[lead_bytes:]).reshape(count, num_channels).sum(axis=0)
                 column_sums = np.concatenate([encoder.sums() for encoder in encoders], axis=-1)
                 sums += column_sums.reshape(2, NUM_SUMS, count, num_channels).sum(axis=2)
@@ -87,14 +86,6 @@ def baseline_for(taps: np.ndarray) -> float:
     off: EEG then stays below 50 dB, and EMG needs 50% more spikes.
     """
     return _BASELINE_PER_TAP * float(taps.max())
-
-
-def lead_in_length(num_taps: int) -> int:
-    """Return two filter lengths, rounded up to whole bytes of spikes.
-
-    BSA reaches its steady state during the first. The spikes of the second contribute to the start of the segment.
-    """
-    return 16 * -(-num_taps // 8)
 
 
 def _make_encoders(
@@ -136,14 +127,14 @@ class _SegmentEncoder:
         self._length, self._output_length = lengths
         self._low, self._span, self._baseline = scaling
         self._bsa = BsaStream(len(self._low), *settings.parameters)
-        self._num_taps = len(settings.parameters.taps)
-        self._lead = lead_in_length(self._num_taps) if settings.is_padded else 0
+        self._padding = settings.padding
         # The tiles depend on the whole block, so that the rounding of the sums does not depend on n_jobs.
-        self._tile_size = max(_VALUES_PER_TILE // max(packed.shape[1], LANES), 256, 4 * self._num_taps)
+        self._tile_size = max(_VALUES_PER_TILE // max(packed.shape[1], LANES), 256, 4 * len(settings.parameters.taps))
         self._num_read = 0
         self._waiting, self._first_waiting = np.zeros((0, self._bsa.width)), 0
         self._sums = np.zeros((2, NUM_SUMS, self._bsa.width))
-        fitted = range(self._length) if settings.is_padded else interior(self._length)
+        # Each region names the index in `_sums` that its samples are added to.
+        fitted = range(self._length) if settings.pad_ends else interior(self._length)
         self._regions = ((0, fitted), (1, range(fitted.start)), (1, range(fitted.stop, self._length)))
         self._prepare()
 
@@ -159,14 +150,17 @@ class _SegmentEncoder:
         return self._sums[:, :, : len(self._low)]
 
     def _prepare(self) -> None:
-        self._first_waiting = -self._lead
+        """Finish the initialisation. At the signal's own rate, the lead-in passes through ``_waiting`` too."""
+        self._first_waiting = -self._padding.lead
 
     def _encode_tile(self, tile: np.ndarray) -> np.ndarray:
         is_first, is_last = self._num_read == 0, self._num_read + len(tile) == self._length
-        num_after = self._num_taps - 1 if is_last and self._settings.is_padded else 0
-        spikes, residual = self._bsa.push(self._scale(tile, self._lead if is_first else 0, num_after), clip=True)
+        scaled = self._scale(tile, self._padding.lead if is_first else 0, self._padding.tail if is_last else 0)
+        if is_first:
+            fade_in(scaled, self._padding)
+        spikes, residual = self._bsa.push(scaled, clip=True)
         self._add_to_sums(residual, is_residual=True)
-        if is_last and not self._settings.is_padded:
+        if is_last and not self._settings.pad_ends:
             self._add_to_sums(self._bsa.pending, is_residual=True)
         return spikes
 
@@ -177,7 +171,7 @@ class _SegmentEncoder:
         waiting[:first] = self._waiting
         scaled = waiting[first:]
         scale_rows(tile, self._first_column, self._low, self._span, scaled[num_before:])
-        scaled[:num_before] = scaled[num_before]
+        scaled[:num_before] = np.clip(scaled[num_before], 0, 1)
         scaled[len(scaled) - num_after :] = scaled[-num_after - 1]
         self._waiting = waiting
         self._num_read += len(tile)
@@ -203,7 +197,7 @@ class _ResamplingEncoder(_SegmentEncoder):
         ratio, width = self._settings.grid.ratio, self._bsa.width
         self._tile_size = math.ceil(2 * self._tile_size / ratio if ratio > 1 else max(self._tile_size, 64 / ratio))
         # The interpolator repeats the first and last value beyond the ends, which provides the padding.
-        padded = range(-self._lead, self._output_length + self._num_taps - 1)
+        padded = range(-self._padding.lead, self._output_length + self._padding.tail)
         self._to_output = ResamplingStream(Interpolator(1 / ratio, self._length, low_pass=True), padded, width)
         self._to_signal = ResamplingStream(Interpolator(ratio, self._output_length), range(self._length), width)
         self._undecided_input = np.zeros((0, width))
@@ -215,7 +209,8 @@ class _ResamplingEncoder(_SegmentEncoder):
         raised = np.clip(self._scale(tile), 0, 1)
         raised += self._baseline
         resampled = self._to_output.push(raised)
-        first_output = self._bsa.num_decided - self._lead
+        fade_in(resampled, self._padding, first_row=self._bsa.num_decided + len(self._bsa.pending))
+        first_output = self._bsa.num_decided - self._padding.lead
         spikes, residual = self._bsa.push(resampled)
         if self._integer_ratio:
             # Each signal sample coincides with an output sample, so nothing is resampled back. That saves 20% of time.

@@ -75,13 +75,14 @@ def test_given_parameters_give_the_spikes_of_bsa_on_the_scaled_signal(n_jobs):
         np.testing.assert_array_equal(histogram(encoded, len(segment), index), expected)
 
 
-def test_padding_gives_the_spikes_of_bsa_on_a_signal_with_repeated_ends():
+def test_padding_gives_the_spikes_of_bsa_on_a_signal_that_fades_in_and_repeats_its_ends():
     signal = waves(500)
-    padded = np.pad((signal - signal.min(axis=0)) / np.ptp(signal, axis=0), ((32, 15), (0, 0)), "edge")
+    padded = np.pad((signal - signal.min(axis=0)) / np.ptp(signal, axis=0), ((48, 15), (0, 0)), "edge")
+    padded[:32] *= np.sin(np.pi / 2 * (np.arange(32)[:, None] + 0.5) / 32) ** 2
     expected = sa.bsa(padded, KERNEL, FIXED["threshold"], "difference")
     encoded = sa.bsa_encode(recording_of(signal), **FIXED)
-    np.testing.assert_array_equal(histogram(encoded, 500), expected[32:532])
-    convolved = np.convolve(expected[:, 1], KERNEL)[32:532]
+    np.testing.assert_array_equal(histogram(encoded, 500), expected[48:548])
+    convolved = np.convolve(expected[:, 1], KERNEL)[48:548]
     line = np.polyfit(convolved, signal[:, 1], 1)
     np.testing.assert_allclose(sa.decode(encoded).get_traces()[:, 1], np.polyval(line, convolved), atol=1e-8)
 

@@ -174,7 +174,8 @@ def test_bad_parameter_is_named(options):
         sa.bsa_encode(RECORDING, **options)
 
 
-@pytest.mark.parametrize("options", [{"sampling_frequency": 500}, {"target_snr_db": 20}], ids=str)
-def test_resampling_without_padding_is_refused(options):
-    with pytest.raises(ValueError, match="always padded"):
-        sa.bsa_encode(RECORDING, pad_ends=False, **options)
+def test_trials_reach_nearly_the_snr_of_the_continuous_signal_at_a_high_output_rate():
+    continuous = sa.bsa_encode(RECORDING, sampling_frequency=1500)
+    assert median_db(continuous) > 38
+    trials = EEG.reshape(12, 250, 5)
+    assert median_db(sa.encode_like(trials, continuous)) > median_db(continuous) - 6
