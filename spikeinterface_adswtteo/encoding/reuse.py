@@ -114,7 +114,7 @@ def _check_frequency(frequency: float, encoding: dict[str, Any]) -> None:
 
 def _check_trials(trials: Any, encoded: BaseSorting) -> None:
     """Check what only the earlier result can tell. The encoder checks the rest of the shape."""
-    shape = np.shape(trials)[1:] if not isinstance(trials, list | tuple) else np.shape(trials[0] if trials else 0)
+    shape: Any = np.shape(trials[0]) if isinstance(trials, list | tuple) and trials else np.shape(trials)[1:]
     if len(shape) == 2 and shape[1] != encoded.get_num_units():
         raise ValueError(
             f"The earlier encoding has {encoded.get_num_units()} channels, but these trials have {shape[1]}. "

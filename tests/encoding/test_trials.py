@@ -133,6 +133,11 @@ def test_trials_in_the_layout_of_mne_get_a_warning():
         sa.poisson_encode(TRIALS.transpose(0, 2, 1), source_frequency=250)
 
 
+def test_smooth_images_are_not_mistaken_for_swapped_axes():
+    images = np.broadcast_to(np.linspace([0, 1], [1, 0], 64).T[:, None], (2, 5, 64))
+    assert sa.poisson_encode(images, source_frequency=100, value_range=(0, 1), seed=0).count_total_num_spikes() > 0
+
+
 def test_still_image_needs_a_value_range_and_then_gives_counts_that_follow_its_pixels():
     pixels = np.arange(0, 256, 4, dtype="uint8")
     image = np.broadcast_to(pixels, (1, 50, 64))

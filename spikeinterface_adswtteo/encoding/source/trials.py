@@ -60,9 +60,11 @@ def _warn_if_axes_are_swapped(trials: list[np.ndarray]) -> None:
     num_samples, num_channels = trials[0].shape
     if not 1 < num_samples < num_channels:
         return
-    checked = np.concatenate([trials[index] for index in spread_indices(len(trials), _NUM_TRIALS_CHECKED)], dtype=float)
+    checked = [trials[index].astype(float) for index in spread_indices(len(trials), _NUM_TRIALS_CHECKED)]
     with np.errstate(invalid="ignore"):  # Values that are not finite get their own error later.
-        along_samples, along_channels = (np.mean(np.diff(checked, axis=axis) ** 2) for axis in (0, 1))
+        along_samples, along_channels = (
+            np.mean(np.concatenate([np.diff(trial, axis=axis) for trial in checked]) ** 2) for axis in (0, 1)
+        )
     if along_channels < _SWAPPED_AXES_RATIO * along_samples:
         warnings.warn(
             f"The trials were read as {num_samples} samples of {num_channels} channels, but they are smoother along "
