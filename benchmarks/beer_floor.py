@@ -1,4 +1,4 @@
-"""Whether the floor is one: against three template matchers, and against theory.
+"""Check that the floor is a lower bound, against three template-matching sorters and against theory.
 
 Targets: no sorter is more than 0.5 points under floor_error on over 5% of the units; and for one template in Gaussian
 noise the floor is within a point of the ideal filter's error. To try another recording, give the folders of a saved

@@ -40,7 +40,7 @@ def measure(minutes, num_channels, num_units):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "cases", nargs="*", default=["1,384,200", "1,384,50", "30,32,30"], help="minutes,channels,units"
+        "cases", nargs="*", default=["1,32,30", "1,384,200", "1,384,50", "30,32,30"], help="minutes,channels,units"
     )
     for case in parser.parse_args().cases:
         print(in_new_process(measure, *map(int, case.split(","))), flush=True)

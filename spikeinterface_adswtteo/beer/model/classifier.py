@@ -17,11 +17,12 @@ from threadpoolctl import threadpool_limits
 from ..._core.checks import check_choice, check_integer
 from .error_rates import error_rates
 from .features import CONSTANT_TERM, quadratic_terms, to_homogeneous
+from .logistic import LogisticProblem, fit_logistic
 
 _MAX_FEATURES = 100  # So many features have 5,151 quadratic terms.
 _INVERSE_PENALTY = 20.0  # Divided by the square of the number of features, this is scikit-learn's C.
 _GAUSSIAN_TERM_SD = 10.0  # The other terms are about 1, so the penalty restrains this one far less.
-_SOLVER_TOLERANCE = 1e-3  # Per true spike. Three times this raises the error of large units by 0.1 percentage points.
+_INTERCEPT_PENALTY = 0.01  # This is almost no penalty, but it keeps Newton's step finite.
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 
@@ -122,8 +123,7 @@ def assign_stratified_folds(is_unit: np.ndarray, num_folds: int, seed: int) -> n
 def fitting_small_models(options: ModelOptions) -> Iterator[None]:
     """Use one BLAS thread, because more only slow small matrices down. Enter this around any workers too.
 
-    The built-in solvers' convergence warnings are hidden. A perceptron never converges on overlapping classes, and
-    the error is measured on held-out events in any case.
+    The built-in perceptron's convergence warning is hidden, because it never converges on overlapping classes.
     """
     from sklearn.exceptions import ConvergenceWarning
 
@@ -157,35 +157,35 @@ def _fit_quadratic_forms(
     that are nearly Gaussian need several times fewer events.
     """
     features, is_unit, weights = examples
-    points, terms = to_homogeneous(features), quadratic_terms(features, num_spare_columns=1)
-    size, estimator, forms = points.shape[1], _new_builtin_estimator(examples, options), []
+    points, terms = to_homogeneous(features), quadratic_terms(features, num_spare_columns=2)
+    terms[:, -1] = 1  # The last two columns are the Gaussian term and the intercept.
+    penalties = np.full(terms.shape[1], features.shape[1] ** 2 / _INVERSE_PENALTY, dtype=np.float32)
+    penalties[-1] = _INTERCEPT_PENALTY
+    size, coefficients, forms = points.shape[1], np.zeros(terms.shape[1]), []
     for is_training in training_masks:
         gaussian_form = _gaussian_form(features[is_training], is_unit[is_training])
         gaussian_scores = np.einsum("ij,ij->i", points @ gaussian_form, points)
         gain = _GAUSSIAN_TERM_SD / max(gaussian_scores[is_training].std(), 1e-12)
-        terms[:, -1] = gain * gaussian_scores
-        estimator.fit(terms[is_training], is_unit[is_training], sample_weight=weights[is_training])
+        terms[:, -2] = gain * gaussian_scores
+        if options.classifier == "logistic":
+            problem = LogisticProblem(terms, is_unit, (weights * is_training).astype(np.float32), penalties)
+            coefficients = fit_logistic(problem, start=coefficients)  # The previous fold's solution is a close start.
+        else:
+            coefficients = _fit_perceptron(terms[is_training], is_unit[is_training], weights[is_training], options.seed)
 
-        coefficients, intercept = estimator.coef_[0], float(estimator.intercept_[0])
         form = np.zeros((size, size))
-        form[np.triu_indices(size)] = coefficients[:-1]
+        form[np.triu_indices(size)] = coefficients[:-2]
         # Every event has p @ p == size, so the intercept can be written as a multiple of the identity matrix.
-        forms.append(form + gain * coefficients[-1] * gaussian_form + np.eye(size) * intercept / size)
+        forms.append(form + gain * coefficients[-2] * gaussian_form + np.eye(size) * float(coefficients[-1]) / size)
     return forms
 
 
-def _new_builtin_estimator(examples: _Examples, options: ModelOptions) -> Any:
-    from sklearn.linear_model import LogisticRegression, Perceptron
+def _fit_perceptron(terms: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, seed: int) -> np.ndarray:
+    """Return a coefficient for each column of ``terms``, of which the last is the intercept."""
+    from sklearn.linear_model import Perceptron
 
-    if options.classifier == "perceptron":
-        return Perceptron(random_state=options.seed)
-    # scikit-learn divides the loss by the weight of all events, so a rare unit needs a tighter tolerance.
-    true_share = float(np.average(examples.is_unit, weights=examples.weights))
-    return LogisticRegression(
-        C=_INVERSE_PENALTY / examples.features.shape[1] ** 2,
-        tol=_SOLVER_TOLERANCE * true_share,
-        warm_start=True,  # Each fold starts from the previous solution, which saves most of the iterations.
-    )
+    perceptron = Perceptron(random_state=seed).fit(terms[:, :-1], is_unit, sample_weight=weights)
+    return np.append(perceptron.coef_, perceptron.intercept_)
 
 
 def _gaussian_form(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
