@@ -7,6 +7,7 @@ extra_css: [style.css]
 nav:
   - Home: index.md
   - Tutorials:
+      - From a recording to spikes: tutorials/spikes.md
       - From EEG trials to a batch: tutorials/trials.md
   - Tasks:
       - Detecting spikes: detection.md
@@ -19,6 +20,7 @@ nav:
       - Many machines: cluster.md
   - Look-up:
       - Reference: reference.md
+      - The command's files: command-files.md
       - File formats in detail: file-details.md
       - Benchmarks: benchmarks.md
       - Changelog: changelog.md

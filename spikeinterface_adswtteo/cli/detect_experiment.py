@@ -72,12 +72,13 @@ def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination:
         for number, path in enumerate(paths, 1):
             rows[str(path)] = _process(plan, path, output, record, progress=f"[{number}/{len(paths)}]")
             record.save(output)
-            gc.collect()  # Figures contain reference cycles, which would keep a recording's arrays in memory.
+            _free_memory()
     except KeyboardInterrupt as interrupt:
         finished = f"{output} has the results of {count(len(record.finished), 'recording')}."
         interrupt.add_note(f"{finished} To go on, run the same command again, without --overwrite.")
         raise
     finally:
+        gc.unfreeze()
         _write_summary(output, plan, rows)
 
     succeeded = [row for row in rows.values() if not row.get("error")]
@@ -110,7 +111,7 @@ def _with_common_threshold(plan: DetectionPlan, paths: list[Path], record: Exper
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
                 recording = plan.open(path).recording
                 matched_filters.append(learn_matched_filter(recording, method_kwargs=plan.method_kwargs))
-            gc.collect()
+            _free_memory()
         if not matched_filters:
             return plan
         record.common_threshold, record.num_pooled = choose_common_threshold(matched_filters), len(matched_filters)
@@ -150,6 +151,14 @@ def _process(plan: DetectionPlan, path: Path, output: Path, record: ExperimentRe
         return _failed_row(path, describe_error(error))
     typer.echo("\n".join(map(printable, lines)))
     return record.finished[key]
+
+
+def _free_memory() -> None:
+    """Collect the reference cycles of figures and Recordings, which would keep a finished recording in memory."""
+    gc.collect()
+    # What survives the first collection is mostly imported code. Skipping it saves a tenth of a short recording's time.
+    if not gc.get_freeze_count():
+        gc.freeze()
 
 
 def _failed_row(path: Path, error: str) -> dict[str, Any]:

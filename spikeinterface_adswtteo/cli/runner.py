@@ -81,7 +81,8 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
 def _expand_groups(function: Callable[..., None]) -> tuple[dict[str, Any], list[inspect.Parameter]]:
     """Return the function's option groups by name, and its parameters with each group replaced by its fields."""
-    groups, parameters = {}, []
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(function).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
