@@ -8,12 +8,14 @@ nav:
   - Home: index.md
   - Tutorials:
       - From a recording to spikes: tutorials/spikes.md
+      - Which sorter should I use?: tutorials/sorters.md
       - From EEG trials to a batch: tutorials/trials.md
   - Tasks:
       - Detecting spikes: detection.md
       - Preprocessing: preprocessing.md
       - Encoding signals: encoders.md
       - Judging sorters with BEER: beer.md
+      - Benchmarking sorters on your recording: hybrid.md
       - Reading recordings: files.md
       - Reading spike times: spike-files.md
       - The command: command.md

@@ -1,15 +1,18 @@
 """``adswtteo beer``: from a recording and its ground truth to the best error that it allows."""
 
+import json
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from spikeinterface.core import BaseSorting
 
 from .._core.wording import count, describe_recording
 from ..io.spikes import read_spikes
-from . import options
+from . import beer_truth, options
 from .console import shown_warnings
 from .options import flag, given_options
 from .preprocessing import PreprocessingOptions
@@ -23,56 +26,51 @@ def beer(
     truth: Annotated[
         Path | None,
         flag(
-            "--truth", "PATH", "A Sorting, a spike-time file or a juxtacellular trace. [default: NAME/NAME.juxta.dat]"
+            "--truth",
+            "PATH",
+            "The true spikes: a sorting, a file of spike times or a juxtacellular trace. "
+            "[default: NAME/NAME.juxta.dat]",
         ),
     ] = None,
     sorting: Annotated[
         list[Path] | None,
-        flag("--sorting", "PATH", "A sorter's output, or a spike-time file, to judge. Repeatable."),
+        flag("--sorting", "PATH", "A sorter's output, or a file of spike times, to judge. Repeatable."),
     ] = None,
     destination: options.OutputOptions,
     unit: Annotated[
-        list[str] | None, flag("--unit", "ID", "A true unit to estimate. Repeatable. [default: all]")
+        list[str] | None, flag("--unit", "ID", "Estimate only this true unit. Repeatable. [default: all]")
     ] = None,
     truth_kind: Annotated[
-        str | None, flag("--truth-kind", "KIND", "sorting, times or juxta, where the file does not tell it.")
+        str | None,
+        flag("--truth-kind", "KIND", "What --truth holds: sorting, times or juxta. [default: judged from the file]"),
     ] = None,
     spike_table: options.SpikeTableOptions,
-    juxta_channel: Annotated[
-        str | None, flag("--juxta-channel", "ID", "The trace's channel; without --truth, a channel of PATH.")
-    ] = None,
-    juxta_dtype: Annotated[str | None, flag("--juxta-dtype", "TYPE", "Of a raw trace. [default: uint16]")] = None,
-    juxta_sampling_frequency: Annotated[
-        float | None, flag("--juxta-sampling-frequency", "HZ", "Of a raw trace. [default: the recording's]")
-    ] = None,
-    juxta_threshold: Annotated[
-        float | None, flag("--juxta-threshold", "X", "In noise levels. [default: on the plateau of the count]")
-    ] = None,
-    juxta_sign: Annotated[str, flag("--juxta-sign", "SIGN", "Of the trace's spikes: auto, pos or neg.")] = "auto",
-    juxta_freq_min: Annotated[
-        float | None, flag("--juxta-freq-min", "HZ", "The trace's high-pass. [default: chosen from the data]")
-    ] = None,
-    juxta_exclude_sweep_ms: Annotated[
-        float | None,
-        flag("--juxta-exclude-sweep-ms", "MS", "The trace's dead time. [default: chosen from the data]"),
-    ] = None,
+    juxta: beer_truth.JuxtaOptions,
     method: Annotated[
-        str | None, flag("--method", "NAME", "A detect_peaks method for the events. [default: a low threshold]")
+        str | None,
+        flag("--method", "NAME", "A detect_peaks method that finds the candidate events. [default: a low threshold]"),
     ] = None,
     detect_threshold: Annotated[
         float | None,
-        flag("--detect-threshold", "X", "Of the events, in noise levels. [default: 4, or the method's]"),
+        flag("--detect-threshold", "X", "The events' threshold, in noise levels. [default: 4, or the method's own]"),
     ] = None,
-    peak_sign: Annotated[str, flag("--peak-sign", "SIGN", "Of the extracellular spikes: both, neg or pos.")] = "both",
+    peak_sign: Annotated[
+        str, flag("--peak-sign", "SIGN", "The sign of the extracellular spikes: both, neg or pos.")
+    ] = "both",
     radius_um: Annotated[
-        float | None, flag("--radius-um", "UM", "A unit's events lie this near it. Needs a probe. [default: 50]")
+        float | None,
+        flag("--radius-um", "UM", "How far a unit's events may lie from its channel. Needs a probe. [default: 50]"),
     ] = None,
     tolerance_ms: Annotated[float, flag("--tolerance-ms", "MS", "How far a spike may lie from the true one.")] = 0.4,
-    max_lag_ms: Annotated[float, flag("--max-lag-ms", "MS", "The largest lag of the true times, either way.")] = 3.0,
-    classifier: Annotated[str, flag("--classifier", "NAME", "logistic or perceptron.")] = "logistic",
-    seed: Annotated[int, flag("--seed", "N", "Decides the two halves.")] = 0,
+    max_lag_ms: Annotated[
+        float, flag("--max-lag-ms", "MS", "How far a unit's peak may lie before or after its true times.")
+    ] = 3.0,
+    classifier: Annotated[
+        str, flag("--classifier", "NAME", "The classifier that learns the boundary: logistic or perceptron.")
+    ] = "logistic",
+    seed: Annotated[int, flag("--seed", "N", "The seed of the split into cross-validation folds.")] = 0,
     max_pictures: Annotated[
-        int, typer.Option("--max-pictures", metavar="N", min=0, help="Units that the report draws, the worst first.")
+        int, typer.Option("--max-pictures", metavar="N", min=0, help="The number of units that the report draws.")
     ] = 20,
     selection: SelectionOptions,
     preprocessing: PreprocessingOptions,
@@ -82,7 +80,7 @@ def beer(
     """Estimate the best error that a recording allows for its true units, and judge sorters by it.
 
     Writes a folder with report.html, beer.csv, errors.csv, beer.npz for load_beer, parameters.json, and sorters.csv
-    if there are sorters.
+    if there are sorters. If you have no true spike times, use adswtteo benchmark.
 
     \b
     Examples:
@@ -94,24 +92,13 @@ def beer(
     from ..beer.compute import compute_beer, needs_bandpass
     from ..beer.results.comparison import BeerComparison
     from ..beer.results.ranking import performance_tables, state_conclusion
-    from ..beer.sorters import logged_run_time_s
     from ..hybrid.make import WAVEFORM_ORIGIN
     from ..plots.beer_report import Section
-    from . import beer_truth
     from .beer_outputs import show_findings, write_outputs
     from .beer_time_range import cut_sorting, cut_truth
 
     started = time.perf_counter()
     job_kwargs = jobs.job_kwargs
-    juxta = beer_truth.JuxtaOptions(
-        juxta_channel,
-        juxta_dtype,
-        juxta_sampling_frequency,
-        juxta_threshold,
-        juxta_freq_min,
-        juxta_exclude_sweep_ms,
-        juxta_sign,
-    )
     times_options = given_options(spike_table)
     source = reader.open(path)
     options.check_radius(radius_um, source, path)
@@ -119,13 +106,13 @@ def beer(
     truth = beer_truth.find_truth(path, truth, juxta)
     kind = beer_truth.kind_of_truth(truth, truth_kind, juxta, source.get_total_samples() / source.sampling_frequency)
     sorting_paths = _name_sortings(sorting or [])
-    # A sorter's table seldom has the columns of the truth's, so the flags go to one or the other.
+    # The truth's table and a sorter's table seldom have the same columns, so the table options apply to only one.
     sorters_options = {} if kind == "times" else times_options
     # The sortings are read before the long computation, so that one that does not fit is refused at once.
     tested = {}
     for name, one in sorting_paths.items():
         spikes = read_spikes(one, source, **sorters_options)
-        tested[name] = cut_sorting(spikes, source, selected.time_range, name=str(one)), logged_run_time_s(spikes)
+        tested[name] = cut_sorting(spikes, source, selected.time_range, name=str(one)), _run_time_s(one, spikes)
 
     output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sorting_paths.values()]
     with saving_results(output, overwrite=destination.overwrite, inputs=inputs) as results:
@@ -135,7 +122,7 @@ def beer(
             is_hybrid = WAVEFORM_ORIGIN in gt_sorting.get_annotation_keys()
             gt_sorting = cut_truth(gt_sorting, source, selected.time_range)
         elif truth.resolve() == path.expanduser().resolve():
-            # The probe is not wired to the juxtacellular channel, and so has left it out.
+            # The probe is not wired to the juxtacellular channel, so the file is opened again without the probe.
             whole = source if reader.probe is None else replace(reader, probe=None).open(path)
             whole, _ = selection.cut(whole)
             gt_sorting, recording = beer_truth.open_own_channel(path, whole, recording, juxta, job_kwargs)
@@ -177,7 +164,7 @@ def beer(
             "truth": {
                 "path": truth,
                 "kind": kind,
-                "options": given_options(juxta if kind == "juxta" else spike_table),
+                "options": juxta.as_parameters() if kind == "juxta" else times_options,
             },
             "sortings": sorting_paths,
         }
@@ -189,8 +176,17 @@ def beer(
     show_findings(f"{headline} {state_conclusion(result, tables, {})}" if tables else headline, results, section)
 
 
+def _run_time_s(path: Path, sorting: BaseSorting) -> float:
+    """Return the run time from the log in a folder of SpikeInterface's ``run_sorter``, or from the Sorting, or NaN."""
+    from ..beer.sorters import logged_run_time_s
+
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return float(json.loads((path.expanduser() / "spikeinterface_log.json").read_bytes())["run_time"])
+    return logged_run_time_s(sorting)
+
+
 def _name_sortings(paths: list[Path]) -> dict[str, Path]:
-    """Name each by the fewest last parts of its path that tell it from the others."""
+    """Name each sorting by the shortest ending of its path that no other sorting has."""
     distinct = {path.expanduser().resolve(): path for path in paths}
     named = {}
     for whole, path in distinct.items():

@@ -151,6 +151,13 @@ def _make_hybrid(recording: BaseRecording, preprocessing: PreprocessingOptions, 
     num_spikes = count(truth.count_total_num_spikes(), "spike")
     facts["added"] = f"{count(len(snrs), 'unit')} of {sizes} noise levels, with {num_spikes}"
     facts["waveforms"] = _WAVEFORM_ORIGINS[truth.get_annotation(WAVEFORM_ORIGIN)]
+    if recording.get_num_channels() == 1 and truth.get_annotation(WAVEFORM_ORIGIN) == "recording":
+        warnings.warn(
+            "On a single channel the added units cannot be moved, so they differ from the recording's own neurons only "
+            "in size. Expect high errors, also for BEER and the floor.",
+            SignalWarning,
+            stacklevel=1,
+        )
     if num_positive := int((truth.get_property("peak_sign") == "pos").sum()):
         warnings.warn(
             f"The largest peak is positive in {num_positive} of the {len(snrs)} added units, as in the recording's "

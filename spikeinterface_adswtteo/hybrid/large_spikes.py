@@ -85,7 +85,7 @@ def _snr_of_average(amplitudes: np.ndarray) -> float:
 def _detect_in_sample(background: Background) -> list[dict[tuple[int, int], np.ndarray]]:
     """Return the times, the amplitudes and the features of the large spikes, each keyed by (channel, sign)."""
     nearby = [np.empty(0, np.int64)] * background.recording.get_num_channels()
-    for channel in background.live_channels:
+    for channel in background.live_channels.tolist():
         nearby[channel] = background.neighbourhood(channel)[0]
     neighbours = Neighbours(np.cumsum([0, *map(len, nearby)]), np.concatenate(nearby))
     lags = np.round(np.array(_FEATURE_LAGS_MS) * background.sampling_frequency / 1000).astype(int)

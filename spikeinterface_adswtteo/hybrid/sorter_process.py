@@ -10,13 +10,14 @@ import pickle
 import signal
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .sorter_choice import SorterPlan
 
 _SECONDS_TO_STOP = 5.0
-_MAX_REASON_LENGTH = 400
+_MAX_REASON_LENGTH = 300
 _OUTPUT_NAME, _REASON_NAME = "sorting", "reason.txt"
 
 
@@ -79,7 +80,7 @@ def _describe(error: Exception) -> str:
         lines = lines[start:]
     else:
         lines = [f"{type(error).__name__}:", *lines]
-    return " ".join(" ".join(lines).split())[:_MAX_REASON_LENGTH]
+    return textwrap.shorten(" ".join(lines), _MAX_REASON_LENGTH)
 
 
 def _main() -> None:

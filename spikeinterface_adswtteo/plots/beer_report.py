@@ -17,7 +17,7 @@ from ..beer.sorters import compare_study, is_study
 from . import beer_report_columns as columns
 from .beer import plot_beer, plot_beer_boundary
 from .beer_errors import plot_beer_errors
-from .beer_snr import draw_error_vs_snr
+from .beer_snr import MAX_UNITS_JOINED, draw_error_vs_snr
 from .beer_sources import name_of_case, tables_of, unpack
 from .html import Picture, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
@@ -132,6 +132,7 @@ def _fill_section(section: Section) -> dict[str, Any]:
         "is_hybrid": section.is_hybrid,
         "num_units": len(units),
         "plot": has_plot and as_picture(draw_error_vs_snr(tables, units), "Error against signal-to-noise ratio"),
+        "has_grouped_lines": units["snr"].count() > MAX_UNITS_JOINED,
         "ranking": columns.ranking_table(ranked, section.failures),
         "failures": section.failures,
         "sorters": {name: as_table("True unit", _by_unit(table), columns.SORTER) for name, table in tables.items()},

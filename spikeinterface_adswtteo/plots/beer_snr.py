@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # With more units than this, a line through every unit would zigzag, so it joins the means of groups of units.
-_MAX_UNITS_JOINED = 10
+MAX_UNITS_JOINED = 10
 _NUM_GROUPS = 7
 
 
@@ -70,7 +70,7 @@ def draw_error_vs_snr(tables: "dict[str, pd.DataFrame]", units: "pd.DataFrame") 
 
     panels.use_percent_scale(axes, "y")
     ticks = [0, 1, 5, 10, 25, 50]
-    axes.set_yticks(ticks, [*map(str, ticks[:-1]), "50\n(lost)"])
+    axes.set_yticks(ticks, [*map(str, ticks[:-1]), "lost: 50"])
     axes.set_ylim(-0.02, 55)
     panels.label_axes(axes, "", "size of the unit (SNR, peak in noise levels)", "error (%), lower is better")
     if axes.get_legend_handles_labels()[0]:
@@ -83,8 +83,8 @@ def _draw_errors(axes: "Axes", table: "pd.DataFrame", column: str, *, marker: st
 
     points = table[["snr", column]].dropna().sort_values("snr").to_numpy(dtype=float, copy=True)
     points[:, 1] = 100 * np.minimum(points[:, 1], LOST_UNIT_ERROR)
-    if len(points) > _MAX_UNITS_JOINED:
-        axes.scatter(*points.T, s=20, marker=marker, color=style["color"], alpha=0.4, linewidths=0)
+    if len(points) > MAX_UNITS_JOINED:
+        axes.scatter(points[:, 0], points[:, 1], s=20, marker=marker, color=style["color"], alpha=0.4, linewidths=0)
         points = np.array([group.mean(axis=0) for group in np.array_split(points, _NUM_GROUPS)])
     if len(points):
         axes.plot(*points.T, marker=marker, linewidth=1.8, alpha=0.9, **style)

@@ -47,6 +47,7 @@ def test_spyking_circus_trace_is_found_by_itself_and_the_report_stands_alone(pai
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
 
 
+@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_several_sorters_are_ranked_and_names_stay_text(pair):
     as_sorting({"=1+1": pair.a, "<b>": pair.b}).save(folder="truth")
     as_sorting({"<i>": pair.a[100:], "@x": pair.b}).save(folder="&lt;u/out")
@@ -54,11 +55,13 @@ def test_several_sorters_are_ranked_and_names_stay_text(pair):
     phy.mkdir(parents=True)
     np.save(phy / "spike_times.npy", np.concatenate([pair.a, pair.b]))
     np.save(phy / "spike_clusters.npy", np.repeat([3, 4], [200, 300]))
+    (phy / "spikeinterface_log.json").write_text('{"run_time": 12.5}')
     result = run("--truth", "truth", "--sorting", "&lt;u/out", "--sorting", "phy/out", pictures=1)
     assert table_of(result).index.tolist() == ["'=1+1", "<b>"]
     sorters = table_of(result, "sorters.csv")
     assert sorters.index.tolist() == ["&lt;u/out"] * 2 + ["phy/out"] * 2
     assert sorters["sorter_miss_rate"].tolist() == [0.5, 0, 0, 0]
+    assert sorters["run_time_s"].fillna(0).tolist() == [0, 0, 12.5, 12.5]
     assert sorters["tested_unit_id"].iloc[1] == "'@x"
     assert result.output.index("phy/out") < result.output.index("&lt;u/out")
     page = Path("mydata_beer/report.html").read_text()

@@ -83,6 +83,12 @@ def test_a_consistent_lead_is_not_doubted_and_a_tie_is_called_one(beer, trains, 
     assert "a and b share first place" in conclusions(report(compare(beer, a=trains, b=trains), tmp_path))[0]
 
 
+def test_a_sorter_without_any_unit_is_reported_as_such(beer, tmp_path):
+    page = report(compare(beer, empty=[]), tmp_path, max_pictures=1)
+    assert first_table(page)[0][1] == "50.0%"
+    assert "No sorter found any true unit" in page
+
+
 def test_deleting_a_poor_unit_gains_nothing_and_a_poor_unit_is_not_found(beer, trains, tmp_path):
     poor = np.concatenate([trains[0][:40], trains[0] + 30])
     comparisons = compare(beer, deleted=trains[1:], kept=[poor, *trains[1:]])
