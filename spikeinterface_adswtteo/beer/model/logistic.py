@@ -6,7 +6,7 @@ coefficients ``c`` minimise the same loss as scikit-learn's ``LogisticRegression
     sum_i w_i * log(1 + exp(-s_i * x_i @ c))  +  sum_j penalty_j * c_j^2 / 2
 
 Each unit needs nine small fits, in which most events lie far from the boundary. This solver skips those events, and
-has little overhead per call. With scikit-learn's solvers, `compute_beer` takes 10% to 80% longer, most on short
+has little overhead per call. With scikit-learn's solvers, `compute_beer` takes 14% to 84% longer, most on short
 recordings. benchmarks/beer_speed.py compares the two.
 """
 
