@@ -1,4 +1,4 @@
-"""Step 7, the floor: the error that remains when neither overlapping spikes nor the amplitude threshold matter.
+"""The floor, step 7 of `compute`: the error that is not due to overlapping spikes or the amplitude threshold.
 
 The traces are modelled as the sum of the known spikes and of Gaussian noise that is correlated across channels and in
 time. Under this model, the best detector of an isolated spike is the whitened matched filter. The floor is the error
@@ -13,6 +13,10 @@ of that detector when every other known spike has been subtracted. It is compute
    added back. For each event it computes the log odds of the unit against the best alternative explanation.
 5. `classify` learns a threshold on the log odds from one half of the events, and applies it to the other half. The
    floor is the mean of the resulting miss rate and false-discovery rate.
+
+A *known* spike belongs to a ground-truth unit. The traces are read in blocks shaped (rows, columns), in units of each
+channel's noise level. A *row* is a channel's position among the channels that were read, and a *column* is a sample's
+position in the block. Times are packed with their segment index, as `packed_times` describes.
 
 This package does not share its whitening or subtraction with the "adswtteo_matched" detector, because a bound should
 be independent of what it judges.

@@ -3,7 +3,8 @@
 A threshold on the log odds is optimal when the noise is Gaussian and all neighbours are known. Unknown neurons break
 that model, so an ellipsoidal classifier replaces the threshold where it is clearly better on the training half.
 
-The events are arrays of `FloorEventFinder.event_dtype`.
+An *error* is the mean of the miss rate and the false-discovery rate, so one wrong decision adds about
+``1 / (2 * num_spikes)`` to it. The events are arrays of `FloorEventFinder.event_dtype`.
 """
 
 from collections.abc import Callable
@@ -21,8 +22,8 @@ from .events import MIN_LOG_ODDS
 DecisionRule = Callable[[np.ndarray], np.ndarray]  # It maps events to a mask of the accepted ones.
 
 _THRESHOLD_STEP = 0.125  # In log odds.
-_THRESHOLD_PENALTY = 0.1  # To move one unit away from even odds, a threshold must avoid this many errors.
-_MAX_UNCERTAIN_LOG_ODDS = 10.0
+_THRESHOLD_PENALTY = 0.1  # The cost of a threshold, in wrong decisions, for each unit of log odds that it lies from 0.
+_MAX_UNCERTAIN_LOG_ODDS = 10.0  # Only events with log odds closer to 0 than this have their labels smoothed.
 _MIN_CALIBRATION_EVENTS = 10  # Of each class.
 _MAX_TRAINING_EVENTS = 2000  # Of each class.
 _EVENTS_PER_BATCH = 1 << 14
@@ -47,9 +48,10 @@ def classify_events(events: np.ndarray, num_spikes: int, options: ModelOptions) 
 
 
 def _learn_rule(events: np.ndarray, num_spikes: float, options: ModelOptions) -> DecisionRule:
+    """Return the best threshold rule, or the ellipsoid if it is clearly better. ``num_spikes`` includes missed ones."""
     is_unit = events["spike_index"] >= 0
     threshold, threshold_error = _choose_threshold(events["log_odds"], is_unit, num_spikes)
-    # The ellipsoid must be better by a tenth, plus one standard error, plus one spike.
+    # The ellipsoid must reduce the error by 10%, plus one standard error, plus one wrong decision.
     error_to_beat = 0.9 * threshold_error - np.sqrt(threshold_error / (2 * num_spikes)) - 0.5 / num_spikes
     error_from_undetected = (1 - is_unit.sum() / num_spikes) / 2
     if is_unit.sum() >= MIN_SPIKES_PER_HALF and error_from_undetected < error_to_beat:
@@ -73,7 +75,8 @@ def _choose_threshold(log_odds: np.ndarray, is_unit: np.ndarray, num_spikes: flo
 
     penalties = _THRESHOLD_PENALTY * np.abs(thresholds) / (2 * num_spikes)
     best = np.argmin(errors_at_thresholds(_smooth_labels(log_odds, is_unit)) + penalties)
-    # If a gap separates the classes, new false events are the likelier to fall into it, so its middle is safer.
+    # The penalty keeps the threshold near 0, which may be just above the false events. Moving it halfway to the lowest
+    # accepted true event loses no training spike, and leaves a margin for new false events.
     lowest_true = log_odds[is_unit & (log_odds > thresholds[best])].min(initial=-2 * MIN_LOG_ODDS)
     return float(thresholds[best] + lowest_true) / 2, float(errors_at_thresholds(is_unit.astype(float))[best])
 
@@ -96,6 +99,7 @@ def _smooth_labels(log_odds: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
 def _fit_ellipsoid(events: np.ndarray, num_spikes: float, options: ModelOptions) -> tuple[DecisionRule, float]:
     """Train BEER's classifier on the clean waveforms and the log odds. Return its rule and cross-validated error."""
     is_unit = events["spike_index"] >= 0
+    # A large class is subsampled: one event in every `weights` is drawn, and it is given that weight.
     weights = np.where(is_unit, is_unit.sum(), (~is_unit).sum()) // _MAX_TRAINING_EVENTS + 1
     is_drawn = hash_to_uniform(events["time"], 2 * options.seed) * weights < 1
     events, is_unit, weights = events[is_drawn], is_unit[is_drawn], weights[is_drawn].astype(float)

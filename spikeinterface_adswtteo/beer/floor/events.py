@@ -45,11 +45,14 @@ class _Proposals(NamedTuple):
     columns: np.ndarray  # The first column of the event's window.
     spikes: np.ndarray  # The index of the fitted spike that is added back, or -1 for a peak of the residual.
     hypotheses: np.ndarray  # The hypothesis to which that spike belongs, or -1.
-    folds: np.ndarray
+    folds: np.ndarray  # The fold whose exact filters score the event.
 
 
 class FloorEventFinder:
-    """Finds the floor's events for the ``units``, which are indices into ``locations`` and ``templates``."""
+    """Finds the floor's events for the ``units``, which are indices into ``locations`` and ``templates``.
+
+    ``tolerance`` is the largest distance, in samples, between an event and the known spike that it is matched to.
+    """
 
     def __init__(
         self,
@@ -84,6 +87,7 @@ class FloorEventFinder:
         return [self._score(block, fitted, filters, self._propose(block, fitted, filters)) for filters in self.filters]
 
     def _propose(self, residual: Block, fitted: FittedSpikes, filters: UnitFilters) -> _Proposals:
+        """Return the known spikes and the peaks of the residual at which the search filter crosses its threshold."""
         half_width, hypotheses = self._windows.search, filters.hypothesis_of_unit[fitted.units]
         time_of_column_0 = residual.first_time + self._subtractor.before  # A window's time is that of its peak.
         output = _apply_search_filter(residual.traces, filters.rows, filters.search)
@@ -112,6 +116,7 @@ class FloorEventFinder:
         )
 
     def _score(self, residual: Block, fitted: FittedSpikes, filters: UnitFilters, proposals: _Proposals) -> np.ndarray:
+        """Apply the exact filters to the proposals, and return those above `MIN_LOG_ODDS` as labelled events."""
         subtractor, jitter = self._subtractor, self._windows.jitter
         num_events = len(proposals.columns)
         log_odds = np.empty(num_events, dtype=np.float32)
@@ -223,7 +228,7 @@ def _add_spike_back(
 
 @summing_kernel
 def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, jitter: int, origin: int) -> float:
-    """Return ``L_0 - max(0, L_1, L_2, ...)`` for a flattened waveform, or any value that is at most `MIN_LOG_ODDS`.
+    """Return ``L_0 - max(0, L_1, L_2, ...)`` for a flattened waveform. The result is exact only above `MIN_LOG_ODDS`.
 
     Further competitors can only lower the result, so the loop stops once the event will be dropped. It starts with
     ``origin``, the competitor from which the event came, only because that one usually stops it at once.

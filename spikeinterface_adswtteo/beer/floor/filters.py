@@ -28,14 +28,14 @@ _CHANNEL_ENERGY_FRACTION = 0.99  # A small unit's error rises by a percentage po
 # The search threshold lies far below any decision boundary, so a rough filter is enough.
 _SEARCH_ENERGY_FRACTION = 0.8
 _MAX_SEARCH_RANK = 3
-_PRUNED_ENERGY_FRACTION = 0.03
+_PRUNED_ENERGY_FRACTION = 0.03  # The smallest weights, which together hold this share of the energy, are set to zero.
 _MIN_THRESHOLD = 2.6  # Noise alone crosses this about 50 times per second, and no optimal boundary is lower.
 _MIN_RELATIVE_AMPLITUDE = 0.25  # The last spike of a burst can be this small, relative to the template.
 
 _MAX_PEAK_OFFSET_MS = 1.0  # The search filter's peak on another unit's spike lies within this time of that spike.
 _MAX_NOISE_LIFT_SD = 3.0  # Noise can lift another unit's spike over the search threshold by this much.
 _MAX_COMPETITOR_DISTANCE_SD = 20.0  # Templates that are further apart than this are never confused.
-_NOISE_TRIALS_HZ = 2000.0  # At the bandwidth of a spike, noise has this many independent chances per second.
+_NOISE_TRIALS_HZ = 2000.0  # Band-passed noise gives about this many independent filter outputs per second.
 
 
 class Windows(NamedTuple):
@@ -61,20 +61,20 @@ class ExactFilters(NamedTuple):
     taps: np.ndarray  # (folds, hypotheses, channels * (samples + 2 * jitter)): each channel ends in 2 * jitter zeros
     means: np.ndarray  # (folds, hypotheses)
     variances: np.ndarray  # (folds, hypotheses)
-    log_priors: np.ndarray  # (hypotheses,): the log of the unit's firing rate over the rate of noise trials
+    log_priors: np.ndarray  # (hypotheses,): the log of the unit's firing rate divided by _NOISE_TRIALS_HZ
 
 
 @dataclass(frozen=True)
 class UnitFilters:
     unit: int  # This indexes the subtractor's units.
     rows: np.ndarray  # (channels,): the rows of a block that the filters use
-    num_waveform_channels: int  # The first rows are the unit's waveform channels.
+    num_waveform_channels: int  # The first rows are the unit's waveform channels, which BEER's classifier sees.
     search: SearchFilter
     search_threshold: float
     exact: ExactFilters
     hypothesis_of_unit: np.ndarray  # (known units,): -1 for a unit that is not a competitor
     peak_offsets: np.ndarray  # (hypotheses,): the samples from a spike to the search filter's peak on it
-    responses: np.ndarray  # (hypotheses, 2, 2 * search + 1): the output around that peak, for w and for w'
+    responses: np.ndarray  # (hypotheses, 2, 2 * search + 1): the output there for the template and its derivative
 
 
 class FilterDesigner:
@@ -89,6 +89,7 @@ class FilterDesigner:
         self._log_priors = np.log([len(spikes) / duration_s / _NOISE_TRIALS_HZ for spikes in subtractor.trains])
 
     def design(self, unit: int, num_waveform_channels: int) -> UnitFilters:
+        """Design the search filter, use its responses to choose the competitors, and then design the exact filters."""
         channels = _choose_channels(self._templates[unit], num_waveform_channels)
         rows = self._reader.rows_of(channels)
         whitener = Whitener(self._noise, rows)
@@ -150,6 +151,7 @@ class FilterDesigner:
     def _design_exact_filters(
         self, whitener: Whitener, noise_scale: float, channels: np.ndarray, units: np.ndarray, peak_offsets: np.ndarray
     ) -> ExactFilters:
+        """Design a filter for each fold and each of the ``units``, aligned on the search filter's peak on that unit."""
         templates = [self._templates[index] for index in units]
         fold_means = [
             _advance(_on_channels(template.fold_means, template.channels, channels), offset)
@@ -209,7 +211,10 @@ def _prune(weights: np.ndarray) -> np.ndarray:
 
 
 def _distances_to_first(whitened: np.ndarray, amplitude_sds: np.ndarray) -> np.ndarray:
-    """Return the Mahalanobis distance between the first whitened template and each one, in the shorter direction."""
+    """Return the Mahalanobis distance between the first whitened template and each one.
+
+    The distance depends on which of the two units supplies the covariance, so the smaller of the two values is used.
+    """
     vectors = whitened.reshape(len(whitened), -1)
     energies, products = np.maximum(np.sum(vectors**2, axis=1), 1e-12), vectors @ vectors[0]
 

@@ -3,10 +3,11 @@
 A plain average contains traces of the neighbours that tend to fire with the unit. So all known spikes are first fitted
 with their plain averages and subtracted. The clean waveform of spike ``k`` is then its own fit plus the residual:
 
-    clean_k = a_k * w + b_k * w' + residual_k        (see `subtraction` for a, b, w and w')
+    clean_k = a_k * w + b_k * w' + residual_k        (see `subtraction`)
 
-The new template is the mean of the clean waveforms. Each spike belongs to one of five folds, and the template for a
-fold is the mean over the other four.
+Here ``w`` is the plain average, ``w'`` is its derivative in time, ``a_k`` is the spike's relative amplitude, and
+``b_k`` shifts it slightly in time. The new template is the mean of the clean waveforms. Each spike belongs to one of
+five folds, and the template for a fold is the mean over the other four.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +23,7 @@ from ..templates import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, add_w
 from ..traces import Block, Reader, choose_excerpt_size
 
 NUM_FOLDS = 5
-_SPIKES_AT_UNIT_SNR = 5000  # A template needs about this many spikes, divided by the square of the unit's SNR.
+_SPIKES_AT_SNR_1 = 5000  # A template needs about this many spikes, divided by the square of the unit's SNR.
 _RESIDUAL_ARTEFACT_LEVEL = 20.0  # In noise levels. It applies to the residual, so the unit's size does not matter.
 
 
@@ -59,7 +60,7 @@ class TemplateEstimator:
         self._subtractor = subtractor_from_averages(reader, locations)
         self._excerpt_size = choose_excerpt_size(reader.recording)
         self.margin = 2 * self._subtractor.template_size
-        wanted = _SPIKES_AT_UNIT_SNR / np.array([location.snr for location in locations]) ** 2
+        wanted = _SPIKES_AT_SNR_1 / np.array([location.snr for location in locations]) ** 2
         wanted = wanted.clip(SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE).astype(int)
         self._chosen_spikes = [
             choose_spikes(location.spikes, num_spikes, self._excerpt_size)

@@ -18,7 +18,7 @@ from .streams import baseline_for
 _MAX_OUTPUT_SAMPLES = 2**15  # This limits an excerpt at a high output rate, so that a search takes about a second.
 _MAX_SIGNAL_SAMPLES = 2**18  # This limits an excerpt at a low output rate, so that all of them fit in 32 MiB.
 _MAX_TRIALS_PER_EXCERPT = 8
-_JUMP_OVER_NEIGHBOUR = 10.0
+_JUMP_OVER_NEIGHBOUR = 10.0  # A jump is this many times as large as the smaller of the two adjacent changes.
 _MIN_JUMP_OF_RANGE = 1 / 16  # The steps of a slow, finely quantised signal are isolated too, but smaller.
 _MIN_JUMP_ENERGY_SHARE = 0.9  # Of the squared differences. White noise has about 0.2.
 
@@ -85,6 +85,7 @@ class ExcerptEvaluator:
         raised = padded + baseline_for(parameters.taps) * is_resampled
         fade_in(raised, padding)
         spikes, residual = stream.push(raised)
+        # The input minus the residual is the spikes convolved with the taps. The fitted offset absorbs the baseline.
         decoded = np.concatenate([residual, stream.pending])
         decoded = np.subtract(padded, decoded, out=decoded)[lead : lead + self.length]
         if is_resampled:

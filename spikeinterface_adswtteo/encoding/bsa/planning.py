@@ -75,7 +75,10 @@ class Planner:
         self._searches: dict[int, ParameterSearch] = {}
 
     def plan(self, snr_db: float, max_spikes: float) -> Plan:
-        """Return the plan that reaches ``snr_db`` within ``max_spikes``, or else the one that comes closest."""
+        """Return the plan that reaches ``snr_db`` within ``max_spikes``, or else the one that comes closest.
+
+        An error is raised if every plan needs more than ``max_spikes``.
+        """
         if plan := self._plan_that_reaches(snr_db, max_spikes):
             return plan
         most_accurate = max((self._plan_at(index, math.inf) for index in self._searches), key=lambda one: one.snr_db)
@@ -131,6 +134,7 @@ class Planner:
         return self._search(index).most_accurate().snr_db
 
     def _plan_at(self, index: int, snr_db: float) -> Plan:
+        """Return the sparsest plan for ``snr_db`` at one rate. An infinite ``snr_db`` gives the most accurate one."""
         (grid, ratio), choice = self._rates[index], self._search(index).sparsest(snr_db)
         is_resampled, num_values = ratio != 1, self._signal.num_values
         settings = BsaSettings(choice.parameters, grid, is_resampled, self._request.pad_ends)

@@ -2,13 +2,14 @@
 
 A *candidate* has five coordinates, each from a short list: the rule, the filter's cutoff, its length, the sum of its
 taps, and the threshold relative to that sum. Whatever the user has given is held fixed. A candidate is evaluated by
-encoding and decoding excerpts of the signal, which gives one SNR for each channel.
+encoding and decoding excerpts of the signal, which gives one SNR for each channel. `arrays.bsa` defines the two rules.
+The threshold of the ratio rule has no unit, so it is used as listed and is not scaled by the sum.
 
-`ParameterSearch.most_accurate` maximises the mean SNR. The SNR has many local maxima, so it works in three steps:
+`ParameterSearch` maximises the mean SNR on construction. The SNR has many local maxima, so it works in three steps:
 
 1. For each rule and cutoff, evaluate a coarse grid of lengths and thresholds, and keep the best candidate.
 2. From the best few of those, climb: move to the best neighbouring length, sum and threshold until none is better.
-3. Return the highest of those local maxima.
+3. Keep the highest of those local maxima, which `ParameterSearch.most_accurate` returns.
 
 `ParameterSearch.sparsest` starts from that result and trades SNR for fewer spikes. Every spike subtracts the taps from
 the signal, so a larger sum of taps gives proportionally fewer spikes. It increases the sum until the median SNR falls
@@ -37,15 +38,15 @@ _CUTOFFS: dict[str, tuple[float | None, ...]] = {"lowpass": (0.01, 1.5, 2.0), "b
 _LENGTHS = (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128)
 # A spike in every sample decodes to the sum of the taps. A sum above 1 leaves headroom for steep slopes.
 _TAP_SUMS = (1.0, 1.1, 1.25, 1.5, 2.0, 3.0)
-_FIRST_TAP_SUM = {"difference": 1.1, "ratio": 1.5}
+_FIRST_TAP_SUM = {"difference": 1.1, "ratio": 1.5}  # The coarse grid uses this sum for each rule.
 # The relative thresholds are not round numbers, so that a signal of round numbers does not tie with them.
 _THRESHOLDS = (0.001, 0.201, 0.401, 0.551, 0.701, 0.801, 0.851, 0.901, 0.921, 0.941, 0.961, 0.971, 0.981, 0.991, 1.001)
 _COARSE_THRESHOLDS = (0.701, 0.901, 0.941, 0.971)
 # A higher output rate needs longer filters, and thresholds closer to the sum of the taps.
 _RESAMPLED_LENGTHS = (*_LENGTHS, 160, 192, 256, 320, 384, 512)
 _RESAMPLED_THRESHOLDS = (*_THRESHOLDS[:-1], 0.996, 0.998, _THRESHOLDS[-1])
-_NUM_CLIMBS = 3
-# In the mean SNR, the part of a channel's SNR that is more than this far above the median has this weight.
+_NUM_CLIMBS = 3  # Hill climbing starts from this many of the coarse grid's best candidates.
+# In the mean SNR, the part of a channel's SNR that lies over 10 dB above the median counts for only a third.
 _OUTLIER_DB, _OUTLIER_WEIGHT = 10.0, 1 / 3
 _TAP_SUM_FACTOR, _MAX_TAP_SUM = 1.25, 64.0  # Each such increase of the sum costs about 2 dB.
 _NUM_BISECTIONS = 4  # These reduce the 2 dB to less than the random variation between similar filters.
@@ -63,7 +64,7 @@ class BsaRequest(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """Parameters, with the median SNR and the spikes per signal value that they gave on the excerpts."""
+    """Parameters, with the median SNR and the spikes per sample of one channel that they gave on the excerpts."""
 
     parameters: BsaParameters
     snr_db: float
@@ -72,7 +73,7 @@ class Choice(NamedTuple):
 
 class _Candidate(NamedTuple):
     rule: Rule
-    cutoff: float | None
+    cutoff: float | None  # It is None for the boxcar, and for taps that the user has given.
     num_taps: int
     tap_sum: float
     relative_threshold: float
@@ -127,13 +128,14 @@ class ParameterSearch:
         return self._as_choice(self._most_accurate)
 
     def sparsest(self, snr_db: float) -> Choice:
-        """Return the parameters with the fewest spikes whose median SNR is ``snr_db``, or else the most accurate."""
+        """Return the parameters with the fewest spikes whose median SNR reaches ``snr_db``, or the most accurate."""
         passing, failing_sum = self._most_accurate, math.inf
         if self._request.taps is not None or not snr_db <= self._median_db(passing) < math.inf:
             return self.most_accurate()
         num_bisections = 0
         while num_bisections < _NUM_BISECTIONS and passing.tap_sum < _MAX_TAP_SUM:
-            # The sum grows by a fixed factor until one fails. After that, the geometric mean is the smaller value.
+            # The sum grows by a fixed factor until it misses the target. From then on, `min` takes the geometric mean
+            # of the passing and the failing sum, which bisects the interval between them.
             tap_sum = min(passing.tap_sum * _TAP_SUM_FACTOR, math.sqrt(passing.tap_sum * failing_sum))
             num_bisections += failing_sum < math.inf
             candidate = _climb(passing._replace(tap_sum=tap_sum), self._best_neighbour_of_equal_sum, self._median_db)
@@ -168,6 +170,7 @@ class ParameterSearch:
         return max(nearby, key=self._median_db)
 
     def _with_thresholds(self, filters: list[_Candidate], thresholds: Sequence[float]) -> Iterable[_Candidate]:
+        """Combine each filter with each threshold, unless the user has given the threshold."""
         if self._request.threshold is not None:
             return filters
         return (one._replace(relative_threshold=threshold) for one, threshold in product(filters, thresholds))
