@@ -1,8 +1,15 @@
 site_name: spikeinterface-adswtteo
 site_description: Spike detection, spike encoding and sorter benchmarking for SpikeInterface
-use_directory_urls: false  # so that the built pages open from a folder too
-theme: {name: readthedocs, navigation_depth: 3}
+use_directory_urls: false  # The built pages then open from a folder too. Search needs a server, such as mkdocs serve.
+theme:
+  name: material
+  font: false  # The system's fonts are used, so the pages load nothing from the web.
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 extra_css: [style.css]
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.highlight
+  - pymdownx.superfences
 
 nav:
   - Home: index.md
@@ -22,13 +29,14 @@ nav:
       - Many machines: cluster.md
   - Look-up:
       - Reference: reference.md
+      - Glossary: glossary.md
       - The command's files: command-files.md
       - File formats in detail: file-details.md
       - Benchmarks: benchmarks.md
       - Changelog: changelog.md
   - For maintainers:
       - Contributing: contributing.md
-      - How the methods work: methods.md
+      - How the detectors work: methods.md
       - How the encoders work: encoders-method.md
       - How BEER is computed: beer-method.md
       - Stored formats: formats.md

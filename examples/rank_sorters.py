@@ -28,9 +28,11 @@ with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         comparisons[name] = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer)
 
 table = pd.concat({name: one.get_beer_performance() for name, one in comparisons.items()}, names=["sorter"])
-means = 100 * table[["sorter_accuracy", "sorter_error", "merged_error", "beer_error", "floor_error"]]
-print("Means in percent, the most accurate sorter first:")
-print(means.groupby("sorter").mean().sort_values("sorter_accuracy", ascending=False).round(1))
+# A lost unit has an error of 0.5. As in the report, no unit counts for more, so deleting poor units gains nothing.
+errors = table[["sorter_error", "merged_error", "beer_error", "floor_error"]].clip(upper=0.5)
+ranking = errors.groupby("sorter").mean().sort_values("sorter_error")
+print("Mean errors in percent, the best sorter first:")
+print((100 * ranking).round(1))
 
 worst_sorter, worst_unit = table["excess_error"].idxmax()
 print(f"The most avoidable errors are those of {worst_sorter} on unit {worst_unit}. The first of its missed spikes:")

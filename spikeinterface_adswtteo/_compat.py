@@ -1,4 +1,7 @@
-"""Every use of a private name of SpikeInterface or Neo. tests/test_compat.py fails when one of them changes."""
+"""Every use of a private name of SpikeInterface or Neo, apart from the hooks that our subclasses override.
+
+tests/test_compat.py fails when one of these names changes.
+"""
 
 from typing import Any
 

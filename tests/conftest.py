@@ -52,6 +52,12 @@ def public_data():
     return PublicData(Path(named or Path(__file__).resolve().parents[2] / "shared" / "data").resolve())
 
 
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """Run the test in an empty working folder."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -1,41 +1,53 @@
-"""Runs the docstrings' examples, and the Python blocks of the README and the docs."""
+"""Runs the code of the manual and of the docstrings, and checks the links and the reference."""
 
 import doctest
+import inspect
 import re
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.beer.results.comparison import BeerComparison
 
-ROOT = Path(__file__).resolve().parents[1]
+from .manual import ROOT, TUTORIALS, python_blocks, run_page
+
 PAGES = [
     *(ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")),
     *sorted((ROOT / "docs").glob("*.md")),
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), flags=re.MULTILINE | re.DOTALL)
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("empty_folder")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page):
-    namespace = {}
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert namespace["sa"] is sa
+def test_the_code_of_a_page_prints_what_the_page_shows(page):
+    run_page(page)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_tutorial_on_spikes_finds_the_true_spikes_and_exports_them():
+    names = run_page(TUTORIALS / "spikes.md")
+    found, true = names["peaks"]["sample_index"], names["true_spikes"].to_spike_vector()["sample_index"]
+    is_match = np.abs(found[:, None] - true) <= 8  # This is 0.4 ms.
+    assert is_match.any(axis=1).mean() > 0.9
+    assert is_match.any(axis=0).mean() > 0.7
+    assert len(found) < 1.1 * len(true)
+    np.testing.assert_array_equal(np.load("phy/spike_times.npy").ravel(), found)
+    assert Path("spikes_drift_map.png").exists()
+
+
+def test_the_tutorial_on_trials_classifies_the_test_set():
+    with pytest.warns(sa.EncodingWarning, match="clipped"):
+        names = run_page(TUTORIALS / "trials.md")
+    assert names["accuracy"] > 0.9
+    assert names["snr_db"].min() > 19.5
+    np.testing.assert_allclose(names["train_spikes"].get_property("reconstruction_snr_db"), names["snr_db"], atol=0.1)
+    assert names["test_batch"].shape == (len(names["train_batch"]), 100, 8)
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(TUTORIALS.glob("*.md"))], ids=lambda page: page.name)
 def test_the_links_of_a_page_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
@@ -63,3 +75,40 @@ def test_a_public_function_has_an_example_that_runs(name):
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(example)
     assert result.attempted > 0
     assert result.failed == 0
+
+
+def documented_callables():
+    """Return the public functions and detectors, and the public methods of the results, by name."""
+    public = {name: getattr(sa, name) for name in sa.__all__}
+    found = {name: one for name, one in public.items() if name.islower() or name.endswith("Detector")}
+    for result in (sa.Detection, sa.MatchedFilter, sa.BeerResult, BeerComparison):
+        methods = {name: one for name, one in vars(result).items() if inspect.isfunction(one) and name[0] != "_"}
+        found |= {f"{result.__name__}.{name}": one for name, one in methods.items()}
+    return found
+
+
+def parameter_entries(function):
+    """Return the name, the type and the description of each entry in a docstring's lists of parameters."""
+    sections = re.findall(r"Parameters\n-+\n(.*?)(?=^[\w ]+\n---|\Z)", inspect.getdoc(function), flags=re.S | re.M)
+    return re.findall(r"^(\S.*?)(?: : (.*))?$((?:\n+ .*)*)", "".join(sections), flags=re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", documented_callables())
+def test_each_parameter_has_its_own_entry_with_type_default_and_meaning(name):
+    function = documented_callables()[name]
+    types = {}
+    for parameter, type_, description in parameter_entries(function):
+        assert re.fullmatch(r"\*{0,2}\w+", parameter), f"{parameter} is not one parameter."
+        assert type_ or parameter.startswith("*"), f"{parameter} has no type."
+        assert description.strip(), f"{parameter} has no description."
+        assert not re.search(r"^\s*(As|See) |\bas for `", description), f"{parameter} only refers to another entry."
+        types[parameter] = type_
+    signature = inspect.signature(function.__init__ if inspect.isclass(function) else function)
+    for parameter in signature.parameters.values():
+        if parameter.name == "self" or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        assert parameter.name in types, f"{parameter.name} has no entry."
+        if parameter.default is not parameter.empty:
+            # NumPy's style marks a default of None as "optional".
+            pattern = "default|optional" if parameter.default is None else "default"
+            assert re.search(pattern, types[parameter.name]), f"{parameter.name} has no default."

@@ -1,23 +1,70 @@
-"""The examples and SpyKING CIRCUS 2. They share a file, and so a process, because the sorters compile for minutes."""
+"""Everything that runs a real sorter. It shares a file, and so a process, because the sorters compile slowly."""
 
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 import spikeinterface as si
 
+import spikeinterface_adswtteo as sa
+
 from .detection.signals import METHODS
+from .manual import TUTORIALS, run_page
 
 ROOT = Path(__file__).resolve().parents[1]
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+# The sorters give many warnings of their own. Those of this package are still errors.
+pytestmark = [
+    pytest.mark.usefixtures("empty_folder"),
+    pytest.mark.filterwarnings("ignore", "error::spikeinterface_adswtteo.AdswtteoWarning"),
+]
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_an_example_runs_and_reports(script, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
+def run_example(name):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_every_example_and_tutorial_has_a_test():
+    sources = "".join((ROOT / "tests" / name).read_text() for name in ("test_docs.py", "test_real_sorters.py"))
+    paths = [*(ROOT / "examples").glob("*.py"), *TUTORIALS.glob("*.md")]
+    assert [path.name for path in paths if f'"{path.name}")' not in sources] == []
+
+
+def test_the_example_encode_recording_decodes_its_signal():
+    names = run_example("encode_recording.py")
+    for encoder, min_correlation in (("bsa", 0.98), ("poisson", 0.7)):
+        decoded = sa.decode(names[encoder]).get_traces()
+        assert np.corrcoef(names["signal"].ravel(), decoded.ravel())[0, 1] > min_correlation
+        assert Path(f"encode_recording_{encoder}.png").exists()
+    assert names["batch"].shape == (500, 8, 4)
+
+
+def test_the_example_encode_sorting_keeps_the_firing_rates():
+    names = run_example("encode_sorting.py")
+    counts = names["sorting"].count_num_spikes_per_unit()
+    assert sum(counts.values()) > 100
+    for (unit_id, count), train in zip(counts.items(), names["trains"], strict=True):
+        assert abs(names["surrogate_counts"][unit_id] - count) < 4 * np.sqrt(count) + 1
+        assert len(train) == names["surrogate_counts"][unit_id]
+
+
+def test_the_example_rank_sorters_agrees_with_its_report():
+    ranking = run_example("rank_sorters.py")["ranking"]
+    best = f"is {ranking.index[0]}, with a mean error of {ranking['sorter_error'].iloc[0]:.1%}"
+    assert best in Path("report.html").read_text(encoding="utf-8")
+    assert (ranking["floor_error"] <= ranking["sorter_error"] + 0.005).all()
+
+
+def test_the_tutorial_on_sorters_shows_what_its_text_says():
+    names = run_page(TUTORIALS / "sorters.md")
+    summary, errors = names["beer"].summary, names["errors"]
+    np.testing.assert_allclose(summary["snr"], names["truth"].get_property("snr"), rtol=0.15)
+    assert summary["error"].iloc[0] > summary["error"].iloc[-1]
+    # The sorters draw random samples, so only the rough picture is the same in every run.
+    assert (errors.mean() > summary["error"].mean()).all()
+    assert errors.iloc[-2:].min(axis=None) < 0.2
+    assert "percentage points above the floor" in Path("report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -10,12 +10,13 @@ from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
+from ..._core.wording import count
 from ..kernels import match_events
 from ..model.error_rates import Decisions, safe_ratio
 from ..packed_times import shift_within_segments, unpack_times
 from ..truth import Trains, to_sorting, tolerance_in_samples
 from .merging import merge_greedily, score_train
-from .result import BeerResult
+from .result import BeerResult, notebook_table
 from .spikes import find_overlaps, spike_table, split_miss_rate
 from .storage import load_contents, save_contents
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _MIN_SHARED_FRACTION = 0.05
 _MISS_RATES_BY_OVERLAP = ("isolated_miss_rate", "overlapping_miss_rate")
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
+_NOTEBOOK_COLUMNS = ["sorter_error", "merged_error", "beer_error", "floor_error", "tested_unit_id", "snr", "status"]
 
 
 class UnitMatch(NamedTuple):
@@ -65,7 +67,11 @@ class BeerComparison(GroundTruthComparison):
         super().__init__(self._as_sorting(self._true_trains), tested, delta_time=beer.params["tolerance_ms"], **options)
 
     def __repr__(self) -> str:
-        return f"BeerComparison: {len(self.beer.unit_ids)} true units, {len(self._tested_trains)} sorted units"
+        num_true, num_sorted = len(self.beer.unit_ids), len(self._tested_trains)
+        return f"BeerComparison: {count(num_true, 'true unit')}, {count(num_sorted, 'sorted unit')}"
+
+    def _repr_html_(self) -> str:
+        return notebook_table(repr(self), self.get_beer_performance()[_NOTEBOOK_COLUMNS], "get_beer_performance()")
 
     def get_beer_performance(self) -> "pd.DataFrame":
         """Return a table with a row for each true unit, indexed by the unit's id.
@@ -91,20 +97,36 @@ class BeerComparison(GroundTruthComparison):
         columns["tested_unit_id"] = pd.Series([match.best_id for match in matches], summary.index, dtype=object)
         columns["merged_unit_ids"] = pd.Series([list(one.merged_ids) for one in matches], summary.index, dtype=object)
         columns["lag_ms"] = [lag * 1000 / self.beer.sampling_frequency for lag in self._lags.values()]
-        columns |= {name: summary[name] for name in ("num_spikes", "snr", "status", "floor_is_beer", "floor_error")}
+        columns |= {name: summary[name] for name in ("num_spikes", "status", "floor_error")}
         columns["excess_over_floor"] = columns["sorter_error"] - columns["floor_error"]
         columns |= {f"beer_{name}": summary[name] for name in _MISS_RATES_BY_OVERLAP}
         miss_rates = np.array([self._split_miss_rate(unit_id) for unit_id in summary.index])
         columns |= {f"sorter_{name}": rates for name, rates in zip(_MISS_RATES_BY_OVERLAP, miss_rates.T, strict=True)}
+        # New columns go at the end, so that programs that index by position keep working.
+        columns |= {name: summary[name] for name in ("snr", "floor_is_beer")}
         return pd.DataFrame(columns)
 
     def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
-        """Return the table of `BeerResult.get_spikes`, with the sorter's false spikes and ``sorter_accepted``."""
+        """Return the table of `BeerResult.get_spikes`, with the sorter's false spikes and ``sorter_accepted``.
+
+        Parameters
+        ----------
+        unit_id : int or str
+            The id of a true unit.
+        """
         unit_id = self.beer._resolve_unit_id(unit_id)
         return spike_table(self.beer._contents, self.beer._units[unit_id], self._sorter_decisions(unit_id))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write BEER and the sorter's spikes to one file, from which `load_beer` gives this comparison back."""
+        """Write BEER and the sorter's spikes to one file, from which `load_beer` gives this comparison back.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. It appears only once it is complete.
+        overwrite : bool, default: False
+            Whether an existing file may be replaced.
+        """
         save_contents(self.beer._contents, path, overwrite, tested=(self._tested_trains, self._options))
 
     @cached_property

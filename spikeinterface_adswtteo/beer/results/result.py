@@ -141,12 +141,7 @@ class BeerResult:
         return ", ".join([f"BeerResult: {count(len(self._units), 'true unit')}", *parts])
 
     def _repr_html_(self) -> str:
-        import pandas as pd
-
-        table = self._summary[_NOTEBOOK_COLUMNS].to_html(
-            float_format="{:.3f}".format, max_rows=pd.get_option("display.max_rows")
-        )
-        return f"<p>{self!r}. All columns are in <code>summary</code>.</p>\n{table}"
+        return notebook_table(repr(self), self._summary[_NOTEBOOK_COLUMNS], "summary")
 
     def _resolve_unit_id(self, unit_id: Any) -> Any:
         return choose_units(self.unit_ids, [unit_id])[0]
@@ -162,8 +157,9 @@ class BeerResult:
             "lag_ms": unit.lag * 1000 / self.sampling_frequency,
             "snr": unit.snr if unit.sign else np.nan,
             "status": unit.status,
-            "floor_is_beer": unit.details is not None and unit.details.floor_is_beer,
             **self._detailed_row(unit),
+            # New columns go at the end, so that programs that index by position keep working.
+            "floor_is_beer": unit.details is not None and unit.details.floor_is_beer,
         }
 
     def _detailed_row(self, unit: UnitRecord) -> dict[str, float]:
@@ -172,3 +168,11 @@ class BeerResult:
         floor, overlaps = unit.details.floor.rates(), find_overlaps(self._contents, unit)
         values = [floor["error"], floor["miss_rate"], floor["false_discovery_rate"], float(overlaps.mean())]
         return dict(zip(_DETAILS, values + split_miss_rate(unit.details.beer.is_accepted, overlaps), strict=True))
+
+
+def notebook_table(title: str, table: "pd.DataFrame", full_table_name: str) -> str:
+    """Return the HTML with which a notebook shows a result's main columns."""
+    import pandas as pd
+
+    html = table.to_html(float_format="{:.3f}".format, max_rows=pd.get_option("display.max_rows"))
+    return f"<p>{title}. All columns are in <code>{full_table_name}</code>.</p>\n{html}"

@@ -35,6 +35,19 @@ def test_a_saved_result_gives_the_same_tables(pair, tmp_path):
     assert (beer.params, reopened.sorting2_name) == (comparison.beer.params, "mine")
 
 
+def test_the_columns_of_release_0_2_keep_their_positions():
+    comparison = sa.load_beer(VERSION_2)
+    summary, performance = comparison.beer.summary, comparison.get_beer_performance()
+    assert summary.columns.get_indexer(["status", "floor_error", "floor_is_beer"]).tolist() == [16, 17, 23]
+    assert performance.columns.get_indexer(["status", "floor_error", "snr"]).tolist() == [17, 18, 24]
+
+
+def test_a_notebook_shows_the_sorters_errors_with_ids_as_text(pair):
+    comparison = sa.compare_sorter_to_beer(pair.recording, as_sorting({"a": pair.a}), as_sorting({"<b>": pair.a[50:]}))
+    assert "<td>0.125</td>" in comparison._repr_html_()  # A quarter of the spikes are missed, and none is false.
+    assert "<td>&lt;b&gt;</td>" in comparison._repr_html_()
+
+
 def test_a_file_of_format_version_1_opens_with_its_pictures():
     comparison = sa.load_beer(VERSION_1)
     row = comparison.get_beer_performance().loc["juxta"]
