@@ -3,10 +3,12 @@
 tests/test_compat.py fails when one of these names changes.
 """
 
+import inspect
 from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
+from spikeinterface.core.frameslicerecording import FrameSliceRecordingSegment
 
 # SpikeInterface's Recordings and Sortings
 
@@ -52,6 +54,34 @@ def stated_t_start(sorting_segment: Any) -> float | None:
 def time_shift_s(sorting_segment: Any) -> float:
     """Return how far ``shift_times`` has moved a segment that has a start time."""
     return float(sorting_segment._t_start - sorting_segment._native_t_start)
+
+
+def trace_to_source(segment: Any) -> tuple[Any, int, np.ndarray]:
+    """Follow a Recording's segment back through slices and through the preprocessing steps that keep its samples.
+
+    Return the segment at which that chain ends, the sample of it at which ``segment`` starts, and the samples of it at
+    which concatenated recordings were joined.
+    """
+    offset = 0
+    while True:
+        parent = getattr(segment, "parent_recording_segment", getattr(segment, "_parent_recording_segment", None))
+        if isinstance(segment, FrameSliceRecordingSegment):
+            offset += segment.start_frame
+        elif parent is None or parent.get_num_samples() != segment.get_num_samples():
+            return segment, offset, np.array(getattr(segment, "cumsum_length", [])[1:-1], dtype=np.int64)
+        segment = parent
+
+
+def job_kwargs_of_detect_peaks() -> dict[str, Any] | None:
+    """The ``job_kwargs`` of the ``detect_peaks`` call that is constructing a node, which it does not pass on."""
+    frame = inspect.currentframe()
+    for _ in range(4):  # This reaches past the node's own constructor, and that of a subclass.
+        if frame is None:
+            break
+        if frame.f_code.co_name == "detect_peaks" and frame.f_globals["__name__"].startswith("spikeinterface."):
+            return frame.f_locals.get("job_kwargs")
+        frame = frame.f_back
+    return None
 
 
 # SpikeInterface's extractors that read through Neo

@@ -1,9 +1,33 @@
 """The one way in which this package compiles a kernel."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+class _CompileNotice(event.Listener):
+    """Logs one message when the first of our kernels is compiled, which does not happen if it is in the cache."""
+
+    was_logged = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.was_logged and str(started.data["dispatcher"].__module__).startswith(_PACKAGE):
+            self.was_logged = True
+            logging.getLogger(_PACKAGE).warning(
+                "%s is compiling its numerical code, which can take half a minute. Later runs reuse the result.",
+                _PACKAGE,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing is logged when compiling ends."""
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

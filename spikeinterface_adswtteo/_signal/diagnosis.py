@@ -12,15 +12,16 @@ from .._core.warning_classes import SignalWarning
 from .noise import Baseline, Survey
 from .quantiles import row_quantiles
 
-MAX_NOISE_RATIO = 2.0  # of most channels; 2.34 microvolts a count is the smallest common gain that must show
-_MAX_SINGLE_NOISE_RATIO = 10.0
-_MAX_NOISE_CHANGE = 1.4  # a threshold of 4 noise levels is then 3.4 at one time and 4.7 at another
-_RARE_SHARE, _MAX_RARE_NOISE_CHANGE = 0.03, 1.7  # dense firing alone takes a few channels of a wide probe to 1.5
-MIN_SPIKE_RATE_HZ = 4000.0  # of sampling; a spike's trough lasts about 0.3 ms, and LFP streams have 2.5 kHz or less
+MAX_NOISE_RATIO = 2.0  # Given levels may be this far off. A common gain, 2.34 uV per count, is just above it.
+_MAX_SINGLE_NOISE_RATIO = 10.0  # A few channels may be this far off, as long as most are not.
+_MAX_NOISE_CHANGE = 1.4  # A threshold of 4 noise levels then acts as 3.4 at one time and as 4.7 at another.
+# Dense firing alone changes a few channels of a large probe by 1.5, so a change on so few must be larger.
+_RARE_SHARE, _MAX_RARE_NOISE_CHANGE = 0.03, 1.7
+MIN_SAMPLING_FREQUENCY = 4000.0  # Slower sampling misses a trough of 0.3 ms. LFP streams have 2.5 kHz or less.
 
 
 def check_noise_levels(noise_levels: Any, num_channels: int) -> np.ndarray | None:
-    """Return one level per channel. NaN, which other estimators give for a spoilt channel, asks for our estimate."""
+    """Return one level for each channel. NaN, which other estimators may give, stands for our own estimate."""
     if noise_levels is None:
         return None
     advice = f"noise_levels must be one number, or one for each of the {num_channels} channels"
@@ -53,9 +54,9 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
     if given_levels is not None:
         comparable = (survey.noise_levels > 0) & (given_levels > 0)
         ratios = given_levels[comparable] / survey.noise_levels[comparable]
-        folds = np.maximum(ratios, 1 / ratios)
-        is_common = len(folds) > 0 and np.median(folds) > MAX_NOISE_RATIO
-        is_far = folds > (MAX_NOISE_RATIO if is_common else _MAX_SINGLE_NOISE_RATIO)
+        factors = np.maximum(ratios, 1 / ratios)
+        is_common = len(factors) > 0 and np.median(factors) > MAX_NOISE_RATIO
+        is_far = factors > (MAX_NOISE_RATIO if is_common else _MAX_SINGLE_NOISE_RATIO)
         if is_far.any():
             concerns.append(
                 f"noise_levels are about {np.median(ratios[is_far]):.2g} times the noise of the traces on channels "
@@ -66,15 +67,15 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
 
 
 def find_fixed_level_concerns(survey: Survey, sampling_frequency: float, channel_ids: Sequence[Any]) -> list[str]:
-    """Return the further messages for a detector that takes any rate, and has one noise level for each channel."""
-    if sampling_frequency < MIN_SPIKE_RATE_HZ:
+    """Return the further warnings of "adswtteo", which accepts any sampling rate and does not follow the noise."""
+    if sampling_frequency < MIN_SAMPLING_FREQUENCY:
         return [
             f"The traces are sampled at {sampling_frequency:g} Hz, which is too slow to hold spikes, so these peaks "
             "are something else. If this is an LFP stream, choose the wide-band one."
         ]
     if survey.part_levels.shape[1] < 2:
         return []
-    # Medians of five parts, so that a burst of spikes is no change.
+    # The median of five parts is used, so that a burst of spikes does not count as a change.
     window = min(5, survey.part_levels.shape[1] // 2)
     (levels,) = row_quantiles(sliding_window_view(survey.part_levels, window, axis=1), 0.5)
     lowest, highest = row_quantiles(levels, 0, 1)
@@ -86,7 +87,8 @@ def find_fixed_level_concerns(survey: Survey, sampling_frequency: float, channel
     return [
         f"The noise changes by up to {np.max(highest[is_changing] / lowest[is_changing]):.2g} times on channels "
         f"{list_ids(np.asarray(channel_ids)[is_changing])}. 'adswtteo' has one noise level for each, so it gives "
-        "false spikes where the noise is high, and misses spikes where it is low. 'adswtteo_matched' follows it."
+        "false spikes where the noise is high, and misses spikes where it is low. 'adswtteo_matched' follows "
+        "the noise."
     ]
 
 

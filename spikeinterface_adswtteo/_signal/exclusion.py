@@ -9,10 +9,10 @@ from .neighbours import Neighbours
 def keep_largest(
     rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
 ) -> np.ndarray:
-    """Return a mask of the peaks, given in time order, that have no larger one nearby. Of equals the later stays.
+    """Return a mask of the peaks, given in time order, that have no larger one nearby. Of two equals, the later stays.
 
-    Nearby is less than ``sweep`` samples on the same channel, and at most ``sweep`` on a neighbour. A dropped peak
-    still drops others, so that no decision depends on peaks further away.
+    Nearby means less than ``sweep`` samples on the same channel, and at most ``sweep`` on a neighbour. A suppressed
+    peak still suppresses others, so that no decision depends on peaks further away.
     """
     return find_larger(rows, channels, sizes, neighbours, sweep) < 0
 
@@ -20,7 +20,7 @@ def keep_largest(
 def find_larger(
     rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
 ) -> np.ndarray:
-    """Return the index of the largest peak nearby that drops each peak in `keep_largest`, or -1."""
+    """Return the index of the largest peak nearby that suppresses each peak in `keep_largest`, or -1."""
     larger = np.full(len(rows), -1, dtype=np.int64)
     latest = np.full(len(neighbours.starts) - 1, -1, dtype=np.int64)
     previous = np.empty(len(rows), dtype=np.int64)

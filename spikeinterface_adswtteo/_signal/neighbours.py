@@ -1,4 +1,4 @@
-"""Which channels are near each other."""
+"""Finding which channels are near each other."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 _UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
-GROUPS_APART_UM = 1e9  # further than any radius
+GROUPS_APART_UM = 1e9  # Different groups are placed this far apart, which is further than any radius.
 TETRODE_UM = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 
 
@@ -28,13 +28,14 @@ def has_neighbours(recording: BaseRecording) -> bool:
     """Whether `get_locations_um` can tell which channels are near each other."""
     if recording.has_channel_location():
         return True
-    # One group for all is what readers say when they know nothing. A larger group may be a shank or a well.
+    # Groups of up to four channels are tetrodes. A larger group may be a shank or a well, and a single group is only
+    # the default of readers that know nothing about the electrodes.
     sizes = np.bincount(get_groups(recording))
     return len(sizes) > 1 and 1 < sizes.max() <= len(TETRODE_UM)
 
 
 def known_locations_um(recording: BaseRecording) -> np.ndarray | None:
-    """The places that the recording itself gives."""
+    """Return the locations that the recording itself has, or None if it has none that can be used."""
     try:
         return get_locations_um(recording) if recording.has_channel_location() else None
     except ValueError:
@@ -42,7 +43,7 @@ def known_locations_um(recording: BaseRecording) -> np.ndarray | None:
 
 
 def get_locations_um(recording: BaseRecording) -> np.ndarray:
-    """Return each channel's place, shaped (channels, axes), for measuring distances.
+    """Return each channel's location, shaped (channels, axes), for measuring distances.
 
     Tetrodes, shanks and probes often have shared or nominal coordinates, so a last axis sets their groups far apart.
     Groups of up to four channels with no locations are laid out as tetrodes.
@@ -74,7 +75,7 @@ def get_groups(recording: BaseRecording) -> np.ndarray:
 
 
 def _contacts(recording: BaseRecording) -> np.ndarray:
-    """The probes' contacts, in the order of the channels."""
+    """Return the probes' contacts, in the order of the channels."""
     contacts = recording.get_probegroup().to_numpy(complete=True)
     return contacts[np.argsort(contacts["device_channel_indices"], kind="stable")]
 

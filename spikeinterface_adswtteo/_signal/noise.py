@@ -1,4 +1,4 @@
-"""Where each channel's zero lies and how large its noise is, from a sample of the traces."""
+"""Estimating each channel's offset and noise level from a sample of the traces."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,24 +9,25 @@ from .._core.units import ms_to_samples
 from .artefacts import remove_artefacts
 from .quantiles import median_in_place, row_quantiles
 
-MAD_PER_STD = 0.67449  # of Gaussian noise
-_SLOW_BLOCK_MS = 10.0  # means over this long keep what lies below about 50 Hz
-_MAX_SLOW_SHARE = 0.4  # of the noise level; white noise at 10 kHz has 0.1, and band-passed noise far less
-_CENTRED_WITHIN = 0.25  # noise levels
-_CENTRE_SAMPLES = 4096  # enough to tell whether a channel is centred
-_TRANSPOSED_ROWS = 2048  # at a time, so that they stay in cache
-_VALUES_PER_GROUP = 1 << 20
-_MAX_PARTS, _MIN_PART_BLOCKS = 32, 16  # in which the noise is followed through the sample, each to about 5%
+MAD_PER_STD = 0.67449  # This is the median absolute deviation of Gaussian noise with a standard deviation of 1.
+_SLOW_BLOCK_MS = 10.0  # Means over this long keep the frequencies below about 50 Hz.
+_MAX_SLOW_SHARE = 0.4  # of the noise level. White noise at 10 kHz has 0.1, and band-passed noise far less.
+_MIN_NONZERO_SHARE = 0.1  # Noise of 0.3 counts has this many samples that are not zero. Fewer are only blips.
+_CENTRED_WITHIN = 0.25  # noise levels. A smaller offset is ignored.
+_CENTRE_SAMPLES = 4096  # This many are enough to tell whether a channel has an offset.
+_TRANSPOSED_ROWS = 2048  # This many are transposed at a time, so that they stay in the cache.
+_VALUES_PER_GROUP = 1 << 20  # Channels are surveyed in groups of about this size, to bound the memory.
+_MAX_PARTS, _MIN_PART_BLOCKS = 32, 16  # The noise is also measured in this many parts, each to about 5%.
 
 
 class Baseline(NamedTuple):
-    """Per channel, in raw units. A channel whose noise level is 0 is flat, and has no peaks."""
+    """Each channel's offset and noise level in raw units. A channel whose level is 0 is flat, and has no peaks."""
 
     offsets: np.ndarray
     noise_levels: np.ndarray
 
     def scales(self) -> np.ndarray:
-        """What turns raw units into noise levels, and a flat channel into zeros."""
+        """Return the factors that turn raw units into noise levels, and a flat channel into zeros."""
         return 1 / self.thresholds(1.0)
 
     def thresholds(self, detect_threshold: float) -> np.ndarray:
@@ -35,13 +36,13 @@ class Baseline(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
-    """What a sample says about each channel."""
+    """The statistics of each channel in a sample of the traces."""
 
     offsets: np.ndarray
     noise_levels: np.ndarray
     is_not_finite: np.ndarray
     is_wide_band: np.ndarray
-    bends: np.ndarray  # the usual size of the trace's second difference
+    second_differences: np.ndarray  # Each is the usual absolute value of the trace's second difference.
     part_levels: np.ndarray  # (channels, parts): the noise in equal parts of the sample, and NaN where it is flat
     part_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # (parts, 2): segment, sample
 
@@ -57,13 +58,15 @@ def survey_traces(traces: np.ndarray, sampling_frequency: float) -> Survey:
         _survey_channels(traces[:, first : first + group_size], sampling_frequency)
         for first in range(0, num_channels, group_size)
     ]
-    offsets, noise_levels, is_not_finite, is_wide_band, bends, part_shares = map(
+    offsets, noise_levels, is_not_finite, is_wide_band, second_differences, part_shares = map(
         np.concatenate, zip(*groups, strict=True)
     )
-    # A filter turns a constant into rounding errors, which only the other channels tell from noise.
+    # A filter turns a constant into rounding errors. Only a comparison with the other channels tells those from noise.
     noise_levels[noise_levels < 1e-8 * np.quantile(noise_levels, 0.75)] = 0.0
     is_wide_band &= noise_levels > 0
-    return Survey(offsets, noise_levels, is_not_finite, is_wide_band, bends, part_shares * noise_levels[:, None])
+    return Survey(
+        offsets, noise_levels, is_not_finite, is_wide_band, second_differences, part_shares * noise_levels[:, None]
+    )
 
 
 def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[Any, ...]:
@@ -77,7 +80,7 @@ def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[Any
     (resting_value,) = row_quantiles(values[:, :: max(values.shape[1] // 64, 1)], 0.5)
     blocks = remove_artefacts(values, sampling_frequency)
 
-    offsets, noise_levels = _centre_and_spread(values, is_integer=traces.dtype.kind in "iu")
+    offsets, noise_levels = _measure_offsets_and_noise(values, is_integer=traces.dtype.kind in "iu")
     is_empty = np.isnan(noise_levels)
     offsets[is_empty] = np.nan_to_num(resting_value[is_empty]).round(0 if traces.dtype.kind in "iu" else 20)
     noise_levels[is_empty | blocks.has_only_blips] = 0.0
@@ -89,33 +92,39 @@ def _survey_channels(traces: np.ndarray, sampling_frequency: float) -> tuple[Any
         is_wide_band = (
             row_quantiles(np.abs(slow - offsets[:, None]), 0.5)[0] > _MAX_SLOW_SHARE * MAD_PER_STD * noise_levels
         )
-    return offsets, noise_levels, is_not_finite, is_wide_band, blocks.bends, _follow_noise(blocks.ranges)
+    return offsets, noise_levels, is_not_finite, is_wide_band, blocks.second_differences, _follow_noise(blocks.ranges)
 
 
 def _follow_noise(ranges: np.ndarray) -> np.ndarray:
-    """The noise in each part over its usual level, from the quieter blocks, which hold no spikes."""
+    """Return the noise of each part as a multiple of the usual level, from the quieter blocks without spikes."""
     num_parts = min(max(ranges.shape[1] // _MIN_PART_BLOCKS, 1), _MAX_PARTS)
     parts = ranges[:, : ranges.shape[1] // num_parts * num_parts].reshape(len(ranges), num_parts, -1)
-    floors = np.where(np.isnan(parts).mean(axis=2) < 0.5, row_quantiles(parts, 0.25)[0], np.nan)
-    return floors / row_quantiles(floors, 0.5)[0][:, None]
+    quiet_ranges = np.where(np.isnan(parts).mean(axis=2) < 0.5, row_quantiles(parts, 0.25)[0], np.nan)
+    return quiet_ranges / row_quantiles(quiet_ranges, 0.5)[0][:, None]
 
 
-def _centre_and_spread(values: np.ndarray, is_integer: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The published noise level, ``median(|x|) / 0.67449``, about each channel's zero."""
+def _measure_offsets_and_noise(values: np.ndarray, is_integer: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return each channel's offset, and the published noise level ``median(|x - offset|) / 0.67449``."""
     lower, median, upper = row_quantiles(values[:, :: values.shape[1] // _CENTRE_SAMPLES | 1], 0.25, 0.5, 0.75)
     tolerance = _CENTRED_WITHIN * (upper - lower) / (2 * MAD_PER_STD)
-    # A centred trace is taken as it is, like the publication does.
+    # A trace without a clear offset is taken as it is, as in the publication.
     offsets = np.zeros(len(values))
     for channel in np.flatnonzero(np.abs(median) > tolerance):
-        offsets[channel] = _find_zero(values[channel], median[channel], tolerance[channel], is_integer)
+        offsets[channel] = _find_offset(values[channel], median[channel], tolerance[channel], is_integer)
     sizes = np.abs(values - offsets[:, None].astype(values.dtype) if offsets.any() else values)
-    return offsets, np.array([median_in_place(row) for row in sizes]) / MAD_PER_STD
+    noise_levels = np.array([median_in_place(row) for row in sizes]) / MAD_PER_STD
+    # Noise of under one count rounds most samples to zero, and with them the median. The root mean square still works.
+    for channel in np.flatnonzero(noise_levels == 0):
+        measured = sizes[channel, ~np.isnan(sizes[channel])]
+        if np.count_nonzero(measured) > _MIN_NONZERO_SHARE * len(measured):
+            noise_levels[channel] = np.sqrt(np.mean(np.square(measured, dtype=np.float64)))
+    return offsets, noise_levels
 
 
-def _find_zero(values: np.ndarray, median: float, tolerance: float, is_integer: bool) -> float:
-    # Spikes pull the median aside but leave a band-passed mean at zero; artefacts do the opposite.
+def _find_offset(values: np.ndarray, median: float, tolerance: float, is_integer: bool) -> float:
+    # Spikes shift the median but not the mean of a band-passed trace, and artefacts shift the mean but not the median.
     mean = float(np.nanmean(values, dtype=np.float64))
-    mid_scale = 2.0 ** round(np.log2(abs(median)))  # where unsigned converters put zero
+    mid_scale = 2.0 ** round(np.log2(abs(median)))  # Unsigned converters put zero at such a power of two.
     for usual_zero in (0.0, mid_scale if mid_scale >= 128 else 0.0):
         if min(abs(mean - usual_zero), abs(median - usual_zero)) <= tolerance:
             return usual_zero

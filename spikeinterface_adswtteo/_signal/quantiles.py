@@ -4,7 +4,7 @@ import numpy as np
 
 
 def row_quantiles(values: np.ndarray, *fractions: float) -> list[np.ndarray]:
-    """``np.nanquantile`` along the last axis, which is many times slower than one vectorised sort."""
+    """Return ``np.nanquantile`` along the last axis. One vectorised sort is many times faster than that function."""
     ordered = np.sort(values, axis=-1).reshape(-1, values.shape[-1])
     last = np.full(len(ordered), values.shape[-1] - 1)
     has_gaps = np.isnan(ordered[:, -1])
@@ -18,9 +18,9 @@ def row_quantiles(values: np.ndarray, *fractions: float) -> list[np.ndarray]:
 
 
 def median_in_place(values: np.ndarray) -> float:
-    """``np.nanmedian`` of one long row, which it reorders."""
+    """Return ``np.nanmedian`` of one long row, and reorder the row."""
     count = len(values) - np.count_nonzero(np.isnan(values))
     if count == 0:
         return np.nan
-    values.partition(count // 2)  # NaN goes last
+    values.partition(count // 2)  # NaN is sorted last.
     return (float(values[: (count + 1) // 2].max()) + float(values[count // 2])) / 2

@@ -10,12 +10,12 @@ from .._core.arrays import check_real_dtype
 from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
 
-GOLDEN_STEP = 0.6180339887  # its multiples spread evenly over 0 to 1, however many are taken
+GOLDEN_STEP = 0.6180339887  # Its multiples, modulo 1, spread evenly over 0 to 1 however many are taken.
 MAX_SURVEY_VALUES = 1 << 24
 _MAX_SURVEY_SAMPLES = 1 << 21
-_WIDEST_SURVEY = 1024  # channels; more get as many samples each
+_WIDEST_SURVEY = 1024  # channels. A recording with more still gets as many samples on each.
 _ALL = slice(None)
-_SHORT_SAMPLE_SECONDS = 0.042  # four of the blocks in which slow waves show
+_SHORT_SAMPLE_SECONDS = 0.042  # This holds four of the blocks in which slow waves are measured.
 
 
 class Chunk(NamedTuple):
@@ -26,7 +26,7 @@ class Chunk(NamedTuple):
 
 def check_recording(recording: BaseRecording) -> None:
     if isinstance(recording, dict):
-        raise TypeError("recording must be one Recording, not a dict. Give it whole, since its groups are kept apart.")
+        raise TypeError("recording must be one Recording, not a dict. Pass it whole: its groups are kept apart.")
     if not isinstance(recording, BaseRecording):
         raise TypeError(
             f"recording must be a SpikeInterface Recording, got {type(recording).__name__}. "
@@ -57,7 +57,7 @@ def spread_indices(num_items: int, limit: int) -> np.ndarray:
 
 
 def spread_chunks(recording: BaseRecording, num_samples: int, num_chunks: int) -> list[Chunk]:
-    """Choose up to ``num_samples`` in all, evenly over the segments laid end to end: all of a short recording."""
+    """Choose up to ``num_samples`` in all, spread evenly over the segments. A short recording is taken whole."""
     lengths = segment_lengths(recording)
     total = sum(lengths)
     if total <= num_samples:
@@ -106,12 +106,12 @@ def survey_recording(
     survey = _survey(recording, spread_chunks(recording, size, num_chunks=4))
     levels = survey.noise_levels
     is_level_close = (levels < MAX_NOISE_RATIO * given_levels) & (given_levels < MAX_NOISE_RATIO * levels)
-    doubted = np.flatnonzero(~is_level_close | (survey.offsets != 0) | survey.is_wide_band)
-    if len(doubted):
-        closer = _survey(recording, chunks, doubted)
+    unexpected = np.flatnonzero(~is_level_close | (survey.offsets != 0) | survey.is_wide_band)
+    if len(unexpected):
+        closer = _survey(recording, chunks, unexpected)
         for name, values in vars(closer).items():
-            if not name.startswith("part_"):  # which would not be the same parts
-                getattr(survey, name)[doubted] = values
+            if not name.startswith("part_"):  # The parts of the two surveys lie at different times.
+                getattr(survey, name)[unexpected] = values
     return survey
 
 

@@ -41,7 +41,6 @@ def demo(destination: OutputOptions, jobs: JobOptions) -> None:
         )
         recording = _in_memory(recording)
         typer.echo(f"Generated {describe_recording(recording)}, with {count(truth.count_total_num_spikes(), 'spike')}.")
-        typer.echo("The first run after installing takes longer, because it compiles the numerical code.")
         _show_detection(recording, truth, job_kwargs, results)
         _show_encoding(job_kwargs, results)
         _show_beer(recording, truth, job_kwargs, results)

@@ -1,4 +1,4 @@
-"""What every detector of this package does to be the first node of a SpikeInterface pipeline."""
+"""The base class of both detectors, which makes them the first node of a SpikeInterface pipeline."""
 
 import difflib
 import inspect
@@ -14,33 +14,40 @@ from spikeinterface.core.node_pipeline import PeakDetector
 from .._core.checks import check_number
 from .._signal.diagnosis import check_noise_levels, choose_baseline, describe_not_finite, find_concerns, warn
 from .._signal.neighbours import Neighbours, find_neighbours, get_locations_um
-from .._signal.sampling import MAX_SURVEY_VALUES, check_recording, segment_lengths, survey_recording
+from .._signal.sampling import (
+    MAX_SURVEY_VALUES,
+    Chunk,
+    check_recording,
+    read_with_margin,
+    segment_lengths,
+    survey_recording,
+)
 from .left_out import describe_left_out, join_left_out
 from .peaks import ChunkPeaks
 
 _WARNING_LOCK = threading.Lock()
-_MAX_LEFT_OUT_WARNINGS = 3  # from each process
+_MAX_LEFT_OUT_WARNINGS = 3  # Each process gives at most this many.
 
 
 class Statistic(NamedTuple):
-    """What a detector judged each sample of one channel by."""
+    """The detection statistic of one channel at each sample, with its thresholds, for plotting."""
 
     name: str
     values: np.ndarray
     threshold_name: str
     thresholds: np.ndarray
     amplitude_name: str
-    amplitude_levels: list[float]  # that the centred trace must pass, in raw units
-    spans_decades: bool
+    amplitude_levels: list[float]  # The trace must pass these levels, in raw units and without its offset.
+    spans_decades: bool  # The values need a logarithmic axis.
 
 
 class StreamingDetector(PeakDetector):
-    """A detector whose peaks do not depend on the chunks. Subclasses give `get_margin`, `detect` and `explain`."""
+    """A detector whose peaks do not depend on the chunks. Subclasses implement `get_margin`, `detect` and `explain`."""
 
     name: str
     neighbours: Neighbours | None
     detect_threshold: float
-    parameter_takers: tuple[Callable[..., Any], ...] = ()  # to which it passes further parameters
+    parameter_takers: tuple[Callable[..., Any], ...] = ()  # The constructor passes further parameters to these.
     engine = "numba"
     preferred_mp_context = None
     # SpikeInterface's own estimate draws unseeded random chunks, so its peaks vary from run to run.
@@ -54,10 +61,10 @@ class StreamingDetector(PeakDetector):
         self.warnings: list[str] = []
         self._segment_lengths = segment_lengths(recording)
         self._returns_findings, self._num_left_out_warnings = False, 0
-        self._spoilt_channels: set[int] = set()
+        self._not_finite_channels: set[int] = set()
 
-    def detect(self, traces: np.ndarray, first_sample: int, rows: range) -> ChunkPeaks:
-        """Detect in ``rows`` of traces that start at ``first_sample`` and end with their margin or their segment."""
+    def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
+        """Detect in the ``rows`` of ``traces``, which start at ``first_sample`` and include the margins."""
         raise NotImplementedError
 
     def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
@@ -74,24 +81,26 @@ class StreamingDetector(PeakDetector):
         first_sample = max(first_given, 0)
         padding = first_sample - first_given
         real = traces[padding : self._segment_lengths[segment_index] - first_given]
-        found = self.detect(real, first_sample, range(start_frame - first_sample, end_frame - first_sample))
+        found = self.detect(
+            real, segment_index, first_sample, range(start_frame - first_sample, end_frame - first_sample)
+        )
 
         peaks = np.zeros(len(found.columns["sample_index"]), dtype=self.get_dtype())
         for field, values in found.columns.items():
             peaks[field] = values
         peaks["sample_index"] += padding
         peaks["segment_index"] = segment_index
-        left_out, spoilt_channels = found.left_out.copy(), np.flatnonzero(found.is_not_finite)
+        left_out, not_finite_channels = found.left_out.copy(), np.flatnonzero(found.is_not_finite)
         left_out["segment_index"] = segment_index
         if self._returns_findings:
-            return peaks, left_out, spoilt_channels
-        self.report_not_finite(spoilt_channels)
+            return peaks, left_out, not_finite_channels
+        self.report_not_finite(not_finite_channels)
         self._report_left_out(left_out)
         return (peaks,)
 
     @contextmanager
     def returning_findings(self) -> Iterator[None]:
-        """Have `compute` return the stretches left out and the channels with NaN, which a worker can only warn of."""
+        """Make `compute` also return the stretches left out and the channels with NaN, instead of warning of them."""
         self._returns_findings = True
         try:
             yield
@@ -105,7 +114,7 @@ class StreamingDetector(PeakDetector):
             for taker in takers
             for parameter in inspect.signature(taker).parameters.values()
             if parameter.kind is parameter.KEYWORD_ONLY
-            and parameter.name not in ("return_output", "random_slices_kwargs")
+            and parameter.name not in ("return_output", "random_slices_kwargs", "job_kwargs")
         }
 
     def warn(self, *messages: str) -> None:
@@ -113,15 +122,12 @@ class StreamingDetector(PeakDetector):
         warn(*messages)
 
     def _first_call_before_pipeline(self) -> None:
-        # Compiles the kernels once, before any worker starts. The inherited version needs a long enough segment.
-        self.detect(np.zeros((1, self.recording.get_num_channels()), dtype=self.recording.get_dtype()), 0, range(0))
+        # This compiles the kernels once, before any worker starts. The inherited version fails on short segments.
+        self.detect(np.zeros((1, self.recording.get_num_channels()), dtype=self.recording.get_dtype()), 0, 0, range(0))
 
     def _read_with_margin(self, segment_index: int, start: int, stop: int, channels: Any) -> tuple[np.ndarray, int]:
         """Return some channels' traces, and the sample at which they start."""
-        first = max(start - self.get_margin(), 0)
-        last = min(stop + self.get_margin(), self._segment_lengths[segment_index])
-        channel_ids = self.recording.channel_ids[channels]
-        return self.recording.get_traces(segment_index, first, last, channel_ids=channel_ids), first
+        return read_with_margin(self.recording, Chunk(segment_index, start, stop), self.get_margin(), channels)
 
     def _amplitude_levels(self, channel: int, signs: tuple[int, ...], num_noise_levels: float) -> list[float]:
         level = num_noise_levels * self.noise_levels[channel]
@@ -151,12 +157,12 @@ class StreamingDetector(PeakDetector):
 
     def report_not_finite(self, channels: np.ndarray) -> None:
         with _WARNING_LOCK:
-            new = sorted(set(channels.tolist()) - self._spoilt_channels)
-            self._spoilt_channels.update(new)
+            new = sorted(set(channels.tolist()) - self._not_finite_channels)
+            self._not_finite_channels.update(new)
         self.warn(*describe_not_finite(self.recording.channel_ids[new]))
 
     def _report_left_out(self, left_out: np.ndarray) -> None:
         if len(left_out) and self._num_left_out_warnings < _MAX_LEFT_OUT_WARNINGS:
             self._num_left_out_warnings += 1
             described = describe_left_out(join_left_out(left_out), self.recording)
-            self.warn(f"{described} There may be more: run_detection lists them all.")
+            self.warn(f"{described} There may be more, and run_detection lists them all.")

@@ -19,18 +19,18 @@ def list_left_out(is_left_out: np.ndarray, edges: np.ndarray, is_live: np.ndarra
 
 
 def join_left_out(stretches: np.ndarray) -> np.ndarray:
-    """Join what the borders of blocks and chunks cut, and put it in time order."""
+    """Join the stretches that were split at the borders of blocks and chunks, and sort them by time."""
     stretches = np.sort(stretches, order=["segment_index", "channel_index", "start"])
     before, after = stretches[:-1], stretches[1:]
-    goes_on = (after["start"] == before["stop"]) & (after["channel_index"] == before["channel_index"])
-    goes_on &= after["segment_index"] == before["segment_index"]
-    joined = stretches[np.append(True, ~goes_on)[: len(stretches)]]
-    joined["stop"] = stretches["stop"][np.append(~goes_on, True)[: len(stretches)]]
+    continues = (after["start"] == before["stop"]) & (after["channel_index"] == before["channel_index"])
+    continues &= after["segment_index"] == before["segment_index"]
+    joined = stretches[np.append(True, ~continues)[: len(stretches)]]
+    joined["stop"] = stretches["stop"][np.append(~continues, True)[: len(stretches)]]
     return np.sort(joined)
 
 
 def describe_left_out(stretches: np.ndarray, recording: BaseRecording, limit: int = 5) -> str:
-    """Name the first stretches, on the recording's clock."""
+    """Name the first stretches, in the recording's times."""
     names = []
     for segment_index, start, stop, channel in stretches[:limit].tolist():
         start_s = float(recording.sample_index_to_time(start, segment_index=segment_index))

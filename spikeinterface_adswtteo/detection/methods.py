@@ -14,5 +14,13 @@ DETECTORS: dict[str, Any] = {
 }
 
 
-def make_detector(recording: BaseRecording, method: str, method_kwargs: dict[str, Any] | None) -> StreamingDetector:
-    return DETECTORS[check_choice("method", method, DETECTORS)](recording, **(method_kwargs or {}))
+def make_detector(
+    recording: BaseRecording,
+    method: str,
+    method_kwargs: dict[str, Any] | None,
+    job_kwargs: dict[str, Any] | None = None,
+) -> StreamingDetector:
+    """Construct the method's pipeline node. Only a method that learns has any use for ``job_kwargs`` at this point."""
+    detector_class = DETECTORS[check_choice("method", method, DETECTORS)]
+    learning = {"job_kwargs": job_kwargs} if detector_class is AdswtteoMatchedPeakDetector else {}
+    return detector_class(recording, **(learning | (method_kwargs or {})))

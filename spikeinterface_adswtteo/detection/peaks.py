@@ -1,4 +1,4 @@
-"""What every method takes and returns on arrays: signs, durations, and a chunk's peaks."""
+"""The parameters and results that both detectors share: signs, durations, and the peaks of a chunk."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,12 +17,12 @@ class ChunkPeaks(NamedTuple):
     """A chunk's peaks in time order, as columns named like SpikeInterface's fields."""
 
     columns: dict[str, np.ndarray]
-    is_not_finite: np.ndarray  # per channel
-    left_out: np.ndarray = NOTHING_LEFT_OUT  # with samples that count from the segment's start
+    is_not_finite: np.ndarray  # (channels,)
+    left_out: np.ndarray = NOTHING_LEFT_OUT  # Its samples count from the segment's start.
 
 
 def matlab_samples(duration_ms: float, sampling_frequency: float) -> int:
-    """Round as the original does: half away from zero, and in its order, so that 0.6 ms at 12.5 kHz falls short."""
+    """Convert to samples with the MATLAB code's rounding and order of operations: 0.6 ms at 12.5 kHz is 7."""
     return math.floor(duration_ms * 1e-3 * sampling_frequency + 0.5)
 
 

@@ -1,4 +1,4 @@
-"""A whole run of a detector: its peaks as a Sorting, and all that it found out on the way."""
+"""Running a detector on a whole recording, and collecting its peaks, its warnings and the stretches left out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,6 @@ from .cluster import check_cluster, detect_on_cluster
 from .left_out import describe_left_out, join_left_out
 from .methods import DETECTORS, make_detector
 from .peaks import NOTHING_LEFT_OUT
-from .review.overcount import describe_overcount
 
 
 class NoiseOverTime(NamedTuple):
@@ -30,16 +29,20 @@ class NoiseOverTime(NamedTuple):
     levels: np.ndarray  # (places, channels)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Detection:
     """What `run_detection` returns.
 
     Attributes
     ----------
-    recording, method, method_kwargs
-        As given.
+    recording : BaseRecording
+        The recording in which the spikes were detected.
+    method : str
+        The name of the method.
+    method_kwargs : dict
+        The parameters that were given. `parameters` also has the defaults.
     peaks : numpy.ndarray
-        Those of ``detect_peaks``.
+        The peaks, in the form that ``detect_peaks`` returns.
     detector : PeakDetector or None
         The pipeline node, with ``noise_levels``, ``detect_threshold`` and, if it learns, ``matched_filter``. None
         for SpikeInterface's own methods, of which only the peaks are known.
@@ -55,9 +58,16 @@ class Detection:
     detector: StreamingDetector | None
     left_out: np.ndarray
 
+    def __repr__(self) -> str:
+        threshold = f", threshold {self.detector.detect_threshold:.3g}" if self.detector else ""
+        return (
+            f"Detection: {len(self.peaks):,} peaks on {self.recording.get_num_channels():,} channels, "
+            f"method {self.method!r}{threshold}, stretches left out: {len(self.left_out):,}"
+        )
+
     @cached_property
     def sorting(self) -> BaseSorting:
-        """One unit for each channel, with its id. Channels and segments with no spikes are kept."""
+        """The peaks as a Sorting with one unit for each channel. Channels and segments with no spikes are kept."""
         sorting = make_sorting(
             self.peaks["sample_index"],
             self.peaks["channel_index"],
@@ -66,19 +76,24 @@ class Detection:
             unit_ids=self.recording.channel_ids,
             num_segments=self.recording.get_num_segments(),
         )
-        if (groups := self.recording.get_channel_groups()) is not None:
+        # With this property, export_to_phy fails if a unit has no spikes. It is then set only if the groups differ.
+        groups, has_empty_units = (
+            self.recording.get_channel_groups(),
+            len(np.unique(self.peaks["channel_index"])) < sorting.get_num_units(),
+        )
+        if groups is not None and (len(set(groups)) > 1 or not has_empty_units):
             sorting.set_property("group", groups)
         sorting.register_recording(self.recording, check_spike_frames=False)
         return sorting
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """``method_kwargs``, with the defaults of what they leave out."""
+        """All parameters of the method: those that were given, and the defaults of the others."""
         return (self.detector.default_parameters() if self.detector else {}) | self.method_kwargs
 
     @property
     def noise(self) -> NoiseOverTime | None:
-        """The noise through the recording."""
+        """The noise level of each channel over time, or None for SpikeInterface's own methods."""
         if self.detector is None:
             return None
         survey = self.detector.survey
@@ -86,7 +101,7 @@ class Detection:
 
     @property
     def warnings(self) -> list[str]:
-        """All that the detector warned of."""
+        """The messages of all warnings that the detector gave."""
         return list(self.detector.warnings) if self.detector else []
 
 
@@ -102,12 +117,22 @@ def run_detection(
 
     Parameters
     ----------
-    recording, method, method_kwargs, job_kwargs, client
-        As for `detect_spikes`.
+    recording : BaseRecording
+        A band-passed recording.
+    method : str, default: "adswtteo"
+        ``"adswtteo"``, ``"adswtteo_matched"``, or any other method of ``detect_peaks``.
+    method_kwargs : dict, optional
+        The method's parameters. By default all have their defaults.
+    job_kwargs : dict, optional
+        SpikeInterface's options for chunks, workers and the progress bar. By default its global ones apply.
+    client : dask.distributed.Client, optional
+        Spread the work over this client's workers, which must be able to open the recording's files. It takes the
+        place of ``n_jobs``, and needs one of this package's methods.
 
     Returns
     -------
     Detection
+        The peaks, and what the detector found out about the recording.
 
     Examples
     --------
@@ -127,19 +152,16 @@ def run_detection(
     if client is not None:
         check_cluster(client, recording)
     job_kwargs = fix_job_kwargs(job_kwargs or {})
-    detector = make_detector(recording, method, given)
+    detector = make_detector(recording, method, given, job_kwargs)
     with detector.returning_findings():
         if client is None:
             outputs = run_node_pipeline(recording, [detector], job_kwargs, job_name=f"detect peaks ({method})")
         else:
             outputs = detect_on_cluster(client, detector, job_kwargs)
-    peaks, left_out, spoilt_channels = outputs
-    detector.report_not_finite(spoilt_channels)
+    peaks, left_out, not_finite_channels = outputs
+    detector.report_not_finite(not_finite_channels)
     if len(left_out := join_left_out(left_out)):
         detector.warn(describe_left_out(left_out, recording))
-    # The matched filter promises one peak for each spike, which it cannot keep without knowing the neighbours.
-    if method == "adswtteo_matched" and detector.neighbours is None and given.get("radius_um", "auto") == "auto":
-        detector.warn(*filter(None, [describe_overcount(recording, peaks, detector.noise_levels)]))
     return Detection(recording, method, given, peaks, detector, left_out)
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_SECONDS = 0.1
 _SEARCHED_SECONDS = 3.0
-_MAX_LAG_SECONDS = 0.0005  # between one spike's troughs on two channels
+_MAX_LAG_SECONDS = 0.0005  # One spike's troughs on two channels are at most this far apart.
 _MAX_SAMPLES = 2_000_000
 _CHUNK_SIZE = 30_000
 _TRACE, _SPIKE, _THRESHOLD, _STATISTIC = "#3b4252", "#d1495b", "#e08e0b", "#00798c"
@@ -43,17 +43,19 @@ def plot_detection(
     method : {"adswtteo", "adswtteo_matched"}, default: "adswtteo"
         The detector.
     method_kwargs : dict, optional
-        Its parameters. The spikes drawn are those that ``detect_peaks`` finds with them.
+        The detector's parameters. The spikes drawn are those that ``detect_peaks`` finds with them.
     channel_id : str or int, optional
-        By default, the channel with the most spikes.
+        The channel to draw. By default it is the one with the most spikes.
     segment_index : int, default: 0
-        The segment.
+        The segment to draw.
     time_range : (float, float), optional
-        In seconds on the recording's clock. By default, the busiest 100 ms of the first 3 s.
+        The start and the stop in seconds, in the recording's times. By default it is the 100 ms with the most spikes
+        in the first 3 s.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with the trace above and the energy or the score below.
 
     Examples
     --------
@@ -66,14 +68,14 @@ def plot_detection(
     check_recording(recording)
     check_integer("segment_index", segment_index, at_least=0, at_most=recording.get_num_segments() - 1)
     channel = None if channel_id is None else _channel_index(recording, channel_id)
-    _sample_range(recording, segment_index, time_range)  # a wrong one is refused before the detector reads traces
+    _sample_range(recording, segment_index, time_range)  # This refuses a wrong range before any traces are read.
     return draw_detection(make_detector(recording, method, method_kwargs), channel, segment_index, time_range)
 
 
 def draw_detection(
     detector: StreamingDetector, channel: int | None = None, segment_index: int = 0, time_range: Any = None
 ) -> "Figure":
-    """`plot_detection` for a detector that is already made."""
+    """Draw the figure of `plot_detection` for an existing detector."""
     import matplotlib.pyplot as plt
 
     recording, method = detector.recording, detector.name
@@ -113,7 +115,7 @@ def draw_detection(
 
 
 def _channels_in_reach(detector: StreamingDetector, channel: int) -> list[int]:
-    """A spike may lose to a neighbour that loses to a neighbour of its own."""
+    """Return the neighbours and their neighbours, since the peak that suppresses a spike may itself be suppressed."""
     if (neighbours := detector.neighbours) is None:
         return []
     return [further for near in neighbours.of(channel) for further in neighbours.of(near)]

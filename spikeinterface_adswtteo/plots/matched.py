@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..detection.matched.learning import MatchedFilter
+from ..detection.matched.threshold import DEFAULT_THRESHOLD
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,11 +18,12 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
     Parameters
     ----------
     matched_filter : MatchedFilter
-        From `learn_matched_filter`.
+        The result of `learn_matched_filter`.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with five panels.
 
     Examples
     --------
@@ -60,18 +62,18 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
 
 
 def draw_scores(axes: "Axes", matched_filter: MatchedFilter) -> None:
-    """The histogram from which the threshold comes."""
+    """Draw the histogram of the scores, from which the threshold is chosen."""
     from matplotlib.ticker import NullLocator
 
     edges, counts, threshold = matched_filter.score_edges, matched_filter.score_counts, matched_filter.detect_threshold
-    source = {"knee": "at the knee", "fallback": "there is no knee", "given": "as given"}[
-        matched_filter.threshold_source
-    ]
+    source = "as given" if matched_filter.threshold_source == "given" else "chosen from these scores"
     axes.set(
         xscale="log", yscale="log", ylim=(0.5, 2 * max(counts.max(), 1)), xlim=(0.95 * min(edges[0], threshold), 105)
     )
     axes.stairs(counts, edges, fill=True, color="#00798c")
-    axes.axvline(threshold, color="#e08e0b", linestyle="--", label=f"threshold {threshold:g}: {source}")
+    axes.axvline(threshold, color="#e08e0b", linestyle="--", label=f"threshold {threshold:g}, {source}")
+    if matched_filter.threshold_source != "given":
+        axes.axvline(DEFAULT_THRESHOLD, color="0.5", linestyle=":", label=f"default {DEFAULT_THRESHOLD:g}")
     axes.set(title="Scores in the sample", xlabel="score (standard deviations)", ylabel="troughs")
     axes.set_xticks([4, 5, 7, 10, 20, 50, 100], ["4", "5", "7", "10", "20", "50", "≥100"])
     axes.xaxis.set_minor_locator(NullLocator())

@@ -11,12 +11,15 @@ import spikeinterface_adswtteo as sa
 
 from .signals import NOISE, PLANTED, as_recording, assert_planted, detect, noise, places, plant, planted_traces
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*generic spike shape", "ignore:.*will not be saved")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.*generic spike shape", "ignore:.*will not be saved", "ignore:.*counted on several channels"
+)
 
 
 def detect_and_listen(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*counted on several channels")
         peaks = detect(*arguments, **options)
     return peaks, [str(warning.message) for warning in caught]
 
@@ -45,8 +48,11 @@ def test_any_offset_per_channel_leaves_the_spikes_and_their_amplitudes(method):
     traces = planted_traces()
     expected = detect(as_recording(traces), method, detect_threshold=7)
     peaks = detect(as_recording(traces + np.array([77.7, -1e6])), method, detect_threshold=7, noise_levels=NOISE)
-    assert places(peaks) == places(expected)
-    np.testing.assert_allclose(peaks["amplitude"], expected["amplitude"], atol=0.2)
+    # The estimated offset is not exact, so a peak that lies between two samples may move to the other.
+    np.testing.assert_allclose(places(peaks), places(expected), atol=1)
+    is_unmoved = peaks["sample_index"] == expected["sample_index"]
+    assert is_unmoved.mean() > 0.95
+    np.testing.assert_allclose(peaks["amplitude"][is_unmoved], expected["amplitude"][is_unmoved], atol=0.2)
 
 
 def test_wide_band_data_gets_a_warning_to_band_pass(method):

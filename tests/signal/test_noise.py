@@ -57,7 +57,7 @@ def test_exactly_the_still_runs_are_removed_and_the_blocks_are_measured():
     seen = remove_artefacts(values, FS)
     np.testing.assert_array_equal(np.flatnonzero(np.isnan(values)), np.arange(1000, 1040))
     np.testing.assert_allclose(seen.ranges[0], np.ptp(blocks, axis=1))
-    assert seen.bends[0] == pytest.approx(np.median(np.abs(np.diff(blocks, 2)).mean(axis=1)))
+    assert seen.second_differences[0] == pytest.approx(np.median(np.abs(np.diff(blocks, 2)).mean(axis=1)))
 
 
 @pytest.mark.parametrize("segments", [(1, 2), (1, 1, 0.5)], ids=str)

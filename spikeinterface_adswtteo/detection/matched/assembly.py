@@ -1,107 +1,126 @@
-"""From shapes, templates and the noise to the bank."""
+"""Assembling the model's arrays from the pooled shapes, the learned templates and the noise covariance."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .bank import MAX_FILTERS, NUM_FEATURES, Bank, Filters, Templates
-from .footprints import FILTER_CHANNELS, Footprints
+from .footprints import MAX_FILTER_CHANNELS, TYPICAL_DECAY, Footprints
+from .model import MAX_FITTED_CHANNELS, NUM_FEATURES, Filters, Model, Templates
+from .noise_covariance import whitening_matrix
 from .shapes import Shapes
-from .templates import Home, Template
+from .templates import Owner, Template
 
-_DECAY_UM = 35.0  # how fast a generic spike fades with distance, as measured ones do on average
-# More channels, or a second sign, give the noise more ways to look like a spike. These keep false peaks as rare as on
-# one channel, and favour a spread over the channels that was seen to one that is assumed.
-_BOTH_SIGNS_PENALTY = 0.16
-_PENALTY_PER_LOG_CHANNEL = 0.08
-_ASSUMED_SPREAD_PENALTY = 0.3
-_DEPTH_PENALTY = 1.0  # so that a large spike of a shape that was never learned is still found, and noise is not
-_TAILS_MATTER = 1.0  # where a spike's core has less power than the noise, its tails have under a tenth of that
+# A generic filter only assumes how a spike spreads, so it loses this share of its score for each doubling of channels.
+_GENERIC_PENALTY = 0.04
+# A trough scores at least its depth minus this, so that a spike is found even if no filter matches its shape.
+_DEPTH_PENALTY = 0.3
 
 
-def make_generic_bank(
-    shapes: Shapes, footprints: Footprints, covariances: list[np.ndarray], whiteners: list[np.ndarray]
-) -> tuple[Filters, dict[Home, list[Template]]]:
-    """Give every channel the pooled shapes, fading with distance, so that spikes are found where none were seen."""
-    num_channels = len(footprints.sizes)
-    penalties = _PENALTY_PER_LOG_CHANNEL * np.log(footprints.filter_sizes)
-    penalties += _BOTH_SIGNS_PENALTY * (len(shapes.by_side) - 1)
-    filters = Filters(
+class ChannelNoise(NamedTuple):
+    """The noise in the features that one channel's filters see."""
+
+    covariance: np.ndarray
+    whitener: np.ndarray
+
+    @classmethod
+    def of(cls, covariance: np.ndarray) -> "ChannelNoise":
+        return cls(covariance, whitening_matrix(covariance))
+
+    def matched_weights(self, features: np.ndarray) -> np.ndarray:
+        """Return ``s @ inv(C)`` for each waveform's features ``s``, scaled to a standard deviation of 1 on noise."""
+        weights = features.reshape(len(features), -1) @ self.whitener @ self.whitener.T
+        return weights / np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ self.covariance, weights), 1e-30))[:, None]
+
+
+def assemble_model(
+    shapes: Shapes, footprints: Footprints, noises: list[ChannelNoise], learned: dict[Owner, list[Template]]
+) -> Model:
+    """Give every channel the generic filters and templates, and those that were ``learned`` on it."""
+    owners = [(polarity, channel) for polarity in (0, 1) for channel in range(len(noises))]
+    learned_by_owner = [learned.get(owner, []) for owner in owners]
+    return Model(
+        footprints,
+        _assemble_filters(shapes, footprints, noises, dict(zip(owners, learned_by_owner, strict=True))),
+        _assemble_templates(shapes, learned_by_owner),
+        shapes.envelope(),
+    )
+
+
+def _assemble_filters(
+    shapes: Shapes, footprints: Footprints, noises: list[ChannelNoise], learned: dict[Owner, list[Template]]
+) -> Filters:
+    """Compute the weights of each channel's generic filters, followed by one filter for each learned template."""
+    window, to_features = shapes.timing.filter_window, shapes.to_features()
+    generic = {polarity: waveforms[:, window] @ shapes.filter_basis.T for polarity, waveforms in shapes.generic.items()}
+    counts = [
+        len(generic[polarity]) + len(templates) if polarity in generic else 0
+        for (polarity, _), templates in learned.items()
+    ]
+    first_filters = np.cumsum([0, *counts], dtype=np.int64)
+    weights = np.zeros((first_filters[-1], MAX_FILTER_CHANNELS * NUM_FEATURES), np.float32)
+    for ((polarity, channel), templates), first, count in zip(learned.items(), first_filters, counts, strict=False):
+        if not count:
+            continue
+        size, num_generic = footprints.num_filtered[channel], len(generic[polarity])
+        members = footprints.channels[channel, :size, None]
+        features = np.empty((count, size, NUM_FEATURES))
+        features[:num_generic] = footprints.falloff[channel, TYPICAL_DECAY, :size, None] * generic[polarity][:, None]
+        for row, template in zip(features[num_generic:], templates, strict=True):
+            row[:] = (members == template.channels) @ template.components @ to_features
+        weights[first : first + count, : size * NUM_FEATURES] = noises[channel].matched_weights(features)
+        weights[first : first + num_generic] *= 1 - _GENERIC_PENALTY * np.log2(size)
+    return Filters(
         shapes.filter_basis,
-        shapes.num_before - shapes.filter_window.start,
-        counts=np.zeros((2, num_channels), np.int64),
-        weights=np.zeros((2 * num_channels * MAX_FILTERS, FILTER_CHANNELS * NUM_FEATURES), np.float32),
-        penalties=np.tile(np.repeat(penalties, MAX_FILTERS), 2).astype(np.float32),
+        num_before=shapes.timing.num_before - window.start,
+        channels=footprints.channels[:, :MAX_FILTER_CHANNELS].copy(),
+        num_channels=footprints.num_filtered,
+        first_filters=first_filters,
+        weights=weights,
         depth_penalty=_DEPTH_PENALTY,
     )
-    generic, to_features = {}, shapes.to_features()
-    spreads = np.exp(-footprints.distances_um / _DECAY_UM).astype(np.float32)
-    reaches = np.sum(footprints.distances_um <= 3 * _DECAY_UM, axis=1)
-    for side, waveforms in shapes.by_side.items():
-        components = (waveforms @ shapes.template_basis.T).astype(np.float32)
-        for channel, (size, reach) in enumerate(zip(footprints.filter_sizes, reaches, strict=True)):
-            rows = spreads[channel, :, None] * components[:, None]
-            generic[side, channel] = [
-                Template(footprints.channels[channel, :reach], one[:reach], 0, channel) for one in rows
-            ]
-            noise = covariances[channel], whiteners[channel]
-            added = _add_filters(filters, (side, channel), rows[:, :size] @ to_features, *noise)
-            filters.penalties[added] += _ASSUMED_SPREAD_PENALTY * (size > 1)
-    return filters, generic
 
 
-def add_learned_filters(
-    bank: Bank,
-    learned: dict[Home, list[Template]],
-    shapes: Shapes,
-    covariances: list[np.ndarray],
-    whiteners: list[np.ndarray],
-) -> None:
-    to_features, footprints = shapes.to_features(), bank.footprints
-    for (side, channel), templates in learned.items():
-        members = footprints.channels[channel, : footprints.filter_sizes[channel], None]
-        fitting = templates[: MAX_FILTERS - bank.filters.counts[side, channel]]
-        features = np.array([(members == one.channels) @ one.components for one in fitting]) @ to_features
-        _add_filters(bank.filters, (side, channel), features, covariances[channel], whiteners[channel])
-
-
-def _add_filters(
-    filters: Filters, home: Home, features: np.ndarray, covariance: np.ndarray, whitener: np.ndarray
-) -> slice:
-    weights = features.reshape(len(features), -1) @ whitener @ whitener.T
-    deviations = np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ covariance, weights), 1e-30))
-    first = (home[0] * filters.counts.shape[1] + home[1]) * MAX_FILTERS + filters.counts[home]
-    added = slice(first, first + len(weights))
-    filters.weights[added, : weights.shape[1]] = weights / deviations[:, None]
-    filters.counts[home] += len(weights)
-    return added
-
-
-def pack_templates(shapes: Shapes, num_channels: int, *collections: dict[Home, list[Template]]) -> Templates:
-    by_home = [
-        [template for collection in collections for template in collection.get((side, channel), ())]
-        for side in (0, 1)
-        for channel in range(num_channels)
+def _assemble_templates(shapes: Shapes, learned_by_owner: list[list[Template]]) -> Templates:
+    """Lay the generic and then the learned templates end to end, each with its strongest rows first."""
+    basis, window = shapes.template_basis, shapes.timing.filter_window
+    generic_by_polarity = [
+        [
+            Template(np.zeros(1, np.int64), waveform[None] @ basis.T, 0, 0)
+            for waveform in shapes.generic.get(polarity, [])
+        ]
+        for polarity in (0, 1)
     ]
-    templates = [template for own in by_home for template in own]
+    templates = [template for group in (*generic_by_polarity, *learned_by_owner) for template in group]
+    firsts = np.cumsum([0, *map(len, generic_by_polarity), *map(len, learned_by_owner)], dtype=np.int64)
     first_rows = np.cumsum([0, *(len(template.channels) for template in templates)], dtype=np.int64)
-    waveforms = np.vstack([template.components for template in templates])
+    template_of_row = np.repeat(np.arange(len(templates)), np.diff(first_rows))
+
+    waveforms = np.vstack([template.components for template in templates]).astype(np.float32)
+    heights = np.abs(basis.T @ waveforms.T)
+    amplitudes = heights.max(axis=0)
+    heights[window] = 0
+    strongest_first = np.lexsort((-amplitudes, template_of_row))
+    waveforms = waveforms[strongest_first]
     slopes = waveforms @ shapes.slope()
-    core = shapes.template_basis[:, shapes.filter_window]
+    is_fitted = np.arange(len(waveforms)) - first_rows[template_of_row] < MAX_FITTED_CHANNELS
+    gram = basis[:, window] @ basis[:, window].T
     energies = [
-        np.add.reduceat(np.einsum("ij,ij->i", rows @ (core @ core.T), rows), first_rows[:-1])
+        np.bincount(template_of_row, np.einsum("ij,ij->i", rows @ gram, rows) * is_fitted)
         for rows in (waveforms, slopes)
     ]
     return Templates(
-        basis=shapes.template_basis,
-        basis_by_sample=np.ascontiguousarray(shapes.template_basis.T),
-        num_before=shapes.num_before,
-        core=(shapes.filter_window.start, shapes.filter_window.stop),
-        tails_matter=_TAILS_MATTER * core.shape[1],
-        envelope=shapes.envelope(),
-        firsts=np.cumsum([0, *map(len, by_home)], dtype=np.int64),
+        basis=basis,
+        fitted_basis=np.ascontiguousarray(basis[:, window].T),
+        num_before=shapes.timing.num_before,
+        fitted_start=window.start,
+        first_generic=firsts[:3],
+        first_learned=firsts[2:],
         first_rows=first_rows,
-        energies=np.column_stack(energies).astype(np.float64) + 1e-12,
-        is_generic=np.array([template.num_spikes == 0 for template in templates]),
-        peaks=np.array([(template.peak_channel, template.peak_lag) for template in templates], dtype=np.float64),
-        channels=np.concatenate([template.channels for template in templates]),
+        energies=np.column_stack(energies) + 1e-12,
+        peak_channels=np.array([template.peak_channel for template in templates], dtype=np.int64),
+        peak_lags=np.array([template.peak_lag for template in templates], dtype=np.float64),
+        channels=np.concatenate([template.channels for template in templates])[strongest_first],
+        amplitudes=amplitudes[strongest_first],
+        tail_amplitudes=heights.max(axis=0)[strongest_first],
         components=np.hstack([waveforms, slopes]),
     )

@@ -1,11 +1,14 @@
-"""Blocks of traces in units of their own noise, without what all channels share and without artefacts.
+"""Preparing blocks of 100 ms for the search: scaling them to the noise, and removing common noise and artefacts.
 
-The blocks lie on a grid that is fixed to the segment, and each is worked on alone. So no result depends on a chunk.
+The blocks lie on a grid that is fixed to the segment, and each is prepared and searched on its own, with some context
+on both sides. That is why no result depends on the size of SpikeInterface's chunks or on the number of workers.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
+from spikeinterface.core import BaseRecording
 
 from ..._core.arrays import as_kernel_input, float_dtype
 from ..._core.simd.lanes import LANES
@@ -13,131 +16,192 @@ from ..._core.simd.memory import aligned_empty
 from ..._core.units import ms_to_samples
 from ..._signal.artefacts import fill_blanks
 from ..._signal.noise import Baseline
-from .artefacts import MAX_NOISE_CHANGE, ChannelSet, find_artefacts, find_pulses, has_common_noise, remove_common_noise
+from .artefacts import extend, find_ringing, find_saturation
 from .block_kernels import Windows, measure_noise, measure_windows, transpose
+from .common_signal import ChannelSet, find_pulses, remove_common_noise
+from .discontinuities import find_discontinuities
 
-_BLOCK_MS = 100.0  # gives the noise level to 3%, which costs no accuracy, and follows it through a network burst
-TEMPLATE_MS = 6.4  # a spike with the ringing of a 300 Hz high-pass
-_WINDOW_MS = 1.0  # a spike's main phase
-_STILL_BEND = 0.02  # of a trace's usual second difference. Noise bends less at 1 sample in 80, and a blank at all
-_SPIKE_POWER = 2.5  # times the mean; 1 ms of band-passed noise has less 99% of the time
-_MIN_WINDOWS = 16  # fewer give a level that is over 5% off
+TEMPLATE_MS = 8.5  # This holds a spike of ordinary width, with the ringing of a high-pass filter at 300 Hz.
+_BLOCK_MS = 100.0  # This gives the noise level to 3%, and is short enough to follow it through a network burst.
+_WINDOW_MS = 1.0  # This is about the length of a spike's main phase.
+_FLAT_TOLERANCE = 0.02  # of a channel's usual second difference. Noise stays below it at one sample in 80.
+_MAX_VALUE = 1e6  # noise levels. Larger samples are clipped, so that sums of squares stay finite in float32.
+_NO_LOCK = nullcontext()
 
 
-def whole_vectors(size: float) -> int:
-    return max(round(size / LANES), 1) * LANES
+def whole_vectors(num_samples: float) -> int:
+    """Round to a positive multiple of the vector length."""
+    return max(round(num_samples / LANES), 1) * LANES
+
+
+class Place(NamedTuple):
+    """Where a block lies in the recording."""
+
+    segment_index: int
+    block_index: int
+    span: range  # These are the samples of the block and its context.
 
 
 class Grid(NamedTuple):
-    """In samples."""
+    """The lengths, in samples, of a block, of its context on each side, and of a window."""
 
     size: int
     context: int
     window_size: int
-    sampling_frequency: float
 
     @classmethod
-    def at(cls, sampling_frequency: float, sweep: int = 0) -> "Grid":
-        # The kernels read up to a template's length past a spike, and so need at least that much context.
-        size, context = (ms_to_samples(ms, sampling_frequency) for ms in (_BLOCK_MS, 1.25 * TEMPLATE_MS))
+    def at(cls, sampling_frequency: float, sweep: int = 0, stretch: float = 1.0) -> "Grid":
+        """Make the grid for an exclusion window of ``sweep`` samples, and spikes ``stretch`` times the usual width."""
+        # The kernels read up to a template's length on each side of a spike, so the context must be at least as long.
+        template_size = whole_vectors(TEMPLATE_MS * stretch * sampling_frequency / 1000)
         return cls(
-            size,
-            whole_vectors(context + 2 * sweep),
-            whole_vectors(_WINDOW_MS * sampling_frequency / 1000),
-            sampling_frequency,
+            size=ms_to_samples(_BLOCK_MS, sampling_frequency),
+            context=whole_vectors(1.25 * template_size + 2 * sweep),
+            window_size=whole_vectors(_WINDOW_MS * sampling_frequency / 1000),
         )
 
-    def span(self, index: int, num_samples: int) -> range:
-        """The samples that a block is made from. A short last one reaches back, to have enough for its noise level."""
+    def place(self, segment_index: int, index: int, num_samples: int) -> Place:
+        """Locate a block in a segment of ``num_samples``. A short last block reaches back, to measure its noise."""
         stop = min((index + 1) * self.size + self.context, num_samples)
-        return range(max(min(index * self.size - self.context, stop - self.size), 0), stop)
+        return Place(segment_index, index, range(max(min(index * self.size - self.context, stop - self.size), 0), stop))
 
 
 class Block(NamedTuple):
-    values: np.ndarray  # (channels, columns), with zeros on both sides
-    origin: int  # the sample of the segment that column 0 stands for
-    columns: range  # the block's own, without its context
-    span: range  # the columns that hold traces, from which the windows count too
-    windows: Windows
-    is_left_out: np.ndarray  # (windows, channels)
-    is_not_finite: np.ndarray  # per channel
+    """A block of traces, ready to be searched. Its values are in units of each channel's usual noise level."""
 
-    @property
-    def searched(self) -> range:
-        """Where to look for spikes: in the nearer half of the context too. It starts on a whole vector."""
-        reach = self.span.start // 2  # the zeros in front are as many as the context
-        first = max(self.columns.start - reach, self.span.start)
-        return range(first - first % LANES, min(self.columns.stop + reach, self.span.stop))
+    values: np.ndarray  # (channels, columns), with zeros on both sides and in artefacts
+    segment_index: int
+    origin: int  # Column 0 stands for this sample of the segment.
+    columns: range  # These columns are the block's own.
+    span: range  # These also include its context. The windows start with them.
+    window_size: int
+    windows: Windows
+    noise_levels: np.ndarray  # (channels,). They are measured before any spike is subtracted.
+    is_usable: np.ndarray  # (channels, windows). It is 0 in artefacts and blanks, and else 1.
+    is_left_out: np.ndarray  # (channels, windows)
+    is_not_finite: np.ndarray  # (channels,)
+    channel_sets: list[ChannelSet]
+    common_heights: np.ndarray  # (windows,). Each is the largest value of the common noise that was removed there.
 
     def owns(self, columns: np.ndarray) -> np.ndarray:
         return (self.columns.start <= columns) & (columns < self.columns.stop)
 
+    def window_of(self, columns: np.ndarray) -> np.ndarray:
+        return np.clip((columns - self.span.start) // self.window_size, 0, self.is_usable.shape[1] - 1)
+
 
 class BlockMaker:
-    def __init__(self, grid: Grid, baseline: Baseline, bends: np.ndarray, channel_sets: list[ChannelSet]) -> None:
-        self.grid, self.baseline, self.channel_sets = grid, baseline, channel_sets
-        self._bends = bends * baseline.scales()
-        self._tolerances = _padded(_STILL_BEND * self._bends).astype(np.float32)
+    """Prepares the blocks of one recording."""
+
+    def __init__(
+        self,
+        recording: BaseRecording,
+        grid: Grid,
+        baseline: Baseline,
+        second_differences: np.ndarray,
+        channel_sets: list[ChannelSet],
+    ) -> None:
+        self.recording, self.grid, self._channel_sets = recording, grid, channel_sets
+        is_live = baseline.noise_levels > 0
+        self._num_live = max(np.count_nonzero(is_live), 1)
+        self._second_differences = second_differences * baseline.scales()
+        self._flat_tolerances = np.where(is_live, _FLAT_TOLERANCE * self._second_differences, -1)
+        self._offsets_and_scales = np.pad([baseline.offsets, baseline.scales()], ((0, 0), (0, LANES)))
 
     def new_values(self) -> np.ndarray:
-        """Room for a block. Rows of an odd number of cache lines do not compete for the same places in the cache."""
+        """Allocate a block. Its rows span an odd number of cache lines, so that they do not evict each other."""
         num_vectors = (self.grid.size + 4 * self.grid.context + self.grid.window_size) // LANES + 2
-        return aligned_empty(len(self.baseline.offsets), (num_vectors | 1) * LANES)
+        return aligned_empty(len(self._flat_tolerances), (num_vectors | 1) * LANES)
 
-    def make(self, traces: np.ndarray, index: int, span: range, values: np.ndarray) -> Block:
-        """Turn the ``span`` of a segment's traces into its block number ``index``, in ``values``."""
-        size, first, window_size, _ = self.grid
-        columns = slice(first, first + -(-len(span) // window_size) * window_size)
-        values[:, :first] = values[:, first + len(span) :] = 0
-        windows, levels, is_not_finite = self._standardise(
-            traces, self.baseline.offsets, self.baseline.scales(), values
+    def make(
+        self, traces: np.ndarray, place: Place, values: np.ndarray, read_lock: AbstractContextManager = _NO_LOCK
+    ) -> Block:
+        """Turn the ``traces`` of a place's span into a block, which is stored in ``values``."""
+        size, start, window_size = self.grid
+        segment_index, index, span = place
+        windows, is_not_finite = self._load(traces, values)
+        is_usable = _find_usable(windows, len(span) // window_size)
+        noise_levels = _measure_noise(windows, is_usable)
+
+        is_artefact = find_saturation(windows)
+        for channel_set in self._channel_sets:
+            is_pulse = find_pulses(values[:, start:], windows.heights, window_size, channel_set)
+            is_artefact[np.ix_(channel_set.channels, is_pulse)] = True
+        # Looking for jumps reads the unfiltered traces, so it is done only if most channels show a transient.
+        has_transient = 2 * np.count_nonzero(find_ringing(windows.powers, noise_levels), axis=0) >= self._num_live
+        if has_transient.any():
+            with read_lock:
+                jumps = find_discontinuities(self.recording, segment_index, span) // window_size
+            is_artefact[:, jumps[has_transient[jumps]]] = True
+
+        if np.any(windows.flat_heights >= 0):
+            fill_blanks(values, self._second_differences, self.recording.sampling_frequency, 0.0)
+        common_heights = np.zeros(is_usable.shape[1])
+        for channel_set in self._channel_sets:
+            removed = remove_common_noise(values, start, window_size, is_artefact, channel_set)
+            common_heights = np.maximum(common_heights, removed)
+        if common_heights.any():
+            windows = self._measure_windows(values, len(span))
+            noise_levels = _measure_noise(windows, is_usable)
+
+        is_left_out = extend(is_artefact, find_ringing(windows.powers, noise_levels), self._channel_sets)
+        if is_left_out.any():
+            values[:, start : start + is_left_out.shape[1] * window_size][np.repeat(is_left_out, window_size, 1)] = 0
+            windows.powers[is_left_out] = windows.heights[is_left_out] = is_usable[is_left_out] = 0
+            noise_levels = _measure_noise(windows, is_usable)
+
+        origin = span.start - start
+        return Block(
+            values,
+            segment_index,
+            origin,
+            columns=range(index * size - origin, min((index + 1) * size, span.stop) - origin),
+            span=range(start, start + len(span)),
+            window_size=window_size,
+            windows=windows,
+            noise_levels=noise_levels,
+            is_usable=is_usable,
+            is_left_out=is_left_out,
+            is_not_finite=is_not_finite,
+            channel_sets=self._channel_sets,
+            common_heights=common_heights,
         )
 
-        (is_pulse, is_remnant), has_changed = np.zeros((2, *windows.powers.shape), bool), False
-        for channel_set in self.channel_sets:
-            is_set_pulse = find_pulses(windows, channel_set)
-            is_pulse[np.ix_(is_set_pulse, channel_set.channels)] = True
-            if channel_set.is_wide and has_common_noise(values, channel_set.channels, columns, window_size):
-                remove_common_noise(values[:, columns], channel_set.channels, ~np.repeat(is_set_pulse, window_size))
-                has_changed = True
-            elif channel_set.is_wide:
-                is_set_remnant = find_pulses(windows, channel_set, channel_set.beyond_cells)
-                is_remnant[np.ix_(is_set_remnant, channel_set.channels)] = True
-        if has_changed:
-            windows, levels, _ = self._standardise(
-                values[:, first : first + len(span)].T.copy(), 0 * levels, levels, values
-            )
+    def _load(self, traces: np.ndarray, values: np.ndarray) -> tuple[Windows, np.ndarray]:
+        """Fill ``values`` and measure them. Also return a mask of the channels whose NaN or infinities became 0."""
+        start, stop = self.grid.context, self.grid.context + len(traces)
+        values[:, :start] = values[:, stop:] = 0
+        traces = as_kernel_input(traces, (np.int16,))
+        transpose(traces, self._offsets_and_scales.astype(float_dtype(traces.dtype)), values, start)
+        windows, is_not_finite = self._measure_windows(values, len(traces)), np.zeros(len(values), bool)
+        extreme = np.flatnonzero(~(windows.powers.max(axis=1) < _MAX_VALUE**2))  # The comparison is false for NaN.
+        if len(extreme):
+            is_finite = np.isfinite(traces[:, extreme].T)
+            is_not_finite[extreme] = ~is_finite.all(axis=1)
+            values[extreme, start:stop] = np.where(is_finite, values[extreme, start:stop], 0)
+            values[extreme] = np.nan_to_num(values[extreme]).clip(-_MAX_VALUE, _MAX_VALUE)
+            windows = self._measure_windows(values, len(traces))
+        return windows, is_not_finite
 
-        is_left_out = find_artefacts(windows, levels, is_pulse, is_remnant, self.channel_sets)
-        if np.any(windows.is_still[:-1] & (self._bends > 0)):  # the last window may be cut short
-            fill_blanks(values, self._bends / levels, self.grid.sampling_frequency, 0.0)
-        if is_left_out.any():
-            values[:, columns][np.repeat(is_left_out.T, window_size, axis=1)] = 0
-        origin = span.start - first
-        own = range(index * size - origin, min((index + 1) * size, span.stop) - origin)
-        return Block(values, origin, own, range(first, first + len(span)), windows, is_left_out, is_not_finite)
-
-    def _standardise(
-        self, traces: np.ndarray, offsets: np.ndarray, scales: np.ndarray, values: np.ndarray
-    ) -> tuple[Windows, np.ndarray, np.ndarray]:
-        """Fill ``values`` in units of the block's noise, given the ``scales`` to units of the usual noise.
-
-        Return its windows, each channel's noise over the usual, and the channels that are not finite.
-        """
-        traces, used = as_kernel_input(traces, (np.int16,)), slice(traces.shape[1])
-        centres = _padded(offsets, scales).astype(float_dtype(traces.dtype))
-        windows = Windows(*np.empty((3, -(-len(traces) // self.grid.window_size), centres.shape[1]), np.float32))
-        spoilt, powers = np.zeros_like(self._tolerances), np.ones_like(self._tolerances)
-        measure_windows(traces, centres, self._tolerances, self.grid.window_size, windows, spoilt)
-        measure_noise(windows, _SPIKE_POWER, _MIN_WINDOWS, powers)
-        levels = np.clip(np.sqrt(powers[0]), 1 / MAX_NOISE_CHANGE, MAX_NOISE_CHANGE)
-        centres[1] /= levels
-        transpose(traces, centres, values, self.grid.context)
-        scaled = windows.powers / levels**2, windows.heights / levels, windows.is_still > 0
-        return Windows(*(one[:, used] for one in scaled)), levels[used], np.isnan(spoilt[0, used])
+    def _measure_windows(self, values: np.ndarray, num_samples: int) -> Windows:
+        _, start, window_size = self.grid
+        windows = Windows(*np.empty((3, len(values), -(-num_samples // window_size)), np.float32))
+        measure_windows(values, start, window_size, self._flat_tolerances, windows)
+        windows.flat_heights[:, num_samples // window_size :] = -1  # The zeros after the traces are not a blank.
+        return windows
 
 
-def _padded(*rows: np.ndarray) -> np.ndarray:
-    padded = np.zeros((len(rows), -(-len(rows[0]) // LANES) * LANES))
-    padded[:, : len(rows[0])] = rows
-    return padded
+def _find_usable(windows: Windows, num_whole_windows: int) -> np.ndarray:
+    """Return 1 for each window that is whole and not at a blank, and 0 for the others."""
+    is_flat = windows.flat_heights >= 0
+    is_usable = (~is_flat).astype(np.float32)
+    if is_flat.any():  # A blank begins and ends in the neighbouring windows.
+        is_usable[:, 1:][is_flat[:, :-1]] = is_usable[:, :-1][is_flat[:, 1:]] = 0
+    is_usable[:, num_whole_windows:] = 0
+    return is_usable
+
+
+def _measure_noise(windows: Windows, is_usable: np.ndarray) -> np.ndarray:
+    noise_levels = np.ones(len(is_usable), np.float32)
+    measure_noise(windows.powers, is_usable, noise_levels)
+    return noise_levels

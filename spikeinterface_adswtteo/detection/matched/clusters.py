@@ -1,49 +1,55 @@
-"""Grouping waveforms by their shape."""
+"""Grouping waveforms by their shape, whatever their size."""
 
 import numpy as np
 
-_MIN_CLUSTER = 4  # spikes: the fewest among which one that is overlapped stands out
-_MIN_SHARE = 0.1  # of all events. Smaller groups are mostly collisions, which must not get a template as one spike
-_MIN_GAP = 2.0  # standard deviations of the noise
+_MIN_CLUSTER_SIZE = 4  # Among fewer spikes, one that is overlapped by another would not stand out.
+# Smaller clusters are mostly collisions, which must not get a template as if they were one spike.
+_MIN_CLUSTER_SHARE = 0.1
+_MIN_SEPARATION = 2.0  # standard deviations of the noise, between the centres of two clusters.
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+    """Scale each row to a Euclidean length of 1."""
+    return rows / np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, rows), 1e-24))[:, None]
 
 
-def cluster_shapes(white: np.ndarray, max_clusters: int) -> list[np.ndarray]:
-    """Split whitened events in two for as long as their shapes differ by more than noise. Return their indices."""
-    least = max(_MIN_CLUSTER, round(_MIN_SHARE * len(white)))
-    done: list[np.ndarray] = []
-    waiting = [np.arange(len(white))] if len(white) >= _MIN_CLUSTER else []
+def cluster_shapes(whitened: np.ndarray, max_clusters: int) -> list[np.ndarray]:
+    """Split the rows in two, again and again, while their shapes differ by more than noise. Return their indices.
+
+    This is bisecting k-means on the unit sphere. scikit-learn's takes several milliseconds for each call, and one call
+    is needed for each channel.
+    """
+    min_size = max(_MIN_CLUSTER_SIZE, round(_MIN_CLUSTER_SHARE * len(whitened)))
+    finished: list[np.ndarray] = []
+    waiting = [np.arange(len(whitened))] if len(whitened) >= _MIN_CLUSTER_SIZE else []
     while waiting:
         members = waiting.pop(0)
-        halves = _split(white[members], least) if len(done) + len(waiting) + 2 <= max_clusters else None
-        if halves is None:
-            done.append(members)
+        has_room = len(finished) + len(waiting) + 2 <= max_clusters
+        is_first = _split_in_two(whitened[members], min_size) if has_room else None
+        if is_first is None:
+            finished.append(members)
         else:
-            waiting += [members[halves], members[~halves]]
-    return done
+            waiting += [members[is_first], members[~is_first]]
+    return finished
 
 
-def _split(white: np.ndarray, least: int) -> np.ndarray | None:
-    count, size = white.shape
-    if count < 2 * least:
+def _split_in_two(whitened: np.ndarray, min_size: int) -> np.ndarray | None:
+    """Return a mask of the first of two clusters, or None if the rows are one cluster."""
+    count, num_features = whitened.shape
+    if count < 2 * min_size:
         return None
-    directions = unit_rows(white)
-    spread = directions - directions.mean(axis=0)
-    axis = spread[np.argmax(np.einsum("ij,ij->i", spread, spread))]
-    for _ in range(4):  # power iteration
-        axis = spread @ axis @ spread
-        axis /= max(np.linalg.norm(axis), 1e-12)
-    is_first = spread @ axis > 0
-    for _ in range(3):  # two-means
-        if not least <= is_first.sum() <= count - least:
-            return None
-        centres = unit_rows(np.array([is_first, ~is_first], dtype=white.dtype) @ directions)
+    directions = unit_rows(whitened)
+    centred = directions - directions.mean(axis=0)
+    axis = centred[np.argmax(np.einsum("ij,ij->i", centred, centred))]
+    for _ in range(4):  # Power iteration finds the first principal component.
+        axis = centred @ axis @ centred
+        axis /= max(np.sqrt(axis @ axis), 1e-12)
+    is_first = centred @ axis > 0
+    for _ in range(3):  # Two-means refines the split along it.
+        centres = unit_rows(np.array([is_first, ~is_first], dtype=whitened.dtype) @ directions)
         is_first = directions @ (centres[0] - centres[1]) > 0
-    if not least <= is_first.sum() <= count - least:
-        return None
-    # Cutting one cloud of unit noise in two puts the halves 1.6 standard deviations apart, and more when it is sparse.
-    gap = np.linalg.norm(centres[0] - centres[1]) * np.median(np.linalg.norm(white, axis=1))
-    return is_first if gap > _MIN_GAP * (1 + np.sqrt(size / count)) else None
+        if not min_size <= np.count_nonzero(is_first) <= count - min_size:
+            return None
+    # Cutting a single cloud of unit noise in two puts the halves 1.6 apart, and further if it has few points.
+    separation = np.linalg.norm(centres[0] - centres[1]) * np.median(np.linalg.norm(whitened, axis=1))
+    return is_first if separation > _MIN_SEPARATION * (1 + np.sqrt(num_features / count)) else None

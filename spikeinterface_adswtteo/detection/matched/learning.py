@@ -1,31 +1,31 @@
-"""Learning the bank and the threshold from a sample of the traces."""
+"""Learning the model and the threshold from a sample of the recording."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..._signal.neighbours import Neighbours
-from .assembly import add_learned_filters, make_generic_bank, pack_templates
-from .bank import NUM_COMPONENTS, Bank
+from .assembly import ChannelNoise, assemble_model
 from .blocks import Block
 from .footprints import Footprints
-from .kernels import project_spikes
+from .model import Model
 from .noise_covariance import QuietWindows, whitening_matrix
-from .pursuit import Rules, find_spikes, make_work
+from .pursuit import Found, Search
 from .sample import Sample
-from .shapes import MIN_CLEAR_SPIKES, cut_clear_spikes, learn_shapes, make_windows
-from .templates import Home, learn_templates, share_templates
-from .threshold import LOWEST_SCORE, SCORE_EDGES, count_scores, find_knee
+from .shapes import MIN_CLEAR_SPIKES, Shapes, Timing, cut_clear_spikes, learn_shapes, measure_stretch
+from .sharing import share_templates
+from .templates import Owner, Template, TemplateLearner, cut_waveforms
+from .threshold import SCORE_EDGES, choose_threshold, count_scores, name_source
+from .workspace import Workspace
 
-_SURE_SCORE = 5.0  # lower ones are too often noise to learn from
-_MAX_SPIKES_PER_CHANNEL = 600  # a hundred for each template, whose noise is then a tenth of a spike's
-_MAX_WAVEFORM_VALUES = 1 << 25  # 134 MB
+_MIN_LEARNED_SCORE = 4.8  # Troughs with lower scores are too often noise to learn templates from.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class MatchedFilter:
     """What ``"adswtteo_matched"`` learned from a recording.
 
@@ -36,21 +36,25 @@ class MatchedFilter:
     shapes : array of shape (shapes, samples)
         The typical waveforms on a spike's main channel, scaled to a peak of -1 or 1.
     filters : array of shape (shapes, samples)
-        Each shape whitened against the noise in time.
+        The matched filter of each shape on one channel, which is the shape whitened against the noise.
     noise_autocorrelation : array of shape (samples,)
-        Of the quiet stretches, from lag 0.
+        The autocorrelation of the stretches without spikes, from lag 0.
     num_clear_spikes : int
-        How many spikes the shapes come from.
+        The number of spikes that the shapes were learned from.
     is_generic : bool
-        Whether there were too few, so that a generic shape is used.
+        Whether there were too few clear spikes, so that a standard shape is used.
     num_templates : array of shape (channels,)
-        How many templates, over the channel and its neighbours, were learned on each channel beside the shapes.
+        The number of templates that were learned from the spikes of each main channel.
     detect_threshold : float
-        The threshold in use.
+        The threshold in use, in standard deviations of the score on noise.
     threshold_source : {"knee", "fallback", "given"}
-        Whether it is the knee of the scores' histogram, the value for a histogram with no knee, or the caller's.
-    score_edges, score_counts : arrays of shapes (bins + 1,) and (bins,)
-        That histogram, of the sample.
+        ``"knee"`` means that the threshold was moved from its default towards the knee of the histogram, where the
+        scores of noise meet those of spikes. ``"fallback"`` means that it is the default or one of its two limits, and
+        ``"given"`` that the caller chose it.
+    score_edges : array of shape (bins + 1,)
+        The edges of the bins of ``score_counts``.
+    score_counts : array of shape (bins,)
+        The histogram of the scores in the sample that was learned from.
     """
 
     times_ms: np.ndarray
@@ -65,95 +69,97 @@ class MatchedFilter:
     score_edges: np.ndarray
     score_counts: np.ndarray
 
+    def __repr__(self) -> str:
+        shapes = "a standard shape" if self.is_generic else f"shapes from {self.num_clear_spikes:,} clear spikes"
+        return (
+            f"MatchedFilter: {shapes}, {self.num_templates.sum():,} templates on {len(self.num_templates):,} channels, "
+            f"threshold {self.detect_threshold:g}"
+        )
+
+
+class Learned(NamedTuple):
+    """The result of `learn`."""
+
+    sample: Sample
+    model: Model
+    search: Search
+    matched_filter: MatchedFilter
+    spikes: list[np.ndarray]  # They are the spikes above the threshold in each of the sample's first blocks.
+
 
 def learn(
-    sample: Sample, footprints: Footprints, neighbours: Neighbours, peak_sign: str, threshold: float | None
-) -> tuple[Bank, Rules, MatchedFilter]:
-    """Return what the search needs, and its description for people."""
-    import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit reaches it)
+    read_sample: Callable[[float], Sample],
+    footprints: Footprints,
+    neighbours: Neighbours,
+    peak_sign: str,
+    threshold: float | None,
+) -> Learned:
+    """Learn from ``read_sample(stretch)``, whose blocks have context for spikes of ``stretch`` times the usual width.
 
-    # The matrices are tiny, and one thread adds them up in the same order on every run.
+    If ``threshold`` is None, it is chosen from the scores.
+    """
+    import scipy.linalg  # noqa: F401  (This loads SciPy's own BLAS, so that the limit below reaches it.)
+
+    # The matrices are small, and a single BLAS thread adds them up in the same order on every run.
     with threadpool_limits(1):
-        return _learn(sample, footprints, neighbours, peak_sign, threshold)
+        polarities = range(peak_sign == "pos", 1 + (peak_sign != "neg"))
+        search = Search(polarities[0], polarities[-1])
 
+        # 1. Find clear spikes. If they are wide, start again with longer windows.
+        sample = read_sample(1.0)
+        timing = Timing.at(sample.recording.sampling_frequency)
+        cuts = cut_clear_spikes(sample, timing, peak_sign, neighbours)
+        if (stretch := measure_stretch(cuts, timing)) > 1:
+            sample, timing = read_sample(stretch), Timing.at(timing.sampling_frequency, stretch)
+            cuts = cut_clear_spikes(sample, timing, peak_sign, neighbours)
 
-def _learn(
-    sample: Sample, footprints: Footprints, neighbours: Neighbours, peak_sign: str, threshold: float | None
-) -> tuple[Bank, Rules, MatchedFilter]:
-    num_channels, sampling_frequency = len(footprints.sizes), sample.sampling_frequency
-    sides = range(peak_sign == "pos", 1 + (peak_sign != "neg"))
-    rules, window = Rules(_SURE_SCORE, sides[0], sides[-1]), make_windows(sampling_frequency)[1]
+        # 2. Learn the noise and the pooled shapes.
+        window = timing.filter_window
+        quiet = QuietWindows(sample, window.stop - window.start)
+        temporal_covariance = quiet.temporal_covariance()
+        shapes = learn_shapes(cuts, timing, whitening_matrix(temporal_covariance), polarities)
+        noises = list(map(ChannelNoise.of, quiet.feature_covariances(shapes.filter_basis, footprints)))
 
-    # 1. The noise, and the shapes of clear spikes.
-    quiet = QuietWindows(sample.held, num_channels, window.stop - window.start, sample.grid.window_size)
-    temporal_covariance = quiet.temporal_covariance()
-    whitener = whitening_matrix(temporal_covariance)
-    cuts = cut_clear_spikes(sample.held, sampling_frequency, peak_sign, neighbours, footprints)
-    shapes = learn_shapes(cuts, whitener, sampling_frequency, sides)
-    covariances = quiet.feature_covariances(shapes.filter_basis, footprints)
-    whiteners = [whitening_matrix(covariance) for covariance in covariances]
+        # 3. Search with the pooled shapes, and learn each channel's templates from the spikes that they find.
+        own = _learn_templates(sample, shapes, footprints, noises, search)
+        model = assemble_model(shapes, footprints, noises, share_templates(own, shapes))
 
-    # 2. Each channel's templates, from the spikes that those shapes find.
-    filters, generic = make_generic_bank(shapes, footprints, covariances, whiteners)
-    bank, to_features = Bank(footprints, filters, pack_templates(shapes, num_channels, generic)), shapes.to_features()
-    own = {
-        home: templates
-        for home, spikes in _collect_waveforms(sample, bank, rules).items()
-        if (templates := learn_templates(home, np.array(spikes), whiteners[home[1]], to_features, footprints))
-    }
-    learned = share_templates(own, shapes)
-    add_learned_filters(bank, learned, shapes, covariances, whiteners)
-    bank = bank._replace(templates=pack_templates(shapes, num_channels, generic, learned))
+        # 4. Search with the templates and a low threshold, and choose the threshold from the histogram of the scores.
+        lowest = search.with_threshold(float(SCORE_EDGES[0]), model)
+        spikes = list(sample.search(model, lowest, _own_spikes, is_whole=False))
 
-    # 3. The threshold.
-    found = _search(sample.held, bank, rules._replace(threshold=LOWEST_SCORE))
-    counts = count_scores(np.concatenate([np.zeros(0), *(spikes["score"] for _, spikes in found)]))
-    knee, has_knee = find_knee(counts)
-    rules = rules.with_threshold(knee if threshold is None else threshold)
-
-    typical = np.vstack(list(shapes.by_side.values()))[:, window]
-    homes = [channel for (_, channel), templates in own.items() for _ in templates]
-    return (
-        bank,
-        rules,
-        MatchedFilter(
-            times_ms=shapes.times_ms[window],
-            shapes=typical,
-            filters=typical @ shapes.filter_basis.T @ shapes.filter_basis,
-            noise_autocorrelation=temporal_covariance[0] / max(temporal_covariance[0, 0], 1e-30),
-            num_clear_spikes=shapes.num_clear_spikes,
-            is_generic=shapes.num_clear_spikes < MIN_CLEAR_SPIKES,
-            num_templates=np.bincount(np.array(homes, dtype=np.int64), minlength=num_channels),
-            detect_threshold=rules.threshold,
-            threshold_source="given" if threshold is not None else "knee" if has_knee else "fallback",
-            score_edges=SCORE_EDGES.copy(),
-            score_counts=counts,
-        ),
+    counts = count_scores(np.concatenate([np.zeros(0), *(found["score"] for found in spikes)]))
+    source = "given"
+    if threshold is None:
+        threshold = choose_threshold(counts)
+        source = name_source(threshold)
+    typical = np.vstack(list(shapes.typical.values()))[:, window]
+    main_channels = [channel for (_, channel), templates in own.items() for _ in templates]
+    matched_filter = MatchedFilter(
+        times_ms=timing.times_ms[window],
+        shapes=typical,
+        filters=typical @ shapes.filter_basis.T @ shapes.filter_basis,
+        noise_autocorrelation=temporal_covariance[0] / max(temporal_covariance[0, 0], 1e-30),
+        num_clear_spikes=shapes.num_clear_spikes,
+        is_generic=shapes.num_clear_spikes < MIN_CLEAR_SPIKES,
+        num_templates=np.bincount(np.array(main_channels, dtype=np.int64), minlength=len(noises)),
+        detect_threshold=threshold,
+        threshold_source=source,
+        score_edges=SCORE_EDGES.copy(),
+        score_counts=counts,
     )
+    spikes = [found[found["score"] > threshold] for found in spikes]
+    return Learned(sample, model, search.with_threshold(threshold, model), matched_filter, spikes)
 
 
-def _search(blocks: Iterable[Block], bank: Bank, rules: Rules) -> Iterator[tuple[Block, np.ndarray]]:
-    """Yield each block as it was, with its own spikes."""
-    values = work = None
-    for block in blocks:
-        if values is None or work is None:
-            values, work = np.empty_like(block.values), make_work(block.values)
-        np.copyto(values, block.values)
-        spikes = find_spikes(values, block.searched, bank, rules, work)
-        yield block, spikes[block.owns(spikes["column"])]
+def _own_spikes(block: Block, found: Found, _: Workspace) -> np.ndarray:
+    return found.subtracted[found.is_spike & block.owns(found.subtracted["column"])]
 
 
-def _collect_waveforms(blocks: Iterable[Block], bank: Bank, rules: Rules) -> dict[Home, list[np.ndarray]]:
-    """Return the components of the spikes, on each one's footprint."""
-    by_home: dict[Home, list[np.ndarray]] = defaultdict(list)
-    footprints, num_values = bank.footprints, 0
-    for block, spikes in _search(blocks, bank, rules):
-        rows = np.empty((len(spikes), footprints.channels.shape[1], NUM_COMPONENTS), np.float32)
-        channels, columns = spikes["channel"].copy(), spikes["column"].copy()
-        project_spikes(block.values, channels, columns, bank, rows.reshape(-1, NUM_COMPONENTS))
-        for side, channel, components in zip(spikes["side"].tolist(), channels.tolist(), rows, strict=True):
-            if len(by_home[side, channel]) < _MAX_SPIKES_PER_CHANNEL:
-                by_home[side, channel].append(components[: footprints.sizes[channel]])
-        if (num_values := num_values + rows.size) > _MAX_WAVEFORM_VALUES:
-            break
-    return by_home
+def _learn_templates(
+    sample: Sample, shapes: Shapes, footprints: Footprints, noises: list[ChannelNoise], search: Search
+) -> dict[Owner, list[Template]]:
+    generic_model = assemble_model(shapes, footprints, noises, {})
+    cut, search = partial(cut_waveforms, generic_model), search.with_threshold(_MIN_LEARNED_SCORE, generic_model)
+    learner = TemplateLearner(sample.search(generic_model, search, cut, is_whole=True), shapes, footprints)
+    return {owner: learner.learn(owner, noises[owner[1]].whitener) for owner in learner.owners}

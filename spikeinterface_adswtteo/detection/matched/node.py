@@ -7,60 +7,67 @@ import numpy as np
 from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
+from ..._compat import job_kwargs_of_detect_peaks
 from ..._core.checks import check_flag, check_number
-from ..._signal.diagnosis import MIN_SPIKE_RATE_HZ
+from ..._signal.diagnosis import MIN_SAMPLING_FREQUENCY
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import get_groups, get_locations_um, has_neighbours, no_neighbours
+from ..._signal.parallel import resolve_job_kwargs
 from ..base_node import Statistic, StreamingDetector
 from ..left_out import list_left_out
 from ..peaks import NOTHING_LEFT_OUT, ChunkPeaks, check_duration, check_signs
-from .artefacts import find_channel_sets
 from .blocks import Block, BlockMaker, Grid
+from .common_signal import find_channel_sets
+from .concerns import find_concerns
 from .footprints import make_footprints
-from .kernels import score_columns
 from .learning import MatchedFilter, learn
-from .pursuit import SPIKE_DTYPE, find_spikes, make_work
+from .pursuit import find_spikes
+from .reporting import PEAK_DTYPE, locate_peaks
 from .sample import Sample
-from .shapes import MIN_CLEAR_SPIKES
+from .scoring import score_columns
+from .workspace import Workspace, make_workspace
 
 _AUTO_RADIUS_UM = 50.0
-_SURVEY_VALUES = 1 << 22  # enough for offsets and flat channels, since each block measures its own noise
-_SAMPLING_FREQUENCIES = MIN_SPIKE_RATE_HZ, 200_000.0
+_SURVEY_VALUES = 1 << 22  # This is enough for the usual noise levels, since each block also measures its own.
+_MAX_SAMPLING_FREQUENCY = 200_000.0
 
 
 class AdswtteoMatchedPeakDetector(StreamingDetector):
-    """Detect peaks with a whitened matched filter that it learns from the recording.
+    """Detect peaks with whitened matched filters and templates that are learned from the recording.
 
     Parameters
     ----------
     recording : BaseRecording
         A band-passed recording, sampled at 4 to 200 kHz.
     detect_threshold : float or "auto", default: "auto"
-        In standard deviations of the score's noise. ``"auto"`` takes the knee of the scores' histogram, where the
-        noise meets the spikes.
+        The score that a spike must exceed, in standard deviations of the score on noise. ``"auto"`` starts from a
+        default, and moves it as far as the histogram of the scores supports.
     peak_sign : {"neg", "pos", "both"}, default: "neg"
-        The sign of the spikes. With ``"both"``, a biphasic spike is one peak, on its first large phase.
+        The sign of the spikes. With ``"both"``, a biphasic spike gives one peak, on its first large phase.
     exclude_sweep_ms : float or "auto", default: "auto"
-        Of peaks within this time and ``radius_um`` of each other, only the deepest in noise levels stays. ``"auto"``
-        keeps both spikes of a collision, where the second is still there once the first is subtracted.
+        Of the peaks within this time and ``radius_um`` of each other, only the deepest in noise levels is kept.
+        ``"auto"`` keeps both spikes of a collision, if the second is still there once the first is subtracted.
     radius_um : float, None or "auto", default: "auto"
-        The reach of the filters, which span the nearest 16 channels at most. Templates reach four times as far. None
-        treats every channel on its own. ``"auto"`` is 50 with a probe or with tetrodes in the property ``group``, and
-        else None.
+        The filters span the channels within this distance, and at most the nearest 16. Templates reach as far as their
+        spikes do, from 3 to 20 times this distance. None treats every channel on its own. ``"auto"`` is 50 if the
+        recording has a probe, or tetrodes in its property ``group``, and None if it has neither.
     noise_levels : float or array of shape (channels,), optional
-        The usual noise, in the traces' raw units. By default it is estimated from a fixed sample of the recording.
-        Either way, its changes are followed.
+        The usual noise level of each channel, in the traces' raw units. By default it is estimated from a fixed sample
+        of the recording. In both cases the detector follows its changes over time.
     with_features : bool, default: False
         Whether the peaks also have the field ``score``.
     return_output : bool, default: True
         Whether the pipeline returns the peaks.
     random_slices_kwargs : dict, optional
-        Accepted as by SpikeInterface's methods, and not used: the sample is fixed.
+        SpikeInterface's methods take this parameter, so it is accepted. It has no effect, since the sample is fixed.
+    job_kwargs : dict, optional
+        Learning runs in ``n_jobs`` threads. By default these are the ``job_kwargs`` of the ``detect_peaks`` call, or
+        else SpikeInterface's global ones. The result does not depend on them.
 
     Attributes
     ----------
     matched_filter : MatchedFilter
-        What was learned, with the threshold.
+        What was learned, including the threshold.
 
     Examples
     --------
@@ -87,45 +94,46 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         with_features: bool = False,
         return_output: bool = True,
         random_slices_kwargs: Any = None,
+        job_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
         super().__init__(recording, return_output)
         self._reject_unknown(unknown)
-        lowest, highest = _SAMPLING_FREQUENCIES
-        if not lowest <= recording.sampling_frequency <= highest:
+        sampling_frequency = recording.sampling_frequency
+        if not MIN_SAMPLING_FREQUENCY <= sampling_frequency <= _MAX_SAMPLING_FREQUENCY:
             raise ValueError(
-                f"{self.name} needs a sampling_frequency from {lowest:g} to {highest:g} Hz, and the recording has "
-                f"{recording.sampling_frequency:g} Hz. Choose a wide-band stream, or resample."
+                f"{self.name} needs a sampling_frequency from {MIN_SAMPLING_FREQUENCY:g} to "
+                f"{_MAX_SAMPLING_FREQUENCY:g} Hz, and the recording has {sampling_frequency:g} Hz. Choose a wide-band "
+                "stream, or resample."
             )
-        radius: Any = self._auto_radius_um() if _is_auto(radius_um) else radius_um
+        auto_radius_um = _AUTO_RADIUS_UM if has_neighbours(recording) else None
+        radius: Any = auto_radius_um if _is_auto(radius_um) else radius_um
         self.neighbours, self._signs = self._find_neighbours(radius), check_signs(peak_sign)
         threshold = None if _is_auto(detect_threshold) else check_number("detect_threshold", detect_threshold, above=0)
-        alone = no_neighbours(recording.get_num_channels())
-        self._excluded, self._sweep = alone, 1  # two fits of the very same trough are one peak
+        no_others = no_neighbours(recording.get_num_channels())
+        self._excluded, self._sweep = no_others, 1  # Even then, two peaks on the same sample and channel become one.
         if not _is_auto(exclude_sweep_ms):
-            self._excluded = self.neighbours or alone
-            self._sweep = check_duration("exclude_sweep_ms", exclude_sweep_ms, recording.sampling_frequency)
+            self._excluded = self.neighbours or no_others
+            self._sweep = check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency)
         self.with_features = check_flag("with_features", with_features)
+        job_kwargs = resolve_job_kwargs(job_kwargs or job_kwargs_of_detect_peaks())
         self._measure_baseline(noise_levels, _SURVEY_VALUES)
 
-        is_live = self.noise_levels > 0
         locations_um = get_locations_um(recording) if has_neighbours(recording) else None
-        channel_sets = find_channel_sets(is_live, get_groups(recording), locations_um)
-        grid = Grid.at(recording.sampling_frequency, self._sweep)
-        self._maker = BlockMaker(grid, self.baseline, self.survey.bends, channel_sets)
-        footprints = make_footprints(locations_um if self.neighbours else None, radius or 0.0, is_live)
-        self.bank, self.rules, self.matched_filter = learn(
-            Sample(recording, self._maker), footprints, self.neighbours or alone, peak_sign, threshold
-        )
-        self.detect_threshold = self.rules.threshold
-        if self.matched_filter.is_generic:
-            self.warn(
-                f"{self.name} found {self.matched_filter.num_clear_spikes} clear spikes and needs {MIN_CLEAR_SPIKES} "
-                "to learn from, so it uses a generic spike shape. If you expect spikes, check peak_sign."
+        channel_sets = find_channel_sets(self.noise_levels, get_groups(recording), locations_um)
+        footprints = make_footprints(locations_um if self.neighbours else None, radius or 0.0, self.noise_levels > 0)
+
+        def read_sample(stretch: float) -> Sample:
+            grid = Grid.at(sampling_frequency, self._sweep, stretch)
+            return Sample(
+                BlockMaker(recording, grid, self.baseline, self.survey.second_differences, channel_sets), job_kwargs
             )
 
-    def _auto_radius_um(self) -> float | None:
-        return _AUTO_RADIUS_UM if has_neighbours(self.recording) else None
+        learned = learn(read_sample, footprints, self.neighbours or no_others, peak_sign, threshold)
+        self._maker, self._model, self._search = learned.sample.maker, learned.model, learned.search
+        self.matched_filter, self.detect_threshold = learned.matched_filter, learned.search.threshold
+        lacks_locations = _is_auto(radius_um) and radius is None
+        self.warn(*find_concerns(learned, self.baseline, self._signs, locations_um, lacks_locations))
 
     def get_margin(self) -> int:
         return self._maker.grid.size + self._maker.grid.context
@@ -133,66 +141,76 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
     def get_dtype(self) -> Any:
         return np.dtype(super().get_dtype()).descr + ([("score", "float64")] if self.with_features else [])
 
-    def detect(self, traces: np.ndarray, first_sample: int, rows: range) -> ChunkPeaks:
-        found, left_out, work = [np.zeros(0, SPIKE_DTYPE)], [], None
+    def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
+        samples = range(first_sample + rows.start, first_sample + rows.stop)
+        all_peaks, all_left_out, work = [np.zeros(0, PEAK_DTYPE)], [NOTHING_LEFT_OUT], None
         is_not_finite = np.zeros(traces.shape[1], dtype=bool)
-        start, stop = first_sample + rows.start, first_sample + rows.stop
-        for block in self._blocks(traces, first_sample, start, stop):
-            work = work or make_work(block.values)
-            spikes = find_spikes(block.values, block.searched, self.bank, self.rules, work)
-            is_kept = keep_largest(
-                spikes["peak_column"], spikes["peak_channel"], spikes["depth"], self._excluded, self._sweep
-            )
-            own = range(max(block.columns.start, start - block.origin), min(block.columns.stop, stop - block.origin))
-            spikes = spikes[is_kept & (own.start <= spikes["peak_column"]) & (spikes["peak_column"] < own.stop)]
-            if block.is_left_out.any():
-                window_size = self._maker.grid.window_size
-                spikes = spikes[
-                    ~block.is_left_out[
-                        (spikes["peak_column"] - block.span.start) // window_size, spikes["peak_channel"]
-                    ]
-                ]
-                edges = block.span.start + window_size * np.arange(len(block.is_left_out) + 1)
-                edges = np.clip(edges, own.start, own.stop) + block.origin
-                left_out.append(list_left_out(block.is_left_out.T, edges, self.noise_levels > 0))
-            spikes["peak_column"] += block.origin - first_sample
-            found.append(spikes)
+        for block in self._make_blocks(traces, segment_index, first_sample, samples):
+            work = work or make_workspace(block.values, self._model)
+            block_traces = traces[block.origin + block.span.start - first_sample :]
+            peaks, left_out = self._detect_in_block(block, block_traces, samples, work)
+            all_peaks.append(peaks)
+            all_left_out.append(left_out)
             is_not_finite |= block.is_not_finite
-        spikes = np.concatenate(found)
-        samples, channels = spikes["peak_column"], spikes["peak_channel"]
-        amplitudes = traces[samples, channels] - self.baseline.offsets[channels]
-        columns = {"sample_index": samples, "channel_index": channels, "amplitude": amplitudes}
-        columns |= {"score": spikes["score"]} if self.with_features else {}
-        return ChunkPeaks(columns, is_not_finite, np.concatenate([NOTHING_LEFT_OUT, *left_out]))
+        peaks = np.concatenate(all_peaks)
+        peaks["sample_index"] -= first_sample
+        fields = ["sample_index", "channel_index", "amplitude", *["score"] * self.with_features]
+        return ChunkPeaks({field: peaks[field] for field in fields}, is_not_finite, np.concatenate(all_left_out))
+
+    def _detect_in_block(
+        self, block: Block, traces: np.ndarray, samples: range, work: Workspace
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the peaks and the stretches left out, among the block's own samples that are also in ``samples``."""
+        offsets = self.baseline.offsets
+        if block.common_heights.any():  # The amplitudes are those of the spikes, without the common noise.
+            traces, offsets = block.values[:, block.span.start : block.span.stop].T * self.noise_levels, 0 * offsets
+        found = find_spikes(block, block.values, self._model, self._search, work)
+        peaks = locate_peaks(found.spikes, block, self._model.templates, traces, offsets)
+        start = max(block.origin + block.columns.start, samples.start)
+        stop = min(block.origin + block.columns.stop, samples.stop)
+        is_kept = keep_largest(
+            peaks["sample_index"], peaks["channel_index"], peaks["depth"], self._excluded, self._sweep
+        )
+        peaks = peaks[is_kept & (start <= peaks["sample_index"]) & (peaks["sample_index"] < stop)]
+        if not found.is_left_out.any():
+            return peaks, NOTHING_LEFT_OUT
+        peaks = peaks[~found.is_left_out[peaks["channel_index"], block.window_of(peaks["sample_index"] - block.origin)]]
+        edges = block.origin + block.span.start + block.window_size * np.arange(found.is_left_out.shape[1] + 1)
+        return peaks, list_left_out(found.is_left_out, np.clip(edges, start, stop), self.noise_levels > 0)
 
     def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
-        scores, step = np.empty((len(self._signs), stop - start)), 10 * self._maker.grid.size
-        for part in range(start, stop, step):
-            traces, first_sample = self._read_with_margin(segment_index, part, min(part + step, stop), slice(None))
-            for block in self._blocks(traces, first_sample, part, min(part + step, stop)):
+        scores, filters = np.empty((len(self._signs), stop - start)), self._model.filters
+        features, step = np.zeros((1, filters.weights.shape[1]), np.float32), 10 * self._maker.grid.size
+        for part_start in range(start, stop, step):
+            part = range(part_start, min(part_start + step, stop))
+            traces, first_sample = self._read_with_margin(segment_index, part.start, part.stop, None)
+            for block in self._make_blocks(traces, segment_index, first_sample, part):
                 first = max(block.origin + block.columns.start, start)
-                shown = slice(first - start, block.origin + block.columns.stop - start)
-                features = make_work(block.values[:1]).features
-                for sign, row in zip(self._signs, scores, strict=True):
-                    column = first - block.origin
-                    score_columns(block.values, channel, column, int(sign > 0), self.bank, features, row[shown])
+                shown = scores[:, first - start : block.origin + block.columns.stop - start]
+                column = first - block.origin
+                for sign, row in zip(self._signs, shown, strict=True):
+                    polarity = int(sign > 0)
+                    score_columns(block.values, block.noise_levels, channel, column, polarity, filters, features, row)
         return Statistic(
             name="score before any subtraction",
             values=scores.max(axis=0),
-            threshold_name=f"threshold, {self.rules.threshold:g}",
-            thresholds=np.full(stop - start, self.rules.threshold),
-            amplitude_name=f"scored beyond {self.rules.gate:.2g} noise levels",
-            amplitude_levels=self._amplitude_levels(channel, self._signs, self.rules.gate),
+            threshold_name=f"threshold, {self.detect_threshold:g}",
+            thresholds=np.full(stop - start, self.detect_threshold),
+            amplitude_name=f"scored beyond {self._search.min_depth:.2g} noise levels",
+            amplitude_levels=self._amplitude_levels(channel, self._signs, self._search.min_depth),
             spans_decades=False,
         )
 
-    def _blocks(self, traces: np.ndarray, first_sample: int, start: int, stop: int) -> Iterator[Block]:
-        """Yield the blocks that hold these samples, each in the memory of the one before."""
+    def _make_blocks(
+        self, traces: np.ndarray, segment_index: int, first_sample: int, samples: range
+    ) -> Iterator[Block]:
+        """Yield the blocks that hold the ``samples``. Each reuses the memory of the one before."""
         grid, values = self._maker.grid, self._maker.new_values()
-        for index in range(start // grid.size, -(-stop // grid.size) if start < stop else 0):
-            # The traces end with their segment, or past the context of the last block.
-            span = grid.span(index, first_sample + len(traces))
-            yield self._maker.make(traces[span.start - first_sample : span.stop - first_sample], index, span, values)
+        for index in range(samples.start // grid.size, -(-samples.stop // grid.size) if samples else 0):
+            place = grid.place(segment_index, index, self._segment_lengths[segment_index])
+            yield self._maker.make(
+                traces[place.span.start - first_sample : place.span.stop - first_sample], place, values
+            )
 
 
 def _is_auto(value: Any) -> bool:
@@ -207,11 +225,12 @@ def learn_matched_filter(recording: BaseRecording, *, method_kwargs: dict[str, A
     recording : BaseRecording
         A band-passed recording.
     method_kwargs : dict, optional
-        The method's parameters, as for ``detect_peaks``.
+        The parameters of `AdswtteoMatchedPeakDetector`, such as ``peak_sign``. By default all have their defaults.
 
     Returns
     -------
     MatchedFilter
+        The shapes, the noise, the number of templates and the threshold.
 
     Examples
     --------

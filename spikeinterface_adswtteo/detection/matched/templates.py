@@ -1,140 +1,184 @@
-"""Each channel's own templates, from the spikes that the pooled shapes found."""
+"""Learning each channel's templates, by clustering and averaging the spikes that the generic templates found."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.compiling import lean_kernel
 from ..._core.simd.lanes import lane_sum, like, load, store
+from .blocks import Block
 from .clusters import cluster_shapes, unit_rows
 from .footprints import Footprints
+from .model import NUM_COMPONENTS, Model
+from .pursuit import Found
 from .shapes import Shapes
+from .subtraction import add_template, project
+from .workspace import Workspace
 
-_MAX_CLUSTERS = 6  # per channel and side: more cells than one wire tells apart
-_MAX_TEMPLATES = 12  # there, with those of its neighbours
-_MIN_ROW_POWER = 2.0  # times the noise of the average. A template leaves out the channels on which it has less
-_OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the average on a channel is overlapped there
-_SHARED_DEPTH = 0.6  # of a template's peak. Where it is this deep, noise or drift can make that the main channel
-_SAME_WITHIN = 0.05  # of a template's energy, which is what two averages of one cell differ by
-_ONE_CELL_CORRELATION = 0.85  # between the averages of a faint cell's spikes that were deepest on different channels
-_NEARLY_AS_DEEP = 0.8  # of a template's peak. Its spikes are never put on a channel where it is shallower,
-_DEPTH_BIAS = 1.5  # unless by at most these noise levels, which choosing the deepest channel adds to a faint cell
-_COPY_CORRELATION = 0.7  # with the main channel, beyond which half of a row's energy is the spike's own shape
+_MAX_VALUES = 1 << 25  # The waveforms that are collected take at most 134 MB.
+_MAX_SPIKES = 600  # on each channel. That is 100 for each template, whose noise is then a tenth of a single spike's.
+_MAX_CLUSTERS = 6  # on each channel. That is more neurons than one contact can tell apart.
+_MIN_ROW_POWER = 2.0  # times the noise of the average. A template leaves out the channels on which it has less.
+_OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the average is overlapped on that channel.
+_MIN_COPY_CORRELATION = 0.7  # with the main channel. Beyond it, half of a row's energy is the spike's own shape.
 
-Home = tuple[int, int]  # side and channel
+Owner = tuple[int, int]  # The polarity and the main channel.
 
 
 class Template(NamedTuple):
+    """The average waveform of a cluster of spikes."""
+
     channels: np.ndarray
-    components: np.ndarray  # (channels, NUM_COMPONENTS), in noise levels
+    components: np.ndarray  # (channels, NUM_COMPONENTS)
     num_spikes: int
-    peak_channel: int  # where its spikes are said to be,
-    peak_lag: float = 0  # and how long after the trough that it is aligned on
+    peak_channel: int  # Its spikes are reported on this channel,
+    peak_lag: float = 0  # and this many samples after the trough on which the template is aligned.
 
 
-def learn_templates(
-    home: Home, spikes: np.ndarray, whitener: np.ndarray, to_features: np.ndarray, footprints: Footprints
-) -> list[Template]:
-    """Cluster and average one channel's ``spikes``, shaped (spikes, its footprint, `NUM_COMPONENTS`)."""
-    channel = home[1]
-    white = (spikes[:, : footprints.filter_sizes[channel]] @ to_features).reshape(len(spikes), -1) @ whitener
-    is_beyond = np.isinf(footprints.distances_um[channel, : spikes.shape[1]])
-    templates = []
-    for members in cluster_shapes(white, _MAX_CLUSTERS):
-        scales = np.abs(white[members] @ unit_rows(white[members]).mean(axis=0)) + 1e-6
-        # A spike counts by its size, up to three times the usual.
-        scales /= np.median(scales)
-        limits = np.minimum(3 / scales, 1)
-        average, noise = np.empty(spikes.shape[1:], np.float32), np.empty(spikes.shape[1])
-        scaled = spikes[members] * limits[:, None, None].astype(np.float32)
-        _average(
-            scaled.reshape(len(members), -1), scales * limits, _OUTLIER_POWER, average, noise, np.empty(len(members))
-        )
-        powers = np.einsum("ij,ij->i", average, average) + 1e-12
-        is_kept = powers > _MIN_ROW_POWER * noise
-        if is_beyond.any():
-            is_kept &= ~is_beyond | _is_inverted_copy(average, powers, is_beyond & is_kept)
-        is_kept[0] = True
-        average *= np.clip(1 - noise / powers, 0.1, 1)[:, None].astype(np.float32)
-        templates.append(
-            Template(footprints.channels[channel, : len(average)][is_kept], average[is_kept], len(members), channel)
-        )
-    return templates
+class Waveforms(NamedTuple):
+    """Spikes as components of the template basis, with one row for each member of the footprint that they reach."""
+
+    polarities: np.ndarray  # (spikes,)
+    channels: np.ndarray  # (spikes,)
+    num_reached: np.ndarray  # (spikes,)
+    num_rows: np.ndarray  # (spikes,). It exceeds `num_reached` where further rows are kept for inverted copies.
+    rows: np.ndarray  # (sum of num_rows, NUM_COMPONENTS)
 
 
-def _is_inverted_copy(average: np.ndarray, powers: np.ndarray, is_beyond: np.ndarray) -> np.ndarray:
-    """Where the spike itself shows beyond the radius it is found there too, and its copies must not go twice."""
-    correlations = average @ average[0] / np.sqrt(powers * powers[0])
-    is_itself = is_beyond & (correlations > _COPY_CORRELATION) & (powers > _SAME_WITHIN * powers[0])
-    return (correlations < -_COPY_CORRELATION) & ~is_itself.any()
+def cut_waveforms(model: Model, block: Block, found: Found, work: Workspace) -> Waveforms:
+    """Project the block's own spikes on the template basis. The ``model`` has only generic templates."""
+    in_time_order = np.argsort(found.subtracted["column"], kind="stable")
+    spikes = found.subtracted[in_time_order]
+    num_reached = model.footprints.num_reached[spikes["channel"], spikes["decay"]]
+    is_own = block.owns(spikes["column"]) & found.is_spike[in_time_order]
+    num_rows = np.maximum(num_reached, model.footprints.min_learned) * is_own
+    rows = np.empty((num_rows.sum(), NUM_COMPONENTS), np.float32)
+    _project_spikes(found.residual, spikes, num_rows, np.ascontiguousarray(model.templates.basis.T), model, work, rows)
+    return Waveforms(spikes["polarity"][is_own], spikes["channel"][is_own], num_reached[is_own], num_rows[is_own], rows)
 
 
 @lean_kernel
-def _average(
-    spikes: np.ndarray, scales: np.ndarray, outlier: float, average: np.ndarray, noise: np.ndarray, weights: np.ndarray
+def _project_spikes(
+    residual: np.ndarray,
+    spikes: np.ndarray,
+    num_rows: np.ndarray,
+    basis: np.ndarray,
+    model: Model,
+    work: Workspace,
+    rows: np.ndarray,
 ) -> None:
-    """Fit ``spikes = scales * average`` channel by channel, without outliers, and give the average's own noise."""
-    for row in range(len(average)):
-        place, usual = row * average.shape[1], np.inf
-        for spike in range(len(spikes)):
-            weights[spike] = 1.0
+    """Project each of the ``spikes``, which are in time order, while the earlier and later ones are subtracted.
+
+    Otherwise the template of a neuron that fires in regular bursts would include its next spike. Troughs at nearly the
+    same time are added back together with the spike, because they may be parts of it on other channels.
+    """
+    templates, footprints = model.templates, model.footprints
+    reach, first_added, stop_added, row = model.filters.num_before, 0, 0, 0
+    for index in range(len(spikes)):
+        channel, column = spikes[index]["channel"], spikes[index]["column"]
+        while spikes[first_added]["column"] < column - reach:
+            add_template(residual, spikes[first_added], -1.0, templates, footprints, work)
+            first_added += 1
+        while stop_added < len(spikes) and spikes[stop_added]["column"] <= column + reach:
+            add_template(residual, spikes[stop_added], 1.0, templates, footprints, work)
+            stop_added += 1
+        for member in range(num_rows[index]):
+            project(residual, footprints.channels[channel, member], column - templates.num_before, basis, rows, row)
+            row += 1
+
+
+class TemplateLearner:
+    """Holds the waveforms of the sample, and learns the templates of one polarity and main channel at a time."""
+
+    def __init__(self, batches: Iterable[Waveforms], shapes: Shapes, footprints: Footprints) -> None:
+        none = np.zeros(0, np.int64)
+        kept, num_values = [Waveforms(none, none, none, none, np.zeros((0, NUM_COMPONENTS), np.float32))], 0
+        for batch in batches:
+            kept.append(batch)
+            if (num_values := num_values + batch.rows.size) > _MAX_VALUES:
+                break
+        self._waveforms = waveforms = Waveforms(*map(np.concatenate, zip(*kept, strict=True)))
+        self._first_rows = np.cumsum(waveforms.num_rows) - waveforms.num_rows
+        self._footprints, self._to_features = footprints, shapes.to_features()
+        self._spikes_of: dict[Owner, list[int]] = defaultdict(list)
+        for index, owner in enumerate(zip(waveforms.polarities.tolist(), waveforms.channels.tolist(), strict=True)):
+            self._spikes_of[owner].append(index)
+        self.owners = sorted(self._spikes_of)
+
+    def learn(self, owner: Owner, whitener: np.ndarray) -> list[Template]:
+        """Cluster the spikes of one of the `owners` on their whitened features, and average each cluster."""
+        channel, spikes = owner[1], np.array(self._spikes_of[owner][:_MAX_SPIKES])
+        rows = self._first_rows[spikes, None] + np.arange(self._footprints.num_filtered[channel])
+        whitened = (self._waveforms.rows[rows.ravel()] @ self._to_features).reshape(len(spikes), -1) @ whitener
+        return [
+            self._average(channel, spikes[members], whitened[members])
+            for members in cluster_shapes(whitened, _MAX_CLUSTERS)
+        ]
+
+    def _average(self, channel: int, spikes: np.ndarray, whitened: np.ndarray) -> Template:
+        scales = np.abs(whitened @ unit_rows(whitened).mean(axis=0)) + 1e-6
+        scales /= np.sort(scales)[len(scales) // 2]
+        # The template reaches as far as half of its spikes do.
+        num_reached = np.sort(self._waveforms.num_reached[spikes])[len(spikes) // 2]
+        num_rows = max(num_reached, self._footprints.min_learned)
+        average, noise = np.empty((num_rows, NUM_COMPONENTS), np.float32), np.empty(num_rows)
+        cluster = _Cluster(self._first_rows[spikes], self._waveforms.num_rows[spikes], scales, np.empty(len(spikes)))
+        _robust_average(self._waveforms.rows, cluster, _OUTLIER_POWER, average, noise)
+
+        powers = np.einsum("ij,ij->i", average, average) + 1e-12
+        is_kept = powers > _MIN_ROW_POWER * noise
+        if num_rows > num_reached:
+            # Beyond its reach, a template keeps only the inverted copy that a common reference makes of the spike. If
+            # the spike itself appears there, it is detected there too, and its copies must not be subtracted twice.
+            correlations = (average @ average[0] / np.sqrt(powers * powers[0]))[num_reached:]
+            is_large = is_kept[num_reached:] & (powers[num_reached:] > powers[0] / 20)
+            appears_beyond = np.any(is_large & (correlations > _MIN_COPY_CORRELATION))
+            is_kept[num_reached:] &= (correlations < -_MIN_COPY_CORRELATION) & ~appears_beyond
+        is_kept[0] = True
+        average *= np.clip(1 - noise / powers, 0.1, 1)[:, None].astype(np.float32)  # This is a Wiener shrinkage.
+        return Template(self._footprints.channels[channel, :num_rows][is_kept], average[is_kept], len(spikes), channel)
+
+
+class _Cluster(NamedTuple):
+    """The spikes that are averaged. Each array is shaped (spikes,)."""
+
+    first_rows: np.ndarray
+    num_rows: np.ndarray
+    scales: np.ndarray
+    weights: np.ndarray  # This is scratch space.
+
+
+@lean_kernel
+def _robust_average(
+    rows: np.ndarray, cluster: _Cluster, outlier_power: float, average: np.ndarray, noise: np.ndarray
+) -> None:
+    """Fit ``spike = scale * average`` on each channel by iteratively reweighted least squares.
+
+    A spike whose squared error ``e`` exceeds ``outlier_power`` times the usual one gets the weight ``(limit / e)**2``.
+    ``noise`` receives the expected squared error of each row of the average.
+    """
+    for member in range(len(average)):
+        usual_error = np.inf
+        for spike in range(len(cluster.scales)):
+            # No spike counts for more than one of three times the usual size.
+            cluster.weights[spike] = min(3 / cluster.scales[spike], 1.0) ** 2
         for _ in range(5):
             total, information = like(average, 0.0), 1e-12
-            for spike in range(len(spikes)):
-                total = total + load(spikes, spike, place) * like(average, weights[spike] * scales[spike])
-                information += weights[spike] * scales[spike] ** 2
-            mean, power, count = total * like(average, 1 / information), 1e-12, 1e-12
-            for spike in range(len(spikes)):
-                difference = load(spikes, spike, place) - mean * like(average, scales[spike])
-                misfit = lane_sum(difference * difference) + 1e-12
-                weights[spike] = min(outlier * usual / misfit, 1.0) ** 2
-                power, count = power + weights[spike] * misfit, count + weights[spike]
-            usual = power / count
-        store(average, row, 0, mean)
-        noise[row] = usual / information
-
-
-def share_templates(own: dict[Home, list[Template]], shapes: Shapes) -> dict[Home, list[Template]]:
-    """Offer each template to every channel on which its trough may be the deepest, aligned on the trough there."""
-    reach = shapes.jitter() + 1
-    near_trough = shapes.template_basis[:, shapes.num_before - reach : shapes.num_before + reach + 1]
-    delays = [shapes.delay(reach - step) for step in range(2 * reach + 1)]
-    slope = shapes.slope()
-    offered = defaultdict(list, {home: list(templates) for home, templates in own.items()})
-    for (side, _), templates in own.items():
-        for channels, components, num_spikes, channel, _ in templates:
-            depths = (2 * side - 1) * components @ near_trough
-            for row in np.flatnonzero(depths[1:].max(axis=1) > _SHARED_DEPTH * depths[0].max()) + 1:
-                step = int(depths[row].argmax())
-                moved = Template(channels, components @ delays[step], num_spikes, channel, reach - step)
-                offered[side, int(channels[row])].append(moved)
-    return {
-        home: _without_repeats(templates, slope, (2 * home[0] - 1) * near_trough) for home, templates in offered.items()
-    }
-
-
-def _without_repeats(templates: list[Template], slope: np.ndarray, to_depths: np.ndarray) -> list[Template]:
-    """Of those with one shape keep the one with the most spikes, and give its peak to those that may be its cell's."""
-    templates = sorted(templates, key=lambda template: -template.num_spikes)[: 2 * _MAX_TEMPLATES]
-    channels = np.unique(np.concatenate([template.channels for template in templates]))
-    rows = np.zeros((len(templates), len(channels), templates[0].components.shape[1]), np.float32)
-    for row, template in zip(rows, templates, strict=True):
-        row[np.searchsorted(channels, template.channels)] = template.components
-    directions = unit_rows(rows.reshape(len(rows), -1))
-    correlations = directions @ directions.T
-    kept = np.flatnonzero(~np.tril(correlations > 1 - _SAME_WITHIN / 2, -1).any(axis=1))[:_MAX_TEMPLATES]
-    depths = (rows[kept] @ to_depths).max(axis=2)
-    least = np.minimum(_NEARLY_AS_DEEP * depths, depths - _DEPTH_BIAS).max(axis=1, keepdims=True)
-    at_peaks = depths[:, np.searchsorted(channels, [template.peak_channel for template in templates])]
-    may_follow = (correlations[kept] > _ONE_CELL_CORRELATION) & (at_peaks >= least)
-    may_follow[np.arange(len(kept)), kept] = True
-    leaders = np.argmax(may_follow, axis=1)
-    slopes = (directions.reshape(rows.shape) @ slope).reshape(len(rows), -1)[leaders]
-    delays = np.sum((directions[kept] - directions[leaders]) * slopes, axis=1) / (np.sum(slopes**2, axis=1) + 1e-12)
-    return [
-        templates[number]._replace(
-            peak_channel=templates[leader].peak_channel, peak_lag=templates[leader].peak_lag + delay
-        )
-        for number, leader, delay in zip(kept, leaders, np.clip(delays, -2, 2).tolist(), strict=True)
-    ]
+            for spike, scale in enumerate(cluster.scales):
+                if member < cluster.num_rows[spike]:
+                    row = load(rows, cluster.first_rows[spike] + member, 0)
+                    total = total + row * like(average, cluster.weights[spike] * scale)
+                    information += cluster.weights[spike] * scale**2
+            mean, total_error, total_weight = total * like(average, 1 / information), 1e-12, 1e-12
+            for spike, scale in enumerate(cluster.scales):
+                if member < cluster.num_rows[spike]:
+                    difference = load(rows, cluster.first_rows[spike] + member, 0) - mean * like(average, scale)
+                    error = lane_sum(difference * difference) + 1e-12
+                    weight = (min(outlier_power * usual_error / error, 1.0) * min(3 / scale, 1.0)) ** 2
+                    total_error, total_weight = total_error + weight * error, total_weight + weight
+                    cluster.weights[spike] = weight
+            usual_error = total_error / total_weight
+        store(average, member, 0, mean)
+        noise[member] = usual_error / information

@@ -1,4 +1,14 @@
-"""Choosing the threshold where the noise's steep tail of scores meets the spikes."""
+"""Choosing the threshold from the histogram of the scores.
+
+The scores of noise fall off steeply, and those of spikes slowly. So if far more troughs score just below the default
+threshold than just above it, the scores around it are mostly noise, and the threshold should rise. If fewer do, they
+are mostly spikes, and it should fall::
+
+    threshold = 4.7 + 0.65 * ln((below / 1.3 + 20) / (above + 20)),  limited to the range from 4.1 to 5.5
+
+``below`` counts the scores from 4.1 to 4.8, and ``above`` those from 5.4 to 6.9. The threshold changes smoothly with
+the counts, so similar recordings get similar thresholds, and few scores leave it near the default.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -8,41 +18,51 @@ import numpy as np
 if TYPE_CHECKING:
     from .learning import MatchedFilter
 
-LOWEST_SCORE = 3.5  # that is counted
-SCORE_EDGES = LOWEST_SCORE * 1.02 ** np.arange(171)  # up to 100
-_BOUNDS = 3.9, 9.0  # Gaussian noise outnumbers any spikes below the first; distant cells do not reach the second
-_FALLBACK = 5.0  # which Gaussian noise passes on a channel once in a few minutes
-_NEAR_BINS, _ABOVE_BINS = 5, 15  # 10% on each side of a threshold, and 35% above it
-_KNEE_RATIO = 1.5  # the density falls by this from the first to the second where noise and spikes are about as many
-_FEW_SPIKES = 30  # above a knee; noise alone leaves up to about ten
+SCORE_EDGES = 3.5 * 1.02 ** np.arange(171)  # They reach up to 100.
+DEFAULT_THRESHOLD = 4.7  # Gaussian noise passes this on a channel about once in 30 seconds.
+_LIMITS = 4.1, 5.5  # Gaussian noise outnumbers any spikes below the first. Few distant neurons reach the second.
+_BINS_BELOW, _BINS_ABOVE = slice(8, 16), slice(22, 34)
+_PRIOR_COUNT = 20  # It is added to both counts, so that a few scores hardly move the threshold.
+# These two values and the bins follow the best thresholds of simulations with and without distant neurons.
+_NEUTRAL_RATIO, _GAIN = 1.3, 0.65
 
 
 def count_scores(scores: np.ndarray) -> np.ndarray:
+    """Return the histogram over `SCORE_EDGES`. The last bin also holds all higher scores."""
     return np.histogram(np.minimum(scores, SCORE_EDGES[-1]), SCORE_EDGES)[0]
 
 
-def find_knee(counts: np.ndarray) -> tuple[float, bool]:
-    """Return the lowest threshold above which the counts have levelled off, and whether there is such a knee."""
-    totals = np.cumsum([0, *counts])
-    edges = np.flatnonzero((_BOUNDS[0] <= SCORE_EDGES) & (_BOUNDS[1] >= SCORE_EDGES))
-    near = totals[edges + _NEAR_BINS] - totals[np.maximum(edges - _NEAR_BINS, 0)]
-    above = totals[edges + _ABOVE_BINS] - totals[edges]
-    # A standard error is added, or a few counts would look level by chance.
-    is_level = (near + np.sqrt(near)) / (2 * _NEAR_BINS) <= _KNEE_RATIO * above / _ABOVE_BINS
-    if not is_level.any():
-        return _FALLBACK, False
-    knee = edges[is_level.argmax()]
-    threshold = round(float(SCORE_EDGES[knee]), 2)
-    # With hardly a spike above it, the counts have only run out.
-    return (threshold, True) if totals[-1] - totals[knee] >= _FEW_SPIKES else (max(threshold, _FALLBACK), False)
+def choose_threshold(counts: np.ndarray) -> float:
+    """Return the threshold for a histogram from `count_scores`."""
+    ratio = (counts[_BINS_BELOW].sum() / _NEUTRAL_RATIO + _PRIOR_COUNT) / (counts[_BINS_ABOVE].sum() + _PRIOR_COUNT)
+    return round(float(np.clip(DEFAULT_THRESHOLD + _GAIN * np.log(ratio), *_LIMITS)), 2)
 
 
-def choose_common_threshold(matched_filters: "Sequence[MatchedFilter]") -> float:
-    """Choose one threshold for several recordings, from the sum of their histograms of scores."""
-    return find_knee(np.sum([matched_filter.score_counts for matched_filter in matched_filters], axis=0))[0]
+def name_source(threshold: float) -> str:
+    """Return `MatchedFilter.threshold_source` for a threshold that `choose_threshold` gave."""
+    return "fallback" if threshold in (DEFAULT_THRESHOLD, *_LIMITS) else "knee"
+
+
+def choose_common_threshold(matched_filters: Sequence["MatchedFilter"]) -> float:
+    """Return one threshold for several recordings, from the sum of their histograms."""
+    return choose_threshold(sum((one.score_counts for one in matched_filters), count_scores(np.zeros(0))))
 
 
 def describe_threshold(matched_filter: "MatchedFilter") -> str:
-    """Say what the threshold is and where it came from."""
-    sources = {"given": "", "knee": ", chosen from the data", "fallback": ", since the scores show no better one"}
-    return f"{matched_filter.detect_threshold:.3g} on the score{sources[matched_filter.threshold_source]}"
+    """Return a sentence that says how the threshold was chosen."""
+    threshold, counts = matched_filter.detect_threshold, matched_filter.score_counts
+    if matched_filter.threshold_source == "given":
+        return f"The threshold of {threshold:g} was given."
+    if threshold == DEFAULT_THRESHOLD:
+        return f"The threshold is the default of {threshold:g}, since the scores gave no reason to move it."
+    is_raised, below, above = threshold > DEFAULT_THRESHOLD, counts[_BINS_BELOW].sum(), counts[_BINS_ABOVE].sum()
+    return (
+        f"The threshold was {'raised' if is_raised else 'lowered'} from the default of {DEFAULT_THRESHOLD:g} to "
+        f"{'its limit of ' * (threshold in _LIMITS)}{threshold:g}. In the sample, {below:,} troughs scored "
+        f"{_describe_range(_BINS_BELOW)} and {above:,} scored {_describe_range(_BINS_ABOVE)}, "
+        f"which suggests that the low scores are mostly {'noise or distant neurons' if is_raised else 'spikes'}."
+    )
+
+
+def _describe_range(bins: slice) -> str:
+    return f"{SCORE_EDGES[bins.start]:.1f} to {SCORE_EDGES[bins.stop]:.1f}"

@@ -40,7 +40,7 @@ def describe_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels
     if not has_neighbours(recording):
         remedy = f"give the electrode positions (--probe in the command, set_probe in Python) and {remedy}"
     return (
-        f"Many spikes were counted on several channels: these {len(peaks):,} peaks are about "
+        f"Many spikes were counted on several channels: {len(peaks):,} peaks are about "
         f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. To count each spike once, {remedy}."
     )
 

@@ -27,13 +27,14 @@ class AdswtteoPeakDetector(StreamingDetector):
         Of peaks within this distance and ``exclude_sweep_ms`` of each other, only the largest in noise levels stays.
         By default every channel is on its own.
     noise_levels : float or array of shape (channels,), optional
-        In the traces' raw units. By default they are estimated from a fixed sample of the recording.
+        The noise level of each channel, in the traces' raw units. By default it is estimated from a fixed sample of
+        the recording.
     with_features : bool, default: False
         Whether the peaks also have the fields ``peak_to_peak``, ``width`` and ``energy``.
     return_output : bool, default: True
         Whether the pipeline returns the peaks.
     random_slices_kwargs : dict, optional
-        Accepted as by SpikeInterface's methods, and not used: the sample for the noise is fixed.
+        SpikeInterface's methods take this parameter, so it is accepted. It has no effect, since the sample is fixed.
     **parameters
         The parameters of `adswtteo`.
 
@@ -70,7 +71,7 @@ class AdswtteoPeakDetector(StreamingDetector):
         if in_matlab := [name for name in parameters if name in MATLAB_NAMES]:
             raise ValueError(
                 f"{in_matlab[0]} is the MATLAB code's name, and is not a parameter of {self.name!r}. Translate it with "
-                "params_from_matlab, or give the command the file of your struct with --matlab-params."
+                "params_from_matlab. In the command, give the file that holds your struct with --matlab-params."
             )
         self._reject_unknown(parameters)
         self.settings = make_settings(recording.sampling_frequency, **parameters)
@@ -86,7 +87,7 @@ class AdswtteoPeakDetector(StreamingDetector):
     def get_dtype(self) -> Any:
         return np.dtype(super().get_dtype()).descr + (FEATURE_FIELDS if self.with_features else [])
 
-    def detect(self, traces: np.ndarray, first_sample: int, rows: range) -> ChunkPeaks:
+    def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
         return detect_in_chunk(
             traces,
             self.settings,

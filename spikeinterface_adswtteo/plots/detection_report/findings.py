@@ -36,6 +36,7 @@ def advise(detection: Detection, noise_levels: np.ndarray) -> list[str]:
     on_reference = None if learned_filter(detection) else advise_reference(detection.recording)
     advice = [on_reference]
     # Shared noise gives simultaneous peaks beyond any radius, so advising a larger radius would not help.
-    if not (on_reference and detection.parameters.get("radius_um")):
+    has_warned = any(message.startswith("Many spikes were counted") for message in detection.warnings)
+    if not has_warned and not (on_reference and detection.parameters.get("radius_um")):
         advice.append(describe_overcount(detection.recording, detection.peaks, noise_levels))
-    return [message for message in advice if message and message not in detection.warnings]
+    return [message for message in advice if message]

@@ -7,7 +7,6 @@ from scipy.signal import butter, sosfiltfilt
 from spikeinterface.preprocessing import common_reference, remove_artifacts
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.detection.matched.threshold import count_scores, find_knee
 
 from ..signals import FS, NOISE, accuracy, as_recording, detect, noise, plant
 
@@ -74,29 +73,15 @@ def test_the_threshold_rises_above_distant_cells_and_stays_low_without_them():
         plant(crowded, rng.integers(4 * SIZE, size=int(1.5e5 * np.exp(-amplitude / 6))), [amplitude])
     plant(crowded, np.arange(700, 4 * SIZE - 500, 811), [140])
     low, high = (sa.learn_matched_filter(as_recording(traces)) for traces in (clean, crowded))
-    assert low.threshold_source == high.threshold_source == "knee"
-    assert low.detect_threshold < 4.7 < 5 < high.detect_threshold
+    assert low.detect_threshold < 4.5 < 4.8 < high.detect_threshold
     given = sa.learn_matched_filter(as_recording(clean), method_kwargs={"detect_threshold": 6})
     assert (given.detect_threshold, given.threshold_source) == (6, "given")
 
 
-@pytest.mark.parametrize("tail", [0.25, 0.5])
-def test_the_knee_is_near_where_noise_and_spikes_are_equally_dense(tail):
-    rng = np.random.default_rng(0)
-    scores = np.r_[3.5 + rng.exponential(tail, 50_000), rng.uniform(3.5, 23.5, 10_000)]
-    threshold, has_knee = find_knee(count_scores(scores))
-    assert has_knee
-    assert threshold == pytest.approx(3.5 + tail * np.log(50_000 / tail / 500), rel=0.1)
-
-
-def test_scores_with_no_knee_or_none_at_all_get_the_fallback():
-    smooth = 3.5 * (1 + np.random.default_rng(0).pareto(4, 500_000))
-    assert find_knee(count_scores(smooth)) == find_knee(count_scores(np.zeros(0))) == (5.0, False)
-
-
 @pytest.mark.parametrize("num_channels", [1, 8])
 def test_noise_alone_gives_under_a_tenth_of_a_peak_a_second(num_channels):
-    assert len(detect(as_recording(noise(5 * SIZE, num_channels), pitch_um=20), MATCHED)) < 0.1 * num_channels * 20
+    traces = noise(24 * SIZE // num_channels, num_channels)
+    assert len(detect(as_recording(traces, pitch_um=20), MATCHED)) < 0.1 * traces.size / FS
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ import pytest
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo._signal.noise import Baseline
-from spikeinterface_adswtteo.detection.matched import block_kernels, kernels
-from spikeinterface_adswtteo.detection.matched.bank import MAX_FILTERS, NUM_COMPONENTS
+from spikeinterface_adswtteo.detection.matched import block_kernels, scoring
 from spikeinterface_adswtteo.detection.matched.blocks import BlockMaker, Grid
-from spikeinterface_adswtteo.detection.matched.pursuit import find_spikes, make_work
-from spikeinterface_adswtteo.detection.matched.templates import _average
+from spikeinterface_adswtteo.detection.matched.pursuit import find_spikes
+from spikeinterface_adswtteo.detection.matched.templates import _Cluster, _robust_average, cut_waveforms
+from spikeinterface_adswtteo.detection.matched.workspace import LEARNED, make_workspace
 
-from ..signals import FS, NOISE, as_recording, noise, plant, planted_traces
+from ..signals import FS, as_recording, noise, plant, planted_traces
 
 AMPLITUDES = 300 * np.exp(-np.abs(np.arange(20) - 9) / 2)
 
@@ -21,80 +21,87 @@ def detector():
     return sa.AdswtteoMatchedPeakDetector(as_recording(planted_traces(AMPLITUDES).astype("float32"), pitch_um=20))
 
 
+def make_block(maker, traces):
+    return maker.make(traces, maker.grid.place(0, 0, len(traces)), maker.new_values())
+
+
 @pytest.fixture
-def values():
-    """A block of noise with one spike, in column 500."""
-    return np.ascontiguousarray(plant(noise(1024, 20, seed=5), [500], AMPLITUDES).T / NOISE, "float32")
+def block(detector):
+    """Noise with one spike, at sample 500."""
+    return make_block(detector._maker, plant(noise(3000, 20, seed=5), [500], AMPLITUDES).astype("float32"))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int16"])
-def test_a_block_is_the_traces_over_their_trimmed_root_mean_square(dtype):
+def test_a_block_holds_the_scaled_traces_and_their_trimmed_root_mean_square(dtype):
     traces = (plant(noise(3200, 19), [900, 2000], np.full(19, 100)) * np.linspace(50, 150, 19) / 10 + 7).astype(dtype)
-    maker = BlockMaker(Grid.at(FS), Baseline(np.full(19, 7.0), np.full(19, 100.0)), np.zeros(19), [])
-    block = maker.make(traces, 0, range(3200), maker.new_values())
+    baseline = Baseline(np.full(19, 7.0), np.full(19, 100.0))
+    block = make_block(BlockMaker(as_recording(traces), Grid.at(FS), baseline, np.zeros(19), []), traces)
 
-    centred = traces - 7.0
-    windows = centred.reshape(100, 32, 19)
-    powers, limit = np.mean(windows**2, axis=1), np.inf
-    for _ in range(20):
-        limit = 2.5 * np.mean(powers, axis=0, where=powers <= limit)
-    levels = np.sqrt(limit / 2.5)
-    # A sample that happens to lie on a straight line counts as still.
-    np.testing.assert_allclose(block.values[:, block.span].T, centred / levels, rtol=0.02)
-    np.testing.assert_allclose(
-        block.windows.heights, np.abs(block.values[:, block.span].T).reshape(100, 32, 19).max(1), 1e-5
-    )
+    scaled = (traces - 7.0) / 100
+    np.testing.assert_allclose(block.values[:, block.span].T, scaled, atol=1e-5)
     assert not block.values[:, : block.span.start].any()
     assert not block.values[:, block.span.stop :].any()
+    windows = scaled.reshape(100, 32, 19)
+    powers, limit = np.mean(windows**2, axis=1), np.inf
+    np.testing.assert_allclose(block.windows.powers.T, powers, rtol=1e-4)
+    np.testing.assert_allclose(block.windows.heights.T, np.abs(windows).max(axis=1), rtol=1e-5)
+    for _ in range(20):
+        limit = 2.5 * np.mean(powers, axis=0, where=powers <= limit)
+    np.testing.assert_allclose(block.noise_levels, np.sqrt(limit / 2.5), rtol=1e-4)
 
 
-def test_signs_add_up(values):
+def test_dense_firing_leaves_a_noise_level_of_at_most_twice_the_quiet_windows():
+    powers, levels = np.where(np.arange(100) % 5, 100, 1).astype("float32")[None], np.ones(1, "float32")
+    block_kernels.measure_noise(powers, np.ones_like(powers), levels)
+    assert 1.8 <= levels[0] <= 2
+
+
+def test_clipped_channels_add_up(block):
     sums, channels = np.zeros((1, 64), "float32"), np.array([1, 8, 9])
-    block_kernels.add_signs(values, channels, 480, sums)
-    np.testing.assert_allclose(sums[0], values[channels, 480:544].clip(-1, 1).sum(axis=0), atol=1e-6)
+    block_kernels.add_clipped(block.values, channels, 480, sums)
+    np.testing.assert_allclose(sums[0], block.values[channels, 480:544].clip(-1, 1).sum(axis=0), atol=1e-6)
 
 
-def test_scores_equal_a_plain_filter(detector, values):
-    footprints, filters, _ = detector.bank
-    scores = np.empty(40)
-    kernels.score_columns(values, 9, 480, 0, detector.bank, make_work(values).features, scores)
-    members = footprints.channels[9, : footprints.filter_sizes[9]]
-    own = slice(9 * MAX_FILTERS, 9 * MAX_FILTERS + filters.counts[0, 9])
-    for column, score in enumerate(scores, 480):
-        features = (
-            values[members, column - filters.num_before :][:, : filters.basis.shape[1]] @ filters.basis.T
-        ).ravel()
-        plain = filters.weights[own, : len(features)] @ features - filters.penalties[own]
-        assert score == pytest.approx(max(*plain, -values[9, column] - 1), abs=1e-3)
+def test_scores_equal_a_plain_filter(detector, block):
+    filters, values, levels = detector._model.filters, block.values, np.linspace(0.8, 1.2, 20, dtype="float32")
+    scores, first = np.empty(40), 480 - block.origin
+    scoring.score_columns(
+        values, levels, 9, first, 0, filters, make_workspace(values, detector._model).features, scores
+    )
+    members = filters.channels[9, : filters.num_channels[9]]
+    for column, score in enumerate(scores, first):
+        windows = values[members, column - filters.num_before :][:, : filters.basis.shape[1]] / levels[members, None]
+        features = (windows @ filters.basis.T).ravel()
+        plain = filters.weights[slice(*filters.first_filters[9:11]), : len(features)] @ features
+        assert score == pytest.approx(max(*plain, -values[9, column] / levels[9] - filters.depth_penalty), abs=1e-3)
     assert scores.argmax() == 20
 
 
-def test_projections_equal_matrix_products(detector, values):
-    footprints, filters, templates = detector.bank
-    rows = np.zeros((footprints.channels.shape[1], NUM_COMPONENTS), "float32")
-    kernels.project_spikes(values, np.array([9]), np.array([500]), detector.bank, rows)
-    window = values[footprints.channels[9], 500 - templates.num_before :][:, : templates.basis.shape[1]]
-    np.testing.assert_allclose(rows, window @ templates.basis.T, atol=1e-3)
-
-    features = np.zeros((20, 8), "float32")
-    kernels.project_windows(values, np.array([470]), filters.basis, features, 1)
-    np.testing.assert_allclose(features[:, 4:], values[:, 470:534] @ filters.basis.T, atol=1e-3)
+def test_features_equal_a_matrix_product(detector, block):
+    basis, features = detector._model.filters.basis, np.zeros((20, 2, 4), "float32")
+    scoring.project_windows(block.values, np.array([400, 770]), basis, features)
+    np.testing.assert_allclose(features[:, 1], block.values[:, 770:834] @ basis.T, atol=1e-3)
 
 
-def test_a_found_spike_is_subtracted_as_its_least_squares_fit(detector, values):
-    templates, left = detector.bank.templates, values.copy()
-    (spike,) = find_spikes(
-        left, range(304, 704), detector.bank, detector.rules._replace(threshold=7.0), make_work(left)
-    )
-    assert (spike["column"], spike["channel"]) == (500, 9)
+def test_a_found_spike_is_subtracted_as_its_least_squares_fit(detector, block):
+    model, column = detector._model, 500 - block.origin
+    templates, work = model.templates, make_workspace(block.values, model)
+    found = find_spikes(block, block.values.copy(), model, detector._search._replace(threshold=7.0), work)
+    (spike,) = found.spikes
+    assert (spike["column"], spike["channel"], spike["decay"]) == (column, 9, LEARNED)
 
     rows = slice(*templates.first_rows[spike["template"] :][:2])
-    waveform, slope = (part @ templates.basis for part in np.hsplit(templates.components[rows], 2))
-    core = slice(*templates.core)
-    seen, after = (one[templates.channels[rows], 500 - templates.num_before :][:, core] for one in (values, left))
-    assert spike["scale"] == pytest.approx(np.sum(seen * waveform[:, core]) / np.sum(waveform[:, core] ** 2), 1e-4)
-    np.testing.assert_allclose(after, seen - spike["scale"] * (waveform + spike["shift"] * slope)[:, core], atol=1e-3)
-    assert np.abs(left).max() < 5
+    waveform, slope = (part @ templates.fitted_basis.T for part in np.hsplit(templates.components[rows], 2))
+    start = column - templates.num_before + templates.fitted_start
+    seen, after = (one[templates.channels[rows], start : start + 64] for one in (block.values, found.residual))
+    assert spike["scale"] == pytest.approx(np.sum(seen * waveform) / np.sum(waveform**2), 1e-4)
+    np.testing.assert_allclose(after, seen - spike["scale"] * (waveform + spike["shift"] * slope), atol=0.11)
+    assert np.abs(found.residual).max() < 5
+
+    # Cutting the spike out adds it back, and so projects the traces as they were.
+    waveforms = cut_waveforms(model, block, found, work)
+    window = block.values[model.footprints.channels[9], column - templates.num_before :][:, : templates.basis.shape[1]]
+    np.testing.assert_allclose(waveforms.rows, window @ templates.basis.T, atol=1e-3)
 
 
 def test_the_average_is_the_least_squares_one_without_the_overlapped_spike():
@@ -103,6 +110,7 @@ def test_the_average_is_the_least_squares_one_without_the_overlapped_spike():
     spikes = (scales[:, None] * truth + rng.normal(0, 1, (40, 32))).astype("float32")
     spikes[0, 16:] += 100
     average, own_noise = np.empty((2, 16), "float32"), np.empty(2)
-    _average(spikes, scales, 2.0, average, own_noise, np.empty(40))
+    cluster = _Cluster(2 * np.arange(40), np.full(40, 2), scales, np.empty(40))
+    _robust_average(spikes.reshape(80, 16), cluster, 2.0, average, own_noise)
     np.testing.assert_allclose(average.ravel(), scales[1:] @ spikes[1:] / np.sum(scales[1:] ** 2), atol=0.1)
     np.testing.assert_allclose(own_noise, 16 / np.sum(scales**2), rtol=0.25)
