@@ -56,7 +56,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/step_functions.py]
+            extensions: [docs/griffe_extensions.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3

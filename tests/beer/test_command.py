@@ -47,7 +47,6 @@ def test_spyking_circus_trace_is_found_by_itself_and_the_report_stands_alone(pai
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
 
 
-@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_several_sorters_are_ranked_and_names_stay_text(pair):
     as_sorting({"=1+1": pair.a, "<b>": pair.b}).save(folder="truth")
     as_sorting({"<i>": pair.a[100:], "@x": pair.b}).save(folder="&lt;u/out")

@@ -9,8 +9,6 @@ import spikeinterface_adswtteo as sa
 
 from .planted import apart, as_recording, as_sorting, plant
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 OWN, OTHER = (train + np.random.default_rng(0).integers(0, 10, len(train)) for train in apart(200, 200))
 TRACES = plant([(OWN, [15, 6]), (OTHER, [6, 15])])
 

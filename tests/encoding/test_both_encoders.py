@@ -14,8 +14,6 @@ from spikeinterface_adswtteo.encoding.source import blocks
 
 from .helpers import FIXED, PUBLISHED, modulated_sorting, recording_of, same_spikes, snr_db, two_segments, waves
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 
 @pytest.fixture(params=["bsa", "resampled bsa", "poisson"])
 def encode(request):

@@ -48,7 +48,6 @@ def test_recording_is_encoded_and_its_output_replaced_only_on_request(tmp_path):
     assert same_spikes(si.load(folder / "sorting"), expected)
 
 
-@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_sorting_gives_the_librarys_surrogate_and_its_ids_stay_text(tmp_path):
     sorting = modulated_sorting().rename_units(["=1+1", "$x_$", "<b>"]).save(folder="sorted")
     result = run(

@@ -146,7 +146,6 @@ def test_joined_and_split_encodings_export_every_sample():
             np.testing.assert_array_equal(sa.to_spike_counts(sorting, segment_index=index), expected)
 
 
-@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_concatenated_encodings_lose_no_spike_and_are_not_decoded_with_the_first_scale(tmp_path):
     joined = si.concatenate_sortings(_short_and_long_encodings(), total_samples_list=[400, 700])
     for sorting in (joined, joined.save(folder=tmp_path / "joined")):

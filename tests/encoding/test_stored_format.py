@@ -69,7 +69,6 @@ def test_newer_format_asks_for_an_upgrade(tmp_path):
         si.load(folder / "decoded.json", base_folder=folder)
 
 
-@pytest.mark.filterwarnings("ignore:The extractor is not serializable")
 def test_lazy_recordings_reload_in_a_new_process(tmp_path):
     sorting = modulated_sorting().save(folder=tmp_path / "sorting")
     sorting.shift_times(3.0)

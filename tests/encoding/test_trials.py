@@ -12,7 +12,6 @@ from spikeinterface_adswtteo.encoding.source import blocks
 
 from .helpers import FIXED, PUBLISHED, decoded_traces, eeg_like, histogram, recording_of, same_spikes, snr_db, waves
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 SIGNAL = eeg_like(num_channels=5, duration_s=24)
 TRIALS = SIGNAL.reshape(24, 250, 5)
 ENCODERS = {

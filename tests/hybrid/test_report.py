@@ -12,7 +12,7 @@ import spikeinterface_adswtteo as sa
 
 from .backgrounds import RATE, as_recording, bandpass, make_traces
 
-pytestmark = pytest.mark.filterwarnings("ignore:The extractor is not serializable", "ignore:The recording registered")
+pytestmark = pytest.mark.filterwarnings("ignore:The recording registered")
 
 
 @pytest.fixture(scope="module")

@@ -22,8 +22,6 @@ from ..helpers import (
     waves,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
 
 @pytest.fixture(scope="module")
 def smooth():

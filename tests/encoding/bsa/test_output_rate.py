@@ -26,7 +26,6 @@ from ..helpers import (
     waves,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 EEG = eeg_like(num_channels=5, duration_s=12)
 RECORDING = recording_of(EEG, frequency=250.0)
 

@@ -10,7 +10,6 @@ from spikeinterface_adswtteo.encoding.poisson.arrays import IntervalAverager
 
 from ..helpers import histogram, modulated_sorting, parameters_of, recording_of, same_spikes, snr_db, waves
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 FINE_HZ = 1e7
 
 

@@ -10,7 +10,6 @@ from spikeinterface_adswtteo.encoding.spikes.convolved import gaussian_taps
 
 from ..helpers import eeg_like, histogram, parameters_of, recording_of, snr_db, waves
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 STEPS = np.arange(20_000)[:, None]
 EMG = np.random.default_rng(0).normal(size=(20_000, 2)) * np.where(STEPS % 3000 < 900, 10, 1) + 500
 

@@ -12,7 +12,6 @@ from spikeinterface_adswtteo.encoding.source.value_range import window_extremes
 
 from ..helpers import FIXED, eeg_like, recording_of, same_spikes, snr_db
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 CLEAN = eeg_like()
 TIME_S = np.arange(len(CLEAN))[:, None] / 250
 AWAY = np.r_[100:2900, 3400 : len(CLEAN) - 100]

@@ -14,7 +14,6 @@ from spikeinterface_adswtteo.io.recordings.prb import parse_prb
 from .. import writers
 from ..writers import RATE, WRITERS, planted_traces
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*not serializable")
 TRACES = planted_traces()
 RAW = {"sampling_frequency": RATE, "num_channels": 4, "dtype": "int16"}
 

@@ -11,7 +11,6 @@ from spikeinterface_adswtteo._signal.amplitudes import amplitude_scale
 
 from ..writers import RATE
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TRACES = np.random.default_rng(0).normal(0, 50, (600, 3)).round(2)
 TIMES = np.arange(len(TRACES)) / RATE
 

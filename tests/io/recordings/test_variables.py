@@ -9,7 +9,6 @@ from spikeinterface_adswtteo._signal.amplitudes import amplitude_scale
 
 from ..writers import RATE, planted_traces, save_matlab_73
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TRACES = planted_traces()
 TRACE = TRACES[:, :1] / 3
 TIMES = np.arange(len(TRACES)) / RATE

@@ -36,7 +36,6 @@ def test_any_slice_of_plexon_blocks_of_unequal_size_is_in_place(tmp_path):
         np.testing.assert_array_equal(traces, TRACES[start:stop, chosen])
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("spike_bits", [12, 16])
 def test_a_plexon_trace_has_its_own_start_and_microvolts(tmp_path, capsys, spike_bits):
     recording = reopened(writers.plexon(tmp_path, TRACES, first_tick=3 * RATE, spike_bits=spike_bits))
