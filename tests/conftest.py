@@ -28,8 +28,13 @@ def pytest_cmdline_main(config):
 
 
 def pytest_collection_modifyitems(items):
-    """Start the slowest file first, so that the other worker does the rest meanwhile."""
+    # The slowest file starts first, so that the other worker does the rest meanwhile.
     items.sort(key=lambda item: item.path.name != "test_real_sorters.py")
+    # A command prints its warnings and goes on, so they must not be raised while it runs in a test's process.
+    for item in items:
+        if hasattr(item.module, "CliRunner"):
+            item.add_marker(pytest.mark.filterwarnings("always::UserWarning"), append=False)
+            item.add_marker(pytest.mark.filterwarnings("ignore:The extractor is not serializable"))
 
 
 class PublicData:
