@@ -23,7 +23,7 @@ comparisons = {}
 # Windows does not delete a file that a recording still has open.
 with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
     saved = recording.save(folder=Path(folder, "recording"))  # sorters reopen their input from disk
-    for name, params in {"simple": {}, "tridesclous2": {"save_array": False}}.items():
+    for name, params in {"simple": {}, "spykingcircus2": {"job_kwargs": {"n_jobs": 1}}}.items():
         sorting = run_sorter(name, saved, folder=Path(folder, name), seed=0, **params)
         comparisons[name] = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer)
 

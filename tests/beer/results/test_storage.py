@@ -62,7 +62,7 @@ def test_format_1_has_the_newer_columns_empty_also_when_saved_again(tmp_path):
     for comparison in map(sa.load_beer, (VERSION_1, tmp_path / "again.npz")):
         summary, spikes = comparison.beer.summary, comparison.get_spikes("juxta")
         assert summary.loc["juxta", :"status"].notna().all()
-        assert summary.loc["juxta", "floor_error":].isna().all()
+        assert summary.loc["juxta", "floor_error":"overlapping_miss_rate"].isna().all()
         assert comparison.get_beer_performance().loc["juxta", "floor_error":].isna().all()
         assert spikes[["detected", "beer_accepted", "floor_accepted", "overlaps"]].isna().all(axis=None)
         assert spikes["sorter_accepted"].sum() == 45
