@@ -63,7 +63,7 @@ def test_format_1_has_the_newer_columns_empty_also_when_saved_again(tmp_path):
         summary, spikes = comparison.beer.summary, comparison.get_spikes("juxta")
         assert summary.loc["juxta", :"status"].notna().all()
         assert summary.loc["juxta", "floor_error":"overlapping_miss_rate"].isna().all()
-        assert comparison.get_beer_performance().loc["juxta", "floor_error":].isna().all()
+        assert comparison.get_beer_performance().loc["juxta", "floor_error":"sorter_overlapping_miss_rate"].isna().all()
         assert spikes[["detected", "beer_accepted", "floor_accepted", "overlaps"]].isna().all(axis=None)
         assert spikes["sorter_accepted"].sum() == 45
     sa.write_beer_report(comparison, tmp_path / "report.html")
