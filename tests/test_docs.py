@@ -22,6 +22,7 @@ PAGES = [
 pytestmark = pytest.mark.usefixtures("empty_folder")
 
 
+@pytest.mark.filterwarnings("ignore:Values outside value_range were clipped")  # encoders.md tells the reader of this.
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_prints_what_the_page_shows(page):
     run_page(page)

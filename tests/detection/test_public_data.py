@@ -10,6 +10,9 @@ from spikeinterface.preprocessing import bandpass_filter, unsigned_to_signed
 
 from .signals import accuracy, as_recording, detect
 
+# These files have no electrode positions, so each channel is searched on its own.
+pytestmark = pytest.mark.filterwarnings("ignore:Many spikes were counted on several channels")
+
 
 @pytest.mark.parametrize(
     ("name", "peak_sign", "least"), [("adswtteo", "pos", 0.97), ("adswtteo_matched", "both", 0.95)]
