@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 _MAX_SPIKE_HEIGHT = 300.0  # noise levels. That is 3 mV at a noise of 10 uV, and extracellular spikes end near 1 mV.
 _MIN_LOUD_WINDOWS = 10  # A loud epoch lasts this many windows in a row, which is longer than any spike.
-_RINGING_LEVEL = 2.0  # An artefact lasts until the trace is back below this many noise levels.
-_FAINT_RINGING_WINDOWS = 3  # It then takes one more period of a high-pass filter at 300 Hz to fade.
+_RINGING_LEVEL = 3.0  # An artefact lasts until the trace is back below this many noise levels.
+_MIN_RINGING_SHARE = 1 / 8  # An artefact that covered most channels covers all, while this share of them still ring.
+_FAINT_RINGING_WINDOWS = 3  # Ringing below that level takes one more period of a high-pass filter at 300 Hz to fade.
 
 
 def find_saturation(windows: Windows) -> np.ndarray:
@@ -50,25 +51,21 @@ def may_ring(is_left_out: np.ndarray, channels: np.ndarray, windows: np.ndarray)
 
 
 def extend(is_artefact: np.ndarray, is_ringing: np.ndarray, channel_sets: list[ChannelSet]) -> np.ndarray:
-    """Extend the artefacts in time through their ringing.
-
-    An artefact on most channels of a set covers all of them, until the last of them has stopped ringing.
-    """
+    """Extend the artefacts in time through their ringing, and to all channels of a set where they cover most."""
     if not is_artefact.any():
         return is_artefact
     extended = np.zeros_like(is_artefact)
     for channels, *_ in channel_sets:
-        is_on_most = is_artefact[channels].mean(axis=0, keepdims=True) > 0.5
-        on_some = _extend_in_time(is_artefact[channels] & ~is_on_most, is_ringing[channels])
-        is_on_most |= on_some.mean(axis=0) > 0.5
-        on_all = _extend_in_time(np.repeat(is_on_most, len(channels), axis=0), is_ringing[channels])
-        extended[channels] = on_some | on_all.any(axis=0)
+        on_each = _extend_in_time(is_artefact[channels], is_ringing[channels])
+        share = on_each.mean(axis=0)
+        extended[channels] = on_each | _extend_in_time(share[None] > 0.5, share >= _MIN_RINGING_SHARE, bridges=False)
     return extended
 
 
-def _extend_in_time(is_artefact: np.ndarray, is_ringing: np.ndarray) -> np.ndarray:
+def _extend_in_time(is_artefact: np.ndarray, is_ringing: np.ndarray, bridges: bool = True) -> np.ndarray:
     from scipy.ndimage import binary_dilation, binary_propagation
 
     in_time = np.ones((1, 3), bool)
     # The dilation bridges the window or two in which the ringing passes through zero.
-    return binary_propagation(is_artefact, in_time, mask=binary_dilation(is_artefact | is_ringing, in_time))
+    allowed = binary_dilation(is_artefact | is_ringing, in_time) if bridges else is_artefact | is_ringing
+    return binary_propagation(is_artefact, in_time, mask=allowed)

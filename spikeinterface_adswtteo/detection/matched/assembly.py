@@ -11,7 +11,7 @@ from .shapes import Shapes
 from .templates import Owner, Template
 
 # A generic filter only assumes how a spike spreads, so it loses this share of its score for each doubling of channels.
-_GENERIC_PENALTY = 0.04
+_GENERIC_PENALTY = 0.033
 # A trough scores at least its depth minus this, so that a spike is found even if no filter matches its shape.
 _DEPTH_PENALTY = 0.3
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_MIN_CLUSTER_SIZE = 4  # Among fewer spikes, one that is overlapped by another would not stand out.
+_MIN_CLUSTER_SIZE = 6  # Fewer troughs on a channel are often noise, and their average would be a poor template.
 # Smaller clusters are mostly collisions, which must not get a template as if they were one spike.
 _MIN_CLUSTER_SHARE = 0.1
 _MIN_SEPARATION = 2.0  # standard deviations of the noise, between the centres of two clusters.

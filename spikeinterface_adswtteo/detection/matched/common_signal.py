@@ -107,7 +107,7 @@ def remove_common_noise(
     # Each window is tested on its own, because the spikes of several neurons together may look like a shared signal.
     agreeing = np.flatnonzero(evidence)
     fitted = agreeing[is_shared(products[agreeing], channel_set)]
-    if evidence[fitted].sum() < _MIN_EVIDENCE:
+    if evidence[fitted].sum() < max(_MIN_EVIDENCE, evidence.sum() / 2):
         return nothing
     gains = products[fitted].sum(axis=0) / max(np.square(by_window[fitted]).sum(), 1e-6)
     for channel, gain in zip(channels, np.clip(gains, -_MAX_GAIN, _MAX_GAIN), strict=True):

@@ -22,8 +22,6 @@ from .templates import Owner, Template, TemplateLearner, cut_waveforms
 from .threshold import SCORE_EDGES, choose_threshold, count_scores, name_source
 from .workspace import Workspace
 
-_MIN_LEARNED_SCORE = 4.8  # Troughs with lower scores are too often noise to learn templates from.
-
 
 @dataclass(frozen=True, repr=False)
 class MatchedFilter:
@@ -160,6 +158,6 @@ def _learn_templates(
     sample: Sample, shapes: Shapes, footprints: Footprints, noises: list[ChannelNoise], search: Search
 ) -> dict[Owner, list[Template]]:
     generic_model = assemble_model(shapes, footprints, noises, {})
-    cut, search = partial(cut_waveforms, generic_model), search.with_threshold(_MIN_LEARNED_SCORE, generic_model)
+    cut, search = partial(cut_waveforms, generic_model), search.with_threshold(search.clear_depth, generic_model)
     learner = TemplateLearner(sample.search(generic_model, search, cut, is_whole=True), shapes, footprints)
     return {owner: learner.learn(owner, noises[owner[1]].whitener) for owner in learner.owners}

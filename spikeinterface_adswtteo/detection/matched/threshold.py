@@ -4,9 +4,10 @@ The scores of noise fall off steeply, and those of spikes slowly. So if far more
 threshold than just above it, the scores around it are mostly noise, and the threshold should rise. If fewer do, they
 are mostly spikes, and it should fall::
 
-    threshold = 4.7 + 0.65 * ln((below / 1.3 + 20) / (above + 20)),  limited to the range from 4.1 to 5.5
+    evidence = ln((below / 1.4 + 20) / (above + 20))
+    threshold = 4.7 + (0.85 if evidence > 0 else 0.52) * evidence,  limited to the range from 4.1 to 5.5
 
-``below`` counts the scores from 4.1 to 4.8, and ``above`` those from 5.4 to 6.9. The threshold changes smoothly with
+``below`` counts the scores from 4.1 to 4.8, and ``above`` those from 5.2 to 6.6. The threshold changes smoothly with
 the counts, so similar recordings get similar thresholds, and few scores leave it near the default.
 """
 
@@ -21,10 +22,11 @@ if TYPE_CHECKING:
 SCORE_EDGES = 3.5 * 1.02 ** np.arange(171)  # They reach up to 100.
 DEFAULT_THRESHOLD = 4.7  # Gaussian noise passes this on a channel about once in 30 seconds.
 _LIMITS = 4.1, 5.5  # Gaussian noise outnumbers any spikes below the first. Few distant neurons reach the second.
-_BINS_BELOW, _BINS_ABOVE = slice(8, 16), slice(22, 34)
+_BINS_BELOW, _BINS_ABOVE = slice(8, 16), slice(20, 32)
 _PRIOR_COUNT = 20  # It is added to both counts, so that a few scores hardly move the threshold.
-# These two values and the bins follow the best thresholds of simulations with and without distant neurons.
-_NEUTRAL_RATIO, _GAIN = 1.3, 0.65
+# These values and the bins follow the best thresholds of simulations with and without distant neurons. The threshold
+# falls more slowly than it rises, because it falls into dense spikes, where every step changes their count the most.
+_NEUTRAL_RATIO, _RISING_GAIN, _FALLING_GAIN = 1.4, 0.85, 0.52
 
 
 def count_scores(scores: np.ndarray) -> np.ndarray:
@@ -35,7 +37,8 @@ def count_scores(scores: np.ndarray) -> np.ndarray:
 def choose_threshold(counts: np.ndarray) -> float:
     """Return the threshold for a histogram from `count_scores`."""
     ratio = (counts[_BINS_BELOW].sum() / _NEUTRAL_RATIO + _PRIOR_COUNT) / (counts[_BINS_ABOVE].sum() + _PRIOR_COUNT)
-    return round(float(np.clip(DEFAULT_THRESHOLD + _GAIN * np.log(ratio), *_LIMITS)), 2)
+    gain = _RISING_GAIN if ratio > 1 else _FALLING_GAIN
+    return round(float(np.clip(DEFAULT_THRESHOLD + gain * np.log(ratio), *_LIMITS)), 2)
 
 
 def name_source(threshold: float) -> str:

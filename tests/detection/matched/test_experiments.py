@@ -120,9 +120,9 @@ def test_stimulus_pulses_are_left_out_and_listed(num_channels, pitch_um):
         traces[start : start + 12] += np.repeat([-800, 800], 6)[:, None] * np.linspace(0.8, 1.2, num_channels)
     with pytest.warns(UserWarning, match=r"Left out: 0\.11\d to 0\.1[12]\d s"):
         detection = run(traces, pitch_um)
-    assert np.isin(detection.left_out["channel_index"], -1).all()
-    assert len(detection.left_out) == len(starts)
-    assert np.all((detection.left_out["start"] <= starts) & (starts + 12 <= detection.left_out["stop"]))
+    on_all = detection.left_out[detection.left_out["channel_index"] == -1]
+    assert len(on_all) == len(starts)
+    assert np.all((on_all["start"] <= starts) & (starts + 12 <= on_all["stop"]))
     assert np.sum(detection.left_out["stop"] - detection.left_out["start"]) < 300 * len(starts)
     assert is_inside(detection.peaks["sample_index"], starts - 200, 400).sum() <= 1
     assert score(detection.peaks[np.isin(detection.peaks["channel_index"], num_channels // 3)]) > 0.97

@@ -18,7 +18,7 @@ def scores(num_noise, num_spikes, seed=0):
 
 def test_more_noise_raises_the_threshold_without_jumps_and_within_its_limits():
     thresholds = [choose_threshold(count_scores(scores(int(n), 20_000))) for n in np.geomspace(10, 1e6, 60)]
-    assert np.all(np.abs(np.diff(thresholds)) < 0.15)
+    assert np.all(np.abs(np.diff(thresholds)) < 0.2)
     assert thresholds[0] < 4.3
     assert thresholds[-1] == 5.5
 
@@ -26,14 +26,14 @@ def test_more_noise_raises_the_threshold_without_jumps_and_within_its_limits():
 def test_no_scores_leave_the_default_and_a_few_hardly_move_it():
     assert choose_threshold(count_scores(np.zeros(0))) == 4.7
     assert choose_threshold(count_scores(np.full(5, 4.4))) == pytest.approx(
-        4.7 + 0.65 * np.log((5 / 1.3 + 20) / 20), abs=0.01
+        4.7 + 0.85 * np.log((5 / 1.4 + 20) / 20), abs=0.01
     )
 
 
 def test_quarters_of_a_histogram_without_a_knee_get_the_threshold_of_the_whole():
     smooth = 3.5 * (1 + np.random.default_rng(0).pareto(3, 6000))
     quarters = [choose_threshold(count_scores(part)) for part in np.split(smooth, 4)]
-    np.testing.assert_allclose(quarters, choose_threshold(count_scores(smooth)), atol=0.15)
+    np.testing.assert_allclose(quarters, choose_threshold(count_scores(smooth)), atol=0.2)
 
 
 @pytest.mark.parametrize(
