@@ -17,7 +17,7 @@ import spikeinterface as si
 from scenes import SCENES, accuracy, simulate
 from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 
-from spikeinterface_adswtteo.detection.matched.pursuit import Rules
+from spikeinterface_adswtteo.detection.matched.pursuit import Search
 
 SHORT_SCENES = [
     SCENES["probe, network bursts"]._replace(duration_s=6),
@@ -25,19 +25,25 @@ SHORT_SCENES = [
     SCENES["tetrode, bursts, shared noise"]._replace(duration_s=25),
     SCENES["wires, noise that doubles"]._replace(duration_s=15),
 ]
-MODULES = "artefacts assembly blocks clusters footprints learning noise_covariance sample shapes templates threshold"
-# The kernels and the histogram are laid out for these.
-FIXED = {"FILTER_CHANNELS", "MAX_FILTERS", "NUM_FEATURES", "NUM_COMPONENTS", "LANES", "GROUPS_APART_UM", "LOWEST_SCORE"}
+MODULES = (
+    "artefacts assembly blocks clusters common_signal discontinuities footprints noise_covariance pursuit sample "
+    "shapes sharing templates threshold"
+)
+# The compiled kernels are laid out for these, or have them built in.
+FIXED = {"MAX_FILTER_CHANNELS", "MAX_FITTED_CHANNELS", "NUM_FEATURES", "NUM_COMPONENTS", "LANES", "GROUPS_APART_UM"}
+FIXED |= {"TYPICAL_DECAY", "MAX_NOISE_CHANGE"}
 
 
 def variations():
     """Yield each constant's name and value, and a function that patches it."""
-    for name, value in Rules._field_defaults.items():
+    for name, value in Search._field_defaults.items():
+        if value == np.inf:  # The detector sets these itself.
+            continue
         yield (
             name,
             value,
             lambda new, name=name: patch.object(
-                Rules.__new__, "__defaults__", tuple((Rules._field_defaults | {name: new}).values())
+                Search.__new__, "__defaults__", tuple((Search._field_defaults | {name: new}).values())
             ),
         )
     modules = [import_module(f"spikeinterface_adswtteo.detection.matched.{name}") for name in MODULES.split()]

@@ -1,9 +1,10 @@
 """Both detectors against SpikeInterface's, run in turn on the same traces in memory.
 
-Run with no arguments. Each figure is the median of the rounds, by the clock.
+Run with no arguments for all cases, or with "minute" for 60 s of 384 channels alone. Each figure is the median of the rounds, by the clock.
 """
 
 import os
+import sys
 import tempfile
 import time
 import warnings
@@ -42,8 +43,8 @@ def seconds(function, *arguments, **options) -> float:
     return time.perf_counter() - started
 
 
-def run(recording, method, method_kwargs, n_jobs=1) -> float:
-    jobs = {"n_jobs": n_jobs, "pool_engine": "thread", "chunk_duration": "1s", "progress_bar": False}
+def run(recording, method, method_kwargs, n_jobs=1, pool_engine="thread") -> float:
+    jobs = {"n_jobs": n_jobs, "pool_engine": pool_engine, "chunk_duration": "1s", "progress_bar": False}
     return seconds(detect_peaks, recording, method, SHARED | method_kwargs, job_kwargs=jobs)
 
 
@@ -59,6 +60,18 @@ def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
         f"{published_s / peer_s:8.2f} x{matched_s / peer_s:8.1f} x{learning_s / peer_s:8.1f} x"
         f"{(matched_s - learning_s) / peer_s:7.1f} x",
         flush=True,
+    )
+
+
+def two_jobs(traces, locations, rounds=3) -> None:
+    recording, levels = in_memory(traces, locations)
+    cases = [(1, "thread"), (2, "thread"), (2, "process")]
+    rows = [
+        [run(recording, "adswtteo_matched", {"noise_levels": levels}, *case) for case in cases] for _ in range(rounds)
+    ]
+    one_s, threads_s, processes_s = np.median(rows, axis=0)
+    print(
+        f"Two jobs of adswtteo_matched: {one_s / threads_s:.2f} x in threads, {one_s / processes_s:.2f} x in processes"
     )
 
 
@@ -84,8 +97,11 @@ def main() -> None:
     print(f"{'':<34}{'M samples/s':>17}{'time over that of ' + PEER:>39}")
     print(f"{'':<34}{'peer':>7}{'adswtteo':>10}{'adswtteo':>10}{'matched':>10}{'learning':>10}{'scoring':>9}")
     traces, locations = simulate(384, 200, 10.0)
-    compare("384 channels, 10 s", traces, locations, rounds=7)
     compare("384 channels, 60 s", np.tile(traces, (6, 1)), locations, rounds=2)
+    two_jobs(np.tile(traces, (6, 1)), locations, rounds=2)
+    if sys.argv[1:] == ["minute"]:
+        return
+    compare("384 channels, 10 s", traces, locations, rounds=7)
     compare("384 channels, 10 s, int16", np.rint(traces / 0.195).astype("int16"), locations)
     compare("384 channels, 10 s, two threads", traces, locations, n_jobs=2)
     compare("384 channels, 10 s, both signs", traces, locations, rounds=1, peak_sign="both")
