@@ -1,6 +1,7 @@
 """Both detectors against SpikeInterface's, run in turn on the same traces in memory.
 
-Run with no arguments for all cases, or with "minute" for 60 s of 384 channels alone. Each figure is the median of the rounds, by the clock.
+Run with no arguments for all cases, or with "minute" for 60 s of 384 channels alone.
+Each figure is the median of the rounds, by the clock.
 """
 
 import os
