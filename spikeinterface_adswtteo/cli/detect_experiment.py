@@ -105,12 +105,12 @@ def _with_common_threshold(plan: DetectionPlan, paths: list[Path], record: Exper
     if plan.method != "adswtteo_matched" or plan.method_kwargs.get("detect_threshold", "auto") != "auto":
         return plan
     if record.common_threshold is None:
-        matched_filters = []
+        matched_filters, method_kwargs = [], {"job_kwargs": plan.jobs.job_kwargs} | plan.method_kwargs
         for path in tqdm(paths, desc="choose one threshold", unit="recording", disable=plan.jobs.quiet):
             # A recording's errors and warnings come again when its spikes are detected, and are reported then.
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
                 recording = plan.open(path).recording
-                matched_filters.append(learn_matched_filter(recording, method_kwargs=plan.method_kwargs))
+                matched_filters.append(learn_matched_filter(recording, method_kwargs=method_kwargs))
             _free_memory()
         if not matched_filters:
             return plan
