@@ -167,7 +167,8 @@ def _list_troughs(
                         values, noise_levels, channel, column, polarity, model.filters, work.features
                     ):
                         # The upper 32 bits hold the depth, negated and in steps of 1/256, and the lower the place.
-                        depth = int(256 * abs(values[channel, column]) / noise_levels[channel])
+                        # It is in usual noise levels, since a burst raises the block's level most on its main channel.
+                        depth = int(256 * abs(values[channel, column]))
                         work.troughs[count] = (-depth << 32) + channel * values.shape[1] + column
                         count += 1
     return count

@@ -22,10 +22,9 @@ def locate_peaks(
     """Return a peak for each spike, in time order. ``traces`` are in raw units, and start with the block's span.
 
     Noise moves the deepest sample from one spike of a neuron to the next, and hardly moves the peak of the fitted
-    template. The peak is therefore that of the template, as long as the trace there has the spike's sign and
-    at least a quarter of its amplitude. If not, it is
-    the trough that was found. A spike is dropped if another spike hides its sign on both, because SpikeInterface's
-    later steps select and localise peaks by their amplitudes.
+    template. The peak is therefore that of the template, as long as the trace there has the spike's sign and at least
+    a quarter of its amplitude. If not, it is the trough that was found. A spike is dropped if another spike hides its
+    sign on both, because SpikeInterface's later steps select and localise peaks by their amplitudes.
     """
 
     def amplitudes_at(columns: np.ndarray, channels: np.ndarray) -> np.ndarray:

@@ -25,7 +25,10 @@ _STANDARD_WIDTHS = (1.0, 0.7, 1.5)  # The standard shape comes in the usual widt
 _STANDARD_WEIGHT = 0.3  # The standard shapes have this share in the filter basis, so that unseen shapes are found too.
 _FULL_WEIGHT_DEPTH = 15.0  # noise levels. Smaller spikes count for less in the template basis, and larger no more.
 _MAX_SIDE_LOBE = 0.45  # of a spike's depth. A deeper trough nearby is another spike, since filters ring by 0.3 at most.
-_RINGING = 0.1  # of a spike's depth. The envelope stays above this for the length of a template.
+_TAPERED_SHARE = 0.25  # The two ends of a template, which fade to zero, make up this share of it.
+_MIN_RINGING = 0.1  # of a spike's depth. The envelope stays above this for the length of a template.
+# The ringing at those ends is not subtracted, whereas the search expects a fifth of the envelope to be left over.
+_UNSUBTRACTED_GAIN = 5.0
 
 # The times below hold for spikes of ordinary width. For wider spikes, all of them are stretched in proportion.
 _ORDINARY_WIDTH_MS = 0.3  # This is the width of a trough at half its depth.
@@ -100,7 +103,9 @@ class Shapes(NamedTuple):
         """Bound the typical shapes out to a template's length on each side, by a curve that falls away from lag 0."""
         size, jitter, before = len(self.timing.lags), self.timing.jitter, self.timing.num_before
         heights = np.abs(np.vstack(list(self.typical.values()))).max(axis=0)
-        heights = np.pad(heights / heights.max(), (size - before, before + 1))  # Lag 0 is now at the index `size`.
+        heights, num_tapered = heights / heights.max(), round(_TAPERED_SHARE * size / 2)
+        ringing = max(_MIN_RINGING, _UNSUBTRACTED_GAIN * np.r_[heights[:num_tapered], heights[-num_tapered:]].max())
+        heights = np.pad(heights, (size - before, before + 1))  # Lag 0 is now at the index `size`.
         bound = np.r_[np.maximum.accumulate(heights[:size]), np.maximum.accumulate(heights[size:][::-1])[::-1]]
         # The steps are as long as the jitter, and lag 0 lies in the middle of a vector.
         centre = (size // jitter - LANES // 2) // LANES * LANES + LANES // 2
@@ -108,7 +113,7 @@ class Shapes(NamedTuple):
         of_main_channel = bound[size + lags - np.clip(lags, -jitter, jitter)]
         # On other channels a spike has other phases, which lie mostly near the trough.
         of_others = 1 / (1 + (lags / self.timing.trough_reach) ** 2)
-        of_ringing = _RINGING * np.minimum(2 - 2 * np.abs(lags) / size, 1)
+        of_ringing = min(ringing, 1) * np.minimum(2 - 2 * np.abs(lags) / size, 1)
         values = np.max([of_main_channel, of_others, of_ringing], axis=0).astype(np.float32)
         return Envelope(values[None], values.reshape(-1, LANES).max(axis=1), jitter, centre)
 
@@ -185,15 +190,15 @@ def _without_other_spikes(long_cuts: np.ndarray, timing: Timing) -> np.ndarray:
         _MAX_SIDE_LOBE * np.abs(peaks[:, 0]), _CLEAR_DEPTH - 1
     )
     cuts = long_cuts[:, :, centre + timing.lags]
-    for is_other_on_side, is_half in (
-        (is_other[:, centre - timing.trough_reach :: -1], timing.lags < 0),
-        (is_other[:, centre + timing.trough_reach :], timing.lags > 0),
-    ):
+    for side in (-1, 1):
+        is_other_on_side = is_other[:, centre + side * timing.trough_reach :: side]
         gaps = np.where(is_other_on_side.any(axis=1), is_other_on_side.argmax(axis=1), centre)
         if len(gaps):
             is_isolated = gaps >= np.sort(gaps)[::-1][: MIN_CLEAR_SPIKES // 3].min()
-            typical = np.median(cuts[is_isolated, 0] / peaks[is_isolated, 0], axis=0)
-            cuts[~is_isolated] = np.where(is_half, peaks[~is_isolated] * typical, cuts[~is_isolated])
+            # A median or an abrupt splice would add frequencies outside the band, which whitening amplifies.
+            typical = np.mean(cuts[is_isolated, 0] / peaks[is_isolated, 0], axis=0)
+            fade = np.sin(np.pi / 2 * np.clip(2 * side * timing.lags / timing.trough_reach, 0, 1)) ** 2
+            cuts[~is_isolated] += fade * (peaks[~is_isolated] * typical - cuts[~is_isolated])
     return cuts
 
 
@@ -216,7 +221,7 @@ def _learn_template_basis(cuts: np.ndarray, timing: Timing) -> np.ndarray:
     seen = (cuts / np.maximum(depths, _FULL_WEIGHT_DEPTH)[:, None, None]).reshape(-1, len(timing.lags))
     assumed = [_standard_shapes(timing.times_ms + lag_ms) / 2 for lag_ms in np.linspace(-_JITTER_MS, _JITTER_MS, 5)]
     # The ends are tapered, because a step at the end of a subtracted waveform would be amplified by the filters.
-    waveforms = (np.vstack([seen, *assumed]) * tukey(len(timing.lags), 0.25)).astype(np.float32)
+    waveforms = (np.vstack([seen, *assumed]) * tukey(len(timing.lags), _TAPERED_SHARE)).astype(np.float32)
     moments = (waveforms.T @ waveforms).astype(np.float64)
     main = _leading_eigenvectors(moments, NUM_FEATURES - 1)
     remainder = np.eye(len(moments)) - main @ main.T

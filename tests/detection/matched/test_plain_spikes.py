@@ -23,8 +23,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*will not be saved")
 
 
 def draw_neuron(rng):
-    """Return a band-passed recording of one random neuron, its sign, its spike times, and a tolerance in samples."""
-
     def log_uniform(low, high):
         return np.exp(rng.uniform(np.log(low), np.log(high)))
 
@@ -36,26 +34,46 @@ def draw_neuron(rng):
     else:
         times_s = 0.05 + np.cumsum(0.003 * width + rng.exponential(1 / log_uniform(15, 120), 600))
         times_s = times_s[times_s < DURATION_S - 0.05]
+    return simulate_neuron(rng, fs, sites, width, times_s, log_uniform(20, 200), sign * log_uniform(18, 120))
+
+
+def simulate_neuron(rng, fs, sites, width, times_s, decay_um, amplitude):
+    """Return a band-passed recording of one neuron, its sign, its spike times, and a tolerance in samples."""
     signal = np.zeros(DURATION_S * fs)
     for time_s in times_s:
         samples = round(time_s * fs) + np.arange(-fs // 100, fs // 100)
         ms = (samples / fs - time_s) * 1000 / width
         signal[samples] += rng.normal(1, 0.05) * (np.exp(-30 * ms**2) - 0.3 * np.exp(-5.5 * (ms - 0.45) ** 2))
-    gains = np.exp(-np.linalg.norm(sites - sites[rng.integers(len(sites))], axis=1) / log_uniform(20, 200))
-    traces = rng.standard_normal((len(signal), len(sites))) + sign * log_uniform(18, 120) * np.outer(signal, gains)
+    gains = np.exp(-np.linalg.norm(sites - sites[rng.integers(len(sites))], axis=1) / decay_um)
+    traces = rng.standard_normal((len(signal), len(sites))) + amplitude * np.outer(signal, gains)
     recording = si.NumpyRecording([traces.astype("float32")], float(fs))
     recording.set_dummy_probe_from_locations(sites)
     filtered = sa.fast_bandpass(recording, 300, min(6000, 0.45 * fs))
-    return filtered, "pos" if sign > 0 else "neg", np.round(times_s * fs).astype(int), 0.0004 * max(width, 1) * fs
+    return filtered, "pos" if amplitude > 0 else "neg", np.round(times_s * fs).astype(int), 4e-4 * max(width, 1) * fs
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_a_large_neuron_is_found_once_for_each_spike(seed):
-    recording, peak_sign, times, tolerance = draw_neuron(np.random.default_rng(seed))
+def assert_found_once_each(recording, peak_sign, times, tolerance):
     found = detect(recording, MATCHED, peak_sign=peak_sign)["sample_index"]
     num_hits = np.sum(np.abs(times[:, None] - found).min(axis=1) <= tolerance)
     assert num_hits >= 0.95 * len(times)
     assert len(found) - num_hits <= 0.05 * len(times) + 0.1 * recording.get_num_channels() * DURATION_S
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_large_neuron_is_found_once_for_each_spike(seed):
+    assert_found_once_each(*draw_neuron(np.random.default_rng(seed)))
+
+
+@pytest.mark.parametrize(
+    ("fs", "width", "burst_size", "decay_um", "amplitude"),
+    [(10_000, 3.0, 45, 40, -70), (40_000, 0.7, 10, 150, -14)],
+    ids=["wide spikes fill a block", "narrow spikes are rarely isolated"],
+)
+def test_a_dense_burst_is_found_once_for_each_spike(fs, width, burst_size, decay_um, amplitude):
+    rng = np.random.default_rng(0)
+    intervals = rng.normal(1, 0.08, (6, burst_size)) / (200 if width > 1 else 300)
+    times_s = (0.05 + 0.65 * np.arange(6)[:, None] + intervals.cumsum(axis=1)).ravel()
+    assert_found_once_each(*simulate_neuron(rng, fs, SITES_UM[2], width, times_s, decay_um, amplitude))
 
 
 def one_neuron(num_channels=8, size=120.0):
