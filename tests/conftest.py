@@ -35,9 +35,6 @@ def pytest_collection_modifyitems(items):
         if hasattr(item.module, "CliRunner"):
             item.add_marker(pytest.mark.filterwarnings("always::UserWarning"), append=False)
             item.add_marker(pytest.mark.filterwarnings("ignore:The extractor is not serializable"))
-        # These tests plant faults and check the peaks. The warnings that the faults cause are listed in the output.
-        if item.path.match("detection/matched/test_experiments.py"):
-            item.add_marker(pytest.mark.filterwarnings("always::spikeinterface_adswtteo.SignalWarning"), append=False)
 
 
 class PublicData:

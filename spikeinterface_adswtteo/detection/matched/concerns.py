@@ -55,8 +55,8 @@ def find_concerns(
 
 
 def _common_height(block: Block) -> float:
-    """Return the largest common signal that was removed, apart from the artefacts, which have their own warning."""
-    return float(np.max(block.common_heights, where=~block.is_left_out.any(axis=0), initial=0))
+    """Return the largest common signal that was removed, or 0 if it may be the ringing of an artefact."""
+    return 0.0 if block.is_left_out.any() else float(block.common_heights.max())
 
 
 def _find_opposite_channels(learned: Learned, sign: int) -> np.ndarray:

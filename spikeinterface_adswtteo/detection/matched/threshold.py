@@ -56,8 +56,11 @@ def describe_threshold(matched_filter: "MatchedFilter") -> str:
     threshold, counts = matched_filter.detect_threshold, matched_filter.score_counts
     if matched_filter.threshold_source == "given":
         return f"The threshold of {threshold:g} was given."
-    if threshold == DEFAULT_THRESHOLD:
-        return f"The threshold is the default of {threshold:g}, since the scores gave no reason to move it."
+    if abs(threshold - DEFAULT_THRESHOLD) < 0.1:  # A few scores move it this far by chance.
+        return (
+            f"The threshold is {threshold:g}. The scores gave little reason to move it from the default of "
+            f"{DEFAULT_THRESHOLD:g}."
+        )
     is_raised, below, above = threshold > DEFAULT_THRESHOLD, counts[_BINS_BELOW].sum(), counts[_BINS_ABOVE].sum()
     return (
         f"The threshold was {'raised' if is_raised else 'lowered'} from the default of {DEFAULT_THRESHOLD:g} to "

@@ -57,6 +57,7 @@ def test_a_spike_with_a_far_and_late_second_trough_counts_once():
     ids=["probe", "far wires", "no probe", "local"],
 )
 @pytest.mark.parametrize("peak_sign", ["neg", "both"])
+@pytest.mark.filterwarnings("ignore:Most large spikes are positive")  # On a probe, the copy is as large as a spike.
 def test_a_spikes_inverted_copy_gives_no_peaks(pitch_um, reference, peak_sign):
     amplitudes = cell(6, 1, 400) if pitch_um == 20 else 400 * (np.arange(6) == 1)
     recording = as_recording(plant(noise(SIZE, 6), TIMES, amplitudes).astype("float32"), pitch_um=pitch_um)
@@ -110,10 +111,13 @@ def test_spikes_are_found_under_noise_that_a_wide_probe_shares():
     rng = np.random.default_rng(0)
     chewing = sosfiltfilt(butter(2, [300, 2000], "band", fs=FS, output="sos"), rng.normal(0, 15 * NOISE, SIZE))
     shared = chewing * (np.arange(SIZE) % 10_000 < 3000)
-    assert score(run((one_cell(24) + shared[:, None] * rng.normal(1, 0.2, 24)).astype("float32")).peaks) > 0.96
+    with pytest.warns(sa.SignalWarning, match="removed as shared noise"):
+        detection = run((one_cell(24) + shared[:, None] * rng.normal(1, 0.2, 24)).astype("float32"))
+    assert score(detection.peaks) > 0.96
 
 
 @pytest.mark.parametrize(("num_channels", "pitch_um"), [(24, 20), (8, 20), (6, None)])
+@pytest.mark.filterwarnings("ignore:Many spikes were counted on several channels")  # They are, without a probe.
 def test_stimulus_pulses_are_left_out_and_listed(num_channels, pitch_um):
     traces, starts = one_cell(num_channels), TIMES[3::4] + 400
     for start in starts:
@@ -158,6 +162,7 @@ def test_detect_peaks_names_the_first_stretches_that_it_leaves_out():
 
 
 @pytest.mark.parametrize("mode", ["zeros", "linear"])
+@pytest.mark.filterwarnings("ignore:No peaks are given inside")  # A ramp that starts on a spike looks like saturation.
 def test_spikes_between_short_blanks_are_found_and_nothing_else(mode):
     starts = np.arange(500, SIZE - 500, 230)
     blanked = remove_artifacts(as_recording(one_cell(4), pitch_um=20), [starts], ms_before=0, ms_after=2, mode=mode)
@@ -191,7 +196,9 @@ def test_a_pulse_is_left_out_behind_a_common_reference_too(pitch_um):
     for start in starts:
         traces[start : start + 900] += np.exp(-np.arange(900)[:, None] / 150) * rng.normal(3000, 900, 48)
     referenced = sa.fast_common_reference(sa.fast_bandpass(as_recording(traces, pitch_um=pitch_um)))
-    assert score(sa.run_detection(referenced, MATCHED).peaks, times) > 0.97
+    with pytest.warns(sa.SignalWarning, match="Left out: 0.16"):
+        detection = sa.run_detection(referenced, MATCHED)
+    assert score(detection.peaks, times) > 0.97
 
 
 def test_cells_of_one_shape_keep_their_own_wires():

@@ -39,7 +39,8 @@ def test_quarters_of_a_histogram_without_a_knee_get_the_threshold_of_the_whole()
 @pytest.mark.parametrize(
     ("threshold", "source", "words"),
     [
-        (4.7, "fallback", "is the default of 4.7"),
+        (4.7, "fallback", "is 4.7. The scores gave little reason"),
+        (4.72, "knee", "is 4.72. The scores gave little reason"),
         (5.1, "knee", "raised from the default of 4.7 to 5.1"),
         (4.1, "fallback", "lowered from the default of 4.7 to its limit of 4.1"),
         (4.0, "given", "of 4 was given"),
