@@ -11,6 +11,7 @@ import typer
 from spikeinterface.core import BaseSorting
 
 from .._core.wording import count, describe_recording
+from ..io.errors import absolute_path
 from ..io.spikes import read_spikes
 from . import beer_truth, options
 from .console import shown_warnings
@@ -155,7 +156,7 @@ def beer(
         }
         tables = performance_tables(comparisons)
         section = Section(tables, result, comparisons, facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
-        title = f"BEER: {path.resolve().name}"
+        title = f"BEER: {absolute_path(path).name}"
         write_outputs(results, section, title=title, max_pictures=max_pictures, progress_bar=not jobs.quiet)
         used = {
             "recording": {"path": path, "options": given_options(reader)},

@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.warning_classes import AdswtteoWarning, SignalWarning
 from .._core.wording import count, describe_recording
+from ..io.errors import absolute_path
 from . import options
 from .console import show_summary, shown_warnings
 from .options import flag, given_options
@@ -118,7 +119,7 @@ def benchmark(
                 failures = _run_sorters(work, plans, hybrid, jobs)
                 labels = [plan.label for plan in plans if plan.label not in failures]
                 section = _judge(work, labels, failures, hybrid, facts, jobs)
-                title = f"Sorter benchmark: {path.resolve().name}"
+                title = f"Sorter benchmark: {absolute_path(path).name}"
                 write_outputs(results, section, title=title, max_pictures=max_pictures, progress_bar=not jobs.quiet)
                 assert section.beer is not None
                 sorters = {plan.label: {"sorter_name": plan.sorter_name, "params": plan.params} for plan in plans}

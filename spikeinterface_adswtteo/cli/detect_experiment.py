@@ -19,6 +19,7 @@ from spikeinterface.core import BaseRecording
 from tqdm.auto import tqdm
 
 from .._core.outputs import atomic_file, write_csv
+from .._core.units import list_ids
 from .._core.warning_classes import FileWarning
 from .._core.wording import count
 from .._signal.neighbours import known_locations_um
@@ -26,6 +27,7 @@ from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
 from ..detection.matched.node import learn_matched_filter
 from ..detection.matched.threshold import choose_common_threshold
 from ..detection.review.tables import TOTALS_COLUMNS
+from ..io.errors import absolute_path
 from ..plots.detection_report.overview import render_overview
 from .console import TRACEBACK_VARIABLE, describe_error, printable, printing_warnings, shown_warnings
 from .detect_recording import DetectionPlan, detect_recording
@@ -37,6 +39,7 @@ from .experiment_folder import (
     default_output,
     open_record,
 )
+from .experiment_paths import find_recordings
 from .options import OutputOptions, given_options
 
 _SUMMARY_COLUMNS = ("path", "folder", *TOTALS_COLUMNS, "warnings", "error")
@@ -53,13 +56,15 @@ class ExperimentOutcome(NamedTuple):
 
 def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination: OutputOptions) -> ExperimentOutcome:
     """Detect the spikes of every recording that is not finished yet. One that fails does not stop the others."""
-    paths = list(dict.fromkeys(path.expanduser().resolve() for path in given_paths))
-    if len(paths) < len(given_paths):
-        warnings.warn("Some recordings were given more than once. Each is detected once.", FileWarning, stacklevel=1)
+    paths = [absolute_path(path) for path in given_paths]
     output = (destination.output or default_output(paths)).expanduser()
     record = open_record(output, _settings(plan), overwrite=destination.overwrite)
     # In a second call, a pattern such as * also matches the output of the first.
-    paths = [path for path in paths if path != output.resolve()]
+    paths = [path for path in paths if path.resolve() != output.resolve()]
+    paths, repeats, other_files = find_recordings(paths, plan.reader)
+    if repeats:
+        message = f"Each recording is detected once. These paths lead to one that is already given: {_names(repeats)}."
+        warnings.warn(message, FileWarning, stacklevel=1)
     assign_folders(record, paths, output)
     plan = _with_common_threshold(plan, paths, record)
 
@@ -67,7 +72,7 @@ def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination:
     rows = record.finished | {str(path): _failed_row(path, _NOT_FINISHED) for path in paths} | record.finished
     rows = {path: rows[path] for path in record.folders if path in rows}
     record.save(output)
-    _write_summary(output, plan, rows)
+    _write_summary(output, plan, rows, other_files)
     try:
         for number, path in enumerate(paths, 1):
             rows[str(path)] = _process(plan, path, output, record, progress=f"[{number}/{len(paths)}]")
@@ -79,10 +84,10 @@ def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination:
         raise
     finally:
         gc.unfreeze()
-        _write_summary(output, plan, rows)
+        _write_summary(output, plan, rows, other_files)
 
     succeeded = [row for row in rows.values() if not row.get("error")]
-    facts, num_failed = _describe(plan, rows), len(rows) - len(succeeded)
+    facts, num_failed = _describe(plan, rows, other_files), len(rows) - len(succeeded)
     facts["output"] = f"{output} ({OVERVIEW_NAME}, {SUMMARY_NAME}, and a folder for each recording)"
     notes = [f"{row['path']} failed. {row['error']}" for row in rows.values() if row.get("error")]
     outdated = [
@@ -174,9 +179,15 @@ def _checksum(recording: BaseRecording) -> int:
     return checksum
 
 
-def _describe(plan: DetectionPlan, rows: dict[str, dict[str, Any]]) -> dict[str, str]:
+def _names(paths: list[Path]) -> str:
+    return printable(list_ids(path.name for path in paths))
+
+
+def _describe(plan: DetectionPlan, rows: dict[str, dict[str, Any]], other_files: list[Path]) -> dict[str, str]:
     succeeded = [row for row in rows.values() if not row.get("error")]
     facts = {"recordings": f"{len(succeeded)} of {len(rows)} finished"}
+    if other_files:
+        facts["skipped"] = f"{count(len(other_files), 'file')} in no known format of recordings: {_names(other_files)}"
     if succeeded:
         unit = "on the score" if plan.method == "adswtteo_matched" else "noise levels"
         facts["threshold"] = plan.threshold_description or f"{succeeded[0]['detect_threshold']:.3g} {unit}"
@@ -185,14 +196,14 @@ def _describe(plan: DetectionPlan, rows: dict[str, dict[str, Any]]) -> dict[str,
     return facts
 
 
-def _write_summary(output: Path, plan: DetectionPlan, rows: dict[str, dict[str, Any]]) -> None:
+def _write_summary(output: Path, plan: DetectionPlan, rows: dict[str, dict[str, Any]], other_files: list[Path]) -> None:
     summary = pd.DataFrame(list(rows.values()), columns=_SUMMARY_COLUMNS)
     summary = summary.astype({"num_channels": "Int64", "num_spikes": "Int64"})
     with atomic_file(output / SUMMARY_NAME, overwrite=True) as partial:
         write_csv(partial, summary.replace({"warnings": "\n"}, " ", regex=True))
     reports = {name: f"{name}/report.html" for name in summary["folder"].dropna()}
     links = {name: report for name, report in reports.items() if (output / report).is_file()}
-    facts = {"method": plan.method, **_describe(plan, rows)}
+    facts = {"method": plan.method, **_describe(plan, rows, other_files)}
     with atomic_file(output / OVERVIEW_NAME, overwrite=True) as partial:
         page = render_overview(summary, links, title=f"Spikes in {output.resolve().name}", facts=facts)
         partial.write_text(page, encoding="utf-8")

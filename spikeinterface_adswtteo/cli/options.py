@@ -39,7 +39,7 @@ class OutputOptions:
 
     def folder_for(self, path: Path, command: str) -> Path:
         """Return --output, or else NAME_COMMAND in the current folder, where NAME comes from the input's path."""
-        return Path(f"{name_of(path)}_{command}") if self.output is None else self.output
+        return Path(f"{name_of(path.resolve())}_{command}") if self.output is None else self.output
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,8 @@ def given_options(group: Any) -> dict[str, Any]:
 
 
 def name_of(path: Path) -> str:
-    """Return the name of a folder, or the name of a file without its suffix."""
-    resolved = path.resolve()
-    return resolved.name if resolved.is_dir() else resolved.stem
+    """Return the name of a folder, or the name of a file without its suffix. ``path`` must be absolute."""
+    return path.name if path.is_dir() else path.stem
 
 
 def check_radius(radius_um: float | str | None, recording: BaseRecording, path: Path) -> None:

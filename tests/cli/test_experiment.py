@@ -13,9 +13,12 @@ from typer.testing import CliRunner
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
 from spikeinterface_adswtteo.cli.experiment_folder import ExperimentRecord, assign_folders
+from spikeinterface_adswtteo.cli.experiment_paths import find_recordings
+from spikeinterface_adswtteo.cli.options import ReaderOptions
 from spikeinterface_adswtteo.detection.matched.threshold import choose_common_threshold
 
 from ..detection.signals import FS, NOISE, PLANTED, as_recording, noise, plant
+from ..io import writers
 
 COMMON = ["--sampling-frequency", str(FS), "--filtered", "-q", "-o", "out"]
 
@@ -148,3 +151,45 @@ def test_the_matched_filter_uses_one_threshold_from_all_recordings_and_keeps_it(
     assert "pooled scores of 2 recordings" in output
     assert summary().detect_threshold.tolist() == [common] * 3
     assert json.loads(Path("out/quiet/parameters.json").read_text())["detect_threshold"] == common
+
+
+def test_a_link_is_read_and_named_as_the_link_and_not_as_its_target():
+    Path("rat").mkdir()
+    for day, num_spikes in ((1, 10), (2, 20)):
+        # DataLad and git-annex store each file under its checksum.
+        target = Path(write(f"store/{day}.npy", num_spikes)).rename(f"store/checksum{day}")
+        Path(f"rat/day{day}.npy").symlink_to(target.resolve())
+    result = CliRunner().invoke(app, ["detect", *COMMON[:-2], "rat/day1.npy", "rat/day2.npy"])
+    assert result.exit_code == 0, result.output
+    assert pd.read_csv("rat_detect/summary.csv").folder.tolist() == ["day1", "day2"]
+    assert "Spikes in day1.npy" in Page("rat_detect/day1/report.html").text
+
+
+@pytest.mark.filterwarnings("default:Each recording is detected once")
+def test_a_pattern_that_matches_every_file_finds_each_recording_once():
+    Path("rat").mkdir()
+    writers.openephys_legacy(Path("rat"), noise(20 * 1024, num_channels=3).astype("int16"))
+    Path("rat/settings.xml").write_text("<SETTINGS/>")
+    Path("alias").symlink_to("rat")
+    result = CliRunner().invoke(app, ["detect", "-q", "-o", "out", *map(str, sorted(Path("rat").iterdir())), "alias"])
+    assert result.exit_code == 0, result.output
+    assert summary().num_channels.tolist() == [3]
+    assert "100_CH2.continuous, 100_CH3.continuous, alias" in result.output
+    assert all("settings.xml" in text for text in (result.output, Page("out/overview.html").text))
+
+
+def test_the_streams_of_one_session_are_different_recordings(tmp_path):
+    writers.spikeglx(tmp_path, noise(num_channels=4).astype("int16"))
+    found = find_recordings([*sorted(tmp_path.glob("run_g0/*/*")), tmp_path / "missing.bin"], ReaderOptions())
+    assert [path.name for path in found.recordings] == [
+        "run_g0_t0.imec0.ap.bin",
+        "run_g0_t0.imec0.lf.bin",
+        "missing.bin",
+    ]
+    assert [path.suffix for path in found.repeats] == [".meta", ".meta"]
+
+
+def test_if_no_file_has_a_known_format_the_error_says_how_to_state_it():
+    paths = [Path(write(f"{name}.npy", 1)).rename(f"{name}.xyz").name for name in "ab"]
+    assert "--format" in detect(*paths, exit_code=1)
+    assert "2 of 2 finished" in detect(*paths, "--format", "npy")
