@@ -48,7 +48,7 @@ def plan_sorters(
             f"Write it as SORTER.PARAMETER=VALUE, such as {next(iter(names))}.detect_threshold=4."
         )
 
-    plans, problems = [], []
+    plans, problems, missing_packages = [], [], {}
     for label, name in names.items():
         params = _choose_params(label, sorter_dict[name].default_params(), options, sampling_frequency, seed)
         problem = _installation_problem(sorter_dict[name], params)
@@ -58,8 +58,9 @@ def plan_sorters(
             raise ImportError(problem)
         else:
             problems.append(problem)
+            missing_packages[name] = _missing_packages(name, params)
     if not plans:
-        raise ImportError(f"None of SpikeInterface's own sorters can run. {' '.join(problems)}")
+        raise ImportError(f"None of SpikeInterface's own sorters can run. {_advise_one_command(missing_packages)}")
     for problem in problems:
         warnings.warn(f"A sorter is left out. {problem}", AdswtteoWarning, stacklevel=2)
     return plans
@@ -120,13 +121,28 @@ def _keep_filter_below_nyquist(params: dict[str, Any], sampling_frequency: float
             params[name] = _HIGHEST_EDGE_TO_RATE * sampling_frequency
 
 
+def _missing_packages(name: str, params: Mapping[str, Any]) -> list[str]:
+    if name == "simple" and params.get("clusterer", "hdbscan") != "hdbscan":
+        return []
+    return [package for package in SHIPPED_SORTERS.get(name, ()) if find_spec(package) is None]
+
+
+def _advise_one_command(missing_packages: Mapping[str, list[str]]) -> str:
+    """Give the one command that lets the most sorters run. It stands last, so that it can be copied."""
+
+    def enabled_by(packages: list[str]) -> list[str]:
+        return [name for name, missing in missing_packages.items() if missing and set(missing) <= set(packages)]
+
+    packages = max(missing_packages.values(), key=lambda packages: len(enabled_by(packages)))
+    if not packages:
+        return f"Name one with {option('sorter')} to see what it needs."
+    return f"To run {', '.join(enabled_by(packages))}, install what they need: pip install {' '.join(packages)}"
+
+
 def _installation_problem(sorter_class: Any, params: Mapping[str, Any]) -> str | None:
     """Say what is missing and how to install it, or return None if the sorter can run."""
     name = sorter_class.sorter_name
-    packages = SHIPPED_SORTERS.get(name, ())
-    if name == "simple" and params.get("clusterer", "hdbscan") != "hdbscan":
-        packages = ()
-    if missing := [package for package in packages if find_spec(package) is None]:
+    if missing := _missing_packages(name, params):
         return f"{name} needs {' and '.join(missing)}, which you can install with: pip install {' '.join(missing)}"
     if not sorter_class.is_installed():
         return f"{name} is not installed. SpikeInterface advises: {' '.join(sorter_class.installation_mesg.split())}"

@@ -152,6 +152,15 @@ def test_a_missing_package_is_named_and_only_leaves_out_a_sorter_that_was_not_as
         assert [plan.label for plan in plan_sorters([], {}, sampling_frequency=RATE, seed=0)] == ["simple"]
 
 
+def test_without_any_sorter_the_error_ends_in_one_command_that_can_be_copied(monkeypatch):
+    for package in ("hdbscan", "networkx", "torch"):
+        monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(
+        ImportError, match=r"simple, tridesclous2, spykingcircus2, [\w ]+: pip install hdbscan networkx$"
+    ):
+        plan_sorters([], {}, sampling_frequency=RATE, seed=0)
+
+
 def test_a_nested_parameter_keeps_its_neighbours_and_filters_fit_the_sampling_rate():
     options = {"spykingcircus2.detection.method_kwargs.detect_threshold": 4}
     (plan,) = plan_sorters(["spykingcircus2"], options, sampling_frequency=10_000.0, seed=0)
