@@ -32,13 +32,18 @@ class Overcount(NamedTuple):
     radius_um: int
 
 
-def describe_overcount(recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray) -> str | None:
-    """Return a message for the user if there are clearly more peaks than spikes."""
+def describe_overcount(
+    recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray, radius_um: object = "auto"
+) -> str | None:
+    """Return a message for the user if there are clearly more peaks than spikes. ``radius_um`` is that of the run."""
     if (overcount := find_overcount(recording, peaks, noise_levels)) is None:
         return None
     remedy = f"set {option('radius_um', overcount.radius_um)}"
     if not has_neighbours(recording):
-        remedy = f"give the electrode positions (--probe in the command, set_probe in Python) and {remedy}"
+        probe = "read_recording's probe=" if option("probe") == "probe" else option("probe")
+        positions = f'give the electrode positions with {probe} (a probe file, or "tetrodes")'
+        # An automatic radius takes effect as soon as the positions are known.
+        remedy = positions if radius_um == "auto" else f"{positions} and {remedy}"
     return (
         f"Many spikes were counted on several channels: {len(peaks):,} peaks are about "
         f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. To count each spike once, {remedy}."

@@ -37,6 +37,7 @@ def advise(detection: Detection, noise_levels: np.ndarray) -> list[str]:
     advice = [on_reference]
     # Shared noise gives simultaneous peaks beyond any radius, so advising a larger radius would not help.
     has_warned = any(message.startswith("Many spikes were counted") for message in detection.warnings)
-    if not has_warned and not (on_reference and detection.parameters.get("radius_um")):
-        advice.append(describe_overcount(detection.recording, detection.peaks, noise_levels))
+    radius_um = detection.parameters.get("radius_um")
+    if not has_warned and not (on_reference and radius_um):
+        advice.append(describe_overcount(detection.recording, detection.peaks, noise_levels, radius_um))
     return [message for message in advice if message]
