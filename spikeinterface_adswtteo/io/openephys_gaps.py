@@ -6,6 +6,7 @@ import numpy as np
 from spikeinterface.extractors.neoextractors.openephys import OpenEphysLegacyRecordingExtractor
 
 from .._compat import openephys_records
+from .errors import warn_about_file
 
 _RECORD_SAMPLES = 1024  # The format fixes this length.
 
@@ -26,12 +27,26 @@ class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
                 [records[int(channel)] for channel in channels], first_timestamp, segment
             )
 
+    def warn_of_pauses(self) -> None:
+        """Warn that the zeros count as recorded time."""
+        num_zeros = sum(segment.get_traces.count_filled_samples() for segment in self.segments)
+        if num_zeros > 0:
+            warn_about_file(
+                f"This Open Ephys recording was paused for {num_zeros / self.sampling_frequency:.3g} s of its "
+                f"{self.get_total_samples() / self.sampling_frequency:.4g} s. The pauses are filled with zeros and "
+                "count towards the duration, so mean firing rates are too low by that share."
+            )
+
 
 class _RecordReader:
     def __init__(self, records: list[np.ndarray], first_timestamp: int, segment: Any) -> None:
         self.records = records
         self.record_starts = [np.asarray(channel_records["timestamp"]) - first_timestamp for channel_records in records]
         self.num_samples, self.is_inverted = segment.get_num_samples(), segment.inverted_gain
+
+    def count_filled_samples(self) -> int:
+        """Return the number of samples that no record covers, on the channel that has the most records."""
+        return max(self.num_samples - _RECORD_SAMPLES * max(map(len, self.records)), 0)
 
     def __call__(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
         start, stop = start_frame or 0, self.num_samples if end_frame is None else end_frame

@@ -62,7 +62,7 @@ def read_vendor(
     with reading(path, format, known):
         recording = _open_stream(extractor, path, format, stream, arguments, named_path)
     correct_gains(recording, path, format, arguments_of(recording).get("stream_id"))
-    if isinstance(recording, RepairedPlexonRecording):
+    if isinstance(recording, RepairedPlexonRecording | GappedOpenEphysRecording):
         recording.warn_of_pauses()
     if isinstance(recording, McsRecording):
         recording.warn_of_joins_and_omissions()

@@ -121,7 +121,8 @@ def test_an_experiment_is_chosen_by_option_or_by_folder(tmp_path):
 
 def test_every_chunk_of_a_paused_open_ephys_recording_is_in_place(tmp_path):
     starts = 1024 * np.arange(20) + np.repeat([0, 5000], 10)
-    recording = pickle.loads(pickle.dumps(sa.read_recording(writers.openephys_legacy(tmp_path, TRACES, starts))))
+    with pytest.warns(sa.FileWarning, match=f"paused for {5000 / RATE:.3g} s .* firing rates are too low"):
+        recording = pickle.loads(pickle.dumps(sa.read_recording(writers.openephys_legacy(tmp_path, TRACES, starts))))
     expected = np.insert(TRACES, [10240] * 5000, 0, axis=0)
     for start in range(0, len(expected), 700):
         np.testing.assert_array_equal(recording.get_traces(0, start, start + 3000), expected[start : start + 3000])

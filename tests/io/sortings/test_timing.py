@@ -185,6 +185,7 @@ def test_public_blackrock_spikes_count_from_the_start_of_a_trace_beside_them(pub
         assert np.array_equal(sorting.to_spike_vector()["sample_index"], np.rint((ticks - 3000) / 3))
 
 
+@pytest.mark.filterwarnings("ignore:This Open Ephys recording was paused")
 def test_public_spikes_lie_on_the_troughs_of_their_trace(public_data):
     path = public_data / "openephys-legacy-gaps"
     recording, sorting = sa.read_recording(path), sa.read_sorting(path)
