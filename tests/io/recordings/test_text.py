@@ -167,3 +167,8 @@ def test_a_table_whose_rows_alternate_between_named_channels_is_refused(read):
     rows = "".join(f"{'ab'[row % 2]},{value}\n" for row, value in enumerate(TRACES[:, 0]))
     with pytest.raises(ValueError, match="only times and samples"):
         read("channel,value\n" + rows, sampling_frequency=RATE)
+
+
+def test_a_note_is_refused_without_quoting_an_empty_line(read):
+    with pytest.raises(ValueError, match=r"no row of numbers alone near its start\. If it contains traces"):
+        read("rat 3, day 1\n", "notes.txt")

@@ -164,10 +164,12 @@ def _first_data_line(path: Path, head: list[str], separator: str) -> int:
         cells = split_line(line, separator)
         if _is_row_of_numbers(cells) or line == '""' or (line.startswith("#") and not _COMMENT.match(line)):
             return index + _is_numbered_header(cells)
+    # No line is left to show if all of them were taken for notes.
     last_line = next(filter(str.strip, reversed(head)), "")
+    example = f", but lines such as {last_line[:60]!r}" if last_line else ""
     raise ReadError(
-        f"{path} has no row of numbers alone near its start, but lines such as {last_line[:60]!r}. Save a table that "
-        "has only times and samples."
+        f"{path} has no row of numbers alone near its start{example}. If it contains traces, save a table that has "
+        "only times and samples."
     )
 
 
