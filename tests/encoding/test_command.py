@@ -147,3 +147,12 @@ def test_trials_are_written_as_the_batch_that_the_library_gives(tmp_path):
     expected = sa.to_spike_counts(sa.encode_like(test, encoded), bin_ms=20)
     assert expected.shape == (50, 1, 2)
     np.testing.assert_array_equal(np.load("test_encode/counts.npy"), expected, strict=True)
+
+
+@pytest.mark.filterwarnings("default:Drift takes up")
+def test_the_warning_on_drift_names_a_flag_that_removes_it():
+    np.save("drift.npy", waves(20_000, 1) + np.linspace(0, 100, 20_000)[:, None] * waves(20_000, 1).std())
+    assert "with --freq-min 0.5" in run("drift.npy --sampling-frequency 1000 --num-taps 24").output
+    filtered = run("drift.npy --sampling-frequency 1000 --num-taps 24 --freq-min 0.5 --overwrite")
+    assert filtered.exit_code == 0, filtered.output
+    assert "Drift" not in filtered.output

@@ -70,10 +70,11 @@ def _describe_drift(signal: Source) -> str | None:
     if not has_drift.any():
         return None
     loss_db = 10 * np.log10(np.max(total[has_drift] / fast[has_drift]))
+    high_pass = "at 0.5 Hz" if option("freq_min") == "freq_min" else f"with {option('freq_min', 0.5)}"
     return (
         f"Drift takes up the range of channel {list_ids(signal.ids[has_drift])}. The faster part of the signal is up "
         f"to {loss_db:.0f} dB weaker than the whole, so its SNR is lower than that of the whole by as much. High-pass "
-        "filter the signal first, for example at 0.5 Hz, or low-pass filter it if the slow part is what you want."
+        f"filter the signal first, for example {high_pass}, or low-pass filter it if the slow part is what you want."
     )
 
 
