@@ -30,6 +30,7 @@ nav:
   - Look-up:
       - Reference: reference.md
       - Glossary: glossary.md
+      - Detection and preprocessing in detail: detection-details.md
       - The command's files: command-files.md
       - File formats in detail: file-details.md
       - Benchmarks: benchmarks.md

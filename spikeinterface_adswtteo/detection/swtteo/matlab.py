@@ -33,12 +33,36 @@ _SCIPY_WINDOWS: dict[str, Any] = {
 def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
     """Translate the parameters of the MATLAB ``AdSWTTEO`` into this package's names and units.
 
+    All parameters are keywords in MATLAB's units. Both implementations have the same defaults, so a missing or empty
+    parameter is omitted from the result. ``fs`` is ignored.
+
     Parameters
     ----------
-    **matlab_params
-        Any of ``waveName``, ``wavLevel``, ``k``, ``smoothN``, ``winType``, ``winPars``, ``medWdw``, ``MultCoeff``,
-        ``Polarity``, ``RefrTime``, ``PeakDur`` and ``overshoot``, in MATLAB's units. Both implementations have the
-        same defaults, so missing or empty parameters are omitted from the result. ``fs`` is ignored.
+    waveName : str, default: "sym5"
+        The name of the wavelet. It becomes ``wavelet``.
+    wavLevel : int, default: 2
+        The number of levels of the wavelet transform. It becomes ``wavelet_level``.
+    k : int, default: 3
+        The lag of the Teager energy operator in samples. It becomes ``teo_lag``.
+    smoothN : float, default: 1.0
+        The length of the smoothing window in milliseconds. It becomes ``smooth_ms``.
+    winType : str, default: "hamming"
+        The name of MATLAB's window function, with or without ``@``. It becomes ``smooth_window``.
+    winPars : {"symmetric", "periodic"}, default: "symmetric"
+        The sampling of the smoothing window. It becomes ``smooth_periodic``.
+    medWdw : float, default: 0.003
+        The length of the blocks within which the energy is ranked, in seconds. It becomes ``quantile_window_ms``.
+    MultCoeff : float, default: 6.0
+        The threshold, in multiples of the median absolute value of the trace. It is multiplied by 0.67449 and becomes
+        ``detect_threshold``.
+    Polarity : {-1, 1}, default: -1
+        The sign of the spikes. It becomes ``peak_sign``.
+    RefrTime : float, default: 0.5
+        The refractory period in milliseconds. It becomes ``exclude_sweep_ms``.
+    PeakDur : float, default: 2.3
+        The largest width of a spike in milliseconds. It becomes ``max_width_ms``.
+    overshoot : float, default: 0.0007
+        How much further the search for a trough may continue, in seconds. It becomes ``overshoot_ms``.
 
     Returns
     -------
