@@ -31,6 +31,7 @@ nav:
       - Reference: reference.md
       - Glossary: glossary.md
       - Detection and preprocessing in detail: detection-details.md
+      - BEER's tables: beer-tables.md
       - The command's files: command-files.md
       - File formats in detail: file-details.md
       - Benchmarks: benchmarks.md
