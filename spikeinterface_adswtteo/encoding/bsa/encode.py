@@ -47,7 +47,7 @@ def bsa_encode(
 
     Each channel is scaled to [0, 1] and encoded as in `bsa`. Whichever of ``rule``, ``kernel``, ``num_taps`` and
     ``threshold`` you leave out are chosen on excerpts of the signal, for the smallest reconstruction error. At the
-    signal's own sampling rate, EEG decodes with an SNR of 11 to 17 dB. For a higher SNR, give ``target_snr_db``.
+    signal's own sampling rate, EEG decodes only coarsely. For a higher SNR, give ``target_snr_db``.
 
     Parameters
     ----------
