@@ -78,7 +78,7 @@ def compute_beer(
     recording : Recording or SortingAnalyzer
         The band-passed traces, with or without a probe. Wide-band traces are band-passed, with a warning. An analyzer
         whose units are the true ones also serves as ``gt_sorting``.
-    gt_sorting : Sorting, SortingAnalyzer or array of sample indices, default: None
+    gt_sorting : Sorting, SortingAnalyzer, array of sample indices, or None, default: None
         The true spikes. A Sorting with another sampling rate is converted. An array is one unit, whose id is 0. For
         several segments, give a list with an array for each. It may be None only if ``recording`` is an analyzer.
     unit_ids : list or None, default: None

@@ -31,7 +31,7 @@ class NoiseOverTime(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Detection:
-    """What `run_detection` returns.
+    """The result of `run_detection`: the peaks, and what the detector measured and learned.
 
     Attributes
     ----------
@@ -93,7 +93,11 @@ class Detection:
 
     @property
     def noise(self) -> NoiseOverTime | None:
-        """The noise level of each channel over time, or None for SpikeInterface's own methods."""
+        """The noise level of each channel at up to 32 times, or None for SpikeInterface's own methods.
+
+        The fields ``segment_indices`` and ``sample_indices`` give the times. ``levels`` is shaped (times, channels).
+        It is in raw units, and NaN where a channel is flat.
+        """
         if self.detector is None:
             return None
         survey = self.detector.survey
@@ -113,7 +117,7 @@ def run_detection(
     *,
     client: Any = None,
 ) -> Detection:
-    """Detect spikes, and keep the threshold, the noise, the stretches left out and the warnings beside the peaks.
+    """Detect spikes, and return them with the threshold, the noise levels, the artefacts and the warnings.
 
     Parameters
     ----------
@@ -183,9 +187,9 @@ def detect_spikes(
     method : str, default: "adswtteo"
         ``"adswtteo"``, ``"adswtteo_matched"``, or any other method of ``detect_peaks``.
     method_kwargs : dict, optional
-        The method's parameters.
+        The method's parameters. By default all have their defaults.
     job_kwargs : dict, optional
-        SpikeInterface's options for chunks, workers and the progress bar.
+        SpikeInterface's options for chunks, workers and the progress bar. By default its global ones apply.
     client : dask.distributed.Client, optional
         Spread the work over this client's workers, which must be able to open the recording's files. It takes the
         place of ``n_jobs``, and needs one of this package's methods.
@@ -195,9 +199,9 @@ def detect_spikes(
     Returns
     -------
     sorting : BaseSorting
-        Its unit ids are the channel ids. Channels and segments with no spikes are kept.
+        The spikes, with the channel ids as unit ids. Channels and segments with no spikes are kept.
     peaks : numpy.ndarray
-        Only with ``return_peaks``.
+        The peaks, in the form that ``detect_peaks`` returns. They are returned only if ``return_peaks`` is True.
 
     Examples
     --------

@@ -32,8 +32,8 @@ def firing_rates(
 
     Parameters
     ----------
-    sorting : BaseSorting
-        Any Sorting, or a SortingAnalyzer.
+    sorting : BaseSorting or SortingAnalyzer
+        The spike trains whose rates are computed.
     bin_ms : float, default: 5.0
         The duration of one sample of the result, rounded to whole samples of the Sorting.
     smoothing_ms : float, default: 50.0

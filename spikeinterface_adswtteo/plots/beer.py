@@ -19,7 +19,7 @@ def plot_beer(result: Any, unit_id: Any = None) -> "Figure":
 
     Parameters
     ----------
-    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+    result : BeerResult, SortingAnalyzer, BeerComparison, or list or dict of BeerComparison
         The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`.
         The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
     unit_id : int, str or None, default: None
@@ -28,6 +28,7 @@ def plot_beer(result: Any, unit_id: Any = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with the average waveform, the boundary and the error curves.
 
     Examples
     --------
@@ -54,7 +55,7 @@ def plot_beer_boundary(result: Any, unit_id: Any = None) -> "Figure":
 
     Parameters
     ----------
-    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+    result : BeerResult, BeerEstimate, SortingAnalyzer, BeerComparison, or list or dict of BeerComparison
         The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`, or that of `beer_from_waveforms`.
         The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
     unit_id : int, str or None, default: None
@@ -63,6 +64,7 @@ def plot_beer_boundary(result: Any, unit_id: Any = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with one panel before learning and one after.
 
     Examples
     --------
@@ -83,7 +85,7 @@ def plot_beer_curve(result: Any, unit_id: Any = None) -> "Figure":
 
     Parameters
     ----------
-    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+    result : BeerResult, BeerEstimate, SortingAnalyzer, BeerComparison, or list or dict of BeerComparison
         The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`, or that of `beer_from_waveforms`.
         The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
     unit_id : int, str or None, default: None
@@ -92,6 +94,7 @@ def plot_beer_curve(result: Any, unit_id: Any = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with the two error rates in one panel and the ROC in the other.
 
     Examples
     --------
@@ -111,13 +114,14 @@ def plot_sorter_vs_beer(result: Any) -> "Figure":
 
     Parameters
     ----------
-    result : comparison, list or dict of comparisons, or pandas.DataFrame
+    result : BeerComparison, list or dict of BeerComparison, or pandas.DataFrame
         The output of `compare_sorter_to_beer`, or the table of `compute_study_beer`. The keys of a dict name the
         sorters. Otherwise each comparison's ``tested_name`` does.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with a point for each true unit and sorter.
 
     Examples
     --------

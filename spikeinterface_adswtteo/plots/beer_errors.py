@@ -28,7 +28,7 @@ def plot_beer_errors(result: Any, unit_id: Any = None) -> "Figure":
 
     Parameters
     ----------
-    result : BeerResult, SortingAnalyzer, comparison, or list or dict of comparisons
+    result : BeerResult, SortingAnalyzer, BeerComparison, or list or dict of BeerComparison
         The output of `compute_beer`, `compare_sorter_to_beer` or `load_beer`.
         The keys of a dict name the sorters. Otherwise each comparison's ``tested_name`` does.
     unit_id : int, str or None, default: None
@@ -37,6 +37,7 @@ def plot_beer_errors(result: Any, unit_id: Any = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with the errors over time on the left and the missed waveforms on the right.
 
     Examples
     --------

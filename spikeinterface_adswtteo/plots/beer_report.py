@@ -58,7 +58,7 @@ def write_beer_report(
 
     Parameters
     ----------
-    result : dict or list of comparisons, comparison, SorterStudy, pandas.DataFrame, BeerResult or SortingAnalyzer
+    result : BeerComparison, list or dict of BeerComparison, SorterStudy, DataFrame, BeerResult or SortingAnalyzer
         One or more results of `compare_sorter_to_beer` that share their BEER. The keys of a dict name the sorters.
         For a ``SorterStudy`` that has been run, BEER is computed here, and each dataset gets its own section. The
         table of `compute_study_beer` gives the same report without the pictures of single units. The result of

@@ -28,13 +28,14 @@ def plot_error_vs_snr(result: Any) -> "Figure":
 
     Parameters
     ----------
-    result : comparison, list or dict of comparisons, pandas.DataFrame, BeerResult or SortingAnalyzer
+    result : BeerComparison, list or dict of BeerComparison, pandas.DataFrame, BeerResult or SortingAnalyzer
         One or more results of `compare_sorter_to_beer`, or the table of `compute_study_beer`. The keys of a dict
         name the sorters. The result of `compute_beer`, or an analyzer that holds it, gives only BEER and the floor.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with one panel.
 
     Examples
     --------

@@ -21,12 +21,13 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
 
     Parameters
     ----------
-    juxta : Sorting, SortingAnalyzer, BeerResult or comparison
+    juxta : Sorting, SortingAnalyzer, BeerResult or BeerComparison
         The output of `detect_juxta_spikes`, or a result that was computed with it.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with one panel.
 
     Examples
     --------
@@ -66,13 +67,14 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
 
     Parameters
     ----------
-    juxta : Sorting, SortingAnalyzer, BeerResult or comparison
+    juxta : Sorting, SortingAnalyzer, BeerResult or BeerComparison
         The output of `detect_juxta_spikes`, or a result that was computed with it. The extracellular average is drawn
         only for a result.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with two panels, or three if the extracellular average is drawn.
 
     Examples
     --------
@@ -105,12 +107,13 @@ def plot_juxta_trace(juxta: Any) -> "Figure":
 
     Parameters
     ----------
-    juxta : Sorting, SortingAnalyzer, BeerResult or comparison
+    juxta : Sorting, SortingAnalyzer, BeerResult or BeerComparison
         The output of `detect_juxta_spikes`, or a result that was computed with it.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, with a panel for each stretch.
 
     Examples
     --------

@@ -113,6 +113,13 @@ class BeerComparison(GroundTruthComparison):
         ----------
         unit_id : int or str
             The id of a true unit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each true spike, and for each false event that BEER, the floor or the sorter accepted.
+            ``segment_index``, ``sample_index`` and ``time_s`` give the time. The other columns are the flags
+            ``is_true``, ``detected``, ``beer_accepted``, ``floor_accepted``, ``sorter_accepted`` and ``overlaps``.
         """
         unit_id = self.beer._resolve_unit_id(unit_id)
         return spike_table(self.beer._contents, self.beer._units[unit_id], self._sorter_decisions(unit_id))

@@ -104,6 +104,11 @@ class BeerResult:
         ----------
         unit_id : int or str
             The id of a true unit.
+
+        Returns
+        -------
+        BeerEstimate
+            The unit's cross-validated error rates, and the counts behind them.
         """
         return self._units[self._resolve_unit_id(unit_id)].estimate
 

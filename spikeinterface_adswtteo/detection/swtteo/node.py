@@ -19,13 +19,43 @@ from .matlab import MATLAB_NAMES
 class AdswtteoPeakDetector(StreamingDetector):
     """Detect peaks with Adaptive-SWTTEO, as published.
 
+    This class is the method ``"adswtteo"`` of ``detect_peaks``, and its parameters are that method's ``method_kwargs``.
+
     Parameters
     ----------
     recording : BaseRecording
         A band-passed recording.
+    wavelet : str, default: "sym5"
+        The name of a discrete wavelet in PyWavelets.
+    wavelet_level : int, default: 2
+        The number of levels of the stationary wavelet transform that contribute to the energy, from 1 to 10.
+    teo_lag : int, default: 3
+        The lag of the Teager energy operator in samples, from 1 to 1,000.
+    smooth_ms : float, default: 1.0
+        The length of the window that smooths the energy, up to 100 ms. A value of 0 turns smoothing off.
+    smooth_window : str or tuple, default: "hamming"
+        The shape of the smoothing window, which can be any window of `scipy.signal.get_window`.
+    smooth_periodic : bool, default: False
+        Whether the smoothing window is periodic instead of symmetric.
+    quantile_window_ms : float, default: 3.0
+        The length of the blocks within which the energy is ranked. With the default ``quantile``, a block yields at
+        most about one spike.
+    quantile : float, default: 0.99
+        Samples whose energy is above this quantile of their block become candidates.
+    detect_threshold : float, default: 4.047
+        The amplitude that a spike must exceed, in multiples of the noise level.
+    peak_sign : {"neg", "pos", "both"}, default: "neg"
+        Whether to detect negative spikes, positive spikes or both.
+    exclude_sweep_ms : float, default: 0.5
+        The refractory period. If two spikes are closer than this, only the larger is kept.
+    max_width_ms : float, default: 2.3
+        The largest width of a spike, measured between the local maxima before and after its trough.
+    overshoot_ms : float, default: 0.7
+        The trough is searched for within 1 ms of each candidate. If it lies at the edge of that range, the search
+        continues for this much longer.
     radius_um : float, optional
-        Of peaks within this distance and ``exclude_sweep_ms`` of each other, only the largest in noise levels stays.
-        By default every channel is on its own.
+        Of peaks within this distance and ``exclude_sweep_ms`` of each other, only the largest in noise levels is kept.
+        By default each channel is treated on its own.
     noise_levels : float or array of shape (channels,), optional
         The noise level of each channel, in the traces' raw units. By default it is estimated from a fixed sample of
         the recording.
@@ -35,8 +65,6 @@ class AdswtteoPeakDetector(StreamingDetector):
         Whether the pipeline returns the peaks.
     random_slices_kwargs : dict, optional
         SpikeInterface's methods take this parameter, so it is accepted. It has no effect, since the sample is fixed.
-    **parameters
-        The parameters of `adswtteo`.
 
     Examples
     --------
