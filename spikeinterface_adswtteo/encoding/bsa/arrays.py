@@ -46,7 +46,7 @@ def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ra
 
     Returns
     -------
-    spikes : bool array shaped like ``signal``
+    spikes : bool array of the same shape as the signal
         True where a spike is emitted. The last ``len(kernel) - 1`` samples have no spikes.
 
     See Also
