@@ -61,9 +61,10 @@ def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination:
     record = open_record(output, _settings(plan), overwrite=destination.overwrite)
     # In a second call, a pattern such as * also matches the output of the first.
     paths = [path for path in paths if path.resolve() != output.resolve()]
-    paths, repeats, other_files = find_recordings(paths, plan.reader)
+    paths, repeats = find_recordings(paths, plan.reader)
     if repeats:
-        message = f"Each recording is detected once. These paths lead to one that is already given: {_names(repeats)}."
+        names = printable(list_ids(path.name for path in repeats))
+        message = f"Each recording is detected once. These paths lead to one that is already given: {names}."
         warnings.warn(message, FileWarning, stacklevel=1)
     assign_folders(record, paths, output)
     plan = _with_common_threshold(plan, paths, record)
@@ -72,7 +73,7 @@ def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination:
     rows = record.finished | {str(path): _failed_row(path, _NOT_FINISHED) for path in paths} | record.finished
     rows = {path: rows[path] for path in record.folders if path in rows}
     record.save(output)
-    _write_summary(output, plan, rows, other_files)
+    _write_summary(output, plan, rows)
     try:
         for number, path in enumerate(paths, 1):
             rows[str(path)] = _process(plan, path, output, record, progress=f"[{number}/{len(paths)}]")
@@ -84,10 +85,10 @@ def detect_experiment(plan: DetectionPlan, given_paths: list[Path], destination:
         raise
     finally:
         gc.unfreeze()
-        _write_summary(output, plan, rows, other_files)
+        _write_summary(output, plan, rows)
 
     succeeded = [row for row in rows.values() if not row.get("error")]
-    facts, num_failed = _describe(plan, rows, other_files), len(rows) - len(succeeded)
+    facts, num_failed = _describe(plan, rows), len(rows) - len(succeeded)
     facts["output"] = f"{output} ({OVERVIEW_NAME}, {SUMMARY_NAME}, and a folder for each recording)"
     notes = [f"{row['path']} failed. {row['error']}" for row in rows.values() if row.get("error")]
     outdated = [
@@ -179,15 +180,9 @@ def _checksum(recording: BaseRecording) -> int:
     return checksum
 
 
-def _names(paths: list[Path]) -> str:
-    return printable(list_ids(path.name for path in paths))
-
-
-def _describe(plan: DetectionPlan, rows: dict[str, dict[str, Any]], other_files: list[Path]) -> dict[str, str]:
+def _describe(plan: DetectionPlan, rows: dict[str, dict[str, Any]]) -> dict[str, str]:
     succeeded = [row for row in rows.values() if not row.get("error")]
     facts = {"recordings": f"{len(succeeded)} of {len(rows)} finished"}
-    if other_files:
-        facts["skipped"] = f"{count(len(other_files), 'file')} in no known format of recordings: {_names(other_files)}"
     if succeeded:
         unit = "on the score" if plan.method == "adswtteo_matched" else "noise levels"
         facts["threshold"] = plan.threshold_description or f"{succeeded[0]['detect_threshold']:.3g} {unit}"
@@ -196,14 +191,14 @@ def _describe(plan: DetectionPlan, rows: dict[str, dict[str, Any]], other_files:
     return facts
 
 
-def _write_summary(output: Path, plan: DetectionPlan, rows: dict[str, dict[str, Any]], other_files: list[Path]) -> None:
+def _write_summary(output: Path, plan: DetectionPlan, rows: dict[str, dict[str, Any]]) -> None:
     summary = pd.DataFrame(list(rows.values()), columns=_SUMMARY_COLUMNS)
     summary = summary.astype({"num_channels": "Int64", "num_spikes": "Int64"})
     with atomic_file(output / SUMMARY_NAME, overwrite=True) as partial:
         write_csv(partial, summary.replace({"warnings": "\n"}, " ", regex=True))
     reports = {name: f"{name}/report.html" for name in summary["folder"].dropna()}
     links = {name: report for name, report in reports.items() if (output / report).is_file()}
-    facts = {"method": plan.method, **_describe(plan, rows, other_files)}
+    facts = {"method": plan.method, **_describe(plan, rows)}
     with atomic_file(output / OVERVIEW_NAME, overwrite=True) as partial:
         page = render_overview(summary, links, title=f"Spikes in {output.resolve().name}", facts=facts)
         partial.write_text(page, encoding="utf-8")

@@ -1,6 +1,6 @@
 """Finding the distinct recordings among the paths that ``adswtteo detect`` was given.
 
-A pattern such as ``experiment/*`` matches every file of each recording, and also files of settings and electrode maps.
+A pattern such as ``experiment/*`` matches every file of a recording that consists of several.
 """
 
 import warnings
@@ -10,36 +10,29 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io.errors import existing_path
-from ..io.recordings.recognition import UnknownFormatError, recognise
+from ..io.recordings.recognition import recognise
 from .options import ReaderOptions
 
 
 class ExperimentPaths(NamedTuple):
     recordings: list[Path]  # One path for each recording, including those that will fail to open.
     repeats: list[Path]  # These lead to the same recording as an earlier path.
-    other_files: list[Path]  # These files are in no known format of recordings.
 
 
 def find_recordings(paths: list[Path], reader: ReaderOptions) -> ExperimentPaths:
-    """Sort the absolute ``paths`` into recordings, repeats and other files, and keep their order."""
+    """Sort the absolute ``paths`` into recordings and repeats, and keep their order."""
     by_source: dict[Hashable, list[Path]] = defaultdict(list)
-    other_files = []
     for path in dict.fromkeys(paths):
         try:
             source = recognise(existing_path(path), reader.format and reader.format.lower())
-        except UnknownFormatError:
-            other_files.append(path)
         except Exception:  # The error comes again when the recording is opened, and is reported then.
             by_source[path].append(path)
         else:
             by_source[tuple(map(_location, source.paths))].append(path)
-    if not by_source:
-        # Opening the files gives the error that explains how to state their format.
-        return ExperimentPaths(other_files, [], [])
 
     chosen = {path for group in by_source.values() for path in _one_for_each_stream(group, reader)}
-    repeats = [path for path in dict.fromkeys(paths) if path not in chosen and path not in other_files]
-    return ExperimentPaths([path for path in dict.fromkeys(paths) if path in chosen], repeats, other_files)
+    repeats = [path for path in dict.fromkeys(paths) if path not in chosen]
+    return ExperimentPaths([path for path in dict.fromkeys(paths) if path in chosen], repeats)
 
 
 def _location(path: Path) -> Path:

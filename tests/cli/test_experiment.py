@@ -169,13 +169,11 @@ def test_a_link_is_read_and_named_as_the_link_and_not_as_its_target():
 def test_a_pattern_that_matches_every_file_finds_each_recording_once():
     Path("rat").mkdir()
     writers.openephys_legacy(Path("rat"), noise(20 * 1024, num_channels=3).astype("int16"))
-    Path("rat/settings.xml").write_text("<SETTINGS/>")
     Path("alias").symlink_to("rat")
     result = CliRunner().invoke(app, ["detect", "-q", "-o", "out", *map(str, sorted(Path("rat").iterdir())), "alias"])
     assert result.exit_code == 0, result.output
     assert summary().num_channels.tolist() == [3]
     assert "100_CH2.continuous, 100_CH3.continuous, alias" in result.output
-    assert all("settings.xml" in text for text in (result.output, Page("out/overview.html").text))
 
 
 def test_the_streams_of_one_session_are_different_recordings(tmp_path):
@@ -189,7 +187,7 @@ def test_the_streams_of_one_session_are_different_recordings(tmp_path):
     assert [path.suffix for path in found.repeats] == [".meta", ".meta"]
 
 
-def test_if_no_file_has_a_known_format_the_error_says_how_to_state_it():
+def test_a_file_of_unknown_format_fails_with_an_error_that_says_how_to_state_it():
     paths = [Path(write(f"{name}.npy", 1)).rename(f"{name}.xyz").name for name in "ab"]
     assert "--format" in detect(*paths, exit_code=1)
     assert "2 of 2 finished" in detect(*paths, "--format", "npy")

@@ -28,10 +28,6 @@ _ARRAY_FORMATS = ("binary", "wav", "npy")
 _TABLE_FORMATS = ("matlab", "text")
 
 
-class UnknownFormatError(ValueError):
-    """Neither the name of a file, nor its content, nor the files beside it suggest that it is a recording."""
-
-
 @dataclass(frozen=True)
 class Source:
     """A format and the paths to give its reader. Several paths are the segments of one recording."""
@@ -66,7 +62,7 @@ def _fall_back_or_raise(path: Path) -> Source:
     if path.suffix.lower() in (".pkl", ".pickle"):
         raise pickle_error(path)
     if path.is_file():
-        raise UnknownFormatError(f"Cannot tell the format of {path}. {advice}")
+        raise ValueError(f"Cannot tell the format of {path}. {advice}")
     if (path / "spike_times.npy").exists():
         raise ValueError(f"{path} contains a sorter's spikes, and no recording.")
     for file in path.glob("*.h5"):
