@@ -137,14 +137,15 @@ def test_folder_names_are_distinct_on_any_file_system(tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_matched_filter_uses_one_threshold_from_all_recordings_and_keeps_it():
     traces = {
-        "quiet.npy": noise(),
-        "busy.npy": plant(noise(120_000, seed=1), np.arange(200, 119_000, 250), [90]),
+        "quiet.npy": noise(600_000),
+        "busy.npy": plant(noise(120_000, seed=1), np.arange(200, 119_000, 250), [60]),
     }
     for name, values in traces.items():
         np.save(name, values)
     learned = [sa.learn_matched_filter(as_recording(values)) for values in traces.values()]
     common = choose_common_threshold(learned)
-    assert len({one.detect_threshold for one in learned}) == 2
+    # Noise raises the threshold, and faint spikes lower it.
+    assert learned[1].detect_threshold < common < learned[0].detect_threshold
 
     detect(*traces, "--method", "adswtteo_matched", threshold=())
     output = detect("busy.npy", write("later.npy", 30), "--method", "adswtteo_matched", threshold=())
