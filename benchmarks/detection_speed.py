@@ -55,7 +55,8 @@ def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
     methods = (PEER, "adswtteo", "adswtteo_matched")
     rows = [[run(recording, method, options, n_jobs) for method in methods] for _ in range(rounds + 1)]
     peer_s, published_s, matched_s = np.median(rows[1:], axis=0)
-    learning_s = np.median([seconds(sa.learn_matched_filter, recording, method_kwargs=SHARED | options) for _ in "abc"])
+    learning = SHARED | options | {"job_kwargs": {"n_jobs": n_jobs, "pool_engine": "thread", "progress_bar": False}}
+    learning_s = np.median([seconds(sa.learn_matched_filter, recording, method_kwargs=learning) for _ in range(3)])
     print(
         f"{title:<34}{traces.size / peer_s / 1e6:7.0f}{traces.size / published_s / 1e6:10.0f}"
         f"{published_s / peer_s:8.2f} x{matched_s / peer_s:8.1f} x{learning_s / peer_s:8.1f} x"
