@@ -65,7 +65,8 @@ def _find_opposite_channels(learned: Learned, sign: int) -> np.ndarray:
     counts = np.zeros((2, len(footprints.channels)), np.int64)  # The rows count all events, and the opposite ones.
     for block in learned.sample.held[: len(learned.spikes)]:
         heights = block.windows.heights
-        channels, windows = np.nonzero(heights > _MIN_EVENT_HEIGHT * block.noise_levels[:, None])
+        # In a nearly silent stretch, single counts stand out. So an event must also be large at the usual noise level.
+        channels, windows = np.nonzero(heights > _MIN_EVENT_HEIGHT * np.maximum(block.noise_levels, 1)[:, None])
         # An event is the largest value within two windows on the channels that a filter spans. It must also be larger
         # than the inverted copy that an average reference makes of a spike elsewhere.
         around = np.clip(windows[:, None, None] + np.arange(-2, 3), 0, heights.shape[1] - 1)

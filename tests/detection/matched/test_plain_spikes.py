@@ -88,6 +88,13 @@ def test_a_signal_that_hardly_falls_off_is_removed_with_a_warning():
     assert any("common to most channels" in str(warning.message) for warning in caught)
 
 
+def test_single_counts_in_a_silent_stretch_are_not_named_as_positive_spikes():
+    traces = plant(noise(150_000), np.arange(40_000, 149_000, 3000), [150])
+    traces[:30_000] *= 0.05
+    traces[500:30_000:500] += 20
+    assert sa.run_detection(as_recording(traces), MATCHED).warnings == []
+
+
 def test_channels_with_positive_spikes_are_named():
     traces = plant(plant(noise(120_000, 3), TIMES, [150, 0, 0]), TIMES + 300, [0, -150, 0])
     with pytest.warns(sa.SignalWarning, match="positive on channels ch1, so.*peak_sign='both'"):
