@@ -45,8 +45,8 @@ def describe_overcount(
         # An automatic radius takes effect as soon as the positions are known.
         remedy = positions if radius_um == "auto" else f"{positions} and {remedy}"
     return (
-        f"Many spikes were counted on several channels: {len(peaks):,} peaks are about "
-        f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. To count each spike once, {remedy}."
+        f"Many spikes were counted on several channels: there are about {len(peaks) / overcount.num_spikes:.1f} peaks "
+        f"for each spike. To count each spike once, {remedy}."
     )
 
 
