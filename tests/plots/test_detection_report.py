@@ -39,7 +39,7 @@ def test_the_report_has_each_channels_figures_its_name_as_text_and_every_warning
     page = Page(tmp_path / "report.html")
     assert "script" not in page.tags
     assert (page.tags.count("img"), page.tags.count("svg")) == (3, 2)
-    for text in (*names, "<i>rat</i>", str(warning.message), "6 noise levels", "about 2.0 peaks for each spike"):
+    for text in (*names, "<i>rat</i>", str(warning.message), "6 noise levels", "96 peaks are about 48 spikes"):
         assert text in page.text
     with pytest.raises(FileExistsError, match="overwrite"):
         sa.write_detection_report(detection, tmp_path / "report.html")

@@ -48,9 +48,8 @@ def find_concerns(
             "channels."
         )
     if lacks_locations:
-        concerns += filter(
-            None, [describe_overcount(learned.sample.recording, _list_peaks(learned), baseline.noise_levels > 0)]
-        )
+        peaks, is_live = _list_peaks(learned), baseline.noise_levels > 0
+        concerns += filter(None, [describe_overcount(learned.sample.recording, peaks, is_live, is_sample=True)])
     return concerns
 
 

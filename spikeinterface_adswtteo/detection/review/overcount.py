@@ -33,9 +33,17 @@ class Overcount(NamedTuple):
 
 
 def describe_overcount(
-    recording: BaseRecording, peaks: np.ndarray, noise_levels: np.ndarray, radius_um: object = "auto"
+    recording: BaseRecording,
+    peaks: np.ndarray,
+    noise_levels: np.ndarray,
+    radius_um: object = "auto",
+    *,
+    is_sample: bool = False,
 ) -> str | None:
-    """Return a message for the user if there are clearly more peaks than spikes. ``radius_um`` is that of the run."""
+    """Return a message for the user if there are clearly more peaks than spikes.
+
+    ``radius_um`` is that of the run. ``is_sample`` says that the peaks are not those of the whole run.
+    """
     if (overcount := find_overcount(recording, peaks, noise_levels)) is None:
         return None
     remedy = f"set {option('radius_um', overcount.radius_um)}"
@@ -45,8 +53,8 @@ def describe_overcount(
         # An automatic radius takes effect as soon as the positions are known.
         remedy = positions if radius_um == "auto" else f"{positions} and {remedy}"
     return (
-        f"Many spikes were counted on several channels: there are about {len(peaks) / overcount.num_spikes:.1f} peaks "
-        f"for each spike. To count each spike once, {remedy}."
+        f"Many spikes were counted on several channels: {'in a sample, ' * is_sample}{len(peaks):,} peaks are about "
+        f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. To count each spike once, {remedy}."
     )
 
 
