@@ -77,23 +77,27 @@ def jobs(path: Path) -> None:
 
 def run_command(path: Path, flags: list[str]) -> tuple[float, float, float]:
     """Return the CPU seconds of the command and of its report, and the peak memory."""
-    from spikeinterface_adswtteo.cli import detect_outputs
+    from spikeinterface_adswtteo.cli import detect_recording
     from spikeinterface_adswtteo.cli.app import app
 
     threadpool_limits(1)
-    write_report, report_s = detect_outputs.write_report, []
+    report_s = []
 
-    def timed_report(*arguments):
-        started = time.process_time()
-        result = write_report(*arguments)
-        report_s.append(time.process_time() - started)
-        return result
+    def timed(function):
+        def run(*arguments, **options):
+            started = time.process_time()
+            result = function(*arguments, **options)
+            report_s.append(time.process_time() - started)
+            return result
 
-    detect_outputs.write_report = timed_report
+        return run
+
+    detect_recording.advise = timed(detect_recording.advise)
+    detect_recording.render_report = timed(detect_recording.render_report)
     raw = f"--sampling-frequency {RATE} --num-channels {NUM_CHANNELS} --dtype int16 --quiet --overwrite".split()
     places = ["--probe", str(path.with_name("probe.json")), "--output", str(path.with_name("output"))]
     app(["detect", str(path), *raw, *places, *flags], standalone_mode=False)
-    return time.process_time(), report_s[0], peak_memory_mb()
+    return time.process_time(), sum(report_s), peak_memory_mb()
 
 
 def report(path: Path, piece: bytes) -> None:
