@@ -96,9 +96,10 @@ def _assemble_templates(shapes: Shapes, learned_by_owner: list[list[Template]]) 
     template_of_row = np.repeat(np.arange(len(templates)), np.diff(first_rows))
 
     waveforms = np.vstack([template.components for template in templates]).astype(np.float32)
-    heights = np.abs(basis.T @ waveforms.T)
-    amplitudes = heights.max(axis=0)
-    heights[window] = 0
+    # One template is measured at a time, because the samples of all rows can take hundreds of megabytes.
+    amplitudes, tail_amplitudes = np.hstack(
+        [_measure_rows(rows, basis, window) for rows in np.split(waveforms, first_rows[1:-1])]
+    )
     strongest_first = np.lexsort((-amplitudes, template_of_row))
     waveforms = waveforms[strongest_first]
     slopes = waveforms @ shapes.slope()
@@ -121,6 +122,14 @@ def _assemble_templates(shapes: Shapes, learned_by_owner: list[list[Template]]) 
         peak_lags=np.array([template.peak_lag for template in templates], dtype=np.float64),
         channels=np.concatenate([template.channels for template in templates])[strongest_first],
         amplitudes=amplitudes[strongest_first],
-        tail_amplitudes=heights.max(axis=0)[strongest_first],
+        tail_amplitudes=tail_amplitudes[strongest_first],
         components=np.hstack([waveforms, slopes]),
     )
+
+
+def _measure_rows(rows: np.ndarray, basis: np.ndarray, window: slice) -> np.ndarray:
+    """Return each row's largest absolute sample, overall and outside the ``window``, shaped (2, rows)."""
+    heights = np.abs(rows @ basis)
+    amplitudes = heights.max(axis=1)
+    heights[:, window] = 0
+    return np.array([amplitudes, heights.max(axis=1)])
