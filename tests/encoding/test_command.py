@@ -42,9 +42,9 @@ def test_recording_is_encoded_and_its_output_replaced_only_on_request(tmp_path):
     assert "--overwrite" in run(again).stderr
     assert run(f"{again} --overwrite --max-spikes 5").exit_code == 1
     assert json.loads((folder / "parameters.json").read_text())["method"] == "bsa"
-    assert run(f"{again} --overwrite --value-range -3 3").exit_code == 0
+    assert run(f"{again} --overwrite --value-range -3 3 --max-rate-hz 1000").exit_code == 0
     seed = json.loads((folder / "parameters.json").read_text())["encoding"]["parameters"]["seed"]
-    expected = sa.poisson_encode(recording_of(waves(1500, 2)), value_range=(-3, 3), seed=seed)
+    expected = sa.poisson_encode(recording_of(waves(1500, 2)), value_range=(-3, 3), max_rate_hz=1000, seed=seed)
     assert same_spikes(si.load(folder / "sorting"), expected)
 
 
