@@ -44,9 +44,12 @@ def seconds(function, *arguments, **options) -> float:
     return time.perf_counter() - started
 
 
+def job_kwargs(n_jobs: int, pool_engine: str = "thread") -> dict:
+    return {"n_jobs": n_jobs, "pool_engine": pool_engine, "chunk_duration": "1s", "progress_bar": False}
+
+
 def run(recording, method, method_kwargs, n_jobs=1, pool_engine="thread") -> float:
-    jobs = {"n_jobs": n_jobs, "pool_engine": pool_engine, "chunk_duration": "1s", "progress_bar": False}
-    return seconds(detect_peaks, recording, method, SHARED | method_kwargs, job_kwargs=jobs)
+    return seconds(detect_peaks, recording, method, SHARED | method_kwargs, job_kwargs=job_kwargs(n_jobs, pool_engine))
 
 
 def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
@@ -55,7 +58,7 @@ def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
     methods = (PEER, "adswtteo", "adswtteo_matched")
     rows = [[run(recording, method, options, n_jobs) for method in methods] for _ in range(rounds + 1)]
     peer_s, published_s, matched_s = np.median(rows[1:], axis=0)
-    learning = SHARED | options | {"job_kwargs": {"n_jobs": n_jobs, "pool_engine": "thread", "progress_bar": False}}
+    learning = SHARED | options | {"job_kwargs": job_kwargs(n_jobs)}
     learning_s = np.median([seconds(sa.learn_matched_filter, recording, method_kwargs=learning) for _ in range(3)])
     print(
         f"{title:<34}{traces.size / peer_s / 1e6:7.0f}{traces.size / published_s / 1e6:10.0f}"

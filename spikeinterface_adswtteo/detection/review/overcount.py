@@ -52,8 +52,9 @@ def describe_overcount(
         positions = f'give the electrode positions with {probe} (a probe file, or "tetrodes")'
         # An automatic radius takes effect as soon as the positions are known.
         remedy = positions if radius_um == "auto" else f"{positions} and {remedy}"
+    scope = "in a sample, " if is_sample else ""
     return (
-        f"Many spikes were counted on several channels: {'in a sample, ' * is_sample}{len(peaks):,} peaks are about "
+        f"Many spikes were counted on several channels: {scope}{len(peaks):,} peaks are about "
         f"{float(f'{overcount.num_spikes:.2g}'):,.0f} spikes. To count each spike once, {remedy}."
     )
 
