@@ -12,7 +12,7 @@ the counts, so similar recordings get similar thresholds, and few scores leave i
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,6 +44,11 @@ def choose_threshold(counts: np.ndarray) -> float:
 def name_source(threshold: float) -> str:
     """Return `MatchedFilter.threshold_source` for a threshold that `choose_threshold` gave."""
     return "fallback" if threshold in (DEFAULT_THRESHOLD, *_LIMITS) else "knee"
+
+
+def shared_parameters(matched_filters: Sequence["MatchedFilter"]) -> dict[str, Any]:
+    """Return the ``method_kwargs`` with which several recordings are searched alike. JSON can store them."""
+    return {"detect_threshold": choose_common_threshold(matched_filters)}
 
 
 def choose_common_threshold(matched_filters: Sequence["MatchedFilter"]) -> float:
