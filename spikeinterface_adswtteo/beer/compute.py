@@ -27,6 +27,7 @@ from .._signal.noise import Survey
 from .._signal.sampling import check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
+from ..preprocessing.chain import is_wide_band
 from ..preprocessing.shared_noise import advise_reference
 from .events import EventFinder
 from .juxta.detect import JUXTA_ANNOTATION
@@ -209,18 +210,10 @@ def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
     return recording, as_sorting(analyzer if gt_sorting is None else gt_sorting)
 
 
-def needs_bandpass(recording: BaseRecording, survey: Survey | None = None) -> bool:
-    """Return whether slow waves dominate most channels of a recording that is not marked as filtered."""
-    if recording.is_filtered():
-        return False
-    survey = survey or survey_recording(recording)
-    return bool(survey.is_wide_band.sum() > np.sum(survey.noise_levels > 0) / 2)
-
-
 def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
     """Band-pass wide-band traces. Sorters do so too, so an estimate on the unfiltered traces would not be a bound."""
     survey = survey_recording(recording)
-    if needs_bandpass(recording, survey):
+    if is_wide_band(recording, survey):
         warnings.warn(
             "Slow waves dominate the recording, so BEER applies fast_bandpass with its default band. "
             "Band-pass the data first to choose the band.",

@@ -90,7 +90,7 @@ def beer(
       adswtteo beer mydata.dat --sampling-frequency 20000 --num-channels 252 --dtype uint16 --probe mea.prb
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
-    from ..beer.compute import compute_beer, needs_bandpass
+    from ..beer.compute import compute_beer
     from ..beer.results.comparison import BeerComparison
     from ..beer.results.ranking import performance_tables, state_conclusion
     from ..hybrid.make import WAVEFORM_ORIGIN
@@ -129,7 +129,9 @@ def beer(
             gt_sorting, recording = beer_truth.open_own_channel(path, whole, recording, juxta, job_kwargs)
         else:
             gt_sorting = beer_truth.detect_true_spikes(truth, source, selection, juxta, job_kwargs)
-        recording, steps, step_facts = preprocessing.apply(recording, looks_filtered=not needs_bandpass(recording))
+        # Like compute_beer, the command takes the traces for filtered unless they show otherwise.
+        recording.annotate(is_filtered=True)
+        recording, steps, step_facts = preprocessing.apply(recording)
         result = compute_beer(
             recording,
             gt_sorting,

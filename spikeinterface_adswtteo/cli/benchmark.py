@@ -11,6 +11,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._core.warning_classes import AdswtteoWarning, SignalWarning
 from .._core.wording import count, describe_recording
 from ..io.errors import absolute_path
+from ..preprocessing.chain import is_band_passed
 from . import options
 from .console import show_summary, shown_warnings
 from .options import flag, given_options
@@ -136,13 +137,13 @@ def benchmark(
 
 def _make_hybrid(recording: BaseRecording, preprocessing: PreprocessingOptions, added: HybridOptions) -> Hybrid:
     """Preprocess only if the user asks for it, because each sorter has its own filters. Then add the units."""
-    from ..hybrid.background import is_band_passed
     from ..hybrid.make import WAVEFORM_ORIGIN, make_hybrid
 
     steps: dict[str, Any] = {}
     facts: dict[str, str] = {}
-    if preprocessing.filtered or preprocessing.band or preprocessing.reference not in (None, "none"):
-        recording, steps, facts = preprocessing.apply(recording, looks_filtered=is_band_passed(recording))
+    if preprocessing.filtered or preprocessing.band or preprocessing.has_reference:
+        recording, steps, facts = preprocessing.apply(recording)
+        recording.annotate(is_filtered=True)
     elif preprocessing.filtered is False:
         recording.annotate(is_filtered=False)
     hybrid, truth = make_hybrid(recording, **asdict(added))
@@ -204,7 +205,6 @@ def _judge(
     from ..beer.compute import compute_beer
     from ..beer.results.ranking import performance_tables
     from ..beer.sorters import compare_sorter_to_beer
-    from ..hybrid.background import is_band_passed
     from ..plots.beer_report import Section
     from ..preprocessing.bandpass import fast_bandpass
 
@@ -217,7 +217,6 @@ def _judge(
 
 
 def _show_export(results: Results, hybrid: Hybrid, facts: dict[str, str]) -> None:
-    from ..hybrid.background import is_band_passed
     from .benchmark_folder import HYBRID, TRUTH
 
     folder, recording = results.destination, hybrid.recording

@@ -65,7 +65,7 @@ class DetectionPlan:
         source = self.reader.open(path)
         options.check_radius(self.method_kwargs.get("radius_um"), source, path)
         selected = self.selection.apply(source)
-        preprocessed = self.preprocessing.apply(selected.recording, looks_filtered=source.is_filtered())
+        preprocessed = self.preprocessing.apply(selected.recording)
         file_format, stream = source.get_annotation("file_format"), source.get_annotation("stream_name")
         description = {
             "path": path,

@@ -9,6 +9,7 @@ from .._core.units import ms_to_samples
 from .._signal.neighbours import TETRODE_UM, get_groups, known_locations_um
 from .._signal.sampling import Chunk, read_chunk, spread_chunks, survey_recording
 from ..preprocessing.bandpass import fast_bandpass
+from ..preprocessing.chain import is_band_passed
 
 # A zero-phase high-pass at 300 Hz spreads a spike over about 3 ms in each direction.
 MS_BEFORE, MS_AFTER = 3.0, 4.0
@@ -25,14 +26,6 @@ class Waveform(NamedTuple):
     values: np.ndarray  # (samples, channels), in each channel's noise levels
     channels: np.ndarray | None  # indices into the recording, or None for a waveform from another probe
     offsets_um: np.ndarray | None  # (channels, 2), relative to the main channel, or None for wires
-
-
-def is_band_passed(recording: BaseRecording) -> bool:
-    """Tell whether the traces are in the spike band. The mark is not enough, because a notch sets it too."""
-    if not recording.is_filtered():
-        return False
-    survey = survey_recording(recording)
-    return bool(survey.is_wide_band.sum() <= np.count_nonzero(survey.noise_levels) / 2)
 
 
 class Background:

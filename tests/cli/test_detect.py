@@ -220,6 +220,8 @@ def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, m
 
 def test_a_stated_band_is_applied_to_a_recording_that_is_marked_as_filtered(raw):
     marked = [raw, *RAW, "--reader-option", "is_filtered=true", "--overwrite"]
+    assert "300 to 6000 Hz" in detect(*marked).output  # The slow waves contradict the mark.
+    np.random.default_rng(0).normal(0, 10, TRACES.shape).astype(TRACES.dtype).tofile(raw)
     assert "none: filtered already" in detect(*marked).output
     assert "300 to 6000 Hz" in detect(*marked, "--freq-min", 300).output
 

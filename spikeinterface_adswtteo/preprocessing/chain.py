@@ -1,0 +1,105 @@
+"""The one policy for preprocessing: when a recording is band-passed, and in which order the steps are applied."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from spikeinterface.core import BaseRecording
+
+from .._core.checks import check_choice, check_flag
+from .._core.wording import option
+from .._signal.noise import Survey
+from .._signal.reference import OPERATORS
+from .._signal.sampling import survey_recording
+from .bandpass import fast_bandpass
+from .phase_shift import fast_phase_shift, has_phase_shifts
+from .reference import fast_common_reference
+
+_SURVEYED_VALUES = 1 << 22  # Slow waves show in a far smaller sample than a precise noise level needs.
+
+
+def is_wide_band(recording: BaseRecording, survey: Survey | None = None) -> bool:
+    """Return whether slow waves dominate any channel, whatever the annotation ``is_filtered`` says.
+
+    One such channel is enough, because it would lose its spikes, whereas a second filter hardly changes the others.
+    """
+    if survey is None:
+        survey = survey_recording(recording, max_values=_SURVEYED_VALUES)
+    return bool(survey.is_wide_band.any())
+
+
+def is_band_passed(recording: BaseRecording) -> bool:
+    """Return whether the recording is marked as filtered, and its traces agree. A notch filter sets the mark too."""
+    return bool(recording.is_filtered()) and not is_wide_band(recording)
+
+
+class Preprocessed(NamedTuple):
+    recording: BaseRecording
+    parameters: dict[str, Any]  # The steps as parameters.json records them.
+    facts: dict[str, str]  # The steps as the summary and the report describe them.
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """A band-pass filter, and on request a phase shift and a common reference.
+
+    Attributes
+    ----------
+    filtered : bool or None
+        True skips the band-pass, and False forces it. None skips it only if the recording `is_band_passed`.
+    freq_min, freq_max : float or None
+        The edges of the band in Hz. Giving either forces the band-pass. None means the default of `fast_bandpass`.
+    reference : {"median", "average", "none"} or None
+        The operator of the common reference.
+    """
+
+    filtered: bool | None = None
+    freq_min: float | None = None
+    freq_max: float | None = None
+    reference: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.filtered is not None:
+            check_flag("filtered", self.filtered)
+        if self.filtered and self.band:
+            raise ValueError(
+                f"{option('filtered', True)} skips the band-pass, so it cannot be combined with "
+                f"{option('freq_min')} or {option('freq_max')}."
+            )
+        if self.has_reference:
+            check_choice("reference", self.reference, OPERATORS)
+
+    @property
+    def band(self) -> dict[str, float]:
+        """The edges of the band that the user gave."""
+        edges = {"freq_min": self.freq_min, "freq_max": self.freq_max}
+        return {name: edge_hz for name, edge_hz in edges.items() if edge_hz is not None}
+
+    @property
+    def has_reference(self) -> bool:
+        return self.reference not in (None, "none")
+
+    def apply(self, recording: BaseRecording) -> Preprocessed:
+        """Apply the steps lazily. The given recording is not changed."""
+        parameters: dict[str, Any] = {"bandpass": None, "phase_shift": False, "reference": None}
+        facts = {"band-pass": "none: filtered already"}
+        if self._needs_bandpass(recording):
+            recording = fast_bandpass(recording, **self.band)
+            bandpass = recording.bandpass
+            parameters["bandpass"] = {"freq_min": bandpass.freq_min, "freq_max": bandpass.freq_max}
+            facts["band-pass"] = f"{bandpass.freq_min:g} to {bandpass.freq_max:g} Hz"
+
+        if self.has_reference:
+            parameters["reference"] = self.reference
+            facts["reference"] = f"{self.reference} of {recording.get_num_channels()} channels"
+            # Channels that are sampled one after another must be aligned, or their shared noise does not cancel.
+            if has_phase_shifts(recording):
+                recording = fast_phase_shift(recording)
+                parameters["phase_shift"] = True
+                facts["reference"] += ", after the phase shift"
+            recording = fast_common_reference(recording, operator=self.reference)
+        return Preprocessed(recording, parameters, facts)
+
+    def _needs_bandpass(self, recording: BaseRecording) -> bool:
+        if self.filtered is not None:
+            return not self.filtered
+        return bool(self.band) or not is_band_passed(recording)
