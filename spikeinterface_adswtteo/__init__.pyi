@@ -1,10 +1,10 @@
 # The public names. lazy_loader reads this file too.
 
-from ._core.warning_classes import AdswtteoWarning as AdswtteoWarning
-from ._core.warning_classes import EncodingWarning as EncodingWarning
-from ._core.warning_classes import FileWarning as FileWarning
-from ._core.warning_classes import GroundTruthWarning as GroundTruthWarning
-from ._core.warning_classes import SignalWarning as SignalWarning
+from ._core.wording import AdswtteoWarning as AdswtteoWarning
+from ._core.wording import EncodingWarning as EncodingWarning
+from ._core.wording import FileWarning as FileWarning
+from ._core.wording import GroundTruthWarning as GroundTruthWarning
+from ._core.wording import SignalWarning as SignalWarning
 from .beer.compute import compute_beer as compute_beer
 from .beer.juxta.detect import detect_juxta_spikes as detect_juxta_spikes
 from .beer.model.estimate import beer_from_waveforms as beer_from_waveforms

@@ -49,3 +49,8 @@ def check_choice(name: str, value: Any, choices: Collection[Choice]) -> Choice:
         if isinstance(value, type(choice)) and value == choice:
             return choice
     raise ValueError(f"{option(name)} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_real_dtype(name: str, dtype: np.dtype) -> None:
+    if np.dtype(dtype).kind not in "iuf":
+        raise ValueError(f"{name} must contain real numbers, got dtype {dtype}.")

@@ -14,8 +14,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from .warning_classes import FileWarning
-from .wording import option
+from .wording import FileWarning, option
 
 PathLike = str | os.PathLike[str]
 

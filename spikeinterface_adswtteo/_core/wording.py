@@ -1,4 +1,4 @@
-"""Numbers, recordings and options in words, for messages, summaries and reports."""
+"""What the package tells its users: the kinds of warning, and numbers, recordings and options in words."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,6 +7,26 @@ from spikeinterface.core import BaseRecording
 
 # While a command runs, this maps the names of Python arguments to the command's flags.
 _flags_by_argument: dict[str, str] = {}
+
+
+class AdswtteoWarning(UserWarning):
+    """The base class of every warning that this package gives."""
+
+
+class SignalWarning(AdswtteoWarning):
+    """The traces have a property that affects the result, such as flat channels, artefacts or missing filtering."""
+
+
+class FileWarning(AdswtteoWarning):
+    """A file is damaged, ambiguous or only partly read, or an output could not be written as asked."""
+
+
+class GroundTruthWarning(AdswtteoWarning):
+    """The true spike times look wrong or incomplete, or do not fit the recording."""
+
+
+class EncodingWarning(AdswtteoWarning):
+    """An encoding loses part of the signal, or does not reach the fidelity that was asked for."""
 
 
 def option(name: str, value: object = None) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core.units import list_ids
-from .._core.warning_classes import SignalWarning
+from .._core.wording import SignalWarning
 from .noise import Baseline, Survey
 from .quantiles import row_quantiles
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .._core.arrays import check_real_dtype
+from .._core.checks import check_real_dtype
 from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
 

@@ -21,7 +21,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice, check_number
 from .._core.units import list_ids
-from .._core.warning_classes import GroundTruthWarning, SignalWarning
+from .._core.wording import GroundTruthWarning, SignalWarning
 from .._signal.diagnosis import find_concerns, warn_not_finite
 from .._signal.noise import Survey
 from .._signal.sampling import check_recording, segment_lengths, survey_recording

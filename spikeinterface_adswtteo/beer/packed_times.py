@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.splitmix import GOLDEN_GAMMA, mix
+from .._core.compiling import GOLDEN_GAMMA, mix
 
 _SEGMENT_STRIDE = 1 << 44  # Saved results depend on this value.
 

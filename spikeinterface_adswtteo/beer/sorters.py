@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice
 from .._core.units import list_ids
-from .._core.warning_classes import AdswtteoWarning
+from .._core.wording import AdswtteoWarning
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
 from .compute import compute_beer, recording_and_truth

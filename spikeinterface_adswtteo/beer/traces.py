@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
 from .._compat import record_arguments
-from .._core.arrays import as_kernel_input
+from .._core.compiling import as_kernel_input
 from .._signal.noise import Baseline
 from .._signal.sampling import Chunk, read_with_margin, segment_lengths
 from .kernels import transpose_and_scale

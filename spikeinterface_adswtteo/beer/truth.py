@@ -8,7 +8,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.units import list_ids
-from .._core.warning_classes import GroundTruthWarning
+from .._core.wording import GroundTruthWarning
 from .._sortings import as_sorting, make_sorting
 from .packed_times import pack_times, unpack_times
 

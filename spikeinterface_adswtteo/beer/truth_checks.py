@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._core.units import list_ids, ms_to_samples
-from .._core.warning_classes import GroundTruthWarning
-from .._core.wording import option
+from .._core.wording import GroundTruthWarning, option
 from .locate import Location
 from .model.cross_validation import MIN_SPIKES
 from .packed_times import is_near, unpack_times

@@ -10,8 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_number
 from .._core.units import list_ids
-from .._core.warning_classes import FileWarning, GroundTruthWarning
-from .._core.wording import spelling_options_as
+from .._core.wording import FileWarning, GroundTruthWarning, spelling_options_as
 from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
 from ..io.spike_times.read import read_spike_times

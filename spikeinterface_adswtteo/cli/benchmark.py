@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._core.warning_classes import AdswtteoWarning, SignalWarning
-from .._core.wording import count, describe_recording
+from .._core.wording import AdswtteoWarning, SignalWarning, count, describe_recording
 from ..io.errors import absolute_path
 from ..preprocessing.chain import is_band_passed
 from . import options

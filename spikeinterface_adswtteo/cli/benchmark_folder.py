@@ -14,7 +14,7 @@ from typing import Any
 
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._core.warning_classes import FileWarning
+from .._core.wording import FileWarning
 from .._signal.neighbours import get_groups, known_locations_um
 from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
 from ..hybrid.sorter_choice import SorterPlan

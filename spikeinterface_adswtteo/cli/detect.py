@@ -11,8 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from .._core.checks import check_choice
-from .._core.warning_classes import AdswtteoWarning
-from .._core.wording import count
+from .._core.wording import AdswtteoWarning, count
 from ..detection.methods import DETECTORS
 from . import options
 from .console import show_summary

@@ -20,8 +20,7 @@ from tqdm.auto import tqdm
 
 from .._core.outputs import atomic_file, write_csv
 from .._core.units import list_ids
-from .._core.warning_classes import FileWarning
-from .._core.wording import count
+from .._core.wording import FileWarning, count
 from .._signal.neighbours import known_locations_um
 from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
 from ..detection.matched.node import learn_matched_filter

@@ -24,8 +24,7 @@ import typer
 
 from .. import __version__
 from .._core.outputs import MANIFEST_NAME, adding_file, atomic_folder
-from .._core.warning_classes import FileWarning
-from .._core.wording import spelling_options_as
+from .._core.wording import FileWarning, spelling_options_as
 from .console import TRACEBACK_VARIABLE, describe_error, printing_warnings
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording, select_segment_recording
 
 from .._core.checks import check_integer, check_number
 from .._core.units import list_ids, ms_to_samples
-from .._core.warning_classes import FileWarning
+from .._core.wording import FileWarning
 from .options import flag
 
 # A Sorting that was detected in a time range has this annotation, so that ``adswtteo beer`` can place its spikes.

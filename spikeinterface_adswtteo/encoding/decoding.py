@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import list_ids
-from .._core.warning_classes import EncodingWarning
+from .._core.wording import EncodingWarning
 from . import stored
 from .checks import check_sorting
 from .resampling import ResampledSegment

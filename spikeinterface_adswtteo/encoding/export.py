@@ -9,8 +9,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.checks import check_integer, check_number
-from .._core.warning_classes import EncodingWarning
-from .._core.wording import option
+from .._core.wording import EncodingWarning, option
 from .checks import check_sorting
 from .spikes.counts import count_spikes, find_extent, length_of
 from .stored import find_encoding

@@ -9,8 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import ms_to_samples
-from .._core.warning_classes import EncodingWarning
-from .._core.wording import option
+from .._core.wording import EncodingWarning, option
 from .checks import check_sorting
 from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
 from .spikes.counts import find_extent, length_of, spikes_between

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import float_dtype
+from .._core.compiling import float_dtype
 from . import stored
 from .sorting import EncodedSorting
 from .source.input_signal import OutputGrid, Source

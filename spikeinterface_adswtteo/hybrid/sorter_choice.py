@@ -7,8 +7,7 @@ from copy import deepcopy
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-from .._core.warning_classes import AdswtteoWarning
-from .._core.wording import option
+from .._core.wording import AdswtteoWarning, option
 
 # The sorters that SpikeInterface ships, and the packages that they import beyond our own dependencies.
 # SpikeInterface's own check misses some of these, and a sorter would then fail in the middle of its run.

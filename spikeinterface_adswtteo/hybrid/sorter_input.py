@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, concatenate_recordings
 
-from .._core.warning_classes import SignalWarning
-from .._core.wording import option
+from .._core.wording import SignalWarning, option
 from .._signal.neighbours import TETRODE_UM, get_groups, known_locations_um
 from .._signal.sampling import segment_lengths
 from .._sortings import make_sorting

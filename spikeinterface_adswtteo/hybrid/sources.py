@@ -7,7 +7,7 @@ import numpy as np
 from spikeinterface.core import SortingAnalyzer, Templates
 from spikeinterface.core.generate import generate_templates
 
-from .._core.warning_classes import SignalWarning
+from .._core.wording import SignalWarning
 from .._signal.neighbours import TETRODE_UM
 from .._signal.sampling import segment_lengths, spread_chunks
 from .averaging import average_groups, taper

@@ -10,8 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from textwrap import shorten
 
-from .._core.warning_classes import FileWarning
-from .._core.wording import option
+from .._core.wording import FileWarning, option
 
 # SpikeInterface and Neo report some missing packages and files with general exceptions, so only the text identifies
 # them.

@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
-from .._core.arrays import check_real_dtype
+from .._core.checks import check_real_dtype
 from .pool import BufferPool
 
 OFFSET_PROPERTIES = ("offset_to_uV", "offset_to_physical_unit")

@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_choice, check_number
 from ..._core.units import list_ids, ms_to_samples
-from ..._core.warning_classes import GroundTruthWarning
+from ..._core.wording import GroundTruthWarning
 from ..._signal.diagnosis import warn_not_finite
 from ..._signal.sampling import Chunk, check_recording, segment_lengths, split_into_chunks
 from ..locate import SIGNS

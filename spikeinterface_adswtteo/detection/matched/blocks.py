@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..._core.arrays import as_kernel_input, float_dtype
+from ..._core.compiling import as_kernel_input, float_dtype
 from ..._core.simd.lanes import LANES
 from ..._core.simd.memory import aligned_empty
 from ..._core.units import ms_to_samples

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel
 from ..._core.simd.llvm import lowest_bit
-from ..._core.simd.scans import FIR_LANES, largest_of_lanes, reaching_lanes
 from .energy import EnergyBuffers, energy_of_buffer, energy_of_rows, make_energy_buffers
 from .parameters import EnergyFilters, PickingRules
 from .samples import copy_rows, divide, round_up_to_lanes, sample_at
+from .scans import FIR_LANES, largest_of_lanes, reaching_lanes
 
 # This is a generous bound on the number of float32 roundings that accumulate in one energy value.
 _MAX_ROUNDING_STEPS = 64

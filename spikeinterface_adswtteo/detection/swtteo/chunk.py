@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import as_kernel_input
 from ..._core.checks import check_number
+from ..._core.compiling import as_kernel_input
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours, no_neighbours
 from ..._signal.noise import Baseline

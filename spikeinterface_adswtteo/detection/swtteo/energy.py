@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import as_kernel_input
-from ..._core.compiling import inner_kernel, lean_kernel
-from ..._core.simd.scans import FIR_LANES, fir_lanes
+from ..._core.compiling import as_kernel_input, inner_kernel, lean_kernel
 from .parameters import EnergyFilters
 from .samples import KERNEL_INTEGER_TYPES, read_rows, round_up_to_lanes
+from .scans import FIR_LANES, fir_lanes
 
 _TILE_ROWS = 512  # This many rows of all channels fit in the processor's cache.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel
 from ..._core.simd.llvm import lowest_bit, prefetch
-from ..._core.simd.scans import FIR_LANES, SCAN_LANES, outside_lanes
+from .scans import FIR_LANES, SCAN_LANES, outside_lanes
 
 _PREFETCH_BYTES = 4096  # The processor's own prefetching stops at each page boundary.
 _CACHE_LINE_BYTES = 64

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import check_real_dtype
+from ..._core.checks import check_real_dtype
 from ..._signal.diagnosis import (
     check_noise_levels,
     choose_baseline,

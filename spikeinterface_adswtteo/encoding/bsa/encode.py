@@ -9,8 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_number
 from ..._core.units import list_ids
-from ..._core.warning_classes import EncodingWarning
-from ..._core.wording import option
+from ..._core.wording import EncodingWarning, option
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..result import build_result

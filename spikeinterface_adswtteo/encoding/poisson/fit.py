@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.units import list_ids
-from ..._core.warning_classes import EncodingWarning
-from ..._core.wording import option
+from ..._core.wording import EncodingWarning, option
 from ..source.excerpts import EXCERPT_LENGTH
 from ..source.input_signal import Source
 from ..spikes.convolved import MAX_SIGMA_BINS, gaussian_taps

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import kernel, kernel_with
+from ..._core.compiling import GOLDEN_GAMMA, kernel, kernel_with, mix
 from ..._core.simd.llvm import lowest_bit
-from ..._core.splitmix import GOLDEN_GAMMA, mix
 
 POOL_SIZE = 32  # Each channel draws this many random intervals at a time.
 _MAX_TERMS = 128  # The most spikes that one sum in `smooth_at` adds up.

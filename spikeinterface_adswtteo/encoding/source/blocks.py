@@ -13,7 +13,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, NumpyRecording
 from tqdm.auto import tqdm
 
-from ..._core.arrays import as_kernel_input
+from ..._core.compiling import as_kernel_input
 from ..._signal.parallel import map_in_order
 from ..._signal.sampling import split_into_chunks
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from ..._core.arrays import as_kernel_input, float_dtype
 from ..._core.checks import check_number
+from ..._core.compiling import as_kernel_input, float_dtype
 from ..._core.wording import option
 from ..._signal.parallel import resolve_job_kwargs
 from ..._signal.sampling import segment_lengths

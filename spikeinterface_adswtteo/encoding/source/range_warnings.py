@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 
 from ..._core.units import list_ids
-from ..._core.warning_classes import EncodingWarning
-from ..._core.wording import option
+from ..._core.wording import EncodingWarning, option
 from .input_signal import Source
 
 # Shorter or fewer stretches cannot tell drift from a slow wave.

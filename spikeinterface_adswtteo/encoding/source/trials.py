@@ -7,8 +7,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, NumpyRecording
 
 from ..._core.checks import check_number
-from ..._core.warning_classes import SignalWarning
-from ..._core.wording import option
+from ..._core.wording import SignalWarning, option
 from ..._signal.sampling import spread_indices
 from ..checks import as_real_array
 

@@ -8,8 +8,8 @@ from functools import cache
 import numba
 import numpy as np
 
-from ..._core.arrays import as_kernel_input
 from ..._core.checks import check_number
+from ..._core.compiling import as_kernel_input
 from ..._core.simd.lanes import LANES
 from ..._core.wording import option
 from ..pool import BufferPool

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .llvm import fold, intrinsic, larger, repeat, vector_at
+from ..._core.simd.llvm import fold, intrinsic, larger, repeat, vector_at
 
 FIR_LANES = 32
 SCAN_LANES = 64
