@@ -36,12 +36,12 @@ from .io.spike_times.read import read_spike_times as read_spike_times
 from .plots.beer import plot_beer as plot_beer
 from .plots.beer import plot_beer_boundary as plot_beer_boundary
 from .plots.beer import plot_beer_curve as plot_beer_curve
+from .plots.beer import plot_beer_errors as plot_beer_errors
+from .plots.beer import plot_error_vs_snr as plot_error_vs_snr
 from .plots.beer import plot_sorter_vs_beer as plot_sorter_vs_beer
-from .plots.beer_errors import plot_beer_errors as plot_beer_errors
 from .plots.beer_report import write_beer_report as write_beer_report
-from .plots.beer_snr import plot_error_vs_snr as plot_error_vs_snr
 from .plots.detection import plot_detection as plot_detection
-from .plots.detection_report.page import write_detection_report as write_detection_report
+from .plots.detection_report import write_detection_report as write_detection_report
 from .plots.encoding import plot_encoding as plot_encoding
 from .plots.juxta import plot_juxta_spikes as plot_juxta_spikes
 from .plots.juxta import plot_juxta_threshold as plot_juxta_threshold

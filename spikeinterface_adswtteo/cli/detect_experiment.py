@@ -25,9 +25,9 @@ from .._signal.neighbours import known_locations_um
 from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
 from ..detection.matched.node import learn_matched_filter
 from ..detection.matched.threshold import choose_common_threshold
-from ..detection.review.tables import TOTALS_COLUMNS
+from ..detection.tables import TOTALS_COLUMNS
 from ..io.errors import absolute_path
-from ..plots.detection_report.overview import render_overview
+from ..plots.detection_report import render_overview
 from .console import TRACEBACK_VARIABLE, describe_error, printable, printing_warnings, shown_warnings
 from .detect_recording import DetectionPlan, detect_recording
 from .experiment_folder import (

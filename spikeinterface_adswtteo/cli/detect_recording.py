@@ -13,13 +13,11 @@ from spikeinterface.core.core_tools import SIJsonEncoder
 from .._core.outputs import write_csv
 from .._core.wording import describe_recording
 from .._signal.sampling import segment_lengths
-from ..detection.review.matlab import write_spikes_mat
-from ..detection.review.tables import channel_columns, left_out_columns, recording_totals, spike_columns
 from ..detection.run import Detection, run_detection
+from ..detection.tables import channel_columns, left_out_columns, recording_totals, spike_columns, write_spikes_mat
 from ..io.errors import absolute_path
 from ..plots.detection import draw_detection
-from ..plots.detection_report.findings import advise, describe_results
-from ..plots.detection_report.page import render_report
+from ..plots.detection_report import advise, describe_results, render_report
 from . import options
 from .console import shown_warnings
 from .preprocessing import PreprocessingOptions
@@ -111,7 +109,7 @@ def detect_recording(plan: DetectionPlan, opened: OpenedRecording, output: Path,
 
         def render() -> str:
             # The advice reads traces again, so it too waits until the data is safe.
-            advice.extend(advise(detection, channels["noise_level"]))
+            advice.extend(advise(detection))
             title = f"Spikes in {absolute_path(opened.path).name}"
             return render_report(detection, channels, title=title, facts=facts, notes=[*shown_warnings(), *advice])
 

@@ -1,100 +1,87 @@
 """The panels from which the BEER plots are built. Each function draws on the axes that it is given."""
 
-import textwrap
 from collections.abc import Callable, Mapping
-from itertools import cycle
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
+from .._core.wording import count
+from .._signal.sampling import spread_indices
 from ..beer.model.error_rates import Decisions
 from ..beer.model.estimate import BeerEstimate
 from ..beer.model.projection import Plane
+from ..beer.results.comparison import UnitMatch
+from ..beer.results.ranking import LOST_UNIT_ERROR, unpack
 from ..beer.results.record import UnitRecord
+from ..beer.results.result import BeerResult
+from . import style
+from .style import GREY, INK, NAVY, ORANGE, RED, TEAL, escape_label, label_axes, show_message, wrap_label
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from ..beer.results.comparison import UnitMatch
-
-INK, TRUE, OTHER, WRONG, FLOOR = "#3b4252", "#00798c", "#a9b0bb", "#d1495b", "#1d3557"
-SORTER_COLOURS = ("#e08e0b", "#7b5ea7", "#3a9d5d", "#d1495b", "#2f6fd0", "#8c5a3c", "#d569b8")
-SORTER_MARKERS = "os^DvP"
-_PERCENT_TICKS = (0, 1, 5, 10, 25, 50, 100)
 _COVERAGE_RADIUS = 2.448  # A circle of this radius holds 95% of a two-dimensional standard Gaussian.
-_MAX_LABELLED_UNITS = 3
-_NAME_WIDTH = 44  # The number of characters in a line of a legend.
+_MAX_LABELLED_UNITS, _NUM_TIME_BINS, _MAX_WAVEFORMS = 3, 60, 40
+# With more units than this, a line through every unit would zigzag, so it joins the means of groups of units.
+MAX_UNITS_JOINED, _NUM_GROUPS = 10, 7
 
-RatesToPoint = Callable[[Mapping[str, float]], tuple[float, float]]
 
+class UnitView(NamedTuple):
+    """What the plots show of one true unit."""
 
-class UnitCurves(NamedTuple):
-    """What the two curve panels show of one true unit."""
-
+    unit_id: Any
+    headline: str
     estimate: BeerEstimate
     floor: Decisions | None
-    matches: Mapping[str, "UnitMatch"]  # The keys are the sorters' names.
+    matches: Mapping[str, UnitMatch]  # The keys are the sorters' names.
 
 
-def escape_label(name: Any) -> str:
-    """Escape a user's text for Matplotlib, in which "$" starts a formula, and a leading "_" hides a label."""
-    text = str(name).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
+def view_unit(result: Any, unit_id: Any) -> UnitView:
+    """Return the unit that was asked for, or else the first unit that has an estimate."""
+    if isinstance(result, BeerEstimate):
+        return UnitView(None, _describe(result), result, None, {})
+    beer, comparisons = unpack(result)
+    if unit_id is None:
+        unit_id = next((one for one in beer.unit_ids if beer.get_estimate(one)._plane is not None), beer.unit_ids[0])
+    unit_id = beer._resolve_unit_id(unit_id)
+    unit, floor = beer._units[unit_id], None
+    parts = [_describe(unit.estimate)] if unit.estimate._plane is not None else []
+    if unit.details and unit.sign and unit.status != "too few spikes":
+        floor = unit.details.floor
+        parts.append(f"floor {floor.rates()['error']:.1%}")
+    if unit.status != "ok":
+        parts.append(unit.status)
+    matches = {name: comparison._matches[unit_id] for name, comparison in comparisons.items()}
+    return UnitView(unit_id, f"Unit {escape_label(unit_id)}: {'; '.join(parts)}", unit.estimate, floor, matches)
 
 
-def wrap_label(name: Any, width: int = _NAME_WIDTH) -> str:
-    """Escape a name of any length, and break it into lines."""
-    return "\n".join(map(escape_label, textwrap.wrap(str(name), width)))
+def _describe(estimate: BeerEstimate) -> str:
+    low, high = estimate.error_interval
+    return f"BEER {estimate.error:.1%} ({low:.1%} to {high:.1%}) on {estimate.num_spikes:,} spikes"
 
 
-def label_axes(axes: "Axes", title: str, xlabel: str, ylabel: str) -> None:
-    axes.set_title(title, loc="left", fontsize=11)
-    axes.set(xlabel=xlabel, ylabel=ylabel)
-    axes.spines[["top", "right"]].set_visible(False)
-
-
-def show_message(axes: "Axes", title: str, reason: str) -> None:
-    axes.set_title(title, loc="left", fontsize=11)
-    axes.text(0.5, 0.5, reason, ha="center", va="center", color=INK, transform=axes.transAxes)
-    axes.set_axis_off()
-
-
-def use_percent_scale(axes: "Axes", which: str = "xy") -> None:
-    """Use a square-root scale, which includes 0 and on which both 1% and 50% can be read."""
-    functions = (lambda value: np.sign(value) * np.sqrt(np.abs(value)), lambda value: np.sign(value) * value**2)
-    for name in which:
-        getattr(axes, f"set_{name}scale")("function", functions=functions)
-        axes.set(**{f"{name}ticks": _PERCENT_TICKS, f"{name}lim": (-0.1, 112)})
-    axes.grid(color="#eceff3")
-    axes.set_axisbelow(True)
-
-
-def draw_average(axes: "Axes", unit: UnitRecord, sampling_frequency: float) -> None:
+def draw_average(axes: Axes, unit: UnitRecord, sampling_frequency: float) -> None:
     title = "Extracellular average"
     if not unit.channel_ids:
         return show_message(axes, title, "No spike is visible at the true times.")
-    times_ms = (np.arange(len(unit.average)) - len(unit.average) // 2) * 1000 / sampling_frequency
+    times_ms = style.centred_times_ms(len(unit.average), sampling_frequency)
     lag_ms = unit.lag * 1000 / sampling_frequency
-    neighbours = (
-        axes.plot(times_ms, unit.average[:, 1:], color=OTHER, linewidth=0.8) if len(unit.channel_ids) > 1 else []
-    )
-    axes.plot(times_ms, unit.average[:, 0], color=TRUE, label=f"channel {escape_label(unit.channel_ids[0])}")
-    if neighbours:
-        neighbours[0].set_label("its neighbours")
+    if len(unit.channel_ids) > 1:
+        axes.plot(times_ms, unit.average[:, 1:], color=GREY, linewidth=0.8)[0].set_label("its neighbours")
+    axes.plot(times_ms, unit.average[:, 0], color=TEAL, label=f"channel {escape_label(unit.channel_ids[0])}")
     axes.axvline(lag_ms, color=INK, linestyle=":", linewidth=1, label=f"lag {lag_ms:.2f} ms")
     axes.margins(x=0)
     axes.legend(frameon=False, fontsize=9)
     label_axes(axes, title, "time from the true spike (ms)", "noise levels")
 
 
-def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, after: bool) -> None:
+def draw_plane(axes: Axes, plane: Plane | None, title: str, *, before: bool, after: bool) -> None:
     """Draw held-out events with the true spikes' own ellipse, the learned boundary, or both."""
     if plane is None:
         return show_message(axes, title, "Too few spikes were detected to train on.")
     own, others = plane.points[plane.is_unit], plane.points[~plane.is_unit]
-    axes.scatter(others[:, 0], others[:, 1], s=7, color=OTHER, linewidths=0, label="other events")
-    axes.scatter(own[:, 0], own[:, 1], s=7 if len(own) > 50 else 20, color=TRUE, linewidths=0, label="true spikes")
+    axes.scatter(others[:, 0], others[:, 1], s=7, color=GREY, linewidths=0, label="other events")
+    axes.scatter(own[:, 0], own[:, 1], s=7 if len(own) > 50 else 20, color=TEAL, linewidths=0, label="true spikes")
     # Far events would shrink the boundary to a dot.
     limit = 1.4 * max(np.quantile(np.abs(others).max(axis=1), 0.6) if len(others) else 0, 5.0)
     near = plane.points[np.abs(plane.points).max(axis=1) <= limit]
@@ -103,18 +90,11 @@ def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, a
     if before:
         angles = np.linspace(0, 2 * np.pi, 100)
         circle = _COVERAGE_RADIUS * np.cos(angles), _COVERAGE_RADIUS * np.sin(angles)
-        axes.plot(*circle, color=SORTER_COLOURS[0], linestyle="--", label="their own ellipse (95%)")
+        axes.plot(*circle, color=ORANGE, linestyle="--", label="their own ellipse (95%)")
     if after:
         wrong = plane.points[plane.is_unit != plane.is_accepted]
-        axes.scatter(
-            wrong[:, 0],
-            wrong[:, 1],
-            s=22,
-            facecolors="none",
-            edgecolors=WRONG,
-            linewidths=0.7,
-            label="errors of the full classifier",
-        )
+        label = "errors of the full classifier"
+        axes.scatter(wrong[:, 0], wrong[:, 1], s=22, facecolors="none", edgecolors=RED, linewidths=0.7, label=label)
         x, y = np.meshgrid(*np.linspace(low, high, 250).T)
         points = np.stack([np.ones_like(x), x, y], axis=-1)
         scores = np.einsum("...i,ij,...j", points, plane.boundary, points)
@@ -126,60 +106,57 @@ def draw_plane(axes: "Axes", plane: Plane | None, title: str, *, before: bool, a
     label_axes(axes, title, "first axis (SD of the true spikes)", "second axis")
 
 
-def draw_trade_off(axes: "Axes", curves: UnitCurves) -> None:
+def draw_trade_off(axes: Axes, unit: UnitView) -> None:
     """Draw misses against false discoveries. The marks are labelled here, for a legend that the ROC shares."""
-    title, estimate = "Misses against false discoveries", curves.estimate
-    if estimate._plane is None and not curves.matches and curves.floor is None:
+    title, estimate = "Misses against false discoveries", unit.estimate
+    if estimate._plane is None and not unit.matches and unit.floor is None:
         return show_message(axes, title, "There is no curve.")
     if estimate._plane is not None:
         curve = estimate.curve.query("miss_rate < 1")
-        axes.plot(100 * curve["false_discovery_rate"], 100 * curve["miss_rate"], color=TRUE, label="operating points")
-    _draw_marks(axes, lambda rates: (100 * rates["false_discovery_rate"], 100 * rates["miss_rate"]), curves)
-    use_percent_scale(axes)
+        axes.plot(100 * curve["false_discovery_rate"], 100 * curve["miss_rate"], color=TEAL, label="operating points")
+    _draw_marks(axes, lambda rates: (100 * rates["false_discovery_rate"], 100 * rates["miss_rate"]), unit)
+    style.use_percent_scale(axes)
     label_axes(axes, title, "false-discovery rate (%)", "miss rate (%)")
 
 
-def draw_roc(axes: "Axes", curves: UnitCurves) -> None:
+def draw_roc(axes: Axes, unit: UnitView) -> None:
     """Draw the ROC. A sorter's own false events are not known, so its false spikes are divided by BEER's."""
-    estimate = curves.estimate
+    estimate = unit.estimate
     if estimate._plane is None:
         return show_message(axes, "ROC", "There is no curve.")
     curve, num_others = estimate.curve, max(estimate.num_events - estimate.num_detected, 1)
-    axes.plot(100 * curve["false_positive_rate"], 100 * curve["true_positive_rate"], color=TRUE)
+    axes.plot(100 * curve["false_positive_rate"], 100 * curve["true_positive_rate"], color=TEAL)
 
     def to_point(rates: Mapping[str, float]) -> tuple[float, float]:
         return min(100 * rates["num_false"] / num_others, 100), 100 * (1 - rates["miss_rate"])
 
-    _draw_marks(axes, to_point, curves)
+    _draw_marks(axes, to_point, unit)
     ceiling = 1 - estimate.detection_miss_rate
     line = axes.axhline(100 * ceiling, color=INK, linestyle=":", linewidth=1)
-    use_percent_scale(axes, "x")
+    style.use_percent_scale(axes, "x")
     axes.set_ylim(0, 106)
     axes.legend([line], [f"detected: {ceiling:.1%}"], frameon=False, fontsize=9, loc="lower right")
     label_axes(axes, "ROC", "other events accepted (%)", "true spikes accepted (%)")
 
 
-def _draw_marks(axes: "Axes", to_point: RatesToPoint, curves: UnitCurves) -> None:
+def _draw_marks(axes: Axes, to_point: Callable[[Mapping[str, float]], tuple[float, float]], unit: UnitView) -> None:
     """Mark BEER, the floor, and each sorter's overlapping units and best merge."""
-    estimate, floor, matches = curves
-    style: dict[str, Any] = {"markeredgecolor": "white", "zorder": 4, "clip_on": False}
+    estimate = unit.estimate
+    on_top: dict[str, Any] = {"markeredgecolor": "white", "zorder": 4, "clip_on": False}
     if estimate._plane is not None:
-        rates = {name: getattr(estimate, name) for name in ("miss_rate", "false_discovery_rate")}
+        rates = {"miss_rate": estimate.miss_rate, "false_discovery_rate": estimate.false_discovery_rate}
         point = to_point(rates | {"num_false": estimate.num_false_discoveries})
-        axes.plot(*point, "*", color=TRUE, label=f"BEER: {estimate.error:.1%}", markersize=15, **style)
-    if floor is not None:
-        rates = floor.rates() | {"num_false": len(floor.false_times)}
-        axes.plot(*to_point(rates), "p", color=FLOOR, label=f"floor: {rates['error']:.1%}", markersize=10, **style)
-    for (name, match), colour, marker in zip(matches.items(), cycle(SORTER_COLOURS), cycle(SORTER_MARKERS)):
+        axes.plot(*point, "*", color=TEAL, label=f"BEER: {estimate.error:.1%}", markersize=15, **on_top)
+    if unit.floor is not None:
+        rates = unit.floor.rates() | {"num_false": len(unit.floor.false_times)}
+        axes.plot(*to_point(rates), "p", color=NAVY, label=f"floor: {rates['error']:.1%}", markersize=10, **on_top)
+    for (name, match), colour, marker in style.with_sorter_styles(unit.matches.items()):
         ranked = sorted(match.overlapping.items(), key=lambda item: -item[1]["accuracy"])
         for rank, (unit_id, rates) in enumerate(ranked):
-            fill = colour if unit_id == match.best_id else "none"
-            axes.plot(
-                *to_point(rates), marker, color=colour, markerfacecolor=fill, markersize=6, clip_on=False, zorder=5
-            )
+            point, fill = to_point(rates), colour if unit_id == match.best_id else "none"
+            axes.plot(*point, marker, color=colour, markerfacecolor=fill, markersize=6, clip_on=False, zorder=5)
             if rank < _MAX_LABELLED_UNITS:
-                shift: dict[str, Any] = {"xytext": (5, 3), "textcoords": "offset points"}
-                axes.annotate(escape_label(unit_id), to_point(rates), color=colour, fontsize=8, **shift)
+                axes.annotate(escape_label(unit_id), point, (5, 3), textcoords="offset points", color=colour, size=8)
         outcome = "no match" if match.best_id is None else f"{match.best['error']:.1%}"
         axes.plot([], [], marker, color=colour, label=f"{wrap_label(name)}: {outcome}")
         if len(match.merged_ids) > 1:
@@ -187,22 +164,73 @@ def _draw_marks(axes: "Axes", to_point: RatesToPoint, curves: UnitCurves) -> Non
             axes.plot(*to_point(match.merged), "X", color=colour, markersize=9, label=label, clip_on=False)
 
 
-def new_figure(headline: str, rows: int, columns: int = 2, row_inches: float = 3.6) -> tuple["Figure", Any]:
-    import matplotlib.pyplot as plt
+def draw_errors_over_time(axes: Axes, beer: BeerResult, name: str, table: pd.DataFrame, column: str) -> None:
+    """Draw a histogram of the errors in a table of ``get_spikes``. Its ``column`` holds the method's decisions."""
+    if len(table) and table[column].isna().all():
+        return show_message(axes, name, "This older file does not hold single spikes.")
+    starts_s = np.cumsum([0, *beer._num_samples]) / beer.sampling_frequency
+    times_s = table["time_s"] + starts_s[table["segment_index"]]
+    is_true, is_accepted, overlaps = table[["is_true", column, "overlaps"]].to_numpy(bool, na_value=False).T
+    kinds = {
+        "missed, isolated": (is_true & ~is_accepted & ~overlaps, RED),
+        "missed, overlapping": (is_true & ~is_accepted & overlaps, ORANGE),
+        "false": (~is_true & is_accepted, GREY),
+    }
+    edges, below = np.linspace(0, starts_s[-1], _NUM_TIME_BINS + 1), np.zeros(_NUM_TIME_BINS)
+    for label, (is_kind, colour) in kinds.items():
+        above = below + np.histogram(times_s[is_kind], edges)[0]
+        axes.stairs(above, edges, baseline=below, fill=True, color=colour, linewidth=0, label=label)
+        below = above
+    for start_s in starts_s[1:-1]:
+        axes.axvline(start_s, color=INK, linestyle=":", linewidth=0.8)
+    isolated, overlapping, false = (int(is_kind.sum()) for is_kind, _ in kinds.values())
+    counts = f"{isolated + overlapping:,} missed ({overlapping:,} overlapping), {false:,} false"
+    axes.set_xlim(0, starts_s[-1])
+    axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+    label_axes(axes, f"{wrap_label(name, 42)}: {counts}", "", "events")
 
-    figure, axes = plt.subplots(
-        rows, columns, figsize=(11, 0.6 + row_inches * rows), layout="constrained", squeeze=False
-    )
-    figure.suptitle(headline, x=0.01, ha="left", fontweight="bold")
-    return figure, axes.ravel()
+
+def draw_missed(axes: Axes, beer: BeerResult, unit_id: Any, spikes: pd.DataFrame, column: str) -> None:
+    details = beer._units[unit_id].details
+    if details is None or not len(details.examples):
+        return show_message(axes, "", "No waveforms are kept.")
+    waveforms, kept = details.examples.waveforms.astype(float), spikes.iloc[details.examples.indices]
+    times_ms = style.centred_times_ms(waveforms.shape[1], beer.sampling_frequency)
+    missed = np.flatnonzero(~kept[column].to_numpy(bool))
+    missed = missed[spread_indices(len(missed), _MAX_WAVEFORMS)]
+    for index, overlaps in zip(missed, kept["overlaps"].iloc[missed], strict=True):
+        axes.plot(times_ms, waveforms[index], color=ORANGE if overlaps else RED, linewidth=0.6, alpha=0.6)
+    median = np.median(waveforms, axis=0)
+    axes.plot(times_ms, median, color=TEAL, linewidth=1.8)
+    limit = max(2 * np.abs(median).max(), 6)  # Without a limit, one artefact would flatten the rest.
+    axes.set(xlim=times_ms[[0, -1]], ylim=np.clip(axes.get_ylim(), -limit, limit))
+    label_axes(axes, f"{count(len(missed), 'missed spike')}, and the median spike", "", "noise levels")
 
 
-def add_legend(figure: "Figure", axes: "Axes") -> None:
-    """Put the labels of ``axes`` under the figure, which grows to hold them."""
-    handles, labels = axes.get_legend_handles_labels()
-    if labels:
-        num_columns = 3 if max(len(line) for label in labels for line in label.splitlines()) < _NAME_WIDTH else 2
-        legend = figure.legend(
-            handles, labels, loc="outside lower center", ncols=num_columns, frameon=False, fontsize=9
-        )
-        figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
+def draw_against_reference(axes: Axes, tables: Mapping[str, pd.DataFrame], column: str, reference: str) -> None:
+    """Draw each sorter's errors against those in ``column``, which ``reference`` names."""
+    axes.plot([0, 100], [0, 100], color=INK, linewidth=1, linestyle="--", label="equal errors")
+    has_merges = False
+    for (name, table), colour, marker in style.with_sorter_styles(tables.items()):
+        bound, sorter, merged = 100 * table[[column, "sorter_error", "merged_error"]].dropna().to_numpy(dtype=float).T
+        excess = f" ({np.mean(sorter - bound):+.1f} points from {reference})" if len(bound) else ""
+        on_top: dict[str, Any] = {"color": colour, "clip_on": False, "zorder": 3}
+        axes.scatter(bound, sorter, s=34, marker=marker, alpha=0.8, lw=0, label=wrap_label(name) + excess, **on_top)
+        is_split = merged < sorter
+        axes.vlines(bound[is_split], merged[is_split], sorter[is_split], color=colour, linewidth=0.8, alpha=0.5)
+        axes.scatter(bound[is_split], merged[is_split], s=22, marker="x", linewidths=1, **on_top)
+        has_merges |= bool(is_split.any())
+    if has_merges:
+        axes.plot([], [], "x", color=INK, markersize=5, label="after the best merge")
+    style.use_percent_scale(axes)
+    label_axes(axes, "", f"{reference} (%)", "sorter's error (%)")
+
+
+def draw_by_snr(axes: Axes, table: pd.DataFrame, column: str, *, marker: str, **line: Any) -> None:
+    points = table[["snr", column]].dropna().sort_values("snr").to_numpy(dtype=float, copy=True)
+    points[:, 1] = 100 * np.minimum(points[:, 1], LOST_UNIT_ERROR)
+    if len(points) > MAX_UNITS_JOINED:
+        axes.scatter(points[:, 0], points[:, 1], s=20, marker=marker, color=line["color"], alpha=0.4, linewidths=0)
+        points = np.array([group.mean(axis=0) for group in np.array_split(points, _NUM_GROUPS)])
+    if len(points):
+        axes.plot(*points.T, marker=marker, linewidth=1.8, alpha=0.9, **line)

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.figure import Figure
 from spikeinterface.core import get_global_job_kwargs
 from tqdm.auto import tqdm
 
@@ -14,12 +16,9 @@ from ..beer.results import ranking
 from ..beer.results.comparison import BeerComparison
 from ..beer.results.result import BeerResult
 from ..beer.sorters import compare_study, is_study
-from . import beer_report_columns as columns
-from .beer import plot_beer, plot_beer_boundary
-from .beer_errors import plot_beer_errors
-from .beer_snr import MAX_UNITS_JOINED, draw_error_vs_snr
-from .beer_sources import name_of_case, tables_of, unpack
-from .html import Picture, as_picture, as_table, render_page
+from .beer import draw_error_vs_snr, plot_beer, plot_beer_boundary, plot_beer_errors
+from .beer_panels import MAX_UNITS_JOINED
+from .html import Columns, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
 
 _UNIT_PLOTS = (
@@ -31,6 +30,48 @@ _JUXTA_PLOTS = (
     (plot_juxta_threshold, "Number of spikes against the threshold"),
     (plot_juxta_trace, "Excerpts of the raw trace"),
     (plot_juxta_spikes, "Intervals and mean waveforms"),
+)
+_percent = "{:.1%}".format
+# Each heading should be clear to a reader who has not seen the manual.
+_UNIT_COLUMNS: Columns = (
+    ("SNR", "snr", "{:.1f}".format),
+    ("Main channel", "channel_id", str),
+    ("True spikes", "num_spikes", "{:,}".format),
+    ("Floor", "floor_error", _percent),
+    ("Floor is only BEER's value", "floor_is_beer", lambda is_beer: "yes" if is_beer else "no"),
+    ("BEER", "error", _percent),
+    ("95% interval, low", "error_low", _percent),
+    ("95% interval, high", "error_high", _percent),
+    ("Spikes missed", "miss_rate", _percent),
+    ("Spikes under the threshold", "detection_miss_rate", _percent),
+    ("Isolated spikes missed", "isolated_miss_rate", _percent),
+    ("Overlapping spikes missed", "overlapping_miss_rate", _percent),
+    ("False spikes", "false_discovery_rate", _percent),
+    ("Lag of the peak (ms)", "lag_ms", "{:.2f}".format),
+    ("Status", "status", str),
+)
+_SORTER_COLUMNS: Columns = (
+    ("SNR", "snr", "{:.1f}".format),
+    ("Floor", "floor_error", _percent),
+    ("BEER", "beer_error", _percent),
+    ("Sorter's error", "sorter_error", _percent),
+    ("Accuracy", "sorter_accuracy", _percent),
+    ("Spikes missed", "sorter_miss_rate", _percent),
+    ("Isolated spikes missed", "sorter_isolated_miss_rate", _percent),
+    ("Overlapping spikes missed", "sorter_overlapping_miss_rate", _percent),
+    ("False spikes", "sorter_false_discovery_rate", _percent),
+    ("Closest sorted unit", "tested_unit_id", str),
+    ("Error after the best merge", "merged_error", _percent),
+    ("Sorted units in that merge", "merged_unit_ids", lambda unit_ids: ", ".join(map(str, unit_ids))),
+)
+_RANKING_COLUMNS: Columns = (
+    ("Mean error", "sorter_error", _percent),
+    ("Left to gain: points above the floor", "excess_over_floor", lambda excess: f"{100 * excess:+.1f}"),
+    ("Points above BEER", "excess_error", lambda excess: f"{100 * excess:+.1f}"),
+    (f"Units sorted well (accuracy {ranking.WELL_SORTED_ACCURACY:.0%} or more)", "well_sorted", str),
+    (f"Units not found (accuracy under {ranking.FOUND_ACCURACY:.0%})", "not_found", str),
+    ("Mean error after the best merges", "merged_error", _percent),
+    ("Run time", "run_time_s", ranking.format_duration),
 )
 
 
@@ -90,19 +131,18 @@ def write_beer_report(
 
 def _as_sections(result: Any) -> list[Section]:
     if is_study(result):
-        by_dataset = compare_study(result)
-        return [_study_section(result, dataset, comparisons) for dataset, comparisons in by_dataset.items()]
+        return [_study_section(result, dataset, by_case) for dataset, by_case in compare_study(result).items()]
     if isinstance(result, pd.DataFrame):
         parts = result.groupby("dataset", sort=False) if "dataset" in result else [("", result)]
-        return [Section(tables_of(part), name=str(dataset)) for dataset, part in parts]
-    beer, comparisons = unpack(result)
+        return [Section(ranking.tables_of(part), name=str(dataset)) for dataset, part in parts]
+    beer, comparisons = ranking.unpack(result)
     return [Section(ranking.performance_tables(comparisons), beer, comparisons)]
 
 
 def _study_section(study: Any, dataset: str, by_case: Mapping[Any, BeerComparison]) -> Section:
-    beer, comparisons = unpack({name_of_case(key): comparison for key, comparison in by_case.items()})
+    beer, comparisons = ranking.unpack({ranking.name_of_case(key): one for key, one in by_case.items()})
     missing = [key for key, case in study.cases.items() if case["dataset"] == dataset and key not in by_case]
-    failures = {name_of_case(key): "The study holds no sorting for this case." for key in missing}
+    failures = {ranking.name_of_case(key): "The study holds no sorting for this case." for key in missing}
     return Section(ranking.performance_tables(comparisons), beer, comparisons, failures, name=dataset)
 
 
@@ -131,29 +171,42 @@ def _fill_section(section: Section) -> dict[str, Any]:
         "cautions": [*ranking.list_cautions(tables), *section.warnings],
         "is_hybrid": section.is_hybrid,
         "num_units": len(units),
-        "plot": has_plot and as_picture(draw_error_vs_snr(tables, units), "Error against signal-to-noise ratio"),
+        "plot": has_plot and _picture(draw_error_vs_snr(tables, units), "Error against signal-to-noise ratio"),
         "has_grouped_lines": units["snr"].count() > MAX_UNITS_JOINED,
-        "ranking": columns.ranking_table(ranked, section.failures),
+        "ranking": _ranking_table(ranked, section.failures),
         "failures": section.failures,
-        "sorters": {name: as_table("True unit", _by_unit(table), columns.SORTER) for name, table in tables.items()},
-        "units": beer is not None and as_table("True unit", beer.summary, columns.UNIT),
+        "sorters": {name: as_table("True unit", table, _SORTER_COLUMNS) for name, table in tables.items()},
+        "units": None if beer is None else as_table("True unit", beer.summary, _UNIT_COLUMNS),
         "facts": {**section.facts, **({} if beer is None else ranking.describe_beer(beer))},
-        "juxta": [as_picture(plot(beer), text) for plot, text in _JUXTA_PLOTS if has_juxta],
+        "juxta": [_picture(plot(beer), text) for plot, text in _JUXTA_PLOTS if has_juxta],
         "params": {} if beer is None else beer.params,
     }
 
 
-def _by_unit(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop the levels that name the case from the index of a study's table."""
-    return table.set_axis(table.index.get_level_values(-1))
+def _ranking_table(ranked: pd.DataFrame | None, failures: Mapping[str, str]) -> pd.DataFrame:
+    """Return the result of `rank_sorters` as a table, with a last row for each sorter that failed."""
+    table = pd.DataFrame(columns=[heading for heading, _, _ in _RANKING_COLUMNS]).rename_axis("Sorter")
+    if ranked is not None:
+        of_all = " of " + ranked["num_units"].astype(str)
+        counts = {name: ranked[f"num_{name}"].astype(str) + of_all for name in ("well_sorted", "not_found")}
+        table = as_table("Sorter", ranked.assign(**counts), _RANKING_COLUMNS)
+    for name in failures:
+        table.loc[name] = ["failed"] + [""] * (len(_RANKING_COLUMNS) - 1)
+    return table
 
 
-def _draw_units(section: Section, max_pictures: int, progress_bar: bool) -> dict[Any, list[Picture]]:
+def _draw_units(section: Section, max_pictures: int, progress_bar: bool) -> dict[Any, list[Any]]:
     if section.beer is None:
         return {}
     unit_ids = ranking.worst_units_first(section.beer, section.tables)[:max_pictures]
     source = section.comparisons or section.beer
     return {
-        unit_id: [as_picture(plot(source, unit_id), f"{text} of unit {unit_id}") for plot, text in _UNIT_PLOTS]
+        unit_id: [_picture(plot(source, unit_id), f"{text} of unit {unit_id}") for plot, text in _UNIT_PLOTS]
         for unit_id in tqdm(unit_ids, "draw the report", disable=not (progress_bar and unit_ids))
     }
+
+
+def _picture(figure: Figure, description: str) -> dict[str, Any]:
+    picture = as_picture(figure, description)
+    plt.close(figure)
+    return picture

@@ -1,22 +1,22 @@
 """Plots for judging the ground truth that was detected in a juxtacellular trace."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from spikeinterface.core import BaseSorting, SortingAnalyzer
 
 from .._sortings import as_sorting
 from ..beer.extension import as_result
 from ..beer.juxta.detect import JUXTA_ANNOTATION
 from ..beer.results.result import BeerResult
-from .beer_panels import INK, TRUE, WRONG, add_legend, draw_average, label_axes, new_figure, show_message
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .beer_panels import draw_average
+from .style import INK, RED, TEAL, add_legend, centred_times_ms, label_axes, new_figure, show_message
 
 
-def plot_juxta_threshold(juxta: Any) -> "Figure":
+def plot_juxta_threshold(juxta: Any) -> Figure:
     """Draw the number of juxtacellular spikes against the threshold. A good threshold lies on a plateau.
 
     Parameters
@@ -38,15 +38,12 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
     >>> figure.axes[0].get_ylabel()
     'peaks above it'
     """
-    import matplotlib.pyplot as plt
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
     detection, sorting, _ = _unpack(juxta)
     threshold = detection["detect_threshold"]
-    figure, axes = plt.subplots(figsize=(6.6, 4.2), layout="constrained")
-    axes.plot(detection["thresholds"], detection["counts"], color=TRUE)
+    figure, (axes,) = new_figure("", (6.6, 4.2), 1, 1)
+    axes.plot(detection["thresholds"], detection["counts"], color=TEAL)
     label = f"threshold {threshold:.1f}: {sorting.count_total_num_spikes():,} spikes"
-    axes.axvline(threshold, color=WRONG, linestyle="--", label=label)
+    axes.axvline(threshold, color=RED, linestyle="--", label=label)
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)
     axes.set_ylim(0, 2 * max(*detection["counts"], 1))
@@ -62,7 +59,7 @@ def plot_juxta_threshold(juxta: Any) -> "Figure":
     return figure
 
 
-def plot_juxta_spikes(juxta: Any) -> "Figure":
+def plot_juxta_spikes(juxta: Any) -> Figure:
     """Draw the intervals between juxtacellular spikes, and their spike-triggered averages.
 
     Parameters
@@ -84,15 +81,12 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
     >>> len(plot_juxta_spikes(sa.detect_juxta_spikes(si.NumpyRecording(trace, 20_000.0))).axes)
     2
     """
-    import matplotlib.pyplot as plt
-
     detection, sorting, beer = _unpack(juxta)
     num_panels = 2 if beer is None else 3
-    figure, axes = plt.subplots(1, num_panels, figsize=(4 * num_panels, 3.8), layout="constrained")
+    figure, axes = new_figure("", (4 * num_panels, 3.8), 1, num_panels)
     _draw_intervals(axes[0], sorting)
-    waveform = np.array(detection["waveform"])
-    times_ms = (np.arange(len(waveform)) - len(waveform) // 2) * 1000 / detection["sampling_frequency"]
-    axes[1].plot(times_ms, waveform, color=INK)
+    waveform = detection["waveform"]
+    axes[1].plot(centred_times_ms(len(waveform), detection["sampling_frequency"]), waveform, color=INK)
     axes[1].margins(x=0)
     label_axes(axes[1], "Juxtacellular average, high-passed", "time from the true spike (ms)", "noise levels")
     if beer is not None:
@@ -100,7 +94,7 @@ def plot_juxta_spikes(juxta: Any) -> "Figure":
     return figure
 
 
-def plot_juxta_trace(juxta: Any) -> "Figure":
+def plot_juxta_trace(juxta: Any) -> Figure:
     """Draw the stretches of the raw trace in which the detection is least certain, with spikes and rejected events.
 
     The stretches lie around the largest rejected events, the smallest spikes and the shortest interval.
@@ -125,12 +119,12 @@ def plot_juxta_trace(juxta: Any) -> "Figure":
     """
     detection, sorting, _ = _unpack(juxta)
     stretches = detection.get("stretches", [])
-    figure, all_axes = new_figure("The raw trace, where the detection is least certain", 2, 3, row_inches=2.5)
+    figure, all_axes = new_figure("The raw trace, where the detection is least certain", (11, 5.6), 2, 3)
     for axes, stretch in zip(all_axes, stretches, strict=False):
         trace = np.array(stretch["trace"])
         times_ms = np.arange(len(trace)) * 1000 / detection["sampling_frequency"]
         axes.plot(times_ms, trace, color=INK, linewidth=0.8)
-        for key, style, colour, label in (("spikes", "o", TRUE, "spike"), ("rejected", "x", WRONG, "rejected event")):
+        for key, style, colour, label in (("spikes", "o", TEAL, "spike"), ("rejected", "x", RED, "rejected event")):
             axes.plot(times_ms[stretch[key]], trace[stretch[key]], style, color=colour, markersize=6, label=label)
         axes.margins(x=0)
         segment = f" of segment {stretch['segment_index']}" if sorting.get_num_segments() > 1 else ""
@@ -142,13 +136,11 @@ def plot_juxta_trace(juxta: Any) -> "Figure":
     return figure
 
 
-def _draw_intervals(axes: "Axes", sorting: BaseSorting) -> None:
-    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
-
+def _draw_intervals(axes: Axes, sorting: BaseSorting) -> None:
     trains = [sorting.get_unit_spike_train(sorting.unit_ids[0], index) for index in range(sorting.get_num_segments())]
     intervals_ms = np.concatenate([np.diff(train) for train in trains]) * 1000 / sorting.sampling_frequency
     edges = np.geomspace(intervals_ms.min(initial=1), intervals_ms.max(initial=1000), 50)
-    axes.hist(intervals_ms, bins=edges.tolist(), color=TRUE)
+    axes.hist(intervals_ms, bins=edges.tolist(), color=TEAL)
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))

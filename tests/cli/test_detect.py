@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
 
-from ..detection.signals import FS, NOISE, PLANTED, as_recording, noise, plant
+from ..detection.signals import NOISE, PLANTED, as_recording, noise, plant
 from ..io import writers
 from ..io.writers import RATE, SPIKE_SAMPLES, planted_traces
 
@@ -85,15 +85,6 @@ def test_spikes_mat_holds_the_originals_outputs_counted_from_one(tmp_path, monke
     assert (saved["channel_ids"][1, 0].item(), saved["units"][1, 0].item(), saved["fs"].item()) == ("µ 2", "uV", RATE)
 
 
-@pytest.mark.filterwarnings("default:Many spikes were counted")
-@pytest.mark.parametrize(("method", "ending"), [("adswtteo", " and set --radius-um 50."), ("adswtteo_matched", ".")])
-def test_without_a_probe_the_advice_names_only_the_flags_that_the_method_needs(tmp_path, method, ending):
-    np.save(tmp_path / "tetrode.npy", plant(noise(num_channels=4), PLANTED, [150, 250, 150, 150]))
-    arguments = ["--sampling-frequency", FS, "--filtered", "--method", method, "-o", tmp_path / "out"]
-    output = detect(tmp_path / "tetrode.npy", *arguments).output
-    assert f'positions with --probe (a probe file, or "tetrodes"){ending}' in output
-
-
 def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     spikes = plant(noise(num_channels=16), PLANTED, [150, 250, 150, *[0] * 13])
@@ -106,9 +97,8 @@ def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, 
     common = ["probe", "--filtered", "--detect-threshold", 6, "--overwrite"]
 
     output = detect(*common).output
-    assert f"about {len(PLANTED)} spikes. To count each spike once, set --radius-um 50" in output
     assert "--reference median" in output
-    assert "count each spike once" in (tmp_path / "probe_detect" / "report.html").read_text(encoding="utf-8")
+    assert "--reference median" in (tmp_path / "probe_detect" / "report.html").read_text(encoding="utf-8")
 
     output = detect(*common, "--radius-um", 50, "--reference", "median").output
     assert output.startswith(f"Found {len(PLANTED)} spikes")

@@ -27,8 +27,7 @@ def test_a_wrong_argument_is_named(wrong):
 
 
 def test_the_learned_shapes_are_drawn():
-    with pytest.warns(sa.SignalWarning, match="counted on several channels"):
-        learned = sa.learn_matched_filter(as_recording(planted_traces()))
+    learned = sa.learn_matched_filter(as_recording(planted_traces()))
     figure = sa.plot_matched_filter(learned)
     figure.canvas.draw()
     np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), learned.shapes[0])

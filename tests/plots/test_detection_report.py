@@ -5,7 +5,8 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.plots.detection_report.tiles import make_tiles
+from spikeinterface_adswtteo.plots.detection_panels import draw_filter_scores
+from spikeinterface_adswtteo.plots.detection_report import make_tiles
 
 from ..detection.signals import FS, NOISE, PLANTED, as_recording, noise, planted_traces
 
@@ -39,7 +40,7 @@ def test_the_report_has_each_channels_figures_its_name_as_text_and_every_warning
     page = Page(tmp_path / "report.html")
     assert "script" not in page.tags
     assert (page.tags.count("img"), page.tags.count("svg")) == (3, 2)
-    for text in (*names, "<i>rat</i>", str(warning.message), "6 noise levels", "96 peaks are about 48 spikes"):
+    for text in (*names, "<i>rat</i>", str(warning.message), "6 noise levels"):
         assert text in page.text
     with pytest.raises(FileExistsError, match="overwrite"):
         sa.write_detection_report(detection, tmp_path / "report.html")
@@ -62,8 +63,15 @@ def test_any_method_and_any_recording_has_a_report(tmp_path, traces, method):
     assert f"{len(detection.peaks)} spikes with {method}" in Page(tmp_path / "report.html").text
 
 
+def test_only_the_facts_say_how_a_threshold_was_chosen():
+    recording = as_recording(planted_traces((200,)))
+    detection = sa.run_detection(recording, "adswtteo_matched", {"detect_threshold": 5.1})
+    legend = draw_filter_scores(detection.detector.matched_filter).axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["threshold, 5.1"]
+
+
 def test_a_tile_draws_the_median_downwards_and_thousands_stay_small():
     (tile,) = make_tiles([np.array([[5.0, -5, 5], [5, -5, 5], [5, 500, 5]])], [5.0], [0.0])
-    assert tile.median == "M0 3l1+94 1-94 "
+    assert tile["median"] == "M0 3l1+94 1-94 "
     tiles = make_tiles([noise(75, 40).T] * 1000, np.zeros(1000), np.full(1000, NOISE))
-    assert sum(len(tile.spikes) + len(tile.median) for tile in tiles) < 1.6e6
+    assert sum(len(tile["spikes"]) + len(tile["median"]) for tile in tiles) < 1.6e6

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.wording import count
+from ..extension import as_result
 from .comparison import BeerComparison
 from .result import BeerResult
 
@@ -20,6 +21,53 @@ WELL_SORTED_ACCURACY, FOUND_ACCURACY = 0.8, 0.5
 _ERROR_COLUMNS = ["sorter_error", "merged_error", "beer_error", "floor_error"]
 _CONFIDENCE = 0.95
 _FLOOR_TOLERANCE = 0.005
+
+
+def unpack(result: Any) -> tuple[BeerResult, dict[str, BeerComparison]]:
+    """Return the BEER of a result, an analyzer or some comparisons, and the comparisons by name if there are any."""
+    result = as_result(result)
+    if isinstance(result, BeerResult):
+        return result, {}
+    comparisons = _comparisons_by_name(result)
+    first, *others = (comparison.beer for comparison in comparisons.values())
+    if not all(other is first or other.summary.equals(first.summary) for other in others):
+        raise ValueError(
+            "The comparisons have different BEER results, so they cannot be shown together. Compute BEER once, and "
+            "pass it to each call of compare_sorter_to_beer as beer."
+        )
+    return first, comparisons
+
+
+def _comparisons_by_name(result: Any) -> dict[str, BeerComparison]:
+    """Name each comparison by its key in a dict, or else by its ``tested_name``. Equal names get a number."""
+    if isinstance(result, Mapping):
+        comparisons = list(result.values())
+    else:
+        comparisons = list(result) if isinstance(result, list | tuple) else [result]
+    if not comparisons or not all(isinstance(one, BeerComparison) for one in comparisons):
+        raise TypeError(
+            "result must be what compare_sorter_to_beer returns, or a list or dict of those, got "
+            f"{type(result).__name__}. The pictures of one unit also take the result of compute_beer."
+        )
+    keys = result if isinstance(result, Mapping) else [one.sorting2_name for one in comparisons]
+    names = [str(key) for key in keys]
+    unique = [f"{name} {index + 1}" if names.count(name) > 1 else name for index, name in enumerate(names)]
+    return dict(zip(unique, comparisons, strict=True))
+
+
+def tables_of(result: Any) -> dict[str, pd.DataFrame]:
+    """Return each sorter's table, from comparisons or from the table of a study."""
+    if "sorter_error" not in getattr(result, "columns", ()):
+        return performance_tables(_comparisons_by_name(result))
+    if result.index.nlevels == 1:
+        return {"sorter": result}
+    names = np.array([name_of_case(key[:-1]) for key in result.index])
+    return {name: result[names == name] for name in dict.fromkeys(names.tolist())}
+
+
+def name_of_case(key: Any) -> str:
+    """Return the key of a study's case, which is a string or a tuple, as text."""
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def performance_tables(comparisons: Mapping[str, BeerComparison]) -> dict[str, pd.DataFrame]:

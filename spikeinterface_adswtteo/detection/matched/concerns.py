@@ -6,7 +6,6 @@ from ..._core.units import list_ids
 from ..._core.wording import option
 from ..._signal.neighbours import find_neighbours
 from ..._signal.noise import Baseline
-from ..review.overcount import describe_overcount
 from .blocks import Block
 from .learning import Learned
 from .shapes import MIN_CLEAR_SPIKES
@@ -47,9 +46,6 @@ def find_concerns(
             "noise. If it comes from a neuron that reaches the whole probe, such as a giant axon, detect on fewer "
             "channels."
         )
-    if lacks_locations:
-        peaks, is_live = _list_peaks(learned), baseline.noise_levels > 0
-        concerns += filter(None, [describe_overcount(learned.sample.recording, peaks, is_live, is_sample=True)])
     return concerns
 
 
@@ -98,21 +94,3 @@ def _find_glitching_channels(learned: Learned, baseline: Baseline, locations_um:
         if len(rows) >= _MIN_EVENTS and is_other.any() and np.median(rows, axis=0)[is_other].max() < _MAX_GLITCH_SHARE:
             glitching.append(channel)
     return np.array(glitching, dtype=np.int64)
-
-
-def _list_peaks(learned: Learned) -> np.ndarray:
-    """Return the sample's spikes as peaks in time order, with amplitudes in noise levels."""
-    fields = [
-        ("segment_index", "int64"),
-        ("sample_index", "int64"),
-        ("channel_index", "int64"),
-        ("amplitude", "float64"),
-    ]
-    peaks = np.zeros(sum(map(len, learned.spikes)), fields)
-    if len(peaks):
-        blocks = learned.sample.held[: len(learned.spikes)]
-        counts, spikes = list(map(len, learned.spikes)), np.concatenate(learned.spikes)
-        peaks["segment_index"] = np.repeat([block.segment_index for block in blocks], counts)
-        peaks["sample_index"] = np.repeat([block.origin for block in blocks], counts) + spikes["column"]
-        peaks["channel_index"], peaks["amplitude"] = spikes["channel"], spikes["depth"]
-    return np.sort(peaks)

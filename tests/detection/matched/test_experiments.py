@@ -211,10 +211,8 @@ def test_cells_of_one_shape_keep_their_own_wires():
         assert score(peaks[peaks["channel_index"] == wire], TIMES + 250 * wire) > 0.97
 
 
-def test_tetrodes_need_only_their_groups_and_get_a_warning_without():
+def test_tetrodes_need_only_their_groups():
     recording = as_recording(plant(noise(SIZE, 8), TIMES, [200, 150, 120, 100, 90, 180, 130, 100]))
-    with pytest.warns(UserWarning, match="counted on several channels: in a sample, "):
-        sa.run_detection(recording, MATCHED)
     recording.set_channel_groups(["a"] * 4 + ["b"] * 4)
     sorting = sa.detect_spikes(recording, MATCHED, {"detect_threshold": 6})
     assert sorting.count_num_spikes_per_unit(outputs="array").tolist() == [len(TIMES), 0, 0, 0, 0, len(TIMES), 0, 0]

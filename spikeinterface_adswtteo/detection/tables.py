@@ -1,15 +1,16 @@
-"""The tables of a detection run, as dicts of columns. Amplitudes are given in raw and in physical units."""
+"""The tables of a detection run, as dicts of columns, and its MATLAB file. Amplitudes are in raw and physical units."""
 
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..._signal.amplitudes import amplitude_scale
-from ..._signal.neighbours import get_groups, known_locations_um
-from ..._signal.sampling import survey_recording
-from ..run import Detection
-from .timeline import split_peaks
+from .._signal.amplitudes import amplitude_scale
+from .._signal.neighbours import get_groups, known_locations_um
+from .._signal.sampling import survey_recording
+from .review import count_per_channel, median_amplitudes
+from .run import Detection
 
 _TIME_DECIMALS = 7  # This resolves a tenth of a sample at 1 MHz.
 TOTALS_COLUMNS = (
@@ -47,11 +48,12 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     recording, peaks, left_out = detection.recording, detection.peaks, detection.left_out
     channels = np.arange(recording.get_num_channels())
     columns = _names(recording, channels)
-    if (locations_um := known_locations_um(recording)) is not None:
+    locations_um = known_locations_um(recording)
+    if locations_um is not None:
         columns |= {"x_um": locations_um[:, 0], "y_um": locations_um[:, 1]}
 
     counts = count_per_channel(peaks, len(channels))
-    amplitudes = _median_amplitudes(peaks, counts)
+    amplitudes = median_amplitudes(peaks, counts)
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
     # Channel -1 stands for all channels, and its samples are counted in the first bin.
     num_left_out = np.bincount(left_out["channel_index"] + 1, left_out["stop"] - left_out["start"], len(channels) + 1)
@@ -72,10 +74,8 @@ def left_out_columns(detection: Detection) -> dict[str, np.ndarray]:
     return {
         "channel_id": np.array([*recording.channel_ids, None], dtype=object)[stretches["channel_index"]],
         "segment_index": stretches["segment_index"],
-        **{
-            f"{end}_s": (stretches[end] / recording.sampling_frequency).round(_TIME_DECIMALS)
-            for end in ("start", "stop")
-        },
+        "start_s": (stretches["start"] / recording.sampling_frequency).round(_TIME_DECIMALS),
+        "stop_s": (stretches["stop"] / recording.sampling_frequency).round(_TIME_DECIMALS),
     }
 
 
@@ -85,8 +85,9 @@ def recording_totals(detection: Detection, channels: dict[str, np.ndarray]) -> d
     The rate and the time left out are means over the channels. The noise level is the median over the channels that
     are not flat, in the unit that most channels have.
     """
-    recording, scale = detection.recording, common_scale(detection.recording)
-    noise_levels = channels["noise_level"] * scale.gains
+    recording = detection.recording
+    unit, gains = common_scale(recording)
+    noise_levels = channels["noise_level"] * gains
     noise_levels = noise_levels[noise_levels > 0]
     totals = (
         recording.get_num_channels(),
@@ -94,50 +95,54 @@ def recording_totals(detection: Detection, channels: dict[str, np.ndarray]) -> d
         len(detection.peaks),
         float(channels["rate_hz"].mean()),
         float(np.median(noise_levels)) if len(noise_levels) else None,
-        scale.unit or "raw units",
+        unit or "raw units",
         detection.detector and float(detection.detector.detect_threshold),
         float(channels["left_out_s"].mean()),
     )
     return dict(zip(TOTALS_COLUMNS, totals, strict=True))
 
 
-class Scale(NamedTuple):
-    """The unit of most channels, and each channel's factor from raw units to it. A channel in another unit has NaN."""
-
-    unit: str
-    gains: np.ndarray
-
-
-def common_scale(recording: BaseRecording) -> Scale:
+def common_scale(recording: BaseRecording) -> tuple[str, np.ndarray]:
+    """Return the unit of most channels, and each channel's factor from raw units to it, or NaN for another unit."""
     gains, _, units = amplitude_scale(recording)
     names, counts = np.unique(units, return_counts=True)
     unit = str(names[counts.argmax()])
-    return Scale(unit, np.where(units == unit, np.abs(gains), np.nan))
+    return unit, np.where(units == unit, np.abs(gains), np.nan)
 
 
-def count_per_channel(peaks: np.ndarray, num_channels: int) -> np.ndarray:
-    counts = np.zeros(num_channels, dtype=np.int64)
-    for block in split_peaks(peaks):
-        counts += np.bincount(block["channel_index"], minlength=num_channels)
-    return counts
+def write_spikes_mat(path: Path, detection: Detection) -> None:
+    """Write ``ts``, ``p2pamp``, ``pmin``, ``pW`` and ``E`` as cell arrays shaped (channels, segments).
 
-
-def _median_amplitudes(peaks: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return each channel's median absolute amplitude, given its number of peaks.
-
-    The amplitudes are grouped by channel block by block. That takes an eighth of the peaks' memory, whereas sorting
-    all peaks would take half.
+    ``ts`` counts from 1. A feature that the method does not measure is NaN.
     """
-    sizes, starts = np.empty(len(peaks), dtype=np.float32), np.cumsum(counts) - counts
-    next_free = starts.copy()
-    for block in split_peaks(peaks):
-        # NumPy sorts small integers in linear time.
-        order = np.argsort(block["channel_index"].astype(np.min_scalar_type(len(counts))), kind="stable")
-        added = count_per_channel(block, len(counts))
-        targets = np.arange(len(block)) + np.repeat(next_free - (np.cumsum(added) - added), added)
-        sizes[targets] = np.abs(block["amplitude"][order])
-        next_free += added
-    return np.array([np.median(part) if len(part) else np.nan for part in np.split(sizes, starts[1:])])
+    from scipy.io import savemat
+
+    recording = detection.recording
+    peaks = detection.peaks[np.argsort(detection.peaks["channel_index"], kind="stable")]
+    gains, _, units = amplitude_scale(recording)
+    shape = (recording.get_num_channels(), recording.get_num_segments())
+    ends = np.cumsum(np.bincount(peaks["channel_index"] * shape[1] + peaks["segment_index"], minlength=np.prod(shape)))
+
+    def cells(values: np.ndarray) -> np.ndarray:
+        # The values are doubles, because MATLAB rounds the result of any arithmetic with an integer.
+        parts = np.split(values.astype(np.float64)[:, None], ends[:-1])
+        return np.fromiter(parts, dtype=object, count=len(parts)).reshape(shape)
+
+    def scaled(field: str, factors: np.ndarray) -> np.ndarray:
+        values = peaks[field] if field in (peaks.dtype.names or ()) else np.nan
+        return cells(values * factors[peaks["channel_index"]])
+
+    variables = {
+        "ts": cells(peaks["sample_index"] + 1),
+        "p2pamp": scaled("peak_to_peak", np.abs(gains)),
+        "pmin": scaled("amplitude", gains),
+        "pW": scaled("width", np.ones_like(gains)),
+        "E": scaled("energy", gains**2),
+        "fs": float(recording.sampling_frequency),
+        "channel_ids": recording.channel_ids.astype(str).astype(object),
+        "units": units.astype(object),
+    }
+    savemat(path, variables, oned_as="column")
 
 
 def _names(recording: BaseRecording, channels: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,0 +1,208 @@
+"""The HTML report of a detection run, and the page that compares the recordings of an experiment."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+
+from .._core.outputs import PathLike, atomic_file
+from .._core.wording import count, describe_recording
+from .._signal.amplitudes import amplitude_scale
+from ..detection.matched.threshold import describe_threshold
+from ..detection.review import MS_AFTER, MS_BEFORE, sample_waveforms
+from ..detection.run import Detection
+from ..detection.tables import channel_columns
+from ..preprocessing.shared_noise import advise_reference
+from . import detection_panels as panels
+from .html import Columns, as_picture, as_table, render_page, three_digits, unit_name
+
+_LISTED_STRETCHES = 10
+_TILE_HEIGHT = 100  # A tile's paths are rounded to integer coordinates in a drawing of this height.
+_MAX_TILE_POINTS = 250_000  # Each point of a spike adds about four bytes to the page. The medians are not counted.
+_CHANNEL_COLUMNS: Columns = (
+    ("spikes", "num_spikes", "{:,}".format),
+    ("spikes/s", "rate_hz", three_digits),
+    ("median amplitude", "median_amplitude", three_digits),
+    ("noise", "noise_level", three_digits),
+    ("unit", "unit", str),
+    ("SNR", "snr", "{:.1f}".format),
+    ("left out (s)", "left_out_s", three_digits),
+)
+_LEFT_OUT_COLUMNS: Columns = (
+    ("segment", "segment_index", str),
+    ("start (s)", "start_s", "{:,.3f}".format),
+    ("end (s)", "stop_s", "{:,.3f}".format),
+)
+
+
+def write_detection_report(
+    detection: Detection, path: PathLike, *, title: str = "Spike detection", overwrite: bool = False
+) -> pd.DataFrame:
+    """Write an HTML report with which to check a detection run.
+
+    The report shows the spikes and the noise over time, the stretches that were left out, each channel's firing rate,
+    amplitude, noise and waveforms, the threshold, and every warning. It is one file of at most a few MB, and only a
+    small sample of the traces is read for it.
+
+    Parameters
+    ----------
+    detection : Detection
+        The result of `run_detection`.
+    path : str or Path
+        The file to write.
+    title : str, default: "Spike detection"
+        The page's heading.
+    overwrite : bool, default: False
+        Whether to replace an existing file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each channel, with its spike count, firing rate, median amplitude, noise level and time left out.
+        The command writes the same table as ``channels.csv``.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> from spikeinterface_adswtteo import run_detection
+    >>> recording, _ = generate_ground_truth_recording(durations=[1.0], num_channels=4, seed=0)
+    >>> detection = run_detection(recording, job_kwargs={"progress_bar": False})
+    >>> len(write_detection_report(detection, f"{mkdtemp()}/report.html"))
+    4
+    """
+    if not isinstance(detection, Detection):
+        raise TypeError(f"detection must come from run_detection, got {type(detection).__name__}.")
+    with atomic_file(path, overwrite=overwrite) as partial:
+        channels = channel_columns(detection)
+        facts = {"recording": describe_recording(detection.recording), **describe_results(detection, channels)}
+        notes = [*detection.warnings, *advise(detection)]
+        partial.write_text(render_report(detection, channels, title=title, facts=facts, notes=notes), encoding="utf-8")
+    return pd.DataFrame(channels)
+
+
+def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, str]:
+    """Describe the threshold, the firing rates and the time left out. ``channels`` comes from `channel_columns`."""
+    facts = {}
+    if matched_filter := getattr(detection.detector, "matched_filter", None):
+        facts["threshold"] = describe_threshold(matched_filter)
+    elif detection.detector is not None:
+        facts["threshold"] = f"{detection.detector.detect_threshold:.3g} noise levels"
+    rates_hz = channels["rate_hz"]
+    facts["spikes/s"] = f"{rates_hz.mean():.1f} per channel ({rates_hz.min():.1f} to {rates_hz.max():.1f})"
+    if len(detection.left_out):
+        stretches = count(len(detection.left_out), "stretch", "stretches")
+        facts["left out"] = f"{channels['left_out_s'].mean():.3g} s per channel, in {stretches}"
+    return facts
+
+
+def advise(detection: Detection) -> list[str]:
+    """Return the advice to use a common reference, if the channels share much of their noise."""
+    if hasattr(detection.detector, "matched_filter"):
+        return []  # The matched filter subtracts the noise that the channels share.
+    advice = advise_reference(detection.recording)
+    return [advice] if advice else []
+
+
+def render_report(
+    detection: Detection, channels: dict[str, np.ndarray], *, title: str, facts: Mapping[str, str], notes: Sequence[str]
+) -> str:
+    """Return the page. ``channels`` comes from `channel_columns`, and ``facts`` and ``notes`` go at its top.
+
+    Only ``facts`` says how the threshold was chosen, because a detector cannot tell a pooled one from the user's.
+    """
+    recording = detection.recording
+    gains, _, units = amplitude_scale(recording)
+    names = [str(one_id) for one_id in recording.channel_ids]
+    for index, name in enumerate(map(str, channels.get("channel_name", ()))):
+        if name not in (names[index], ""):
+            names[index] += f" ({name})"
+    shown = pd.DataFrame(channels, index=names)
+    shown = shown.assign(label=panels.short_labels(recording), unit=[unit_name(str(unit)) for unit in units])
+    shown[["median_amplitude", "noise_level"]] = shown[["median_amplitude", "noise_level"]].mul(np.abs(gains), axis=0)
+
+    stretches = pd.DataFrame(detection.left_out, index=np.array([*names, "all"])[detection.left_out["channel_index"]])
+    stretches[["start_s", "stop_s"]] = stretches[["start", "stop"]] / recording.sampling_frequency
+    longest = np.argsort(detection.left_out["start"] - detection.left_out["stop"], kind="stable")[:_LISTED_STRETCHES]
+
+    waveforms = sample_waveforms(recording, detection.peaks)
+    offsets = np.zeros(len(names)) if detection.detector is None else detection.detector.baseline.offsets
+    return render_page(
+        "detection.html",
+        title=title,
+        facts={"found": f"{count(len(detection.peaks), 'spike')} with {detection.method}", **facts},
+        notes=dict.fromkeys(notes),
+        pictures=_draw(detection, channels),
+        left_out=as_table("channel", stretches.iloc[np.sort(longest)], _LEFT_OUT_COLUMNS),
+        num_left_out=len(stretches),
+        tiles=list(zip(shown.itertuples(), make_tiles(waveforms, offsets, channels["noise_level"]), strict=True)),
+        tile_size=(waveforms[0].shape[1] - 1, _TILE_HEIGHT),
+        tile_ms=(MS_BEFORE, MS_AFTER),
+        channels=as_table("channel", shown, _CHANNEL_COLUMNS),
+        parameters=detection.parameters,
+    )
+
+
+def render_overview(summary: pd.DataFrame, links: Mapping[str, str], *, title: str, facts: Mapping[str, str]) -> str:
+    """Return the page for the table of ``summary.csv``. ``links`` gives each folder's report as a relative path."""
+    rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
+    return render_page("overview.html", title=title, facts=facts, rows=rows, links=links)
+
+
+def _draw(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, Any]:
+    recording, pictures = detection.recording, {}
+    matched_filter = getattr(detection.detector, "matched_filter", None)
+    # Channel names must not be parsed as formulas. If the font lacks a letter, the page's tables still show it.
+    with mpl.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if recording.get_total_samples():
+            pictures["over_time"] = as_picture(panels.draw_over_time(detection), "Spikes and noise over time")
+        if recording.get_num_channels() > 1:
+            pictures["by_channel"] = as_picture(
+                panels.draw_by_channel(recording, channels), "Rate, amplitude and noise"
+            )
+        if len(detection.peaks):
+            threshold = detection.detector.detect_threshold if detection.detector and not matched_filter else None
+            amplitudes = panels.draw_amplitudes(detection.peaks, channels["noise_level"], threshold)
+            pictures["amplitudes"] = as_picture(amplitudes, "Histogram of the amplitudes")
+        if matched_filter:
+            pictures["scores"] = as_picture(
+                panels.draw_filter_scores(matched_filter), "Histogram of the filter's scores"
+            )
+    return pictures
+
+
+def make_tiles(waveforms: list[np.ndarray], offsets: np.ndarray, noise_levels: np.ndarray) -> list[dict[str, Any]]:
+    """Draw each channel's waveforms, shaped (spikes, samples), in SVG. Thousands of Matplotlib axes take minutes."""
+    num_drawn = _MAX_TILE_POINTS // max(sum(spikes.shape[1] for spikes in waveforms if len(spikes)), 1)
+    return [
+        _make_tile(np.nan_to_num(spikes - offset, posinf=0, neginf=0), noise_level, num_drawn)
+        for spikes, offset, noise_level in zip(waveforms, offsets, noise_levels, strict=True)
+    ]
+
+
+def _make_tile(waveforms: np.ndarray, noise_level: float, num_drawn: int) -> dict[str, Any]:
+    """Return the paths of the spikes and of their median, and the noise band. One unit of x is one sample."""
+    if not len(waveforms):
+        return {}
+    median, drawn = np.median(waveforms, axis=0), waveforms[: num_drawn if num_drawn > 1 else 0]
+    # The scale ignores outliers, so that an artefact runs off the drawing instead of flattening the spikes.
+    typical = drawn[np.abs(drawn).max(axis=1) <= 4 * np.abs(median).max()]
+    top = max(typical.max(initial=0), median.max(), noise_level)
+    bottom = min(typical.min(initial=0), median.min(), -noise_level)
+
+    def rows(values: np.ndarray) -> np.ndarray:
+        shares = 0.03 + 0.94 * (top - values) / (top - bottom or 1)
+        return np.rint(_TILE_HEIGHT * np.clip(shares, -1, 2)).astype(int)
+
+    noise_band = rows(np.array([noise_level, -noise_level])).tolist()
+    return {"spikes": _path(rows(drawn)), "median": _path(rows(median[None])), "noise_band": noise_band}
+
+
+def _path(curves: np.ndarray) -> str:
+    """Write the curves as relative steps, each one unit to the right. In SVG a sign also separates two numbers."""
+    line = "M0 %dl" + "1%+d " * (curves.shape[1] - 1)
+    return (line * len(curves)) % tuple(np.diff(curves, prepend=0).ravel().tolist())
