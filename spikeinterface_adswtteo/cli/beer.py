@@ -13,12 +13,10 @@ from spikeinterface.core import BaseSorting
 from .._core.wording import count, describe_recording
 from ..io.errors import absolute_path
 from ..io.spikes import read_spikes
+from ..workflows.results import saving_results
 from . import beer_truth, options
-from .console import shown_warnings
-from .options import flag, given_options
-from .preprocessing import PreprocessingOptions
-from .runner import saving_results
-from .selection import SelectionOptions
+from .options import PreprocessingOptions, SelectionOptions, flag, given_options
+from .runner import shown_warnings
 
 
 def beer(

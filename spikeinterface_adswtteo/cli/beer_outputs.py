@@ -7,8 +7,8 @@ import pandas as pd
 from .._core.outputs import write_csv
 from ..beer.results import ranking
 from ..plots.beer_report import Section, render_report
-from .console import show_summary
-from .runner import Results
+from ..workflows.results import Results
+from .runner import show_summary
 
 
 def write_outputs(results: Results, section: Section, *, title: str, max_pictures: int, progress_bar: bool) -> None:

@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._signal.sampling import segment_lengths
 from ..beer.packed_times import pack_times
 from ..beer.truth import Trains, sorted_trains, to_sorting, true_trains
-from .selection import TIME_RANGE_ANNOTATION, TimeRange
+from ..workflows.selection import TIME_RANGE_ANNOTATION, TimeRange
 
 
 def cut_truth(gt_sorting: BaseSorting, recording: BaseRecording, time_range: TimeRange | None) -> BaseSorting:

@@ -15,8 +15,7 @@ from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
 from ..io.spike_times.read import read_spike_times
 from ..io.spikes import kind_of_spikes, read_spikes
-from .options import flag, given_options
-from .selection import SelectionOptions
+from .options import SelectionOptions, flag, given_options
 
 KINDS = {"sorting": "a sorting", "times": "spike times", "juxta": "a juxtacellular trace"}
 _RAW_SUFFIXES = (".dat", ".raw", ".bin")

@@ -11,12 +11,10 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._core.wording import AdswtteoWarning, SignalWarning, count, describe_recording
 from ..io.errors import absolute_path
 from ..preprocessing.chain import is_band_passed
+from ..workflows.results import Results, saving_results
 from . import options
-from .console import show_summary, shown_warnings
-from .options import flag, given_options
-from .preprocessing import PreprocessingOptions
-from .runner import Results, saving_results
-from .selection import SelectionOptions
+from .options import PreprocessingOptions, SelectionOptions, flag, given_options
+from .runner import show_summary, shown_warnings
 
 if TYPE_CHECKING:
     from ..hybrid.sorter_choice import SorterPlan

@@ -20,7 +20,7 @@ from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
 from ..hybrid.sorter_choice import SorterPlan
 from ..hybrid.sorter_process import SorterJob, run_in_subprocess
 from ..io.saved import read_saved_recording, read_saved_sorting
-from .runner import to_json
+from ..workflows.results import to_json
 
 HYBRID, TRUTH, SORTINGS, LOGS = "hybrid", "truth", "sortings", "logs"
 _SCRATCH, _FINGERPRINT, _PLAN = "scratch", ".adswtteo-benchmark", "sorter_plan.json"

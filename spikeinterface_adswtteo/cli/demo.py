@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from .._core.wording import count, describe_recording
-from .console import show_summary
+from ..workflows.results import Results, saving_results
 from .options import JobOptions, OutputOptions
-from .runner import Results, saving_results
+from .runner import show_summary
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording, BaseSorting

@@ -14,11 +14,9 @@ from .._core.checks import check_choice
 from .._core.wording import AdswtteoWarning, count
 from ..detection.methods import DETECTORS
 from . import options
-from .console import show_summary
 from .matlab_params import read_matlab_params
-from .options import flag
-from .preprocessing import PreprocessingOptions
-from .selection import SelectionOptions
+from .options import PreprocessingOptions, SelectionOptions, flag
+from .runner import show_summary
 
 _CONNECT_TIMEOUT_S = 10
 _DEFAULT_METHOD = "adswtteo"

@@ -28,7 +28,7 @@ from ..detection.matched.threshold import choose_common_threshold
 from ..detection.tables import TOTALS_COLUMNS
 from ..io.errors import absolute_path
 from ..plots.detection_report import render_overview
-from .console import TRACEBACK_VARIABLE, describe_error, printable, printing_warnings, shown_warnings
+from ..workflows.results import TRACEBACK_VARIABLE, collecting_warnings, describe_error, printable
 from .detect_recording import DetectionPlan, detect_recording
 from .experiment_folder import (
     OVERVIEW_NAME,
@@ -132,12 +132,12 @@ def _process(plan: DetectionPlan, path: Path, output: Path, record: ExperimentRe
     """Detect one recording's spikes unless it is finished, print how that went, and return its row of the summary."""
     key, name = str(path), record.folders[str(path)]
     try:
-        with printing_warnings(prefix=f"{name}: "):
+        with collecting_warnings(prefix=f"{name}: ") as shown:
             opened = plan.open(path)
             checksum = _checksum(opened.source)
             if key not in record.finished:
                 totals, _, advice = detect_recording(plan, opened, output / name, overwrite=True)
-                messages = "\n".join([*shown_warnings(), *advice])
+                messages = "\n".join([*shown, *advice])
                 record.checksums[key] = checksum
                 record.finished[key] = {"path": printable(key), "folder": name, **totals, "warnings": messages}
                 lines = [f"{progress} {name}: {count(totals['num_spikes'], 'spike')}"]

@@ -18,11 +18,11 @@ from ..detection.tables import channel_columns, left_out_columns, recording_tota
 from ..io.errors import absolute_path
 from ..plots.detection import draw_detection
 from ..plots.detection_report import advise, describe_results, render_report
+from ..workflows.results import saving_results
+from ..workflows.selection import TIME_RANGE_ANNOTATION
 from . import options
-from .console import shown_warnings
-from .preprocessing import PreprocessingOptions
-from .runner import saving_results
-from .selection import TIME_RANGE_ANNOTATION, SelectionOptions
+from .options import PreprocessingOptions, SelectionOptions
+from .runner import shown_warnings
 
 _FIGURE_DURATION_S = 0.2
 

@@ -21,12 +21,11 @@ from ..encoding.stored import ANNOTATION, find_encoding
 from ..io.sortings.read import read_sorting
 from ..io.spikes import kind_of_spikes, read_spikes
 from ..preprocessing.bandpass import fast_bandpass
+from ..workflows.results import saving_results
 from . import options
-from .console import show_summary
 from .encode_tables import summary_rows, write_counts, write_data
-from .options import flag, given_options
-from .runner import saving_results
-from .selection import SelectionOptions
+from .options import SelectionOptions, flag, given_options
+from .runner import show_summary
 
 _MAX_DECIMATION = 10_000  # SpikeInterface's resample does not reduce the rate by more than this.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")

@@ -10,8 +10,8 @@ from typing import Any
 
 from .. import __version__
 from .._core.outputs import atomic_file
+from ..workflows.results import to_json
 from .options import name_of
-from .runner import to_json
 
 RECORD_NAME, SUMMARY_NAME, OVERVIEW_NAME = "experiment.json", "summary.csv", "overview.html"
 

@@ -14,6 +14,8 @@ from spikeinterface.core import BaseRecording
 
 from .._signal.neighbours import has_neighbours
 from ..io.recordings.read import read_recording
+from ..preprocessing.chain import Preprocessing
+from ..workflows.selection import Selection
 
 RecordingPath = Annotated[
     Path, typer.Argument(metavar="PATH", help="The file or folder of a recording.", show_default=False)
@@ -92,6 +94,42 @@ class ReaderOptions:
             dtype=self.dtype,
             reader_kwargs=parse_pairs("--reader-option", self.reader_option),
         )
+
+
+@dataclass(frozen=True)
+class SelectionOptions(Selection):
+    """Which part of a recording is used."""
+
+    channels: Annotated[
+        list[str] | None, flag("--channels", "IDS", "Use only these channels, by id or name, as in 0,3,8..15.")
+    ] = None
+    exclude_channels: Annotated[list[str] | None, flag("--exclude-channels", "IDS", "Leave these channels out.")] = None
+    start_s: Annotated[
+        float | None, flag("--start-s", "S", "Start this many seconds in. Written spike times count from there.")
+    ] = None
+    end_s: Annotated[float | None, flag("--end-s", "S", "Stop this many seconds after the recording's start.")] = None
+    segment: Annotated[int | None, flag("--segment", "N", "Use only this segment, counted from 0.")] = None
+
+
+@dataclass(frozen=True)
+class PreprocessingOptions(Preprocessing):
+    """The band-pass filter and the common reference."""
+
+    filtered: Annotated[
+        bool | None,
+        typer.Option(
+            "--filtered/--unfiltered",
+            help="Whether the recording is band-pass filtered already. [default: judged from the file]",
+            show_default=False,
+        ),
+    ] = None
+    freq_min: Annotated[float | None, flag("--freq-min", "HZ", "The lower edge of the band. [default: 300]")] = None
+    freq_max: Annotated[
+        float | None, flag("--freq-max", "HZ", "The upper edge of the band. [default: 6000, or below Nyquist]")
+    ] = None
+    reference: Annotated[
+        str | None, flag("--reference", "NAME", "Subtract the median or average of the channels. [default: none]")
+    ] = None
 
 
 @dataclass(frozen=True)

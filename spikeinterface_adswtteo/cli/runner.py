@@ -1,34 +1,22 @@
-"""What all commands do in the same way: take their options, save their results, and end on an error.
-
-A command is a function that `as_command` wraps. It computes and writes its data inside `saving_results`, and then
-calls `console.show_summary`.
-"""
+"""What all commands do in the same way: take their options, print warnings and a summary, and end on an error."""
 
 import dataclasses
 import functools
 import inspect
-import json
+import logging
 import multiprocessing
 import os
-import platform
 import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib.metadata import version
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
 
-from .. import __version__
-from .._core.outputs import MANIFEST_NAME, adding_file, atomic_folder
 from .._core.wording import FileWarning, spelling_options_as
-from .console import TRACEBACK_VARIABLE, describe_error, printing_warnings
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ..workflows.results import describe_error, is_for_users, logger, on_one_line, printable
 
 # Most flags are named after the library's argument. These are the exceptions.
 _OPTIONS_BY_ARGUMENT = {
@@ -37,8 +25,7 @@ _OPTIONS_BY_ARGUMENT = {
     "unit_ids": "unit",
     "gt_sorting": "truth",
 }
-_LIBRARIES = ("spikeinterface", "probeinterface", "neo", "numpy", "scipy", "numba", "pywavelets", "scikit-learn")
-_FIGURE_DPI = 120
+_shown_warnings: list[str] = []
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -54,8 +41,9 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
+        is_quiet = values.get("quiet", False)
         try:
-            with spelling_options_as(flags), printing_warnings(), _termination_as_interrupt():
+            with spelling_options_as(flags), _printing_messages(is_quiet=is_quiet), _termination_as_interrupt():
                 grouped = {
                     name: group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
                     for name, group in groups.items()
@@ -68,9 +56,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             typer.echo(f"\nInterrupted. {outcome}", err=True)
             raise typer.Exit(130) from None
         except Exception as error:
-            if os.environ.get(TRACEBACK_VARIABLE):
-                raise
-            typer.echo(f"Error: {describe_error(error)}", err=True)
+            typer.echo(" ".join(["Error:", describe_error(error), *getattr(error, "__notes__", [])]), err=True)
             raise typer.Exit(1) from None
 
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -91,88 +77,51 @@ def _expand_groups(function: Callable[..., None]) -> tuple[dict[str, Any], list[
     return groups, [one.replace(kind=one.KEYWORD_ONLY) for one in parameters]
 
 
-@dataclasses.dataclass
-class Results:
-    """The output of a running command. Data goes into ``folder``, which is renamed to ``destination`` when complete."""
+def show_summary(headline: str, rows: Mapping[str, object], notes: Iterable[str] = ()) -> None:
+    """Print a command's closing summary: one sentence, a table with two columns, and any notes."""
+    typer.echo(printable(headline))
+    width = max(map(len, rows), default=0)
+    for label, value in rows.items():
+        typer.echo(printable(f"  {label:<{width}}  {value}"))
+    for note in notes:
+        typer.echo(printable(f"Note: {note}"))
 
-    folder: Path
-    destination: Path
-    drawings: dict[str, Callable[[Path], object]] = dataclasses.field(default_factory=dict)
 
-    def write_parameters(self, command: str, parameters: Mapping[str, Any]) -> None:
-        """Write ``parameters.json``, with the command, its parameters and the versions of the libraries."""
-        versions = {"spikeinterface-adswtteo": __version__, "python": platform.python_version()}
-        versions |= {library: version(library) for library in _LIBRARIES}
-        record = {"command": command, **parameters, "versions": versions}
-        (self.folder / "parameters.json").write_text(to_json(record), encoding="utf-8")
-
-    def add_figure(self, name: str, draw: "Callable[[], Figure]") -> None:
-        """Have the figure that ``draw`` returns saved under ``name``, once the data is safe."""
-
-        def save(path: Path) -> None:
-            import matplotlib.pyplot as plt
-
-            figure = draw()
-            try:
-                # On its own, savefig would draw the figure twice and compute its layout each time.
-                if layout_engine := figure.get_layout_engine():
-                    layout_engine.execute(figure)
-                    figure.set_layout_engine(None)
-                figure.savefig(path, dpi=_FIGURE_DPI)
-            finally:
-                plt.close(figure)
-
-        self.drawings[name] = save
-
-    def add_page(self, name: str, render: Callable[[], str]) -> None:
-        """Have the HTML that ``render`` returns saved under ``name``, once the data is safe."""
-        self.drawings[name] = lambda path: path.write_text(render(), encoding="utf-8")
-
-    def describe(self) -> str:
-        """Name the finished folder and list its files, with any report first."""
-        names = [path.name for path in self.destination.expanduser().iterdir() if path.name != MANIFEST_NAME]
-        return f"{self.destination} ({', '.join(sorted(names, key=lambda name: (not name.endswith('.html'), name)))})"
+def shown_warnings() -> list[str]:
+    """Return the warnings that the running command has printed, so that its report can list them."""
+    return list(_shown_warnings)
 
 
 @contextmanager
-def saving_results(destination: Path, *, overwrite: bool, inputs: Iterable[Path | None] = ()) -> Iterator[Results]:
-    """Yield the `Results` to fill. When the block ends, put the data in place, and only then draw the pictures.
+def _printing_messages(*, is_quiet: bool) -> Iterator[None]:
+    """Print each distinct warning of the block once, as one line, and the progress that a workflow logs."""
 
-    ``destination`` is checked on entry, so do the long computation inside the block. A picture that fails gives a
-    warning, and an interruption or a crash while drawing leaves the data where it is.
-    """
-    with atomic_folder(destination, overwrite=overwrite, inputs=inputs) as folder:
-        results = Results(folder, destination)
-        yield results
-    for name, draw in results.drawings.items():
-        try:
-            with adding_file(destination, name) as path:
-                draw(path)
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note(f"The results are saved in {destination}, without {name}.")
-            raise
-        except Exception as error:
-            if os.environ.get(TRACEBACK_VARIABLE):
-                raise
-            message = f"The results are saved, but {name} could not be made. {describe_error(error)}"
-            warnings.warn(message, FileWarning, stacklevel=1)
+    def print_warning(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        line = on_one_line(str(message))
+        if is_for_users(category) and line not in _shown_warnings:
+            _shown_warnings.append(line)
+            typer.echo(f"Warning: {line}", err=True)
 
-
-def to_json(record: Any) -> str:
-    """Return ``record`` as JSON text, with absolute paths and with arrays as lists."""
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, Path):
-            # A path that does not exist is a keyword, as in --probe tetrodes.
-            return str(value.expanduser().resolve() if value.expanduser().exists() else value)
-        return value.tolist() if hasattr(value, "tolist") else str(value)
-
-    return json.dumps(record, indent=2, default=convert) + "\n"
+    _shown_warnings.clear()
+    progress = logging.NullHandler() if is_quiet else logging.StreamHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(progress)
+    # Neo reports problems with a file through logging, not through warnings.
+    problems = logging.Handler(logging.WARNING)
+    problems.emit = lambda record: warnings.warn(record.getMessage(), FileWarning, 1)  # type: ignore[method-assign]
+    logging.getLogger("neo").addHandler(problems)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = print_warning  # type: ignore[assignment]
+            yield
+    finally:
+        logger.removeHandler(progress)
+        logging.getLogger("neo").removeHandler(problems)
 
 
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """Treat SIGTERM, which job schedulers send, like Ctrl-C, and let forked workers end without a traceback."""
+    """Treat a job scheduler's SIGTERM and a closed terminal's SIGHUP like Ctrl-C, and end any forked workers."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -190,7 +139,11 @@ def _termination_as_interrupt() -> Iterator[None]:
                 worker.terminate()
         raise KeyboardInterrupt
 
-    earlier_handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # Windows has no SIGHUP, and under nohup it must stay ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    earlier_handlers = {number: signal.signal(number, interrupt) for number in numbers}
     try:
         yield
     finally:

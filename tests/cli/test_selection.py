@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.cli.selection import SelectionOptions
+from spikeinterface_adswtteo.workflows.selection import Selection
 
 RATE = 10_000
 SPIKES = np.arange(150, 60_000, 300)
@@ -42,37 +42,40 @@ def named_recording(num_segments=1):
     ("choice", "channel_ids"),
     [
         ({"channels": ["A-4, 0"]}, ["0", "A-4"]),
+        ({"channels": "name:2"}, ["0"]),
+        ({"channels": [1, "id:2"]}, ["1", "2"]),
         ({"channels": ["a,b", "Fz"]}, ["1", "a,b"]),
         ({"channels": ["1..A-4"], "exclude_channels": ["Cz"]}, ["1", "a,b", "A-4"]),
     ],
 )
 def test_channels_are_chosen_by_id_or_name_and_keep_their_order(choice, channel_ids):
-    assert SelectionOptions(**choice).apply(named_recording()).recording.channel_ids.tolist() == channel_ids
+    assert Selection(**choice).apply(named_recording()).recording.channel_ids.tolist() == channel_ids
 
 
 @pytest.mark.parametrize(
     ("choice", "message"),
     [
         ({"exclude_channels": ["7"]}, "'7' is not a channel.*ids are 0, 1, 2"),
+        ({"channels": ["2"]}, "Write id:2 or name:2"),
         ({"channels": ["ref"]}, "name of several"),
         ({"exclude_channels": ["0..A-4"]}, "leaves no channel"),
-        ({"start_s": 0.5}, "--segment and a number from 0 to 1"),
-        ({"segment": 2}, "--segment must be at most 1"),
+        ({"start_s": 0.5}, "segment and a number from 0 to 1"),
+        ({"segment": 2}, "segment must be at most 1"),
         ({"segment": 1, "start_s": 1}, "lasts 1 s, so the time range contains no samples"),
-        ({"start_s": 2, "end_s": 1}, "--end-s must be above 2"),
+        ({"start_s": 2, "end_s": 1}, "end_s must be above 2"),
     ],
 )
 def test_a_choice_that_does_not_fit_is_refused(choice, message):
     with pytest.raises(ValueError, match=message):
-        SelectionOptions(**choice).apply(named_recording(2))
+        Selection(**choice).apply(named_recording(2))
 
 
-@pytest.mark.parametrize(
-    ("choice", "message"), [({"channels": ["2"]}, "read as the id"), ({"segment": 1, "end_s": 5}, "ends there")]
-)
-def test_a_doubtful_choice_gives_a_warning(choice, message):
-    with pytest.warns(sa.FileWarning, match=message):
-        SelectionOptions(**choice).apply(named_recording(2))
+def test_a_range_past_the_end_stops_there_and_chosen_channels_keep_their_timestamps():
+    recording, times = named_recording(), np.r_[0:50, 500:550] / 100
+    recording.set_times(times)
+    selected = Selection(exclude_channels=[1], start_s=0.2, end_s=5).apply(recording)
+    assert selected.facts["time range"].startswith("0.2 to 1 s")
+    np.testing.assert_array_equal(sa.fast_bandpass(selected.recording, 1, 20).get_times(), times[20:])
 
 
 @pytest.mark.usefixtures("traces")

@@ -1,19 +1,20 @@
 """Choosing channels and a time range of a recording.
 
-A command works on the chosen part as if it were the whole recording, as after SpikeInterface's ``frame_slice``. The
+A workflow works on the chosen part as if it were the whole recording, as after SpikeInterface's ``frame_slice``. The
 sample indices and ``time_s`` that it writes therefore count from the start of the range.
 """
 
-import warnings
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from spikeinterface.core import BaseRecording, select_segment_recording
 
 from .._core.checks import check_integer, check_number
 from .._core.units import list_ids, ms_to_samples
-from .._core.wording import FileWarning
-from .options import flag
+from .._core.wording import option
 
 # A Sorting that was detected in a time range has this annotation, so that ``adswtteo beer`` can place its spikes.
 TIME_RANGE_ANNOTATION = "adswtteo_time_range"
@@ -27,7 +28,7 @@ class TimeRange(NamedTuple):
     end_frame: int
 
 
-class Selection(NamedTuple):
+class Selected(NamedTuple):
     recording: BaseRecording
     time_range: TimeRange | None  # None stands for all samples of all segments.
     parameters: dict[str, Any]  # The choice as parameters.json records it.
@@ -35,32 +36,30 @@ class Selection(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SelectionOptions:
+class Selection:
     """Which part of a recording is used."""
 
-    channels: Annotated[
-        list[str] | None, flag("--channels", "IDS", "Use only these channels, by id or name, as in 0,3,8..15.")
-    ] = None
-    exclude_channels: Annotated[list[str] | None, flag("--exclude-channels", "IDS", "Leave these channels out.")] = None
-    start_s: Annotated[
-        float | None, flag("--start-s", "S", "Start this many seconds in. Written spike times count from there.")
-    ] = None
-    end_s: Annotated[float | None, flag("--end-s", "S", "Stop this many seconds after the recording's start.")] = None
-    segment: Annotated[int | None, flag("--segment", "N", "Use only this segment, counted from 0.")] = None
+    channels: Sequence[Any] | None = None
+    exclude_channels: Sequence[Any] | None = None
+    start_s: float | None = None
+    end_s: float | None = None
+    segment: int | None = None
 
     def __post_init__(self) -> None:
         if self.start_s is not None:
-            check_number("--start-s", self.start_s, at_least=0)
+            check_number("start_s", self.start_s, at_least=0)
         if self.end_s is not None:
-            check_number("--end-s", self.end_s, above=self.start_s or 0)
+            check_number("end_s", self.end_s, above=self.start_s or 0)
 
-    def apply(self, recording: BaseRecording) -> Selection:
+    def apply(self, recording: BaseRecording) -> Selected:
         """Select lazily. Do this before any filter or reference, so that what is left out cannot affect the rest."""
         facts, channel_ids = {}, self._choose_channels(recording)
-        selected, time_range = self.cut(recording)
+        selected = recording
         if len(channel_ids) < recording.get_num_channels():
-            selected = selected.select_channels(channel_ids)
+            selected = recording.select_channels(channel_ids)
             facts["channels"] = f"{len(channel_ids)} of {recording.get_num_channels()}: {list_ids(channel_ids)}"
+        # The time range comes last, because SpikeInterface's slice of channels loses the timestamps of a time slice.
+        selected, time_range = self.cut(selected)
         if time_range is not None:
             start_s, end_s = (frame / recording.sampling_frequency for frame in time_range[1:])
             segment = f" of segment {time_range.segment_index}" if recording.get_num_segments() > 1 else ""
@@ -70,7 +69,7 @@ class SelectionOptions:
             "channel_ids": channel_ids if "channels" in facts else None,
             "time_range": time_range and time_range._asdict(),
         }
-        return Selection(selected, time_range, parameters, facts)
+        return Selected(selected, time_range, parameters, facts)
 
     def cut(self, recording: BaseRecording) -> tuple[BaseRecording, TimeRange | None]:
         """Return all channels in the chosen time range, and that range in the recording's samples."""
@@ -79,21 +78,19 @@ class SelectionOptions:
         num_segments, rate = recording.get_num_segments(), recording.sampling_frequency
         if self.segment is None and num_segments > 1:
             raise ValueError(
-                f"The recording has {num_segments} segments. Say which one the time range is in, with --segment "
-                f"and a number from 0 to {num_segments - 1}."
+                f"The recording has {num_segments} segments. Say which one the time range is in, with "
+                f"{option('segment')} and a number from 0 to {num_segments - 1}."
             )
-        segment_index = check_integer("--segment", self.segment or 0, at_least=0, at_most=num_segments - 1)
+        segment_index = check_integer("segment", self.segment or 0, at_least=0, at_most=num_segments - 1)
         num_samples = recording.get_num_samples(segment_index)
         start_frame = ms_to_samples(1000 * (self.start_s or 0), rate)
         end_frame = num_samples if self.end_s is None else ms_to_samples(1000 * self.end_s, rate)
-        duration = f"The {'segment' if num_segments > 1 else 'recording'} lasts {num_samples / rate:.10g} s"
         if start_frame >= min(end_frame, num_samples):
             raise ValueError(
-                f"{duration}, so the time range contains no samples. --start-s and --end-s count seconds from its "
-                "first sample, whatever the acquisition system's clock showed then."
+                f"The {'segment' if num_segments > 1 else 'recording'} lasts {num_samples / rate:.10g} s, so the time "
+                f"range contains no samples. {option('start_s')} and {option('end_s')} count seconds from its first "
+                "sample, whatever the acquisition system's clock showed then."
             )
-        if end_frame > num_samples:
-            warnings.warn(f"{duration}, so the time range ends there, before --end-s.", FileWarning, stacklevel=1)
         time_range = TimeRange(segment_index, start_frame, min(end_frame, num_samples))
         if num_segments > 1:
             recording = select_segment_recording(recording, segment_index)
@@ -102,37 +99,46 @@ class SelectionOptions:
     def _choose_channels(self, recording: BaseRecording) -> list[Any]:
         """Return the ids of the channels to use, in the recording's order."""
         channel_ids = recording.channel_ids.tolist()
-        kept = _find_channels("--channels", self.channels, recording) if self.channels else set(range(len(channel_ids)))
-        kept -= _find_channels("--exclude-channels", self.exclude_channels or [], recording)
+        kept = set(range(len(channel_ids)))
+        if self.channels is not None:
+            kept = _find_channels("channels", self.channels, recording)
+        if self.exclude_channels is not None:
+            kept -= _find_channels("exclude_channels", self.exclude_channels, recording)
         if not kept:
-            raise ValueError("--exclude-channels leaves no channel. Exclude fewer channels.")
+            raise ValueError(f"The choice of {option('channels')} and {option('exclude_channels')} leaves no channel.")
         return [channel_ids[index] for index in sorted(kept)]
 
 
-def _find_channels(flag_name: str, texts: list[str], recording: BaseRecording) -> set[int]:
-    """Return the indices of the channels that ``texts`` list, separated by commas, with FIRST..LAST for a run."""
+def _find_channels(argument: str, labels: Sequence[Any], recording: BaseRecording) -> set[int]:
+    """Return the indices of the channels with these ids or names. A text may list several, as in "0,3,8..15"."""
     ids = [str(channel_id) for channel_id in recording.channel_ids]
     stored_names = recording.get_property("channel_name")
-    names = [] if stored_names is None else [str(name) for name in stored_names]
+    names = ids if stored_names is None else [str(name) for name in stored_names]
+    indices_by_label = defaultdict(set)
+    for index, (channel_id, name) in enumerate(zip(ids, names, strict=True)):
+        for label in (channel_id, name, f"id:{channel_id}", f"name:{name}"):
+            indices_by_label[label].add(index)
 
     def index_of(label: str) -> int:
-        if label in ids:
-            if label in names and names[ids.index(label)] != label:
-                message = f"{flag_name} {label} is the id of one channel and the name of another. It is read as the id."
-                warnings.warn(message, FileWarning, stacklevel=1)
-            return ids.index(label)
-        if names.count(label) != 1:
-            problem = "is the name of several channels" if label in names else "is not a channel of the recording"
-            named = f", and their names are {list_ids(names)}" if names and names != ids else ""
-            raise ValueError(f"{flag_name}: {label!r} {problem}. The channels' ids are {list_ids(ids)}{named}.")
-        return names.index(label)
+        found = indices_by_label.get(label, set())
+        if len(found) == 1:
+            return min(found)
+        if not found:
+            problem = "is not a channel of the recording"
+        elif label in ids:
+            problem = f"is the id of one channel and the name of another. Write id:{label} or name:{label}"
+        else:
+            problem = "is the name of several channels"
+        named = f", and their names are {list_ids(names)}" if names != ids else ""
+        raise ValueError(f"{option(argument)}: {label!r} {problem}. The channels' ids are {list_ids(ids)}{named}.")
 
     def split(text: str, separator: str) -> list[str]:
         # A channel's own id or name may contain the separator.
-        return [text] if text in ids or text in names else [part.strip() for part in text.split(separator)]
+        return [text] if text in indices_by_label else [part.strip() for part in text.split(separator)]
 
     indices: set[int] = set()
-    for item in (item for text in texts for item in split(text, ",")):
-        ends = [index_of(label) for label in split(item, "..")]
-        indices.update(range(min(ends), max(ends) + 1))
+    for text in np.ravel(labels):
+        for item in split(str(text), ","):
+            ends = [index_of(label) for label in split(item, "..")]
+            indices.update(range(min(ends), max(ends) + 1))
     return indices

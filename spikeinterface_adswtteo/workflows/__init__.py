@@ -1,0 +1,1 @@
+"""Whole workflows, from recordings or their paths to a folder of results. The commands call these."""
