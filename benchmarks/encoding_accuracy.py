@@ -65,7 +65,7 @@ def compare_kernels():
     cases = {
         "no parameters": {},
         "24-tap FIR, threshold 0.955": customary,
-        "the same with pad_ends": {**customary, "pad_ends": True},
+        "the same without padding": {**customary, "pad_ends": False},
         **{
             f"{kernel}, {rule} rule": {"kernel": kernel, "rule": rule}
             for rule in ("difference", "ratio")

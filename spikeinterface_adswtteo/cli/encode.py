@@ -1,7 +1,6 @@
 """``adswtteo encode``: encode a recording, trials or a sorter's output as spike trains."""
 
 import json
-import math
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,32 +9,29 @@ import numpy as np
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._core.checks import check_choice, check_integer, check_number
+from .._core.checks import check_choice, check_number
 from .._core.outputs import MANIFEST_NAME
-from .._core.wording import count, spelling_options_as
+from .._core.wording import count, describe_recording, spelling_options_as
 from ..encoding.bsa.encode import bsa_encode
+from ..encoding.export import save_with_tables, to_spike_counts
 from ..encoding.poisson.encode import poisson_encode
+from ..encoding.resampling import resample_recording
 from ..encoding.reuse import encode_like
-from ..encoding.source.trials import recording_of_trials
-from ..encoding.stored import ANNOTATION, find_encoding
+from ..encoding.source import recording_of_trials
+from ..encoding.stored import ANNOTATION, SNR, describe_encoder, find_encoding
 from ..io.sortings.read import read_sorting
 from ..io.spikes import kind_of_spikes, read_spikes
 from ..preprocessing.bandpass import fast_bandpass
 from ..workflows.results import saving_results
 from . import options
-from .encode_tables import summary_rows, write_counts, write_data
 from .options import SelectionOptions, flag, given_options
 from .runner import show_summary
 
-_MAX_DECIMATION = 10_000  # SpikeInterface's resample does not reduce the rate by more than this.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")
 
 
 def encode(
-    path: Annotated[
-        Path,
-        typer.Argument(metavar="PATH", help="A recording, a .npy file of trials, a sorter's output or spike times."),
-    ],
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, trials, a sorting or spike times.")],
     *,
     method: Annotated[str | None, flag("--method", "NAME", "The encoder: bsa or poisson. [default: bsa]")] = None,
     like: Annotated[Path | None, flag("--like", "FOLDER", "Preprocess and encode as this earlier output did.")] = None,
@@ -44,60 +40,33 @@ def encode(
         tuple[float, float] | None,
         flag("--value-range", "LOW HIGH", "The range to encode, in the file's units. [default: each channel's own]"),
     ] = None,
-    target_snr_db: Annotated[
-        float | None, flag("--target-snr-db", "DB", "BSA: reach this SNR, at the lowest sampling rate that does.")
-    ] = None,
+    target_snr_db: Annotated[float | None, flag("--target-snr-db", "DB", "BSA: the SNR to reach.")] = None,
     rule: Annotated[str | None, flag("--rule", "NAME", "BSA: ratio or difference. [default: chosen]")] = None,
     kernel: Annotated[str | None, flag("--kernel", "NAME", "BSA: boxcar or lowpass. [default: chosen]")] = None,
     num_taps: Annotated[int | None, flag("--num-taps", "N", "BSA: the kernel's length. [default: chosen]")] = None,
     threshold: Annotated[float | None, flag("--threshold", "X", "BSA: the rule's threshold. [default: chosen]")] = None,
-    pad_ends: Annotated[
-        bool, typer.Option("--pad-ends", help="BSA: encode each segment's ends even if all parameters are given.")
-    ] = False,
+    pad_ends: Annotated[bool, typer.Option(help="BSA: also encode the ends of each segment.")] = True,
     max_rate_hz: Annotated[
         float | None,
         flag("--max-rate-hz", "HZ", "Poisson: the rate at the top of the range. [default: 100; a sorting's own]"),
     ] = None,
-    interval_ms: Annotated[
-        float | None, flag("--interval-ms", "MS", "Poisson: average the signal over this time. [default: one sample]")
-    ] = None,
-    refractory_ms: Annotated[
-        float | None, flag("--refractory-ms", "MS", "Poisson: the shortest time between spikes. [default: 0]")
-    ] = None,
+    interval_ms: Annotated[float | None, flag("--interval-ms", "MS", "Poisson: average the signal this long.")] = None,
+    refractory_ms: Annotated[float | None, flag("--refractory-ms", "MS", "Poisson: the refractory period.")] = None,
     seed: Annotated[int | None, flag("--seed", "N", "Poisson: the seed. [default: drawn and recorded]")] = None,
-    output_frequency: Annotated[
-        float | None,
-        flag("--output-frequency", "HZ", "The spikes' sampling rate. [default: the source's, or the target's]"),
-    ] = None,
-    bin_ms: Annotated[
-        float | None, flag("--bin-ms", "MS", "Sorting: the bin width of its firing rates. [default: 5]")
-    ] = None,
-    smoothing_ms: Annotated[
-        float | None, flag("--smoothing-ms", "MS", "Sorting: the smoothing of its firing rates. [default: 50]")
-    ] = None,
-    duration_s: Annotated[
-        float | None, flag("--duration-s", "S", "Sorting: its duration. [default: up to the last spike]")
-    ] = None,
-    spikes: Annotated[
-        bool, typer.Option("--spikes", help="Read PATH as spikes, if it could also be read as traces.")
-    ] = False,
+    output_frequency: Annotated[float | None, flag("--output-frequency", "HZ", "The spikes' sampling rate.")] = None,
+    bin_ms: Annotated[float | None, flag("--bin-ms", "MS", "Sorting: the bin width of its rates. [default: 5]")] = None,
+    smoothing_ms: Annotated[float | None, flag("--smoothing-ms", "MS", "Sorting: the smoothing. [default: 50]")] = None,
+    duration_s: Annotated[float | None, flag("--duration-s", "S", "Sorting: its duration, if unknown.")] = None,
+    spikes: Annotated[bool, typer.Option("--spikes", help="Read PATH as spikes, if it could also be traces.")] = False,
     spike_table: options.SpikeTableOptions,
-    resample_rate: Annotated[
-        int | None, flag("--resample-rate", "HZ", "Recording: resample it to this rate first.")
-    ] = None,
-    freq_min: Annotated[
-        float | None, flag("--freq-min", "HZ", "Recording: the lower edge of a band-pass filter.")
-    ] = None,
+    resample_rate: Annotated[float | None, flag("--resample-rate", "HZ", "Recording: resample it first.")] = None,
+    freq_min: Annotated[float | None, flag("--freq-min", "HZ", "Recording: a band-pass filter's lower edge.")] = None,
     freq_max: Annotated[float | None, flag("--freq-max", "HZ", "Recording: the filter's upper edge.")] = None,
     selection: SelectionOptions,
     reader: options.ReaderOptions,
     spikes_csv: Annotated[bool, typer.Option("--spikes-csv", help="Also list every spike in spikes.csv.")] = False,
-    counts_npy: Annotated[
-        bool, typer.Option("--counts-npy", help="Also write counts.npy, an array of shape (time, trial, input).")
-    ] = False,
-    counts_bin_ms: Annotated[
-        float | None, flag("--counts-bin-ms", "MS", "The time step of counts.npy. [default: one sample of the spikes]")
-    ] = None,
+    counts_npy: Annotated[bool, typer.Option("--counts-npy", help="Also write the counts to counts.npy.")] = False,
+    counts_bin_ms: Annotated[float | None, flag("--counts-bin-ms", "MS", "The time step of counts.npy.")] = None,
     max_spikes: Annotated[int | None, flag("--max-spikes", "N", "Refuse a larger result. [default: 500000000]")] = None,
     jobs: options.JobOptions,
 ) -> None:
@@ -110,30 +79,27 @@ def encode(
 
     \b
     Examples:
-      adswtteo encode lfp.npy --sampling-frequency 1000 --method bsa
       adswtteo encode train.vhdr --freq-min 1 --freq-max 40 --target-snr-db 25
       adswtteo encode test.vhdr --like train_encode
       adswtteo encode trials.npy --sampling-frequency 250 --target-snr-db 25 --counts-npy
       adswtteo encode my_open_ephys_folder --resample-rate 1000 --rule ratio --kernel boxcar
-      adswtteo encode emg.wav --method poisson --max-rate-hz 500 --seed 0
       adswtteo encode kilosort_output --method poisson --refractory-ms 2 -o surrogate
       adswtteo encode units.csv --time-unit s --sampling-frequency 30000 --method poisson
     """
     from ..plots.encoding import plot_encoding
 
     started = time.perf_counter()
-    job_kwargs = jobs.job_kwargs
     by_method = {
         "bsa": _given(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, target_snr_db=target_snr_db),
         "poisson": _given(max_rate_hz=max_rate_hz, interval_ms=interval_ms, refractory_ms=refractory_ms, seed=seed),
     }
-    by_method["bsa"] |= {"pad_ends": True} if pad_ends else {}
-    if counts_bin_ms is not None:
-        check_number("--counts-bin-ms", counts_bin_ms, above=0)
-        if not counts_npy:
-            raise ValueError("--counts-bin-ms sets the time step of counts.npy. Add --counts-npy to write that file.")
-    earlier = None if like is None else _open_earlier_encoding(like)
-    if earlier is not None:
+    by_method["bsa"] |= {} if pad_ends else {"pad_ends": False}
+    if counts_bin_ms is not None and not counts_npy:
+        raise ValueError("--counts-bin-ms sets the time step of counts.npy. Add --counts-npy to write that file.")
+    steps = _given(resample_rate=resample_rate, freq_min=freq_min, freq_max=freq_max)
+    if like is not None:
+        earlier, earlier_steps = _open_earlier_output(like)
+        steps = earlier_steps | steps
         settled = by_method["bsa"] | by_method["poisson"] | _given(method=method, output_frequency=output_frequency)
         settled |= _given(value_range=value_range, bin_ms=bin_ms, smoothing_ms=smoothing_ms)
         _refuse({name: None for name in settled if name != "seed"}, "cannot be combined with --like, which sets it")
@@ -147,8 +113,6 @@ def encode(
     arguments |= _given(value_range=value_range, max_spikes=max_spikes)
     rate_kwargs = _given(bin_ms=bin_ms, smoothing_ms=smoothing_ms, duration_s=duration_s)
     table = given_options(spike_table)
-    steps = _given(resample_rate=resample_rate, freq_min=freq_min, freq_max=freq_max)
-    steps = steps if like is None else _earlier_steps(like) | steps
     for_traces = given_options(reader) | steps
     for_traces.pop("sampling_frequency", None)  # Spike times need it too.
 
@@ -160,34 +124,48 @@ def encode(
     else:
         source, _, _, selection_facts = selection.apply(_open_recording(path, reader) if trials is None else trials)
         _refuse(rate_kwargs, f"is for a sorting, but {path} is read as a recording")
-        source = _resample(source, steps["resample_rate"]) if "resample_rate" in steps else source
-        source = _band_pass(source, steps.get("freq_min"), steps.get("freq_max"))
+        source = _preprocess(source, steps)
 
     output = destination.folder_for(path, "encode")
     with saving_results(output, overwrite=destination.overwrite, inputs=[path, like, reader.probe]) as results:
         # The library's sampling_frequency is that of the spikes, whereas --sampling-frequency is that of the file.
         with spelling_options_as({"sampling_frequency": "--output-frequency"}):
-            if earlier is None:
+            if like is None:
                 encoder = bsa_encode if method == "bsa" else poisson_encode
-                encoded = encoder(source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=job_kwargs)
+                encoded = encoder(source, **arguments, rate_kwargs=rate_kwargs, job_kwargs=jobs.job_kwargs)
             else:
-                encoded = encode_like(source, earlier, **arguments, **rate_kwargs, job_kwargs=job_kwargs)
+                encoded = encode_like(source, earlier, **arguments, **rate_kwargs, job_kwargs=jobs.job_kwargs)
                 arguments["like"] = like
             if counts_npy:
-                write_counts(results.folder, encoded, counts_bin_ms)
+                with spelling_options_as({"bin_ms": "--counts-bin-ms"}):
+                    segments = range(encoded.get_num_segments())
+                    counts = to_spike_counts(encoded, segment_index=segments, bin_ms=counts_bin_ms)
+                np.save(results.folder / "counts.npy", counts)
                 arguments |= _given(counts_bin_ms=counts_bin_ms)
-        write_data(results.folder, encoded, with_spike_table=spikes_csv)
+        units = save_with_tables(encoded, results.folder, with_spike_table=spikes_csv)
         how_to_read = given_options(reader) | table | given_options(selection) | steps
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
         results.write_parameters("encode", {**record, "encoding": find_encoding(encoded), "n_jobs": jobs.n_jobs})
         longest_segment = int(np.argmax(encoded.get_annotation(ANNOTATION)["num_steps"]))
         results.add_figure("encoding.png", lambda: plot_encoding(source, encoded, segment_index=longest_segment))
 
-    show_summary(
-        f"Encoded {count(encoded.count_total_num_spikes(), 'spike')} with {method} "
-        f"in {time.perf_counter() - started:.1f} s.",
-        {**summary_rows(source, encoded), **selection_facts, "output": results.describe()},
-    )
+    num_spikes, seconds = count(encoded.count_total_num_spikes(), "spike"), time.perf_counter() - started
+    facts = {**_describe(source, encoded, units), **selection_facts, "output": results.describe()}
+    show_summary(f"Encoded {num_spikes} with {method} in {seconds:.1f} s.", facts)
+
+
+def _describe(source: BaseRecording | BaseSorting, encoded: BaseSorting, units: dict[str, Any]) -> dict[str, str]:
+    """Return the rows of the summary: the source, the parameters that were used, and the result."""
+    if isinstance(source, BaseRecording):
+        rows = {"recording": describe_recording(source)}
+    else:
+        rows = {"sorting": f"{count(source.get_num_units(), 'unit')}, {source.count_total_num_spikes():,} spikes"}
+    rows["encoder"] = describe_encoder(encoded)
+    if SNR in units and np.isfinite(units[SNR]).any():
+        low_db, median_db, high_db = np.nanpercentile(units[SNR], [0, 50, 100])
+        rows["SNR (dB)"] = f"{median_db:.1f} on the median unit ({low_db:.1f} to {high_db:.1f})"
+    rates_hz = units["rate_hz"]
+    return rows | {"spikes/s": f"{rates_hz.mean():,.1f} per unit ({rates_hz.min():,.1f} to {rates_hz.max():,.1f})"}
 
 
 def _open_recording(path: Path, reader: options.ReaderOptions) -> BaseRecording:
@@ -217,26 +195,24 @@ def _open_trials(path: Path, reader: options.ReaderOptions) -> BaseRecording | N
     return recording_of_trials(array, check_number("--sampling-frequency", reader.sampling_frequency, above=0))
 
 
-def _open_earlier_encoding(path: Path) -> BaseSorting:
-    if find_encoding(sorting := read_sorting(path)) is None:
-        raise ValueError(f"--like must name an output of adswtteo encode, but {path} is another Sorting.")
-    return sorting
-
-
-def _earlier_steps(like: Path) -> dict[str, Any]:
-    """Return the preprocessing options of an earlier output. A Sorting that was saved from Python has none."""
-    folder = like.expanduser().resolve()
+def _open_earlier_output(like: Path) -> tuple[BaseSorting, dict[str, Any]]:
+    """Return an earlier result and its preprocessing options. A Sorting that was saved from Python has none."""
+    sorting, folder = read_sorting(like), like.expanduser().resolve()
+    if find_encoding(sorting) is None:
+        raise ValueError(f"--like must name an output of adswtteo encode, but {like} is another Sorting.")
     for record in (folder / "parameters.json", folder.parent / "parameters.json"):
         if record.is_file() and record.with_name(MANIFEST_NAME).is_file():
             given = json.loads(record.read_text(encoding="utf-8")).get("source", {}).get("options", {})
-            return {name: given[name] for name in ("resample_rate", "freq_min", "freq_max") if name in given}
-    return {}
+            return sorting, {name: given[name] for name in ("resample_rate", "freq_min", "freq_max") if name in given}
+    return sorting, {}
 
 
-def _band_pass(recording: BaseRecording, freq_min: float | None, freq_max: float | None) -> BaseRecording:
-    if freq_min is None and freq_max is not None:
+def _preprocess(recording: BaseRecording, steps: dict[str, float]) -> BaseRecording:
+    if "freq_max" in steps and "freq_min" not in steps:
         raise ValueError("--freq-max needs --freq-min, the band's lower edge.")
-    return recording if freq_min is None else fast_bandpass(recording, freq_min, freq_max)
+    if "resample_rate" in steps:
+        recording = resample_recording(recording, steps["resample_rate"])
+    return fast_bandpass(recording, steps["freq_min"], steps.get("freq_max")) if "freq_min" in steps else recording
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -246,16 +222,3 @@ def _given(**values: Any) -> dict[str, Any]:
 def _refuse(misplaced: dict[str, Any], reason: str) -> None:
     if misplaced:
         raise ValueError(f"--{next(iter(misplaced)).replace('_', '-')} {reason}.")
-
-
-def _resample(recording: BaseRecording, resample_rate: int) -> BaseRecording:
-    from spikeinterface.preprocessing import astype, resample
-
-    check_integer("--resample-rate", resample_rate, at_least=1)
-    if resample_rate * _MAX_DECIMATION < recording.sampling_frequency:
-        raise ValueError(
-            f"--resample-rate {resample_rate} is too low for a recording at {recording.sampling_frequency:g} Hz. "
-            f"It is in Hz, and must be at least {math.ceil(recording.sampling_frequency / _MAX_DECIMATION)}."
-        )
-    # Resampling keeps the dtype, and rounding to integers would lose the precision that low-pass filtering gains.
-    return resample(astype(recording, "float32"), resample_rate)

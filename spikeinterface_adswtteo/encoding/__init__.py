@@ -8,5 +8,5 @@ Terms used in this folder:
 - A *block* is what is read from the source at once. A *tile* is a part of it that fits the processor's cache. An
   *excerpt* is one of the few short stretches on which parameters are chosen.
 - The coefficients of BSA's filter are its *taps*. The public argument ``kernel`` also means that filter, whereas the
-  files ``kernels.py`` and the decorator ``@kernel`` refer to compiled loops.
+  decorator ``@kernel`` marks a compiled loop.
 """

@@ -3,11 +3,10 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
+from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._compat import record_arguments
 from .._core.checks import check_number
@@ -15,9 +14,8 @@ from .._core.units import list_ids
 from .._core.wording import EncodingWarning
 from . import stored
 from .checks import check_sorting
-from .resampling import ResampledSegment
-from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
-from .spikes.counts import find_extent, length_of
+from .counts import find_extent, length_of
+from .rates import Bins, ConvolvedSegment, Filter, gaussian_taps
 
 
 def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRecording:
@@ -82,9 +80,17 @@ class DecodedRecording(BaseRecording):
         super().__init__(frequency, sorting.unit_ids, dtype)
         self.encoding = encoding
         self.annotate(is_filtered=encoding["is_filtered"])
-        make_segments = _poisson_segments if encoding["method"] == "poisson" else _bsa_segments
-        for segment in make_segments(sorting, encoding, np.array(gains), np.array(offsets)):
-            self.add_recording_segment(segment)
+        parameters, is_poisson = encoding["parameters"], encoding["method"] == "poisson"
+        taps = frequency * gaussian_taps(parameters["smoothing_ms"], frequency) if is_poisson else parameters["kernel"]
+        response = Filter(np.array(taps, dtype=np.float64), is_poisson, np.array(gains), np.array(offsets))
+        lead_ins: Any = [None] * len(encoding["t_starts"])
+        if encoding.get(stored.LEAD_IN):
+            packed = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), len(lead_ins), -1)
+            lead_ins = np.unpackbits(packed, axis=2, bitorder="little").transpose(1, 2, 0)  # (segments, bins, units)
+        for index, t_start in enumerate(encoding["t_starts"]):
+            bins, own_response = _bins_of(encoding, index), response._replace(lead_in=lead_ins[index])
+            timing = {"sampling_frequency": frequency, "t_start": t_start}
+            self.add_recording_segment(ConvolvedSegment(sorting, index, bins, own_response, dtype, **timing))
         record_arguments(self, sorting=sorting, encoding=encoding, gains=gains, offsets=offsets)
 
 
@@ -120,44 +126,14 @@ def _describe_segments(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[s
     return description
 
 
-def _poisson_segments(
-    sorting: BaseSorting, encoding: dict[str, Any], gains: np.ndarray, offsets: np.ndarray
-) -> Iterator[BaseRecordingSegment]:
-    frequency, dtype = encoding["step_frequency"], encoding["dtype"]
-    taps = frequency * gaussian_taps(encoding["parameters"]["smoothing_ms"], frequency)
-    response = Filter(taps, is_centred=True, gains=gains, offsets=offsets)
-    for index, t_start in enumerate(encoding["t_starts"]):
-        # A Poisson spike may have fallen anywhere within its sample, so it is placed in the middle.
-        bins = Bins(encoding["num_steps"][index], encoding["num_samples"][index], encoding["samples_per_step"], -0.5)
-        yield ConvolvedSegment(sorting, index, bins, response, dtype, sampling_frequency=frequency, t_start=t_start)
-
-
-def _bsa_segments(
-    sorting: BaseSorting, encoding: dict[str, Any], gains: np.ndarray, offsets: np.ndarray
-) -> Iterator[BaseRecordingSegment]:
-    taps, dtype = np.array(encoding["parameters"]["kernel"], dtype=np.float64), encoding["dtype"]
-    ratio, num_segments = encoding["samples_per_step"], len(encoding["t_starts"])
-    lead_ins: Any = [None] * num_segments
-    if encoding.get(stored.LEAD_IN):
-        packed = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), num_segments, -1)
-        lead_ins = np.unpackbits(packed, axis=2, bitorder="little").transpose(1, 2, 0)  # (segments, bins, units)
-    ones, zeros = np.ones_like(gains), np.zeros_like(gains)
-    for index, t_start in enumerate(encoding["t_starts"]):
-        signal_length, output_length = encoding["num_steps"][index], encoding["num_samples"][index]
-        timing = {"sampling_frequency": encoding["step_frequency"], "t_start": t_start}
-        if encoding.get("is_resampled"):
-            # The spikes are convolved at their own sampling rate, and the result is resampled to that of the signal.
-            bins = Bins(output_length, output_length, 1)
-            response = Filter(taps, is_centred=False, gains=ones, offsets=zeros, lead_in=lead_ins[index])
-            convolved = ConvolvedSegment(
-                sorting, index, bins, response, "float64", sampling_frequency=sorting.sampling_frequency
-            )
-            yield ResampledSegment(
-                convolved, num_samples=signal_length, stride=ratio, gains=gains, offsets=offsets, dtype=dtype, **timing
-            )
-        else:
-            response = Filter(taps, is_centred=False, gains=gains, offsets=offsets, lead_in=lead_ins[index])
-            yield ConvolvedSegment(sorting, index, Bins(signal_length, output_length, ratio), response, dtype, **timing)
+def _bins_of(encoding: dict[str, Any], segment_index: int) -> Bins:
+    ratio = encoding["samples_per_step"]
+    signal_length, output_length = encoding["num_steps"][segment_index], encoding["num_samples"][segment_index]
+    if encoding.get("is_resampled"):
+        # The spikes are convolved at their own sampling rate, and the result is resampled to that of the signal.
+        return Bins(output_length, output_length, 1, resampled=(ratio, signal_length))
+    # A Poisson spike may have fallen anywhere within its sample, so it is placed in the middle.
+    return Bins(signal_length, output_length, ratio, origin=-0.5 if encoding["method"] == "poisson" else 0)
 
 
 def _inverse_of_rate_map(encoded: BaseSorting, max_rate_hz: float | None) -> tuple[np.ndarray, np.ndarray] | None:

@@ -3,16 +3,18 @@
 import math
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.checks import check_integer, check_number
+from .._core.outputs import write_csv
 from .._core.wording import EncodingWarning, option
+from . import stored
 from .checks import check_sorting
-from .spikes.counts import count_spikes, find_extent, length_of
-from .stored import find_encoding
+from .counts import count_spikes, find_extent, length_of
 
 if TYPE_CHECKING:
     from neo import SpikeTrain
@@ -67,7 +69,9 @@ def to_spike_counts(
     ((100, 5, 3), (10, 2, 3))
     """
     sorting = check_sorting("sorting", sorting)
-    if segment_index is None and (sorting.get_num_segments() > 1 or (find_encoding(sorting) or {}).get("is_trials")):
+    if segment_index is None and (
+        sorting.get_num_segments() > 1 or (stored.find_encoding(sorting) or {}).get("is_trials")
+    ):
         segment_index = range(sorting.get_num_segments())
     is_batch = np.ndim(segment_index) > 0  # type: ignore[arg-type]
     requested: Any = np.asarray(segment_index).tolist() if is_batch else [segment_index]
@@ -169,6 +173,38 @@ def to_neo_spike_trains(
         )
         for unit_id in sorting.unit_ids.tolist()
     ]
+
+
+def save_with_tables(encoded: BaseSorting, folder: Path, *, with_spike_table: bool) -> dict[str, np.ndarray]:
+    """Write the Sorting, ``units.csv`` and perhaps ``spikes.csv`` into ``folder``, and return the table of units."""
+    encoding, properties = encoded.get_annotation(stored.ANNOTATION), encoded.get_property_keys()
+    for key in properties:
+        if encoded.get_property(key).dtype.kind == "O":  # Phy's tables hold text as objects, which would be pickled.
+            encoded.set_property(key, encoded.get_property(key).astype(str))
+    encoded.save(folder=folder / "sorting")
+    # The provenance of a Sorting in memory is a pickled second copy of its spikes.
+    (folder / "sorting" / "provenance.pkl").unlink(missing_ok=True)
+
+    units = {"unit_id": encoded.unit_ids, "num_spikes": encoded.get_property(stored.NUM_SPIKES)}
+    units["rate_hz"] = units["num_spikes"] * encoded.sampling_frequency / sum(encoding["num_samples"])
+    if stored.VALUE_RANGE in properties:
+        units["value_low"], units["value_high"] = encoded.get_property(stored.VALUE_RANGE).T
+    for key in (stored.SNR, stored.GAIN, stored.OFFSET, stored.NAME):
+        if key in properties:
+            units[key] = encoded.get_property(key)
+    write_csv(folder / "units.csv", units)
+    if with_spike_table:
+        spikes = encoded.to_spike_vector()
+        times_s = spikes["sample_index"] / encoded.sampling_frequency
+        table = {
+            "unit_id": encoded.unit_ids.astype(object)[spikes["unit_index"]],
+            "segment_index": spikes["segment_index"],
+            "sample_index": spikes["sample_index"],
+            "time_s": times_s.round(7),
+            "clock_time_s": (times_s + np.array(encoding["t_starts"])[spikes["segment_index"]]).round(7),
+        }
+        write_csv(folder / "spikes.csv", table)
+    return units
 
 
 def check_segment_index(sorting: BaseSorting, segment_index: Any) -> int:

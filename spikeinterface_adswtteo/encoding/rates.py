@@ -1,20 +1,29 @@
-"""A Sorting as a lazy Recording of firing rates."""
+"""A Sorting as a lazy Recording: its spikes are binned, convolved and scaled to firing rates or a decoded signal."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 
 from .._compat import record_arguments
 from .._core.checks import check_number
+from .._core.compiling import kernel, kernel_with
+from .._core.simd.lanes import LANES, broadcast, load, store
 from .._core.units import ms_to_samples
 from .._core.wording import EncodingWarning, option
 from .checks import check_sorting
-from .spikes.convolved import Bins, ConvolvedSegment, Filter, gaussian_taps
-from .spikes.counts import find_extent, length_of, spikes_between
+from .counts import count_spikes, find_extent, length_of, spikes_between
+from .resampling import Interpolator
 
 _BEYOND_ANY_SAMPLE = 2**62
+
+_VALUES_PER_TILE = 2**16
+_DENSE_SHARE = 0.05  # If more of the bins hold spikes, skipping the empty ones saves no time.
+MAX_SIGMA_BINS = 250_000
+_GAUSSIAN_RADIUS_SIGMAS = 4
 
 
 def firing_rates(
@@ -102,16 +111,155 @@ class FiringRatesRecording(BaseRecording):
         response = Filter(gaussian_taps(smoothing_ms, frequency), True, frequency * ones, 0 * ones)
         for index, (length, t_start) in enumerate(zip(num_samples, t_starts, strict=True)):
             bins = Bins(-(-length // self.bin_samples), length, self.bin_samples)
-            self.add_recording_segment(
-                ConvolvedSegment(
-                    sorting, index, bins, response, "float32", sampling_frequency=frequency, t_start=t_start
-                )
-            )
-        record_arguments(
-            self,
-            sorting=sorting,
-            bin_ms=self.bin_ms,
-            smoothing_ms=self.smoothing_ms,
-            num_samples=num_samples,
-            t_starts=t_starts,
+            timing = {"sampling_frequency": frequency, "t_start": t_start}
+            self.add_recording_segment(ConvolvedSegment(sorting, index, bins, response, "float32", **timing))
+        settings = {"bin_ms": self.bin_ms, "smoothing_ms": self.smoothing_ms}
+        record_arguments(self, sorting=sorting, **settings, num_samples=num_samples, t_starts=t_starts)
+
+
+class Filter(NamedTuple):
+    """Turns counts into ``gains * convolve(counts, taps) + offsets``.
+
+    A centred filter mirrors the spikes at the ends of a segment, so that every spike keeps its whole weight. Otherwise
+    the filter is causal and may have a ``lead_in``: the counts just before the segment, with shape (bins, units).
+    """
+
+    taps: np.ndarray
+    is_centred: bool
+    gains: np.ndarray
+    offsets: np.ndarray
+    lead_in: np.ndarray | None = None
+
+
+class Bins(NamedTuple):
+    """The bins of a segment that has ``num_samples`` samples in the Sorting. Bin 0 starts at sample ``origin``."""
+
+    num_bins: int
+    num_samples: int
+    samples_per_bin: float
+    origin: float = 0
+    resampled: tuple[float, int] | None = None  # The bins in one output sample, and the number of those samples.
+
+
+def gaussian_taps(smoothing_ms: float, bin_frequency: float) -> np.ndarray:
+    """Return a Gaussian filter with that standard deviation, whose taps sum to 1."""
+    longest_ms = 1000 * MAX_SIGMA_BINS / bin_frequency
+    sigma = check_number(option("smoothing_ms"), smoothing_ms, at_least=0, at_most=longest_ms) * bin_frequency / 1000
+    if sigma < 0.1:
+        return np.ones(1)
+    radius = math.ceil(_GAUSSIAN_RADIUS_SIGMAS * sigma)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+class ConvolvedSegment(BaseRecordingSegment):
+    """One segment of a Sorting, binned, filtered and perhaps resampled. Its values do not depend on the chunks."""
+
+    def __init__(
+        self, sorting: BaseSorting, segment_index: int, bins: Bins, response: Filter, dtype: Any, **time_kwargs: float
+    ) -> None:
+        super().__init__(**time_kwargs)
+        self._sorting, self._segment_index = sorting, segment_index
+        self._bins, self._response, self._dtype = bins, response, dtype
+        self._stride, self._num_samples = (1.0, bins.num_bins) if bins.resampled is None else bins.resampled
+
+    def get_num_samples(self) -> int:
+        return self._num_samples
+
+    def get_traces(
+        self, start_frame: int | None = None, end_frame: int | None = None, channel_indices: Any = None
+    ) -> np.ndarray:
+        start = start_frame or 0
+        stop = self._num_samples if end_frame is None else end_frame
+        taps, _, gains, offsets, _ = self._response
+        wanted = np.arange(len(gains))[slice(None) if channel_indices is None else channel_indices]
+        traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
+        tile_size = max(_VALUES_PER_TILE // max(len(wanted), 1), len(taps), 512)
+        # A long filter needs long tiles, so fewer units are processed at once.
+        group_size, step = max(16 * _VALUES_PER_TILE // tile_size, 1), math.ceil(tile_size / self._stride)
+        for column in range(0, len(wanted), group_size):
+            group = wanted[column : column + group_size]
+            units, unit_of_column = np.unique(group, return_inverse=True)
+            for first in range(start, stop, step):
+                last = min(first + step, stop)
+                values = self._filter(range(first, last), units)
+                values *= gains[units, None]
+                values += offsets[units, None]
+                in_order = values if np.array_equal(units, group) else values[unit_of_column]
+                traces[first - start : last - start, column : column + group_size] = in_order.T
+        return traces
+
+    def _filter(self, outputs: range, units: np.ndarray) -> np.ndarray:
+        """Return the filtered counts, with shape (units, outputs)."""
+        if self._bins.resampled is None:
+            return _convolve(self._counts_around(outputs.start, outputs.stop, units), self._response.taps)
+        interpolator = Interpolator(self._stride)
+        bins = interpolator.inputs_for(outputs, self._bins.num_bins)
+        values = _convolve(self._counts_around(bins.start, bins.stop, units), self._response.taps)
+        return interpolator(np.ascontiguousarray(values.T), bins.start, outputs).T
+
+    def _counts_around(self, start: int, stop: int, units: np.ndarray) -> np.ndarray:
+        """Return the counts that the outputs from ``start`` to ``stop`` depend on, with shape (bins, units)."""
+        overlap, num_bins = len(self._response.taps) - 1, self._bins.num_bins
+        if not self._response.is_centred:
+            counts, lead_in = self._counts(range(start - overlap, stop), units), self._response.lead_in
+            if lead_in is not None and start < overlap:
+                counts[: overlap - start] = lead_in[start - overlap :, units]
+            return counts
+        start, stop = start - overlap // 2, stop + overlap // 2
+        if start >= 0 and stop <= num_bins:
+            return self._counts(range(start, stop), units)
+        bins = np.arange(start, stop) % (2 * num_bins)
+        bins = np.minimum(bins, 2 * num_bins - 1 - bins)
+        return self._counts(range(bins.min(), bins.max() + 1), units)[bins - bins.min()]
+
+    def _counts(self, bins: range, units: np.ndarray) -> np.ndarray:
+        _, num_samples, samples_per_bin, origin, _ = self._bins
+        return count_spikes(
+            self._sorting, self._segment_index, units, bins, samples_per_bin, stop=num_samples, origin=origin
         )
+
+
+def _convolve(counts: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Return the "valid" convolution of counts of shape (bins, units), with shape (units, samples)."""
+    num_bins, num_units = counts.shape
+    num_samples = num_bins - len(taps) + 1
+    padding = -num_samples % LANES
+    rows, values = np.zeros((num_units, num_bins + padding)), np.zeros((num_units, num_samples + padding))
+    rows[:, :num_bins] = counts.T
+    is_dense = np.count_nonzero(counts) > _DENSE_SHARE * counts.size
+    (convolve_dense if is_dense else convolve_sparse)(rows, taps, values)
+    return values[:, :num_samples]
+
+
+@kernel_with(fastmath={"contract"})  # This fuses multiplication and addition, as `convolve_dense` does.
+def convolve_sparse(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Add to each row of ``out`` the "valid" convolution of that row of ``counts`` with ``taps``.
+
+    Empty bins cost nothing. Unlike an FFT, this gives identical values however the signal is split into chunks.
+    """
+    num_taps, num_samples = len(taps), out.shape[1]
+    for unit in range(len(counts)):
+        for index in range(counts.shape[1]):
+            count = counts[unit, index]
+            if count:
+                onset = index - num_taps + 1
+                target = out[unit, max(onset, 0) : min(index + 1, num_samples)]
+                response = taps[max(-onset, 0) :]
+                for tap in range(len(target)):
+                    target[tap] += count * response[tap]
+
+
+@kernel
+def convolve_dense(counts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Give exactly the result of `convolve_sparse`, but faster where many bins hold spikes.
+
+    The number of columns of ``out`` must be a multiple of LANES.
+    """
+    last = len(taps) - 1
+    for unit in range(len(counts)):
+        for start in range(0, out.shape[1], LANES):
+            total = load(out, unit, start)
+            for shift in range(len(taps)):
+                total = total + load(counts, unit, start + shift) * broadcast(taps[last - shift])
+            store(out, unit, start, total)

@@ -7,18 +7,18 @@ repeats its first and last value.
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecordingSegment
+from spikeinterface.core import BaseRecording
 
 from .._core.compiling import kernel
 from .._core.simd.lanes import LANES, broadcast, load_masked, store_masked
+from .._core.wording import option
 
 _ZERO_CROSSINGS = 8  # The sinc is truncated after this many on each side.
 _KAISER_BETA = 7.0  # With this window, errors stay below -70 dB up to 0.7 times the Nyquist frequency.
 _NUM_PHASES = 4096  # Positions between two inputs are rounded to this many fractions, which adds a smaller error.
-_VALUES_PER_TILE = 2**18
+_MAX_DECIMATION, _MAX_INTERPOLATION = 10_000, 256  # SpikeInterface's ``resample`` cannot reduce a rate by more.
 
 
 class Interpolator:
@@ -27,15 +27,15 @@ class Interpolator:
     With ``low_pass`` and a stride above 1, the sinc is widened by the stride, which prevents aliasing.
     """
 
-    def __init__(self, stride: float, num_inputs: int, *, low_pass: bool = False) -> None:
-        self.stride, self.num_inputs = stride, num_inputs
+    def __init__(self, stride: float, *, low_pass: bool = False) -> None:
+        self.stride = stride
         self._widening = max(stride, 1.0) if low_pass else 1.0
         self.half_width = math.ceil(_ZERO_CROSSINGS * self._widening) + 1
 
-    def inputs_for(self, outputs: range) -> range:
+    def inputs_for(self, outputs: range, num_inputs: int) -> range:
         """Return the inputs that ``outputs`` depend on. The range is never empty."""
-        first = min(max(math.floor(outputs.start * self.stride) - self.half_width, 0), self.num_inputs - 1)
-        return range(first, min(max(math.ceil((outputs.stop - 1) * self.stride) + self.half_width, 1), self.num_inputs))
+        first = min(max(math.floor(outputs.start * self.stride) - self.half_width, 0), num_inputs - 1)
+        return range(first, min(max(math.ceil((outputs.stop - 1) * self.stride) + self.half_width, 1), num_inputs))
 
     def __call__(self, values: np.ndarray, first_input: int, outputs: range) -> np.ndarray:
         """Return ``outputs``. The float64 rows of ``values`` start at ``first_input`` and cover `inputs_for` them."""
@@ -46,65 +46,38 @@ class Interpolator:
 
 
 class ResamplingStream:
-    """Applies an `Interpolator` to a signal that arrives in chunks."""
+    """Applies an `Interpolator` to a signal that arrives in chunks, from ``first_output`` on."""
 
-    def __init__(self, interpolator: Interpolator, outputs: range, width: int) -> None:
-        self._interpolator, self._outputs = interpolator, outputs
-        self._kept, self._first_kept = np.zeros((0, width)), 0
+    def __init__(self, interpolator: Interpolator, first_output: int) -> None:
+        self._interpolator, self._next_output = interpolator, first_output
+        self._kept, self._first_kept = np.zeros((0, 0)), 0
 
-    def push(self, chunk: np.ndarray) -> np.ndarray:
-        """Return all further outputs that can be computed from the inputs so far."""
-        interpolator, (start, stop) = self._interpolator, (self._outputs.start, self._outputs.stop)
-        values = np.concatenate([self._kept, chunk])
-        num_inputs = self._first_kept + len(values)
+    def push(self, chunk: np.ndarray, stop: int | None = None) -> np.ndarray:
+        """Return the outputs that the inputs so far determine. The last chunk comes with the outputs' ``stop``."""
+        values = np.concatenate([self._kept, chunk]) if len(self._kept) else chunk
         if not len(values):
             return values
-        ready = math.floor((num_inputs - interpolator.half_width) / interpolator.stride)
-        ready = stop if num_inputs == interpolator.num_inputs else min(max(ready, start), stop)
-        out = interpolator(values, self._first_kept, range(start, ready))
-        self._outputs = range(ready, stop)
-        first_kept = min(interpolator.inputs_for(self._outputs).start, num_inputs)
-        self._kept, self._first_kept = values[first_kept - self._first_kept :], first_kept
+        interpolator, num_inputs = self._interpolator, self._first_kept + len(values)
+        if stop is None:
+            stop = max(math.floor((num_inputs - interpolator.half_width) / interpolator.stride), self._next_output)
+        out = interpolator(values, self._first_kept, range(self._next_output, stop))
+        first_kept = interpolator.inputs_for(range(stop, stop + 1), num_inputs).start
+        self._kept, self._first_kept, self._next_output = values[first_kept - self._first_kept :], first_kept, stop
         return out
 
 
-class ResampledSegment(BaseRecordingSegment):
-    """A lazy segment that interpolates ``gains * parent + offsets`` at multiples of ``stride`` samples."""
+def resample_recording(recording: BaseRecording, resample_rate: float) -> BaseRecording:
+    """Resample lazily with SpikeInterface, and refuse a rate that is too far from the recording's."""
+    from spikeinterface.preprocessing import astype, resample
 
-    def __init__(
-        self,
-        parent: BaseRecordingSegment,
-        *,
-        num_samples: int,
-        stride: float,
-        gains: np.ndarray,
-        offsets: np.ndarray,
-        dtype: Any,
-        **time_kwargs: float,
-    ) -> None:
-        super().__init__(**time_kwargs)
-        self._parent, self._interpolator = parent, Interpolator(stride, parent.get_num_samples())
-        self._num_samples, self._gains, self._offsets, self._dtype = num_samples, gains, offsets, dtype
-
-    def get_num_samples(self) -> int:
-        return self._num_samples
-
-    def get_traces(
-        self, start_frame: int | None = None, end_frame: int | None = None, channel_indices: Any = None
-    ) -> np.ndarray:
-        start = start_frame or 0
-        stop = self._num_samples if end_frame is None else end_frame
-        wanted = np.arange(len(self._gains))[slice(None) if channel_indices is None else channel_indices]
-        traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
-        tile_size = math.ceil(max(_VALUES_PER_TILE / max(len(wanted), 1), 1024) / max(self._interpolator.stride, 1))
-        for first in range(start, stop, tile_size):
-            outputs = range(first, min(first + tile_size, stop))
-            inputs = self._interpolator.inputs_for(outputs)
-            values = self._interpolator(
-                self._parent.get_traces(inputs.start, inputs.stop, wanted), inputs.start, outputs
-            )
-            traces[first - start : outputs.stop - start] = values * self._gains[wanted] + self._offsets[wanted]
-        return traces
+    frequency = recording.sampling_frequency
+    if not frequency / _MAX_DECIMATION <= resample_rate <= frequency * _MAX_INTERPOLATION:
+        raise ValueError(
+            f"{option('resample_rate')} {resample_rate:g} is too far from the recording's {frequency:g} Hz. It is in "
+            f"Hz, and must lie between {frequency / _MAX_DECIMATION:g} and {frequency * _MAX_INTERPOLATION:.0f}."
+        )
+    # Resampling keeps the dtype, and rounding to integers would lose the precision that low-pass filtering gains.
+    return resample(astype(recording, "float32"), resample_rate)
 
 
 @lru_cache(maxsize=4)

@@ -17,7 +17,7 @@ from .bsa.encode import bsa_encode
 from .checks import MAX_SPIKES, check_sorting
 from .decoding import decode
 from .poisson.encode import poisson_encode
-from .source.trials import is_trials
+from .source import is_trials
 
 
 def encode_like(
@@ -95,6 +95,8 @@ def encode_like(
         "job_kwargs": job_kwargs,
     }
     if encoding["method"] == "bsa":
+        # Releases up to 0.3 did not always store ``pad_ends``, but every padded result has a lead-in.
+        parameters = parameters | {"pad_ends": stored.LEAD_IN in encoded.get_property_keys()}
         result = bsa_encode(source, **parameters, **common)
     else:
         timing = {name: parameters[name] for name in ("max_rate_hz", "interval_ms", "refractory_ms")}

@@ -14,10 +14,9 @@ GAIN = "decode_gain"
 OFFSET = "decode_offset"
 NUM_SPIKES = "encoded_num_spikes"
 SNR = "reconstruction_snr_db"
-SNR_WITH_ARTEFACTS = "snr_with_artefacts_db"
 VALUE_RANGE = "value_range"
 LEAD_IN = "lead_in_bits"
-PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, SNR_WITH_ARTEFACTS, VALUE_RANGE, LEAD_IN)
+PROPERTIES = (GAIN, OFFSET, NUM_SPIKES, SNR, VALUE_RANGE, LEAD_IN)
 
 NAME = "channel_name"
 # These properties are copied from a Recording's channels to the units, and from there to the decoded channels.
@@ -51,3 +50,13 @@ def check_version(encoding: Any) -> dict[str, Any]:
             "Upgrade spikeinterface-adswtteo."
         )
     return encoding
+
+
+def describe_encoder(encoded: BaseSorting) -> str:
+    """Name the method of an encoder's result and its main parameters, for a summary or a title."""
+    encoding = encoded.get_annotation(ANNOTATION, copy=False)
+    parameters, clock = encoding["parameters"], f"at {encoded.sampling_frequency:g} Hz"
+    if encoding["method"] == "bsa":
+        return f"BSA {clock}, {parameters['rule']} rule, {len(parameters['kernel'])} taps"
+    rates = "the units' rates" if parameters["max_rate_hz"] is None else f"0 to {parameters['max_rate_hz']:g} spikes/s"
+    return f"Poisson {clock}, {rates}, seed {parameters['seed']}"

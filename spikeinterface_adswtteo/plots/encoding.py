@@ -12,11 +12,11 @@ from .._core.units import list_ids
 from .._signal.amplitudes import amplitude_scale
 from .._sortings import as_sorting
 from ..encoding import stored
+from ..encoding.counts import length_of
 from ..encoding.decoding import decode
 from ..encoding.export import check_segment_index, sample_range
 from ..encoding.rates import FiringRatesRecording
-from ..encoding.source.trials import is_trials, recording_of_trials
-from ..encoding.spikes.counts import length_of
+from ..encoding.source import is_trials, recording_of_trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,11 +79,6 @@ def plot_encoding(
         has_other_ids = not set(encoded.unit_ids.tolist()) <= set(source.channel_ids.tolist())
         if has_other_ids and source.get_num_channels() == encoded.get_num_units():
             source = source.rename_channels(encoded.unit_ids)
-    if not isinstance(source, BaseRecording | BaseSorting):
-        raise TypeError(
-            f"source must be the Recording, Sorting or trials that were encoded, got {type(source).__name__}."
-        )
-    encoding = decoded.encoding
     segment_index = check_segment_index(encoded, segment_index)
     ids = _choose_units(encoded, unit_ids)
     signal = _signal_of(source, decoded, ids)
@@ -92,31 +87,23 @@ def plot_encoding(
     times = t_start + np.arange(start, stop) / frequency
     is_sorting, scale = isinstance(source, BaseSorting), amplitude_scale(signal)
 
-    figure, axes = plt.subplots(
-        2 * len(ids),
-        sharex=True,
-        figsize=(11, 1 + 2.1 * len(ids)),
-        height_ratios=[4, 1.4 if is_sorting else 0.8] * len(ids),
-        layout="constrained",
-    )
+    lines = {"signal": (signal, _SIGNAL_COLOR, 3), "decoded": (decoded, _DECODED_COLOR, 1)}
+    rows = {"spikes": (encoded, _SPIKE_COLOR)}
+    if is_sorting:
+        rows["source"] = (source, _SOURCE_SPIKE_COLOR)
+
+    size, heights = (11, 1 + 2.1 * len(ids)), [4, 0.75 * len(rows)] * len(ids)
+    figure, axes = plt.subplots(2 * len(ids), sharex=True, figsize=size, height_ratios=heights, layout="constrained")
     for unit_id, above, below in zip(ids, axes[::2], axes[1::2], strict=True):
         gain, offset, unit = (values[signal.id_to_index(unit_id)] for values in scale)
-        for recording, label, color, width in (
-            (signal, "signal", _SIGNAL_COLOR, 3),
-            (decoded, "decoded", _DECODED_COLOR, 1),
-        ):
+        for label, (recording, color, width) in lines.items():
             trace = recording.get_traces(segment_index, start, stop, channel_ids=[unit_id])[:, 0]
             above.plot(times, trace * gain + offset, color=color, linewidth=width, label=label)
         name = f"signal ({'µV' if unit == 'uV' else unit})" if unit else "signal"
         above.set_ylabel("rate (Hz)" if is_sorting else name, parse_math=False)
-        above.set_title(_title(encoded, encoding, unit_id), loc="left", fontsize="medium", parse_math=False)
+        above.set_title(_title(encoded, decoded.encoding, unit_id), loc="left", fontsize="medium", parse_math=False)
         above.spines[["top", "right", "bottom"]].set_visible(False)
         above.tick_params(bottom=False)
-        rows = (
-            {"encoded": (encoded, _SPIKE_COLOR), "source": (source, _SOURCE_SPIKE_COLOR)}
-            if is_sorting
-            else {"spikes": (encoded, _SPIKE_COLOR)}
-        )
         for row, (sorting, color) in enumerate(rows.values()):
             first, last = (math.ceil(round(edge * sorting.sampling_frequency / frequency, 6)) for edge in (start, stop))
             samples = sorting.get_unit_spike_train(unit_id, segment_index, first, last)
@@ -149,8 +136,10 @@ def _signal_of(source: BaseRecording | BaseSorting, decoded: BaseRecording, ids:
     """Return the signal that was encoded, and refuse a source that cannot be it."""
     encoding, segments = decoded.encoding, range(decoded.get_num_segments())
     is_sorting = isinstance(source, BaseSorting)
-    if is_sorting != (encoding["source"] == "sorting"):
-        raise ValueError(f"source must be the {encoding['source'].capitalize()} that was encoded.")
+    if not isinstance(source, BaseSorting if encoding["source"] == "sorting" else BaseRecording):
+        raise ValueError(
+            f"source must be the {encoding['source'].title()} that was encoded, got {type(source).__name__}."
+        )
     if source.get_num_segments() != len(segments):
         raise ValueError(f"source has {source.get_num_segments()} segments, but {len(segments)} were encoded.")
     signal = source
@@ -166,9 +155,7 @@ def _signal_of(source: BaseRecording | BaseSorting, decoded: BaseRecording, ids:
             f"{decoded.sampling_frequency:g} Hz. Pass what the encoder was given, after any resampling."
         )
     if not is_sorting and any(source.get_num_samples(index) != decoded.get_num_samples(index) for index in segments):
-        raise ValueError(
-            "source is not as long as what was encoded. If one was sliced, slice the other in the same way."
-        )
+        raise ValueError("source is not as long as what was encoded. If one was sliced, slice the other likewise.")
     if missing := [unit_id for unit_id in ids if unit_id not in signal.channel_ids.tolist()]:
         raise ValueError(f"source has no id {list_ids(missing)}, so it is not what was encoded.")
     return signal
@@ -201,13 +188,11 @@ def _draw_spikes(axes: "Axes", times: np.ndarray, row: int, color: str) -> None:
 
 
 def _title(encoded: BaseSorting, encoding: dict[str, Any], unit_id: Any) -> str:
-    parameters = encoding["parameters"]
     name = f"{'unit' if encoding['source'] == 'sorting' else 'channel'} {unit_id}"
     if (names := encoded.get_property(stored.NAME, [unit_id])) is not None and names[0] != str(unit_id):
         name += f" ({names[0]})"
     if encoding["method"] == "poisson":
-        return f"{name}: Poisson, decoded with {parameters['smoothing_ms']:.3g} ms smoothing"
+        return f"{name}: Poisson, decoded with {encoding['parameters']['smoothing_ms']:.3g} ms smoothing"
     snr_db = encoded.get_property(stored.SNR, [unit_id])
     snr = "" if snr_db is None or np.isnan(snr_db[0]) else f", SNR {snr_db[0]:.1f} dB"
-    output_rate = f" at {encoded.sampling_frequency:g} Hz" if encoding.get("is_resampled") else ""
-    return f"{name}: BSA{output_rate}, {parameters['rule']} rule, {len(parameters['kernel'])} taps{snr}"
+    return f"{name}: {stored.describe_encoder(encoded)}{snr}"

@@ -8,9 +8,8 @@ import spikeinterface_adswtteo as sa
 
 DATA = Path(__file__).parent / "data"
 KERNEL = np.hanning(18)[1:-1] / np.hanning(18).sum() * 1.1
-# Giving every parameter skips the search, and gives the published algorithm unless the ends are padded.
-PUBLISHED = {"rule": "difference", "kernel": KERNEL, "threshold": 1.03}
-FIXED = {**PUBLISHED, "pad_ends": True}
+FIXED = {"rule": "difference", "kernel": KERNEL, "threshold": 1.03}  # Giving every parameter skips the search.
+PUBLISHED = {**FIXED, "pad_ends": False}
 
 
 def waves(num_samples=3000, num_channels=3, phase=0.0):

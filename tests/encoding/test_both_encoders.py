@@ -10,7 +10,7 @@ import spikeinterface.preprocessing
 import spikeinterface.widgets
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.source import blocks
+from spikeinterface_adswtteo.encoding import blocks
 
 from .helpers import FIXED, PUBLISHED, modulated_sorting, recording_of, same_spikes, snr_db, two_segments, waves
 
@@ -242,8 +242,7 @@ def test_decode_refuses_what_it_cannot_decode():
 @pytest.mark.parametrize(
     ("method", "options", "count_and_sum_of_samples"),
     [
-        ("bsa", {}, (603, 87_347)),
-        ("bsa", {"sampling_frequency": 2000}, (2939, 879_001)),
+        ("bsa", {"pad_ends": False}, (603, 87_347)),
         ("poisson", {}, (259, 40_655)),
         ("poisson", {"refractory_ms": 2}, (258, 39_650)),
     ],

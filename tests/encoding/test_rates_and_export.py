@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.spikes.kernels import convolve_dense, convolve_sparse
+from spikeinterface_adswtteo.encoding.rates import convolve_dense, convolve_sparse
 
 from .helpers import FIXED, histogram, modulated_sorting, recording_of, two_segments, waves
 

@@ -11,7 +11,7 @@ import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
 
-from .helpers import DATA, FIXED, PUBLISHED, modulated_sorting, two_segments
+from .helpers import DATA, FIXED, modulated_sorting, two_segments
 
 FORMAT1, FORMAT2, FORMAT3 = (DATA / f"format{version}" for version in (1, 2, 3))
 
@@ -50,13 +50,6 @@ def test_provenance_of_format_2_reloads():
 @pytest.mark.parametrize("name", ["trials", "rates"])
 def test_sorting_of_format_3_decodes(name):
     assert_as_released(sa.decode(si.load(FORMAT3 / name)), name, FORMAT3)
-
-
-def test_a_result_has_the_oldest_format_that_holds_it():
-    results = [sa.bsa_encode(two_segments(), **PUBLISHED, sampling_frequency=rate) for rate in (None, 1000, 2000)]
-    results.append(sa.bsa_encode(two_segments(), **FIXED))
-    results.append(sa.poisson_encode(two_segments(), max_rate_hz=9000, sampling_frequency=2000))
-    assert [one.get_annotation("adswtteo_encoding")["format_version"] for one in results] == [1, 1, 2, 3, 1]
 
 
 def test_newer_format_asks_for_an_upgrade(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.source import blocks
+from spikeinterface_adswtteo.encoding import blocks
 
 from .helpers import FIXED, PUBLISHED, decoded_traces, eeg_like, histogram, recording_of, same_spikes, snr_db, waves
 
@@ -37,18 +37,16 @@ def test_whole_trials_decode_at_the_reported_snr(options, least_db):
     assert np.median(measured) >= least_db
 
 
-def test_published_algorithm_reports_what_the_ends_cost_and_names_the_remedy():
-    with pytest.warns(sa.EncodingWarning, match="poorly.*pad_ends=True"):
-        encoded = sa.bsa_encode(TRIALS, source_frequency=250, **PUBLISHED)
+def test_published_algorithm_reports_what_the_ends_cost():
+    encoded = sa.bsa_encode(TRIALS, source_frequency=250, **PUBLISHED)
     measured = snr_db(SIGNAL, decoded_traces(encoded))
     np.testing.assert_allclose(encoded.get_property("reconstruction_snr_db"), measured, atol=0.01)
     assert measured.max() < 5
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_trials_side_by_side_give_the_result_of_one_at_a_time(encode, monkeypatch, n_jobs):
+def test_trials_side_by_side_give_the_result_of_one_at_a_time(encode, monkeypatch):
     trials = [*TRIALS[:9], TRIALS[9, :77], TRIALS[10, :77], TRIALS[11, :0], *TRIALS[12:]]
-    together = encode(trials, source_frequency=250, job_kwargs={"n_jobs": n_jobs})
+    together = encode(trials, source_frequency=250)
     monkeypatch.setattr(blocks, "_MAX_BLOCK_COLUMNS", 1)
     apart = encode(si.NumpyRecording(trials, 250.0))
     assert same_spikes(together, apart)

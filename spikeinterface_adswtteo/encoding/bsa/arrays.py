@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.checks import check_choice, check_number
-from ..._core.simd.lanes import LANES
+from ..._core.compiling import kernel
+from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, load, store
 from ..._core.wording import option
 from ..checks import as_real_array
-from .kernels import subtract_spikes
 
 Rule = Literal["ratio", "difference"]
 RULES: tuple[Rule, ...] = ("difference", "ratio")
@@ -110,8 +110,8 @@ class BsaStream:
         self._residual = np.zeros((0, self.width))
         self._spikes = np.zeros((0, self.width), dtype=bool)
 
-    def push(self, chunk: np.ndarray, clip: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the spikes and the residual of the samples that can now be decided. ``clip`` clips to [0, 1]."""
+    def push(self, chunk: np.ndarray, with_pending: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the spikes and the residual of the samples that can now be decided, and perhaps the `pending` one."""
         num_pending = len(self.pending)
         num_rows = num_pending + len(chunk)
         if num_rows > len(self._residual):
@@ -119,17 +119,14 @@ class BsaStream:
             self._spikes = np.zeros(self._residual.shape, dtype=bool)
         residual = self._residual[:num_rows]
         residual[:num_pending] = self.pending
-        if clip:
-            np.clip(chunk, 0.0, 1.0, out=residual[num_pending:, : chunk.shape[1]])
-        else:
-            residual[num_pending:, : chunk.shape[1]] = chunk
+        residual[num_pending:, : chunk.shape[1]] = chunk
         residual[num_pending:, chunk.shape[1] :] = 0
         num_ready = max(num_rows - len(self._taps) + 1, 0)
         if num_ready:
             subtract_spikes(residual, self._taps, self._factor, self._margin, self._window, self._spikes)
         self.pending = residual[num_ready:]
         self.num_decided += num_ready
-        return self._spikes[:num_ready], residual[:num_ready]
+        return self._spikes[:num_ready], residual if with_pending else residual[:num_ready]
 
 
 def check_taps(kernel: ArrayLike) -> np.ndarray:
@@ -153,3 +150,65 @@ def _aligned_zeros(num_rows: int, width: int) -> np.ndarray:
     memory = np.zeros(num_rows * width + 8)
     first = -memory.ctypes.data % 64 // 8
     return memory[first : first + num_rows * width].reshape(num_rows, width)
+
+
+@kernel
+def subtract_spikes(
+    residual: np.ndarray, taps: np.ndarray, factor: float, margin: float, window: np.ndarray, spikes: np.ndarray
+) -> None:
+    """Emit a spike wherever ``error1 <= error2 * factor - margin``, and subtract ``taps`` from ``residual`` there.
+
+    ``residual`` has shape (samples, a multiple of LANES), with at least ``len(taps)`` samples. ``spikes`` gets one row
+    for each position of the taps. ``window`` is scratch space of shape (1, len(taps) * LANES), which holds the residual
+    under the taps. Each operation acts on LANES channels at once, and ``fired`` is 1 or 0 for each of them.
+
+    The spikes are exactly those of the textbook loop, because the errors are summed in the same order. For the
+    difference rule (``factor == 1``) a cheaper sum is tried first. For a value v and a tap h, let c be v clipped to lie
+    between 0 and h. Then |v - h| - |v| = |h| - 2 |c|, so the rule is ``(sum(|h|) + margin) / 2 - sum(|c|) <= 0``. That
+    sum rounds differently, so the textbook sums still decide whenever it is within rounding error of 0.
+    """
+    last = len(taps) - 1
+    num_positions = len(residual) - last
+    lows, highs, signs = np.empty(len(taps)), np.empty(len(taps)), np.empty(len(taps))
+    tap_magnitude = 0.0
+    for tap, height in enumerate(taps):
+        lows[tap], highs[tap], signs[tap] = min(height, 0.0), max(height, 0.0), 1.0 if height > 0 else -1.0
+        tap_magnitude += abs(height)
+    zero, rounding = broadcast(0.0), broadcast(1e-15 * len(taps))
+    for column in range(0, residual.shape[1], LANES):
+        magnitude_bound = broadcast(tap_magnitude * (len(taps) + 1) + abs(margin))
+        for tap in range(last):
+            store(window, 0, (tap + 1) * LANES, load(residual, tap, column))
+            magnitude_bound = magnitude_bound + abs(load(residual, tap, column))
+        fired = zero
+        for sample in range(num_positions):
+            # One loop over the taps subtracts the previous sample's spike, slides the window and computes the sums.
+            newest = load(residual, sample + last, column)
+            slide, needs_exact_sums = 1, True
+            if factor == 1.0:
+                shortfall = broadcast((tap_magnitude + margin) / 2)
+                for tap in range(last):
+                    value = load(window, 0, (tap + 1) * LANES) - fired * broadcast(taps[tap + 1])
+                    store(window, 0, tap * LANES, value)
+                    clipped = clip(value, broadcast(lows[tap]), broadcast(highs[tap]))
+                    shortfall = shortfall - clipped * broadcast(signs[tap])
+                clipped = clip(newest, broadcast(lows[last]), broadcast(highs[last]))
+                shortfall = shortfall - clipped * broadcast(signs[last])
+                magnitude_bound = magnitude_bound + abs(newest)
+                # The window has now moved, so the exact sums must neither slide it nor subtract the spike again.
+                slide, needs_exact_sums = 0, any_lane(abs(shortfall) <= magnitude_bound * rounding)
+                fired = zero if needs_exact_sums else shortfall <= zero
+            if needs_exact_sums:
+                error1 = error2 = zero
+                for tap in range(last):
+                    value = load(window, 0, (tap + slide) * LANES) - fired * broadcast(taps[tap + 1])
+                    store(window, 0, tap * LANES, value)
+                    error1, error2 = error1 + abs(value - broadcast(taps[tap])), error2 + abs(value)
+                error1, error2 = error1 + abs(newest - broadcast(taps[last])), error2 + abs(newest)
+                fired = error1 <= error2 * broadcast(factor) - broadcast(margin)
+            store(window, 0, last * LANES, newest)
+            store(spikes, sample, column, fired)
+            store(residual, sample, column, load(window, 0, 0) - fired * broadcast(taps[0]))
+        for tap in range(1, last + 1):
+            value = load(window, 0, tap * LANES) - fired * broadcast(taps[tap])
+            store(residual, num_positions - 1 + tap, column, value)

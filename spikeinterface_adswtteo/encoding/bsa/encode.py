@@ -7,22 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from ..._core.checks import check_number
+from ..._core.checks import check_choice, check_flag, check_integer, check_number
 from ..._core.units import list_ids
 from ..._core.wording import EncodingWarning, option
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
-from ..result import build_result
-from ..source.input_signal import Source
-from ..source.range_warnings import warn_about_range
-from ..source.value_range import span_of
-from .arrays import Rule
-from .planning import check_output_rate
-from .search import BsaRequest, ParameterSearch, check_request
+from ..source import Source, build_result, warn_about_range
+from ..value_range import span_of
+from .arrays import RULES, BsaParameters, Rule, check_taps, check_threshold
+from .search import CUTOFFS, BsaRequest, ParameterSearch
 from .streams import BsaSettings, Encoding, encode_signal
-from .target import encode_to_target
+from .target import TargetEncoder, check_output_rate
 
-POOR_SNR_DB = 10.0
+_MAX_SEARCHED_TAPS = 1024  # The time of a search grows with the square of the length, and is a few seconds here.
+_POOR_SNR_DB = 10.0
 _MAX_SHORTFALL_DB = 6.0  # A channel this far below the target has twice the error, and is named in a warning.
 
 
@@ -34,7 +32,7 @@ def bsa_encode(
     kernel: Literal["boxcar", "lowpass"] | ArrayLike | None = None,
     num_taps: int | None = None,
     threshold: float | None = None,
-    pad_ends: bool | None = None,
+    pad_ends: bool = True,
     value_range: ArrayLike | None = None,
     target_snr_db: float | None = None,
     sampling_frequency: float | None = None,
@@ -62,14 +60,13 @@ def bsa_encode(
         The filter that each spike stands for. An array is used as it is. The height of a named kernel, and the cutoff
         of the low-pass kernel, are always chosen. None also chooses between the two names.
     num_taps : int or None, default: None
-        The length of a named kernel, in samples of the spikes. For a Sorting at its own sampling rate, it is in bins.
-        None chooses it.
+        The length of a named kernel, up to 1,024 samples of the spikes. For a Sorting at its own sampling rate, it is
+        in bins. None chooses it.
     threshold : float or None, default: None
         The threshold of ``rule``, which applies to the scaled signal. None chooses it.
-    pad_ends : bool or None, default: None
-        Whether to extend each segment at both ends, so that they decode as well as the rest. None pads unless you give
-        all four of the parameters above. False gives exactly the spikes of the published algorithm, unless the signal
-        is resampled, which always includes a shorter and less accurate padding.
+    pad_ends : bool, default: True
+        Whether to extend each segment at both ends, so that they decode as well as the rest. False gives exactly the
+        spikes of the published algorithm.
     value_range : (low, high), array of shape (channels, 2) or None, default: None
         The values that are scaled to 0 and 1, in the units of ``get_traces()``. Values outside are clipped, with a
         warning. None uses each channel's own range without rare artefacts, which takes one more pass over the data.
@@ -91,18 +88,14 @@ def bsa_encode(
     -------
     encoded : BaseSorting
         One unit for each channel or unit of the source. The annotation ``"adswtteo_encoding"`` holds the parameters
-        that were used, and the property ``"reconstruction_snr_db"`` holds each unit's SNR.
+        that were used, and the property ``"reconstruction_snr_db"`` holds each unit's SNR, which is
+        ``10 * log10(x.var() / ((x - decoded) ** 2).mean())`` over all samples of all segments.
 
     See Also
     --------
     to_spike_counts : Turns the result into an array for a spiking network.
     encode_like : Encodes further data with the same settings.
     decode : Turns the result back into a signal.
-
-    Notes
-    -----
-    The SNR is ``10 * log10(x.var() / ((x - decoded) ** 2).mean())`` over all samples of all segments. Only artefacts
-    that were clipped are left out. The property ``"snr_with_artefacts_db"`` includes those too.
 
     Examples
     --------
@@ -118,67 +111,78 @@ def bsa_encode(
     >>> sa.to_spike_counts(sa.bsa_encode(trials, source_frequency=1000)).shape
     (250, 8, 1)
     """
-    request = check_request(rule=rule, kernel=kernel, num_taps=num_taps, threshold=threshold, pad_ends=pad_ends)
+    request = _check_request(rule, kernel, num_taps, threshold, pad_ends)
     limit = check_number(option("max_spikes"), max_spikes, above=0)
-    signal = Source(
-        source,
-        source_frequency=source_frequency,
-        value_range=value_range,
-        rate_kwargs=rate_kwargs,
-        job_kwargs=job_kwargs,
-    )
+    signal = Source(source, source_frequency, value_range, rate_kwargs, job_kwargs)
     grid, ratio = check_output_rate(signal, sampling_frequency)
     _check_kernel_length(signal, request, ratio)
     if target_snr_db is None:
         _check_expected_spikes(signal, request, ratio, limit)
         signal.find_range()
-        parameters = ParameterSearch(request, signal, ratio).most_accurate().parameters
-        encoding = encode_signal(signal, BsaSettings(parameters, grid, ratio != 1, request.pad_ends))
+        if request.taps is None or request.threshold is None or request.rule is None:
+            settings = ParameterSearch(request, signal, ratio).best.settings
+        else:
+            settings = BsaSettings(BsaParameters(request.taps, request.threshold, request.rule), ratio, pad_ends)
+        encoding = encode_signal(signal, settings, grid)
     else:
         target_snr_db = check_number(option("target_snr_db"), target_snr_db, above=0)
-        encoding = encode_to_target(
-            signal, request, target_db=target_snr_db, sampling_frequency=sampling_frequency, max_spikes=limit
-        )
+        encoding = TargetEncoder(signal, request, target_snr_db, sampling_frequency).encode(limit)
     warn_about_range(signal)
-    for message in (_describe_short_segments(signal, encoding), _describe_low_snr(signal, encoding, target_snr_db)):
-        if message:
-            warnings.warn(message, EncodingWarning, stacklevel=2)
+    _warn_about_low_snr(signal, encoding, target_snr_db)
     return _as_sorting(signal, encoding, target_snr_db)
 
 
+def _check_request(rule: Any, kernel: Any, num_taps: Any, threshold: Any, pad_ends: Any) -> BsaRequest:
+    if rule is not None:
+        rule = check_choice("rule", rule, RULES)
+    if threshold is not None:
+        threshold = check_threshold(threshold)
+    shape = check_choice("kernel", kernel, CUTOFFS) if isinstance(kernel, str) else None
+    taps = None if shape or kernel is None else check_taps(kernel)
+    if taps is not None:
+        if num_taps not in (None, len(taps)):
+            raise ValueError(f"The kernel has {len(taps)} taps but num_taps is {num_taps}. Leave num_taps out.")
+        num_taps = len(taps)
+    if num_taps is not None:
+        num_taps = check_integer("num_taps", num_taps, at_least=1)
+        if num_taps > _MAX_SEARCHED_TAPS and (taps is None or threshold is None or rule is None):
+            raise ValueError(
+                f"A kernel of {num_taps:,} taps is past the limit of {_MAX_SEARCHED_TAPS:,} for choosing parameters. "
+                f"Lower {option('num_taps')}. For a slow signal, lower {option('sampling_frequency')} as well."
+            )
+    return BsaRequest(rule, shape, taps, num_taps, threshold, check_flag("pad_ends", pad_ends))
+
+
 def _as_sorting(signal: Source, encoding: Encoding, target_snr_db: float | None) -> BaseSorting:
-    ((taps, threshold, rule), grid, is_resampled, pad_ends), fit = encoding.settings, encoding.fit
+    (taps, threshold, rule), ratio, pad_ends = encoding.settings
+    grid, fit = encoding.grid, encoding.fit
     low, span = signal.bounds[:, 0], span_of(*signal.bounds.T)
     # Passing these back to `bsa_encode`, with the value range, gives the same spikes.
-    parameters = {"rule": rule, "kernel": taps.tolist(), "threshold": threshold}
+    parameters = {"rule": rule, "kernel": taps.tolist(), "threshold": threshold, "pad_ends": bool(pad_ends)}
     if grid.frequency != signal.original.sampling_frequency:
         parameters["sampling_frequency"] = grid.frequency
-    if pad_ends:
-        parameters["pad_ends"] = True
     properties = {
         stored.GAIN: fit.gain * span,
         stored.OFFSET: low + fit.offset * span,
         stored.SNR: fit.snr_db,
-        stored.SNR_WITH_ARTEFACTS: fit.snr_with_artefacts_db,
         stored.VALUE_RANGE: signal.bounds,
         stored.NUM_SPIKES: encoding.num_spikes,
     }
-    if encoding.settings.padding.stored:
+    if pad_ends:
         properties[stored.LEAD_IN] = encoding.lead_in
-    details: dict[str, Any] = {} if target_snr_db is None else {"target_snr_db": target_snr_db}
-    if is_resampled:
-        details["is_resampled"] = True
-    samples_per_bit = 1 if is_resampled else round(grid.ratio)
+    samples_per_bit = round(grid.ratio) if ratio == 1 else 1
     segments = [{"bits": bits, "samples_per_step": samples_per_bit} for bits in encoding.bits]
-    return build_result(
-        signal, segments, method="bsa", parameters=parameters, properties=properties, grid=grid, **details
-    )
+    details = {"method": "bsa", "parameters": parameters, "is_resampled": ratio != 1, "target_snr_db": target_snr_db}
+    return build_result(signal, segments, grid, properties, **details)
 
 
 def _check_kernel_length(signal: Source, request: BsaRequest, ratio: float) -> None:
-    if request.num_taps and request.num_taps > (longest := round(max(signal.lengths) * ratio)):
+    """Without padding, every segment that is shorter than the kernel would be left without spikes."""
+    lengths = [round(length * ratio) for length in signal.lengths if length]
+    length = max(lengths) if request.pad_ends else min(lengths)
+    if request.num_taps and request.num_taps > length:
         raise ValueError(
-            f"The kernel ({request.num_taps} taps) is longer than the signal ({longest} "
+            f"The kernel ({request.num_taps} taps) is longer than the signal ({length} "
             f"{'bins' if signal.is_sorting and ratio == 1 else 'samples'}). Use a shorter kernel."
         )
 
@@ -197,33 +201,21 @@ def _check_expected_spikes(signal: Source, request: BsaRequest, ratio: float, ma
     check_num_spikes(spikes_per_sample * most_spikes, max_spikes, advice)
 
 
-def _describe_short_segments(signal: Source, encoding: Encoding) -> str | None:
-    if encoding.settings.padding.lead:
-        return None
-    num_taps = len(encoding.settings.parameters.taps)
-    if not (short := [index for index, length in enumerate(signal.lengths) if 0 < length < num_taps]):
-        return None
-    return (
-        f"Segment {list_ids(short)} is shorter than the kernel ({num_taps} taps), and gets no spikes. "
-        f"Use a shorter kernel, or {option('pad_ends', True)}."
-    )
-
-
-def _describe_low_snr(signal: Source, encoding: Encoding, target_snr_db: float | None) -> str | None:
-    snr_db = encoding.fit.snr_db
-    is_low = snr_db < (POOR_SNR_DB if target_snr_db is None else target_snr_db - _MAX_SHORTFALL_DB)
-    if not is_low.any():
-        return None
-    names, lowest_db, target = list_ids(signal.ids[is_low]), np.min(snr_db[is_low]), option("target_snr_db")
-    if target_snr_db is not None:
-        return (
-            f"The median {signal.noun} reaches {target}, but {signal.noun} {names} falls short, with an SNR down to "
-            f"{lowest_db:.1f} dB. Encode those {signal.noun}s on their own, or raise {target}."
+def _warn_about_low_snr(signal: Source, encoding: Encoding, target_snr_db: float | None) -> None:
+    # Clipping has a warning of its own, so the better of the two figures counts.
+    snr_db, target = np.fmax(encoding.fit.snr_db, encoding.fit.ordinary_snr_db), option("target_snr_db")
+    if target_snr_db is None:
+        is_low = snr_db < _POOR_SNR_DB
+        smoothing = f"use a longer {option('smoothing_ms')}" if signal.is_sorting else "low-pass filter the signal"
+        advice = f"Give {target}, which chooses a higher sampling rate, or {smoothing}."
+    else:
+        is_low = snr_db < target_snr_db - _MAX_SHORTFALL_DB
+        advice = f"The target holds for the median {signal.noun}, so encode those on their own, or raise {target}."
+    if is_low.any():
+        warnings.warn(
+            f"BSA reconstructs {signal.noun} {list_ids(signal.ids[is_low])} poorly, with an SNR down to "
+            f"{snr_db[is_low].min():.1f} dB. It needs a signal that changes slowly compared with the sampling rate of "
+            f"the spikes. {advice}",
+            EncodingWarning,
+            stacklevel=3,
         )
-    smoothing = f"use a longer {option('smoothing_ms')}" if signal.is_sorting else "low-pass filter the signal"
-    padding = f" The ends of each segment decode well only with {option('pad_ends', True)}."
-    return (
-        f"BSA reconstructs {signal.noun} {names} poorly, with an SNR down to {lowest_db:.1f} dB. It needs a signal "
-        f"that changes slowly compared with the sampling rate of the spikes. Give {target}, which chooses a higher "
-        f"sampling rate, or {smoothing}.{'' if encoding.settings.pad_ends else padding}"
-    )

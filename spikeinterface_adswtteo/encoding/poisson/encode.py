@@ -1,7 +1,16 @@
-"""Poisson rate encoding of a Recording, a Sorting or an array of trials."""
+"""Poisson rate encoding of a Recording, a Sorting or an array of trials, and the choice of its decoder.
+
+The decoder estimates the firing rate by smoothing the spikes with a Gaussian. A wider Gaussian removes more of the
+Poisson noise, but also more of the signal. The noise has a flat spectrum, so the expected error of each width follows
+from the signal's power spectrum, and the width with the smallest error is chosen.
+
+With few spikes, every width does worse than a constant at the signal's mean. The estimate is then shrunk towards that
+mean by least squares, so that it is never worse than the constant.
+"""
 
 import math
 import secrets
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,21 +18,34 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_integer, check_number
-from ..._core.units import ms_to_samples
-from ..._core.wording import option
+from ..._core.units import list_ids, ms_to_samples
+from ..._core.wording import EncodingWarning, option
 from ..._sortings import as_sorting
 from .. import stored
+from ..blocks import EXCERPT_LENGTH
 from ..checks import MAX_SPIKES, check_num_spikes
-from ..result import build_result
-from ..source.input_signal import OutputGrid, Source
-from ..source.range_warnings import warn_about_range
-from ..source.value_range import span_of
-from ..spikes.segments import join_trains
-from .arrays import MAX_REFRACTORY_SHARE, IntervalAverager, PoissonStream, UnreachableRateError
-from .fit import fit_decoder, warn_if_too_sparse
-from .kernels import RateMap
+from ..rates import MAX_SIGMA_BINS, gaussian_taps
+from ..sorting import join_trains
+from ..source import OutputGrid, Source, build_result, warn_about_range
+from ..value_range import span_of
+from .arrays import (
+    MAX_REFRACTORY_SHARE,
+    IntervalAverager,
+    PoissonStream,
+    RateMap,
+    UnreachableRateError,
+    group_by_column,
+    smooth_at,
+)
 
 DEFAULT_MAX_RATE_HZ = 100.0
+
+_SHRINK_BELOW_DB = 3.0  # At this SNR the error is half of the variance. Above it, the amplitude is left unchanged.
+_WARN_BELOW_DB = 1.0  # At this SNR the error is 80% of the variance, so the spikes tell almost nothing.
+_ADVISED_DB = 10.0
+_MIN_SPECTRUM_SAMPLES = 16
+_MAX_EXCERPT_LENGTH = 2**18  # All excerpts together then take 32 MiB.
+_SLOW_SHARE = 0.1  # A signal is slow if this share of its variance lies between the stretches of the overview.
 
 
 class _Timing(NamedTuple):
@@ -114,13 +136,7 @@ def poisson_encode(
     # Every JSON reader keeps an integer of 53 bits exactly.
     seed = secrets.randbits(53) if seed is None else check_integer(option("seed"), seed, at_least=0)
     limit = check_number(option("max_spikes"), max_spikes, above=0)
-    signal = Source(
-        source,
-        source_frequency=source_frequency,
-        value_range=value_range,
-        rate_kwargs=rate_kwargs,
-        job_kwargs=job_kwargs,
-    )
+    signal = Source(source, source_frequency, value_range, rate_kwargs, job_kwargs)
     timing = _round_timing(signal, sampling_frequency, interval_ms, refractory_ms)
     rate_map = _make_rate_map(signal, max_rate_hz, timing, limit)
     segments, num_spikes = _draw_segments(signal, rate_map, timing, seed=seed, max_spikes=limit)
@@ -139,9 +155,7 @@ def poisson_encode(
         "seed": seed,
         "smoothing_ms": decoder.smoothing_ms,
     }
-    return build_result(
-        signal, segments, method="poisson", parameters=parameters, properties=properties, grid=timing.grid
-    )
+    return build_result(signal, segments, timing.grid, properties, method="poisson", parameters=parameters)
 
 
 def _round_timing(signal: Source, frequency: float | None, interval_ms: float | None, refractory_ms: float) -> _Timing:
@@ -173,23 +187,20 @@ def _draw_segments(
     """Return the arguments of a `TrainSegment` for each segment, and the number of spikes of each channel."""
     num_channels, ratio = len(signal.ids), timing.grid.ratio
     segments = [join_trains([np.empty(0, dtype=np.int64)] * num_channels)] * len(signal.lengths)
-    num_spikes = np.zeros(num_channels, dtype=np.int64)
+    num_spikes, num_drawn = np.zeros(num_channels, dtype=np.int64), 0
 
-    def check_total(num_in_block: float) -> None:
+    def check_total(num_more: float) -> None:
         # The first estimate came from excerpts, and can miss a burst. The margin allows for the Poisson noise.
-        if (total := num_spikes.sum() + num_in_block) > 1.1 * max_spikes + 100:
-            check_num_spikes(total, max_spikes, f"Lower {option('max_rate_hz')}")
+        if num_drawn + num_more > 1.1 * max_spikes + 100:
+            check_num_spikes(num_drawn + num_more, max_spikes, f"Lower {option('max_rate_hz')}")
 
     for block, values in signal.read("poisson_encode"):
         first, count = block.segments.start, len(block.segments)
         if block.start == 0:
-            averager = IntervalAverager(signal.lengths[first], timing.interval_samples)
-            stream = PoissonStream(
-                RateMap(np.tile(rate_map.low, count), np.tile(rate_map.gain, count), rate_map.ceiling),
-                refractory_samples=timing.refractory_samples,
-                seeds=[np.random.SeedSequence(seed, spawn_key=(index,)) for index in block.segments],
-                check_total=check_total,
-            )
+            averager, chunks = IntervalAverager(signal.lengths[first], timing.interval_samples), []
+            tiled = RateMap(np.tile(rate_map.low, count), np.tile(rate_map.gain, count), rate_map.ceiling)
+            seeds = [np.random.SeedSequence(seed, spawn_key=(index,)) for index in block.segments]
+            stream = PoissonStream(tiled, timing.refractory_samples, seeds)
             end = min(signal.original_lengths[first] * ratio / signal.samples_per_bin, timing.grid.lengths[first])
         means, signal_edges = averager.push(values)
         if len(means):
@@ -198,14 +209,15 @@ def _draw_segments(
             # unless there is a refractory period, which might not allow the higher rate.
             weights = np.diff(output_edges) / ratio if timing.refractory_samples else np.diff(signal_edges) * 1.0
             try:
-                stream.push(means, weights, output_edges)
+                chunks.append(stream.push(means, weights, output_edges, check_total))
             except UnreachableRateError as error:
-                position = signal.describe_position(
-                    block, error.column, min(int(error.sample_index / ratio), block.stop - 1)
-                )
+                sample_index = min(int(error.sample_index / ratio), block.stop - 1)
+                position = signal.describe_position(block, error.column, sample_index)
                 raise ValueError(f"The rate of {position} cannot be reached: {_refractory_limit(timing)}") from None
+            num_drawn += len(chunks[-1][0])
+            check_total(0)
         if block.stop == signal.lengths[first]:
-            sample_indices, column_bounds = stream.finish()
+            sample_indices, column_bounds = group_by_column(chunks, count * num_channels)
             num_spikes += np.diff(column_bounds).reshape(count, num_channels).sum(axis=0)
             for number, index in enumerate(block.segments):
                 bounds = column_bounds[number * num_channels : (number + 1) * num_channels + 1]
@@ -221,3 +233,133 @@ def _refractory_limit(timing: _Timing) -> str:
         f"a refractory period of {1000 * period_s:g} ms (in whole samples at {frequency:g} Hz) allows at most "
         f"{MAX_REFRACTORY_SHARE / period_s:.4g} Hz. Lower the rate or {option('refractory_ms')}."
     )
+
+
+class Decoder(NamedTuple):
+    """The decoded signal is ``gain * rate + offset``, where the rate is smoothed over ``smoothing_ms``."""
+
+    smoothing_ms: float
+    gain: np.ndarray
+    offset: np.ndarray
+    snr_db: np.ndarray  # An estimate for each channel, from the overview.
+    rate_factor: float  # The rate would have to be this many times as high for `_ADVISED_DB`.
+
+
+def fit_decoder(
+    signal: Source, segments: list[dict[str, Any]], *, ratio: float, interval_samples: int, max_rate_hz: float | None
+) -> Decoder:
+    """Fit the decoder to the spikes that were drawn. Without ``max_rate_hz``, the signal is already a rate in Hz."""
+    rates_hz = signal.scaled_overview() * (max_rate_hz or 1.0)
+    # The spikes cannot resolve less than half an interval, or less than one output sample.
+    min_width = max(interval_samples / 2, 1 / ratio if ratio < 1 else 0.5)
+    is_slow = rates_hz.mean(axis=1).var(axis=0).sum() > _SLOW_SHARE * rates_hz.var(axis=(0, 1)).sum()
+    width, rate_factor = _choose_width(signal, max_rate_hz, min_width, is_slow)
+    smoothing_ms = 1000 * min(width, MAX_SIGMA_BINS) / signal.frequency
+
+    true_hz = rates_hz.reshape(-1, len(signal.ids))
+    estimated_hz = _estimate_rates_at_overview(signal, segments, ratio, smoothing_ms)
+    weight, is_shrunk, snr_db = _fit_shrinkage(true_hz, estimated_hz)
+    # A surrogate decodes to its own mean rate, and any other signal to the mean of the source.
+    mean_hz = (estimated_hz if max_rate_hz is None else true_hz).mean(axis=0)
+    offset_hz = is_shrunk * (mean_hz - weight * estimated_hz.mean(axis=0))
+    if max_rate_hz is None:
+        return Decoder(smoothing_ms, weight, offset_hz, snr_db, rate_factor)
+    low, value_per_hz = signal.bounds[:, 0], (signal.bounds[:, 1] - signal.bounds[:, 0]) / max_rate_hz
+    return Decoder(smoothing_ms, weight * value_per_hz, low + offset_hz * value_per_hz, snr_db, rate_factor)
+
+
+def warn_if_too_sparse(signal: Source, decoder: Decoder, max_rate_hz: float) -> None:
+    """Warn if the Poisson noise hides the signal on most channels."""
+    is_lost = decoder.snr_db < _WARN_BELOW_DB
+    if 2 * is_lost.sum() > np.isfinite(decoder.snr_db).sum() and max(signal.lengths) >= _MIN_SPECTRUM_SAMPLES:
+        advice = f"Raise {option('max_rate_hz')}"
+        if 1 < decoder.rate_factor < math.inf:
+            advice += f" to about {float(f'{decoder.rate_factor * max_rate_hz:.1g}'):,.0f} for {_ADVISED_DB:g} dB"
+        warnings.warn(
+            f"A top rate of {max_rate_hz:g} Hz is too low to follow {signal.noun} {list_ids(signal.ids[is_lost])}, "
+            f"which will decode to little more than its mean (an SNR below {_WARN_BELOW_DB:g} dB). {advice}, encode a "
+            "slower signal such as the envelope, or use BSA.",
+            EncodingWarning,
+            stacklevel=3,
+        )
+
+
+def _estimate_rates_at_overview(
+    signal: Source, segments: list[dict[str, Any]], ratio: float, smoothing_ms: float
+) -> np.ndarray:
+    """Return the smoothed rate of the spikes in Hz at the points of the overview, with shape (points, channels)."""
+    taps, overview = signal.frequency * gaussian_taps(smoothing_ms, signal.frequency), signal.overview
+    estimates = np.zeros((len(signal.ids), *overview.sample_indices.shape))
+    for index in set(overview.segment_indices):
+        is_in_segment = overview.segment_indices == index
+        positions = overview.sample_indices[is_in_segment].ravel()
+        trains = np.split(segments[index]["sample_indices"], segments[index]["unit_bounds"][1:-1])
+        smoothed = [smooth_at(train, ratio, signal.lengths[index], taps, positions) for train in trains]
+        estimates[:, is_in_segment] = np.reshape(smoothed, (len(trains), -1, len(overview.offsets)))
+    return estimates.reshape(len(signal.ids), -1).T
+
+
+def _fit_shrinkage(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each column's weight of ``y`` as an estimate of ``x``, whether it is shrunk, and its SNR.
+
+    Both arrays have shape (points, channels). The weight is 1 if ``y`` is good enough as it is, and otherwise the
+    regression slope, limited to [0, 1].
+    """
+    unshrunk_error, varies = np.einsum("pc,pc->c", x - y, x - y), np.ptp(x, axis=0) > 0
+    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+    xx, yy, xy = (np.einsum("pc,pc->c", *pair) for pair in ((x, x), (y, y), (x, y)))
+    is_shrunk = varies & (unshrunk_error > xx * 10 ** (-_SHRINK_BELOW_DB / 10))
+    weight = np.clip(np.divide(xy, yy, out=np.ones_like(xx), where=is_shrunk & (yy > 0)), 0, 1)
+    error = np.where(is_shrunk, xx - 2 * weight * xy + weight**2 * yy, unshrunk_error)
+    snr = np.divide(xx, error, out=np.full_like(xx, np.nan), where=varies & (error > 0))
+    return weight, is_shrunk, 10 * np.log10(snr)
+
+
+def _choose_width(signal: Source, max_rate_hz: float | None, min_width: float, is_slow: bool) -> tuple[float, float]:
+    """Return the best standard deviation in signal samples, and the `Decoder.rate_factor`."""
+    usual_size = min(max(EXCERPT_LENGTH, int(2 * signal.frequency)), 32 * EXCERPT_LENGTH)
+    # Decoding takes time in proportion to the width, so longer excerpts are tried once, and only for a slow signal.
+    for size in (usual_size, min(8 * usual_size, _MAX_EXCERPT_LENGTH)):
+        rates_hz = (
+            signal.excerpts(size=size)[0] if max_rate_hz is None else _scaled_excerpts(signal, size) * max_rate_hz
+        )
+        if len(rates_hz) < _MIN_SPECTRUM_SAMPLES:
+            return min_width, math.inf
+        # The widths are half an octave apart. An excerpt says nothing about widths beyond an eighth of its length.
+        widths = min_width * 2 ** np.arange(0, max(math.log2(len(rates_hz) / 8 / min_width), 0) + 0.1, 0.5)
+        variance, covariance, smoothed_variance, noise = _expected_moments(rates_hz / signal.frequency, widths)
+        distortion = variance - 2 * covariance + smoothed_variance
+        best = np.argmin(distortion + noise)
+        if best < len(widths) - 1 or not is_slow:
+            break
+    if variance > 0 and distortion[best] + noise[best] > variance * 10 ** (-_SHRINK_BELOW_DB / 10):
+        # The estimate is going to be shrunk, so the best width is the one whose regression explains most variance.
+        best = np.argmax(covariance**2 / (smoothed_variance + noise))
+    # Relative to the signal, the noise variance is inversely proportional to the rate.
+    allowed_noise = variance * 10 ** (-_ADVISED_DB / 10) - distortion
+    is_feasible = allowed_noise > 0
+    return float(widths[best]), float(np.min(noise[is_feasible] / allowed_noise[is_feasible], initial=math.inf))
+
+
+def _scaled_excerpts(signal: Source, size: int) -> np.ndarray:
+    """Return excerpts scaled to [0, 1]. Artefacts are replaced by the mean, so that they do not affect the width."""
+    scaled = signal.scale(*signal.excerpts(signal.has_range, size))
+    clipped = np.clip(scaled, 0, 1)
+    return clipped if signal.is_range_given else np.where(scaled == clipped, clipped, clipped.mean(axis=0))
+
+
+def _expected_moments(counts: np.ndarray, widths: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """Predict what smoothing does to the expected ``counts``, with shape (samples, excerpts), from their spectrum.
+
+    The results are the variance of the counts and, for each width, the covariance with their smoothed version, the
+    variance of that version, and the variance of the smoothed Poisson noise.
+
+    A Gaussian of width w has the frequency response ``exp(-2 (pi w f)^2)``, and reduces the variance of white noise by
+    the factor ``2 sqrt(pi) w``. The variance of a Poisson count equals its mean.
+    """
+    taper = np.hanning(len(counts))[:, None]
+    spectrum = np.fft.rfft((counts - counts.mean(axis=0)) * taper, axis=0)
+    power = 2 * (spectrum.real**2 + spectrum.imag**2).mean(axis=1) / (len(counts) * (taper**2).sum())
+    response = np.exp(-np.minimum(2 * (np.pi * widths[:, None] * np.fft.rfftfreq(len(counts))) ** 2, 30))
+    noise_variance = counts.mean() / (2 * math.sqrt(math.pi) * widths)
+    return power.sum(), response @ power, response**2 @ power, noise_variance

@@ -63,10 +63,9 @@ def test_recorded_parameters_and_range_encode_alike_again(smooth, chosen):
     assert same_spikes(again, chosen)
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_given_parameters_give_the_spikes_of_bsa_on_the_scaled_signal(n_jobs):
+def test_without_padding_the_spikes_are_those_of_bsa_on_the_scaled_signal():
     segments = [waves(31_001, 35), waves(1203, 35, phase=1)]
-    encoded = sa.bsa_encode(recording_of(*segments), **PUBLISHED, job_kwargs={"n_jobs": n_jobs})
+    encoded = sa.bsa_encode(recording_of(*segments), **PUBLISHED)
     low, span = np.vstack(segments).min(axis=0), np.ptp(np.vstack(segments), axis=0)
     for index, segment in enumerate(segments):
         expected = sa.bsa((segment - low) / span, KERNEL, FIXED["threshold"], "difference")
@@ -139,10 +138,11 @@ def test_result_takes_under_two_bits_a_sample_until_the_spike_vector_is_asked_fo
     assert peak < recording.get_total_memory_size() / 2
 
 
-def test_segment_shorter_than_the_kernel_is_named_and_kept():
-    with pytest.warns(sa.EncodingWarning, match="Segment 1 is shorter than the kernel"):
-        encoded = sa.bsa_encode(recording_of(waves(20_000), waves(5)), **PUBLISHED)
-    assert sa.decode(encoded).get_traces(1).shape == (5, 3)
+def test_segment_shorter_than_the_kernel_decodes_with_padding_and_is_refused_without():
+    recording = recording_of(waves(2000), waves(5))
+    np.testing.assert_allclose(sa.decode(sa.bsa_encode(recording, **FIXED)).get_traces(1), waves(5), atol=0.5)
+    with pytest.raises(ValueError, match=r"longer than the signal \(5 samples\)"):
+        sa.bsa_encode(recording, **PUBLISHED)
 
 
 @pytest.mark.parametrize("num_samples", [1, 2, 12])
@@ -163,6 +163,9 @@ def test_tiny_signal_gets_a_result(num_samples):
         ({"kernel": "gaussian"}, "kernel must be one of"),
         ({"rule": "both"}, "rule must be one of"),
         ({"num_taps": 0}, "num_taps"),
+        ({"num_taps": 10_000}, "past the limit of 1,024"),
+        ({"kernel": np.ones(10_000)}, "past the limit of 1,024"),
+        ({"sampling_frequency": 1e9}, "must lie between 3.90625 and 256000"),
     ],
 )
 def test_bad_parameter_is_named(options, message):

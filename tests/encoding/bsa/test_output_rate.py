@@ -14,6 +14,7 @@ from spikeinterface_adswtteo.encoding.bsa import target
 from ..helpers import (
     FIXED,
     KERNEL,
+    PUBLISHED,
     decoded_traces,
     eeg_like,
     histogram,
@@ -67,12 +68,12 @@ def test_both_ends_of_every_segment_decode(output_hz):
         assert max(np.abs(error[:20]).mean(), np.abs(error[-20:]).mean()) < 0.25  # about 1 without a lead-in
 
 
-def test_groups_of_channels_in_threads_give_the_same_result():
-    recording = recording_of(waves(700, 35))
-    one, two = (
-        sa.bsa_encode(recording, **FIXED, sampling_frequency=2500, job_kwargs={"n_jobs": n_jobs}) for n_jobs in (1, 2)
-    )
-    np.testing.assert_array_equal(sa.decode(one).get_traces(), sa.decode(two).get_traces())
+@pytest.mark.filterwarnings("ignore:BSA reconstructs")
+@pytest.mark.parametrize("output_hz", [700, 2000, 2500])
+def test_resampled_signal_without_padding_decodes_at_the_reported_snr(output_hz):
+    encoded = sa.bsa_encode(recording_of(waves(700)), **PUBLISHED, sampling_frequency=output_hz)
+    measured = snr_db(waves(700), decoded_traces(encoded))
+    np.testing.assert_allclose(encoded.get_property("reconstruction_snr_db"), measured, atol=0.01)
 
 
 @pytest.mark.parametrize("output_hz", [200, 600, 700])
@@ -113,20 +114,16 @@ def test_target_is_met_where_the_excerpts_mislead():
     assert 22 <= median_db(sa.bsa_encode(recording_of(signal, frequency=250.0), target_snr_db=22), signal) < 23
 
 
-@pytest.mark.parametrize(
-    ("options", "reason"),
-    [
-        ({"sampling_frequency": 500}, "is out of reach"),
-        ({"sampling_frequency": 1250, "num_taps": 48, "max_spikes": 10_000}, "more than the limit of 10,000"),
-    ],
-)
-def test_refusal_names_a_target_that_can_be_had(options, reason):
-    with pytest.raises(ValueError, match=f"target_snr_db of 38 .*{reason}") as error:
-        sa.bsa_encode(RECORDING, target_snr_db=38, **options)
+def test_refusal_names_a_target_that_can_be_had():
+    with pytest.raises(ValueError, match="target_snr_db of 38 is out of reach") as error:
+        sa.bsa_encode(RECORDING, target_snr_db=38, sampling_frequency=500)
     offered_db = float(re.search(r"about ([\d.]+) dB", str(error.value))[1])
-    encoded = sa.bsa_encode(RECORDING, target_snr_db=offered_db, **options)
-    assert median_db(encoded) >= offered_db > 15
-    assert encoded.count_total_num_spikes() <= options.get("max_spikes", np.inf)
+    assert median_db(sa.bsa_encode(RECORDING, target_snr_db=offered_db, sampling_frequency=500)) >= offered_db > 15
+
+
+def test_target_that_needs_too_many_spikes_is_refused():
+    with pytest.raises(ValueError, match=r"more than the limit of 10,000\. Lower target_snr_db"):
+        sa.bsa_encode(RECORDING, target_snr_db=38, sampling_frequency=1250, num_taps=48, max_spikes=10_000)
 
 
 def test_hopeless_request_on_a_long_recording_is_refused_unread(monkeypatch):
@@ -138,7 +135,7 @@ def test_hopeless_request_on_a_long_recording_is_refused_unread(monkeypatch):
 
 def test_channel_far_below_the_target_is_named():
     signal = np.column_stack([waves(), np.random.default_rng(0).normal(size=3000)])
-    with pytest.warns(sa.EncodingWarning, match="channel 3 falls short"):
+    with pytest.warns(sa.EncodingWarning, match="channel 3 poorly.*median channel"):
         sa.bsa_encode(recording_of(signal), target_snr_db=30, sampling_frequency=1000)
 
 

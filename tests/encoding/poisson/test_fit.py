@@ -5,8 +5,8 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.poisson.kernels import smooth_at
-from spikeinterface_adswtteo.encoding.spikes.convolved import gaussian_taps
+from spikeinterface_adswtteo.encoding.poisson.arrays import smooth_at
+from spikeinterface_adswtteo.encoding.rates import gaussian_taps
 
 from ..helpers import eeg_like, histogram, parameters_of, recording_of, snr_db, waves
 

@@ -13,9 +13,9 @@ from spikeinterface.core.segmentutils import (
     SplitSegmentSorting,
 )
 
-from ..._compat import arguments_of, stated_t_start, time_shift_s
-from ..stored import find_encoding
-from .segments import BitSegment, CompactSegment
+from .._compat import arguments_of, stated_t_start, time_shift_s
+from .sorting import BitSegment, CompactSegment
+from .stored import find_encoding
 
 # Without this tolerance in samples, rounding could move a spike on the edge of a bin into the previous bin.
 _EDGE_TOLERANCE = 1e-6

@@ -8,9 +8,9 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.encoding.source.value_range import window_extremes
+from spikeinterface_adswtteo.encoding.value_range import window_extremes
 
-from ..helpers import FIXED, eeg_like, recording_of, same_spikes, snr_db
+from .helpers import FIXED, eeg_like, recording_of, same_spikes, snr_db
 
 CLEAN = eeg_like()
 TIME_S = np.arange(len(CLEAN))[:, None] / 250
@@ -112,23 +112,26 @@ def test_target_is_the_reported_snr_of_a_drifting_signal():
     assert 25 <= np.median(snr_db(signal, sa.decode(encoded).get_traces())) < 26
 
 
-def test_both_snrs_of_a_channel_with_a_clipped_artefact_can_be_recomputed():
+def test_snr_includes_a_clipped_artefact():
     signal = spoilt(100 * np.hanning(75))
     with pytest.warns(sa.EncodingWarning, match="artefacts were clipped"):
         encoded = bsa(signal)
-    decoded, (low, high) = sa.decode(encoded).get_traces(), encoded.get_property("value_range")[1]
-    without, including = (encoded.get_property(key) for key in ("reconstruction_snr_db", "snr_with_artefacts_db"))
-    np.testing.assert_allclose(including, snr_db(signal, decoded), atol=0.01)
-    np.testing.assert_array_equal(without[::2], including[::2])
-    is_inside = (low <= signal[:, 1]) & (signal[:, 1] <= high)
-    assert without[1] == pytest.approx(snr_db(signal, decoded, is_inside)[1], abs=0.01)
-    assert without[1] > including[1] + 5
+    measured = snr_db(signal, sa.decode(encoded).get_traces())
+    np.testing.assert_allclose(encoded.get_property("reconstruction_snr_db"), measured, atol=0.01)
 
 
-@pytest.mark.parametrize(("first_sample", "window"), [(0, 7), (12, 7), (3, 500)])
-def test_window_extremes_are_those_of_numpy(first_sample, window):
-    windows = (first_sample + np.arange(100)) // window
+def test_target_holds_both_with_and_without_an_artefact_on_every_channel():
+    signal = CLEAN.copy()
+    signal[3000:3075] += 100 * np.hanning(75)[:, None]
+    decoded = sa.decode(sa.bsa_encode(recording_of(signal, frequency=250.0), target_snr_db=15)).get_traces()
+    assert np.median(snr_db(signal, decoded)) >= 15
+    assert 14.5 < np.median(snr_db(signal, decoded, AWAY)) < 17
+
+
+@pytest.mark.parametrize("window", [7, 500])
+def test_window_extremes_are_those_of_numpy(window):
+    windows = np.arange(100) // window
     expected = [[find(CLEAN[:100][windows == one], axis=0) for one in np.unique(windows)] for find in (np.min, np.max)]
     values = np.ascontiguousarray(CLEAN[:100])
     values.flags.writeable = False
-    np.testing.assert_array_equal(window_extremes(values, first_sample, window), expected)
+    np.testing.assert_array_equal(window_extremes(values, window), expected)

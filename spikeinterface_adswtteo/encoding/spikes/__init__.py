@@ -1,1 +1,0 @@
-"""Storing spikes compactly, and counting and filtering the spikes of any Sorting."""
