@@ -2,11 +2,13 @@
 
     python benchmarks/whole_probe.py chains    against SpikeInterface's steps, on one core
     python benchmarks/whole_probe.py jobs      two jobs against one; needs two idle cores
+    python benchmarks/whole_probe.py pool      what the reuse of memory saves, with and without huge pages
     python benchmarks/whole_probe.py report    what the report adds to the command, on 1 and on 10 minutes
 
 It writes 1.4 GB into the system's temporary folder (set TMPDIR), or 14 GB for the report, and deletes them.
 """
 
+import os
 import sys
 import tempfile
 import time
@@ -21,6 +23,7 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from threadpoolctl import threadpool_limits
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.preprocessing import base
 
 METHODS = ("adswtteo", "adswtteo_matched")
 PEER_S = 10  # its speed does not depend on the duration
@@ -75,6 +78,22 @@ def jobs(path: Path) -> None:
         print(f"{method:<18}{one:6.2f} s with one job, {two:6.2f} s with two: {one / two:.2f} x")
 
 
+def cpu_seconds_with(path: Path, has_pool: bool) -> float:
+    threadpool_limits(1)
+    if not has_pool:
+        base._POOLED_SIZES = range(0)
+    recording = open_probe(path)
+    ours(recording.frame_slice(0, RATE), "adswtteo")
+    return min(cpu_seconds(ours, recording, "adswtteo") for _ in range(2))
+
+
+def pool(path: Path) -> None:
+    for has_huge_pages in (True, False):  # NumPy asks for huge pages only on Linux.
+        os.environ["NUMPY_MADVISE_HUGEPAGE"] = str(int(has_huge_pages))
+        with_pool, without = (in_new_process(cpu_seconds_with, path, has_pool) for has_pool in (True, False))
+        print(f"huge pages {has_huge_pages}: {without / with_pool:.2f} times as long without the pool")
+
+
 def run_command(path: Path, flags: list[str]) -> tuple[float, float, float]:
     """Return the CPU seconds of the command and of its report, and the peak memory."""
     from spikeinterface_adswtteo.cli import detect_recording
@@ -113,14 +132,14 @@ def report(path: Path, piece: bytes) -> None:
 
 
 def main() -> None:
-    if sys.argv[1:] not in (["chains"], ["jobs"], ["report"]):
+    if sys.argv[1:] not in (["chains"], ["jobs"], ["pool"], ["report"]):
         sys.exit(__doc__)
     threadpool_limits(1)
     piece = simulate()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder) / "recording.dat"
         grow(path, piece, 60)
-        {"chains": chains, "jobs": jobs, "report": lambda one: report(one, piece)}[sys.argv[1]](path)
+        {"chains": chains, "jobs": jobs, "pool": pool, "report": lambda one: report(one, piece)}[sys.argv[1]](path)
 
 
 if __name__ == "__main__":

@@ -16,8 +16,8 @@ import numpy as np
 
 from .._core.checks import check_choice
 from .._core.compiling import inlined_kernel, inner_kernel, lean_kernel
-from .._core.simd.lane_choices import divide, if_equal, if_less, interleave
-from .._core.simd.lanes import LANES, any_lane, like, load, load_masked, store, store_masked
+from .._core.simd.lane_choices import divide, if_equal, if_less, transpose_lanes, transpose_quarters
+from .._core.simd.lanes import LANES, any_lane, keep_if_less, like, load, load_masked, store, store_masked
 from .._core.simd.llvm import prefetch
 from .._core.simd.memory import aligned_empty
 
@@ -166,32 +166,33 @@ def _compute_common(
             for line in range(LANES):  # Prefetch the next tile in memory order.
                 prefetch(traces, first + LANES, (column + line) * LANES)
             mark = load(marks, 0, column)
-            a, b = _load_four(traces, first, column, mark), _load_four(traces, first + 1, column, mark)
-            c, d = _load_four(traces, first + 2, column, mark), _load_four(traces, first + 3, column, mark)
-            _store_four(tile, slots, column, interleave(a[0], b[0], c[0], d[0]))
-            _store_four(tile, slots, column + 4, interleave(a[1], b[1], c[1], d[1]))
-            _store_four(tile, slots, column + 8, interleave(a[2], b[2], c[2], d[2]))
-            _store_four(tile, slots, column + 12, interleave(a[3], b[3], c[3], d[3]))
+            a, b = _load_four(traces, first, column, mark), _load_four(traces, first + 4, column, mark)
+            c, d = _load_four(traces, first + 8, column, mark), _load_four(traces, first + 12, column, mark)
+            _store_four(tile, slots, column, transpose_quarters(a[0], b[0], c[0], d[0]))
+            _store_four(tile, slots, column + 1, transpose_quarters(a[1], b[1], c[1], d[1]))
+            _store_four(tile, slots, column + 2, transpose_quarters(a[2], b[2], c[2], d[2]))
+            _store_four(tile, slots, column + 3, transpose_quarters(a[3], b[3], c[3], d[3]))
         for group in range(len(starts) - 1):
             store_masked(common, group, first, _median_or_average(tile[starts[group] : starts[group + 1]], is_median))
 
 
 @inner_kernel
 def _load_four(traces: np.ndarray, row: int, column: int, mark: Any) -> Any:
-    """Load every fourth row from ``row`` on, and do the first half of the 16 x 16 transposition."""
+    """Load four rows, and do the first half of the 16 x 16 transposition."""
     last = len(traces) - 1
-    a, b = load_masked(traces, min(row, last), column), load_masked(traces, min(row + 4, last), column)
-    c, d = load_masked(traces, min(row + 8, last), column), load_masked(traces, min(row + 12, last), column)
+    a, b = load_masked(traces, min(row, last), column), load_masked(traces, min(row + 1, last), column)
+    c, d = load_masked(traces, min(row + 2, last), column), load_masked(traces, min(row + 3, last), column)
     # This turns infinite values and excluded channels into NaN.
-    return interleave(a * mark + a, b * mark + b, c * mark + c, d * mark + d)
+    return transpose_lanes(a * mark + a, b * mark + b, c * mark + c, d * mark + d)
 
 
 @inner_kernel
 def _store_four(tile: np.ndarray, slots: np.ndarray, column: int, channels: Any) -> None:
+    """Store every fourth channel from ``column`` on."""
     store(tile, slots[column], 0, channels[0])
-    store(tile, slots[column + 1], 0, channels[1])
-    store(tile, slots[column + 2], 0, channels[2])
-    store(tile, slots[column + 3], 0, channels[3])
+    store(tile, slots[column + 4], 0, channels[1])
+    store(tile, slots[column + 8], 0, channels[2])
+    store(tile, slots[column + 12], 0, channels[3])
 
 
 @inner_kernel
@@ -201,7 +202,7 @@ def _median_or_average(tile: np.ndarray, is_median: bool) -> Any:
     count, total, low, high = zero, zero, infinity, zero - infinity
     for slot in range(len(tile)):
         values = load(tile, slot, 0)
-        count, total = if_equal(values, values, count + one, count), total + if_equal(values, values, values, zero)
+        count, total = count + if_equal(values, values, one, zero), total + if_equal(values, values, values, zero)
         low, high = if_less(values, low, values, low), if_less(high, values, values, high)
     average = divide(total, count)
     return if_less(one, count, _median(tile, count, low, high, average) if is_median else average, zero)
@@ -247,10 +248,10 @@ def _count_above(tile: np.ndarray, guess: Any) -> Any:
     one = like(tile, 1.0)
     a = b = c = d = like(tile, 0.0)
     for slot in range(0, len(tile), _UNROLL_FACTOR):
-        a = if_less(guess, load(tile, slot, 0), a + one, a)
-        b = if_less(guess, load(tile, slot + 1, 0), b + one, b)
-        c = if_less(guess, load(tile, slot + 2, 0), c + one, c)
-        d = if_less(guess, load(tile, slot + 3, 0), d + one, d)
+        a = a + keep_if_less(one, guess, load(tile, slot, 0))
+        b = b + keep_if_less(one, guess, load(tile, slot + 1, 0))
+        c = c + keep_if_less(one, guess, load(tile, slot + 2, 0))
+        d = d + keep_if_less(one, guess, load(tile, slot + 3, 0))
     return (a + b) + (c + d)
 
 
@@ -270,7 +271,7 @@ def _split(tile: np.ndarray, guess: Any) -> Any:
 def _update_split(split: Any, values: Any, guess: Any, tile: np.ndarray) -> Any:
     num_above, below, above = split
     return (
-        if_less(guess, values, num_above + like(tile, 1.0), num_above),
+        num_above + keep_if_less(like(tile, 1.0), guess, values),
         if_less(guess, values, below, if_less(below, values, values, below)),
         if_less(guess, values, if_less(values, above, values, above), above),
     )

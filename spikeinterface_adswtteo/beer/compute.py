@@ -27,8 +27,7 @@ from .._signal.noise import Survey
 from .._signal.sampling import check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
-from ..preprocessing.chain import is_wide_band
-from ..preprocessing.shared_noise import advise_reference
+from ..preprocessing.chain import advise_reference, is_wide_band
 from .events import EventFinder
 from .juxta.detect import JUXTA_ANNOTATION
 from .juxta.fingerprint import find_juxta_channels

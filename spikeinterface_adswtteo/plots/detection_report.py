@@ -15,7 +15,7 @@ from ..detection.matched.threshold import describe_threshold
 from ..detection.review import MS_AFTER, MS_BEFORE, sample_waveforms
 from ..detection.run import Detection
 from ..detection.tables import channel_columns
-from ..preprocessing.shared_noise import advise_reference
+from ..preprocessing.chain import advise_reference
 from . import detection_panels as panels
 from .html import Columns, as_picture, as_table, render_page, three_digits, unit_name
 

@@ -7,9 +7,8 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.core.core_tools import define_function_handling_dict_from_class
 
 from .._compat import record_arguments
-from .base import OFFSET_PROPERTIES, FastPreprocessor, FastSegment
-from .butterworth.arrays import Bandpass, design_bandpass, filter_traces
-from .pool import BufferPool
+from .base import OFFSET_PROPERTIES, BufferPool, FastPreprocessor, FastSegment
+from .butterworth import Bandpass, design_bandpass, filter_traces
 
 
 class FastBandpassRecording(FastPreprocessor):

@@ -1,5 +1,8 @@
-"""The base classes of the band-pass filter, the phase shift and the common reference."""
+"""The base classes of the preprocessing steps, and the memory that they work in."""
 
+import weakref
+from collections import deque
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,9 +10,35 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
 from .._core.checks import check_real_dtype
-from .pool import BufferPool
+from .._core.simd.memory import aligned_empty
 
 OFFSET_PROPERTIES = ("offset_to_uV", "offset_to_physical_unit")
+_POOLED_SIZES = range(2**18, 2**28)  # The allocator already reuses smaller blocks, and larger requests are not chunks.
+
+
+class BufferPool:
+    """A source of float32 arrays, which reuses the memory of an array once it and all its views are deleted.
+
+    The operating system must map and clear each new block of memory. ``benchmarks/whole_probe.py pool`` shows the cost.
+    """
+
+    def __init__(self) -> None:
+        self._spare: deque[np.ndarray] = deque(maxlen=2)
+
+    def empty(self, num_rows: int, num_columns: int) -> np.ndarray:
+        """Return an uninitialised C-contiguous array that starts on a cache line."""
+        size = num_rows * num_columns
+        if size not in _POOLED_SIZES:
+            return aligned_empty(num_rows, num_columns)
+        block = None
+        with suppress(IndexError):
+            block = self._spare.pop()
+        if block is None or not size <= block.size <= 1.25 * size:
+            block = aligned_empty(size, 1)
+        # Because of the memoryview, every later view keeps `lease` alive, instead of referring directly to `block`.
+        lease = np.frombuffer(block[:size].data, np.float32)
+        weakref.finalize(lease, self._spare.append, block)
+        return lease.reshape(num_rows, num_columns)
 
 
 class FastPreprocessor(BasePreprocessor):
@@ -49,10 +78,7 @@ class FastSegment(BasePreprocessorSegment):
         return self.compute(start, max(start, stop), slice(None) if channel_indices is None else channel_indices)
 
     def read_writable(self, start: int, stop: int, channels: Any) -> np.ndarray:
-        """Return the parent's traces as C-contiguous float32 that may be overwritten.
-
-        They are copied only if needed.
-        """
+        """Return the parent's traces as C-contiguous float32 that may be overwritten, copying only if needed."""
         traces = self.parent_recording_segment.get_traces(start, stop, channels)
         if isinstance(self.parent_recording_segment, FastSegment):
             return traces

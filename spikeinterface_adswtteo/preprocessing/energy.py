@@ -6,34 +6,29 @@ from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
-from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
 from .._compat import record_arguments
 from .._signal.diagnosis import warn_not_finite
 from .._signal.sampling import check_recording, survey_recording
 from ..detection.swtteo.energy import compute_energy
 from ..detection.swtteo.parameters import EnergyFilters, Window, make_energy_filters
+from .base import BufferPool, FastPreprocessor, FastSegment
 
 
-class SwtteoEnergyRecording(BasePreprocessor):
+class SwtteoEnergyRecording(FastPreprocessor):
     """The Recording that `swtteo_energy` returns."""
 
     def __init__(self, recording: BaseRecording, **parameters: Any) -> None:
         check_recording(recording)
         filters = make_energy_filters(recording.sampling_frequency, **parameters)
-        super().__init__(recording, dtype="float32")
+        super().__init__(recording)
         if recording.has_scaleable_traces():
             # The energy is quadratic in the centred trace, so the scaled energy is in microvolts squared.
             self.set_channel_gains(np.square(recording.get_channel_gains(), dtype=np.float64))
             self.set_channel_offsets(0.0)
-        for key in set(self.get_property_keys()) & {
-            "gain_to_physical_unit",
-            "offset_to_physical_unit",
-            "physical_unit",
-        }:
-            self.delete_property(key)
-        for key in [key for key in self.get_property_keys() if key.startswith("noise_level")]:
-            self.delete_property(key)  # The parent's cached estimates do not apply to the energy.
+        for key in ("gain_to_physical_unit", "offset_to_physical_unit", "physical_unit"):
+            if key in self.get_property_keys():
+                self.delete_property(key)
 
         # The offsets are measured on first use and are not saved, so that a pipeline recovered from provenance also
         # suits other recordings.
@@ -49,25 +44,21 @@ def _measure_offsets(recording: BaseRecording) -> np.ndarray:
     return survey.offsets
 
 
-class _EnergySegment(BasePreprocessorSegment):
+class _EnergySegment(FastSegment):
     def __init__(
         self, parent: BaseRecordingSegment, filters: EnergyFilters, get_offsets: Callable[[], np.ndarray]
     ) -> None:
-        super().__init__(parent)
+        super().__init__(parent, BufferPool())
         self._filters = filters
         self._get_offsets = get_offsets
 
-    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        num_samples = int(self.get_num_samples())
-        start, stop, _ = slice(start_frame, end_frame).indices(num_samples)
-        channels = slice(None) if channel_indices is None else channel_indices
+    def compute(self, start: int, stop: int, channels: Any) -> np.ndarray:
         offsets = np.ascontiguousarray(self._get_offsets()[channels])
         if stop <= start:
             return np.zeros((0, len(offsets)), dtype=np.float32)
         first = max(start - self._filters.reach_before, 0)
-        traces = self.parent_recording_segment.get_traces(
-            first, min(stop + self._filters.reach_after, num_samples), channels
-        )
+        last = min(stop + self._filters.reach_after, int(self.get_num_samples()))
+        traces = self.parent_recording_segment.get_traces(first, last, channels)
         return compute_energy(traces, offsets, self._filters, start - first, stop - first, np.float32)
 
 

@@ -10,9 +10,8 @@ from spikeinterface.core.core_tools import define_function_handling_dict_from_cl
 
 from .._compat import record_arguments
 from .bandpass import FastBandpassRecording
-from .base import FastPreprocessor, FastSegment
+from .base import BufferPool, FastPreprocessor, FastSegment
 from .fractional_delay import FREQUENCIES, Delays, apply_delays, design_delays, sinc_delays
-from .pool import BufferPool
 
 SHIFT_PROPERTY = "inter_sample_shift"
 _MAX_SHIFT_SAMPLES = 16  # Real shifts are below one sample, so a much larger one is probably in the wrong unit.

@@ -1,49 +1,58 @@
 """A lazy common reference, with the result of SpikeInterface's ``common_reference``."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
-from spikeinterface.core.core_tools import define_function_handling_dict_from_class
 
 from .._compat import record_arguments
-from .._core.checks import check_choice
+from .._core.checks import check_choice, check_flag
 from .._core.units import list_ids
 from .._signal.amplitudes import amplitude_scale
-from .._signal.diagnosis import warn
+from .._signal.neighbours import TETRODE_UM, find_neighbours, get_groups, has_neighbours, known_locations_um
 from .._signal.noise import survey_traces
 from .._signal.reference import FLAT_BLOCK_SAMPLES, OPERATORS, Groups, arrange_groups, subtract_common_signal
 from .._signal.sampling import read_chunk, spread_chunks, survey_recording
-from .base import OFFSET_PROPERTIES, FastPreprocessor, FastSegment
-from .pool import BufferPool
+from .base import OFFSET_PROPERTIES, BufferPool, FastPreprocessor, FastSegment
 
 _QUICK_CHECK_SAMPLES = 4096  # This is enough to confirm that a channel is not dead. Only suspects are checked further.
-_MAX_GAIN_RATIO = 1.05  # The calibrated gains of one amplifier's channels differ by less than this.
+MIN_REFERENCE_CHANNELS = 8  # With fewer, a spike moves the median, and is then partly subtracted from itself.
+_SPIKE_RADIUS_UM = 50.0
 
 
-class FastCommonReferenceRecording(FastPreprocessor):
+def fast_common_reference(
+    recording: BaseRecording | dict[Any, BaseRecording],
+    *,
+    operator: str = "median",
+    groups: Any = "auto",
+    use_gains: bool = True,
+) -> Any:
     """Subtract the median or the average of the channels from each of them, lazily.
 
-    The result matches SpikeInterface's global ``common_reference``, except in how it treats missing signal. Dead
-    channels and constant stretches are excluded from the reference, and become zero. NaN and infinite samples are
+    The result matches SpikeInterface's ``common_reference`` on the traces in microvolts, except for missing signal.
+    Dead channels and constant stretches are excluded from the reference, and become zero. NaN and infinite samples are
     excluded too, and stay non-finite. If only one channel of a group remains, nothing is subtracted from it.
 
     Parameters
     ----------
-    recording : Recording
+    recording : Recording or dict of Recording
         Band-passed traces. On a Neuropixels probe, apply `fast_phase_shift` first.
     operator : {"median", "average"}, default: "median"
         How the channels are combined. The median is hardly affected by spikes.
-    groups : list of lists of channel ids, str or None, default: None
-        Groups of channels that each get their own reference, or the name of a property that defines the groups, such
-        as "group". Channels in no group are unchanged. By default all channels share one reference.
+    groups : "auto", list of lists of channel ids, str or None, default: "auto"
+        The channels that share a reference. With "auto", each probe or channel group gets its own, except that groups
+        as small as tetrodes share one. Another string names a property that defines the groups, and None means all
+        channels together. Channels in no group are unchanged.
+    use_gains : bool, default: True
+        Whether the channels are combined in microvolts. False combines the stored values.
 
     Returns
     -------
-    FastCommonReferenceRecording
-        The referenced recording, as float32 in the units of ``recording``.
+    Recording or dict of Recording
+        The referenced recording, as float32 with the gains of ``recording``.
 
     Examples
     --------
@@ -54,16 +63,27 @@ class FastCommonReferenceRecording(FastPreprocessor):
     >>> sa.fast_common_reference(recording).get_traces().tolist()
     [[-1.0, 0.0, 7.0], [1.0, 0.0, -1.0]]
     """
+    make = partial(FastCommonReferenceRecording, operator=operator, groups=groups, use_gains=use_gains)
+    if isinstance(recording, dict):
+        return {key: make(part) for key, part in recording.items()}
+    return make(recording)
 
-    def __init__(self, recording: BaseRecording, *, operator: str = "median", groups: Any = None) -> None:
+
+class FastCommonReferenceRecording(FastPreprocessor):
+    """The Recording that `fast_common_reference` returns. Provenance from before 0.4 relies on these defaults."""
+
+    def __init__(
+        self, recording: BaseRecording, *, operator: str = "median", groups: Any = None, use_gains: bool = False
+    ) -> None:
         super().__init__(recording)
         operator = check_choice("operator", operator, OPERATORS)
-        members = _channels_of_groups(recording, groups)
-        _warn_of_unequal_gains(recording, members)
+        self.members = members = _channels_of_groups(recording, groups)
+        scale = _scale_between_channels(recording, members) if check_flag("use_gains", use_gains) else None
         for name in set(OFFSET_PROPERTIES) & set(self.get_property_keys()):
             offsets = np.array(self.get_property(name), dtype=float)
+            combine = np.median if operator == "median" else np.mean
             for channels in members:
-                offsets[channels] -= (np.median if operator == "median" else np.mean)(offsets[channels])
+                offsets[channels] = 0 if use_gains else offsets[channels] - combine(offsets[channels])
             self.set_property(name, offsets)
 
         # Dead channels are found on first use and are not saved, so that a pipeline recovered from provenance also
@@ -71,16 +91,75 @@ class FastCommonReferenceRecording(FastPreprocessor):
         get_dead = cache(partial(_find_dead_channels, recording))
         layout, pool = arrange_groups(members, recording.get_num_channels()), BufferPool()
         for segment in recording.segments:
-            self.add_recording_segment(_ReferenceSegment(segment, pool, layout, operator, get_dead))
-        if not (groups is None or isinstance(groups, str)):
+            self.add_recording_segment(_ReferenceSegment(segment, pool, layout, operator, get_dead, scale))
+        # Automatic groups are saved as they were chosen, because provenance may not hold the probe.
+        is_automatic = isinstance(groups, str) and groups == "auto"
+        if is_automatic and len(members[0]) == recording.get_num_channels():
+            groups = None
+        elif is_automatic or not isinstance(groups, str | None):
             groups = [recording.channel_ids[channels].tolist() for channels in members]
-        record_arguments(self, recording=recording, operator=operator, groups=groups)
+        record_arguments(self, recording=recording, operator=operator, groups=groups, use_gains=bool(use_gains))
+
+
+def automatic_groups(recording: BaseRecording) -> list[np.ndarray]:
+    """Return the indices of the channels that share each reference. There may be none.
+
+    The median ignores a spike that fewer than half of the channels see. A probe or channel group that is large enough
+    for this gets its own reference, and the others share one. Channels in another unit than most are left out.
+    """
+    labels, units = get_groups(recording), amplitude_scale(recording).units
+    is_usual = units == Counter(units).most_common(1)[0][0]
+    locations_um = known_locations_um(recording)
+    if locations_um is None:
+        channels_per_spike = np.minimum(np.bincount(labels)[labels], len(TETRODE_UM))
+    else:
+        channels_per_spike = np.diff(find_neighbours(locations_um, _SPIKE_RADIUS_UM).starts)
+
+    def ignores_spikes(channels: np.ndarray) -> bool:
+        return len(channels) > 2 * channels_per_spike[channels].max(initial=0)
+
+    members, is_shared = [], is_usual.copy()
+    for label in np.unique(labels):
+        channels = np.flatnonzero(is_usual & (labels == label))
+        if len(channels) >= MIN_REFERENCE_CHANNELS and ignores_spikes(channels):
+            members.append(channels)
+            is_shared[channels] = False
+    shared = np.flatnonzero(is_shared)
+    # A short dense probe has no better reference, and a few channels of unknown layout may be separate electrodes.
+    is_short_probe = np.bincount(labels[shared]).max(initial=0) >= MIN_REFERENCE_CHANNELS
+    is_unknown = not members and not has_neighbours(recording)
+    if ignores_spikes(shared) or is_short_probe or is_unknown:
+        members.append(shared)
+    return members
+
+
+def _scale_between_channels(recording: BaseRecording, members: list[np.ndarray]) -> np.ndarray | None:
+    """Return the gains and offsets, shaped (2, channels), or None if the channels of every group are scaled alike."""
+    gains, offsets, units = amplitude_scale(recording)
+    scale = np.array([np.ones(len(gains)), np.zeros(len(gains))], np.float32)
+    is_needed = False
+    for channels in members:
+        if (is_odd := (units[channels] != units[channels[0]]) | (gains[channels] == 0)).any():
+            raise ValueError(
+                f"Channels {list_ids(recording.channel_ids[channels[is_odd]])} have a gain of zero, or another unit "
+                "than the first channel of their group, so they cannot share its reference. Leave them out."
+            )
+        scale[:, channels] = gains[channels], offsets[channels]
+        is_needed |= bool(np.ptp(scale[:, channels], axis=1).any())
+    return scale if is_needed else None
 
 
 def _channels_of_groups(recording: BaseRecording, groups: Any) -> list[np.ndarray]:
     ids = recording.channel_ids
     if groups is None:
         members = [np.arange(len(ids))]
+    elif isinstance(groups, str) and groups == "auto":
+        members = automatic_groups(recording)
+        if not members:
+            raise ValueError(
+                f"Half or more of these {len(ids)} channels see the same spikes, so a common reference would subtract "
+                "the spikes from themselves. Leave the reference out, or apply it before you select or split channels."
+            )
     elif isinstance(groups, str):
         labels = recording.get_property(groups)
         if labels is None or labels.ndim != 1:
@@ -89,10 +168,11 @@ def _channels_of_groups(recording: BaseRecording, groups: Any) -> list[np.ndarra
         members = [np.flatnonzero(inverse == index) for index in range(len(distinct))]
     else:
         members = _channel_indices(groups, ids)
-    if too_small := [channels for channels in members if len(channels) < 2]:
+    smallest = min(members, key=len)
+    if len(smallest) < 2:
         raise ValueError(
             "A common reference needs at least two channels in each group, because a channel minus itself is zero. "
-            f"One group contains {list_ids(ids[too_small[0]]) + ' alone' if len(too_small[0]) else 'none'}."
+            f"One group contains {list_ids(ids[smallest]) + ' alone' if len(smallest) else 'none'}."
         )
     return members
 
@@ -109,19 +189,6 @@ def _channel_indices(groups: Any, ids: np.ndarray) -> list[np.ndarray]:
     if len(repeated := np.flatnonzero(np.bincount(np.concatenate(members)) > 1)):
         raise ValueError(f"groups contains channels {list_ids(ids[repeated])} more than once.")
     return members
-
-
-def _warn_of_unequal_gains(recording: BaseRecording, members: list[np.ndarray]) -> None:
-    gains = amplitude_scale(recording).gains
-    typical_gains = gains.copy()
-    for channels in members:
-        typical_gains[channels] = np.median(gains[channels])
-    if (is_different := ~np.isclose(gains, typical_gains, rtol=_MAX_GAIN_RATIO - 1, atol=0)).any():
-        warn(
-            f"Channels {list_ids(recording.channel_ids[is_different])} have a different gain from the rest, so the "
-            "common reference does not fit them. Give them a group of their own, or scale the recording to "
-            "microvolts first."
-        )
 
 
 def _find_dead_channels(recording: BaseRecording) -> np.ndarray:
@@ -142,17 +209,20 @@ class _ReferenceSegment(FastSegment):
         groups: Groups,
         operator: str,
         get_dead: Callable[[], np.ndarray],
+        scale: np.ndarray | None,
     ) -> None:
         super().__init__(parent, pool)
-        self.groups, self.operator, self.get_dead = groups, operator, get_dead
+        self.groups, self.operator, self.get_dead, self.scale = groups, operator, get_dead, scale
 
     def compute(self, start: int, stop: int, channels: Any) -> np.ndarray:
         first = start - start % FLAT_BLOCK_SAMPLES
         last = min(stop + -stop % FLAT_BLOCK_SAMPLES, int(self.get_num_samples()))
         traces = self.read_writable(first, last, slice(None))
+        if self.scale is not None:
+            traces *= self.scale[0]
+            traces += self.scale[1]
         if start < stop:
             subtract_common_signal(traces, self.groups, self.get_dead(), self.operator)
+        if self.scale is not None:
+            traces /= self.scale[0]
         return np.ascontiguousarray(traces[start - first : stop - first, channels])
-
-
-fast_common_reference = define_function_handling_dict_from_class(FastCommonReferenceRecording, "fast_common_reference")

@@ -137,10 +137,10 @@ def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pai
     np.save("trace.npy", juxta_trace(pair.a)[:, 0])
     np.savetxt("sorted.csv", pair.a[50:] / RATE, header="time_s", comments="")
     juxta = ["--truth", "trace.npy", "--juxta-freq-min", "120", "--juxta-exclude-sweep-ms", "2.5"]
-    result = run(*juxta, "--reference", "average", "--sorting", "sorted.csv")
+    result = run(*juxta, "--sorting", "sorted.csv")
     assert table_of(result, "sorters.csv")["sorter_miss_rate"].item() == 0.25
     assert "above 120 Hz, dead time 2.5 ms" in result.output
-    assert "average of 2 channels" in result.output
+    assert "reference from 2 channels" in run(*juxta, "--reference", "average", "--overwrite").output
 
 
 def test_an_earlier_output_is_kept_unless_asked(pair):

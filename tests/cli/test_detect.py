@@ -177,7 +177,7 @@ def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
         (["data.dat", *RAW, "--radius-um", 50], ["--probe"]),
         (["data.dat", *RAW, "--peak-sign", "up"], ["--peak-sign must be one of"]),
         (["data.dat", *RAW, "--reference", "mean"], ["--reference must be one of 'median', 'average'"]),
-        (["data.dat", *RAW, "--num-channels", 1, "--reference", "median"], ["at least two channels"]),
+        (["data.dat", *RAW, "--num-channels", 1, "--reference", "median"], ["from 1 channel would subtract"]),
         (["data.dat", *RAW, "--method-option", "smooth"], ["KEY=VALUE"]),
         (["data.dat", *RAW, "--n-jobs", 0], ["--n-jobs"]),
         (["data.dat", *RAW, "-o", "data.dat", "--overwrite"], ["input"]),

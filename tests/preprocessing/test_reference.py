@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.preprocessing.shared_noise import advise_reference, noise_drop_with_reference
+from spikeinterface_adswtteo.preprocessing.chain import advise_reference, noise_drop_with_reference
 
 RATE = 30000.0
 SHANKS = [list(range(shank, 37, 3)) for shank in range(3)]
@@ -77,9 +77,68 @@ def test_unsigned_data_is_right_in_microvolts():
     microvolts = recording.get_traces(return_in_uV=True)
     result = sa.fast_common_reference(recording).get_traces(return_in_uV=True)
     np.testing.assert_allclose(result, microvolts - np.median(microvolts, axis=1, keepdims=True), atol=1e-2)
-    recording.set_channel_gains([0.195] * 36 + [150.0])
-    with pytest.warns(UserWarning, match="Channels 36 have a different gain"):
+
+
+@pytest.mark.parametrize(("operator", "function"), [("median", np.median), ("average", np.mean)])
+def test_unequal_gains_and_offsets_give_the_result_in_microvolts_also_when_reloaded(tmp_path, operator, function):
+    gains, offsets = np.resize([0.195, 2.34, -1.0], 37), np.linspace(-50, 50, 37)
+    ((noisy() - offsets) / gains).astype("float32").tofile(tmp_path / "raw.bin")
+    recording = si.read_binary(tmp_path / "raw.bin", RATE, "float32", 37, gain_to_uV=gains, offset_to_uV=offsets)
+    recording.set_channel_groups(np.arange(37) // 20)
+    expected = np.hstack([part - function(part, axis=1, keepdims=True) for part in np.hsplit(noisy(), [20])])
+    result = sa.fast_common_reference(recording, operator=operator)
+    result.dump_to_json(tmp_path / "steps.json")
+    for copy in (result, si.load(tmp_path / "steps.json"), pickle.loads(pickle.dumps(result))):
+        np.testing.assert_allclose(copy.get_traces(return_in_uV=True), expected, atol=1e-3)
+
+
+def in_groups(sizes, pitch_um):
+    """The channels of each group lie on a line, and all groups have the same nominal coordinates."""
+    recording = si.NumpyRecording(noisy(sum(sizes), num_samples=300), RATE)
+    if pitch_um:
+        depths_um = np.concatenate([pitch_um * np.arange(size) + 0.01 * index for index, size in enumerate(sizes)])
+        recording.set_dummy_probe_from_locations(np.column_stack([np.zeros(len(depths_um)), depths_um]))
+    recording.set_channel_groups(np.repeat(np.arange(len(sizes)), sizes))
+    return recording
+
+
+@pytest.mark.parametrize(
+    ("sizes", "pitch_um", "expected"),
+    [
+        pytest.param([16, 16], None, [range(16), range(16, 32)], id="two arrays"),
+        pytest.param([8, 8], 300, [range(8), range(8, 16)], id="two small wells"),
+        pytest.param([8, 8], 20, [range(16)], id="two short shanks"),
+        pytest.param([8], 20, [range(8)], id="one short shank"),
+        pytest.param([4, 4, 4], None, [range(12)], id="tetrodes"),
+        pytest.param([1] * 12, None, [range(12)], id="a group for each wire"),
+        pytest.param([16, 4], 15, [range(16)], id="a probe and a tetrode"),
+    ],
+)
+def test_groups_get_their_own_reference_unless_a_spike_covers_half_of_one(sizes, pitch_um, expected):
+    recording = in_groups(sizes, pitch_um)
+    traces = recording.get_traces().copy()
+    for channels in expected:
+        traces[:, channels] -= np.median(traces[:, channels], axis=1, keepdims=True)
+    np.testing.assert_array_equal(sa.fast_common_reference(recording).get_traces(), traces)
+
+
+@pytest.mark.parametrize(("sizes", "pitch_um"), [([4], 15), ([4, 4], 15), ([4, 4], None)])
+def test_one_or_two_tetrodes_are_refused_unless_the_groups_are_given(sizes, pitch_um):
+    recording = in_groups(sizes, pitch_um)
+    with pytest.raises(ValueError, match="subtract the spikes from themselves"):
         sa.fast_common_reference(recording)
+    result = sa.fast_common_reference(recording, groups=None).get_traces()
+    np.testing.assert_allclose(np.median(result, axis=1), 0, atol=1e-5)
+
+
+def test_a_channel_in_another_unit_stays_out_of_the_reference():
+    recording = si.NumpyRecording(noisy(12), RATE)
+    recording.set_property("physical_unit", ["pA"] + ["uV"] * 11)
+    recording.set_property("gain_to_physical_unit", np.ones(12))
+    expected = np.column_stack([noisy(12)[:, 0], referenced(noisy(12)[:, 1:])])
+    np.testing.assert_array_equal(sa.fast_common_reference(recording).get_traces(), expected)
+    with pytest.raises(ValueError, match="another unit"):
+        sa.fast_common_reference(recording, groups=None)
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,9 @@ def _wavelet_low_pass(wavelet: str) -> np.ndarray:
 
 
 def _smoothing_window(window: Window, size: int, periodic: bool) -> np.ndarray:
+    if isinstance(window, str) and window == "hamming" and size > 1 and not periodic:
+        # This is SciPy's window to the last bit. Importing scipy.signal would add a second to every default run.
+        return 0.54 + (1 - 0.54) * np.cos(np.linspace(-np.pi, np.pi, size))
     from scipy.signal import get_window
 
     advice = "smooth_window must be a window of scipy.signal.get_window, such as 'hamming' or ('kaiser', 8)"

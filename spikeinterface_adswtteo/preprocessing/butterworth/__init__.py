@@ -1,1 +1,0 @@
-"""The zero-phase Butterworth filter on arrays."""
