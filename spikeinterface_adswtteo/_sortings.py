@@ -11,7 +11,7 @@ from ._compat import arguments_of
 
 
 class SegmentedSorting(NumpySorting):
-    """A NumpySorting with a given number of segments. SpikeInterface 0.105 drops trailing segments without spikes."""
+    """A NumpySorting with a given number of segments. NumpySorting drops trailing segments without spikes."""
 
     def __init__(self, spikes: np.ndarray, sampling_frequency: float, unit_ids: np.ndarray, num_segments: int) -> None:
         super().__init__(spikes, sampling_frequency, unit_ids)

@@ -1,11 +1,13 @@
 """Checks of paths and options, and the wording of the errors and warnings that readers give."""
 
-import errno
+import atexit
 import inspect
 import os
 import re
+import shutil
+import tempfile
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import shorten
@@ -14,9 +16,8 @@ from .._core.wording import FileWarning, option
 
 # SpikeInterface and Neo report some missing packages and files with general exceptions, so only the text identifies
 # them.
-_ABOUT_A_PACKAGE = re.compile(r"\b(install(ed|ing)?|(up|down)grade)\b", re.IGNORECASE)
+_ABOUT_A_PACKAGE = re.compile(r"^Requires |\b(install(ed|ing)?|(up|down)grade)\b", re.IGNORECASE)
 _ABOUT_A_MISSING_FILE = re.compile(r"\bfiles?\b.*\b(not exist|were found|are present)\b", re.IGNORECASE)
-_SYSTEM_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EBUSY)
 _ARCHIVE_SUFFIXES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".rar")
 
 
@@ -66,6 +67,33 @@ def pickle_error(path: Path) -> ReadError:
     )
 
 
+def truncated_error(path: Path, problem: str) -> ReadError:
+    """Return the error for a file that ends too early, but whose first part can be read."""
+    advice = f"To read the part that exists, pass {reader_option('ignore_integrity_checks', True)}."
+    return ReadError(f"{path} is truncated: {problem}. {advice}")
+
+
+def visible(paths: Iterable[Path]) -> list[Path]:
+    """Sort ``paths``, and leave out hidden files, such as the ``._NAME`` that macOS adds beside each file."""
+    return sorted(path for path in paths if not path.name.startswith("."))
+
+
+def without_macos_files(folder: Path) -> Path:
+    """Return ``folder``, or a temporary folder of links to its visible files, for a parser that would read them all."""
+    if not any(folder.rglob("._*")):
+        return folder
+    links = Path(tempfile.mkdtemp(), folder.name)
+    atexit.register(shutil.rmtree, links.parent, ignore_errors=True)
+    try:
+        for file in filter(Path.is_file, visible(folder.rglob("*"))):
+            link = links / file.relative_to(folder)
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(file)
+    except OSError as error:  # Windows lets only some users make links.
+        raise ReadError(f"Cannot read {folder} beside macOS's hidden files. Delete those named ._*.") from error
+    return links
+
+
 def absolute_path(path: str | os.PathLike[str]) -> Path:
     """Return the absolute path without following links."""
     # The targets of DataLad's and git-annex's links have other names and other neighbouring files.
@@ -107,30 +135,20 @@ def reading(path: Path, what: str, options: Collection[str] = ()) -> Iterator[No
     except (ReadError, _MissingPackageError, PermissionError, MemoryError, Warning):
         raise
     except Exception as error:
-        raise _explain(error, path, what, options) from error
+        message = shorten(str(error), 400, placeholder=" ...")
+        # The path is removed before the text is searched, because a folder's name may contain any word.
+        text = str(error).replace(str(path), "").replace(str(path.parent), "")
+        if isinstance(error, ModuleNotFoundError) and error.name:
+            message = f"Install it with: pip install {error.name.partition('.')[0]}"
+        if isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(text):
+            raise _MissingPackageError(f"Reading {path} as {what} needs a missing package. {message}") from error
 
-
-def _explain(error: Exception, path: Path, what: str, options: Collection[str]) -> Exception:
-    message = shorten(str(error), 400, placeholder=" ...")
-    # The path is removed before the text is searched, because a folder's name may contain any word.
-    text = str(error).replace(str(path), "").replace(str(path.parent), "")
-    required = re.fullmatch(r"Requires (\w+)", message)  # This is how Neo reports a missing package.
-    if required or isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(text):
-        package = required[1] if required else error.name if isinstance(error, ModuleNotFoundError) else None
-        advice = f"Install it with: pip install {package.partition('.')[0]}" if package else message
-        return _MissingPackageError(f"Reading {path} as {what} needs a package that is missing. {advice}")
-
-    if isinstance(error, FileNotFoundError) or _ABOUT_A_MISSING_FILE.search(text):
-        problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or message}"
-    elif isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
-        problem = f"{error.strerror}."
-    elif not isinstance(error, LookupError) and (
-        named := [name for name in options if re.search(rf"\b{name}\b", text)]
-    ):
-        problem = f"Its reader needs {named[0]}, with a valid value, in {option('reader_kwargs')}: {message}"
-    elif isinstance(error, NotImplementedError):
-        problem = f"Its reader does not support this kind of file. {message}".strip()
-    else:
-        # A damaged file makes parsers raise IndexError, KeyError, struct.error and many others.
-        problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {message})."
-    return ReadError(f"Cannot read {path} as {what}. {problem}")
+        named = [name for name in options if re.search(rf"\b{name}\b", text)]
+        if isinstance(error, FileNotFoundError) or _ABOUT_A_MISSING_FILE.search(text):
+            problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or message}"
+        elif named and not isinstance(error, LookupError):
+            problem = f"Its reader needs {named[0]}, with a valid value, in {option('reader_kwargs')}: {message}"
+        else:
+            # A damaged file makes parsers raise IndexError, KeyError, struct.error and many others.
+            problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {message})."
+        raise ReadError(f"Cannot read {path} as {what}. {problem}") from error

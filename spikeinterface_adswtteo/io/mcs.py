@@ -7,56 +7,45 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from .._compat import record_arguments
-from .._core.units import list_ids
-from .errors import warn_about_file
 from .matlab import Hdf5Array
 from .recordings.gains import set_scale
+from .recordings.rates import Stretch
 
 
 class McsRecording(BaseRecording):
-    """One analogue stream of a file, with the channel ids that SpikeInterface's extractor gives.
+    """One analogue stream of one recording in a file, with the channel ids that SpikeInterface's extractor gives.
 
     That extractor ignores the row in which each channel is stored, applies the first channel's gain to all channels,
     and refuses a stream that starts later than time zero.
     """
 
-    def __init__(self, file_path: str, stream_id: int = 0) -> None:
+    def __init__(self, file_path: str, stream_id: int = 0, recording_index: int = 0) -> None:
         import h5py
 
         path = Path(file_path).absolute()
         with h5py.File(path, "r") as file:
-            stream = file[f"Data/Recording_0/AnalogStream/Stream_{stream_id}"]
+            stream = file[f"Data/Recording_{recording_index}/AnalogStream/Stream_{stream_id}"]
             channels, dataset = stream["InfoChannel"][()], stream["ChannelData"]
             samples = Hdf5Array(path, dataset.name, dataset.shape, dataset.dtype)
-            # Each sweep has a row with its start time in microseconds, its first sample and its last sample.
-            self._sweeps = stream["ChannelDataTimeStamps"][()].reshape(-1, 3)
-            self._num_recordings = sum(name.startswith("Recording_") for name in file["Data"])
+            starts_us, first_samples, _last_samples = stream["ChannelDataTimeStamps"][()].reshape(-1, 3).T
 
         rate = 1e6 / float(channels["Tick"][0])
         super().__init__(rate, [f"Ch{number}" for number in channels["ChannelID"]], samples.dtype)
         rows = channels["RowIndex"] if "RowIndex" in channels.dtype.names else np.arange(len(channels))
-        self.add_recording_segment(_McsSegment(samples, rows, rate, float(self._sweeps[0, 0]) / 1e6))
+        self.add_recording_segment(ChannelRowsSegment(samples, rows, rate, float(starts_us[0]) / 1e6))
         gains = channels["ConversionFactor"] * 10.0 ** channels["Exponent"]
         units = [unit.decode(errors="replace") for unit in channels["Unit"]]
         set_scale(self, units, gains, -channels["ADZero"] * gains)
         self.set_property("electrode_labels", [label.decode(errors="replace") for label in channels["Label"]])
-        record_arguments(self, file_path=str(path), stream_id=stream_id)
-
-    def warn_of_joins_and_omissions(self) -> None:
-        """Warn if several sweeps were joined, or if the file has further recordings that are not read."""
-        if len(self._sweeps) > 1:
-            warn_about_file(
-                f"This Multi Channel Systems file has {len(self._sweeps)} sweeps. They are read as one trace, which "
-                f"jumps at the samples {list_ids(self._sweeps[1:, 1], 5)}."
-            )
-        if self._num_recordings > 1:
-            warn_about_file(
-                f"This Multi Channel Systems file has {self._num_recordings} recordings, and only the first is read. "
-                f"Export each of the others as a file of its own."
-            )
+        self.sweeps = Stretch(0, rate, first_samples, starts_us / 1e6, samples.shape[1])
+        # Recordings can be the segments of one Recording only if they agree in this.
+        self.layout = (rate, samples.dtype, units, gains.tolist(), channels[["ChannelID", "ADZero"]].tolist())
+        record_arguments(self, file_path=str(path), stream_id=stream_id, recording_index=recording_index)
 
 
-class _McsSegment(BaseRecordingSegment):
+class ChannelRowsSegment(BaseRecordingSegment):
+    """Some ``rows`` of an HDF5 dataset of shape (channels, samples)."""
+
     def __init__(self, samples: Hdf5Array, rows: np.ndarray, sampling_frequency: float, t_start: float) -> None:
         super().__init__(sampling_frequency=sampling_frequency, t_start=t_start or None)
         self.samples, self.rows = samples, rows
@@ -65,9 +54,7 @@ class _McsSegment(BaseRecordingSegment):
         return self.samples.shape[1]
 
     def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        # h5py reads a list of rows only in increasing order.
-        rows, order = np.unique(
-            self.rows if channel_indices is None else self.rows[channel_indices], return_inverse=True
-        )
-        selection = slice(None) if len(rows) == self.samples.shape[0] else rows
-        return self.samples[selection, start_frame:end_frame][order].T
+        # h5py reads a list of rows only in increasing order, and a range of them much faster.
+        rows, order = np.unique(self.rows[channel_indices].ravel(), return_inverse=True)
+        is_range = rows[-1] - rows[0] == len(rows) - 1
+        return self.samples[slice(rows[0], rows[-1] + 1) if is_range else rows, start_frame:end_frame][order].T

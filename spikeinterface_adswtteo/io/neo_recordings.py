@@ -14,9 +14,18 @@ from .._compat import record_arguments
 from .._core.checks import check_choice
 from .._core.wording import option
 from .errors import ReadError, check_options, missing_rate_error, reader_option
-from .recordings.formats import NEO_LOADERS, NEO_RAW_READERS
 from .recordings.gains import set_scale
 from .recordings.streams import Stream, choose_stream
+
+# These classes are in neo.rawio, and read a chunk at a time. Each is listed under the name of its format.
+NEO_RAW_READERS = {
+    name.lower(): f"{name}RawIO" for name in ("Axograph", "BrainVision", "Elan", "Med", "Micromed", "WinEdr", "WinWcp")
+}
+# These classes are in neo.io, and load the whole file. PickleIO is left out, because unpickling can run code.
+NEO_LOADERS = {
+    name.lower(): f"{name}IO"
+    for name in ("AsciiSignal", "BrainwareDam", "Elphy", "Igor", "Kwik", "NeoMatlab", "Neuroshare", "Stimfit")
+}
 
 
 class NeoRawRecording(NeoBaseRecordingExtractor):
@@ -57,15 +66,10 @@ class NeoLoadedRecording(BaseRecording):
         segments = [
             _group_by_stream(segment) for segment in _load_segments(file_path, reader, sampling_frequency, neo_kwargs)
         ]
-        streams = [
-            Stream(
-                str(index),
-                str(signals[0].name or index),
-                sum(signal.shape[1] for signal in signals),
-                _rate_hz(signals[0]),
-            )
-            for index, signals in enumerate(segments[0] if segments else [])
-        ]
+        streams = []
+        for index, signals in enumerate(segments[0] if segments else []):
+            num_channels = sum(signal.shape[1] for signal in signals)
+            streams.append(Stream(str(index), str(signals[0].name or index), num_channels, _rate_hz(signals[0])))
         chosen = choose_stream(Path(file_path), streams, stream)
         chosen_signals = [segment[int(chosen.id)] for segment in segments]
         traces = [np.hstack([signal.magnitude for signal in signals]) for signals in chosen_signals]

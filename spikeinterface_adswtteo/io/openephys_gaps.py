@@ -6,9 +6,8 @@ import numpy as np
 from spikeinterface.extractors.neoextractors.openephys import OpenEphysLegacyRecordingExtractor
 
 from .._compat import openephys_records
-from .errors import warn_about_file
 
-_RECORD_SAMPLES = 1024  # The format fixes this length.
+RECORD_SAMPLES = 1024  # The format fixes this length.
 
 
 class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
@@ -27,16 +26,6 @@ class GappedOpenEphysRecording(OpenEphysLegacyRecordingExtractor):
                 [records[int(channel)] for channel in channels], first_timestamp, segment
             )
 
-    def warn_of_pauses(self) -> None:
-        """Warn that the zeros count as recorded time."""
-        num_zeros = sum(segment.get_traces.count_filled_samples() for segment in self.segments)
-        if num_zeros > 0:
-            warn_about_file(
-                f"This Open Ephys recording was paused for {num_zeros / self.sampling_frequency:.3g} s of its "
-                f"{self.get_total_samples() / self.sampling_frequency:.4g} s. The pauses are filled with zeros and "
-                "count towards the duration, so mean firing rates are too low by that share."
-            )
-
 
 class _RecordReader:
     def __init__(self, records: list[np.ndarray], first_timestamp: int, segment: Any) -> None:
@@ -44,18 +33,14 @@ class _RecordReader:
         self.record_starts = [np.asarray(channel_records["timestamp"]) - first_timestamp for channel_records in records]
         self.num_samples, self.is_inverted = segment.get_num_samples(), segment.inverted_gain
 
-    def count_filled_samples(self) -> int:
-        """Return the number of samples that no record covers, on the channel that has the most records."""
-        return max(self.num_samples - _RECORD_SAMPLES * max(map(len, self.records)), 0)
-
     def __call__(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
         start, stop = start_frame or 0, self.num_samples if end_frame is None else end_frame
         channels = np.arange(len(self.records))[slice(None) if channel_indices is None else channel_indices]
         traces = np.zeros((max(stop - start, 0), len(channels)), np.int16)
         for column, channel in enumerate(channels):
             starts = self.record_starts[channel]
-            chosen = slice(*np.searchsorted(starts, [start - _RECORD_SAMPLES + 1, stop]))
-            rows = starts[chosen, None] - start + np.arange(_RECORD_SAMPLES)
+            chosen = slice(*np.searchsorted(starts, [start - RECORD_SAMPLES + 1, stop]))
+            rows = starts[chosen, None] - start + np.arange(RECORD_SAMPLES)
             is_inside = (rows >= 0) & (rows < len(traces))
             traces[rows[is_inside], column] = self.records[channel]["samples"][chosen][is_inside]
         return -traces if self.is_inverted else traces

@@ -3,35 +3,40 @@
 import json
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from probeinterface import read_probeinterface
 from spikeinterface import core
 from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
 from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSortingExtractor
 
 from .._core.units import list_ids
 from .._sortings import make_sorting
-from .errors import pickle_error, warn_about_file
+from .errors import pickle_error, truncated_error, visible, warn_about_file
 
 
-def read_saved_recording(folder: Path) -> core.BaseRecording:
-    """Open a recording saved as ``binary`` or ``zarr``."""
+def read_saved_recording(folder: Path, is_checked: bool = True) -> core.BaseRecording:
+    """Open a recording saved as ``binary`` or ``zarr``. With ``is_checked``, a truncated file is refused."""
     if not (folder / "binary.json").is_file():
-        refuse_pickled_zarr(folder)
-        return ZarrRecordingExtractor(folder)
-    if not _pickled_properties(folder):
-        return core.BinaryFolderRecording(folder)
-
-    from probeinterface import read_probeinterface
-
-    description = make_paths_absolute(_read_json(folder / "binary.json"), folder)
-    recording = core.BinaryRecordingExtractor(**description["kwargs"])
-    for probe_file in (folder / "probegroup.json", folder / "probe.json"):
-        if probe_file.is_file() and not recording.has_probe():
-            recording.set_probegroup(read_probeinterface(probe_file), check_overlap=False)
-    return _with_plain_metadata(recording, folder)
+        return _read_zarr(ZarrRecordingExtractor, folder)
+    if _has_only_plain_properties(folder):
+        recording = core.BinaryFolderRecording(folder)
+    else:
+        description = make_paths_absolute(_read_json(folder / "binary.json"), folder)
+        recording = core.BinaryRecordingExtractor(**description["kwargs"])
+        for probe_file in (folder / "probegroup.json", folder / "probe.json"):
+            if probe_file.is_file() and not recording.has_probe():
+                recording.set_probegroup(read_probeinterface(probe_file), check_overlap=False)
+        for file in folder.glob("times_cached_seg*.npy"):
+            recording.set_times(np.load(file, mmap_mode="r"), int(file.stem.removeprefix("times_cached_seg")))
+        _with_plain_metadata(recording, folder)
+    for file in map(Path, recording.get_binary_description()["file_paths"]):
+        if is_checked and file.stat().st_size % recording.get_sample_size_in_bytes():
+            raise truncated_error(file, "it ends inside a sample")
+    return recording
 
 
 def read_saved_sorting(folder: Path) -> core.BaseSorting:
@@ -39,9 +44,8 @@ def read_saved_sorting(folder: Path) -> core.BaseSorting:
     if (folder / "npz.json").is_file():
         return _with_plain_metadata(core.NpzSortingExtractor(folder / "sorting_cached.npz"), folder)
     if not (folder / "numpysorting_info.json").is_file():
-        refuse_pickled_zarr(folder)
-        return ZarrSortingExtractor(folder)
-    if not _pickled_properties(folder):
+        return _read_zarr(ZarrSortingExtractor, folder)
+    if _has_only_plain_properties(folder):
         return core.NumpyFolderSorting(folder)
 
     info = _read_json(folder / "numpysorting_info.json")
@@ -81,18 +85,27 @@ def refuse_pickled_zarr(root: Path) -> None:
                 subfolders.clear()  # An array's subfolders contain only chunks.
 
 
-def _pickled_properties(folder: Path) -> list[Path]:
-    return [path for path in sorted((folder / "properties").glob("*.npy")) if is_pickled_npy(path)]
+def _read_zarr(extractor_class: Any, folder: Path) -> Any:
+    refuse_pickled_zarr(folder)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Object at \.")  # zarr warns about each hidden file.
+        return extractor_class(folder)
+
+
+def _has_only_plain_properties(folder: Path) -> bool:
+    """SpikeInterface's own loaders would unpickle any property, including macOS's hidden ``._NAME.npy``."""
+    return not any(path.name.startswith(".") or is_pickled_npy(path) for path in folder.glob("properties/*.npy"))
 
 
 def _with_plain_metadata(extractor: Any, folder: Path) -> Any:
-    pickled = _pickled_properties(folder)
-    if pickled:
-        names = list_ids(path.stem for path in pickled)
-        warn_about_file(f"These properties of {folder.name} are pickled, and were left out: {names}.")
-    for path in (folder / "properties").glob("*.npy"):
-        if path not in pickled and path.stem != "contact_vector":
+    pickled = []
+    for path in visible(folder.glob("properties/*.npy")):
+        if is_pickled_npy(path):
+            pickled.append(path.stem)
+        elif path.stem != "contact_vector":
             extractor.set_property(path.stem, np.load(path, allow_pickle=False))
+    if pickled:
+        warn_about_file(f"These properties of {folder.name} are pickled, and were left out: {list_ids(pickled)}.")
     load_annotations_from_folder(folder, extractor)
     return extractor
 

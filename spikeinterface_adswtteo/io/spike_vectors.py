@@ -24,9 +24,7 @@ def sorting_from_trains(
     train_indices = np.repeat(np.arange(len(samples)), np.array([len(train) for train in samples], np.int64))
     segments, unit_indices = np.divmod(train_indices, max(len(unit_ids), 1))
     joined = np.concatenate([np.empty(0, np.int64), *(train.astype(np.int64) for train in samples)])
-    sorting = sorting_from_indices(
-        joined, unit_indices, segments if len(trains) > 1 else None, sampling_frequency, unit_ids, len(trains)
-    )
+    sorting = sorting_from_indices(joined, unit_indices, segments, sampling_frequency, unit_ids, len(trains))
     for name, values in (properties or {}).items():
         sorting.set_property(name, values)
     return sorting
@@ -48,7 +46,8 @@ def sorting_from_indices(
 ) -> BaseSorting:
     """Build a Sorting of at least ``num_segments`` segments. ``segments`` is None if all spikes lie in the first."""
     unit_bits = len(unit_ids).bit_length()
-    if segments is None and max(-samples.min(initial=0), samples.max(initial=0)) < 1 << (62 - unit_bits):
+    is_one_segment = segments is None or not segments.any()
+    if is_one_segment and max(-samples.min(initial=0), samples.max(initial=0)) < 1 << (62 - unit_bits):
         # Packing the sample and the unit into one integer sorts several times faster than sorting by two columns.
         keys = (samples.astype(np.int64, copy=False) << unit_bits) | unit_indices
         is_mostly_sorted = 10 * np.count_nonzero(keys[1:] < keys[:-1]) < len(keys)

@@ -12,14 +12,14 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .errors import absolute_path, existing_path, missing_rate_error
 from .recordings.recognition import recognise
 from .sorter_folders import sorter_folder_of
-from .sortings.read import read_sorting, timed_units
-from .sortings.recognition import VENDOR_FORMATS, find_sortings
+from .sortings.read import VENDOR_FORMATS, find_sortings, read_sorting
+from .sortings.vendors import timed_units
 from .spike_times.columns import has_word, is_time_name
 from .spike_times.read import find_spikes, read_spike_times
 from .spike_times.request import Request
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npz", ".xlsx", ".xlsm")
-_OWN_FORMATS = ("phy", "spikeinterface", "npz")
+_OWN_FORMATS = ("phy", "kilosort_shanks", "spikeinterface", "npz")
 
 
 def kind_of_spikes(path: str | os.PathLike[str]) -> Literal["sorting", "both", "times"] | None:
@@ -35,8 +35,10 @@ def kind_of_spikes(path: str | os.PathLike[str]) -> Literal["sorting", "both", "
             units = timed_units(format, source)
             has_spikes = any(len(train) for segment in units.trains for train in segment.values())
             # These systems keep spikes in files of their own. The traces beside them only provide the timing.
-            is_only_spikes = root.is_file() and format in ("blackrock", "neuralynx", "openephys")
-            return None if not has_spikes else "both" if units.streams and not is_only_spikes else "sorting"
+            is_only_spikes = root.is_file() and format in ("blackrock", "neuralynx", "openephys_legacy")
+            if not has_spikes:
+                return None
+            return "both" if units.streams and not is_only_spikes else "sorting"
         return "both" if format not in _OWN_FORMATS and root.is_dir() and _contains_recording(root) else "sorting"
     return None
 

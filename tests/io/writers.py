@@ -300,6 +300,12 @@ def saved_zarr(folder, traces):
     return folder / "saved.zarr"
 
 
+def add_macos_files(folder):
+    """As macOS leaves them on a FAT disk or a network share."""
+    for path in list(folder.rglob("*")):
+        path.with_name(f"._{path.name}").write_bytes(b"\0\5\x16\7\0\2\0\0Mac OS X".ljust(4096, b"\0"))
+
+
 WRITERS = [
     openephys_binary,
     openephys_legacy,

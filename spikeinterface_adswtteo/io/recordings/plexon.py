@@ -8,7 +8,6 @@ from neo.rawio.plexonrawio import GlobalHeader
 from spikeinterface.extractors.neoextractors.plexon import PlexonRecordingExtractor
 
 from ..._compat import plexon_signal_blocks
-from ..errors import warn_about_file
 from .gains import set_scale
 
 # Neo needs several seconds to index a file of this size. Its progress bars are hidden for smaller files.
@@ -36,11 +35,8 @@ class RepairedPlexonRecording(PlexonRecordingExtractor):
         blocks = [plexon_signal_blocks(self.neo_reader, int(channel_id)) for channel_id in channel_ids]
         self.segments[0].get_traces = _BlockReader(Path(file_path).absolute(), blocks, self.segments[0].inverted_gain)
         self.needed_bytes = max(int(positions[-1] + 2 * counts[-1]) for positions, counts, _ in blocks)
-
-        _, counts, timestamps = blocks[0]
-        times_s = timestamps / header["ADFrequency"]
-        self.shift_times(float(times_s[0]))
-        self.paused_s = float(times_s[-1] - times_s[0] - counts[:-1].sum() / self.sampling_frequency)
+        _, _, timestamps = blocks[0]
+        self.shift_times(float(timestamps[0] / header["ADFrequency"]))
 
         gains = self.get_property("gain_to_physical_unit")
         # Neo wrongly uses the bit depth of the spike waveforms.
@@ -51,14 +47,6 @@ class RepairedPlexonRecording(PlexonRecordingExtractor):
     @classmethod
     def map_to_neo_kwargs(cls, file_path: str) -> dict[str, Any]:
         return {"filename": str(file_path), "progress_bar": Path(file_path).stat().st_size > _SLOW_TO_PARSE_BYTES}
-
-    def warn_of_pauses(self) -> None:
-        """Warn if the timestamps run ahead of the samples by more than their rounding explains."""
-        if self.paused_s > max(1e-3, 2 / self.sampling_frequency):
-            warn_about_file(
-                f"This Plexon recording was paused for {self.paused_s:.4g} s in total. Its samples are joined without "
-                "the pauses, so times after a pause are earlier than Plexon's timestamps."
-            )
 
 
 class _BlockReader:

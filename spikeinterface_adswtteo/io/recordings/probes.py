@@ -1,7 +1,9 @@
 """Attaching a probe from a probeinterface JSON file, a PRB file or a Kilosort channel map."""
 
+import ast
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,11 @@ from ..._signal.neighbours import TETRODE_UM
 from ..errors import ReadError, existing_path, reading, warn_about_file
 from ..matlab import read_matlab
 from ..text import read_text
-from .prb import make_probe, parse_prb
 
 _TETRODE_SPACING_UM = 250  # This affects only plots, because each tetrode is a group of its own.
+_MAX_CHANNELS = 1 << 20
+_CONVERSION = re.compile(r"list|dict|(np|numpy)\.((as)?array|(u?int|float)\d*|str_)")
+_VARIABLE = "channel_groups"
 
 
 def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> BaseRecording:
@@ -61,10 +65,8 @@ def _make_tetrodes(num_channels: int) -> ProbeGroup:
         raise ReadError(f"A tetrode has four channels, and the recording has {num_channels}.")
     probes = ProbeGroup()
     for number in range(num_channels // 4):
-        probe = Probe(ndim=2)
-        probe.set_contacts(TETRODE_UM + np.array([_TETRODE_SPACING_UM * number, 0]), shape_params={"radius": 6})
-        probe.set_device_channel_indices(4 * number + np.arange(4))
-        probes.add_probe(probe)
+        positions_um = TETRODE_UM + np.array([_TETRODE_SPACING_UM * number, 0])
+        probes.add_probe(_make_probe(4 * number + np.arange(4), positions_um))
     return probes
 
 
@@ -112,5 +114,83 @@ def _from_channel_map(path: Path, fields: dict[str, Any], axes: tuple[str, str],
         sites = is_connected & (groups == group)
         if len(np.unique(positions_um[sites], axis=0)) < sites.sum():
             raise ReadError(f"Several sites of {path} have the same position and the same kcoords. Move them apart.")
-        probes.add_probe(make_probe(channels[sites].astype(np.int64) - first_channel, positions_um[sites]))
+        probes.add_probe(_make_probe(channels[sites].astype(np.int64) - first_channel, positions_um[sites]))
     return probes
+
+
+def parse_prb(text: str) -> ProbeGroup:
+    """Return a probe for each entry of ``channel_groups``, which may be assigned at once or key by key.
+
+    A PRB file is Python code, which is never run. One that computes its channels or positions raises a ValueError, a
+    TypeError or a LookupError. probeinterface's parser would skip the computation, and read ``np.sqrt(400)`` as 400.
+    """
+    variables: dict[str, Any] = {}
+    other_nodes: list[ast.AST] = []
+    for statement in ast.parse(text).body:
+        if not (isinstance(statement, ast.Assign) and all(map(_is_part_of_channel_groups, statement.targets))):
+            other_nodes += ast.walk(statement)
+            continue
+        value = _evaluate(statement.value)
+        for target in statement.targets:
+            container, key = _locate(target, variables)
+            container[key] = value
+    # A loop or a method call that was skipped above could have changed the positions, also through another name.
+    if any(_is_part_of_channel_groups(node) for node in other_nodes) and any(map(_may_modify, other_nodes)):
+        raise ValueError(f"{_VARIABLE} may be changed by a computation")
+
+    probes = ProbeGroup()
+    for group in variables[_VARIABLE].values():
+        channels = list(map(int, group["channels"]))
+        probes.add_probe(_make_probe(channels, [list(map(float, group["geometry"][channel])) for channel in channels]))
+    return probes
+
+
+def _make_probe(channel_indices: Any, positions_um: Any) -> Probe:
+    """Return a planar probe whose contacts are wired to these channels of the recording."""
+    probe = Probe(ndim=2)
+    probe.set_contacts(positions_um, shape_params={"radius": 5})
+    probe.create_auto_shape()
+    probe.set_device_channel_indices(channel_indices)
+    return probe
+
+
+class _CallsToLiterals(ast.NodeTransformer):
+    """Replace the calls that commonly surround plain numbers, such as ``range(4)`` and ``np.int64(3)``, by literals."""
+
+    def visit_Call(self, call: ast.Call) -> ast.AST:
+        name, arguments = ast.unparse(call.func), [self.visit(argument) for argument in call.args]
+        if name in ("range", "np.arange", "numpy.arange"):
+            numbers = range(*map(ast.literal_eval, arguments))
+            if len(numbers) <= _MAX_CHANNELS:
+                return ast.List([ast.Constant(number) for number in numbers], ast.Load())
+        elif name == "dict" and not arguments:
+            keys: list[Any] = [ast.Constant(keyword.arg) for keyword in call.keywords]
+            return ast.Dict(keys, [self.visit(keyword.value) for keyword in call.keywords])
+        elif arguments and _CONVERSION.fullmatch(name) and not (name == "dict" and call.keywords):
+            return arguments[0]
+        return call
+
+
+def _evaluate(node: ast.expr) -> Any:
+    return ast.literal_eval(_CallsToLiterals().visit(node))
+
+
+def _is_part_of_channel_groups(node: ast.AST) -> bool:
+    if isinstance(node, ast.Subscript):
+        return _is_part_of_channel_groups(node.value)
+    return isinstance(node, ast.Name) and node.id.lower() == _VARIABLE
+
+
+def _locate(target: ast.expr, variables: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the container and the key that an assignment such as ``channel_groups[1]["channels"] = ...`` sets."""
+    if not isinstance(target, ast.Subscript):
+        return variables, _VARIABLE
+    container, key = _locate(target.value, variables)
+    return container[key], _evaluate(target.slice)
+
+
+def _may_modify(node: ast.AST) -> bool:
+    if isinstance(node, ast.Attribute):
+        return node.attr in ("update", "append", "extend", "insert", "pop", "remove", "clear", "setdefault")
+    is_stored = isinstance(getattr(node, "ctx", None), ast.Store | ast.Del)
+    return is_stored and (isinstance(node, ast.Subscript) or _is_part_of_channel_groups(node))

@@ -10,19 +10,19 @@ from spikeinterface.core import BaseRecording, append_recordings
 
 from ..._core.checks import check_choice, check_flag, check_integer, check_number
 from ..._core.wording import option
-from ..errors import ReadError, argument, existing_path, reading, single_stream_error
-from ..neo_recordings import NeoLoadedRecording
+from ..errors import ReadError, argument, check_options, existing_path, missing_rate_error, reading, single_stream_error
+from ..neo_recordings import NEO_LOADERS, NeoLoadedRecording
 from ..saved import read_saved_recording
 from ..spike_vectors import RATE_TOLERANCE
-from .formats import FORMATS, NEO_LOADERS
-from .integrity import check_ends_are_readable, check_sizes
 from .plain.read import PLAIN_FORMATS, read_plain
 from .probes import with_probe
-from .rates import with_true_rate
-from .recognition import Source, recognise
+from .rates import RetimedRecording
+from .recognition import FORMATS, Source, recognise
 from .vendors import read_vendor
 
 _MAXWELL_ADVICE = "If it is compressed, install MaxWell's HDF5 library and point HDF5_PLUGIN_PATH at its folder."
+# Neo's readers report this rate for a file that stores none.
+_PLACEHOLDER_HZ = 1.0
 
 
 def read_recording(
@@ -76,7 +76,8 @@ def read_recording(
     Returns
     -------
     Recording
-        A SpikeInterface Recording, which worker processes can reopen from its path.
+        A SpikeInterface Recording, which worker processes can reopen from its path. Each sweep, epoch or stretch
+        between pauses is a segment, which starts at its time on the acquisition clock.
 
     Raises
     ------
@@ -103,50 +104,63 @@ def read_recording(
     is_checked = not check_flag("ignore_integrity_checks", options.pop("ignore_integrity_checks", False))
     root = existing_path(path)
     source = recognise(root, format)
-    if source.format in ("intan", "matlab", "hdf5", "text") and not is_checked:
-        options["ignore_integrity_checks"] = True
     stream = source.stream if stream is None else str(stream)
 
     first_path = source.paths[0]
     with reading(first_path, source.format):
         try:
-            recording = _open(source, root, stream, stated, options)
+            recording = _open(source, root.name, stream, stated, options, is_checked)
         except ReadError as error:
             if not source.is_fallback:
                 raise
             raise ReadError(f"Found no recording in {path}. Its only text or MATLAB file was tried: {error}") from error
-        if is_checked:
-            check_sizes(recording, first_path, source.format)
         try:
-            check_ends_are_readable(recording, first_path)
+            _check_ends_are_readable(recording, first_path)
         except OSError as error:
             if source.format != "maxwell":
                 raise
             raise ReadError(f"Cannot read the samples of {first_path}. {_MAXWELL_ADVICE}") from error
-        recording = with_true_rate(recording, first_path, source.format, stated.get("sampling_frequency"))
     _check_agreement(recording, first_path, stated)
     recording.annotate(file_format=source.format)
     return recording if probe is None else with_probe(recording, probe)
 
 
 def _open(
-    source: Source, named_path: Path, stream: str | None, stated: dict[str, Any], options: dict[str, Any]
+    source: Source, named_file: str, stream: str | None, stated: dict, options: dict, is_checked: bool
 ) -> BaseRecording:
-    format, path = source.format, source.paths[0]
+    format, path, stated_rate = source.format, source.paths[0], stated.get("sampling_frequency")
     if format in NEO_LOADERS:
-        return NeoLoadedRecording(str(path), NEO_LOADERS[format], stream, stated.get("sampling_frequency"), options)
+        recording = NeoLoadedRecording(str(path), NEO_LOADERS[format], stream, stated_rate, options)
+        if recording.sampling_frequency != _PLACEHOLDER_HZ:
+            return recording
+        if stated_rate is None:
+            raise missing_rate_error(f"{path} stores no rate, or one of 1 Hz.")
+        return RetimedRecording(recording, stated_rate)
+    if format == "spikeinterface":
+        if stream is not None:
+            raise single_stream_error(path)
+        check_options(format, options, ())
+        return read_saved_recording(path, is_checked)
+    if not is_checked and format not in ("binary", "npy", "wav"):
+        options["ignore_integrity_checks"] = True
     if format in PLAIN_FORMATS:
         return read_plain(source.paths, format, stream, stated, options)
-    if format != "spikeinterface":
-        parts = [read_vendor(part, format, stream, stated, options, named_path=named_path) for part in source.paths]
-        return parts[0] if len(parts) == 1 else append_recordings(parts)
-    if stream is not None:
-        raise single_stream_error(path)
-    if options:
-        raise ReadError(
-            f"{path} was saved by SpikeInterface, so it has no options. Leave out {option('reader_kwargs')}."
-        )
-    return read_saved_recording(path)
+    parts = [read_vendor(part, format, stream, stated, options, named_file) for part in source.paths]
+    return parts[0] if len(parts) == 1 else append_recordings(parts)
+
+
+def _check_ends_are_readable(recording: BaseRecording, path: Path) -> None:
+    """Read the last sample of each segment, so that a damaged file fails now and not after an hour."""
+    if recording.get_total_samples() == 0:
+        raise ReadError(f"{path} contains no samples.")
+    num_channels = recording.get_num_channels()
+    for index in range(recording.get_num_segments()):
+        end = recording.get_num_samples(index)
+        shape = recording.get_traces(index, end - 1, end).shape if end else (1, num_channels)
+        if shape[0] != 1:
+            raise ReadError(f"{path} is truncated: it has fewer samples than its header says.")
+        if shape[1] != num_channels:
+            raise ReadError(f"{path} describes {num_channels} channels, but contains the samples of {shape[1]}.")
 
 
 def _check_stated(sampling_frequency: Any, num_channels: Any, dtype: Any) -> dict[str, Any]:
@@ -173,14 +187,12 @@ def _check_agreement(recording: BaseRecording, path: Path, stated: dict[str, Any
     rate, num_channels, dtype = recording.sampling_frequency, recording.get_num_channels(), recording.get_dtype()
     if not (np.isfinite(rate) and rate > 0):
         raise ReadError(f"{path} is damaged: its header gives a sampling rate of {rate} Hz.")
-    for name, agrees, found in (
-        (
-            "sampling_frequency",
-            abs(stated.get("sampling_frequency", rate) / rate - 1) < RATE_TOLERANCE,
-            f"a rate of {rate:g} Hz",
-        ),
-        ("num_channels", stated.get("num_channels", num_channels) == num_channels, f"{num_channels} channels"),
-        ("dtype", stated.get("dtype", dtype).name == dtype.name, f"{dtype} samples"),
-    ):
-        if not agrees:
-            raise ReadError(f"{path} says that it has {found}, not {stated[name]}. Leave out {argument(name)}.")
+    contradictions = {}
+    if abs(stated.get("sampling_frequency", rate) / rate - 1) >= RATE_TOLERANCE:
+        contradictions["sampling_frequency"] = f"a rate of {rate:g} Hz"
+    if stated.get("num_channels", num_channels) != num_channels:
+        contradictions["num_channels"] = f"{num_channels} channels"
+    if stated.get("dtype", dtype).name != dtype.name:
+        contradictions["dtype"] = f"{dtype} samples"
+    for name, found in contradictions.items():
+        raise ReadError(f"{path} says that it has {found}, not {stated[name]}. Leave out {argument(name)}.")

@@ -7,10 +7,51 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..._core.units import list_ids
-from ..errors import argument, pickle_error
+from ..errors import argument, pickle_error, visible
 from ..sorter_folders import sorter_folder_of
-from .formats import FOLDER_FORMATS, FORMATS, RAW_SUFFIXES, format_of_suffix
 
+# The names of the formats follow SpikeInterface's read_* functions and Neo's classes.
+_SUFFIXES = {
+    "alphaomega": ".mpx .lsx",
+    "axograph": ".axgd .axgx",
+    "axon": ".abf",
+    "biocam": ".brw",
+    "blackrock": ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6",
+    "brainvision": ".vhdr",
+    "brainwaredam": ".dam",
+    "cbin_ibl": ".cbin",
+    "ced": ".smrx",
+    "edf": ".edf .bdf",
+    "igor": ".ibw .pxp",
+    "intan": ".rhd .rhs",
+    "kwik": ".kwik",
+    "micromed": ".trc",
+    "neuralynx": ".ncs",
+    "neuroexplorer": ".nex",
+    "neuroshare": ".mcd",
+    "nix": ".nix",
+    "npy": ".npy",
+    "nwb": ".nwb",
+    "openephys_binary": ".oebin",
+    "openephys_legacy": ".continuous .openephys",
+    "plexon": ".plx",
+    "plexon2": ".pl2",
+    "spike2": ".smr",
+    "spikegadgets": ".rec",
+    "stimfit": ".cfs",
+    "tdt": ".tbk .tdx .tev .tsq .sev",
+    "text": ".csv .tsv .txt .asc",
+    "wav": ".wav",
+    "winedr": ".edr",
+    "winwcp": ".wcp",
+}
+# The suffix alone does not identify these formats.
+_OTHER_FORMATS = """asciisignal axona binary elan elphy hdf5 matlab maxwell mcsh5 mcsraw mda mearec med neomatlab
+    neuronexus neuroscope openephys sinaps sinaps_h5 spikeglx spikeinterface whitematter"""
+FORMATS = sorted([*_SUFFIXES, *_OTHER_FORMATS.split()])
+# These readers take the folder, whichever of its files was named.
+_FOLDER_FORMATS = {"alphaomega", "mda", "med", "neuralynx", "openephys_legacy", "spikeglx"}
+_RAW_SUFFIXES = (".bin", ".dat", ".raw", ".i16", ".int16")
 _MAX_FOLDER_DEPTH = 5
 _MAX_FOLDERS = 2000
 _HDF5_SIGNATURES = {
@@ -65,7 +106,7 @@ def _fall_back_or_raise(path: Path) -> Source:
         raise ValueError(f"Cannot tell the format of {path}. {advice}")
     if (path / "spike_times.npy").exists():
         raise ValueError(f"{path} contains a sorter's spikes, and no recording.")
-    for file in path.glob("*.h5"):
+    for file in visible(path.glob("*.h5")):
         _recognise_hdf5(file)  # This raises if the search skipped the file because it is damaged.
     sources = filter(None, (_recognise_file(file) for file in _entries(path) if file.is_file()))
     tables = [source for source in sources if source.format in _TABLE_FORMATS]
@@ -82,16 +123,16 @@ def _has_format(source: Source, format: str) -> bool:
 
 def _source_for(path: Path, format: str) -> Source:
     format = "openephys_binary" if format == "openephys" else format
-    return Source(format, (path.parent if format in FOLDER_FORMATS and path.is_file() else path,))
+    return Source(format, (path.parent if format in _FOLDER_FORMATS and path.is_file() else path,))
 
 
 def _recognise_file(path: Path) -> Source | None:
     suffix, folder = path.suffix.lower(), path.parent
-    format = format_of_suffix(suffix)
+    format = next((name for name, suffixes in _SUFFIXES.items() if suffix in suffixes.split()), None)
     if format == "openephys_binary":
         return Source(format, (folder,))
     if format == "tdt":
-        return Source(format, (next(folder.glob("*.[tT][bB][kK]"), path),))
+        return Source(format, (next(iter(visible(folder.glob("*.[tT][bB][kK]"))), path),))
     if format is not None:
         return _source_for(path, format)
     if suffix in (".h5", ".hdf5", ".hdf"):
@@ -114,7 +155,7 @@ def _recognise_file(path: Path) -> Source | None:
     if suffix in (".dat", ".lfp", ".eeg", ".xml") and b"<acquisitionSystem" in _first_bytes(path.with_suffix(".xml")):
         choices = (path.with_suffix(ending) for ending in (suffix, ".dat", ".lfp", ".eeg") if ending != ".xml")
         return Source("neuroscope", (next(filter(Path.is_file, choices), path),))
-    return _recognise_raw(path) if suffix in RAW_SUFFIXES else None
+    return _recognise_raw(path) if suffix in _RAW_SUFFIXES else None
 
 
 def _recognise_raw(path: Path) -> Source:
@@ -200,7 +241,7 @@ def _session_of(source: Source) -> object:
         node = folder.parent.parent
         return node.parent if node.name.startswith("Record") else node
     if source.format == "spikeglx":
-        return frozenset(re.sub(r"_g\d+_t.*", "", meta.name) for meta in folder.glob("*.meta"))
+        return frozenset(re.sub(r"_g\d+_t.*", "", meta.name) for meta in visible(folder.glob("*.meta")))
     return source
 
 
@@ -226,23 +267,16 @@ def _sources_in(folder: Path, entries: list[Path]) -> list[Source]:
     # The user named the folder and not one of its files, so no file selects a stream.
     is_inside = folder.parent.name == "continuous"
     unique = dict.fromkeys(source if is_inside else Source(source.format, source.paths) for source in sources)
-    return _without_slower_copies(list(unique))
+    paths = {source.paths[0] for source in unique}
+    return [source for source in unique if not _has_faster_copy(source, paths)]
 
 
-def _without_slower_copies(sources: list[Source]) -> list[Source]:
-    """Keep the wide-band file of pairs such as NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat."""
-    fastest_first = (".ns6", ".ns5", ".ns4", ".ns3", ".ns2", ".ns1", ".dat", ".lfp", ".eeg")
-    paths = {source.paths[0] for source in sources}
-
-    def is_slower(path: Path) -> bool:
-        faster = fastest_first[: fastest_first.index(path.suffix)] if path.suffix in fastest_first else ()
-        return any(path.with_suffix(suffix) in paths for suffix in faster)
-
-    return [
-        source
-        for source in sources
-        if source.format not in ("blackrock", "neuroscope") or not is_slower(source.paths[0])
-    ]
+def _has_faster_copy(source: Source, paths: set[Path]) -> bool:
+    """Return whether ``source`` is the slow file of a pair such as NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat."""
+    path, fastest_first = source.paths[0], (".ns6", ".ns5", ".ns4", ".ns3", ".ns2", ".ns1", ".dat", ".lfp", ".eeg")
+    if source.format not in ("blackrock", "neuroscope") or path.suffix not in fastest_first:
+        return False
+    return any(path.with_suffix(suffix) in paths for suffix in fastest_first[: fastest_first.index(path.suffix)])
 
 
 def _as_segments(sources: list[Source]) -> list[Source]:
@@ -260,7 +294,7 @@ def _all_equal(values: Iterable[object]) -> bool:
 
 
 def _entries(folder: Path) -> list[Path]:
-    return sorted((entry for entry in folder.iterdir() if not entry.name.startswith(".")), key=_natural_sort_key)
+    return sorted(visible(folder.iterdir()), key=_natural_sort_key)
 
 
 def _natural_sort_key(path: Path) -> list[str | int]:

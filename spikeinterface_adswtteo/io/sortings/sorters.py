@@ -1,12 +1,13 @@
 """Reading the outputs of sorters, which count samples from the start of the data that they were given.
 
-SpikeInterface's readers are used where they are safe. Its readers of tridesclous and Klusta unpickle or run a file, its
-readers of MATLAB files open them for writing, and others fail if a file is missing that the spikes do not need.
+SpikeInterface's extractors are used where they give the whole result. The others drop Phy's unlabelled clusters,
+unpickle tridesclous's catalogue, open MATLAB files for writing, or need packages and files that the spikes do not.
 """
 
 import json
 import re
 from collections.abc import Iterable
+from io import StringIO
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -15,25 +16,79 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from ..._core.units import list_ids
-from ..errors import ReadError, missing_rate_error, warn_about_file
+from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
 from ..matlab import read_matlab, wave_clus_spikes
 from ..sidecars import read_assignments
 from ..spike_vectors import sorting_from_spikes, sorting_from_trains
 from ..text import read_text
 
 KLUSTERS_FILE = re.compile(r"(?P<base>.+?)(?:\.(?P<before>\d+))?\.(?:clu|res|fet)(?:\.(?P<after>\d+))?")
+# In Phy, "group" is the curator's label. In SpikeInterface, it is the shank.
+_PHY_PROPERTIES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
+
+
+def read_phy(folder: Path, rate: float | None) -> BaseSorting:
+    """Return every cluster that has spikes, with the columns of the ``cluster_*`` tables as properties."""
+    import pandas as pd
+
+    stored = [read_assignments(params).get("sample_rate") for params in folder.glob("params.py")]
+    has_clusters = (folder / "spike_clusters.npy").is_file()
+    samples = np.load(folder / "spike_times.npy", allow_pickle=False).ravel()
+    labels = np.load(folder / f"spike_{'clusters' if has_clusters else 'templates'}.npy", allow_pickle=False).ravel()
+    if len(samples) != len(labels):
+        raise ReadError(f"{folder} has {len(samples):,} spike times but {len(labels):,} cluster labels.")
+    if samples.dtype.kind == "f" and not np.array_equal(samples, np.rint(samples)):
+        raise ReadError(f"{folder / 'spike_times.npy'} must contain sample indices, but contains fractions.")
+    sorting = sorting_from_spikes(samples.astype(np.int64), labels.astype(np.int64), _choose_rate(folder, stored, rate))
+
+    # Phy's summary comes first. It can lack the clusters of a recent merge, so the other tables fill its gaps.
+    clusters = pd.DataFrame(index=sorting.unit_ids)
+    for path in sorted(folder.glob("cluster_*.[ct]sv"), key=lambda path: (path.stem != "cluster_info", path.name)):
+        try:
+            text = read_text(path)
+            separator = next((candidate for candidate in "\t;" if candidate in text.partition("\n")[0]), ",")
+            table = pd.read_csv(StringIO(text), sep=separator).rename(columns={"id": "cluster_id", **_PHY_PROPERTIES})
+            table = table.drop_duplicates("cluster_id").set_index("cluster_id").reindex(sorting.unit_ids)
+        except (ValueError, KeyError):
+            warn_about_file(f"{path.name} is not a table of clusters, and was left out.")
+            continue
+        for name, column in table.items():
+            clusters[name] = clusters[name].combine_first(column) if name in clusters else column
+    for name, values in _as_properties(clusters).items():
+        sorting.set_property(name, values)
+    return sorting
+
+
+def read_kilosort_shanks(folder: Path, rate: float | None) -> BaseSorting:
+    """Join the folders that Kilosort 4 writes when it sorts each shank on its own."""
+    import pandas as pd
+
+    paths = sorted(folder.glob("shank_*/spike_times.npy"), key=lambda path: (len(str(path)), path))
+    shanks = {path.parent.name.removeprefix("shank_"): read_phy(path.parent, rate) for path in paths}
+    trains: dict[str, np.ndarray] = {}
+    tables = []
+    for shank, sorting in shanks.items():
+        trains |= {f"{shank}#{unit}": sorting.get_unit_spike_train(unit) for unit in sorting.unit_ids}
+        properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
+        tables.append(pd.DataFrame(properties | {"group": np.full(sorting.get_num_units(), int(shank))}))
+    return sorting_from_trains([trains], sorting.sampling_frequency, _as_properties(pd.concat(tables)))
+
+
+def _as_properties(table: Any) -> dict[str, np.ndarray]:
+    return {
+        str(name): column.to_numpy() if column.dtype.kind in "iufb" else column.fillna("").to_numpy(dtype=str)
+        for name, column in table.items()
+    }
 
 
 def read_spykingcircus(path: Path, rate: float | None) -> BaseSorting:
     import h5py
 
     params = [folder / f"{path.name.rpartition('.result')[0]}.params" for folder in path.parents[:2]]
-    rate = _choose_rate(
-        path, (read_assignments(file_path).get("sampling_rate") for file_path in params if file_path.is_file()), rate
-    )
+    stored = [read_assignments(params_path).get("sampling_rate") for params_path in params if params_path.is_file()]
     with h5py.File(path, "r") as file:
         trains = {int(name.rpartition("_")[2]): times[()].ravel() for name, times in file["spiketimes"].items()}
-    return sorting_from_trains([dict(sorted(trains.items()))], rate)
+    return sorting_from_trains([dict(sorted(trains.items()))], _choose_rate(path, stored, rate))
 
 
 def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
@@ -43,13 +98,11 @@ def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
     if firings is None or firings.ndim != 2 or (firings.size and (len(firings) < 3 or firings[1:3].min() < -1)):
         raise ReadError(f"{path} is truncated, or lacks the rows of channels, times and labels of a firings.mda.")
     # The rate is stored with the traces, which run_sorter puts in the same folder or the one above.
-    params = [file for folder in path.parents[:2] for file in sorted(folder.glob("*params.json"))]
+    params = [file for folder in path.parents[:2] for file in visible(folder.glob("*params.json"))]
     stored = [json.loads(read_text(file)).get("samplerate") for file in params]
     stored += [float(read_text(file)) for file in path.parent.glob("samplerate.txt")]
-    times, labels = firings[1:3] if firings.size else np.empty((2, 0))
-    return sorting_from_spikes(
-        np.rint(times).astype(np.int64), labels.astype(np.int64), _choose_rate(path, stored, rate)
-    )
+    samples, labels = np.rint(firings[1:3] if firings.size else np.empty((2, 0))).astype(np.int64)
+    return sorting_from_spikes(samples, labels, _choose_rate(path, stored, rate))
 
 
 def read_herdingspikes(path: Path, rate: float | None) -> BaseSorting:
@@ -73,7 +126,7 @@ def read_tridesclous(folder: Path, rate: float | None) -> BaseSorting:
             raise ReadError(f"{path} is truncated.")
         segment, group = (int(parent.name.rpartition("_")[2]) for parent in path.parents[:2])
         found[group, segment] = spikes["index"], spikes["cluster_label"]
-    return _sorting_from_groups(folder, found, 0, _choose_rate(folder, stored, rate))
+    return _sorting_from_groups(found, 0, _choose_rate(folder, stored, rate))
 
 
 def read_klusters(path: Path, rate: float | None) -> BaseSorting:
@@ -87,7 +140,7 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
             return np.empty(0, np.int64)
 
     found, mismatched = {}, []
-    for name in clu_names(sorted(path.iterdir()) if path.is_dir() else [path]):
+    for name in clu_names(visible(path.iterdir()) if path.is_dir() else [path]):
         clu = (path if path.is_dir() else path.parent) / name[0]
         res, fet = (clu.with_name(kind.join(name[0].rsplit(".clu", 1))) for kind in (".res", ".fet"))
         times = last_column(fet, 1) if fet.is_file() and not res.is_file() else last_column(res, 0)
@@ -99,11 +152,11 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
     if mismatched:
         message = f"Only spikes with both a time and a label were read from {list_ids(mismatched)}."
         warn_about_file(f"{message} The files may be truncated, or may not belong together.")
-    descriptions = [file for file in clu.parent.glob("*.xml") if b"<acquisitionSystem" in file.read_bytes()]
+    descriptions = [file for file in visible(clu.parent.glob("*.xml")) if b"<acquisitionSystem" in file.read_bytes()]
     descriptions = [file for file in descriptions if file.stem == name["base"]] or descriptions
     stored = {ElementTree.parse(file).findtext("acquisitionSystem/samplingRate") for file in descriptions}
     rate = _choose_rate(path, [float(text) for text in stored if text and len(stored) == 1], rate)
-    return _sorting_from_groups(path, found, 1, rate)
+    return _sorting_from_groups(found, 1, rate)
 
 
 def clu_names(paths: Iterable[Path]) -> list[re.Match[str]]:
@@ -121,16 +174,16 @@ def read_kwik(path: Path, rate: float | None) -> BaseSorting:
             (int(name), 0): (group["spikes/time_samples"][()], group["spikes/clusters/main"][()])
             for name, group in file["channel_groups"].items()
         }
-    for settings in path.parent.glob("*.prm"):
+    for settings in visible(path.parent.glob("*.prm")):
         stored += map(float, re.findall(r"sample_rate\W+(\d[\d.e+]*)", read_text(settings)))
-    return _sorting_from_groups(path, found, 0, _choose_rate(path, stored, rate))
+    return _sorting_from_groups(found, 0, _choose_rate(path, stored, rate))
 
 
 def read_wave_clus(path: Path, rate: float | None) -> BaseSorting:
     variables = read_matlab(path, ["cluster_class", "par"])
     rate = _choose_rate(path, [variables.get("par", {}).get("sr")], rate)
     classes, times_ms = wave_clus_spikes(variables["cluster_class"])
-    return _sorting_from_groups(path, {(0, 0): (np.rint(times_ms * rate / 1000), classes)}, 1, rate)
+    return _sorting_from_groups({(0, 0): (np.rint(times_ms * rate / 1000), classes)}, 1, rate)
 
 
 def read_cellexplorer(path: Path, rate: float | None) -> BaseSorting:
@@ -142,29 +195,21 @@ def read_cellexplorer(path: Path, rate: float | None) -> BaseSorting:
             stored.append(read_matlab(beside, [name])[name].get(group, {}).get(field))
     rate = _choose_rate(path, stored, rate)
     ids = np.ravel(spikes["UID"]).astype(np.int64).tolist()
-    trains = [
-        np.rint(np.ravel(times_s) * rate) for times_s in ([spikes["times"]] if len(ids) == 1 else spikes["times"])
-    ]
-    groups = (
-        {"group": np.ravel(spikes["shankID"]).astype(np.int64)}
-        if np.size(spikes.get("shankID", [])) == len(ids)
-        else {}
-    )
-    return sorting_from_trains([dict(zip(map(str, ids), trains, strict=True))], rate, groups)
+    all_times_s = [spikes["times"]] if len(ids) == 1 else spikes["times"]
+    trains = {str(unit): np.rint(np.ravel(times_s) * rate) for unit, times_s in zip(ids, all_times_s, strict=True)}
+    shanks = np.ravel(spikes.get("shankID", [])).astype(np.int64)
+    return sorting_from_trains([trains], rate, {"group": shanks} if len(shanks) == len(ids) else {})
 
 
 def read_hdsort(path: Path, rate: float | None) -> BaseSorting:
     variables = read_matlab(path, ["Units", "samplingRate", "sortingInfo"])
     units, start = variables["Units"], np.ravel(variables.get("sortingInfo", {}).get("startTimes", 0))[0]
-    if isinstance(units, dict):  # The file has a single unit, or is of version 7.3.
-        is_one = not isinstance(units["ID"], list)
-        units = (
-            [units]
-            if is_one
-            else [dict(zip(units, fields, strict=True)) for fields in zip(*units.values(), strict=True)]
-        )
-    trains = {int(np.ravel(unit["ID"])[0]): np.ravel(unit["spikeTrain"]) - start for unit in units}
-    _warn_of_unassigned(path, sum(len(train) for unit, train in trains.items() if unit % 1000 == 0))
+    if isinstance(units, dict) and isinstance(units["ID"], list):  # Version 7.3 stores a list for each field.
+        pairs = list(zip(units["ID"], units["spikeTrain"], strict=True))
+    else:
+        pairs = [(unit["ID"], unit["spikeTrain"]) for unit in np.atleast_1d(units)]
+    trains = {int(np.ravel(unit)[0]): np.ravel(train) - start for unit, train in pairs}
+    # An id that is a multiple of 1000 collects the spikes that are in no unit.
     trains = {unit: train for unit, train in trains.items() if unit % 1000}
     return sorting_from_trains([trains], _choose_rate(path, [variables.get("samplingRate")], rate))
 
@@ -180,6 +225,7 @@ def read_with_spikeinterface(folder: Path, rate: float | None, *, format: str) -
 
     needs_rate = format in ("mclust", "xclust") or (format == "combinato" and not Path(f"{folder}.h5").is_file())
     options = {"sampling_frequency": _choose_rate(folder, [], rate)} if needs_rate else {}
+    folder = without_macos_files(folder) if format in ("mclust", "xclust") else folder
     sorting = getattr(extractors, f"read_{format}")(folder, **options)
     trains = {unit: np.asarray(sorting.get_unit_spike_train(unit)) for unit in sorting.unit_ids.tolist()}
     properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
@@ -191,7 +237,7 @@ def _choose_rate(path: Path, stored: Iterable[Any], stated: float | None) -> flo
     for rate in (np.ravel(value if value is not None else []) for value in (*stored, stated)):
         if rate.size and rate.dtype.kind in "iuf" and 0 < rate[0] < np.inf:
             return float(rate[0])
-    for description in (folder / "spikeinterface_recording.json" for folder in path.parents[:3]):
+    for description in (folder / "spikeinterface_recording.json" for folder in (path, *path.parents[:3])):
         text = read_text(description) if description.is_file() else ""
         rates = set(re.findall(r'"sampling_frequency": ([\d.]+)', text))
         if len(rates) == 1 and not re.search("Resample|Decimate", text):
@@ -199,11 +245,8 @@ def _choose_rate(path: Path, stored: Iterable[Any], stated: float | None) -> flo
     raise missing_rate_error(f"{path} does not store its sampling rate.")
 
 
-def _sorting_from_groups(
-    path: Path, found: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]], first_label: int, rate: float
-) -> BaseSorting:
+def _sorting_from_groups(found: dict[tuple[int, int], Any], first_label: int, rate: float) -> BaseSorting:
     """Join (samples, labels) that are keyed by (group, segment). Labels below ``first_label`` are not units."""
-    _warn_of_unassigned(path, sum(int(np.sum(labels < first_label)) for _, labels in found.values()))
     by_pair: list[dict[tuple[int, int], np.ndarray]] = [{} for _ in range(max(key[1] for key in found) + 1)]
     for (group, segment), (samples, labels) in found.items():
         for label in np.unique(labels[labels >= first_label]).tolist():
@@ -216,8 +259,3 @@ def _sorting_from_groups(
         for segment_trains in by_pair
     ]
     return sorting_from_trains(trains, rate, {} if is_one_group else {"group": [group for group, _ in pairs]})
-
-
-def _warn_of_unassigned(path: Path, num_spikes: int) -> None:
-    if num_spikes:
-        warn_about_file(f"{num_spikes} spikes of {path.name} are noise or in no unit, and were left out.")

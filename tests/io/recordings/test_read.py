@@ -9,7 +9,7 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.io.recordings.prb import parse_prb
+from spikeinterface_adswtteo.io.recordings.probes import parse_prb
 
 from .. import writers
 from ..writers import RATE, WRITERS, planted_traces
@@ -119,13 +119,37 @@ def test_an_experiment_is_chosen_by_option_or_by_folder(tmp_path):
     assert sa.read_recording(tmp_path / "Record Node 101" / "experiment2").get_num_samples() == 100
 
 
-def test_every_chunk_of_a_paused_open_ephys_recording_is_in_place(tmp_path):
-    starts = 1024 * np.arange(20) + np.repeat([0, 5000], 10)
-    with pytest.warns(sa.FileWarning, match=f"paused for {5000 / RATE:.3g} s .* firing rates are too low"):
-        recording = pickle.loads(pickle.dumps(sa.read_recording(writers.openephys_legacy(tmp_path, TRACES, starts))))
-    expected = np.insert(TRACES, [10240] * 5000, 0, axis=0)
-    for start in range(0, len(expected), 700):
-        np.testing.assert_array_equal(recording.get_traces(0, start, start + 3000), expected[start : start + 3000])
+def test_an_open_ephys_pause_starts_a_segment_and_is_not_recorded_time(tmp_path):
+    starts = 2000 + 1024 * np.arange(20) + np.repeat([0, 5000], 10)
+    recording = pickle.loads(pickle.dumps(sa.read_recording(writers.openephys_legacy(tmp_path, TRACES, starts))))
+    assert recording.get_total_duration() == pytest.approx(len(TRACES) / RATE)
+    assert recording.get_segment_t_starts() == pytest.approx(starts[[0, 10]] / RATE)
+    for index, expected in enumerate(np.split(TRACES, 2)):
+        for start in range(0, len(expected), 700):
+            np.testing.assert_array_equal(recording.get_traces(index, start, start + 3000), expected[start:][:3000])
+
+
+@pytest.mark.parametrize("write", [writers.openephys_legacy, writers.spikeglx, writers.neuralynx, writers.saved_zarr])
+def test_the_hidden_files_of_macos_are_ignored(tmp_path, write):
+    path = write(tmp_path, TRACES)
+    gains = sa.read_recording(path).get_channel_gains()
+    writers.add_macos_files(tmp_path)
+    before, recording = snapshot(tmp_path), sa.read_recording(path)
+    if write is not writers.saved_zarr:
+        recording = si.load(recording.to_dict())  # As a worker process reopens it.
+    np.testing.assert_array_equal(recording.get_traces(), TRACES)
+    np.testing.assert_array_equal(recording.get_channel_gains(), gains)
+    assert snapshot(tmp_path) == before
+
+
+def test_a_hidden_file_is_not_a_property_of_a_saved_recording(tmp_path):
+    original = si.generate_recording(num_channels=4, durations=[0.1], seed=0)
+    original.set_channel_groups([0, 0, 1, 1])
+    original.save(folder=tmp_path / "saved")
+    writers.add_macos_files(tmp_path)
+    recording = sa.read_recording(tmp_path / "saved")
+    assert recording.get_channel_groups().tolist() == [0, 0, 1, 1]
+    np.testing.assert_array_equal(recording.get_channel_locations(), original.get_channel_locations())
 
 
 def test_a_neuralynx_pause_starts_a_segment(tmp_path):

@@ -1,3 +1,4 @@
+import json
 import pickle
 import struct
 import sys
@@ -5,6 +6,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from neo.rawio import tdtrawio
 from numpy.lib.recfunctions import append_fields
 
 import spikeinterface_adswtteo as sa
@@ -44,10 +46,25 @@ def test_a_plexon_trace_has_its_own_start_and_microvolts(tmp_path, capsys, spike
     assert capsys.readouterr().err == ""
 
 
-def test_a_pause_or_a_cut_in_a_plexon_file_is_named(tmp_path):
-    path = writers.plexon(tmp_path, TRACES, pause_ticks=4 * RATE)
-    with pytest.warns(sa.FileWarning, match="paused for 2 s"):
-        sa.read_recording(path)
+def assert_segments(recording, starts_s, parts):
+    assert [recording.get_start_time(index) for index in range(len(recording.segments))] == pytest.approx(starts_s)
+    for index, part in enumerate(parts):
+        np.testing.assert_array_equal(recording.get_traces(index), part)
+        np.testing.assert_array_equal(
+            recording.get_traces(index, 3, 9, recording.channel_ids[[2, 0]]), part[3:9, [2, 0]]
+        )
+
+
+def test_times_after_a_pause_in_a_plexon_file_are_its_timestamps(tmp_path):
+    recording = reopened(writers.plexon(tmp_path, TRACES, first_tick=2 * RATE, pause_ticks=4 * RATE))
+    first_length = recording.get_num_samples(0)
+    assert first_length > len(TRACES) // 2
+    assert_segments(recording, [1, 3 + first_length / RATE], np.split(TRACES, [first_length]))
+    np.testing.assert_allclose(recording.get_channel_gains(), 0.3125)
+
+
+def test_a_cut_in_a_plexon_file_is_named(tmp_path):
+    path = tmp_path / "rat.plx"
     path.write_bytes(writers.plexon(tmp_path, TRACES).read_bytes()[:-2])
     with pytest.raises(ValueError, match="truncated: it ends inside a data block"):
         sa.read_recording(path)
@@ -108,7 +125,7 @@ def test_a_neuroscope_lfp_has_its_own_rate(tmp_path, suffix):
 
 def test_a_stated_rate_replaces_a_placeholder(tmp_path):
     (tmp_path / "sweep.dam").write_bytes(struct.pack("<dhhi", 0, 0, 0, len(TRACES)) + TRACES[:, 0].tobytes())
-    with pytest.warns(UserWarning, match="stores no rate"):
+    with pytest.raises(ValueError, match=r"stores no rate.*sampling_frequency="):
         sa.read_recording(tmp_path / "sweep.dam")
     recording = reopened(tmp_path / "sweep.dam", sampling_frequency=RATE)
     assert recording.get_duration() == len(TRACES) / RATE
@@ -141,7 +158,7 @@ def test_a_whole_file_is_not_called_damaged(tmp_path, monkeypatch):
         ("a.mcd", {}, "Neuroshare library"),
         ("scalp.vhdr", {}, r"is missing: .*scalp\.eeg"),
         ("scalp.vhdr", {"reader_kwargs": {"colour": 1}}, "no option 'colour'"),
-        (chip.name, {}, r"needs rec_name.*rec0001"),
+        (chip.name, {}, r"rec0001.*rec_name"),
         ("a.raw", {**raw, "reader_kwargs": {"file_offset": -2}}, "file_offset must be at least 0"),
         ("a.raw", {**raw, "reader_kwargs": {"gain_to_uV": [1, 2]}}, "one for each channel"),
     ]:
@@ -156,12 +173,136 @@ def test_the_name_of_a_folder_is_no_cause(tmp_path):
         raise RuntimeError(f"bad header in {path}")
 
 
-def test_joined_brainvision_epochs_are_named(tmp_path):
+@pytest.mark.parametrize("has_dates", [True, False])
+def test_brainvision_epochs_are_segments(tmp_path, has_dates):
     path = writers.brainvision(tmp_path, TRACES)
-    markers = "".join(f"Mk{n + 1}=New Segment,,{1 + 300 * n},1,0\n" for n in range(3))
-    path.with_suffix(".vmrk").write_text(f"[Marker Infos]\n{markers}", encoding="utf-8")
-    with pytest.warns(sa.FileWarning, match="3 epochs.* samples 300, 600\\."):
+    dates = [",20200101115959000000", ",20200101120001500000", ",20200101120100000000"] if has_dates else [""] * 3
+    markers = "".join(f"Mk{n + 1}=New Segment,,{1 + 300 * n},1,0{date}\n" for n, date in enumerate(dates))
+    path.with_suffix(".vmrk").write_text(f"[Marker Infos]\n{markers}Mk4=Stimulus,S 1,50,1,0\n", encoding="utf-8")
+    starts_s = [0, 2.5, 61] if has_dates else [0, 300 / RATE, 600 / RATE]
+    assert_segments(reopened(path), starts_s, np.split(TRACES, [300, 600]))
+
+
+def test_the_sweeps_and_recordings_of_an_mcs_file_are_segments(tmp_path):
+    path = writers.mcsh5(tmp_path, TRACES)
+    with h5py.File(path, "r+") as file:
+        file.copy("Data/Recording_0", "Data/Recording_1")
+        first, second = (file[f"Data/Recording_{index}/AnalogStream/Stream_1"] for index in (0, 1))
+        del first["ChannelDataTimeStamps"]
+        # The second row continues the first, and the third is a sweep that overlaps it.
+        first["ChannelDataTimeStamps"] = [[0, 0, 999], [50_000, 1000, 1999], [90_000, 2000, len(TRACES) - 1]]
+        second["ChannelData"][:], second["ChannelDataTimeStamps"][0, 0] = -TRACES.T, 7_000_000
+    assert_segments(reopened(path), [0, 0.09, 7], [TRACES[:2000], TRACES[2000:], -TRACES])
+
+    with h5py.File(path, "r+") as file:
+        file["Data/Recording_1/AnalogStream/Stream_1/InfoChannel"]["ConversionFactor"] = np.full(4, 118)
+    with pytest.raises(ValueError, match=r"recordings 0, 1 .* differ.*recording_index"):
         sa.read_recording(path)
+    np.testing.assert_allclose(reopened(path, reader_kwargs={"recording_index": 1}).get_channel_gains(), 0.118)
+
+
+def write_3brain(path, wells, blocks):
+    converter = {"MaxAnalogValue": 4095, "MinAnalogValue": -4095, "MaxDigitalValue": 4095, "MinDigitalValue": 0}
+    settings = {"ValueConverter": converter | {"ScaleFactor": 1}, "TimeConverter": {"FrameRate": float(RATE)}}
+    with h5py.File(path, "w") as file:
+        file["ExperimentSettings"] = [json.dumps(settings | {"MeaPlate": {"Model": "CorePlate"}}).encode()]
+        file["TOC"] = blocks
+        for name, traces in wells.items():
+            file[f"Well_{name}/StoredChIdxs"], file[f"Well_{name}/Raw"] = np.arange(traces.shape[1]), traces.ravel()
+    return path
+
+
+@pytest.mark.parametrize("names", [["A1"], ["A1", "A2", "B1"]])
+def test_the_wells_of_a_3brain_plate_are_groups_and_its_intervals_segments(tmp_path, names):
+    wells = {name: (TRACES[:300] + 2048 + number).astype("uint16") for number, name in enumerate(names)}
+    path = write_3brain(tmp_path / "plate.brw", wells, [[0, 100], [100, 200], [RATE, RATE + 100]])
+    recording, expected = reopened(path), np.hstack(list(wells.values()))
+    assert_segments(recording, [0, 1], np.split(expected, [200]))
+    assert recording.get_channel_groups().tolist() == np.repeat(range(len(names)), 4).tolist()
+    assert len(np.unique(recording.get_channel_locations(), axis=0)) == 4 * len(names)
+    np.testing.assert_allclose(recording.get_traces(1, return_in_uV=True), 2.0 * expected[200:] - 4095)
+    np.testing.assert_array_equal(reopened(path, stream=names[-1]).get_traces(0), wells[names[-1]][:200])
+
+
+def test_wells_that_cannot_be_joined_are_listed(tmp_path):
+    wells = {"A1": np.zeros((100, 4), "uint16"), "A2": np.zeros((100, 9), "uint16")}
+    with pytest.raises(ValueError, match="wells A1, A2"):
+        sa.read_recording(write_3brain(tmp_path / "plate.brw", wells, [[0, 100]]))
+
+
+def test_maxwell_rows_take_their_own_electrodes_and_lost_frames_start_a_segment(tmp_path):
+    path = writers.maxwell(tmp_path, TRACES)
+    with h5py.File(path, "r+") as file:
+        well = file["wells/well000/rec0000"]
+        mapping = well.pop("settings/mapping")[()]
+        extra = np.array([(40, 900, 500, 500), (3, 323, 52.5, 17.5)], mapping.dtype)
+        well["settings/mapping"] = np.concatenate([mapping[::-1], extra])
+        frames = np.arange(len(TRACES), dtype="uint64")
+        well["groups/routed/frame_nos"] = 777 + frames + np.uint64(RATE) * (frames >= 4000)
+    recording = reopened(path)
+    assert_segments(recording, [0, 1.2], np.split(TRACES.astype("int32") + 32768, [4000]))
+    assert recording.get_property("electrode").tolist() == [0, 1, 2, 3]
+    assert recording.get_channel_locations().tolist() == [[17.5 * n, 0] for n in range(4)]
+    np.testing.assert_allclose(recording.get_channel_gains(), 6.3)
+
+
+def test_maxwells_format_of_2016_gives_the_mapped_rows(tmp_path):
+    with h5py.File(tmp_path / "chip.raw.h5", "w") as file:
+        file["version"], file["sig"], file["settings/gain"] = [b"20160704"], TRACES.T.astype("uint16"), [1024]
+        fields = [("channel", "i4"), ("electrode", "i4"), ("x", "f8"), ("y", "f8")]
+        file["mapping"] = np.array([(3, 7, 0, 35), (1, 5, 0, 0)], fields)
+    recording = reopened(tmp_path / "chip.raw.h5")
+    np.testing.assert_array_equal(recording.get_traces(), TRACES[:, [1, 3]].astype("uint16"))
+    np.testing.assert_allclose(recording.get_channel_gains(), 3.3e6 / 1024**2)
+
+
+def nwb_with_timestamps(folder, times_s):
+    path = writers.nwb(folder, TRACES)
+    with h5py.File(path, "r+") as file:
+        del file["acquisition/ElectricalSeriesAP/starting_time"]
+        file["acquisition/ElectricalSeriesAP/timestamps"] = times_s
+    return path
+
+
+@pytest.mark.parametrize("jump_s", [7, 0.002, -100])
+def test_a_jump_in_nwb_timestamps_starts_a_segment(tmp_path, jump_s):
+    samples = np.arange(len(TRACES))
+    recording = reopened(nwb_with_timestamps(tmp_path, 100 + samples / RATE + jump_s * (samples >= 5000)))
+    assert_segments(recording, [100, 100.25 + jump_s], np.split(TRACES, [5000]))
+    assert (recording.sampling_frequency, recording.has_any_time_vector()) == (RATE, False)
+
+
+@pytest.mark.parametrize("kind", ["drift", "jitter"])
+def test_uneven_nwb_timestamps_are_kept_and_stay_on_disk(tmp_path, kind):
+    samples = np.arange(len(TRACES))
+    packet_delays_s = np.random.default_rng(0).uniform(0, 0.003, len(TRACES) // 256).repeat(256)
+    errors_s = 0.003 * np.sin(samples / 3000) if kind == "drift" else packet_delays_s
+    times_s = 100 + samples / RATE + errors_s + 7 * (samples >= 5120)
+    recording = sa.fast_bandpass(reopened(nwb_with_timestamps(tmp_path, times_s)))
+    assert recording.get_num_segments() == 2
+    chosen = np.array([9000, 3, 3, -1, 0])
+    np.testing.assert_array_equal(recording.sample_index_to_time(chosen, 1), times_s[5120:][chosen])
+    assert (recording.get_start_time(1), recording.get_end_time(0)) == (times_s[5120], times_s[5119])
+    assert not isinstance(recording.get_time_info(1)["time_vector"], np.ndarray)
+    np.testing.assert_array_equal(recording.save(folder=tmp_path / "saved").get_times(1), times_s[5120:])
+
+
+@pytest.mark.filterwarnings("ignore:Could not identify sev files")
+def test_a_tdt_stream_is_not_called_microvolts(tmp_path):
+    header = {"StoreName": "Wave", "HeadName": "Wave", "Enabled": 1, "CircType": 0, "NumChan": 1, "StrobeMode": 0}
+    header |= {"TankEvType": 0x8101, "NumPoints": 256, "DataFormat": 0, "SampleFreq": RATE}
+    fields = "".join(f"NAME={name};TYPE=T;VALUE={value};\n" for name, value in header.items())
+    (tmp_path / "tank_block.Tbk").write_text(fields)
+    index = np.zeros(4, tdtrawio.tsq_dtype)
+    index["evtype"], index["evname"] = [0, 0x8801, 0x8101, 0x8801], [b"", b"\1", b"Wave", b"\2"]
+    index["size"], index["channel"], index["frequency"] = [0, 10, 266, 10], [0, 0, 1, 0], RATE
+    index.tofile(tmp_path / "tank_block.tsq")
+    volts = (TRACES[:256, :1] * 1e-6).astype("float32")
+    volts.tofile(tmp_path / "tank_block.tev")
+    (tmp_path / "tank_block.Tdx").write_bytes(b"\0")
+    recording = reopened(tmp_path)
+    np.testing.assert_array_equal(recording.get_traces(), volts)
+    assert amplitude_scale(recording).units.tolist() == [""]
 
 
 def test_mcs_channels_follow_their_row_index_and_may_start_late(tmp_path):

@@ -6,6 +6,7 @@ import spikeinterface.extractors as se
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.io.spikes import kind_of_spikes, read_spikes
 
+from ..writers import add_macos_files
 from .traps import Trap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(not serializable|will not be saved|Zarr)")
@@ -30,6 +31,29 @@ def test_phy_keeps_clusters_that_the_curator_did_not_label(tmp_path):
     sorting = sa.read_sorting(tmp_path)
     assert (trains(sorting), sorting.sampling_frequency) == (TRAINS, 30000)
     assert sorting.get_property("quality").tolist() == ["", "good"]
+
+
+def test_clusters_that_phys_summary_lacks_keep_their_labels(tmp_path):
+    (write_phy(tmp_path) / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tmua\n7\tnoise\n")
+    (tmp_path / "cluster_info.tsv").write_text("cluster_id\tgroup\tn_spikes\n3\tgood\t2\n\tnoise\t1\n")
+    assert sa.read_sorting(tmp_path).get_property("quality").tolist() == ["good", "noise"]
+
+
+def test_kilosorts_folder_for_each_shank_gives_all_units(tmp_path):
+    for shank in (10, 2):
+        write_phy(tmp_path / "kilosort4" / f"shank_{shank}")
+    (tmp_path / "kilosort4/shank_10/cluster_KSLabel.tsv").write_text("cluster_id\tKSLabel\n3\tgood\n7\tmua\n")
+    sorting = sa.read_sorting(tmp_path)
+    assert trains(sorting) == {f"{shank}#{unit}": train for shank in (2, 10) for unit, train in TRAINS.items()}
+    assert sorting.get_property("group").tolist() == [2, 2, 10, 10]
+    assert sorting.get_property("KSLabel").tolist() == ["", "", "good", "mua"]
+
+
+def test_the_sortings_in_other_subfolders_are_listed(tmp_path):
+    for group in "01":
+        write_phy(tmp_path / group / "sorter_output")
+    with pytest.raises(ValueError, match=r"several sortings: 0.sorter_output, 1.sorter_output"):
+        sa.read_sorting(tmp_path)
 
 
 def test_params_py_is_never_run(tmp_path):
@@ -63,11 +87,13 @@ def test_run_sorters_folder_is_opened_unless_the_run_failed(tmp_path):
 def test_what_spikeinterface_saves_is_opened(tmp_path):
     sorting = si.NumpySorting.from_unit_dict({unit: np.array(train) for unit, train in TRAINS.items()}, 30000.0)
     recording = si.generate_recording(num_channels=2, durations=[0.1], seed=0)
+    sorting.set_property("group", [0, 1])
     sorting.save(folder=tmp_path / "folder")
     sorting.save(folder=tmp_path / "saved.zarr", format="zarr")
     si.NpzSortingExtractor.write_sorting(sorting, tmp_path / "sorting.npz")
     for name, format in (("analyzer", "binary_folder"), ("analyzer.zarr", "zarr")):
         si.create_sorting_analyzer(sorting, recording, format=format, folder=tmp_path / name, sparse=False)
+    add_macos_files(tmp_path)
     for name in ("folder", "saved.zarr", "sorting.npz", "analyzer", "analyzer.zarr"):
         assert trains(sa.read_sorting(tmp_path / name)) == TRAINS, name
 

@@ -14,13 +14,12 @@ from spikeinterface.extractors.mdaextractors import writemda32
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.io.spikes import kind_of_spikes
 
-from ..writers import save_matlab_73
+from ..writers import add_macos_files, save_matlab_73
 from .traps import Trap
 
 RATE = 20000.0
 SAMPLES, LABELS = np.array([100, 250, 400, 9000, 12001]), np.array([1, 2, 1, 1, 2])
 TRAINS = [[100, 400, 9000], [250, 12001]]
-pytestmark = pytest.mark.filterwarnings("ignore:.*in no unit")
 
 
 def trains(sorting, segment_index=0):
@@ -138,6 +137,7 @@ SORTERS += [klustakwik, kwik, hdsort, combinato, yass, mearec]
 def test_an_output_opens_from_its_file_its_folder_and_run_sorters_folder_and_is_left_alone(tmp_path, write):
     (tmp_path / "sorter_output").mkdir()
     path = write(tmp_path / "sorter_output")
+    add_macos_files(tmp_path)
     before = {one: one.stat().st_mtime_ns for one in tmp_path.rglob("*")}
     for one in (path, tmp_path / "sorter_output", tmp_path):
         sorting = sa.read_sorting(one)
@@ -154,6 +154,7 @@ def test_outputs_without_a_rate_ask_for_it(tmp_path):
     np.save(tmp_path / "alf/spikes.clusters.npy", LABELS)
     for unit, train in enumerate(TRAINS):
         (tmp_path / f"mclust/TT1_{unit}.t").write_bytes(b"%%ENDHEADER\n" + np.array(train, ">u4").tobytes())
+    add_macos_files(tmp_path)
     for name in ("mda", "alf", "mclust"):
         with pytest.raises(ValueError, match="sampling_frequency="):
             sa.read_sorting(tmp_path / name)
@@ -173,11 +174,19 @@ def test_samples_are_converted_to_the_rate_of_the_recording(tmp_path):
     assert trains(sa.read_sorting(path, recording=calibrated)) == TRAINS
 
 
+def test_the_output_for_joined_segments_is_cut_at_their_lengths(tmp_path):
+    path = herdingspikes(tmp_path)
+    sorting = sa.read_sorting(path, recording=si.NumpyRecording([np.zeros((size, 1)) for size in (9000, 5000)], RATE))
+    assert (trains(sorting, 0), trains(sorting, 1)) == ([[100, 400], [250]], [[0], [3001]])
+    # These spikes may as well be those of the second segment alone.
+    recording = si.NumpyRecording([np.zeros((size, 1)) for size in (9000, 13000)], RATE)
+    assert trains(sa.read_sorting(path, recording=recording)) == TRAINS
+
+
 def test_the_units_of_different_groups_stay_apart(tmp_path):
     for segment in ("channel_group_0/segment_0", "channel_group_0/segment_1", "channel_group_3/segment_1"):
         tridesclous(tmp_path, segment)
-    with pytest.warns(UserWarning, match="3 spikes .* in no unit"):
-        sorting = sa.read_sorting(tmp_path)
+    sorting = sa.read_sorting(tmp_path)
     assert sorting.unit_ids.tolist() == ["0#0", "0#1", "3#0", "3#1"]
     assert sorting.get_property("group").tolist() == [0, 0, 3, 3]
     assert (trains(sorting, 0), trains(sorting, 1)) == ([*TRAINS, [], []], TRAINS * 2)

@@ -120,7 +120,6 @@ def values_at_spikes(sorting, recording):
 
 
 @pytest.mark.parametrize("write", [plexon, neuroexplorer, spike2, neuralynx, nwb, nwb_with_timestamps, neomatlab])
-@pytest.mark.filterwarnings("ignore:This Plexon recording was paused")
 def test_each_spike_lands_on_its_trough(tmp_path, write):
     path = write(tmp_path)
     recording = sa.read_recording(path)
@@ -130,6 +129,21 @@ def test_each_spike_lands_on_its_trough(tmp_path, write):
     for sorting in (sa.read_sorting(path), read_spikes(path, recording), read_spikes(path, export)):
         assert sorting.sampling_frequency == pytest.approx(RATE)
         assert values_at_spikes(sorting, recording) == [-900] * len(SAMPLES)
+    joined = si.concatenate_recordings([recording])
+    assert read_spikes(path, joined).to_spike_vector()["sample_index"].tolist() == SAMPLES.tolist()
+
+
+def test_a_recording_with_its_own_timestamps_is_followed_across_a_pause(tmp_path):
+    part = si.NumpyRecording(TRACE[200:], RATE)
+    part.set_times(12.5 + np.arange(200, SIZE) / RATE + 3 * (np.arange(200, SIZE) >= SIZE // 2))
+    with pytest.warns(sa.FileWarning, match="1 of the 5 spikes"):
+        assert values_at_spikes(sa.read_sorting(nwb_with_timestamps(tmp_path), recording=part), part) == [-900] * 4
+
+
+def test_spikes_are_not_shared_out_among_segments_that_start_together(tmp_path):
+    sweeps = si.NumpyRecording([TRACE[:4000], TRACE[:4000]], RATE, t_starts=[12.5, 12.5])
+    with pytest.raises(ValueError, match="clock restarts"):
+        sa.read_sorting(nwb(tmp_path), recording=sweeps)
 
 
 def test_a_stated_rate_and_a_slice_of_the_recording_are_followed(tmp_path):
@@ -143,13 +157,14 @@ def test_a_stated_rate_and_a_slice_of_the_recording_are_followed(tmp_path):
 def test_a_spike_in_a_pause_is_left_out_with_a_warning(tmp_path):
     path = neuroexplorer(tmp_path, extra_ticks=[700 + SIZE + 100])
     with pytest.warns(sa.FileWarning, match="1 of the 6 spikes .* pauses"):
-        assert sa.read_sorting(path).get_unit_spike_train("sig001a").tolist() == SAMPLES.tolist()
+        assert values_at_spikes(sa.read_sorting(path), sa.read_recording(path)) == [-900] * len(SAMPLES)
 
 
 def test_neuralynx_spikes_in_a_folder_of_their_own_take_the_recordings_clock(tmp_path):
     for name in ("raw", "sorted"):
         (tmp_path / name).mkdir()
     recording = sa.read_recording(neuralynx(tmp_path / "raw", tmp_path / "sorted"))
+    recording = recording.astype("float32")
     assert values_at_spikes(sa.read_sorting(tmp_path / "sorted", recording=recording), recording) == [-900] * 4
     with pytest.warns(sa.FileWarning, match="No trace lies beside"):
         sa.read_sorting(tmp_path / "sorted" / "SE0.nse")
@@ -185,35 +200,36 @@ def test_public_blackrock_spikes_count_from_the_start_of_a_trace_beside_them(pub
         assert np.array_equal(sorting.to_spike_vector()["sample_index"], np.rint((ticks - 3000) / 3))
 
 
-@pytest.mark.filterwarnings("ignore:This Open Ephys recording was paused")
 def test_public_spikes_lie_on_the_troughs_of_their_trace(public_data):
     path = public_data / "openephys-legacy-gaps"
     recording, sorting = sa.read_recording(path), sa.read_sorting(path)
-    trace = recording.get_traces(1).astype(float)
-    samples = sorting.get_unit_spike_train(sorting.unit_ids[0], 1)
-    mean = np.mean(
-        [trace[one - 40 : one + 40] for one in samples[(samples > 40) & (samples < len(trace) - 40)]], axis=0
-    )
-    assert abs(np.abs(mean).max(axis=1).argmax() - 40) <= 2
+    assert (recording.get_num_segments(), sorting.get_num_segments()) == (3, 3)
+    for index in range(3):
+        trace, samples = recording.get_traces(index), sorting.get_unit_spike_train(sorting.unit_ids[0], index)
+        inside = samples[(samples > 40) & (samples < len(trace) - 40)]
+        mean = trace[inside[:, None] + np.arange(-40, 40)].mean(axis=0)
+        assert abs(np.abs(mean).max(axis=1).argmax() - 40) <= 2
 
 
-def test_a_unit_of_a_neuralynx_tetrode_is_read_once(tmp_path):
+@pytest.mark.parametrize(("name", "wires"), [("TT1.ntt", 4), ("TT1.nst", 2)])
+def test_a_unit_of_a_neuralynx_tetrode_or_stereotrode_is_read_once(tmp_path, name, wires):
     writers.neuralynx(tmp_path, TRACE)
-    fields = [("time", "<u8"), ("entity", "<u4"), ("unit", "<u4"), ("features", "<i4", 8), ("samples", "<i2", (32, 4))]
-    spikes = np.zeros(len(SAMPLES), fields)
+    fields = [("time", "<u8"), ("entity", "<u4"), ("unit", "<u4"), ("features", "<i4", 8)]
+    spikes = np.zeros(len(SAMPLES), [*fields, ("samples", "<i2", (32, wires))])
     spikes["time"], spikes["unit"] = SAMPLES * 10**6 // RATE, [1, 2, 1, 2, 1]
     header = (tmp_path / "CSC0.ncs").read_bytes()[:16384].rstrip(b"\0")
     for old, new in {
         b"NCS": b"Spike",
         b"CSC0": b"TT1",
-        b"NumADChannels 1": b"NumADChannels 4",
-        b"ADChannel 0": b"ADChannel 0 1 2 3",
-        b"0.00000003": b" ".join([b"0.00000003"] * 4),
-        b"InputRange 1000": b"InputRange 1000 1000 1000 1000",
+        b"NumADChannels 1": b"NumADChannels %d" % wires,
+        b"ADChannel 0": b"ADChannel" + b" 0 1 2 3"[: 2 * wires],
+        b" 0.00000003": b" 0.00000003" * wires,
+        b"InputRange 1000": b"InputRange" + b" 1000" * wires,
     }.items():
         header = header.replace(old, new)
-    (tmp_path / "TT1.ntt").write_bytes(header.ljust(16384, b"\0") + spikes.tobytes())
-    for path in (tmp_path, tmp_path / "TT1.ntt"):
+    (tmp_path / name).write_bytes(header.ljust(16384, b"\0") + spikes.tobytes())
+    writers.add_macos_files(tmp_path)
+    for path in (tmp_path, tmp_path / name):
         sorting = sa.read_sorting(path)
         trains = [sorting.get_unit_spike_train(unit).tolist() for unit in sorting.unit_ids]
         assert trains == [SAMPLES[::2].tolist(), SAMPLES[1::2].tolist()]
@@ -227,9 +243,9 @@ def test_nwb_timestamps_that_are_rounded_to_microseconds_give_the_true_rate(tmp_
         file["acquisition/ElectricalSeriesAP/timestamps"][:], file["units/spike_times"][:] = times, times[SAMPLES]
     recording = pickle.loads(pickle.dumps(sa.read_recording(path)))
     assert recording.sampling_frequency == 30000
-    assert recording.get_start_time() == 5
+    assert recording.get_start_time(0) == 5
     for sorting in (sa.read_sorting(path), sa.read_sorting(path, recording=recording)):
-        assert sorting.get_unit_spike_train(7).tolist() == SAMPLES.tolist()
+        assert values_at_spikes(sorting, recording) == [-900] * len(SAMPLES)
 
 
 def test_nwb_spikes_do_not_count_from_the_start_of_an_lfp(tmp_path):
@@ -243,6 +259,5 @@ def test_nwb_spikes_do_not_count_from_the_start_of_an_lfp(tmp_path):
 
 
 def test_a_unit_that_plexon_repeats_on_each_wire_of_a_tetrode_is_read_once(tmp_path):
-    with pytest.warns(sa.FileWarning, match="repeat the spikes"):
-        sorting = sa.read_sorting(plexon(tmp_path, num_wires=4))
-    assert sorting.to_spike_vector()["sample_index"].tolist() == SAMPLES.tolist()
+    path = plexon(tmp_path, num_wires=4)
+    assert values_at_spikes(sa.read_sorting(path), sa.read_recording(path)) == [-900] * len(SAMPLES)

@@ -1,0 +1,251 @@
+"""Opening the HDF5 formats whose recordings, wells or pauses SpikeInterface's extractors would drop.
+
+These are NWB and the files of Multi Channel Systems, MaxWell and 3Brain. Saved provenance names the classes.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from probeinterface import Probe, ProbeGroup
+from spikeinterface.core import BaseRecording, BaseRecordingSegment, append_recordings
+from spikeinterface.extractors.extractor_classes import BiocamRecordingExtractor, NwbRecordingExtractor
+
+from ..._compat import record_arguments
+from ..._core.units import list_ids
+from ..._core.wording import option
+from ..errors import ReadError, reader_option, single_stream_error
+from ..matlab import Hdf5Array
+from ..mcs import ChannelRowsSegment, McsRecording
+from ..saved import refuse_pickled_zarr
+from .gains import set_scale
+from .rates import (
+    MIN_PAUSE_S,
+    Stretch,
+    as_segments,
+    estimate_rate,
+    find_stretches,
+    stretches_from_timestamps,
+    timestamp_anchors,
+)
+from .streams import Stream, choose_stream
+
+
+def read_nwb(path: Path, stream: str | None, **options: Any) -> BaseRecording:
+    """Open one ElectricalSeries. Its timestamps stay on disk, and are dropped if a start and a rate describe them."""
+    import h5py
+
+    if path.is_dir():
+        refuse_pickled_zarr(path)
+    else:
+        with h5py.File(path, "r") as file:
+            chosen = choose_stream(path, nwb_streams(file), stream)
+            stream, num_electrodes = chosen.id, len(file[chosen.id]["electrodes"])
+        if chosen.num_channels != num_electrodes:  # PyNWB does not enforce this.
+            raise ReadError(
+                f"{stream} in {path} has {chosen.num_channels} columns of samples for {num_electrodes} electrodes, so "
+                f"the columns cannot be matched to electrodes. To read the samples alone, pass "
+                f"{option('format', 'hdf5')} and {option('stream', stream + '/data')}."
+            )
+    keep_timestamps = options.pop("load_time_vector", False)
+    recording = NwbRecordingExtractor(str(path), electrical_series_path=stream, load_time_vector=True, **options)
+    if not recording.has_time_vector():
+        return recording
+    stretches = stretches_from_timestamps(recording.get_time_info()["time_vector"])
+    for stretch in stretches:
+        offsets_s = stretch.anchor_times_s - stretch.anchor_samples / stretch.sampling_frequency
+        keep_timestamps |= np.abs(offsets_s - offsets_s[0]).max() > MIN_PAUSE_S
+    return as_segments(recording, stretches, keep_timestamps)
+
+
+def nwb_streams(file: Any) -> list[Stream]:
+    """List the ElectricalSeries of an open NWB file."""
+    streams = []
+
+    def add_if_electrical_series(name: str, group: Any) -> None:
+        if _decode(group.attrs.get("neurodata_type", "")) != "ElectricalSeries":
+            return
+        rate = group["starting_time"].attrs["rate"] if "starting_time" in group else estimate_rate(group["timestamps"])
+        streams.append(Stream(name, name, (*group["data"].shape, 1)[1], float(rate)))
+
+    file.visititems(add_if_electrical_series)
+    return streams
+
+
+def read_mcs(path: Path, stream: str | None, recording_index: int | None = None) -> BaseRecording:
+    """Open one analogue stream, with a segment for each sweep of each of the file's recordings."""
+    import h5py
+
+    parts, layouts = [], []
+    with h5py.File(path, "r") as file:
+        indices = sorted(int(name.removeprefix("Recording_")) for name in file["Data"] if name.startswith("Recording_"))
+        if recording_index not in (None, *indices):
+            raise ReadError(f"{path} has no recording {recording_index}. Its recordings are {list_ids(indices)}.")
+        for index in indices if recording_index is None else [recording_index]:
+            streams = []
+            for key, group in file.get(f"Data/Recording_{index}/AnalogStream", {}).items():
+                label, kind = (
+                    _decode(group.attrs.get("Label", key)),
+                    _decode(group.attrs.get("DataSubType", "Electrode")),
+                )
+                rate = 1e6 / float(group["InfoChannel"]["Tick"][0])
+                streams.append(
+                    Stream(key.removeprefix("Stream_"), f"{label} ({kind})", len(group["ChannelData"]), rate)
+                )
+            part = McsRecording(str(path), int(choose_stream(path, streams, stream).id), index)
+            parts.append(as_segments(part, find_stretches(part.sweeps)))
+            layouts.append(part.layout)
+    if any(layout != layouts[0] for layout in layouts):
+        raise ReadError(
+            f"The recordings {list_ids(indices)} of {path} differ in their channels, rates or gains. Choose one with "
+            f"{reader_option('recording_index', indices[0])}."
+        )
+    return parts[0] if len(parts) == 1 else append_recordings(parts)
+
+
+def read_maxwell(path: Path, stream: str | None, rec_name: str | None = None) -> BaseRecording:
+    """Open one well. The recordings of one file are routed to different electrodes, so they cannot be segments."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        if "wells" not in file:  # The format of 2016 has one well and one recording.
+            choose_stream(path, [Stream("well000", "well000", len(file["mapping"]), 20_000.0)], stream)
+            return MaxwellRecording(str(path), "/")
+        names = sorted({name for well in file["wells"].values() for name in well})
+        if rec_name is None and len(names) == 1:
+            rec_name = names[0]
+        if rec_name not in names:
+            raise ReadError(
+                f"{path} contains the recordings {list_ids(names)}. Choose one with "
+                f"{reader_option('rec_name', names[0])}."
+            )
+        streams = [
+            Stream(name, name, len(well[f"{rec_name}/groups/routed/raw"]), well[f"{rec_name}/settings/sampling"][0])
+            for name, well in file["wells"].items()
+            if f"{rec_name}/groups/routed/raw" in well
+        ]
+        group = f"wells/{choose_stream(path, streams, stream).id}/{rec_name}"
+        recording = MaxwellRecording(str(path), group)
+        frames = file.get(f"{group}/groups/routed/frame_nos", [])
+        if not len(frames) or frames[-1] - frames[0] == len(frames) - 1:
+            return recording
+        samples, numbers = timestamp_anchors(frames, 1)
+    rate = recording.sampling_frequency
+    whole = Stretch(0, rate, samples, (numbers - numbers[0]) / rate, recording.get_num_samples())
+    return as_segments(recording, find_stretches(whole))
+
+
+class MaxwellRecording(BaseRecording):
+    """The channels that are routed to an electrode in one HDF5 ``group`` of a MaxWell file.
+
+    SpikeInterface's extractor assumes that the mapping lists each stored channel once and in order. It may also list
+    stimulation electrodes, or a channel twice.
+    """
+
+    def __init__(self, file_path: str, group: str) -> None:
+        import h5py
+
+        # SpikeInterface keeps MaxWell's decompression library here, if it has ever downloaded it.
+        plugins = Path.home() / "hdf5_plugin_path_maxwell"
+        if plugins.is_dir() and "HDF5_PLUGIN_PATH" not in os.environ:
+            h5py.h5pl.append(os.fsencode(plugins))
+            os.environ["HDF5_PLUGIN_PATH"] = str(plugins)
+        with h5py.File(file_path, "r") as file:
+            node, settings = file[group], file[group]["settings"]
+            if "sig" in node:
+                dataset, mapping, rate = node["sig"], node["mapping"][()], 20_000.0
+                stored = np.arange(len(dataset))
+            else:
+                dataset, mapping, rate = node["groups/routed/raw"], settings["mapping"][()], settings["sampling"][0]
+                stored = node["groups/routed/channels"][()]
+            # Older files state only the amplification. Their converter spans 3.3 V in 10 bits.
+            step_V = settings["lsb"][0] if "lsb" in settings else 3.3 / 1024 / settings.get("gain", [512])[0]
+            samples = Hdf5Array(Path(file_path), dataset.name, dataset.shape, dataset.dtype)
+
+        rows = np.flatnonzero(np.isin(stored, mapping["channel"]))
+        sites = mapping[(mapping["channel"] == stored[rows, None]).argmax(axis=1)]
+        super().__init__(float(rate), stored[rows].astype(str), samples.dtype)
+        self.add_recording_segment(ChannelRowsSegment(samples, rows, float(rate), 0.0))
+        probe = Probe(ndim=2, manufacturer="Maxwell Biosystems")
+        probe.set_contacts(np.c_[sites["x"], sites["y"]], "rect", {"width": 5.45, "height": 9.3})
+        probe.set_device_channel_indices(np.arange(len(rows)))
+        self.set_probe(probe)
+        self.set_property("electrode", sites["electrode"])
+        set_scale(self, "V", float(step_V))
+        record_arguments(self, file_path=file_path, group=group)
+
+
+def read_biocam(path: Path, stream: str | None, **options: Any) -> BaseRecording:
+    """Open every well of a 3Brain plate, or the one that ``stream`` names, with a segment for each interval."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        wells = [name.removeprefix("Well_") for name in file if name.startswith("Well_")]
+        shapes = {getattr(file.get(f"Well_{well}/Raw"), "shape", None) for well in wells}
+        # Each row has the first frame of a block of samples, and the frame after its last.
+        blocks = file["TOC"][()] if wells and None not in shapes else None
+    if len(wells) < 2:
+        if stream not in (None, "0", "Signals", *wells):
+            raise single_stream_error(path)
+        recording = BiocamRecordingExtractor(str(path), **options)
+    elif len(shapes) > 1 or None in shapes:
+        raise ReadError(
+            f"The wells {list_ids(wells, 30)} of {path} are compressed or differ in size. Export each well from "
+            f"BrainWave as a file of its own."
+        )
+    elif stream in (None, *wells):
+        recording = BiocamPlateRecording(str(path), wells if stream is None else [stream], options)
+    else:
+        raise ReadError(f"{stream!r} does not name a well of {path}. Its wells are {list_ids(wells, 30)}.")
+    if blocks is None:
+        return recording
+    rate, lengths = recording.sampling_frequency, blocks[:, 1] - blocks[:, 0]
+    whole = Stretch(0, rate, np.cumsum(lengths) - lengths, blocks[:, 0] / rate, recording.get_num_samples())
+    return as_segments(recording, find_stretches(whole))
+
+
+class BiocamPlateRecording(BaseRecording):
+    """Wells of a 3Brain plate, each a group of channels. SpikeInterface's extractor reads only the first well."""
+
+    def __init__(self, file_path: str, wells: list[str], options: dict[str, Any]) -> None:
+        first = BiocamRecordingExtractor(file_path, **options)
+        channel_ids = [f"{well}-{channel_id}" for well in wells for channel_id in first.channel_ids]
+        super().__init__(first.sampling_frequency, channel_ids, first.get_dtype())
+        self.add_recording_segment(_PlateSegment(file_path, wells, first))
+        probes, grid, well_size = ProbeGroup(), first.get_probe(), first.get_num_channels()
+        for number in range(len(wells)):
+            # The file does not say where the wells lie, so they are placed in a row.
+            probe = Probe(ndim=2, manufacturer="3Brain")
+            shift_um = np.array([2 * number * np.ptp(grid.contact_positions), 0])
+            probe.set_contacts(grid.contact_positions + shift_um, "square", grid.contact_shape_params[0])
+            probe.set_device_channel_indices(number * well_size + np.arange(well_size))
+            probes.add_probe(probe)
+        self.set_probegroup(probes, check_overlap=False)
+        self.set_property("well", np.repeat(wells, well_size))
+        set_scale(self, "uV", first.get_channel_gains()[0], first.get_channel_offsets()[0])
+        record_arguments(self, file_path=file_path, wells=wells, options=options)
+
+
+class _PlateSegment(BaseRecordingSegment):
+    def __init__(self, file_path: str, wells: list[str], first: BaseRecording) -> None:
+        super().__init__(sampling_frequency=first.sampling_frequency)
+        self.num_samples, self.well_size, self.dtype = first.get_num_samples(), first.get_num_channels(), first.dtype
+        shape = (self.num_samples * self.well_size,)  # A well's samples are stored flat, frame after frame.
+        self.wells = [Hdf5Array(Path(file_path), f"Well_{well}/Raw", shape, self.dtype) for well in wells]
+
+    def get_num_samples(self) -> int:
+        return self.num_samples
+
+    def get_traces(self, start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
+        channels = np.arange(len(self.wells) * self.well_size)[channel_indices]
+        wells, columns = np.divmod(channels, self.well_size)
+        traces = np.empty((end_frame - start_frame, len(channels)), self.dtype)
+        for well in np.unique(wells):
+            samples = self.wells[well][start_frame * self.well_size : end_frame * self.well_size]
+            traces[:, wells == well] = samples.reshape(-1, self.well_size)[:, columns[wells == well]]
+        return traces
+
+
+def _decode(value: Any) -> str:
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
