@@ -15,8 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from spikeinterface.sorters import run_sorter
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.model.features import quadratic_terms
-from spikeinterface_adswtteo.beer.model.logistic import LogisticProblem, fit_logistic
+from spikeinterface_adswtteo.beer.model.classifier import LogisticProblem, fit_logistic, quadratic_terms
 
 
 def against_the_sorter():

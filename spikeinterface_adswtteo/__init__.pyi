@@ -6,7 +6,7 @@ from ._core.wording import FileWarning as FileWarning
 from ._core.wording import GroundTruthWarning as GroundTruthWarning
 from ._core.wording import SignalWarning as SignalWarning
 from .beer.compute import compute_beer as compute_beer
-from .beer.juxta.detect import detect_juxta_spikes as detect_juxta_spikes
+from .beer.juxta import detect_juxta_spikes as detect_juxta_spikes
 from .beer.model.estimate import beer_from_waveforms as beer_from_waveforms
 from .beer.results.comparison import load_beer as load_beer
 from .beer.results.result import BeerResult as BeerResult

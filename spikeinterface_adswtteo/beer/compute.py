@@ -1,49 +1,61 @@
 """BEER and the floor for the true units of a Recording. This module runs the steps in their order.
 
 1. `locate` finds each unit's channels, its sign, and the lag from its given spike times to its peaks.
-2. `peaks` detects the peaks that a sorter would see on those channels.
-3. `events` keeps one event for each spike, and labels it as true or false.
-4. `model.features` reduces the events' waveforms to principal components.
-5. `training` draws a sample of the events, and `model.classifier` learns an ellipsoid on each half of it.
-6. `scoring` scores every event with the ellipsoid of the other half, and counts the errors.
+2. `events` detects the peaks that a sorter would see on those channels.
+3. It keeps one event for each spike, and labels it as true or false.
+4. `scoring` draws a sample of the events' waveforms.
+5. It trains the ellipsoid of `model` on each half of that sample.
+6. It scores every event with the ellipsoid of the other half.
 7. `floor` estimates the error that remains when overlaps and the threshold are no obstacle.
 
-`passes` arranges steps 2 to 7 in two passes over the recording, and `truth_checks` warns of doubtful true times.
+Steps 2 to 7 take two passes over the recording, in the blocks that `traces` reads. BEER and the floor share both:
+
+|            | BEER                             | The floor                                    |
+|------------|----------------------------------|----------------------------------------------|
+| Pass 1     | Draw the training events.        | Sum the waveforms for the templates.         |
+| In between | Train the classifiers.           | Measure the noise, and design the filters.   |
+| Pass 2     | Score every event.               | Find the events, and compute their log odds. |
+| Afterwards |                                  | Classify those events.                       |
+
+The events of hundreds of units do not fit in memory together, so each unit's events wait in a temporary file.
 """
 
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice, check_number
-from .._core.units import list_ids
-from .._core.wording import GroundTruthWarning, SignalWarning
+from .._core.wording import SignalWarning
 from .._signal.diagnosis import find_concerns, warn_not_finite
 from .._signal.noise import Survey
-from .._signal.sampling import check_recording, segment_lengths, survey_recording
+from .._signal.sampling import Chunk, check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
-from ..preprocessing.chain import advise_reference, is_wide_band
-from .events import EventFinder
-from .juxta.detect import JUXTA_ANNOTATION
-from .juxta.fingerprint import find_juxta_channels
+from ..preprocessing.chain import is_wide_band
+from ..preprocessing.shared_noise import advise_reference
+from .events import EventFinder, check_peak_options, convert_peaks, run_detect_peaks
+from .floor.events import FloorEventFinder, classify_events
+from .floor.templates import FoldSums, TemplateEstimator, UnitTemplate, make_template
+from .juxta import JUXTA_ANNOTATION, silence_juxta_channels, warn_if_on_juxta_channel
 from .locate import Location, Locator, find_neighbouring_units, read_geometry
-from .model.classifier import check_model_options, fitting_small_models
-from .model.error_rates import Decisions
-from .model.estimate import DEFAULT_MAX_FEATURES
-from .passes import Evaluation, evaluate_units
-from .peaks import GivenPeaks, ThresholdPeaks, check_peak_options, convert_peaks, run_detect_peaks
-from .results.record import Contents, Details, UnitRecord, unlocated_record
+from .model.classifier import ModelOptions, fitting_small_models
+from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
 from .results.result import BeerResult
-from .scoring import UnitScores
-from .traces import Reader
-from .truth import Trains, choose_units, tolerance_in_samples, true_trains
-from .truth_checks import TruthChecker, check_units_are_visible
-from .workers import start_workers
+from .results.storage import Contents, Details, Examples, UnitRecord, unlocated_record
+from .scoring import Scorer, Scores, TrainingSampler, train_unit
+from .traces import Reader, Workers, to_float16
+from .trains import Decisions, tolerance_in_samples
+from .truth import TruthChecker, check_units_are_visible, choose_units, true_trains
+
+_BLOCKS_PER_JOIN = 32  # Joining the scores of the blocks now and then bounds the memory on a long recording.
 
 
 def compute_beer(
@@ -143,9 +155,7 @@ def compute_beer(
     """
     recording, gt_sorting = recording_and_truth(recording, gt_sorting)
     check_recording(recording)
-    options = check_model_options(
-        n_components=n_components, max_features=max_features, classifier=classifier, seed=seed
-    )
+    options = ModelOptions(n_components, max_features, classifier, seed)
     geometry = read_geometry(recording, radius_um)
     params: dict[str, Any] = {
         "method": "given peaks" if peaks is not None else method,
@@ -169,33 +179,36 @@ def compute_beer(
     is_sorting = isinstance(gt_sorting, BaseSorting)
     juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if is_sorting else None
     if juxta:
-        _silence_juxta_channels(recording, survey, juxta)
+        silence_juxta_channels(recording, survey, juxta)
     reader = Reader(recording, survey.offsets, survey.noise_levels)
 
-    evaluation = Evaluation(beer=[], floor=[], non_finite_channels=set())
-    with start_workers(recording, job_kwargs, "BEER") as workers, fitting_small_models(options):
+    units = {unit_id: unlocated_record(spikes) for unit_id, spikes in trains.items()}
+    is_not_finite = survey.is_not_finite.copy()
+    checker = TruthChecker(sampling_frequency, num_samples, tolerance_in_samples(tolerance_ms, sampling_frequency))
+    with Workers(recording, job_kwargs, "BEER") as workers, fitting_small_models(options):
         # The units that were not asked for are located too, because the floor subtracts them.
         locator = Locator(reader, geometry, peak_sign, params["max_lag_ms"], window_ms=max(ms_before, ms_after))
         located = locator.locate_units(known_trains, workers)
         check_units_are_visible(trains, located, is_rate_stated=is_sorting, max_lag_ms=max_lag_ms)
+        known = list(located.values())
         chosen = {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
         if chosen:
             if method is not None:
-                workers.announce("detecting peaks")
-                signs = {location.sign for location in chosen.values()}
-                given_peaks = run_detect_peaks(recording, survey, signs, params, workers.job_kwargs)
-            finder = _make_event_finder(reader, list(located.values()), list(chosen.values()), given_peaks, params)
-            chosen_indices = [list(located).index(unit_id) for unit_id in chosen]
-            evaluation = evaluate_units(finder, list(located.values()), chosen_indices, options, workers)
+                given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
+            finder = EventFinder(reader, known, list(chosen.values()), given_peaks, params)
+            trained, templates = _run_training_pass(finder, known, options, workers)
 
-    checker = TruthChecker(sampling_frequency, num_samples, tolerance_in_samples(tolerance_ms, sampling_frequency))
-    units = _make_records(recording, trains, located, evaluation, checker)
+            workers.bar.set_postfix_str("designing the matched filters")
+            indices = [list(located).index(unit_id) for unit_id in chosen]
+            floor_finder = FloorEventFinder(finder.reader, known, templates, indices, finder.tolerance, options.seed)
+            scores, floors = _run_scoring_pass(Scorer(finder, trained), floor_finder, options, workers, is_not_finite)
+            for unit_id, *outcome in zip(chosen, indices, trained, scores, floors, strict=True):
+                units[unit_id] = _make_record(recording, unit_id, trains[unit_id], known, checker, *outcome)
+
     checker.warn(units)
-    _warn_if_on_juxta_channel(units, juxta or {})
-    non_finite_channels = evaluation.non_finite_channels | set(np.flatnonzero(survey.is_not_finite).tolist())
-    warn_not_finite(recording.channel_ids[sorted(non_finite_channels)])
-
-    lagged_trains = [location.spikes for location in located.values()]
+    warn_if_on_juxta_channel([unit.channel_ids[0] for unit in units.values() if unit.channel_ids], juxta or {})
+    warn_not_finite(recording.channel_ids[is_not_finite])
+    lagged_trains = [location.spikes for location in known]
     return BeerResult(Contents(units, sampling_frequency, num_samples, _as_plain_data(params), juxta, lagged_trains))
 
 
@@ -223,89 +236,118 @@ def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
         survey = survey_recording(recording)
     for concern in find_concerns(survey, None, recording.channel_ids):
         warnings.warn(concern, SignalWarning, stacklevel=3)
-    if advice := advise_reference(recording):
+    advice = advise_reference(recording)
+    if advice:
         warnings.warn(f"Sorters that subtract a reference may beat BEER here. {advice}", SignalWarning, stacklevel=3)
     return recording, survey
 
 
-def _silence_juxta_channels(recording: BaseRecording, survey: Survey, juxta: dict[str, Any]) -> None:
-    """Hide the trace from which the truth was detected, because on that trace the unit would have no errors."""
-    is_juxta = find_juxta_channels(recording, juxta)
-    if is_juxta.any() and not is_juxta.all():
-        survey.noise_levels[is_juxta] = 0  # The reader returns zeros for such a channel.
-        warnings.warn(
-            f"Channel {list_ids(recording.channel_ids[is_juxta])} is the juxtacellular trace, so BEER leaves it out. "
-            "Remove it with remove_channels before you run a sorter, too.",
-            GroundTruthWarning,
-            stacklevel=3,
-        )
+def _run_training_pass(
+    finder: EventFinder, known: Sequence[Location], options: ModelOptions, workers: Workers
+) -> tuple[list[TrainedHalves], list[UnitTemplate]]:
+    """Return the classifiers of the finder's units, and the floor's templates of all ``known`` units."""
+    estimator = TemplateEstimator(finder.reader, known, options.seed)
+    process = partial(_first_pass_block, TrainingSampler(finder, options, workers), estimator)
+    sums: dict[int, FoldSums] = {}
+    with _event_files(len(finder.units)) as paths:
+        for drawn, block_sums in workers.map_blocks(process, "drawing training events", percent=18):
+            _append_to_files(paths, drawn)
+            for unit, more in block_sums:
+                sums[unit] = FoldSums(*map(np.add, sums[unit], more)) if unit in sums else more
+        tasks = list(zip(finder.units, paths, strict=True))
+        trained = list(workers.map(partial(train_unit, options), tasks, "training the classifiers", percent=35))
+    return trained, [make_template(location.template_channels, sums[unit]) for unit, location in enumerate(known)]
 
 
-def _warn_if_on_juxta_channel(units: dict[Any, UnitRecord], juxta: dict[str, Any]) -> None:
-    if juxta.get("channel_id") in [str(unit.channel_ids[0]) for unit in units.values() if unit.channel_ids]:
-        warnings.warn(
-            f"The true unit is largest on channel {juxta['channel_id']}, which was the id of the juxtacellular trace. "
-            "If it is that trace, BEER is far too low: remove it first, with remove_channels.",
-            GroundTruthWarning,
-            stacklevel=3,
-        )
+def _first_pass_block(
+    sampler: TrainingSampler, estimator: TemplateEstimator, chunk: Chunk
+) -> tuple[list[np.ndarray], list[tuple[int, FoldSums]]]:
+    block = sampler.finder.reader.read(chunk, max(sampler.finder.margin, estimator.margin))
+    return sampler.draw(block), estimator.sum_block(block)
 
 
-def _make_event_finder(
-    reader: Reader,
-    known_units: list[Location],
-    chosen_units: list[Location],
-    given_peaks: GivenPeaks | None,
-    params: dict[str, Any],
-) -> EventFinder:
-    """Return a finder for the chosen units' events, whose reader has every channel on which a known unit appears."""
-    channels = [channels for unit in known_units for channels in (unit.event_channels, unit.template_channels)]
-    reader = reader.select_channels(np.concatenate(channels))
-    peak_source = given_peaks or ThresholdPeaks(reader, chosen_units, **params["method_kwargs"])
-    return EventFinder(reader, peak_source, chosen_units, params)
+def _run_scoring_pass(
+    scorer: Scorer, floor_finder: FloorEventFinder, options: ModelOptions, workers: Workers, is_not_finite: np.ndarray
+) -> tuple[list[Scores], list[Decisions]]:
+    """Return each unit's scores and floor. Channels that hold NaN or infinity are marked in ``is_not_finite``."""
+    units, process = scorer.finder.units, partial(_second_pass_block, scorer, floor_finder)
+    scores_by_block: list[list[Scores]] = []
+    with _event_files(len(units)) as paths:
+        for scores, floor_events, channels in workers.map_blocks(process, "scoring the events", percent=30):
+            scores_by_block.append(scores)
+            if len(scores_by_block) > _BLOCKS_PER_JOIN:
+                scores_by_block = [scorer.join(scores_by_block)]
+            _append_to_files(paths, floor_events)
+            is_not_finite[channels] = True
+        tasks = [
+            (len(unit.spikes), path, floor_finder.event_dtype(filters))
+            for unit, path, filters in zip(units, paths, floor_finder.filters, strict=True)
+        ]
+        floors = list(workers.map(partial(classify_events, options), tasks, "estimating the floor", percent=5))
+    return scorer.join(scores_by_block), floors
 
 
-def _make_records(
+def _second_pass_block(
+    scorer: Scorer, floor_finder: FloorEventFinder, chunk: Chunk
+) -> tuple[list[Scores], list[np.ndarray], np.ndarray]:
+    block = scorer.finder.reader.read(chunk, max(scorer.margin, floor_finder.margin))
+    scores = scorer.score(block)  # This must come first, because the floor subtracts spikes from the block in place.
+    return scores, floor_finder.find_events(block), block.non_finite_channels
+
+
+@contextmanager
+def _event_files(num_units: int) -> Iterator[list[Path]]:
+    with TemporaryDirectory(prefix="adswtteo-beer-") as folder:
+        yield [Path(folder, f"{index}.raw") for index in range(num_units)]
+
+
+def _append_to_files(paths: Sequence[Path], arrays: Sequence[np.ndarray]) -> None:
+    for path, array in zip(paths, arrays, strict=True):
+        try:
+            with path.open("ab") as stream:
+                stream.write(array.view(np.uint8).data)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"BEER could not write its temporary file {path} ({error.strerror}). Free some space there, "
+                "or set the environment variable TMPDIR to a folder on a larger disk.",
+            ) from error
+
+
+def _make_record(
     recording: BaseRecording,
-    trains: Trains,
-    located: dict[Any, Location],
-    evaluation: Evaluation,
+    unit_id: Any,
+    spikes: np.ndarray,
+    known: Sequence[Location],
     checker: TruthChecker,
-) -> dict[Any, UnitRecord]:
-    """Return a record for each of ``trains``. The ``evaluation`` covers those that were located, in the same order."""
-    results = zip(evaluation.beer, evaluation.floor, strict=True)
-    locations, records = list(located.values()), {}
-    for unit_id, spikes in trains.items():
-        if unit_id not in located:
-            records[unit_id] = unlocated_record(spikes)
-            continue
-        location, (scores, floor) = located[unit_id], next(results)
-        neighbours = find_neighbouring_units(locations, list(located).index(unit_id))
-        other_trains = [locations[index].spikes for index in neighbours]
-        channel_ids = recording.channel_ids[location.waveform_channels].tolist()
-        records[unit_id] = UnitRecord(
-            spikes=spikes,
-            estimate=scores.estimate,
-            sign=location.sign,
-            lag=location.lag,
-            snr=location.snr,
-            channel_ids=channel_ids,
-            average=location.average[: len(channel_ids)].T,
-            details=_make_details(scores, floor, neighbours),
-            has_doubtful_truth=checker.examine(unit_id, location.spikes, scores, other_trains),
-        )
-    return records
-
-
-def _make_details(scores: UnitScores, floor: Decisions, neighbours: list[int]) -> Details:
+    index: int,
+    trained: TrainedHalves,
+    scores: Scores,
+    floor: Decisions,
+) -> UnitRecord:
+    """Collect the results of the unit ``known[index]``, whose given times are ``spikes``."""
+    location, neighbours = known[index], find_neighbouring_units(known, index)
+    beer = Decisions.from_indices(
+        len(spikes), scores.detected_spikes, scores.accepted_spikes, scores.accepted_false_times
+    )
     # A sorter could use BEER's ellipsoid too, so the floor is never above BEER.
-    floor_is_beer = scores.decisions.rates()["error"] < floor.rates()["error"]
-    floor = scores.decisions if floor_is_beer else floor
-    return Details(scores.decisions, floor, neighbours, scores.examples, floor_is_beer)
+    floor_is_beer = beer.rates()["error"] < floor.rates()["error"]
+    examples = Examples(scores.example_indices, to_float16(scores.example_waveforms))
+    other_trains = [known[neighbour].spikes for neighbour in neighbours]
+    return UnitRecord(
+        spikes=spikes,
+        estimate=make_estimate(len(spikes), trained, scores.accepted_counts),
+        sign=location.sign,
+        lag=location.lag,
+        snr=location.snr,
+        channel_ids=recording.channel_ids[location.waveform_channels].tolist(),
+        average=location.average[: len(location.waveform_channels)].T,
+        details=Details(beer, beer if floor_is_beer else floor, neighbours, examples, floor_is_beer),
+        has_doubtful_truth=checker.examine(unit_id, location.spikes, beer, scores.typical_false_times, other_trains),
+    )
 
 
 def _as_plain_data(params: dict[str, Any]) -> dict[str, Any]:
     """Convert the options to the form in which they are saved. Arrays become lists, and objects become text."""
-    return json.loads(
-        json.dumps(params, default=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value))
-    )
+    text = json.dumps(params, default=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value))
+    return json.loads(text)

@@ -14,8 +14,8 @@ import spikeinterface_adswtteo as sa  # This module loads with the package, and 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .results.record import Contents
     from .results.result import BeerResult
+    from .results.storage import Contents
 
 _NOT_PARAMETERS = ("recording", "gt_sorting", "unit_ids", "peaks", "job_kwargs")
 

@@ -1,26 +1,28 @@
-"""Step 1: find each unit's main channel, sign, lag and surrounding channels from its spike-triggered average."""
+"""Step 1: find each unit's main channel, sign, lag and surrounding channels from its spike-triggered average.
 
-from collections.abc import Sequence
+The floor's templates are averaged with `choose_spikes` and `add_waveforms` too.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from spikeinterface.core import BaseRecording
 
 from .._core.checks import check_number
+from .._core.compiling import summing_kernel
 from .._core.units import ms_to_samples
 from .._core.wording import option
 from .._signal.neighbours import GROUPS_APART_UM, get_groups, get_locations_um
-from .model.cross_validation import MIN_SPIKES
-from .packed_times import shift_within_segments
+from .._signal.sampling import GOLDEN_STEP, Chunk
+from .model.estimate import MIN_SPIKES
 from .subtraction import TEMPLATE_MS, Subtractor, template_window
-from .templates import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, spike_triggered_averages
-from .traces import Reader
-from .truth import Trains
-from .workers import Workers
+from .traces import Reader, Workers, choose_excerpt_size
+from .trains import SIGNS, Trains, shift_within_segments, unpack_times
 
-SIGNS = {"pos": 1, "neg": -1}
 _LARGE_UNIT_SNR = 2.0  # From this amplitude on, a unit's spikes distort the waveforms of other units.
 
 # These constants concern the peak of the average.
@@ -41,6 +43,13 @@ _MAX_WAVEFORM_CHANNELS = 12
 _MAX_TEMPLATE_CHANNELS = 64
 _TEMPLATE_RADIUS_UM = 200.0
 _MIN_TEMPLATE_STANDARD_ERRORS = 4.0  # The largest sample of an average of pure noise has about 3.
+
+# These constants concern the averaging.
+SPIKES_PER_AVERAGE = 300
+SPIKES_PER_SMALL_UNIT_AVERAGE = 2000
+_ARTEFACT_LEVEL = 100.0  # In noise levels. Hardly any spike is larger.
+_MAX_VALUES_PER_BATCH = 1 << 25  # The averages of 240 units on 384 channels fit in one batch.
+_MAX_TASKS = 8  # Each task returns sums for all units, which on a large probe take more memory than its traces.
 
 
 @dataclass(frozen=True)
@@ -75,15 +84,6 @@ class Location:
     def average_around_peak(self, before: int, after: int) -> np.ndarray:
         peak = self.average.shape[1] // 2 + self.lag
         return self.average[:, peak - before : peak + after].copy()
-
-
-class _Peak(NamedTuple):
-    """The peak of a unit's average."""
-
-    channel: int
-    column: int
-    sign: int
-    is_larger_out_of_range: bool
 
 
 def read_geometry(recording: BaseRecording, radius_um: float | None) -> Geometry:
@@ -127,7 +127,8 @@ class Locator:
         located = {}
         for (unit_id, spikes), (mean, robust_mean) in zip(trains.items(), averages, strict=True):
             standard_error = 1 / np.sqrt(np.clip(len(spikes), 1, max_spikes))
-            if location := self._locate(spikes, mean, robust_mean, standard_error):
+            location = self._locate(spikes, mean, robust_mean, standard_error)
+            if location is not None:
                 located[unit_id] = location
         return located
 
@@ -139,38 +140,41 @@ class Locator:
         if not is_live.any():
             return None
         detrended = self._detrend(mean)
-        peak = self._find_peak(detrended, self._detrend(robust_mean[is_live]))
-        height = peak.sign * detrended[peak.channel, peak.column]
+        channel, column, sign, peaks_beyond_max_lag = self._find_peak(detrended, self._detrend(robust_mean[is_live]))
+        height = sign * detrended[channel, column]
         # Other neurons' spikes make the average noisier than `standard_error`. Its quiet samples show by how much.
-        measured_error = np.quantile(np.abs(detrended[peak.channel]), 0.25) / _QUARTILE_OF_ABS_NORMAL
+        measured_error = np.quantile(np.abs(detrended[channel]), 0.25) / _QUARTILE_OF_ABS_NORMAL
         if height < _MIN_PEAK_STANDARD_ERRORS * max(standard_error, min(measured_error, 0.5)):
             return None
 
         delay = self._to_samples(_PROPAGATION_MS)
-        around_peak = peak.sign * detrended[:, max(peak.column - delay, 0) : peak.column + delay + 1]
+        around_peak = sign * detrended[:, max(column - delay, 0) : column + delay + 1]
         relative_amplitudes = np.minimum(around_peak.max(axis=1) / height, 1)
-        relative_amplitudes[peak.channel] = np.inf  # This sorts the main channel first, even if another is as large.
+        relative_amplitudes[channel] = np.inf  # This sorts the main channel first, even if another is as large.
         event_channels, waveform_channels, nearby = _choose_channels(relative_amplitudes, is_live, self.geometry)
 
         before, after = template_window(self.reader.sampling_frequency)
-        significance = np.abs(mean[:, peak.column - before : peak.column + after]).max(axis=1) / standard_error
+        significance = np.abs(mean[:, column - before : column + after]).max(axis=1) / standard_error
         template_channels = _add_visible_channels(waveform_channels, nearby, significance)
-        lag = peak.column - self.half_width
+        lag = column - self.half_width
         return Location(
             spikes=shift_within_segments(spikes, lag, self.reader.num_samples),
-            sign=peak.sign,
+            sign=sign,
             lag=lag,
-            snr=abs(float(mean[peak.channel, peak.column])),
+            snr=abs(float(mean[channel, column])),
             event_channels=event_channels,
             num_strong_channels=int(np.sum(relative_amplitudes[event_channels] >= _STRONG_CHANNEL_FRACTION)),
             waveform_channels=waveform_channels,
             template_channels=template_channels,
             average=mean[template_channels],
-            peaks_beyond_max_lag=peak.is_larger_out_of_range,
+            peaks_beyond_max_lag=peaks_beyond_max_lag,
         )
 
-    def _find_peak(self, mean: np.ndarray, robust_mean: np.ndarray) -> _Peak:
-        """Take the approximate lag from the robust mean, which artefacts cannot move, and the rest from the mean."""
+    def _find_peak(self, mean: np.ndarray, robust_mean: np.ndarray) -> tuple[int, int, int, bool]:
+        """Return the peak's channel, column and sign, and whether a larger one lies beyond the allowed lag.
+
+        The approximate lag comes from the robust mean, which artefacts cannot move, and the rest from the mean.
+        """
         lags = np.arange(mean.shape[1]) - self.half_width
         is_allowed = np.abs(lags) <= self.max_lag
         amplitudes = _local_amplitudes(robust_mean, self.peak_sign)
@@ -180,12 +184,10 @@ class Locator:
         sign = SIGNS.get(self.peak_sign, 1 if is_positive else -1)
         channel, column = np.unravel_index(np.argmax(sign * searched), searched.shape)
         is_larger_out_of_range = amplitudes.max() > _OUT_OF_RANGE_RATIO * amplitudes[is_allowed].max()
-        return _Peak(int(channel), int(column), sign, bool(is_larger_out_of_range))
+        return int(channel), int(column), sign, bool(is_larger_out_of_range)
 
     def _detrend(self, average: np.ndarray) -> np.ndarray:
         """Subtract a moving average, which removes field potentials that are locked to the spikes."""
-        from scipy.ndimage import uniform_filter1d
-
         return average - uniform_filter1d(average, self._to_samples(_DETREND_MS) | 1, mode="nearest")
 
     def _to_samples(self, duration_ms: float) -> int:
@@ -215,7 +217,7 @@ def _local_amplitudes(average: np.ndarray, peak_sign: str) -> np.ndarray:
 
     A deflection on nearly all of many channels is a stimulus artefact. It counts as zero, unless nothing else is large.
     """
-    signed = np.abs(average) if peak_sign == "both" else SIGNS[peak_sign] * average
+    signed = SIGNS[peak_sign] * average if peak_sign in SIGNS else np.abs(average)
     amplitudes = signed.max(axis=0).clip(0)
     if len(average) < _MIN_CHANNELS_TO_TELL_ARTEFACT:
         return amplitudes
@@ -247,3 +249,120 @@ def _add_visible_channels(waveform_channels: np.ndarray, nearby: np.ndarray, sig
     extra = nearby[(significance[nearby] > _MIN_TEMPLATE_STANDARD_ERRORS) & ~np.isin(nearby, waveform_channels)]
     extra = extra[np.argsort(-significance[extra], kind="stable")]
     return np.concatenate([waveform_channels, extra])[:_MAX_TEMPLATE_CHANNELS]
+
+
+def spike_triggered_averages(
+    reader: Reader,
+    trains: Sequence[np.ndarray],
+    max_spikes: int,
+    half_width: int,
+    workers: Workers,
+    subtractor: Subtractor | None = None,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each unit's mean and robust mean, in noise levels and shaped (channels, 2 * half_width + 1).
+
+    The robust mean averages ``x / (1 + |x|)`` and inverts that function afterwards. It equals the mean for a
+    deflection that follows every spike, and stays small for one that follows only some spikes, however large it is.
+    With a ``subtractor``, its units are removed from the traces first.
+    """
+    excerpt_size = choose_excerpt_size(reader.recording)
+    batch_size = max(_MAX_VALUES_PER_BATCH // (len(reader.channels) * (2 * half_width + 1)), 1)
+    for first in range(0, len(trains), batch_size):
+        chosen = [choose_spikes(spikes, max_spikes, excerpt_size) for spikes in trains[first : first + batch_size]]
+        excerpts = _excerpts_with_spikes(np.concatenate(chosen), excerpt_size, reader.num_samples)
+        tasks = [excerpts[index::_MAX_TASKS] for index in range(min(_MAX_TASKS, len(excerpts)))]
+        sum_excerpts = partial(_sum_excerpts, reader, subtractor, chosen, half_width)
+        totals = sum_excerpts([])
+        for arrays in workers.map(sum_excerpts, tasks, "locating the units", percent=5 * len(chosen) / len(trains)):
+            for total, array in zip(totals, arrays, strict=True):
+                total += array
+        for spikes, sums, compressed_sums, weights in zip(chosen, *totals, strict=True):
+            mean = sums[0] / np.maximum(weights, 1e-30)[:, None]
+            yield mean, compressed_sums[0] / np.maximum(len(spikes) - np.abs(compressed_sums[0]), 1e-3)
+
+
+def _excerpts_with_spikes(spikes: np.ndarray, excerpt_size: int, num_samples: Sequence[int]) -> list[Chunk]:
+    segments, starts = unpack_times(np.unique(spikes - unpack_times(spikes)[1] % excerpt_size))
+    return [
+        Chunk(segment, start, min(start + excerpt_size, num_samples[segment]))
+        for segment, start in zip(segments.tolist(), starts.tolist(), strict=True)
+    ]
+
+
+def _sum_excerpts(
+    reader: Reader, subtractor: Subtractor | None, trains: Sequence[np.ndarray], half_width: int, excerpts: list[Chunk]
+) -> list[np.ndarray]:
+    """Return each unit's sum of waveforms, its sum of compressed waveforms, and its total weight on each channel."""
+    rows = np.arange(len(reader.channels))
+    sums, compressed_sums = np.zeros((2, len(trains), 1, len(rows), 2 * half_width + 1), dtype=np.float32)
+    weights = np.zeros((len(trains), len(rows)), dtype=np.float32)
+    for excerpt in excerpts:
+        block = reader.read(excerpt, half_width) if subtractor is None else subtractor.read(excerpt, half_width)
+        compressed = np.abs(block.traces)  # This becomes x / (1 + |x|), with a single allocation.
+        compressed += 1
+        np.divide(block.traces, compressed, out=compressed)
+        for unit, spikes in enumerate(trains):
+            columns = spikes[block.slice_of(spikes)] - half_width - block.first_time
+            if len(columns):
+                added = add_waveforms(block.traces, columns, rows, sums[unit], artefact_level=_ARTEFACT_LEVEL)
+                weights[unit] += added.sum(axis=0)
+                add_waveforms(compressed, columns, rows, compressed_sums[unit], artefact_level=_ARTEFACT_LEVEL)
+    return [sums, compressed_sums, weights]
+
+
+def choose_spikes(spikes: np.ndarray, num_wanted: int, excerpt_size: int) -> np.ndarray:
+    """Choose up to ``num_wanted`` spikes from excerpts that are spread over the recording.
+
+    Spikes at even steps would be scattered over every excerpt. Instead, all units take whole excerpts in one common
+    order, so that few excerpts must be read. Any number of excerpts from the start of that order is evenly spread.
+    """
+    segments, samples = unpack_times(spikes)
+    excerpt_order = ((samples // excerpt_size) * GOLDEN_STEP + segments * np.sqrt(2)) % 1
+    return np.sort(spikes[np.argsort(excerpt_order, kind="stable")[:num_wanted]])
+
+
+def add_waveforms(
+    traces: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    sums: np.ndarray,
+    *,
+    artefact_level: float,
+    folds: np.ndarray | None = None,
+) -> np.ndarray:
+    """Add the waveform that starts at each column to ``sums[fold]``, with ``sums`` shaped (folds, len(rows), samples).
+
+    One stimulation artefact could outweigh hundreds of spikes. On each row, a waveform therefore has the weight
+    ``min(1, (artefact_level / its largest absolute value) ** 2)``. Return the weights, shaped (spikes, len(rows)).
+    """
+    weights = np.empty((len(columns), len(rows)), dtype=np.float32)
+    folds = np.zeros_like(columns) if folds is None else folds
+    _add_waveforms(traces, columns, rows, folds, np.float32(artefact_level), sums, weights)
+    return weights
+
+
+@summing_kernel
+def _add_waveforms(
+    traces: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    folds: np.ndarray,
+    artefact_level: np.float32,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    for channel in range(len(rows)):
+        for spike in range(len(columns)):
+            total = sums[folds[spike], channel]
+            waveform = traces[rows[channel], columns[spike] : columns[spike] + len(total)]
+            # The comparison uses vector instructions and the maximum does not, so the maximum is taken only if needed.
+            has_artefact = False
+            for sample in range(len(waveform)):
+                has_artefact |= abs(waveform[sample]) > artefact_level
+            largest = artefact_level
+            for sample in range(len(waveform) if has_artefact else 0):
+                largest = max(largest, abs(waveform[sample]))
+            weight = (artefact_level / largest) * (artefact_level / largest)
+            weights[spike, channel] = weight
+            for sample in range(len(waveform)):
+                total[sample] += weight * waveform[sample]

@@ -1,21 +1,33 @@
-"""Step 6: score every event with the classifier that was trained on the other half, and collect the outcomes."""
+"""Steps 4 to 6: train each unit's classifiers on a weighted sample of its events, and then score every event.
+
+An event with weight ``w`` is drawn with probability ``1 / w`` and counts ``w`` times in training. True events all have
+the same weight. A false event's weight is proportional to the number of false events that are closer to the unit's
+template. The sample thus keeps the false events near the boundary, and grows with the logarithm of the duration.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.units import ms_to_samples
-from .._signal.sampling import spread_indices
-from .events import BlockEvents, EventFinder, TrueUnit
-from .kernels import cut_waveforms
-from .model.cross_validation import TrainedHalves
-from .model.error_rates import Decisions
-from .model.estimate import BeerEstimate, make_estimate
-from .packed_times import hash_to_uniform, is_near
-from .results.record import Examples
-from .traces import Block
+from .._signal.sampling import Chunk, spread_chunks, spread_indices
+from .events import EventFinder, Events, TrueUnit
+from .model.classifier import ModelOptions
+from .model.estimate import MIN_SPIKES, MIN_SPIKES_PER_HALF, UNTRAINED, TrainedHalves, TrainingEvents, train_halves
+from .traces import Block, Workers, choose_excerpt_size
+from .trains import hash_to_uniform, is_near, shift_within_segments
+
+# Halving these two numbers would raise the error of a small unit in a long recording by a percentage point.
+_MAX_TRUE_EVENTS = 5000
+_NUM_CLOSEST_FALSE_EVENTS = 4000  # All of these are drawn.
+_NUM_PILOT_EXCERPTS = 10
+
+_BACKGROUNDS_PER_HALF = 500  # Three times as many lower the error of 100 spikes by less than 0.1 percentage points.
+_BACKGROUND_MAX_DISTANCE_MS = 50.0  # Close to the unit's spikes, its neighbours are as active as during the spikes.
+_BACKGROUND_MIN_DISTANCE_MS = 3.0
 
 # A result keeps some waveforms for the plots and for the check of drift.
 _EXAMPLE_HALF_WIDTH_MS = 2.0  # This is wide enough to show overlapping spikes.
@@ -23,109 +35,142 @@ _NUM_REGULAR_EXAMPLES = 200  # These are evenly spaced among all true spikes.
 _NUM_MISSED_EXAMPLES = 40
 
 
-class Outcomes(NamedTuple):
-    """What happened to one unit's events, in one block or in the whole recording. All arrays are sorted.
+class TrainingSampler:
+    """Draws training events from blocks, together with the backgrounds from which augmented spikes are made."""
 
-    An event is "typical" if it resembles the unit as much as most true spikes do (see `TrainedHalves.is_typical`).
+    def __init__(self, finder: EventFinder, options: ModelOptions, workers: Workers) -> None:
+        self.finder = finder
+        # A user's classifier may ignore sample weights, which augmentation relies on, so it gets real events only.
+        num_backgrounds = 2 * _BACKGROUNDS_PER_HALF if options.is_builtin else 0
+        self._background_times = [_choose_background_times(finder, unit, num_backgrounds) for unit in finder.units]
+        self._pilot_distances, self._pilot_fraction = _measure_pilot_distances(finder, workers)
+
+    def draw(self, block: Block) -> list[np.ndarray]:
+        """Return an array of `training_dtype` for each unit."""
+        return [self._draw_unit(block, index, *found) for index, found in enumerate(self.finder.find(block))]
+
+    def _draw_unit(self, block: Block, index: int, unit: TrueUnit, events: Events) -> np.ndarray:
+        times, is_unit = events.times, events.spike_indices >= 0
+        distances = self.finder.distances_to_template(block, unit, times)
+        num_closer = self._pilot_distances[index].searchsorted(distances) / self._pilot_fraction
+        weights = np.where(is_unit, len(unit.spikes) / _MAX_TRUE_EVENTS, num_closer / _NUM_CLOSEST_FALSE_EVENTS).clip(1)
+        is_drawn = hash_to_uniform(times, 2 * self.finder.seed + 1) * weights < 1
+
+        in_block = block.slice_of(self._background_times[index])
+        cut_times = np.concatenate([times[is_drawn], self._background_times[index][in_block]])
+        records = np.zeros(len(cut_times), dtype=training_dtype(unit))
+        records["waveform"] = self.finder.waveforms(block, unit, cut_times)
+        drawn, backgrounds = np.split(records, [np.count_nonzero(is_drawn)])
+        drawn["weight"] = weights[is_drawn]
+        drawn["is_unit"] = is_unit[is_drawn]
+        drawn["half"] = events.halves[is_drawn]
+        backgrounds["is_background"] = True
+        backgrounds["half"] = np.arange(in_block.start, in_block.stop) % 2
+        return records
+
+
+def _choose_background_times(finder: EventFinder, unit: TrueUnit, num_wanted: int) -> np.ndarray:
+    """Return an even number of sorted times that lie near the unit's spikes without overlapping them."""
+    sampling_frequency, rng = finder.reader.sampling_frequency, np.random.default_rng(finder.seed)
+    max_distance = ms_to_samples(_BACKGROUND_MAX_DISTANCE_MS, sampling_frequency)
+    min_distance = ms_to_samples(_BACKGROUND_MIN_DISTANCE_MS, sampling_frequency) + max(finder.before, finder.after)
+    shifts = rng.integers(-max_distance, max_distance + 1, 2 * num_wanted)
+    times = shift_within_segments(rng.choice(unit.spikes, 2 * num_wanted), shifts, finder.reader.num_samples)
+    times = times[~is_near(times, unit.spikes, min_distance)][:num_wanted]
+    return np.sort(times[: len(times) // 2 * 2])
+
+
+def _measure_pilot_distances(finder: EventFinder, workers: Workers) -> tuple[list[np.ndarray], float]:
+    """Estimate the distribution of the false events' distances to each template, from a few seconds.
+
+    Return each unit's sorted distances, and the fraction of the recording from which they come.
     """
+    recording = finder.reader.recording
+    excerpts = spread_chunks(recording, _NUM_PILOT_EXCERPTS * choose_excerpt_size(recording), _NUM_PILOT_EXCERPTS)
+    by_excerpt = workers.map(partial(_false_event_distances, finder), excerpts, "sampling the events", percent=2)
+    distances = [np.sort(np.concatenate(parts)) for parts in zip(*by_excerpt, strict=True)]
+    return distances, sum(excerpt.stop - excerpt.start for excerpt in excerpts) / sum(finder.reader.num_samples)
 
+
+def _false_event_distances(finder: EventFinder, excerpt: Chunk) -> list[np.ndarray]:
+    block = finder.reader.read(excerpt, finder.margin)
+    return [
+        finder.distances_to_template(block, unit, events.times[events.spike_indices < 0])
+        for unit, events in finder.find(block)
+    ]
+
+
+def training_dtype(unit: TrueUnit) -> np.dtype:
+    labels = [("half", "i2"), ("is_unit", "?"), ("is_background", "?")]
+    return np.dtype([("waveform", "f4", unit.template.shape), ("weight", "f4"), *labels])
+
+
+def train_unit(options: ModelOptions, task: tuple[TrueUnit, Path]) -> TrainedHalves:
+    """Train on a unit's file, which holds the records that `TrainingSampler.draw` gave for it in all blocks."""
+    unit, path = task
+    records = np.fromfile(path, training_dtype(unit))
+    weights = records["weight"].astype(np.float64)
+    events = TrainingEvents(records["waveform"], records["is_unit"], records["half"], weights, records["is_background"])
+    num_detected = np.bincount(events.halves[events.is_unit], minlength=2)
+    if len(unit.spikes) < MIN_SPIKES or num_detected.min() < MIN_SPIKES_PER_HALF:
+        return UNTRAINED
+    return train_halves(events, np.bincount(unit.spike_halves), options)
+
+
+class Scores(NamedTuple):
+    """What happened to one unit's events, in one block or in several. The indices and the times are sorted."""
+
+    accepted_counts: np.ndarray  # (2, thresholds), as `TrainedHalves.count_accepted` returns them
     detected_spikes: np.ndarray  # The indices of the true spikes that have an event.
     accepted_spikes: np.ndarray
     accepted_false_times: np.ndarray
-    typical_false_times: np.ndarray
-
-
-class BlockScores(NamedTuple):
-    outcomes: Outcomes
-    accepted_counts: np.ndarray  # (2, thresholds), as `TrainedHalves.count_accepted` returns them
-    examples: Examples
-
-
-@dataclass(frozen=True)
-class UnitScores:
-    estimate: BeerEstimate
-    decisions: Decisions
-    outcomes: Outcomes
-    examples: Examples
+    typical_false_times: np.ndarray  # These events resemble the unit as much as most of its true spikes do.
+    example_indices: np.ndarray  # The true spikes whose waveforms on the main channel are kept.
+    example_waveforms: np.ndarray  # (examples, samples)
 
 
 class Scorer:
-    """Scores the events of all units in a block."""
+    """Scores every event with the classifier that was trained on the other half."""
 
     def __init__(self, finder: EventFinder, trained: Sequence[TrainedHalves]) -> None:
         self.finder, self.trained = finder, trained
         self._example_half_width = ms_to_samples(_EXAMPLE_HALF_WIDTH_MS, finder.reader.sampling_frequency)
-        self._regular_examples = [_choose_regular_examples(unit) for unit in finder.units]
+        self._regular_examples = [spread_indices(len(unit.spikes), _NUM_REGULAR_EXAMPLES) for unit in finder.units]
         self.margin = max(finder.margin, self._example_half_width + 1)
 
-    def score(self, block: Block) -> list[BlockScores]:
-        events = BlockEvents(self.finder, block)
-        return [self._score_unit(events, index) for index in range(len(self.trained))]
+    def score(self, block: Block) -> list[Scores]:
+        return [self._score_unit(block, index, *found) for index, found in enumerate(self.finder.find(block))]
 
-    def _score_unit(self, events: BlockEvents, index: int) -> BlockScores:
-        unit, trained = self.finder.units[index], self.trained[index]
-        times, spike_indices, halves = events.of_unit(unit)
+    def _score_unit(self, block: Block, index: int, unit: TrueUnit, events: Events) -> Scores:
+        trained, (times, spike_indices, halves) = self.trained[index], events
         scores = np.empty(len(times))
         for half in (0, 1):
-            scores[halves == half] = trained.score(events.waveforms(unit, times[halves == half]), half)
-        is_unit, is_accepted, is_typical = spike_indices >= 0, scores > 0, trained.is_typical(scores, halves)
-        outcomes = Outcomes(
+            scores[halves == half] = trained.score(self.finder.waveforms(block, unit, times[halves == half]), half)
+        is_unit, is_accepted = spike_indices >= 0, scores > 0
+        is_typical = scores >= np.take(trained.typical_scores, halves)
+        accepted_spikes = np.sort(spike_indices[is_unit & is_accepted])
+
+        in_block, half_width = block.slice_of(unit.spikes), self._example_half_width
+        spikes = np.arange(in_block.start, in_block.stop)
+        examples = spikes[is_near(spikes, self._regular_examples[index], 0) | ~is_near(spikes, accepted_spikes, 0)]
+        return Scores(
+            accepted_counts=trained.count_accepted(scores, is_unit),
             detected_spikes=np.sort(spike_indices[is_unit]),
-            accepted_spikes=np.sort(spike_indices[is_unit & is_accepted]),
+            accepted_spikes=accepted_spikes,
             accepted_false_times=times[~is_unit & is_accepted],
             typical_false_times=times[~is_unit & is_typical],
+            example_indices=examples,
+            example_waveforms=block.cut(unit.spikes[examples] - half_width, unit.rows[:1], 2 * half_width + 1)[:, 0],
         )
-        examples = self._cut_examples(events.block, index, outcomes.accepted_spikes)
-        return BlockScores(outcomes, trained.count_accepted(scores, is_unit), examples)
 
-    def _cut_examples(self, block: Block, index: int, accepted_spikes: np.ndarray) -> Examples:
-        """Cut the regular examples and all missed spikes of the block, on the unit's main channel."""
-        unit, half_width = self.finder.units[index], self._example_half_width
-        in_block = block.slice_of(unit.spikes)
-        indices = np.arange(in_block.start, in_block.stop)
-        indices = indices[is_near(indices, self._regular_examples[index], 0) | ~is_near(indices, accepted_spikes, 0)]
-        columns = unit.spikes[indices] - half_width - block.first_time
-        return Examples(indices, cut_waveforms(block.traces, columns, unit.rows[:1], 2 * half_width + 1)[:, 0])
-
-
-class ScoreCollector:
-    """Adds up one unit's `BlockScores`, in the order of the blocks."""
-
-    def __init__(self, unit: TrueUnit, trained: TrainedHalves) -> None:
-        self._unit, self._trained = unit, trained
-        self._accepted_counts = np.zeros((2, len(trained.thresholds)), dtype=np.int64)
-        self._outcomes: list[Outcomes] = []
-        self._examples: list[Examples] = []
-        self._regular_examples = _choose_regular_examples(unit)
-
-    def add(self, scores: BlockScores) -> None:
-        self._accepted_counts += scores.accepted_counts
-        self._outcomes.append(scores.outcomes)
-        self._examples.append(scores.examples)
-        if len(self._outcomes) > 32:  # Merging now and then bounds the memory on a long recording.
-            self._merge()
-
-    def finish(self) -> UnitScores:
-        self._merge()
-        (outcomes,), (examples,), num_spikes = self._outcomes, self._examples, len(self._unit.spikes)
-        decisions = Decisions.from_indices(
-            num_spikes, outcomes.detected_spikes, outcomes.accepted_spikes, outcomes.accepted_false_times
-        )
-        largest = np.finfo(np.float16).max
-        examples = Examples(examples.indices, examples.waveforms.clip(-largest, largest).astype(np.float16))
-        estimate = make_estimate(num_spikes, self._trained, self._accepted_counts)
-        return UnitScores(estimate, decisions, outcomes, examples)
-
-    def _merge(self) -> None:
-        """Join the blocks. Of the examples, keep the regular ones and a random few of the missed spikes."""
-        self._outcomes = [Outcomes(*map(np.concatenate, zip(*self._outcomes, strict=True)))]
-        indices = np.concatenate([examples.indices for examples in self._examples])
-        waveforms = np.concatenate([examples.waveforms for examples in self._examples])
-        is_regular = is_near(indices, self._regular_examples, 0)
-        order = np.argsort(np.where(is_regular, -1, hash_to_uniform(indices, 0)), kind="stable")
-        kept = np.sort(order[: is_regular.sum() + _NUM_MISSED_EXAMPLES])
-        self._examples = [Examples(indices[kept], waveforms[kept])]
-
-
-def _choose_regular_examples(unit: TrueUnit) -> np.ndarray:
-    return spread_indices(len(unit.spikes), _NUM_REGULAR_EXAMPLES)
+    def join(self, by_block: Sequence[Sequence[Scores]]) -> list[Scores]:
+        """Join each unit's consecutive blocks. Keep the regular examples, and a random few of the missed spikes."""
+        joined = []
+        for blocks, regular_examples in zip(zip(*by_block, strict=True), self._regular_examples, strict=True):
+            counts, *fields = zip(*blocks, strict=True)
+            *outcomes, indices, waveforms = map(np.concatenate, fields)
+            is_regular = is_near(indices, regular_examples, 0)
+            order = np.argsort(np.where(is_regular, -1, hash_to_uniform(indices, 0)), kind="stable")
+            kept = np.sort(order[: is_regular.sum() + _NUM_MISSED_EXAMPLES])
+            joined.append(Scores._make([np.sum(counts, axis=0), *outcomes, indices[kept], waveforms[kept]]))
+        return joined

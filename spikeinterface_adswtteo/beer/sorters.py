@@ -3,9 +3,10 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice
@@ -18,9 +19,6 @@ from .extension import as_result
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
 from .truth import sorted_trains, true_trains
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _COMPARISON_OPTIONS = (
     "gt_name",
@@ -155,7 +153,7 @@ def compute_study_beer(
     case_keys: Iterable[Any] | None = None,
     beer_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Compare every case of a ``SorterStudy`` with BEER, which is computed once for each dataset.
 
     Parameters
@@ -189,8 +187,6 @@ def compute_study_beer(
     >>> len(compute_study_beer(study))  # a row for each case and true unit
     3
     """
-    import pandas as pd
-
     case_keys = None if case_keys is None else list(case_keys)
     by_dataset = compare_study(study, case_keys=case_keys, beer_kwargs={"job_kwargs": job_kwargs} | (beer_kwargs or {}))
     tables = {

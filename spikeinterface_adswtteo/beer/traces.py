@@ -1,6 +1,6 @@
-"""Reading a recording in blocks, without offsets and in units of each channel's noise level."""
+"""Reading a recording in blocks, in units of each channel's noise level, and searching those blocks for peaks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,17 +8,24 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
+from tqdm.auto import tqdm
 
 from .._compat import record_arguments
-from .._core.compiling import as_kernel_input
+from .._core.compiling import as_kernel_input, kernel_with, summing_kernel
+from .._signal.exclusion import keep_largest
+from .._signal.neighbours import no_neighbours
 from .._signal.noise import Baseline
-from .._signal.sampling import Chunk, read_with_margin, segment_lengths
-from .kernels import transpose_and_scale
-from .packed_times import pack_times
+from .._signal.parallel import map_in_order, resolve_job_kwargs
+from .._signal.sampling import Chunk, read_with_margin, segment_lengths, split_into_chunks
+from .trains import pack_times
 
 _TARGET_BLOCK_VALUES = 1 << 22  # Samples times channels. Smaller blocks spend too much time in Python.
 _MAX_BLOCK_VALUES = 1 << 25
 _MAX_EXCERPTS_PER_BLOCK = 5
+# The two kernels work on pieces that are small enough to stay in the processor's cache.
+_TRANSPOSE_TILE_SAMPLES = 128
+_CORRELATE_TILE_SAMPLES = 2048
+_ONE_CHANNEL = no_neighbours(1)
 
 
 def choose_excerpt_size(recording: BaseRecording) -> int:
@@ -35,6 +42,35 @@ def choose_block_size(recording: BaseRecording) -> int:
     excerpt_size = choose_excerpt_size(recording)
     num_excerpts = _TARGET_BLOCK_VALUES // (excerpt_size * recording.get_num_channels())
     return excerpt_size * min(max(num_excerpts, 1), _MAX_EXCERPTS_PER_BLOCK)
+
+
+class Workers:
+    """Runs the stages of a job on the workers that ``job_kwargs`` ask for, under a single progress bar."""
+
+    def __init__(self, recording: BaseRecording, job_kwargs: dict[str, Any] | None, title: str) -> None:
+        self.recording, self.job_kwargs = recording, resolve_job_kwargs(job_kwargs)
+        bar_format = "{l_bar}{bar}| {elapsed}{postfix}"
+        self.bar = tqdm(total=100, desc=title, bar_format=bar_format, disable=not self.job_kwargs["progress_bar"])
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if error_type is None:
+            self.bar.n = self.bar.total
+            self.bar.set_postfix_str("")
+        self.bar.close()
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], stage: str, percent: float) -> Iterator[Any]:
+        """Yield ``function(item)`` in order. The bar shows the name of the ``stage``, and advances by ``percent``."""
+        self.bar.set_postfix_str(stage)
+        for result in map_in_order(function, items, self.recording, self.job_kwargs):
+            self.bar.update(min(percent / len(items), self.bar.total - self.bar.n))
+            yield result
+
+    def map_blocks(self, function: Callable[[Chunk], Any], stage: str, percent: float) -> Iterator[Any]:
+        """Apply ``function`` to each block of a full pass over the recording."""
+        return self.map(function, split_into_chunks(self.recording, choose_block_size(self.recording)), stage, percent)
 
 
 @dataclass(frozen=True)
@@ -55,6 +91,11 @@ class Block:
     def slice_of(self, sorted_times: np.ndarray) -> slice:
         """Return the slice of the times that lie in the block, not counting its margins."""
         return slice(*sorted_times.searchsorted([self.start_time, self.stop_time]))
+
+    def cut(self, start_times: np.ndarray, rows: np.ndarray, num_samples: int) -> np.ndarray:
+        """Return the waveform that starts at each time, shaped (times, rows, num_samples)."""
+        windows = np.lib.stride_tricks.sliding_window_view(self.traces, num_samples, axis=1)
+        return windows[rows, start_times[:, None] - self.first_time]
 
     def copy_excerpt(self, start_time: int, size: int) -> "Block":
         stop_time = min(start_time + size, self.stop_time)
@@ -99,6 +140,58 @@ class Reader:
         traces[bad_rows] = np.nan_to_num(traces[bad_rows], posinf=0, neginf=0)
         start_time, stop_time = pack_times(chunk.segment_index, np.array([chunk.start, chunk.stop])).tolist()
         return Block(traces, start_time, stop_time, margin, self.channels[bad_rows])
+
+
+@summing_kernel
+def transpose_and_scale(
+    raw: np.ndarray, offsets: np.ndarray, gains: np.ndarray, first_column: int, traces: np.ndarray, row_sums: np.ndarray
+) -> None:
+    """Write ``((raw - offsets) * gains).T`` into ``traces``, starting at ``first_column``.
+
+    Each row's sum is added to ``row_sums``. It reveals NaN and infinity without a second pass over the samples.
+    """
+    for start in range(0, len(raw), _TRANSPOSE_TILE_SAMPLES):
+        tile = raw[start : start + _TRANSPOSE_TILE_SAMPLES]
+        for row in range(raw.shape[1]):
+            output = traces[row, first_column + start :]
+            offset, gain, total = offsets[row], gains[row], np.float32(0)
+            for sample in range(len(tile)):
+                output[sample] = (tile[sample, row] - offset) * gain
+                total += output[sample]
+            row_sums[row] += total
+
+
+@kernel_with(_nrt=False, fastmath={"contract"})
+def correlate(trace: np.ndarray, taps: np.ndarray, output: np.ndarray) -> None:
+    """Add ``trace[i : i + len(taps)] @ taps`` to ``output[i]`` wherever the taps fit. Zero taps are skipped."""
+    stop = len(trace) - len(taps) + 1
+    for start in range(0, stop, _CORRELATE_TILE_SAMPLES):
+        tile = output[start : min(start + _CORRELATE_TILE_SAMPLES, stop)]
+        tap = 0
+        while tap < len(taps):
+            x, a = trace[start + tap :], taps[tap]
+            if a != 0 and tap + 4 <= len(taps):
+                # Applying four taps at once loads and stores the output a quarter as often.
+                b, c, d = taps[tap + 1], taps[tap + 2], taps[tap + 3]
+                for i in range(len(tile)):
+                    tile[i] = tile[i] + a * x[i] + b * x[i + 1] + c * x[i + 2] + d * x[i + 3]
+                tap += 3
+            elif a != 0:
+                for i in range(len(tile)):
+                    tile[i] += a * x[i]
+            tap += 1
+
+
+def find_maxima(trace: np.ndarray, threshold: float, max_distance: int) -> np.ndarray:
+    """Return the columns above ``threshold`` that have no larger sample at most ``max_distance`` columns away."""
+    columns = np.flatnonzero(trace > threshold)
+    return columns[keep_largest(columns, np.zeros_like(columns), trace[columns], _ONE_CHANNEL, max_distance + 1)]
+
+
+def to_float16(values: np.ndarray) -> np.ndarray:
+    """Halve the size of stored waveforms. An artefact is clipped, so that it does not become infinite."""
+    largest = float(np.finfo(np.float16).max)
+    return values.clip(-largest, largest).astype(np.float16)
 
 
 class CentredRecording(BasePreprocessor):

@@ -7,8 +7,8 @@ that are returned count from the start of the range.
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._signal.sampling import segment_lengths
-from ..beer.packed_times import pack_times
-from ..beer.truth import Trains, sorted_trains, to_sorting, true_trains
+from ..beer.trains import Trains, pack_times, to_sorting
+from ..beer.truth import sorted_trains, true_trains
 from ..workflows.selection import TIME_RANGE_ANNOTATION, TimeRange
 
 

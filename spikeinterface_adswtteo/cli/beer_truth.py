@@ -152,7 +152,7 @@ def _choose_channel(path: Path, trace: BaseRecording, juxta: JuxtaOptions) -> An
 def _detect(
     truth: Path, trace: BaseRecording, channel_id: Any, juxta: JuxtaOptions, job_kwargs: dict[str, Any]
 ) -> BaseSorting:
-    from ..beer.juxta.detect import detect_juxta_spikes
+    from ..beer.juxta import detect_juxta_spikes
 
     spikes = detect_juxta_spikes(
         trace,

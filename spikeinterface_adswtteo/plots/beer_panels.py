@@ -10,13 +10,12 @@ from matplotlib.ticker import MaxNLocator
 
 from .._core.wording import count
 from .._signal.sampling import spread_indices
-from ..beer.model.error_rates import Decisions
-from ..beer.model.estimate import BeerEstimate
-from ..beer.model.projection import Plane
+from ..beer.model.estimate import BeerEstimate, Plane
 from ..beer.results.comparison import UnitMatch
-from ..beer.results.ranking import LOST_UNIT_ERROR, unpack
-from ..beer.results.record import UnitRecord
+from ..beer.results.ranking import unpack
 from ..beer.results.result import BeerResult
+from ..beer.results.storage import UnitRecord
+from ..beer.trains import LOST_UNIT_ERROR, Decisions
 from . import style
 from .style import GREY, INK, NAVY, ORANGE, RED, TEAL, escape_label, label_axes, show_message, wrap_label
 

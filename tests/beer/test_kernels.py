@@ -3,15 +3,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from spikeinterface_adswtteo.beer import kernels
-from spikeinterface_adswtteo.beer.events import one_event_per_spike
+from spikeinterface_adswtteo.beer.events import one_event_per_spike, squared_distances
+from spikeinterface_adswtteo.beer.traces import correlate, find_maxima
+from spikeinterface_adswtteo.beer.trains import match_events
 
 trains = st.lists(st.integers(0, 60), max_size=20).map(lambda times: np.sort(np.array(times, dtype=np.int64)))
 
 
 @given(trains, trains, st.integers(0, 5))
 def test_matching_is_one_to_one_and_as_large_as_can_be(spikes, events, tolerance):
-    spike_of_event = kernels.match_events(spikes, events, tolerance)
+    spike_of_event = match_events(spikes, events, tolerance)
     is_near = np.abs(spikes[:, None] - events) <= tolerance
     (matched,) = np.nonzero(spike_of_event >= 0)
     assert is_near[spike_of_event[matched], matched].all()
@@ -19,7 +20,7 @@ def test_matching_is_one_to_one_and_as_large_as_can_be(spikes, events, tolerance
 
 
 def test_a_spike_takes_its_nearest_event():
-    assert kernels.match_events(np.array([10]), np.array([7, 11, 13]), 4).tolist() == [-1, 0, -1]
+    assert match_events(np.array([10]), np.array([7, 11, 13]), 4).tolist() == [-1, 0, -1]
 
 
 @given(trains, st.integers(0, 99), st.integers(0, 5))
@@ -35,18 +36,19 @@ def test_correlating_is_numpys_with_zero_taps_too():
         np.array([0, 1, 2, 0, 4, 3, 0, 0, 1, 5], "f4"),
     )
     filtered = np.ones_like(trace)
-    kernels.correlate(trace, taps, filtered)
+    correlate(trace, taps, filtered)
     np.testing.assert_allclose(filtered[:-9] - 1, np.correlate(trace, taps), atol=1e-5)
 
 
 def test_a_flat_top_is_one_maximum():
     trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, 3, 0, 0, 9], "f4")
-    assert kernels.find_maxima(trace, 1, 2).tolist() == [3, 8, 11]
+    assert find_maxima(trace, 1, 2).tolist() == [3, 8, 11]
 
 
 def test_distances_are_sums_of_squares():
     rng = np.random.default_rng(0)
     traces, template = rng.normal(size=(4, 50)).astype("f4"), rng.normal(size=(2, 9)).astype("f4")
-    distances = kernels.squared_distances(traces, np.array([0, 41]), np.array([3, 1]), template)
+    distances = np.empty(2, "f4")
+    squared_distances(traces, np.array([0, 41]), np.array([3, 1]), template, distances)
     expected = [np.sum((traces[[3, 1], start : start + 9] - template) ** 2) for start in (0, 41)]
     np.testing.assert_allclose(distances, expected, rtol=1e-5)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer import training
+from spikeinterface_adswtteo.beer import scoring
 from spikeinterface_adswtteo.beer.model.classifier import ModelOptions
-from spikeinterface_adswtteo.beer.model.cross_validation import TrainingEvents, train_halves
+from spikeinterface_adswtteo.beer.model.estimate import TrainingEvents, train_halves
 
 from .planted import apart, as_recording, plant
 
@@ -44,10 +44,10 @@ def test_undetected_spikes_count_once_against_all_true_spikes():
 
 
 def test_training_on_a_sample_does_not_make_false_discoveries_look_rare(monkeypatch):
-    monkeypatch.setattr(training, "_NUM_CLOSEST_FALSE_EVENTS", 50)
+    monkeypatch.setattr(scoring, "_NUM_CLOSEST_FALSE_EVENTS", 50)
     drawn = []
     monkeypatch.setattr(
-        training, "train_halves", lambda events, *rest: drawn.append(events) or train_halves(events, *rest)
+        scoring, "train_halves", lambda events, *rest: drawn.append(events) or train_halves(events, *rest)
     )
     own, twin = apart(400, 1200)
     estimate = sa.compute_beer(as_recording(plant([(own, [15]), (twin, [15])])), own).get_estimate(0)

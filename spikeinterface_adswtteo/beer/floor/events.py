@@ -1,4 +1,4 @@
-"""Floor, step 4: find a unit's events in one block, and compute their log odds.
+"""Floor, steps 4 and 5: find a unit's events in each block, compute their log odds, and decide which to accept.
 
 All known spikes are subtracted first. The search filter then proposes two kinds of event:
 
@@ -13,22 +13,30 @@ label. If the exact filter of hypothesis ``h`` gives the output ``y``, the log p
 and the event's log odds compare the unit, hypothesis 0, with the best alternative, where noise has ``L = 0``:
 
     log_odds = L_0 - max(0, L_1, L_2, ...)
+
+A threshold on the log odds is optimal when the noise is Gaussian and all neighbours are known. Unknown neurons break
+that model, so an ellipsoidal classifier replaces the threshold where it is clearly better on the training half. An
+*error* is the mean of the miss rate and the false-discovery rate, so one wrong decision adds about
+``1 / (2 * num_spikes)`` to it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 
 from ..._core.compiling import summing_kernel
 from ..._core.units import ms_to_samples
-from ..kernels import correlate, find_maxima
 from ..locate import Location
-from ..packed_times import is_near
+from ..model.classifier import ModelOptions, fit_classifier, fit_features
+from ..model.estimate import MIN_SPIKES_PER_HALF
 from ..subtraction import FittedSpikes, SparseTemplates, Subtractor
-from ..traces import Block, Reader
-from .filters import ExactFilters, FilterDesigner, SearchFilter, UnitFilters, Windows
-from .noise import measure_noise
+from ..traces import Block, Reader, correlate, find_maxima, to_float16
+from ..trains import Decisions, error_rates, hash_to_uniform, is_near
+from .filters import ExactFilters, FilterDesigner, SearchFilter, UnitFilters, Windows, measure_noise
 from .templates import UnitTemplate, fold_of
 
 MIN_LOG_ODDS = -50.0  # No threshold is ever this low, so events below it are dropped, whatever their label.
@@ -37,6 +45,15 @@ _JITTER_MS = 0.04  # Noise moves that peak by about this much.
 _STORED_WAVEFORM_MS = (0.5, 1.0)  # Before and after the peak.
 _NUM_STORED_COEFFICIENTS = 12  # Over that duration, these cosines reach 4 kHz.
 _MIXING_TILE_SAMPLES = 4096  # So many samples stay in the processor's cache.
+
+DecisionRule = Callable[[np.ndarray], np.ndarray]  # It maps events to a mask of the accepted ones.
+
+_THRESHOLD_STEP = 0.125  # In log odds.
+_THRESHOLD_PENALTY = 0.1  # The cost of a threshold, in wrong decisions, for each unit of log odds that it lies from 0.
+_MAX_UNCERTAIN_LOG_ODDS = 10.0  # Only events with log odds closer to 0 than this have their labels smoothed.
+_MIN_CALIBRATION_EVENTS = 10  # Of each class.
+_MAX_TRAINING_EVENTS = 2000  # Of each class.
+_EVENTS_PER_BATCH = 1 << 14
 
 
 class _Proposals(NamedTuple):
@@ -60,7 +77,6 @@ class FloorEventFinder:
         locations: Sequence[Location],
         templates: Sequence[UnitTemplate],
         units: Sequence[int],
-        *,
         tolerance: int,
         seed: int,
     ) -> None:
@@ -135,8 +151,7 @@ class FloorEventFinder:
         events["spike_index"] = -1
         events["spike_index"][is_unit] = subtractor.trains[filters.unit].searchsorted(spike_times)
         coefficients = waveforms[: len(events), : filters.num_waveform_channels, jitter:-jitter] @ self._compression
-        largest = float(np.finfo(np.float16).max)
-        events["waveform"] = coefficients.clip(-largest, largest)
+        events["waveform"] = to_float16(coefficients)
         return events
 
 
@@ -145,8 +160,6 @@ def _compression_matrix(subtractor: Subtractor) -> np.ndarray:
 
     The coefficients preserve the waveform's shape in a tenth of the space.
     """
-    from scipy.fft import dct
-
     before, after = (ms_to_samples(duration, subtractor.reader.sampling_frequency) for duration in _STORED_WAVEFORM_MS)
     after = max(after, 1)
     cosines = dct(np.eye(before + after, dtype=np.float32), norm="ortho")[:, :_NUM_STORED_COEFFICIENTS]
@@ -257,3 +270,98 @@ def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypot
     # The noise term is y * |y| in place of y * y, so that a large negative output is not evidence for a spike.
     log_likelihood_ratio = (output * abs(output) - (output - mean) ** 2 / variance - np.log(variance)) / 2
     return log_likelihood_ratio + filters.log_priors[hypothesis]
+
+
+def classify_events(options: ModelOptions, task: tuple[int, Path, np.dtype]) -> Decisions:
+    """Learn a rule on each half of the events in a unit's file, and apply it to the other half."""
+    num_spikes, path, event_dtype = task
+    events = np.fromfile(path, event_dtype)
+    spike_indices = events["spike_index"]
+    is_unit, is_accepted = spike_indices >= 0, np.zeros(len(events), dtype=bool)
+    num_undetected = num_spikes - is_unit.sum()
+    is_first_half = hash_to_uniform(events["time"], 2 * options.seed + 1) < 0.5
+    for is_training in (is_first_half, ~is_first_half):
+        num_training_spikes = max(np.sum(is_unit & is_training) + num_undetected / 2, 1)
+        rule = _learn_rule(events[is_training], num_training_spikes, options)
+        held_out = np.flatnonzero(~is_training)
+        for start in range(0, len(held_out), _EVENTS_PER_BATCH):
+            batch = held_out[start : start + _EVENTS_PER_BATCH]
+            is_accepted[batch] = rule(events[batch])
+    accepted_spikes = np.unique(spike_indices[is_unit & is_accepted])
+    false_times = events["time"][~is_unit & is_accepted]
+    return Decisions.from_indices(num_spikes, spike_indices[is_unit], accepted_spikes, false_times)
+
+
+def _learn_rule(events: np.ndarray, num_spikes: float, options: ModelOptions) -> DecisionRule:
+    """Return the best threshold rule, or the ellipsoid if it is clearly better. ``num_spikes`` includes missed ones."""
+    is_unit = events["spike_index"] >= 0
+    threshold, threshold_error = _choose_threshold(events["log_odds"], is_unit, num_spikes)
+    # The ellipsoid must reduce the error by 10%, plus one standard error, plus one wrong decision.
+    error_to_beat = 0.9 * threshold_error - np.sqrt(threshold_error / (2 * num_spikes)) - 0.5 / num_spikes
+    error_from_undetected = (1 - is_unit.sum() / num_spikes) / 2
+    if is_unit.sum() >= MIN_SPIKES_PER_HALF and error_from_undetected < error_to_beat:
+        ellipsoid_rule, ellipsoid_error = _fit_ellipsoid(events, num_spikes, options)
+        if ellipsoid_error < error_to_beat:
+            return ellipsoid_rule
+    return lambda new_events: new_events["log_odds"] > threshold
+
+
+def _choose_threshold(log_odds: np.ndarray, is_unit: np.ndarray, num_spikes: float) -> tuple[float, float]:
+    """Return the best threshold on the log odds, and its error on these events."""
+    thresholds = np.arange(MIN_LOG_ODDS, -MIN_LOG_ODDS, _THRESHOLD_STEP)
+    bins = thresholds.searchsorted(log_odds)
+
+    def errors_at_thresholds(probability_true: np.ndarray) -> np.ndarray:
+        num_hits, num_false = (
+            np.bincount(bins, weights, len(thresholds) + 1)[:0:-1].cumsum()[::-1]  # The sum above each threshold.
+            for weights in (probability_true, 1 - probability_true)
+        )
+        return error_rates(num_hits, num_false, num_spikes)["error"]
+
+    penalties = _THRESHOLD_PENALTY * np.abs(thresholds) / (2 * num_spikes)
+    best = np.argmin(errors_at_thresholds(_smooth_labels(log_odds, is_unit)) + penalties)
+    # The penalty keeps the threshold near 0, which may be just above the false events. Moving it halfway to the lowest
+    # accepted true event loses no training spike, and leaves a margin for new false events.
+    lowest_true = log_odds[is_unit & (log_odds > thresholds[best])].min(initial=-2 * MIN_LOG_ODDS)
+    return float(thresholds[best] + lowest_true) / 2, float(errors_at_thresholds(is_unit.astype(float))[best])
+
+
+def _smooth_labels(log_odds: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
+    """Replace the labels of uncertain events by their probability of being true, from a logistic fit (Platt scaling).
+
+    A small unit's error is almost the same over a wide range of thresholds, so single events would decide among them.
+    """
+    from sklearn.linear_model import LogisticRegression
+
+    probabilities, is_uncertain = is_unit.astype(float), np.abs(log_odds) < _MAX_UNCERTAIN_LOG_ODDS
+    if min(np.sum(is_uncertain & is_unit), np.sum(is_uncertain & ~is_unit)) >= _MIN_CALIBRATION_EVENTS:
+        inputs = log_odds[is_uncertain, None].astype(float)
+        calibration = LogisticRegression(C=100).fit(inputs, is_unit[is_uncertain])
+        probabilities[is_uncertain] = calibration.predict_proba(inputs)[:, 1]
+    return probabilities
+
+
+def _fit_ellipsoid(events: np.ndarray, num_spikes: float, options: ModelOptions) -> tuple[DecisionRule, float]:
+    """Train BEER's classifier on the clean waveforms and the log odds. Return its rule and cross-validated error."""
+    is_unit = events["spike_index"] >= 0
+    # A large class is subsampled: one event in every `weights` is drawn, and it is given that weight.
+    weights = np.where(is_unit, is_unit.sum(), (~is_unit).sum()) // _MAX_TRAINING_EVENTS + 1
+    is_drawn = hash_to_uniform(events["time"], 2 * options.seed) * weights < 1
+    events, is_unit, weights = events[is_drawn], is_unit[is_drawn], weights[is_drawn].astype(float)
+    waveforms = events["waveform"].astype(np.float32)
+    feature_map = fit_features(waveforms, is_unit, options.n_components, options.max_features)
+    true_amplitudes = _amplitude_scale(events["log_odds"][is_unit])
+
+    def features_of(some_events: np.ndarray) -> np.ndarray:
+        amplitudes = _amplitude_scale(some_events["log_odds"])
+        standardised = (amplitudes - true_amplitudes.mean()) / max(true_amplitudes.std(), 1)
+        return np.column_stack([feature_map(some_events["waveform"].astype(np.float32)), standardised])
+
+    logistic = replace(options, classifier="logistic")
+    classifier = fit_classifier(features_of(events), is_unit, weights, num_spikes, logistic)
+    return lambda new_events: classifier(features_of(new_events)) > 0, classifier.training_error
+
+
+def _amplitude_scale(log_odds: np.ndarray) -> np.ndarray:
+    """Log odds grow with the amplitude squared. Their square root is closer to Gaussian, as an ellipsoid needs."""
+    return np.sqrt(2 * (log_odds - MIN_LOG_ODDS))

@@ -1,4 +1,13 @@
-"""Floor, step 3: the matched filters of one unit.
+"""Floor, steps 2 and 3: the whitening of the noise, and the matched filters of one unit.
+
+The covariance of a noise snippet ``X``, shaped (channels, samples), is assumed to be the product of a spatial and a
+temporal part. The whitened snippet is then
+
+    Z = S @ X @ T
+
+where ``S`` (channels, channels) is the inverse square root of the covariance between channels. ``T`` (samples,
+frequencies) takes the discrete cosine transform (DCT), and divides each coefficient by its standard deviation. That
+whitens in time, because the DCT coefficients of stationary noise are nearly uncorrelated.
 
 For a whitened template ``W``, the matched filter's output on a whitened waveform ``Z`` is ``y = sum(W * Z) / |W|``.
 On noise, ``y`` has mean 0 and variance 1. On a spike of that template, it has mean ``|W|``, which is the spike's
@@ -16,11 +25,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
+from scipy.ndimage import uniform_filter1d
 
 from ..._core.units import ms_to_samples
+from ..._signal.sampling import Chunk, spread_indices
 from ..subtraction import Subtractor
-from .noise import NoiseSample, Whitener, denoise
+from ..trains import unpack_times
 from .templates import UnitTemplate
+
+_NUM_EXCERPTS, _SNIPPETS_PER_EXCERPT = 48, 10  # 480 snippets give the noise of a filter's output to within 3%.
+_MAX_POWER_RATIO = 2.5  # A snippet with this many times the median power holds an unknown spike or an artefact.
+_MIN_POWER = 0.02  # This is added to every variance, so that whitening does not amplify a band that is empty.
+_WIENER_BANDWIDTH = 7  # The number of neighbouring frequencies over which a template's power is averaged.
+_WIENER_NOISE_POWER = 1.5  # The true value is 1. Overstating it errs on the side of removing noise.
 
 _MAX_CHANNELS = 32
 _CHANNEL_ENERGY_FRACTION = 0.99  # A small unit's error rises by a percentage point for every 2% of energy left out.
@@ -36,6 +54,91 @@ _MAX_PEAK_OFFSET_MS = 1.0  # The search filter's peak on another unit's spike li
 _MAX_NOISE_LIFT_SD = 3.0  # Noise can lift another unit's spike over the search threshold by this much.
 _MAX_COMPETITOR_DISTANCE_SD = 20.0  # Templates that are further apart than this are never confused.
 _NOISE_TRIALS_HZ = 2000.0  # Band-passed noise gives about this many independent filter outputs per second.
+
+
+@dataclass(frozen=True)
+class NoiseSample:
+    """Snippets of the residual on every row of the reader, each as long as a template."""
+
+    snippets: np.ndarray  # (rows, snippets, samples)
+    spectra: np.ndarray  # (rows, frequencies): the mean power of each DCT coefficient
+    dct_matrix: np.ndarray  # (frequencies, samples), orthonormal
+
+
+def measure_noise(subtractor: Subtractor) -> NoiseSample:
+    snippets = _drop_outliers(_read_snippets(subtractor))
+    dct_matrix = dct(np.eye(subtractor.template_size, dtype=np.float32), norm="ortho", axis=0)
+    spectra = np.array([np.mean((row @ dct_matrix.T) ** 2, axis=0) for row in snippets])
+    return NoiseSample(snippets, spectra, dct_matrix)
+
+
+def _read_snippets(subtractor: Subtractor) -> np.ndarray:
+    """Read the residual around known spikes, shaped (rows, snippets, samples).
+
+    When the known neurons fire together, distant ones do too. The noise that matters is therefore that near spikes.
+    """
+    size, spikes = subtractor.template_size, np.sort(np.concatenate(subtractor.trains))
+    half_width = size * _SNIPPETS_PER_EXCERPT // 2
+    segments, samples = unpack_times(spikes[spread_indices(len(spikes), _NUM_EXCERPTS)])
+    excerpts = []
+    for segment, sample in zip(segments.tolist(), samples.tolist(), strict=True):
+        stop = min(sample + half_width, subtractor.reader.num_samples[segment])
+        block = subtractor.read(Chunk(segment, max(sample - half_width, 0), stop), margin=0)
+        excerpts.append(block.traces[:, block.margin : -block.margin])
+    traces = np.concatenate(excerpts, axis=1)
+    traces = np.pad(traces, [(0, 0), (0, max(size - traces.shape[1], 0))])
+    return traces[:, : traces.shape[1] // size * size].reshape(len(traces), -1, size)
+
+
+def _drop_outliers(snippets: np.ndarray) -> np.ndarray:
+    """Zero the flat and the unusually loud snippets of each row, and scale the others up to preserve the variance."""
+    powers = np.einsum("rns,rns->rn", snippets, snippets) / snippets.shape[2]
+    is_live = powers > _MIN_POWER
+    medians = np.array([np.median(row[live]) if live.any() else 0 for row, live in zip(powers, is_live, strict=True)])
+    is_kept = is_live & (powers < _MAX_POWER_RATIO * medians[:, None])
+    gains = is_kept / np.sqrt(np.maximum(is_kept.mean(axis=1, keepdims=True), 1e-9))
+    return snippets * gains[..., None].astype(np.float32)
+
+
+class _Whitener:
+    """The matrices ``S`` (``spatial``) and ``T`` (``temporal``) for one unit's rows.
+
+    Its methods take waveforms shaped (..., channels, samples).
+    """
+
+    def __init__(self, noise: NoiseSample, rows: np.ndarray) -> None:
+        self.noise_snippets = noise.snippets[rows]
+        samples = self.noise_snippets.reshape(len(rows), -1)
+        variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
+        self.spatial = axes / np.sqrt(variances.clip(0) + _MIN_POWER) @ axes.T
+        spectrum = noise.spectra[rows].mean(axis=0)
+        self.temporal = noise.dct_matrix.T / np.sqrt(spectrum / max(spectrum.mean(), 1e-9) + _MIN_POWER)
+
+    def whiten(self, waveforms: np.ndarray) -> np.ndarray:
+        return self.spatial @ waveforms @ self.temporal
+
+    def to_filter(self, whitened: np.ndarray) -> np.ndarray:
+        """Return the filter ``F`` for which ``sum(F * X)`` equals ``sum(whitened * whiten(X))`` for every ``X``."""
+        return self.spatial @ whitened @ self.temporal.T
+
+
+def _denoise(whitened: np.ndarray, num_spikes: np.ndarray | float) -> np.ndarray:
+    """Remove the estimation noise from whitened templates, shaped (..., channels, frequencies).
+
+    A mean of ``num_spikes`` waveforms, shaped (...), has noise of variance ``1 / num_spikes`` in every entry. Leaving
+    that noise in a matched filter raises the error of a small unit by several percentage points.
+    """
+    counts = np.asarray(num_spikes, dtype=np.float32)[..., None]
+    # Keep the strongest spatial component, and any other whose singular value exceeds the largest one of a matrix of
+    # pure noise. That is sqrt(channels) + sqrt(frequencies) times the noise's standard deviation.
+    energies, axes = np.linalg.eigh(whitened @ whitened.mT)
+    is_signal = energies * counts > np.sqrt(whitened.shape[-2:]).sum() ** 2
+    is_signal[..., -1] = True
+    components = axes.mT @ whitened
+    # Within each component, apply the Wiener gain, 1 - noise power / total power, at each frequency.
+    powers = uniform_filter1d(components**2, _WIENER_BANDWIDTH, mode="mirror") * counts[..., None]
+    gains = 1 - _WIENER_NOISE_POWER / np.maximum(powers, _WIENER_NOISE_POWER)
+    return axes @ (components * (gains * is_signal[..., None]))
 
 
 class Windows(NamedTuple):
@@ -92,7 +195,7 @@ class FilterDesigner:
         """Design the search filter, use its responses to choose the competitors, and then design the exact filters."""
         channels = _choose_channels(self._templates[unit], num_waveform_channels)
         rows = self._reader.rows_of(channels)
-        whitener = Whitener(self._noise, rows)
+        whitener = _Whitener(self._noise, rows)
 
         # In the arrays below, entry 0 is the unit itself, followed by every other unit that shares a channel with it.
         units = self._units_on_channels(unit, channels)
@@ -149,7 +252,7 @@ class FilterDesigner:
         return peak_offsets, np.take_along_axis(responses, around_peak, axis=2)
 
     def _design_exact_filters(
-        self, whitener: Whitener, noise_scale: float, channels: np.ndarray, units: np.ndarray, peak_offsets: np.ndarray
+        self, whitener: _Whitener, noise_scale: float, channels: np.ndarray, units: np.ndarray, peak_offsets: np.ndarray
     ) -> ExactFilters:
         """Design a filter for each fold and each of the ``units``, aligned on the search filter's peak on that unit."""
         templates = [self._templates[index] for index in units]
@@ -158,7 +261,7 @@ class FilterDesigner:
             for template, offset in zip(templates, peak_offsets, strict=True)
         ]
         num_spikes = np.stack([template.fold_num_spikes for template in templates], axis=1)  # (folds, hypotheses)
-        whitened = denoise(whitener.whiten(np.stack(fold_means, axis=1)), num_spikes)
+        whitened = _denoise(whitener.whiten(np.stack(fold_means, axis=1)), num_spikes)
         norms = np.maximum(np.linalg.norm(whitened, axis=(2, 3)), 1e-6).astype(np.float64)
         taps = whitener.to_filter(whitened / (noise_scale * norms[..., None, None]).astype(np.float32))
         taps = np.pad(taps, [(0, 0), (0, 0), (0, 0), (0, 2 * self._windows.jitter)])
@@ -180,13 +283,13 @@ def _choose_channels(template: UnitTemplate, num_waveform_channels: int) -> np.n
     return template.channels[order[: np.clip(num_channels, num_waveform_channels, _MAX_CHANNELS)]]
 
 
-def _design_search_filter(whitener: Whitener, template: np.ndarray, num_spikes: float) -> tuple[SearchFilter, float]:
+def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes: float) -> tuple[SearchFilter, float]:
     """Approximate the matched filter by the leading terms of its singular value decomposition.
 
     Real noise is not exactly separable into a spatial and a temporal part, so the filter's output on noise is measured.
     The second result is its standard deviation over the predicted one. The exact filters are corrected by it too.
     """
-    left, singular_values, right = np.linalg.svd(denoise(whitener.whiten(template), num_spikes), full_matrices=False)
+    left, singular_values, right = np.linalg.svd(_denoise(whitener.whiten(template), num_spikes), full_matrices=False)
     rank = min(_num_needed(singular_values**2, _SEARCH_ENERGY_FRACTION), _MAX_SEARCH_RANK)
     spatial = _prune((left * singular_values).T[:rank] @ whitener.spatial)
     temporal = _prune(right[:rank] @ whitener.temporal.T)

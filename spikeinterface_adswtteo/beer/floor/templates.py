@@ -10,17 +10,23 @@ Here ``w`` is the plain average, ``w'`` is its derivative in time, ``a_k`` is th
 five folds, and the template for a fold is the mean over the other four.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..locate import Location, subtractor_from_averages
-from ..packed_times import hash_to_uniform, is_near
+from ..locate import (
+    SPIKES_PER_AVERAGE,
+    SPIKES_PER_SMALL_UNIT_AVERAGE,
+    Location,
+    add_waveforms,
+    choose_spikes,
+    subtractor_from_averages,
+)
 from ..subtraction import FittedSpikes
-from ..templates import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, add_waveforms, choose_spikes
 from ..traces import Block, Reader, choose_excerpt_size
+from ..trains import hash_to_uniform, is_near
 
 NUM_FOLDS = 5
 _SPIKES_AT_SNR_1 = 5000  # A template needs about this many spikes, divided by the square of the unit's SNR.
@@ -44,19 +50,16 @@ class FoldSums(NamedTuple):
     weights: np.ndarray  # (folds, channels)
     amplitude_moments: np.ndarray  # (3,): the sums of 1, of the amplitude, and of its square
 
-    def plus(self, other: "FoldSums") -> "FoldSums":
-        return FoldSums(*map(np.add, self, other))
-
 
 def fold_of(times: np.ndarray, seed: int) -> np.ndarray:
     return (NUM_FOLDS * hash_to_uniform(times, seed)).astype(np.int64)
 
 
 class TemplateEstimator:
-    """Sums clean waveforms block by block, and turns the totals into templates."""
+    """Sums clean waveforms block by block. `make_template` turns a unit's totals into its template."""
 
     def __init__(self, reader: Reader, locations: Sequence[Location], seed: int) -> None:
-        self._locations, self._seed = locations, seed
+        self._seed = seed
         self._subtractor = subtractor_from_averages(reader, locations)
         self._excerpt_size = choose_excerpt_size(reader.recording)
         self.margin = 2 * self._subtractor.template_size
@@ -105,11 +108,8 @@ class TemplateEstimator:
         is_clean = weights.min(axis=1) == 1
         return FoldSums(sums, fold_weights.sum(axis=2), np.sum(amplitudes[is_clean, None] ** np.arange(3), axis=0))
 
-    def make_templates(self, sums: Mapping[int, FoldSums]) -> list[UnitTemplate]:
-        return [_make_template(location.template_channels, sums[unit]) for unit, location in enumerate(self._locations)]
 
-
-def _make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:
+def make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:
     total, total_weights = sums.waveforms.sum(axis=0), sums.weights.sum(axis=0)
     fold_weights = np.maximum(total_weights - sums.weights, 1)  # (folds, channels)
     total_weights = np.maximum(total_weights, 1)

@@ -1,4 +1,4 @@
-"""Step 5: train a classifier with a quadratic boundary, and choose its operating point.
+"""From waveforms to features, and from features to a classifier with a quadratic boundary.
 
 With ``p`` the homogeneous coordinates of an event's features (see `to_homogeneous`), a built-in classifier accepts the
 event when ``p @ Q @ p`` exceeds the operating point. That score is linear in the entries of the matrix ``Q``, so a
@@ -15,9 +15,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..._core.checks import check_choice, check_integer
-from .error_rates import error_rates
-from .features import CONSTANT_TERM, quadratic_terms, to_homogeneous
-from .logistic import LogisticProblem, fit_logistic
+from ..._core.compiling import lean_kernel, summing_kernel
+from ..trains import error_rates
+
+_PRIOR_SPIKES = 10  # The variance of all events counts as this many true spikes, which steadies a unit with few.
+_MAX_EVENTS_FOR_PCA = 1500
+CONSTANT_TERM = 4.0  # A boundary lies about this many standard deviations from the unit's mean.
 
 _MAX_FEATURES = 100  # So many features have 5,151 quadratic terms.
 _INVERSE_PENALTY = 20.0  # Divided by the square of the number of features, this is scikit-learn's C.
@@ -26,36 +29,122 @@ _INTERCEPT_PENALTY = 0.01  # This is almost no penalty, but it keeps Newton's st
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 
+_MAX_NEWTON_STEPS = 50
+_MAX_CONJUGATE_GRADIENT_STEPS = 30
+_MIN_RELATIVE_GAIN = 1e-3  # A step that would lower the loss by less than this share no longer moves the boundary.
+_MAX_MARGIN = 16.0  # Beyond these log odds, an event's loss is lost in the rounding of float32.
+_MIN_CURVATURE = 1e-3  # Events below this are left out of the Hessian. An event on the boundary has 0.25.
 
-@dataclass(frozen=True)
+
+@dataclass
 class ModelOptions:
-    """The options of the features and of the classifier. `check_model_options` makes them from a user's arguments."""
+    """The options of the features and of the classifier, as `compute_beer` describes them."""
 
     n_components: int
     max_features: int
     classifier: Any
     seed: int
 
+    def __post_init__(self) -> None:
+        is_estimator = all(hasattr(self.classifier, method) for method in ("fit", "predict", "get_params"))
+        if self.is_builtin:
+            check_choice("classifier", self.classifier, ("logistic", "perceptron"))
+        elif isinstance(self.classifier, type) or not is_estimator:
+            raise ValueError(
+                "classifier must be 'logistic', 'perceptron' or an instance of a scikit-learn classifier, "
+                f"got {self.classifier!r}."
+            )
+        self.n_components = check_integer("n_components", self.n_components, at_least=1)
+        self.max_features = check_integer("max_features", self.max_features, at_least=1, at_most=_MAX_FEATURES)
+        self.seed = check_integer("seed", self.seed, at_least=0, at_most=2**32 - 1)
+
     @property
     def is_builtin(self) -> bool:
         return isinstance(self.classifier, str)
 
 
-def check_model_options(*, n_components: Any, max_features: Any, classifier: Any, seed: Any) -> ModelOptions:
-    is_estimator = all(hasattr(classifier, method) for method in ("fit", "predict", "get_params"))
-    if isinstance(classifier, str):
-        check_choice("classifier", classifier, ("logistic", "perceptron"))
-    elif isinstance(classifier, type) or not is_estimator:
-        raise ValueError(
-            "classifier must be 'logistic', 'perceptron' or an instance of a scikit-learn classifier, "
-            f"got {classifier!r}."
-        )
-    return ModelOptions(
-        n_components=check_integer("n_components", n_components, at_least=1),
-        max_features=check_integer("max_features", max_features, at_least=1, at_most=_MAX_FEATURES),
-        classifier=classifier,
-        seed=check_integer("seed", seed, at_least=0, at_most=2**32 - 1),
-    )
+@dataclass(frozen=True)
+class FeatureMap:
+    """An affine map that gives the training half's true spikes zero mean and about the identity as covariance."""
+
+    matrix: np.ndarray  # (channels * samples, features), in the waveforms' dtype
+    offset: np.ndarray  # (features,)
+
+    def __call__(self, waveforms: np.ndarray) -> np.ndarray:
+        return waveforms.reshape(len(waveforms), len(self.matrix)) @ self.matrix - self.offset
+
+
+def fit_features(waveforms: np.ndarray, is_unit: np.ndarray, n_components: int, max_features: int) -> FeatureMap:
+    """Combine three linear steps into one map, for waveforms shaped (events, channels, samples).
+
+    The steps are a PCA of each channel, a second PCA that leaves at most ``max_features``, and the whitening of the
+    true spikes. As a single matrix, they cost one product for each of the millions of events that are scored.
+    """
+    num_events, num_channels, num_samples = waveforms.shape
+    n_components = min(n_components, num_samples, num_events)
+    block_diagonal = np.zeros((num_channels, num_samples, num_channels, n_components), dtype=waveforms.dtype)
+    channels = np.arange(num_channels)
+    block_diagonal[channels, :, channels] = _principal_axes(waveforms, n_components)
+    matrix = block_diagonal.reshape(num_samples * num_channels, -1)
+    features = (waveforms.reshape(num_events, -1) @ matrix).astype(np.float64)
+    if features.shape[1] > max_features:
+        axes = _principal_axes(features, min(max_features, num_events))
+        matrix, features = matrix @ axes, features @ axes
+
+    whitening = _whitening_of_true_spikes(features, is_unit)
+    offset = features[is_unit].mean(axis=0) @ whitening
+    return FeatureMap((matrix @ whitening).astype(waveforms.dtype), offset.astype(waveforms.dtype))
+
+
+def _principal_axes(points: np.ndarray, n_components: int) -> np.ndarray:
+    """Map (events, ..., dimensions) to (..., dimensions, components). This is PCA for all channels in one call."""
+    sample = points[:: len(points) // _MAX_EVENTS_FOR_PCA + 1]
+    centred = np.moveaxis(sample - sample.mean(axis=0), 0, -2)
+    return np.linalg.eigh(centred.mT @ centred)[1][..., : -n_components - 1 : -1]
+
+
+def _whitening_of_true_spikes(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
+    """Return the matrix (features, features) that whitens the true spikes, from a shrunk covariance."""
+    from sklearn.covariance import oas
+
+    spikes = features[is_unit]
+    variances = len(spikes) * spikes.var(axis=0) + _PRIOR_SPIKES * features.var(axis=0)
+    variances /= len(spikes) + _PRIOR_SPIKES
+    # The features of a flat channel hold nothing but rounding errors. An infinite scale removes them.
+    scales = np.sqrt(np.where(variances > 1e-14 * variances.max(), variances, np.inf))
+    eigenvalues, axes = np.linalg.eigh(oas(spikes / scales)[0])
+    return axes / np.sqrt(np.maximum(eigenvalues, 1e-4)) / scales[:, None]
+
+
+def to_homogeneous(features: np.ndarray) -> np.ndarray:
+    """Return ``p = s * [CONSTANT_TERM, *x]`` for each event ``x``, where the factor ``s`` makes ``p @ p == len(p)``.
+
+    A positive factor does not change the sign of ``p @ Q @ p``, so the boundaries remain ellipsoids. Without it, the
+    squares of a few huge events would dominate the fit, and make it several times slower.
+    """
+    points = np.empty((len(features), features.shape[1] + 1))
+    points[:, 0], points[:, 1:] = CONSTANT_TERM, features
+    return points * np.sqrt(points.shape[1] / np.einsum("ij,ij->i", points, points))[:, None]
+
+
+def quadratic_terms(features: np.ndarray, num_spare_columns: int = 0) -> np.ndarray:
+    """Return the products ``p_i * p_j`` with ``i <= j``, shaped (events, terms). Spare columns are left unfilled."""
+    points = to_homogeneous(features).astype(np.float32)
+    size = points.shape[1]
+    terms = np.empty((len(points), size * (size + 1) // 2 + num_spare_columns), dtype=np.float32)
+    _multiply_pairs(points, terms)
+    return terms
+
+
+@lean_kernel
+def _multiply_pairs(points: np.ndarray, terms: np.ndarray) -> None:
+    for event in range(len(points)):
+        column = 0
+        for first in range(points.shape[1]):
+            factors, products = points[event, first:], terms[event, column:]
+            for index in range(len(factors)):
+                products[index] = factors[0] * factors[index]
+            column += len(factors)
 
 
 @dataclass(frozen=True)
@@ -76,12 +165,6 @@ class Classifier:
         return (self.model - np.eye(size) * self.operating_point / size) * np.outer(scales, scales)
 
 
-class _Examples(NamedTuple):
-    features: np.ndarray  # (events, features)
-    is_unit: np.ndarray  # (events,)
-    weights: np.ndarray  # (events,)
-
-
 def fit_classifier(
     features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float, options: ModelOptions
 ) -> Classifier:
@@ -98,7 +181,7 @@ def fit_classifier(
     training_masks = [folds != fold for fold in range(_NUM_FOLDS)] if has_folds else [folds == 0]
 
     fit = _fit_quadratic_forms if options.is_builtin else _fit_user_estimators
-    models = fit(_Examples(features, is_unit, weights / weights[is_unit].mean()), training_masks, options)
+    models = fit(features, is_unit, weights / weights[is_unit].mean(), training_masks, options)
     scores = np.empty(len(features))
     for fold, model in enumerate(models):
         scores[folds == fold] = _raw_scores(model, features[folds == fold])
@@ -148,7 +231,7 @@ def _best_operating_point(
 
 
 def _fit_quadratic_forms(
-    examples: _Examples, training_masks: list[np.ndarray], options: ModelOptions
+    features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, masks: list[np.ndarray], options: ModelOptions
 ) -> list[np.ndarray]:
     """Return the matrix ``Q`` for each training mask.
 
@@ -156,13 +239,12 @@ def _fit_quadratic_forms(
     one large term. The penalty then shrinks the boundary towards the Gaussian one, and not towards zero, so classes
     that are nearly Gaussian need several times fewer events.
     """
-    features, is_unit, weights = examples
     points, terms = to_homogeneous(features), quadratic_terms(features, num_spare_columns=2)
     terms[:, -1] = 1  # The last two columns are the Gaussian term and the intercept.
     penalties = np.full(terms.shape[1], features.shape[1] ** 2 / _INVERSE_PENALTY, dtype=np.float32)
     penalties[-1] = _INTERCEPT_PENALTY
     size, coefficients, forms = points.shape[1], np.zeros(terms.shape[1]), []
-    for is_training in training_masks:
+    for is_training in masks:
         gaussian_form = _gaussian_form(features[is_training], is_unit[is_training])
         gaussian_scores = np.einsum("ij,ij->i", points @ gaussian_form, points)
         gain = _GAUSSIAN_TERM_SD / max(gaussian_scores[is_training].std(), 1e-12)
@@ -202,21 +284,22 @@ def _gaussian_form(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
     return form
 
 
-def _fit_user_estimators(examples: _Examples, training_masks: list[np.ndarray], options: ModelOptions) -> list[Any]:
+def _fit_user_estimators(
+    features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, masks: list[np.ndarray], options: ModelOptions
+) -> list[Any]:
     from sklearn.base import clone
     from sklearn.utils.validation import has_fit_parameter
 
     estimators = []
-    for is_training in training_masks:
+    for is_training in masks:
         estimator = clone(options.classifier)
-        unseeded = [
-            key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None
-        ]
-        estimator.set_params(**dict.fromkeys(unseeded, options.seed))
+        for name, value in estimator.get_params().items():
+            if name.endswith("random_state") and value is None:
+                estimator.set_params(**{name: options.seed})
         # A classifier that takes no weights still gets a weighted operating point, and is scored on every event.
         takes_weights = has_fit_parameter(estimator, "sample_weight")
-        weighting = {"sample_weight": examples.weights[is_training]} if takes_weights else {}
-        estimator.fit(quadratic_terms(examples.features[is_training]), examples.is_unit[is_training], **weighting)
+        weighting = {"sample_weight": weights[is_training]} if takes_weights else {}
+        estimator.fit(quadratic_terms(features[is_training]), is_unit[is_training], **weighting)
         estimators.append(estimator)
     return estimators
 
@@ -235,3 +318,97 @@ def _raw_scores(model: Any, features: np.ndarray) -> np.ndarray:
     if hasattr(model, "predict_proba"):
         return np.asarray(model.predict_proba(terms)[:, 1], dtype=np.float64)
     return np.asarray(model.predict(terms), dtype=np.float64)
+
+
+class LogisticProblem(NamedTuple):
+    """The inputs of one fit. All arrays but the labels are float32."""
+
+    terms: np.ndarray  # (events, terms)
+    is_unit: np.ndarray  # (events,)
+    weights: np.ndarray  # (events,): events of weight 0 are skipped
+    penalties: np.ndarray  # (terms,)
+
+
+def fit_logistic(problem: LogisticProblem, start: np.ndarray) -> np.ndarray:
+    """Return the coefficients ``c`` of a logistic regression, searching from ``start``. Both are shaped (terms,).
+
+    With ``x_i`` the terms of event ``i``, ``w_i`` its weight, and ``s_i`` +1 for a true and -1 for a false event,
+    Newton's method minimises the same loss as scikit-learn's ``LogisticRegression``:
+
+        sum_i w_i * log(1 + exp(-s_i * x_i @ c))  +  sum_j penalty_j * c_j^2 / 2
+
+    Each unit needs nine small fits, in which most events lie far from the boundary. This solver skips those events, and
+    has little overhead per call. With scikit-learn's solvers, `compute_beer` takes 14% to 84% longer, most on short
+    recordings. benchmarks/beer_speed.py compares the two.
+    """
+    coefficients = start.astype(np.float32)
+    gradient, curvatures = np.empty_like(coefficients), np.empty_like(problem.weights)
+    loss = _evaluate_loss(problem, coefficients, gradient, curvatures)
+    for _ in range(_MAX_NEWTON_STEPS):
+        step = _newton_step(problem, gradient, curvatures)
+        expected_gain = -float(gradient @ step) / 2
+        if not expected_gain > _MIN_RELATIVE_GAIN * loss:
+            break
+        while (new_loss := _evaluate_loss(problem, coefficients + step, gradient, curvatures)) > loss:
+            step /= 2
+        coefficients, loss = coefficients + step, new_loss
+    return coefficients
+
+
+def _newton_step(problem: LogisticProblem, gradient: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+    """Solve ``Hessian @ step = -gradient`` by conjugate gradients, until the residual is a tenth of the gradient."""
+    step, residual, direction = np.zeros_like(gradient), -gradient, -gradient
+    squared_norm = initial_squared_norm = residual @ residual
+    for _ in range(_MAX_CONJUGATE_GRADIENT_STEPS):
+        if squared_norm <= 0.01 * initial_squared_norm:
+            break
+        product = problem.penalties * direction
+        _add_hessian_product(problem.terms, curvatures, direction, product)
+        step_length = squared_norm / (direction @ product)
+        step += step_length * direction
+        residual -= step_length * product
+        previous_squared_norm, squared_norm = squared_norm, residual @ residual
+        direction = residual + squared_norm / previous_squared_norm * direction
+    return step
+
+
+@summing_kernel
+def _evaluate_loss(
+    problem: LogisticProblem, coefficients: np.ndarray, gradient: np.ndarray, curvatures: np.ndarray
+) -> float:
+    """Return the loss. Fill in its gradient, and its second derivative with respect to each event's score."""
+    loss = 0.0
+    for term in range(len(gradient)):
+        gradient[term] = problem.penalties[term] * coefficients[term]
+        loss += gradient[term] * coefficients[term] / 2
+    for event in range(len(curvatures)):
+        curvatures[event], weight = 0, problem.weights[event]
+        if weight == 0:
+            continue
+        row, score = problem.terms[event], np.float32(0)
+        for term in range(len(row)):
+            score += row[term] * coefficients[term]
+        sign = 1.0 if problem.is_unit[event] else -1.0
+        margin = sign * score
+        if margin < _MAX_MARGIN:
+            odds = np.exp(-abs(margin))  # The absolute value avoids an overflow.
+            loss += weight * (np.log1p(odds) + max(-margin, 0.0))
+            probability_wrong = (odds if margin > 0 else 1.0) / (1 + odds)
+            curvatures[event] = weight * probability_wrong * (1 - probability_wrong)
+            slope = np.float32(-sign * weight * probability_wrong)
+            for term in range(len(row)):
+                gradient[term] += slope * row[term]
+    return loss
+
+
+@summing_kernel
+def _add_hessian_product(terms: np.ndarray, curvatures: np.ndarray, vector: np.ndarray, product: np.ndarray) -> None:
+    """Add ``terms.T @ (curvatures * (terms @ vector))`` to ``product``."""
+    for event in range(len(terms)):
+        if curvatures[event] > _MIN_CURVATURE:
+            row, factor = terms[event], np.float32(0)
+            for term in range(len(row)):
+                factor += row[term] * vector[term]
+            factor *= curvatures[event]
+            for term in range(len(row)):
+                product[term] += factor * row[term]

@@ -1,27 +1,54 @@
-"""One unit's estimate, and the function that computes it from labelled waveforms."""
+"""One unit's estimate: train on each half of its events, and score every event with the other half."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._core.checks import check_integer
-from .classifier import assign_stratified_folds, check_model_options, fitting_small_models
-from .cross_validation import MIN_SPIKES_PER_HALF, TrainedHalves, TrainingEvents, train_halves
-from .error_rates import ERROR_OF_ACCEPTING_NOTHING, error_interval, error_rates, safe_ratio
-from .projection import Plane
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ..trains import LOST_UNIT_ERROR, error_rates, safe_ratio
+from .classifier import (
+    Classifier,
+    FeatureMap,
+    ModelOptions,
+    assign_stratified_folds,
+    fit_classifier,
+    fit_features,
+    fitting_small_models,
+)
 
 DEFAULT_MAX_FEATURES = 20
+MIN_SPIKES = 10  # A unit with fewer true spikes gets no estimate.
+MIN_SPIKES_PER_HALF = 2  # Fewer detected spikes have no covariance.
+_NUM_CURVE_QUANTILES = 40  # For each class and half.
+_AUGMENTED_WEIGHT = 100  # All augmented spikes together add the weight of this many real spikes.
+_TYPICAL_QUANTILE = 0.25
 # The weights of the held-out and the training counts in the interval's lower end. benchmarks/beer_samples.py measures
 # the coverage that they give.
 _INTERVAL_WEIGHTS = (1, 4)
+_Z_95 = 1.959964
+_MAX_PLANE_POINTS = 1600  # A result keeps this many events of each class, for the plots.
+_MAX_PLANE_TRAINING_SPIKES = 500  # Two dimensions need no more.
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
+class Plane:
+    """Held-out events in the plane that best separates the unit from the closest false events.
+
+    The axes are in standard deviations of the training half's true spikes, so their covariance ellipse is a circle.
+    The plane serves only the plots, and no error rate comes from it.
+    """
+
+    points: np.ndarray  # (events, 2)
+    is_unit: np.ndarray
+    is_accepted: np.ndarray  # This is the decision of the classifier that sees all dimensions.
+    boundary: np.ndarray  # (3, 3): trained in this plane, it accepts where [1, x, y] @ boundary @ [1, x, y] > 0
+
+
+@dataclass(repr=False)
 class BeerEstimate:
     """The cross-validated error rates of one unit, and the counts behind them. Rates lie between 0 and 1.
 
@@ -58,56 +85,40 @@ class BeerEstimate:
     _accepted: np.ndarray  # (2, thresholds): false and true events with a score above the threshold
     _plane: Plane | None = None
     _training_counts: tuple[float, float] | None = None  # The true and false events that their own half accepts.
+    error: float = field(init=False)
+    miss_rate: float = field(init=False)
+    false_discovery_rate: float = field(init=False)
+    accuracy: float = field(init=False)
+    detection_miss_rate: float = field(init=False)
+    num_events: int = field(init=False)
+    num_detected: int = field(init=False)
+    num_hits: int = field(init=False)
+    num_false_discoveries: int = field(init=False)
 
-    @property
-    def num_events(self) -> int:
-        return int(self._accepted[:, 0].sum())
-
-    @property
-    def num_detected(self) -> int:
-        return int(self._accepted[1, 0])
-
-    @property
-    def num_hits(self) -> int:
-        return self._operating_counts()[0]
-
-    @property
-    def num_false_discoveries(self) -> int:
-        return self._operating_counts()[1]
-
-    @property
-    def error(self) -> float:
-        return self._rate("error")
-
-    @property
-    def miss_rate(self) -> float:
-        return self._rate("miss_rate")
-
-    @property
-    def false_discovery_rate(self) -> float:
-        return self._rate("false_discovery_rate")
-
-    @property
-    def accuracy(self) -> float:
-        return self._rate("accuracy")
-
-    @property
-    def detection_miss_rate(self) -> float:
-        return float(safe_ratio(self.num_spikes - self.num_detected, self.num_spikes))
+    def __post_init__(self) -> None:
+        self.num_events, self.num_detected = int(self._accepted[:, 0].sum()), int(self._accepted[1, 0])
+        num_false, num_hits = self._accepted[:, np.searchsorted(self._thresholds, 0.0)].tolist()
+        # Any sorter can accept nothing, so a boundary that does worse than that is not the best one.
+        if error_rates(num_hits, num_false, self.num_spikes)["error"] > LOST_UNIT_ERROR:
+            num_hits = num_false = 0
+        self.num_hits, self.num_false_discoveries = num_hits, num_false
+        rates = error_rates(num_hits, num_false, self.num_spikes)
+        self.error, self.accuracy = float(rates["error"]), float(rates["accuracy"])
+        self.miss_rate, self.false_discovery_rate = float(rates["miss_rate"]), float(rates["false_discovery_rate"])
+        self.detection_miss_rate = float(safe_ratio(self.num_spikes - self.num_detected, self.num_spikes))
 
     @property
     def error_interval(self) -> tuple[float, float]:
-        low, high = error_interval(*self._operating_counts(), self.num_spikes)
+        held_out_counts = self.num_hits, self.num_false_discoveries
+        low, high = error_interval(*held_out_counts, self.num_spikes)
         if self._training_counts is None:
             return low, high
         # The error after unlimited training lies between the held-out error and the training error.
-        num_hits, num_false = np.average([self._operating_counts(), self._training_counts], 0, _INTERVAL_WEIGHTS)
+        num_hits, num_false = np.average([held_out_counts, self._training_counts], 0, _INTERVAL_WEIGHTS)
         return min(low, error_interval(min(num_hits, self.num_spikes), num_false, self.num_spikes)[0]), high
 
     @property
-    def curve(self) -> "pd.DataFrame":
-        import pandas as pd
-
+    def curve(self) -> pd.DataFrame:
         num_false, num_hits = self._accepted
         rates = error_rates(num_hits, num_false, self.num_spikes)
         roc = {"true_positive_rate": 1 - rates["miss_rate"], "false_positive_rate": safe_ratio(num_false, num_false[0])}
@@ -119,19 +130,25 @@ class BeerEstimate:
             f"false_discovery_rate={self.false_discovery_rate:.4f}, num_spikes={self.num_spikes})"
         )
 
-    def _rate(self, name: str) -> float:
-        return float(error_rates(*self._operating_counts(), self.num_spikes)[name])
 
-    def _operating_counts(self) -> tuple[int, int]:
-        num_false, num_hits = self._accepted[:, np.searchsorted(self._thresholds, 0.0)].tolist()
-        # Any sorter can accept nothing, so a boundary that does worse than that is not the best one.
-        if error_rates(num_hits, num_false, self.num_spikes)["error"] > ERROR_OF_ACCEPTING_NOTHING:
-            return 0, 0
-        return num_hits, num_false
+def error_interval(num_hits: float, num_false: float, num_spikes: int) -> tuple[float, float]:
+    """Return a 95% interval for the error, by adding the margins of its two rates' Wilson intervals in quadrature."""
+    miss_below, miss_above = _wilson_margins(num_spikes - num_hits, num_spikes)
+    false_below, false_above = _wilson_margins(num_false, num_hits + num_false)
+    error = float(error_rates(num_hits, num_false, num_spikes)["error"])
+    low = error - math.hypot(miss_below, false_below) / 2
+    high = error + math.hypot(miss_above, false_above) / 2
+    return max(low, 0.0), min(high, 1.0)
 
 
-def make_estimate(num_spikes: int, trained: TrainedHalves, accepted: np.ndarray) -> BeerEstimate:
-    return BeerEstimate(num_spikes, trained.thresholds, accepted, trained.plane, trained.training_counts)
+def _wilson_margins(count: float, total: float) -> tuple[float, float]:
+    """Return how far the Wilson interval reaches below and above ``count / total``."""
+    if total == 0:
+        return 0.0, 0.0
+    rate, pseudo_count = count / total, _Z_95**2
+    centre = (count + pseudo_count / 2) / (total + pseudo_count)
+    radius = _Z_95 * math.sqrt(total * rate * (1 - rate) + pseudo_count / 4) / (total + pseudo_count)
+    return rate - (centre - radius), centre + radius - rate
 
 
 def beer_from_waveforms(
@@ -186,9 +203,7 @@ def beer_from_waveforms(
     >>> beer_from_waveforms(waveforms, is_unit, num_undetected=25).miss_rate
     0.2
     """
-    options = check_model_options(
-        n_components=n_components, max_features=max_features, classifier=classifier, seed=seed
-    )
+    options = ModelOptions(n_components, max_features, classifier, seed)
     num_undetected = check_integer("num_undetected", num_undetected, at_least=0)
     waveforms = _check_waveforms(waveforms).transpose(0, 2, 1).astype(np.float64, order="C")
     labels = _check_labels(is_unit, len(waveforms))
@@ -235,3 +250,148 @@ def _check_labels(is_unit: ArrayLike, num_events: int) -> np.ndarray:
     if labels.sum() < 2 * MIN_SPIKES_PER_HALF:
         raise ValueError(f"is_unit marks {int(labels.sum())} events, and training needs {2 * MIN_SPIKES_PER_HALF}.")
     return labels.astype(bool)
+
+
+@dataclass(frozen=True)
+class TrainingEvents:
+    """Labelled waveforms. Each array but the first is shaped (events,)."""
+
+    waveforms: np.ndarray  # (events, channels, samples)
+    is_unit: np.ndarray
+    halves: np.ndarray  # 0 or 1
+    weights: np.ndarray  # The number of events that each one stands for.
+    is_background: np.ndarray  # Such a waveform is not an event. It was cut between true spikes, for augmentation.
+
+
+class HalfModel(NamedTuple):
+    """Everything that is fitted on one half."""
+
+    feature_map: FeatureMap
+    classifier: Classifier
+
+    def score(self, waveforms: np.ndarray) -> np.ndarray:
+        return self.classifier(self.feature_map(waveforms))
+
+
+@dataclass(frozen=True)
+class TrainedHalves:
+    """The models of both halves, and the score thresholds at which the curve is evaluated."""
+
+    models: list[HalfModel]
+    thresholds: np.ndarray  # They increase from -inf to inf, and one of them is 0.
+    typical_scores: tuple[float, float] = (np.inf, np.inf)  # The lower quartile of each half's true events.
+    training_counts: tuple[float, float] | None = None  # The true and false events that their own half accepts.
+    plane: Plane | None = None
+
+    def score(self, waveforms: np.ndarray, half: int) -> np.ndarray:
+        """Score events of one half with the model of the other half. Events above 0 are accepted."""
+        return self.models[1 - half].score(waveforms) if self.models else np.zeros(len(waveforms))
+
+    def count_accepted(self, scores: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
+        """Count the false and the true events above each threshold, shaped (2, thresholds)."""
+        classes = (np.sort(scores[~is_unit]), np.sort(scores[is_unit]))
+        return np.array([len(members) - members.searchsorted(self.thresholds, side="right") for members in classes])
+
+
+# This stands in for a unit that cannot be trained on. It counts the events, and accepts none.
+UNTRAINED = TrainedHalves([], np.array([-np.inf, 0.0, np.inf]))
+
+
+def make_estimate(num_spikes: int, trained: TrainedHalves, accepted: np.ndarray) -> BeerEstimate:
+    return BeerEstimate(num_spikes, trained.thresholds, accepted, trained.plane, trained.training_counts)
+
+
+def train_halves(events: TrainingEvents, spikes_per_half: np.ndarray, options: ModelOptions) -> TrainedHalves:
+    """Fit a model on each half. ``spikes_per_half`` counts each half's undetected spikes too."""
+    models, thresholds, training_counts = [], [UNTRAINED.thresholds], np.zeros(2)
+    in_half = [(events.halves == half) & ~events.is_background for half in (0, 1)]
+    for half in (0, 1):
+        model, features = _fit_half(events, half, spikes_per_half[half], options)
+        is_unit, weights = events.is_unit[in_half[half]], events.weights[in_half[half]]
+        scores = model.classifier(features)
+        models.append(model)
+        thresholds += _curve_thresholds(scores, is_unit)
+        training_counts += [weights[is_unit & (scores > 0)].sum(), weights[~is_unit & (scores > 0)].sum()]
+
+    # The picture shows the events of half 0 under the model of half 1, which the loop has just fitted.
+    axes, boundary = _fit_plane(features, is_unit, weights, spikes_per_half[1], options)
+    held_out = model.feature_map(events.waveforms[in_half[0]])
+    held_out_scores, held_out_is_unit = model.classifier(held_out), events.is_unit[in_half[0]]
+    true_scores = held_out_scores[held_out_is_unit], models[0].score(events.waveforms[in_half[1] & events.is_unit])
+    first_typical, second_typical = (float(np.quantile(scores, _TYPICAL_QUANTILE)) for scores in true_scores)
+    return TrainedHalves(
+        models=models,
+        thresholds=np.unique(np.concatenate(thresholds)),
+        typical_scores=(first_typical, second_typical),
+        training_counts=(training_counts[0], training_counts[1]),
+        plane=_sample_plane(held_out @ axes, held_out_is_unit, held_out_scores > 0, boundary),
+    )
+
+
+def _fit_half(
+    events: TrainingEvents, half: int, num_spikes: float, options: ModelOptions
+) -> tuple[HalfModel, np.ndarray]:
+    """Return the model of one half, and the features of that half's events.
+
+    A few dozen spikes do not show everything that noise and collisions can do to a waveform. The training set is
+    therefore augmented: the mean spike is added to each background. The augmented spikes are never scored.
+    """
+    in_half = events.halves == half
+    waveforms, is_background = events.waveforms[in_half], events.is_background[in_half]
+    is_real_spike, weights = events.is_unit[in_half], events.weights[in_half]
+    waveforms[is_background] += waveforms[is_real_spike].mean(axis=0)
+    is_unit = is_real_spike | is_background
+
+    # Real and augmented spikes share little more than the real ones' weight, so that the balance of the classes holds.
+    spike_weight, real_weight = weights[is_real_spike].mean(), weights[is_real_spike].sum()
+    total_weight = real_weight + min(is_background.sum(), _AUGMENTED_WEIGHT) * spike_weight
+    weights[is_background] = spike_weight
+    weights[is_unit] *= total_weight / weights[is_unit].sum()
+
+    feature_map = fit_features(waveforms, is_unit, options.n_components, options.max_features)
+    features = feature_map(waveforms)
+    classifier = fit_classifier(features, is_unit, weights, num_spikes * total_weight / real_weight, options)
+    return HalfModel(feature_map, classifier), features[~is_background]
+
+
+def _curve_thresholds(scores: np.ndarray, is_unit: np.ndarray) -> list[np.ndarray]:
+    """Return evenly spaced scores, and quantiles of each class that are denser in the tails, where the classes meet."""
+    levels = (1 - np.cos(np.linspace(0, np.pi, _NUM_CURVE_QUANTILES))) / 2
+    quantiles = [np.quantile(members, levels) for members in (scores[is_unit], scores[~is_unit]) if len(members)]
+    return [*quantiles, np.linspace(scores.min(), scores.max(), _NUM_CURVE_QUANTILES)]
+
+
+def _fit_plane(
+    features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float, options: ModelOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the plane's axes, shaped (features, 2), and the boundary that the training half gives in that plane."""
+    axes = _separating_axes(features[~is_unit], int(is_unit.sum()))
+    spikes = features[is_unit] @ axes
+    variances, rotation = np.linalg.eigh((spikes.T @ spikes + np.eye(2)) / (len(spikes) + 1))
+    axes = axes @ (rotation / np.sqrt(variances)) @ rotation.T
+    # Only the built-in classifiers have a quadric to draw.
+    options = options if options.is_builtin else replace(options, classifier="logistic")
+    step = int(is_unit.sum()) // _MAX_PLANE_TRAINING_SPIKES + 1
+    used = _every_nth_of_each_class(is_unit, step)
+    classifier = fit_classifier(features[used] @ axes, is_unit[used], weights[used] * step, num_spikes, options)
+    return axes, classifier.quadric()
+
+
+def _sample_plane(points: np.ndarray, is_unit: np.ndarray, is_accepted: np.ndarray, boundary: np.ndarray) -> Plane:
+    """Keep an evenly spaced sample of each class, so that a saved result stays small."""
+    step = int(np.ceil(max(is_unit.sum(), (~is_unit).sum(), 1) / _MAX_PLANE_POINTS))
+    shown = _every_nth_of_each_class(is_unit, step)
+    return Plane(points[shown].astype(np.float32), is_unit[shown], is_accepted[shown], boundary)
+
+
+def _every_nth_of_each_class(is_unit: np.ndarray, step: int) -> np.ndarray:
+    return np.concatenate([np.flatnonzero(members)[::step] for members in (is_unit, ~is_unit)])
+
+
+def _separating_axes(false_features: np.ndarray, num_true_events: int) -> np.ndarray:
+    """Return the two directions in which the closest false events lie furthest from the unit's mean, the origin."""
+    closest = false_features[np.argsort(np.sum(false_features**2, axis=1))[: max(num_true_events, 20)]]
+    directions = np.linalg.eigh(closest.T @ closest)[1][:, ::-1][:, :2]
+    axes = np.zeros((false_features.shape[1], 2))
+    axes[:, : directions.shape[1]] = directions
+    return axes * np.where(closest.sum(axis=0) @ axes < 0, -1, 1)

@@ -1,38 +1,42 @@
 """The comparison of a sorter's errors with those of BEER and the floor."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from spikeinterface.comparison import GroundTruthComparison
 from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
-from ..._core.wording import count
-from ..kernels import match_events
-from ..model.error_rates import Decisions, safe_ratio
-from ..packed_times import shift_within_segments, unpack_times
-from ..truth import Trains, to_sorting, tolerance_in_samples
-from .merging import merge_greedily, score_train
-from .result import BeerResult, notebook_table
-from .spikes import find_overlaps, spike_table, split_miss_rate
-from .storage import load_contents, save_contents
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ..trains import (
+    Decisions,
+    Trains,
+    error_rates,
+    match_events,
+    safe_ratio,
+    shift_within_segments,
+    to_sorting,
+    tolerance_in_samples,
+    unpack_times,
+)
+from .result import MISS_RATES_BY_OVERLAP, BeerResult, find_overlaps, notebook_table, spike_table, split_miss_rate
+from .storage import read_contents, save_contents
 
 # A sorted unit is a candidate for a true unit if the two share this fraction of the shorter spike train. By chance,
 # units that fire at 15 Hz share about 0.01.
 _MIN_SHARED_FRACTION = 0.05
-_MISS_RATES_BY_OVERLAP = ("isolated_miss_rate", "overlapping_miss_rate")
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
 _NOTEBOOK_COLUMNS = ["sorter_error", "merged_error", "beer_error", "floor_error", "tested_unit_id", "snr", "status"]
 
 
 class UnitMatch(NamedTuple):
-    """How well a sorter's units match one true unit. Each dict of rates is a result of `score_train`."""
+    """How well a sorter's units match one true unit. Each dict of rates is a result of `_score_train`."""
 
     overlapping: dict[Any, dict[str, float]]  # the rates of each sorted unit that shares spikes with the true unit
     best_id: Any  # the most accurate of those, or None if none is above chance
@@ -73,7 +77,7 @@ class BeerComparison(GroundTruthComparison):
     def _repr_html_(self) -> str:
         return notebook_table(repr(self), self.get_beer_performance()[_NOTEBOOK_COLUMNS], "get_beer_performance()")
 
-    def get_beer_performance(self) -> "pd.DataFrame":
+    def get_beer_performance(self) -> pd.DataFrame:
         """Return a table with a row for each true unit, indexed by the unit's id.
 
         ``sorter_error`` is the error of the best-matching sorted unit, and ``merged_error`` that of the best greedy
@@ -81,8 +85,6 @@ class BeerComparison(GroundTruthComparison):
         ``excess_over_floor`` are the sorter's error minus each of them, and may be negative. The other columns give
         the rates behind these errors, the ids of the sorted units, and the true unit's ``snr`` and ``status``.
         """
-        import pandas as pd
-
         summary, matches = self.beer.summary, list(self._matches.values())
         sources = {
             "beer": summary,
@@ -99,14 +101,13 @@ class BeerComparison(GroundTruthComparison):
         columns["lag_ms"] = [lag * 1000 / self.beer.sampling_frequency for lag in self._lags.values()]
         columns |= {name: summary[name] for name in ("num_spikes", "status", "floor_error")}
         columns["excess_over_floor"] = columns["sorter_error"] - columns["floor_error"]
-        columns |= {f"beer_{name}": summary[name] for name in _MISS_RATES_BY_OVERLAP}
+        columns |= {f"beer_{name}": summary[name] for name in MISS_RATES_BY_OVERLAP}
         miss_rates = np.array([self._split_miss_rate(unit_id) for unit_id in summary.index])
-        columns |= {f"sorter_{name}": rates for name, rates in zip(_MISS_RATES_BY_OVERLAP, miss_rates.T, strict=True)}
-        # New columns go at the end, so that programs that index by position keep working.
+        columns |= {f"sorter_{name}": rates for name, rates in zip(MISS_RATES_BY_OVERLAP, miss_rates.T, strict=True)}
         columns |= {name: summary[name] for name in ("snr", "floor_is_beer")}
         return pd.DataFrame(columns)
 
-    def get_spikes(self, unit_id: Any) -> "pd.DataFrame":
+    def get_spikes(self, unit_id: Any) -> pd.DataFrame:
         """Return the table of `BeerResult.get_spikes`, with the sorter's false spikes and ``sorter_accepted``.
 
         Parameters
@@ -166,12 +167,12 @@ class BeerComparison(GroundTruthComparison):
             for (unit_id, train), shared in zip(self._tested_trains.items(), num_shared, strict=True)
             if shared > 0 and shared >= min(_MIN_SHARED_FRACTION, self.chance_score) * min(len(train), len(spikes))
         }
-        overlapping = {unit_id: score_train(spikes, train, self._tolerance) for unit_id, train in candidates.items()}
-        not_found = score_train(spikes, spikes[:0], self._tolerance)
+        overlapping = {unit_id: _score_train(spikes, train, self._tolerance) for unit_id, train in candidates.items()}
+        not_found = _score_train(spikes, spikes[:0], self._tolerance)
         if not overlapping:
             return UnitMatch({}, None, not_found, [], not_found)
         best_id = max(overlapping, key=lambda unit_id: overlapping[unit_id]["accuracy"])
-        merged_ids, merged = merge_greedily(spikes, candidates, best_id, self._tolerance)
+        merged_ids, merged = _merge_greedily(spikes, candidates, best_id, self._tolerance)
         if overlapping[best_id]["accuracy"] >= self.chance_score:
             return UnitMatch(overlapping, best_id, overlapping[best_id], merged_ids, merged)
         # If the unit was split into many small pieces, no single piece matches it, but their merge may.
@@ -228,6 +229,35 @@ def load_beer(path: PathLike) -> BeerResult | BeerComparison:
     ...     load_beer(f"{folder}/beer.npz").summary.equals(beer.summary)
     True
     """
-    contents, tested = load_contents(path)
+    with Path(path).expanduser().open("rb") as file:
+        contents, tested = read_contents(file, str(path))
     beer = BeerResult(contents)
     return beer if tested is None else BeerComparison(beer, *tested)
+
+
+def _score_train(spikes: np.ndarray, train: np.ndarray, tolerance: int) -> dict[str, float]:
+    """Match a sorted train to the true spikes one to one, exactly as BEER matches its events."""
+    num_hits = int(np.sum(match_events(spikes, train, tolerance) >= 0))
+    rates = error_rates(num_hits, len(train) - num_hits, len(spikes)) | {"num_false": len(train) - num_hits}
+    return {name: float(rate) for name, rate in rates.items()}
+
+
+def _merge_greedily(
+    spikes: np.ndarray, candidates: Mapping[Any, np.ndarray], first_id: Any, tolerance: int
+) -> tuple[list[Any], dict[str, float]]:
+    """From ``first_id``, keep adding the candidate that lowers the error most. Return the ids and their rates."""
+    merged_ids, train = [first_id], candidates[first_id]
+    rates = _score_train(spikes, train, tolerance)
+    while len(merged_ids) < len(candidates):
+        trials = {
+            unit_id: np.sort(np.concatenate([train, other]), kind="stable")
+            for unit_id, other in candidates.items()
+            if unit_id not in merged_ids
+        }
+        scores = {unit_id: _score_train(spikes, trial, tolerance) for unit_id, trial in trials.items()}
+        best_id = min(scores, key=lambda unit_id: scores[unit_id]["error"])
+        if scores[best_id]["error"] >= rates["error"]:
+            break
+        merged_ids.append(best_id)
+        train, rates = trials[best_id], scores[best_id]
+    return merged_ids, rates

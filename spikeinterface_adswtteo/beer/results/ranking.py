@@ -8,14 +8,13 @@ import pandas as pd
 
 from ..._core.wording import count
 from ..extension import as_result
+from ..trains import LOST_UNIT_ERROR
 from .comparison import BeerComparison
 from .result import BeerResult
 
 # For each sorter by name, the table of `BeerComparison.get_beer_performance` with the column ``run_time_s`` added.
 Tables = Mapping[str, pd.DataFrame]
 
-# A unit that a sorter does not find has a miss rate of 1 and no false spikes, and so this error.
-LOST_UNIT_ERROR = 0.5
 # These are SpikeInterface's defaults for a well detected unit and for a match.
 WELL_SORTED_ACCURACY, FOUND_ACCURACY = 0.8, 0.5
 _ERROR_COLUMNS = ["sorter_error", "merged_error", "beer_error", "floor_error"]
@@ -158,7 +157,8 @@ def list_cautions(tables: Tables) -> list[str]:
                 f"significant. {first} has the lower error on {np.sum(leads > 0)}, and {second} on {np.sum(leads < 0)}."
             )
     for name, table in tables.items():
-        if num_below := int((table["excess_over_floor"] < -_FLOOR_TOLERANCE).sum()):
+        num_below = int((table["excess_over_floor"] < -_FLOOR_TOLERANCE).sum())
+        if num_below:
             cautions.append(
                 f"{name} is more than half a point below the floor on {num_below} of {count(len(table), 'unit')}. "
                 "The floor is estimated from a limited number of spikes, and it cannot subtract the spikes of unknown "

@@ -1,10 +1,10 @@
-"""The saved result: a zip of plain NumPy arrays with a JSON header. docs/formats.md describes it."""
+"""The data of a result, and its file: a zip of plain NumPy arrays with a JSON header, as docs/formats.md describes."""
 
 import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import dataclass
 from tokenize import TokenError
 from typing import Any, BinaryIO
 
@@ -13,11 +13,8 @@ import numpy as np
 from ... import __version__
 from ..._core.checks import check_flag
 from ..._core.outputs import PathLike, atomic_file
-from ..model.error_rates import Decisions
-from ..model.estimate import BeerEstimate
-from ..model.projection import Plane
-from ..truth import Trains
-from .record import Contents, Details, Examples, UnitRecord
+from ..model.estimate import MIN_SPIKES, UNTRAINED, BeerEstimate, Plane, make_estimate
+from ..trains import Decisions, Trains
 
 Tested = tuple[Trains, dict[str, Any]]  # A comparison's sorted spike trains, and its options.
 
@@ -26,6 +23,77 @@ _PLANE_ARRAYS = ("points", "is_unit", "is_accepted", "boundary")
 _METHODS, _DECISION_ARRAYS = ("beer", "floor"), ("is_detected", "is_accepted", "false_times")
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError)
 _CONTENT_DAMAGE = (KeyError, ValueError, TypeError, IndexError, AttributeError)
+_MIN_DETECTED_FOR_OK = 50
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Waveforms on the main channel, centred on their peaks: evenly spaced true spikes, and some that BEER missed."""
+
+    indices: np.ndarray  # These index the unit's true spikes.
+    waveforms: np.ndarray  # (spikes, samples) in noise levels
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+
+@dataclass(frozen=True)
+class Details:
+    """The results for single spikes. A file of format version 1 does not have them."""
+
+    beer: Decisions
+    floor: Decisions
+    neighbours: list[int]  # These index `Contents.known_trains`.
+    examples: Examples
+    floor_is_beer: bool = False  # The floor's own estimate was worse than BEER, so `floor` is a copy of `beer`.
+
+
+@dataclass(frozen=True)
+class UnitRecord:
+    """The result for one true unit. A unit that could not be located has no channels, and its sign and lag are 0."""
+
+    spikes: np.ndarray  # Packed times, without the lag.
+    estimate: BeerEstimate
+    sign: int
+    lag: int  # In samples.
+    snr: float
+    channel_ids: list[Any]  # The main channel comes first.
+    average: np.ndarray  # (samples, channels) in noise levels, centred on the given times
+    details: Details | None
+    has_doubtful_truth: bool = False  # See `truth`.
+
+    @property
+    def status(self) -> str:
+        estimate = self.estimate
+        if estimate.num_spikes < MIN_SPIKES:
+            return "too few spikes"
+        if estimate._plane is None:
+            return "not detected"
+        if self.has_doubtful_truth:
+            return "doubtful truth"
+        if estimate.num_hits == 0:
+            return "not separable"
+        return "few spikes" if estimate.num_detected < _MIN_DETECTED_FOR_OK else "ok"
+
+
+def unlocated_record(spikes: np.ndarray) -> UnitRecord:
+    nothing = Decisions.from_indices(len(spikes))
+    details = Details(nothing, nothing, [], Examples(np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.float32)))
+    estimate = make_estimate(len(spikes), UNTRAINED, np.zeros((2, len(UNTRAINED.thresholds)), dtype=np.int64))
+    average = np.zeros((0, 0), dtype=np.float32)
+    return UnitRecord(spikes, estimate, sign=0, lag=0, snr=0.0, channel_ids=[], average=average, details=details)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All the data of a result, which is also what its file holds."""
+
+    units: dict[Any, UnitRecord]
+    sampling_frequency: float
+    num_samples: list[int]  # The length of each segment.
+    params: dict[str, Any]
+    juxta: dict[str, Any] | None  # How the truth was detected, if it came from a juxtacellular trace.
+    known_trains: list[np.ndarray]  # The spikes of all located units, estimated or not, with their lags added.
 
 
 class _NewerFormatError(Exception):
@@ -83,19 +151,10 @@ def _arrays_of(unit: UnitRecord) -> dict[str, np.ndarray]:
     if estimate._plane is not None:
         arrays |= {name: getattr(estimate._plane, name) for name in _PLANE_ARRAYS}
     if details is not None:
-        arrays |= {
-            f"{method}_{name}": getattr(getattr(details, method), name)
-            for method in _METHODS
-            for name in _DECISION_ARRAYS
-        }
+        for method, decisions in zip(_METHODS, (details.beer, details.floor), strict=True):
+            arrays |= {f"{method}_{name}": getattr(decisions, name) for name in _DECISION_ARRAYS}
         arrays |= {"example_indices": details.examples.indices, "example_waveforms": details.examples.waveforms}
     return arrays
-
-
-def load_contents(path: PathLike) -> tuple[Contents, Tested | None]:
-    path = Path(path).expanduser()
-    with path.open("rb") as file:
-        return read_contents(file, str(path))
 
 
 def read_contents(file: BinaryIO, name: str) -> tuple[Contents, Tested | None]:

@@ -10,10 +10,15 @@ from sklearn.preprocessing import PolynomialFeatures
 from sklearn.svm import LinearSVC
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.model.classifier import ModelOptions, fit_classifier
-from spikeinterface_adswtteo.beer.model.error_rates import error_interval
-from spikeinterface_adswtteo.beer.model.features import CONSTANT_TERM, quadratic_terms
-from spikeinterface_adswtteo.beer.model.logistic import LogisticProblem, fit_logistic
+from spikeinterface_adswtteo.beer.model.classifier import (
+    CONSTANT_TERM,
+    LogisticProblem,
+    ModelOptions,
+    fit_classifier,
+    fit_logistic,
+    quadratic_terms,
+)
+from spikeinterface_adswtteo.beer.model.estimate import error_interval
 
 
 def two_gaussians(num_channels, distance, count, seed=0):

@@ -5,7 +5,7 @@ from scipy.signal import find_peaks
 
 import spikeinterface_adswtteo as sa
 
-from ..planted import RATE, apart, as_recording, juxta_trace, plant
+from .planted import RATE, apart, as_recording, juxta_trace, plant
 
 
 def detect(trace, **options):
