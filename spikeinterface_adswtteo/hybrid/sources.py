@@ -1,34 +1,50 @@
-"""Where the waveforms of the added units come from: the recording itself, an analyzer, templates or a simulation."""
+"""Where the waveforms of the added units come from: the recording itself, an analyzer, templates or a simulation.
+
+They are moved to other channels, so that an added unit is not a copy of a real neuron in the same place.
+"""
 
 import warnings
 from itertools import cycle, islice
 
 import numpy as np
+from scipy.signal import periodogram, resample
 from spikeinterface.core import SortingAnalyzer, Templates
 from spikeinterface.core.generate import generate_templates
 
 from .._core.wording import SignalWarning
 from .._signal.neighbours import TETRODE_UM
 from .._signal.sampling import segment_lengths, spread_chunks
-from .averaging import average_groups, taper
-from .background import MS_AFTER, MS_BEFORE, WAVEFORM_RADIUS_UM, Background, Waveform
-from .large_spikes import LARGE_SPIKE_THRESHOLD, MIN_SPIKES_PER_GROUP, find_large_spikes, locate_sorted_units
-from .placement import SiteChooser, move_waveform
+from .background import (
+    LARGE_SPIKE_THRESHOLD,
+    MIN_SPIKES_PER_GROUP,
+    MS_AFTER,
+    MS_BEFORE,
+    WAVEFORM_RADIUS_UM,
+    Background,
+    Waveform,
+    average_groups,
+    find_large_spikes,
+    locate_sorted_units,
+    taper,
+)
 
 _TEMPLATE_EDGE_MS = 0.2
 _SIMULATION_RATE_HZ = 40_000.0
 _SIMULATED_POSITION_UM = ((-10, -10, 10), (10, 10, 30))  # the lowest and highest x, y and z, from the main channel
 _PASSBAND_REFERENCE_HZ = (800.0, 2500.0)  # every spike filter passes this range
+_MAX_NOISE_RATIO = 3.0
+_RADIAL_WEIGHT = 4.0
+_REFLECTIONS = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
 
 
 def choose_waveforms(
     background: Background, templates: Templates | SortingAnalyzer | None, num_units: int, rng: np.random.Generator
 ) -> tuple[list[Waveform], str]:
     """Return a waveform on the recording's channels for each unit, from the smallest unit up, and their origin."""
-    sites = SiteChooser(background, rng)
+    sites = _SiteChooser(background, rng)
 
     def move(sources: list[Waveform], number: int) -> list[Waveform]:
-        return [move_waveform(one, background, sites.choose(one.channels)) for one in islice(cycle(sources), number)]
+        return [_move_waveform(one, background, sites.choose(one.channels)) for one in islice(cycle(sources), number)]
 
     if isinstance(templates, Templates):
         sources = _from_templates(background, templates)
@@ -53,6 +69,54 @@ def choose_waveforms(
     )
     gains = _estimate_passband(background)
     return [_simulate(background, sites.choose(), gains, rng) for _ in range(num_units)], "simulation"
+
+
+class _SiteChooser:
+    """Chooses the main channels of the added units at random, and uses every channel once before any twice."""
+
+    def __init__(self, background: Background, rng: np.random.Generator) -> None:
+        # A channel that is far noisier or quieter than the typical one is probably broken, or no electrode at all.
+        noise_levels = background.noise_levels[background.live_channels]
+        ratios = noise_levels / np.quantile(noise_levels, 0.5, method="lower")
+        is_typical = (ratios <= _MAX_NOISE_RATIO) & (ratios >= 1 / _MAX_NOISE_RATIO)
+        self._channels = rng.permutation(background.live_channels[is_typical])
+        self._num_uses = np.zeros(len(self._channels), dtype=int)
+
+    def choose(self, origin: np.ndarray | None = None) -> int:
+        """Return a channel. If possible it is none of the channels ``origin``, and above all not the first of them."""
+        origin = np.empty(0, int) if origin is None else origin
+        # The last key decides first.
+        best = np.lexsort((np.isin(self._channels, origin), self._num_uses, np.isin(self._channels, origin[:1])))[0]
+        self._num_uses[best] += 1
+        return int(self._channels[best])
+
+
+def _move_waveform(source: Waveform, background: Background, main_channel: int) -> Waveform:
+    """Return ``source`` with its main channel on ``main_channel``.
+
+    On a probe the waveform is translated. On wires it is rotated from one wire to the next. No channels are
+    interpolated, because that would blur the waveform and make the unit easier to tell from the real ones.
+    """
+    channels, offsets_um = background.neighbourhood(main_channel)
+    if offsets_um is None or source.offsets_um is None or len(source.offsets_um) == 1:
+        num_channels = min(len(channels), source.values.shape[1])
+        return Waveform(source.values[:, :num_channels], channels[:num_channels], None)
+    columns = _nearest_source_channels(source.offsets_um[1:], offsets_um[1:])
+    return Waveform(source.values[:, [0, *(columns + 1)]], channels, offsets_um)
+
+
+def _nearest_source_channels(source_offsets_um: np.ndarray, target_offsets_um: np.ndarray) -> np.ndarray:
+    """For each target offset, return the index of the source channel that has the most similar offset.
+
+    The source may lie at the edge of the probe, or in the other column of a staggered probe, and then lacks some
+    offsets. Its mirror images fill these in. They come later in the list, so that the plain translation wins a tie.
+    Where no offset fits exactly, the distance from the main channel matters more than the direction.
+    """
+    candidates_um = np.concatenate([source_offsets_um * reflection for reflection in _REFLECTIONS])
+    mismatches_um = np.linalg.norm(target_offsets_um[:, None] - candidates_um, axis=2)
+    radial_mismatches_um = np.linalg.norm(target_offsets_um, axis=1)[:, None] - np.linalg.norm(candidates_um, axis=1)
+    mismatches_um += _RADIAL_WEIGHT * np.abs(radial_mismatches_um)
+    return mismatches_um.round(3).argmin(axis=1) % len(source_offsets_um)
 
 
 def _from_analyzer(background: Background, analyzer: SortingAnalyzer, num_units: int) -> list[Waveform]:
@@ -106,7 +170,7 @@ def _from_templates(background: Background, templates: Templates) -> list[Wavefo
 
 
 def _restrict_to_neighbourhood(background: Background, source: Waveform) -> Waveform:
-    """Keep the channels around the main one, in the order in which `move_waveform` expects them."""
+    """Keep the channels around the main one, in the order in which `_move_waveform` expects them."""
     if source.channels is not None:
         channels, offsets_um = background.neighbourhood(source.channels[0])
         return Waveform(source.values[:, np.argsort(source.channels)[channels]], channels, offsets_um)
@@ -118,8 +182,6 @@ def _restrict_to_neighbourhood(background: Background, source: Waveform) -> Wave
 
 def _fit_to_window(background: Background, values: np.ndarray, sampling_frequency: float) -> np.ndarray:
     """Resample a waveform to the recording's rate, and pad or cut it so that its peak lies at ``num_before``."""
-    from scipy.signal import resample
-
     num_resampled = round(len(values) * background.sampling_frequency / sampling_frequency)
     if num_resampled != len(values):
         values = resample(values, num_resampled)
@@ -151,8 +213,6 @@ def _estimate_passband(background: Background) -> np.ndarray:
     would stand out far more than any real one. The gain is taken to be ``min(1, sqrt(P(f) / P0))``, where ``P`` is
     the power spectrum of the traces and ``P0`` is its median in the middle of the spike band.
     """
-    from scipy.signal import periodogram
-
     recording, size = background.recording, 8 * background.num_samples
     channel_ids = recording.channel_ids[background.live_channels[:: -(-len(background.live_channels) // 16)]]
     spectra = []

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
+from ..._core.wording import count
 from ..trains import (
     Decisions,
     Trains,

@@ -1,7 +1,6 @@
 """The result of `compute_beer`, with its tables of units and of single spikes."""
 
 from functools import cached_property
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
 from ..._core.units import ms_to_samples
+from ..._core.wording import count
 from ..model.estimate import MIN_SPIKES, BeerEstimate
 from ..trains import (
     Decisions,
