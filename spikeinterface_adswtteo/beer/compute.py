@@ -39,12 +39,11 @@ from .._signal.noise import Survey
 from .._signal.sampling import Chunk, check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
-from ..preprocessing.chain import is_wide_band
-from ..preprocessing.shared_noise import advise_reference
+from ..preprocessing.chain import advise_reference, is_wide_band
 from .events import EventFinder, check_peak_options, convert_peaks, run_detect_peaks
 from .floor.events import FloorEventFinder, classify_events
 from .floor.templates import FoldSums, TemplateEstimator, UnitTemplate, make_template
-from .juxta import JUXTA_ANNOTATION, silence_juxta_channels, warn_if_on_juxta_channel
+from .juxta import JUXTA_ANNOTATION, find_juxta_channels, warn_if_on_juxta_channel
 from .locate import Location, Locator, find_neighbouring_units, read_geometry
 from .model.classifier import ModelOptions, fitting_small_models
 from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
@@ -175,11 +174,9 @@ def compute_beer(
     if peak_sign == "both":  # A unit's lag must lead to the phase of its waveform on which the events lie.
         peak_sign = given_peaks.peak_sign() if given_peaks else params["method_kwargs"].get("peak_sign", "both")
 
-    recording, survey = _in_spike_band(recording)
     is_sorting = isinstance(gt_sorting, BaseSorting)
     juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if is_sorting else None
-    if juxta:
-        silence_juxta_channels(recording, survey, juxta)
+    recording, survey = _in_spike_band(recording, is_hidden=find_juxta_channels(recording, juxta or {}))
     reader = Reader(recording, survey.offsets, survey.noise_levels)
 
     units = {unit_id: unlocated_record(spikes) for unit_id, spikes in trains.items()}
@@ -222,9 +219,13 @@ def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
     return recording, as_sorting(analyzer if gt_sorting is None else gt_sorting)
 
 
-def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
-    """Band-pass wide-band traces. Sorters do so too, so an estimate on the unfiltered traces would not be a bound."""
+def _in_spike_band(recording: BaseRecording, is_hidden: np.ndarray) -> tuple[BaseRecording, Survey]:
+    """Band-pass wide-band traces. Sorters do so too, so an estimate on the unfiltered traces would not be a bound.
+
+    Hidden channels do not call for the filter, and get the noise level 0, for which the reader returns zeros.
+    """
     survey = survey_recording(recording)
+    survey.is_wide_band[is_hidden] = False
     if is_wide_band(recording, survey):
         warnings.warn(
             "Slow waves dominate the recording, so BEER applies fast_bandpass with its default band. "
@@ -239,6 +240,7 @@ def _in_spike_band(recording: BaseRecording) -> tuple[BaseRecording, Survey]:
     advice = advise_reference(recording)
     if advice:
         warnings.warn(f"Sorters that subtract a reference may beat BEER here. {advice}", SignalWarning, stacklevel=3)
+    survey.noise_levels[is_hidden] = 0
     return recording, survey
 
 

@@ -22,7 +22,7 @@ from .._core.wording import GroundTruthWarning
 from .._signal.diagnosis import warn_not_finite
 from .._signal.exclusion import keep_largest
 from .._signal.neighbours import no_neighbours
-from .._signal.noise import Survey, survey_traces
+from .._signal.noise import survey_traces
 from .._signal.sampling import (
     Chunk,
     check_recording,
@@ -412,21 +412,21 @@ def _read_signs(recording: BaseRecording) -> np.ndarray | None:
     ]
 
 
-def silence_juxta_channels(recording: BaseRecording, survey: Survey, juxta: dict[str, Any]) -> None:
-    """Hide the channels that have the fingerprint in the annotation ``juxta``, by zeroing their noise levels."""
+def find_juxta_channels(recording: BaseRecording, juxta: dict[str, Any]) -> np.ndarray:
+    """Return a mask of the channels that BEER must leave out, because they have the annotation's fingerprint."""
     signs = _read_signs(recording) if juxta.get("fingerprint") else None
-    if signs is None:
-        return
-    known = 2.0 * np.unpackbits(np.frombuffer(bytes.fromhex(juxta["fingerprint"]), np.uint8)) - 1
-    is_juxta = np.abs(known @ signs) > _MIN_AGREEMENT * _FINGERPRINT_SAMPLES
-    if is_juxta.any() and not is_juxta.all():
-        survey.noise_levels[is_juxta] = 0
-        warnings.warn(
-            f"Channel {list_ids(recording.channel_ids[is_juxta])} is the juxtacellular trace, so BEER leaves it out. "
-            "Remove it with remove_channels before you run a sorter, too.",
-            GroundTruthWarning,
-            stacklevel=3,
-        )
+    if signs is not None:
+        known = 2.0 * np.unpackbits(np.frombuffer(bytes.fromhex(juxta["fingerprint"]), np.uint8)) - 1
+        is_juxta = np.abs(known @ signs) > _MIN_AGREEMENT * _FINGERPRINT_SAMPLES
+        if is_juxta.any() and not is_juxta.all():
+            warnings.warn(
+                f"Channel {list_ids(recording.channel_ids[is_juxta])} is the juxtacellular trace, so BEER leaves it "
+                "out. Remove it with remove_channels before you run a sorter, too.",
+                GroundTruthWarning,
+                stacklevel=3,
+            )
+            return is_juxta
+    return np.zeros(recording.get_num_channels(), dtype=bool)
 
 
 def warn_if_on_juxta_channel(main_channel_ids: list[Any], juxta: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from scipy.spatial import KDTree
+from matplotlib.ticker import MaxNLocator
 from spikeinterface.core import BaseRecording
 
 from .._signal.neighbours import known_locations_um
@@ -101,12 +101,12 @@ def _draw_spikes(rate_axes: Axes, raster_axes: Axes, detection: Detection, order
 
 def _draw_noise(axes: Axes, times: np.ndarray, levels: np.ndarray, labels: np.ndarray, unit: str) -> None:
     if levels.shape[1] <= _MAX_NOISE_LINES:
-        lines: list[Any] = axes.plot(times, levels, ".-", linewidth=1, markersize=2)
+        lines: list[Any] = [*axes.plot(times, levels, ".-", linewidth=1, markersize=2)]
         names = labels.tolist()
     else:
         low, middle, high = row_quantiles(levels, 0.05, 0.5, 0.95)
-        lines = axes.plot(times, middle, ".-", color=TEAL, linewidth=1, markersize=2)
-        lines.append(axes.fill_between(times, low, high, color=TEAL, alpha=0.2, linewidth=0))
+        band = axes.fill_between(times, low, high, color=TEAL, alpha=0.2, linewidth=0)
+        lines = [*axes.plot(times, middle, ".-", color=TEAL, linewidth=1, markersize=2), band]
         names = ["median", "5 to 95%"]
     compact: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1, "labelspacing": 0.1}
     axes.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), **compact)
@@ -131,7 +131,7 @@ def _draw_image(axes: Axes, values: np.ndarray, end: float, num_channels: int, l
     """Draw ``values``, shaped (rows of channels, time bins), and return their colour bar."""
     extent = (0, end, -0.5, num_channels - 0.5)
     image = axes.imshow(values, aspect="auto", interpolation="nearest", origin="lower", extent=extent, **colours)
-    return axes.figure.colorbar(image, axes.inset_axes((1.01, 0, 0.012, 1)), label=label)
+    return axes.figure.colorbar(image, axes.inset_axes((1.01, 0, 0.012, 1)), label=label, ticks=MaxNLocator(3))
 
 
 def draw_by_channel(recording: BaseRecording, channels: dict[str, np.ndarray]) -> Figure:
@@ -149,7 +149,7 @@ def draw_by_channel(recording: BaseRecording, channels: dict[str, np.ndarray]) -
         width_um, height_um = np.ptp(positions_um, axis=0)
         height = 6.5 if height_um > _MAX_TRUE_ASPECT * width_um and len(positions_um) > 32 else 3.4
         grid = {"left": 0.07, "right": 0.93, "bottom": 0.55 / height, "top": 1 - 0.35 / height, "wspace": 0.55}
-    figure = Figure(figsize=(_WIDTH_INCHES, height), layout="none")
+    figure = Figure(figsize=(_WIDTH_INCHES, height))
     all_axes = figure.subplots(1, len(statistics), gridspec_kw=grid)
     for axes, (title, values) in zip(all_axes, statistics.items(), strict=True):
         if positions_um is None:
@@ -174,6 +174,8 @@ def _map_positions_um(recording: BaseRecording) -> np.ndarray | None:
 
 
 def _draw_map(axes: Axes, values: np.ndarray, positions_um: np.ndarray) -> None:
+    from scipy.spatial import KDTree  # This import is slow, and a recording without a probe does not need it.
+
     pitch_um = float(np.median(KDTree(positions_um).query(positions_um, 2)[0][:, 1]))
     low, high = positions_um.min(axis=0) - pitch_um, positions_um.max(axis=0) + pitch_um
     corners = positions_um[:, None] + 0.45 * pitch_um * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
@@ -197,6 +199,7 @@ def _draw_bars(axes: Axes, values: np.ndarray, labels: np.ndarray) -> None:
     heights[::2] = np.nan_to_num(values)
     axes.fill_between(edges, np.append(heights, 0), step="post", color=TEAL, linewidth=0)
     axes.set_ylim(0, None if np.any(values > 0) else 1)
+    axes.yaxis.set_major_locator(MaxNLocator(3))
     _label_channels(axes.xaxis, labels, 8)
     axes.tick_params("x", labelrotation=45 * any(len(label) > 4 for label in labels))
 
@@ -215,6 +218,7 @@ def draw_amplitudes(peaks: np.ndarray, noise_levels: np.ndarray, threshold: floa
         axes.legend(loc="upper left", frameon=False)
     end = max(np.log2(_AMPLITUDE_EDGES[np.flatnonzero(counts)[-1] + 1]) + 0.2, 4)
     axes.set_xticks(range(int(end) + 1), [str(2**power) for power in range(int(end) + 1)])
+    axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     axes.set(xlim=(0, end), xlabel="amplitude (noise levels)", ylabel="spikes")
     return figure
 
@@ -236,7 +240,7 @@ def _stacked_figure(heights: list[float]) -> tuple[Figure, list[Axes]]:
     """Stack panels of the given heights in inches."""
     top, gap, bottom = 0.1, 0.2, 0.55
     total = top + sum(heights) + gap * (len(heights) - 1) + bottom
-    figure = Figure(figsize=(_WIDTH_INCHES, total), layout="none")
+    figure = Figure(figsize=(_WIDTH_INCHES, total))
     grid = {"left": 0.1, "right": 0.9, "top": 1 - top / total, "bottom": bottom / total}
     figure.subplots(len(heights), height_ratios=heights, gridspec_kw=grid | {"hspace": gap / np.mean(heights)})
     for axes in figure.axes:

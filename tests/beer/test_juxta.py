@@ -117,7 +117,6 @@ def test_a_flat_trace_or_several_channels_are_refused(pair):
         sa.detect_juxta_spikes(pair.recording)
 
 
-@pytest.mark.filterwarnings("ignore:Slow waves dominate channels 0")
 @pytest.mark.parametrize("is_filtered", [False, True])
 def test_beer_leaves_out_the_channel_that_gave_the_truth(pair, is_filtered):
     both = as_recording(np.column_stack([juxta_trace(pair.a), pair.traces]))
