@@ -54,11 +54,11 @@ class Stretch:
         return samples / self.sampling_frequency + beyond_anchors_s
 
 
-def find_stretches(whole: Stretch, jitter_s: float = 0.0) -> list[Stretch]:
+def find_stretches(whole: Stretch, tolerance_s: Any = 0.0) -> list[Stretch]:
     """Split a segment at each anchor whose time does not follow from the previous anchor and the rate."""
     rate, samples, times_s = whole.sampling_frequency, whole.anchor_samples, whole.anchor_times_s
     excess_s = np.diff(times_s) - np.diff(samples) / rate
-    firsts = 1 + np.flatnonzero(np.abs(excess_s) > max(MIN_PAUSE_S, 1.5 / rate, 2 * jitter_s))
+    firsts = 1 + np.flatnonzero(np.abs(excess_s) > np.maximum(max(MIN_PAUSE_S, 1.5 / rate), tolerance_s))
     parts = zip(np.split(samples, firsts), np.split(times_s, firsts), [*samples[firsts], whole.stop], strict=True)
     return [Stretch(whole.segment_index, rate, *part) for part in parts]
 
@@ -94,10 +94,13 @@ def stretches_from_timestamps(timestamps_s: Any) -> list[Stretch]:
     if not rate:
         raise ValueError("Its timestamps do not advance")
     samples, times_s = timestamp_anchors(timestamps_s, 1 / rate)
-    # Timestamps that a computer gave to arriving packets fall behind as often as they run ahead. A pause exceeds that.
-    lags_s = np.diff(samples) / rate - np.diff(times_s)
+    # A jump lies between neighbouring samples. Over longer spans, the error of the estimated rate would look like one.
+    is_jump = np.diff(samples) == 1
+    # Timestamps that a computer gave to arriving packets step back as often as they run ahead. A pause exceeds that.
+    lags_s = 1 / rate - np.diff(times_s)[is_jump]
     jitter_s = lags_s[lags_s < _MAX_JITTER_S].max(initial=0)
-    stretches = find_stretches(Stretch(0, rate, samples, times_s, len(timestamps_s)), jitter_s)
+    whole = Stretch(0, rate, samples, times_s, len(timestamps_s))
+    stretches = find_stretches(whole, np.where(is_jump, 2 * jitter_s, np.inf))
 
     num_intervals = len(timestamps_s) - len(stretches)
     total_s = sum(stretch.anchor_times_s[-1] - stretch.start_s for stretch in stretches)

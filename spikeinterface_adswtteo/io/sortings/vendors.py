@@ -148,14 +148,15 @@ def _read_neuralynx_units(path: Path) -> TimedUnits:
     """Read spike files under Neo's unit names. Neo skips stereotrodes, and repeats a tetrode's units on each wire."""
     trains, rates = {}, []
     for file in visible(path.iterdir()) if path.is_dir() else [path]:
-        if file.suffix.lower() not in NEURALYNX_WIRES:
+        if file.suffix.lower() not in NEURALYNX_WIRES or file.stat().st_size == NlxHeader.HEADER_SIZE:
             continue
         header, waveform_shape = NlxHeader(file), (32, NEURALYNX_WIRES[file.suffix.lower()])
         fields = [("time_us", "<u8"), ("entity", "<u4"), ("unit", "<u4"), ("features", "<i4", 8)]
-        records = np.fromfile(file, [*fields, ("waveform", "<i2", waveform_shape)], offset=NlxHeader.HEADER_SIZE)
-        for unit in np.unique(records["unit"]):
+        records = np.memmap(file, [*fields, ("waveform", "<i2", waveform_shape)], "r", NlxHeader.HEADER_SIZE)
+        times_s, units = np.array(records["time_us"]) / 1e6, np.array(records["unit"])
+        for unit in np.unique(units):
             unit_id = f"ch{header['channel_names'][0]}#{header['channel_ids'][0]}#{unit}"
-            trains[unit_id] = records["time_us"][records["unit"] == unit] / 1e6
+            trains[unit_id] = times_s[units == unit]
         rates.append(float(header["sampling_rate"]))
 
     streams, origin_s = [], min((times_s[0] for times_s in trains.values()), default=0.0)

@@ -272,6 +272,14 @@ def test_a_jump_in_nwb_timestamps_starts_a_segment(tmp_path, jump_s):
     assert (recording.sampling_frequency, recording.has_any_time_vector()) == (RATE, False)
 
 
+def test_coarsely_rounded_nwb_timestamps_are_not_pauses(tmp_path):
+    recording = sa.read_recording(
+        nwb_with_timestamps(tmp_path, np.round(np.arange(len(TRACES)) / 1017.25, 3)), stream="ElectricalSeriesAP"
+    )
+    assert recording.get_num_segments() == 1
+    assert recording.sampling_frequency == pytest.approx(1017.25, abs=0.06)
+
+
 @pytest.mark.parametrize("kind", ["drift", "jitter"])
 def test_uneven_nwb_timestamps_are_kept_and_stay_on_disk(tmp_path, kind):
     samples = np.arange(len(TRACES))
