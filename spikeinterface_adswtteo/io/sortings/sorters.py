@@ -45,10 +45,7 @@ def read_phy(folder: Path, rate: float | None) -> BaseSorting:
     clusters = pd.DataFrame(index=sorting.unit_ids)
     for path in sorted(folder.glob("cluster_*.[ct]sv"), key=lambda path: (path.stem != "cluster_info", path.name)):
         try:
-            text = read_text(path)
-            separator = next((candidate for candidate in "\t;" if candidate in text.partition("\n")[0]), ",")
-            table = pd.read_csv(StringIO(text), sep=separator).rename(columns={"id": "cluster_id", **_PHY_PROPERTIES})
-            table = table.drop_duplicates("cluster_id").set_index("cluster_id").reindex(sorting.unit_ids)
+            table = _read_cluster_table(path).reindex(sorting.unit_ids)
         except (ValueError, KeyError):
             warn_about_file(f"{path.name} is not a table of clusters, and was left out.")
             continue
@@ -57,6 +54,17 @@ def read_phy(folder: Path, rate: float | None) -> BaseSorting:
     for name, values in _as_properties(clusters).items():
         sorting.set_property(name, values)
     return sorting
+
+
+def _read_cluster_table(path: Path) -> Any:
+    import pandas as pd
+
+    text = read_text(path)
+    separator = next((candidate for candidate in "\t;" if candidate in text.partition("\n")[0]), ",")
+    table = pd.read_csv(StringIO(text), sep=separator, decimal="," if separator == ";" else ".", dtype={"group": str})
+    table = table.rename(columns=str.strip).rename(columns={"id": "cluster_id", **_PHY_PROPERTIES})
+    table.index = pd.to_numeric(table.pop("cluster_id"), errors="coerce")
+    return table[~table.index.duplicated()]
 
 
 def read_kilosort_shanks(folder: Path, rate: float | None) -> BaseSorting:

@@ -27,7 +27,8 @@ def write_phy(folder, params="sample_rate = 30000.\n"):
 
 
 def test_phy_keeps_clusters_that_the_curator_did_not_label(tmp_path):
-    (write_phy(tmp_path) / "cluster_group.tsv").write_text("cluster_id\tgroup\n7\tgood\n")
+    (write_phy(tmp_path) / "cluster_group.tsv").write_text("cluster_id\tgroup\n7\tgood\nTotal\t\n")
+    (tmp_path / "cluster_info.tsv").write_text("cluster_id\tgroup\n3\t\n7\t\n")
     sorting = sa.read_sorting(tmp_path)
     assert (trains(sorting), sorting.sampling_frequency) == (TRAINS, 30000)
     assert sorting.get_property("quality").tolist() == ["", "good"]
