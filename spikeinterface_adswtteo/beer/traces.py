@@ -11,7 +11,7 @@ from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, Base
 from tqdm.auto import tqdm
 
 from .._compat import record_arguments
-from .._core.compiling import as_kernel_input, kernel_with, summing_kernel
+from .._core.compiling import as_kernel_input, kernel_with, lean_kernel, summing_kernel
 from .._signal.exclusion import keep_largest
 from .._signal.neighbours import no_neighbours
 from .._signal.noise import Baseline
@@ -22,7 +22,7 @@ from .trains import pack_times
 _TARGET_BLOCK_VALUES = 1 << 22  # Samples times channels. Smaller blocks spend too much time in Python.
 _MAX_BLOCK_VALUES = 1 << 25
 _MAX_EXCERPTS_PER_BLOCK = 5
-# The two kernels work on pieces that are small enough to stay in the processor's cache.
+# Transposing and correlating work on pieces that are small enough to stay in the processor's cache.
 _TRANSPOSE_TILE_SAMPLES = 128
 _CORRELATE_TILE_SAMPLES = 2048
 _ONE_CHANNEL = no_neighbours(1)
@@ -94,13 +94,24 @@ class Block:
 
     def cut(self, start_times: np.ndarray, rows: np.ndarray, num_samples: int) -> np.ndarray:
         """Return the waveform that starts at each time, shaped (times, rows, num_samples)."""
-        windows = np.lib.stride_tricks.sliding_window_view(self.traces, num_samples, axis=1)
-        return windows[rows, start_times[:, None] - self.first_time]
+        waveforms = np.empty((len(start_times), len(rows), num_samples), dtype=np.float32)
+        _cut_waveforms(self.traces, start_times - self.first_time, rows, waveforms)
+        return waveforms
 
     def copy_excerpt(self, start_time: int, size: int) -> "Block":
         stop_time = min(start_time + size, self.stop_time)
         traces = self.traces[:, start_time - self.start_time : stop_time - self.start_time + 2 * self.margin]
         return replace(self, traces=traces.copy(), start_time=start_time, stop_time=stop_time)
+
+
+@lean_kernel
+def _cut_waveforms(traces: np.ndarray, columns: np.ndarray, rows: np.ndarray, waveforms: np.ndarray) -> None:
+    """Fill ``waveforms``. NumPy's indexing takes five times as long, and makes BEER about 5% slower."""
+    for event in range(len(columns)):
+        for channel in range(len(rows)):
+            trace, waveform = traces[rows[channel], columns[event] :], waveforms[event, channel]
+            for sample in range(len(waveform)):
+                waveform[sample] = trace[sample]
 
 
 class Reader:
@@ -134,7 +145,7 @@ class Reader:
         traces[:, :first_column] = traces[:, first_column + len(raw) :] = 0
         row_sums = np.zeros(len(self.channels), dtype=np.float32)
         offsets, gains = self._offsets[self.channels].astype(raw.dtype), self._gains[self.channels]
-        transpose_and_scale(raw, offsets, gains, first_column, traces, row_sums)
+        _transpose_and_scale(raw, offsets, gains, first_column, traces, row_sums)
 
         bad_rows = np.flatnonzero(~np.isfinite(row_sums))
         traces[bad_rows] = np.nan_to_num(traces[bad_rows], posinf=0, neginf=0)
@@ -143,7 +154,7 @@ class Reader:
 
 
 @summing_kernel
-def transpose_and_scale(
+def _transpose_and_scale(
     raw: np.ndarray, offsets: np.ndarray, gains: np.ndarray, first_column: int, traces: np.ndarray, row_sums: np.ndarray
 ) -> None:
     """Write ``((raw - offsets) * gains).T`` into ``traces``, starting at ``first_column``.
