@@ -1,5 +1,6 @@
 """Comparing a sorter's output, or all the cases of a SorterStudy, with BEER."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Iterable
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from spikeinterface.comparison import GroundTruthComparison
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.checks import check_choice
@@ -20,20 +22,9 @@ from .results.comparison import BeerComparison
 from .results.result import BeerResult
 from .truth import sorted_trains, true_trains
 
-_COMPARISON_OPTIONS = (
-    "gt_name",
-    "tested_name",
-    "match_score",
-    "well_detected_score",
-    "redundant_score",
-    "overmerged_score",
-    "chance_score",
-    "exhaustive_gt",
-    "match_mode",
-    "compute_labels",
-    "compute_misclassifications",
-    "verbose",
-)
+# These arguments of SpikeInterface's comparison follow from BEER, and the user may give all others.
+_FIXED_OPTIONS = {"gt_sorting", "tested_sorting", "delta_time", "agreement_method"}
+_COMPARISON_OPTIONS = sorted(inspect.signature(GroundTruthComparison).parameters.keys() - _FIXED_OPTIONS)
 
 
 def compare_sorter_to_beer(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.signal.windows import tukey
+from sklearn.cluster import KMeans
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
 
 from .._core.units import ms_to_samples
@@ -166,7 +167,9 @@ def find_large_spikes(background: Background, max_groups: int) -> list[SpikeGrou
     groups = []
     for channel in channels[:max_groups]:
         times, amplitudes, features = found[channel]
-        labels = _cluster(features)
+        # Clustering lets the different neurons of one channel be averaged apart.
+        num_groups = min(1 + len(features) // _SPIKES_PER_EXTRA_GROUP, _MAX_GROUPS_PER_CHANNEL)
+        labels = KMeans(num_groups, n_init=1, random_state=0).fit_predict(features)
         for label in np.flatnonzero(np.bincount(labels) >= MIN_SPIKES_PER_GROUP):
             groups.append(SpikeGroup(channel, times[labels == label], _snr_of_average(amplitudes[labels == label])))
     return sorted(groups, key=lambda group: -group.snr_of_average)[:max_groups]
@@ -251,14 +254,6 @@ def _is_on_most_channels(sizes: np.ndarray, heights: np.ndarray) -> np.ndarray:
     return np.median(sizes, axis=1) > (0.5 if num_channels > 8 else 0.9) * heights
 
 
-def _cluster(features: np.ndarray) -> np.ndarray:
-    """Label the spikes of one channel, given as (spikes, features), so that different neurons are averaged apart."""
-    from sklearn.cluster import KMeans
-
-    num_groups = min(1 + len(features) // _SPIKES_PER_EXTRA_GROUP, _MAX_GROUPS_PER_CHANNEL)
-    return KMeans(num_groups, n_init=1, random_state=0).fit_predict(features)
-
-
 def average_groups(background: Background, groups: list[SpikeGroup]) -> list[Waveform]:
     """Return the average of each group, except for those that do not stand out from the noise."""
     neighbourhoods = [background.neighbourhood(group.main_channel) for group in groups]
@@ -281,7 +276,9 @@ def taper(values: np.ndarray, num_edge_samples: int) -> np.ndarray:
 def _denoised_average(background: Background, snippets: np.ndarray) -> np.ndarray:
     """Average (spikes, samples, channels). The result is all zeros if nothing stands out from the noise."""
     num_edge_samples = background.to_samples(_EDGE_MS)
-    snippets = _most_typical(_without_baseline(snippets, num_edge_samples))
+    snippets = _without_baseline(snippets, num_edge_samples)
+    distances = np.square(snippets - np.median(snippets, axis=0)).sum(axis=(1, 2))
+    snippets = snippets[distances <= np.quantile(distances, _FRACTION_AVERAGED)]
     even, odd = (taper(snippets[first::2].mean(axis=0), num_edge_samples) for first in (0, 1))
     # The spike cancels in the difference of the two halves, which leaves as much noise as the average has.
     average, noise = (even + odd) / 2, (even - odd) / 2
@@ -321,12 +318,6 @@ def _without_baseline(snippets: np.ndarray, num_edge_samples: int) -> np.ndarray
     num_samples = snippets.shape[1]
     progress = (np.arange(num_samples) - (num_edge_samples - 1) / 2) / (num_samples - num_edge_samples)
     return snippets - first - (last - first) * progress[:, None]
-
-
-def _most_typical(snippets: np.ndarray) -> np.ndarray:
-    """Keep the snippets that are nearest to the median one, in their order."""
-    distances = np.square(snippets - np.median(snippets, axis=0)).sum(axis=(1, 2))
-    return snippets[distances <= np.quantile(distances, _FRACTION_AVERAGED)]
 
 
 def _spatial_components(average: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """`make_hybrid`: choosing and scaling the waveforms, drawing the spikes, and adding them to the recording lazily."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, InjectTemplatesRecording, SortingAnalyzer, Templates
@@ -93,10 +93,10 @@ def make_hybrid(
             "Wrap an array in spikeinterface.Templates."
         )
     if num_units is not None:
-        num_units = check_integer(option("num_units"), num_units, at_least=1)
+        num_units = check_integer("num_units", num_units, at_least=1)
     low_snr, high_snr = _check_snr(snr)
-    firing_rate_hz = check_number(option("firing_rate_hz"), firing_rate_hz, above=0, at_most=_MAX_FIRING_RATE_HZ)
-    rng = np.random.default_rng(None if seed is None else check_integer(option("seed"), seed, at_least=0))
+    firing_rate_hz = check_number("firing_rate_hz", firing_rate_hz, above=0, at_most=_MAX_FIRING_RATE_HZ)
+    rng = np.random.default_rng(None if seed is None else check_integer("seed", seed, at_least=0))
 
     background = Background(recording)
     if num_units is None:
@@ -112,16 +112,16 @@ def make_hybrid(
     waveforms, origin = choose_waveforms(background, templates, num_units, rng)
     snrs = np.linspace(low_snr, high_snr, num_units)
     scaled = [_scale_and_align(background, waveform, size) for waveform, size in zip(waveforms, snrs, strict=True)]
-    main_channels = [unit.main_channel for unit in scaled]
+    unit_templates, main_channels, peak_signs = map(list, zip(*scaled, strict=True))
     truth = _draw_spike_trains(background, num_units, firing_rate_hz, rng)
     truth.set_property("snr", snrs)
     truth.set_property("main_channel_id", recording.channel_ids[main_channels])
-    truth.set_property("peak_sign", [unit.peak_sign for unit in scaled])
+    truth.set_property("peak_sign", peak_signs)
     if recording.has_channel_location():
         # SorterStudy.create fails on a (recording, sorting) pair that lacks this property.
         truth.set_property("gt_unit_locations", recording.get_channel_locations()[main_channels])
     truth.annotate(**{WAVEFORM_ORIGIN: origin})
-    return _add_spikes(background, truth, np.stack([unit.template for unit in scaled]), rng), truth
+    return _add_spikes(background, truth, np.stack(unit_templates), rng), truth
 
 
 def _check_background(recording: BaseRecording) -> None:
@@ -149,14 +149,8 @@ def _check_snr(snr: Any) -> tuple[float, float]:
     return low, high
 
 
-class _ScaledUnit(NamedTuple):
-    template: np.ndarray  # (samples, channels, delays), in the recording's raw units
-    main_channel: int
-    peak_sign: str
-
-
-def _scale_and_align(background: Background, waveform: Waveform, snr: float) -> _ScaledUnit:
-    """Give a waveform its size and its position in the template.
+def _scale_and_align(background: Background, waveform: Waveform, snr: float) -> tuple[np.ndarray, int, str]:
+    """Return a unit's template in raw units, shaped (samples, channels, delays), its main channel and its sign.
 
     The unit's mean spike is the mean over the delays. In the spike band, its largest absolute value lies at the
     sample ``num_before`` and is ``snr`` noise levels.
@@ -170,7 +164,7 @@ def _scale_and_align(background: Background, waveform: Waveform, snr: float) -> 
 
     template = np.zeros((background.num_samples, background.recording.get_num_channels(), len(_DELAYS)), np.float32)
     template[:, waveform.channels] = _delay(waveform.values, delays) * gains[:, None]
-    return _ScaledUnit(template, int(waveform.channels[column]), "neg" if mean_spike[row, column] < 0 else "pos")
+    return template, int(waveform.channels[column]), "neg" if mean_spike[row, column] < 0 else "pos"
 
 
 def _delay(values: np.ndarray, delays: np.ndarray) -> np.ndarray:

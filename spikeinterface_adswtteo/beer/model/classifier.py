@@ -29,6 +29,7 @@ _INTERCEPT_PENALTY = 0.01  # This is almost no penalty, but it keeps Newton's st
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 
+# These constants concern `fit_logistic`.
 _MAX_NEWTON_STEPS = 50
 _MAX_CONJUGATE_GRADIENT_STEPS = 30
 _MIN_RELATIVE_GAIN = 1e-3  # A step that would lower the loss by less than this share no longer moves the boundary.

@@ -96,10 +96,6 @@ class Contents:
     known_trains: list[np.ndarray]  # The spikes of all located units, estimated or not, with their lags added.
 
 
-class _NewerFormatError(Exception):
-    pass
-
-
 def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Tested | None = None) -> None:
     """Write a result, and with it the trains and the options of a comparison if there is one."""
     # NumPy gets a file object, because it would add ".npz" to a name.
@@ -157,40 +153,39 @@ def _arrays_of(unit: UnitRecord) -> dict[str, np.ndarray]:
     return arrays
 
 
-def read_contents(file: BinaryIO, name: str) -> tuple[Contents, Tested | None]:
+def read_contents(file: Any, name: str) -> tuple[Contents, Tested | None]:
+    """Return a result, and the trains and the options of a comparison if there is one. ``name`` is for messages."""
     try:
-        return _read(file)
-    except _NewerFormatError as error:
-        raise ValueError(
-            f"{name} has BEER format version {error}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade spikeinterface-adswtteo."
-        ) from None
+        # NumPy stops reading where an array ends, so it may never verify the checksum.
+        if zipfile.ZipFile(file).testzip() is not None:
+            raise ValueError("a checksum is wrong")
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != FORMAT_NAME:
+                raise ValueError("another format")
+            if header["format_version"] <= FORMAT_VERSION:
+                return _read(archive, header)
     except (*_ZIP_DAMAGE, *_CONTENT_DAMAGE) as error:
         raise ValueError(f"{name} is damaged, or is not a saved BEER result. Compute and save it again.") from error
+    raise ValueError(
+        f"{name} has BEER format version {header['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+        "Upgrade spikeinterface-adswtteo."
+    )
 
 
-def _read(file: Any) -> tuple[Contents, Tested | None]:
-    # NumPy stops reading where an array ends, so it may never verify the checksum.
-    if zipfile.ZipFile(file).testzip() is not None:
-        raise ValueError("a checksum is wrong")
-    with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        header = json.loads(archive["header"].tobytes())
-        if header["format"] != FORMAT_NAME:
-            raise ValueError("another format")
-        if header["format_version"] > FORMAT_VERSION:
-            raise _NewerFormatError(header["format_version"])
-        units = {unit["id"]: _read_unit(archive, index, unit) for index, unit in enumerate(header["units"])}
-        known = [archive[f"known{index}_spikes"] for index in range(header.get("num_known", 0))]
-        if any(index >= len(known) for unit in units.values() if unit.details for index in unit.details.neighbours):
-            raise ValueError("a neighbour is missing")
-        beer = Contents(
-            units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"], known
-        )
-        comparison = header["comparison"]
-        if comparison is None:
-            return beer, None
-        trains = {unit_id: archive[f"tested{index}_spikes"] for index, unit_id in enumerate(comparison["unit_ids"])}
-        return beer, (trains, comparison["options"])
+def _read(archive: Mapping[str, np.ndarray], header: dict[str, Any]) -> tuple[Contents, Tested | None]:
+    units = {unit["id"]: _read_unit(archive, index, unit) for index, unit in enumerate(header["units"])}
+    known = [archive[f"known{index}_spikes"] for index in range(header.get("num_known", 0))]
+    if any(index >= len(known) for unit in units.values() if unit.details for index in unit.details.neighbours):
+        raise ValueError("a neighbour is missing")
+    beer = Contents(
+        units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"], known
+    )
+    comparison = header["comparison"]
+    if comparison is None:
+        return beer, None
+    trains = {unit_id: archive[f"tested{index}_spikes"] for index, unit_id in enumerate(comparison["unit_ids"])}
+    return beer, (trains, comparison["options"])
 
 
 def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, Any]) -> UnitRecord:
@@ -201,8 +196,8 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
     if accepted.shape != (2, len(thresholds)) or 0.0 not in thresholds or accepted[1, 0] > len(spikes):
         raise ValueError("the counts do not fit together")
     plane = Plane(*map(array, _PLANE_ARRAYS)) if unit["is_trained"] else None
-    # Format 1 has neither of these two keys.
-    counts, neighbours, details = unit.get("training_counts"), unit.get("neighbours"), None
+    counts, neighbours = unit.get("training_counts"), unit.get("neighbours")  # Format 1 has neither key.
+    details = None
     estimate = BeerEstimate(len(spikes), thresholds, accepted, plane, counts and tuple(counts))
     if neighbours is not None:
         beer, floor = (Decisions(*(array(f"{method}_{name}") for name in _DECISION_ARRAYS)) for method in _METHODS)
