@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.hybrid.sorter_choice import plan_sorters
-from spikeinterface_adswtteo.hybrid.sorter_input import sort_by_group
+from spikeinterface_adswtteo.hybrid.sorter_process import sort_by_group
 
 RATE, NUM_CHANNELS, PIECE_S = 30_000, 384, 2
 SORTERS, SEEDS = ("simple", "tridesclous2"), (0, 1, 2)

@@ -45,6 +45,7 @@ def members(result_class):
 
 def describe_api():
     results = (sa.BeerResult, BeerComparison, BeerEstimate, sa.MatchedFilter, sa.Detection)
+    results += (sa.ExperimentResult, sa.BenchmarkResult)
     for name in sa.__all__:
         value = getattr(sa, name)
         if name.endswith("Warning"):

@@ -93,7 +93,8 @@ def beer(
     from ..beer.results.ranking import performance_tables, state_conclusion
     from ..hybrid.make import WAVEFORM_ORIGIN
     from ..plots.beer_report import Section
-    from .beer_outputs import show_findings, write_outputs
+    from ..workflows.benchmark import write_beer_outputs
+    from .beer_outputs import show_findings
     from .beer_time_range import cut_sorting, cut_truth
 
     started = time.perf_counter()
@@ -157,7 +158,7 @@ def beer(
         tables = performance_tables(comparisons)
         section = Section(tables, result, comparisons, facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
         title = f"BEER: {absolute_path(path).name}"
-        write_outputs(results, section, title=title, max_pictures=max_pictures, progress_bar=not jobs.quiet)
+        write_beer_outputs(results, section, title, max_pictures, not jobs.quiet)
         used = {
             "recording": {"path": path, "options": given_options(reader)},
             **selected.parameters,

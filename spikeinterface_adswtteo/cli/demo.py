@@ -78,7 +78,7 @@ def _show_detection(
     method, quietly = "adswtteo_matched", job_kwargs | {"progress_bar": False}
     sa.detect_spikes(recording, method, job_kwargs=job_kwargs)  # This call may compile, so it is not timed.
     started = time.perf_counter()
-    _, peaks = sa.detect_spikes(recording, method, job_kwargs=quietly, return_peaks=True)
+    peaks = sa.run_detection(recording, method, job_kwargs=quietly).peaks
     speed = recording.get_duration() / (time.perf_counter() - started)
     counts = count_hits(spikes["sample_index"], channels, peaks, round(recording.sampling_frequency / 2000), is_near)
     results.add_figure("detection.png", lambda: sa.plot_detection(recording, method=method))

@@ -1,29 +1,22 @@
 """``adswtteo detect``: from the files of one or several recordings to their spikes."""
 
+import os
 import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
-from .._core.checks import check_choice
-from .._core.wording import AdswtteoWarning, count
-from ..detection.methods import DETECTORS
+from ..detection.swtteo.matlab import MATLAB_NAMES, params_from_matlab
+from ..io.errors import ReadError, absolute_path, existing_path, reading
+from ..io.matlab import read_matlab
+from ..workflows.results import describe_folder, printable
 from . import options
-from .matlab_params import read_matlab_params
 from .options import PreprocessingOptions, SelectionOptions, flag
 from .runner import show_summary
-
-_CONNECT_TIMEOUT_S = 10
-_DEFAULT_METHOD = "adswtteo"
-_RECOMMENDATION = (
-    "We recommend --method adswtteo_matched, because it finds smaller spikes, rejects stimulus artefacts and, given "
-    "the electrode positions, counts each spike only once."
-)
 
 
 @dataclass(frozen=True)
@@ -31,21 +24,21 @@ class MethodOptions:
     """The detection method and its parameters."""
 
     method: Annotated[
-        str | None, flag("--method", "NAME", "adswtteo_matched (recommended) or adswtteo. [default: adswtteo]")
+        str | None, flag("--method", "NAME", "adswtteo_matched, or the published adswtteo. [default: adswtteo_matched]")
     ] = None
     detect_threshold: Annotated[
         str | None,
         flag("--detect-threshold", "X", "In noise levels, or auto for adswtteo_matched. [default: the method's]"),
     ] = None
-    peak_sign: Annotated[str | None, flag("--peak-sign", "SIGN", "neg, pos or both. [default: neg]")] = None
+    peak_sign: Annotated[str | None, flag("--peak-sign", "SIGN", "neg, pos or both. [default: the method's]")] = None
     radius_um: Annotated[
-        float | None, flag("--radius-um", "UM", "Keep one peak per spike within this distance. Needs a probe.")
+        str | None, flag("--radius-um", "UM", "Keep one peak per spike within this distance, or none. [default: auto]")
     ] = None
     method_option: Annotated[
         list[str] | None, flag("--method-option", "KEY=VALUE", "Any other parameter of the method. Repeatable.")
     ] = None
     matlab_params: Annotated[
-        Path | None, flag("--matlab-params", "FILE", "A .mat file with the parameter struct of the MATLAB code.")
+        Path | None, flag("--matlab-params", "FILE", "A .mat file with the MATLAB code's struct. Selects adswtteo.")
     ] = None
     spikes_mat: Annotated[
         bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
@@ -53,19 +46,23 @@ class MethodOptions:
 
     def resolve(self) -> tuple[str, dict[str, Any]]:
         """Return the method and its ``method_kwargs``. Flags override --method-option, which overrides the file."""
-        method = check_choice("--method", _DEFAULT_METHOD if self.method is None else self.method, DETECTORS)
-        if self.matlab_params is not None and method != "adswtteo":
-            raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
-        method_kwargs = {} if self.matlab_params is None else read_matlab_params(self.matlab_params)
+        method, method_kwargs = self.method or "adswtteo_matched", {}
+        if self.matlab_params is not None:
+            if self.method not in (None, "adswtteo"):
+                raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
+            method, method_kwargs = "adswtteo", _read_matlab_params(self.matlab_params)
+        elif self.spikes_mat and self.method is None:
+            raise ValueError(
+                "The widths and energies in spikes.mat need --method adswtteo. For only the times and amplitudes of "
+                "the default method, give --method adswtteo_matched."
+            )
         method_kwargs |= options.parse_pairs("--method-option", self.method_option)
-        threshold = _number_or_auto(self.detect_threshold)
-        flags = {"detect_threshold": threshold, "peak_sign": self.peak_sign, "radius_um": self.radius_um}
-        method_kwargs |= {name: value for name, value in flags.items() if value is not None}
-        if self.spikes_mat and method == "adswtteo":
-            method_kwargs["with_features"] = True
-        elif self.spikes_mat:
-            message = f"{method} does not measure p2pamp, pW or E, so spikes.mat contains NaN for them."
-            warnings.warn(message, AdswtteoWarning, stacklevel=1)
+        if self.detect_threshold is not None:
+            method_kwargs["detect_threshold"] = _number_or_word("--detect-threshold", self.detect_threshold)
+        if self.radius_um is not None:
+            method_kwargs["radius_um"] = _number_or_word("--radius-um", self.radius_um)
+        if self.peak_sign is not None:
+            method_kwargs["peak_sign"] = self.peak_sign
         return method, method_kwargs
 
 
@@ -80,9 +77,7 @@ def detect(
     preprocessing: PreprocessingOptions,
     reader: options.ReaderOptions,
     jobs: options.JobOptions,
-    scheduler: Annotated[
-        str | None, flag("--scheduler", "ADDRESS", "Run on the workers of this Dask scheduler.")
-    ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Band-pass filter one or several recordings, and detect their spikes.
 
@@ -94,69 +89,67 @@ def detect(
 
     \b
     Examples:
-      adswtteo detect my_open_ephys_folder --method adswtteo_matched
-      adswtteo detect day1.h5 day2.h5 day3.h5 --method adswtteo_matched -o experiment
+      adswtteo detect my_open_ephys_folder
+      adswtteo detect day1.h5 day2.h5 day3.h5 -o experiment
       adswtteo detect rat.rhd --exclude-channels A-003,A-017 --start-s 60 --end-s 600
       adswtteo detect trace.mat --matlab-params pars.mat --spikes-mat
-      adswtteo detect run_g0 --stream imec1.ap --reference median --radius-um 50 --n-jobs 8 -o probe1
+      adswtteo detect run_g0 --stream imec1.ap --reference median --n-jobs 8 -o probe1
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
-      adswtteo detect mea.h5 --filtered --peak-sign both --method-option smooth_ms=1.3
+      adswtteo detect mea.h5 --filtered --method adswtteo --method-option smooth_ms=1.3
     """
-    from .detect_experiment import detect_experiment
-    from .detect_recording import DetectionPlan, detect_recording
+    from ..workflows.experiment import detect_recordings
 
     started = time.perf_counter()
     method, method_kwargs = detector.resolve()
-    with _dask_client(scheduler) as client:
-        plan = DetectionPlan(
-            reader=reader,
-            selection=selection,
-            preprocessing=preprocessing,
+    output = destination.folder_for(paths[0] if len(paths) == 1 else _common_folder(paths), "detect")
+    with options.dask_client(scheduler) as client:
+        result = detect_recordings(
+            paths[0] if len(paths) == 1 else paths,
+            output,
             method=method,
             method_kwargs=method_kwargs,
             spikes_mat=detector.spikes_mat,
-            matlab_params=detector.matlab_params,
-            jobs=jobs,
-            scheduler=scheduler,
+            overwrite=destination.overwrite,
+            job_kwargs=jobs.job_kwargs,
             client=client,
+            **(vars(selection) | vars(preprocessing) | reader.arguments),
         )
-        if len(paths) == 1:
-            output = destination.folder_for(paths[0], "detect")
-            totals, facts, notes = detect_recording(plan, plan.open(paths[0]), output, overwrite=destination.overwrite)
-            found, num_failed = count(totals["num_spikes"], "spike"), 0
-        else:
-            found, facts, notes, num_failed = detect_experiment(plan, paths, destination)
-
-    # Whoever gives the parameters of the MATLAB code has chosen its method.
-    if detector.method is None and detector.matlab_params is None:
-        notes = [*notes, _RECOMMENDATION]
-    show_summary(f"Found {found} with {method} in {time.perf_counter() - started:.1f} s.", facts, notes)
-    if num_failed:
-        raise typer.Exit(1)
+    files = describe_folder(output)
+    if (result.folder / "summary.csv").exists():
+        files = f"{output} (overview.html, summary.csv, and a folder for each recording)"
+    headline = f"{result.headline} with {method} in {time.perf_counter() - started:.1f} s."
+    show_summary(headline, result.facts | {"output": files})
+    if failed := list(result.summary["error"].dropna().index):
+        raise ValueError(printable(f"These recordings failed, as the warnings explain: {', '.join(failed)}."))
 
 
-def _number_or_auto(text: str | None) -> float | str | None:
+def _common_folder(paths: list[Path]) -> Path:
+    with suppress(ValueError):  # The paths may be on different drives.
+        folder = Path(os.path.commonpath([absolute_path(path).parent for path in paths]))
+        if folder.name:
+            return folder
+    return Path("recordings")
+
+
+def _number_or_word(flag_name: str, text: str) -> float | str | None:
     try:
-        return text if text in (None, "auto") else float(str(text))
+        return {"auto": "auto", "none": None}[text] if text in ("auto", "none") else float(text)
     except ValueError:
-        raise typer.BadParameter(f"{text!r} is neither a number nor auto.", param_hint="--detect-threshold") from None
+        raise typer.BadParameter(f"{text!r} is neither a number nor auto.", param_hint=flag_name) from None
 
 
-@contextmanager
-def _dask_client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise ImportError("--scheduler needs Dask. Install this package with its 'dask' extra.") from error
-    try:
-        client = Client(address, timeout=_CONNECT_TIMEOUT_S)
-    except (OSError, ValueError) as error:
-        raise ConnectionError(f"No Dask scheduler answers at {address}: {error}") from error
-    with client:
-        if not client.nthreads():
-            message = "The scheduler has no workers yet. Detection starts when one joins."
-            warnings.warn(message, AdswtteoWarning, stacklevel=1)
-        yield client
+def _read_matlab_params(file: Path) -> dict[str, Any]:
+    """Return the ``method_kwargs`` from the one struct in the file whose fields the MATLAB code uses."""
+    path = existing_path(file)
+    with reading(path, "matlab"):
+        variables = read_matlab(path)
+    structs = {name: one for name, one in variables.items() if isinstance(one, dict) and set(one) & set(MATLAB_NAMES)}
+    if len(structs) != 1:
+        raise ReadError(
+            f"{path} must contain one struct with fields such as MultCoeff, but has {', '.join(structs) or 'none'}. "
+            "Save your struct on its own, with save('pars.mat', 'pars')."
+        )
+    (fields,) = structs.values()
+    # Files of version 7.3 store even a single number as a matrix.
+    plain = {name: np.ravel(value).item() if np.size(value) == 1 else value for name, value in fields.items()}
+    return params_from_matlab(**plain)

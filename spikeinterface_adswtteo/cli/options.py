@@ -5,6 +5,8 @@ into flags. Fields are named after the library's arguments, so that the library'
 """
 
 import ast
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,10 +17,17 @@ from spikeinterface.core import BaseRecording
 from .._signal.neighbours import has_neighbours
 from ..io.recordings.read import read_recording
 from ..preprocessing.chain import Preprocessing
+from ..workflows.results import logger
 from ..workflows.selection import Selection
+from ..workflows.sources import name_of
+
+_CONNECT_TIMEOUT_S = 10
 
 RecordingPath = Annotated[
     Path, typer.Argument(metavar="PATH", help="The file or folder of a recording.", show_default=False)
+]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
 ]
 
 
@@ -83,17 +92,15 @@ class ReaderOptions:
     num_channels: Annotated[int | None, flag("--num-channels", "N", "The channel count of a raw binary file.")] = None
     dtype: Annotated[str | None, flag("--dtype", "TYPE", "The sample type of a raw binary file, such as int16.")] = None
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        arguments = given_options(self)
+        if arguments.pop("reader_option", None):
+            arguments["reader_kwargs"] = parse_pairs("--reader-option", self.reader_option)
+        return arguments
+
     def open(self, path: Path) -> BaseRecording:
-        return read_recording(
-            path,
-            format=self.format,
-            stream=self.stream,
-            probe=self.probe,
-            sampling_frequency=self.sampling_frequency,
-            num_channels=self.num_channels,
-            dtype=self.dtype,
-            reader_kwargs=parse_pairs("--reader-option", self.reader_option),
-        )
+        return read_recording(path, **self.arguments)
 
 
 @dataclass(frozen=True)
@@ -156,9 +163,23 @@ def given_options(group: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(group).items() if value is not None}
 
 
-def name_of(path: Path) -> str:
-    """Return the name of a folder, or the name of a file without its suffix. ``path`` must be absolute."""
-    return path.name if path.is_dir() else path.stem
+@contextmanager
+def dask_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs Dask. Install this package with its 'dask' extra.") from error
+    try:
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        if not client.nthreads():
+            logger.info("The scheduler has no workers yet. The work starts when one joins.")
+        yield client
 
 
 def check_radius(radius_um: float | str | None, recording: BaseRecording, path: Path) -> None:

@@ -22,6 +22,7 @@ from ..workflows.results import describe_error, is_for_users, logger, on_one_lin
 _OPTIONS_BY_ARGUMENT = {
     "reader_kwargs": "reader_option",
     "method_kwargs": "method_option",
+    "sorter_params": "sorter_option",
     "unit_ids": "unit",
     "gt_sorting": "truth",
 }

@@ -31,35 +31,27 @@ class SorterPlan(NamedTuple):
 
 
 def plan_sorters(
-    requests: Sequence[str], options: Mapping[str, Any], *, sampling_frequency: float, seed: int
+    requests: Sequence[str], params_by_label: Mapping[str, Mapping[str, Any]], *, sampling_frequency: float, seed: int
 ) -> list[SorterPlan]:
-    """Return a plan for each request, which is "NAME" or "LABEL=NAME". No requests mean the shipped sorters.
-
-    The keys of ``options`` are "LABEL.PARAMETER", with further dots for the parameters inside a dict.
-    """
+    """Return a plan for each request, which is "NAME" or "LABEL=NAME". No requests mean the shipped sorters."""
     from spikeinterface.sorters import sorter_dict
 
     names = _parse_requests(requests or [name for name in SHIPPED_SORTERS if name in sorter_dict], sorter_dict)
-    labels_with_options = {key.partition(".")[0] for key in options}
-    if unknown := [key for key in options if key.partition(".")[0] not in names or "." not in key]:
-        raise ValueError(
-            f"{option('sorter_option')} {unknown[0]} does not start with a sorter of this run ({', '.join(names)}). "
-            f"Write it as SORTER.PARAMETER=VALUE, such as {next(iter(names))}.detect_threshold=4."
-        )
-
-    plans, problems, missing_packages = [], [], {}
+    if unknown := [label for label in params_by_label if label not in names]:
+        raise ValueError(f"{option('sorter_params')} names {unknown[0]!r}, but the sorters are {', '.join(names)}.")
+    plans, problems = [], []
     for label, name in names.items():
-        params = _choose_params(label, sorter_dict[name].default_params(), options, sampling_frequency, seed)
+        defaults = sorter_dict[name].default_params()
+        params = _choose_params(label, defaults, params_by_label.get(label, {}), sampling_frequency, seed)
         problem = _installation_problem(sorter_dict[name], params)
         if problem is None:
             plans.append(SorterPlan(label, name, params))
-        elif requests or label in labels_with_options:
+        elif requests or label in params_by_label:
             raise ImportError(problem)
         else:
             problems.append(problem)
-            missing_packages[name] = _missing_packages(name, params)
     if not plans:
-        raise ImportError(f"None of SpikeInterface's own sorters can run. {_advise_one_command(missing_packages)}")
+        raise ImportError("None of SpikeInterface's own sorters can run. Most need only: pip install hdbscan networkx")
     for problem in problems:
         warnings.warn(f"A sorter is left out. {problem}", AdswtteoWarning, stacklevel=2)
     return plans
@@ -76,17 +68,16 @@ def _parse_requests(requests: Sequence[str], known: Mapping[str, Any]) -> dict[s
             raise ValueError(f"{label!r} cannot label a sorter. Use up to 64 letters, digits, hyphens and underscores.")
         if label.lower() in map(str.lower, names):
             raise ValueError(
-                f"{option('sorter', label)} is given twice. To run a sorter twice with different parameters, give "
-                f"the second run a label of its own, as in {option('sorter', f'second={name}')}."
+                f"{label} is given twice. To run a sorter again, give that run a label of its own, as in second={name}."
             )
         names[label] = name
     return names
 
 
 def _choose_params(
-    label: str, defaults: dict[str, Any], options: Mapping[str, Any], sampling_frequency: float, seed: int
+    label: str, defaults: dict[str, Any], given: Mapping[str, Any], sampling_frequency: float, seed: int
 ) -> dict[str, Any]:
-    """Return the parameters that differ from ``defaults``.
+    """Return the parameters that differ from ``defaults``. Dots in a key of ``given`` reach inside a dict.
 
     SpikeInterface replaces a dict of parameters as a whole, so a changed dict is returned with all its defaults.
     """
@@ -94,10 +85,8 @@ def _choose_params(
     if params.get("seed", 0) is None:
         params["seed"] = seed
     _keep_filter_below_nyquist(params, sampling_frequency)
-    for key, value in options.items():
-        own_label, *path = key.split(".")
-        if own_label != label:
-            continue
+    for key, value in given.items():
+        path = key.split(".")
         if path[0] not in defaults:
             raise ValueError(f"{label} has no parameter {path[0]!r}. Its parameters are {', '.join(defaults)}.")
         group = params
@@ -120,28 +109,11 @@ def _keep_filter_below_nyquist(params: dict[str, Any], sampling_frequency: float
             params[name] = _HIGHEST_EDGE_TO_RATE * sampling_frequency
 
 
-def _missing_packages(name: str, params: Mapping[str, Any]) -> list[str]:
-    if name == "simple" and params.get("clusterer", "hdbscan") != "hdbscan":
-        return []
-    return [package for package in SHIPPED_SORTERS.get(name, ()) if find_spec(package) is None]
-
-
-def _advise_one_command(missing_packages: Mapping[str, list[str]]) -> str:
-    """Give the one command that lets the most sorters run. It stands last, so that it can be copied."""
-
-    def enabled_by(packages: list[str]) -> list[str]:
-        return [name for name, missing in missing_packages.items() if missing and set(missing) <= set(packages)]
-
-    packages = max(missing_packages.values(), key=lambda packages: len(enabled_by(packages)))
-    if not packages:
-        return f"Name one with {option('sorter')} to see what it needs."
-    return f"To run {', '.join(enabled_by(packages))}, install what they need: pip install {' '.join(packages)}"
-
-
 def _installation_problem(sorter_class: Any, params: Mapping[str, Any]) -> str | None:
     """Say what is missing and how to install it, or return None if the sorter can run."""
     name = sorter_class.sorter_name
-    if missing := _missing_packages(name, params):
+    missing = [package for package in SHIPPED_SORTERS.get(name, ()) if find_spec(package) is None]
+    if missing and not (name == "simple" and params.get("clusterer", "hdbscan") != "hdbscan"):
         return f"{name} needs {' and '.join(missing)}, which you can install with: pip install {' '.join(missing)}"
     if not sorter_class.is_installed():
         return f"{name} is not installed. SpikeInterface advises: {' '.join(sorter_class.installation_mesg.split())}"

@@ -1,73 +1,137 @@
-"""Running a sorter in a process of its own.
+"""Running a sorter in a process of its own, on traces in the form that all sorters handle correctly.
 
 A sorter may crash the interpreter, or be ended by the operating system for lack of memory. In its own process that
 costs no other result, and everything that it prints goes to a log file. This module is also that process's program.
 """
 
-import multiprocessing
-import os
 import pickle
-import signal
+import shutil
 import subprocess
 import sys
 import textwrap
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, cast
 
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting, concatenate_recordings, set_global_job_kwargs
+
+from .._compat import allow_pickle
+from .._core.wording import SignalWarning, option
+from .._signal.neighbours import TETRODE_UM, get_groups, known_locations_um
+from .._signal.sampling import segment_lengths
+from .._sortings import make_sorting
+from ..io.saved import read_saved_recording
 from .sorter_choice import SorterPlan
 
-_SECONDS_TO_STOP = 5.0
+# This program ends a sorter and its workers when its own input closes, which also happens if the caller is killed.
+# Windows has no process groups.
+_GUARD = "import os, sys; sys.stdin.read(); getattr(os, 'killpg', os.kill)(int(sys.argv[1]), 15)"
 _MAX_REASON_LENGTH = 300
-_OUTPUT_NAME, _REASON_NAME = "sorting", "reason.txt"
-
-
-class SorterJob(NamedTuple):
-    plan: SorterPlan
-    recording_folder: Path  # a recording that SpikeInterface has saved
-    channel_ids: list[Any]  # the main channels of the added units
-    scratch_folder: Path  # an empty folder for the sorter's own files
-    n_jobs: int
 
 
 class SorterError(RuntimeError):
-    """A sorter gave no result. The message is the reason, on one line."""
+    """A sorter gave no result. The arguments are the reason, on one line, and the bytes of the log."""
 
 
-def run_in_subprocess(job: SorterJob, log_path: Path) -> Path:
-    """Run the job and return the folder of the saved Sorting, which lies inside the scratch folder."""
+def check_geometry(recording: BaseRecording) -> None:
+    """Sorters need electrode positions. They can be made up only for single wires and bundles of up to four."""
+    if known_locations_um(recording) is not None:
+        return
+    group_sizes = np.bincount(get_groups(recording))
+    if group_sizes.max() > len(TETRODE_UM):
+        raise ValueError(
+            f"The sorters need the electrode positions, and the recording has none. Give a probe file with "
+            f"{option('probe')}, or {option('probe', 'tetrodes')} if every four channels form a tetrode."
+        )
+    if len(group_sizes) == 1 and group_sizes[0] > 1:
+        warnings.warn(
+            f"The recording has no electrode positions, so its {group_sizes[0]} channels are taken to be wires of one "
+            f"tetrode. If they are not, give their positions with {option('probe')}.",
+            SignalWarning,
+            stacklevel=2,
+        )
+
+
+def run_in_subprocess(
+    plan: SorterPlan, traces: Path, channel_ids: list[Any], folder: Path, n_jobs: int, is_cancelled: Callable[[], bool]
+) -> None:
+    """Sort the saved recording ``traces``, and write ``sorting`` and ``log.txt`` into the empty ``folder``."""
     # With -P, the files of the current folder cannot shadow the modules that the sorter imports.
-    command = [sys.executable, "-P", "-u", "-m", __name__]
-    with log_path.open("wb") as log:
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=subprocess.STDOUT)
-        try:
-            process.communicate(pickle.dumps(tuple(job)))
-        finally:
-            _stop(process)
-    if process.returncode == 0:
-        return job.scratch_folder / _OUTPUT_NAME
-    reason_path = job.scratch_folder / _REASON_NAME
-    if reason_path.exists():
-        raise SorterError(reason_path.read_text(encoding="utf-8"))
-    raise SorterError(
-        f"Its process ended with status {process.returncode}. It may have run out of memory, so try a shorter time "
-        "range or fewer jobs."
+    program = [sys.executable, "-P", "-u", "-m", __name__]
+    apart: dict[str, Any] = {"stdin": subprocess.PIPE, "start_new_session": True}
+    with (
+        (folder / "log.txt").open("wb") as log,
+        subprocess.Popen(program, stdout=log, stderr=log, **apart) as sorter,
+        subprocess.Popen([sys.executable, "-I", "-c", _GUARD, str(sorter.pid)], stderr=subprocess.DEVNULL, **apart),
+    ):
+        with suppress(BrokenPipeError), cast(IO[bytes], sorter.stdin) as job:
+            pickle.dump((plan, traces, channel_ids, folder, n_jobs), job)
+        while sorter.poll() is None and not is_cancelled():
+            time.sleep(0.1)
+    shutil.rmtree(folder / "work", ignore_errors=True)
+    if sorter.returncode != 0:
+        reason = f"Its process ended with status {sorter.returncode}. It may have run out of memory."
+        with suppress(FileNotFoundError):
+            reason = (folder / "reason.txt").read_text(encoding="utf-8")
+        raise SorterError(reason, (folder / "log.txt").read_bytes())
+
+
+def sort_by_group(
+    recording: BaseRecording, channel_ids: Sequence[Any], sorter_name: str, params: dict[str, Any], folder: Path
+) -> BaseSorting:
+    """Sort each tetrode or shank that contains one of ``channel_ids``, and return all their units as one Sorting.
+
+    The groups are sorted one by one because their coordinates often coincide, and because some sorters mix up the
+    units of distant channels. The other groups hold no added unit, so sorting them would only cost time.
+    """
+    from spikeinterface.sorters import run_sorter
+
+    groups = get_groups(recording)
+    sample_indices, unit_indices, num_units, run_time_s = [], [], 0, 0.0
+    for group in np.unique(groups[recording.ids_to_indices(channel_ids)]):
+        part = _prepare(recording.select_channels(recording.channel_ids[groups == group]))
+        sorting = run_sorter(sorter_name, part, folder=folder / f"group{group}", **params)
+        spikes = sorting.to_spike_vector()
+        sample_indices.append(spikes["sample_index"])
+        unit_indices.append(num_units + spikes["unit_index"])
+        num_units += len(sorting.unit_ids)
+        run_time_s += sorting.sorting_info["log"]["run_time"]
+
+    segment_starts = np.cumsum([0, *segment_lengths(recording)])
+    samples, units = np.concatenate(sample_indices), np.concatenate(unit_indices)
+    # Template matching can place a spike just outside the recording.
+    is_inside = (samples >= 0) & (samples < segment_starts[-1])
+    samples, units = samples[is_inside], units[is_inside]
+    segments = np.searchsorted(segment_starts, samples, side="right") - 1
+    joined = make_sorting(
+        samples - segment_starts[segments],
+        units,
+        segments,
+        sampling_frequency=recording.sampling_frequency,
+        unit_ids=np.arange(num_units),
+        num_segments=recording.get_num_segments(),
     )
+    log = {"sorter_version": sorting.sorting_info["log"]["sorter_version"], "run_time": run_time_s}
+    joined.set_sorting_info(None, {"sorter_name": sorter_name, "sorter_params": params}, log)
+    return joined
 
 
-def _stop(process: "subprocess.Popen[bytes]") -> None:
-    """End the process if it is still running, which is the case after an interruption."""
-    process.terminate()
-    try:
-        process.wait(_SECONDS_TO_STOP)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
+def _prepare(recording: BaseRecording) -> BaseRecording:
+    """Return the recording with a probe, a signed dtype and one segment."""
+    from spikeinterface.preprocessing import unsigned_to_signed
 
-
-def _exit_with_workers(signal_number: int, _frame: Any) -> None:
-    for worker in multiprocessing.active_children():
-        worker.terminate()
-    os._exit(128 + signal_number)
+    if not recording.has_probe():
+        locations_um = known_locations_um(recording)
+        locations_um = TETRODE_UM[: recording.get_num_channels()] if locations_um is None else locations_um[:, :2]
+        recording.set_dummy_probe_from_locations(locations_um)
+    if recording.get_dtype().kind == "u":  # SpikeInterface's filters refuse unsigned integers.
+        recording = unsigned_to_signed(recording)
+    # Most sorters refuse several segments, and "simple" puts the spikes of all segments into the first.
+    return concatenate_recordings([recording]) if recording.get_num_segments() > 1 else recording
 
 
 def _describe(error: Exception) -> str:
@@ -84,23 +148,15 @@ def _describe(error: Exception) -> str:
 
 
 def _main() -> None:
-    from spikeinterface.core import set_global_job_kwargs
-
-    from .._compat import allow_pickle
-    from ..io.saved import read_saved_recording
-    from .sorter_input import sort_by_group
-
-    for signal_number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(signal_number, _exit_with_workers)
-    job = SorterJob(*pickle.load(sys.stdin.buffer))
+    plan, traces, channel_ids, folder, n_jobs = pickle.load(sys.stdin.buffer)
     try:
-        set_global_job_kwargs(n_jobs=job.n_jobs, progress_bar=False)
-        recording = read_saved_recording(job.recording_folder)
-        sorting = sort_by_group(recording, job.channel_ids, job.plan.sorter_name, job.plan.params, job.scratch_folder)
+        set_global_job_kwargs(n_jobs=n_jobs, progress_bar=False)
+        recording = read_saved_recording(traces)
+        sorting = sort_by_group(recording, channel_ids, plan.sorter_name, plan.params, folder / "work")
         allow_pickle(sorting)  # Otherwise SpikeInterface warns that it cannot save the provenance.
-        sorting.save(folder=job.scratch_folder / _OUTPUT_NAME)
+        sorting.save(folder=folder / "sorting")
     except Exception as error:
-        (job.scratch_folder / _REASON_NAME).write_text(_describe(error), encoding="utf-8", errors="replace")
+        (folder / "reason.txt").write_text(_describe(error), encoding="utf-8", errors="replace")
         raise
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from .._core.outputs import PathLike, atomic_file
 from .._core.wording import count, describe_recording
@@ -18,6 +19,7 @@ from ..detection.tables import channel_columns
 from ..preprocessing.chain import advise_reference
 from . import detection_panels as panels
 from .html import Columns, as_picture, as_table, render_page, three_digits, unit_name
+from .style import INK, TEAL, add_legend, escape_label, label_axes, new_figure
 
 _LISTED_STRETCHES = 10
 _TILE_HEIGHT = 100  # A tile's paths are rounded to integer coordinates in a drawing of this height.
@@ -150,6 +152,24 @@ def render_overview(summary: pd.DataFrame, links: Mapping[str, str], *, title: s
     """Return the page for the table of ``summary.csv``. ``links`` gives each folder's report as a relative path."""
     rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
     return render_page("overview.html", title=title, facts=facts, rows=rows, links=links)
+
+
+def draw_experiment(channels: pd.DataFrame) -> Figure:
+    """Draw the table `ExperimentResult.channels`, with a dot for each channel and a line at each recording's mean."""
+    # A column of noise levels in a physical unit is used if every channel has that unit.
+    noise = next((name for name in channels.filter(like="noise_level_") if channels[name].notna().all()), "noise_level")
+    recordings = channels.groupby("recording", sort=False)
+    figure, all_axes = new_figure("", (9, 1.3 + 0.35 * recordings.ngroups), 1, 2, sharey=True)
+    titles = (("rate_hz", "Firing rate", "spikes/s"), (noise, "Noise level", unit_name(noise[len("noise_level_") :])))
+    for axes, (column, title, unit) in zip(all_axes, titles, strict=True):
+        axes.plot(channels[column], recordings.ngroup(), "o", color=TEAL, alpha=0.4, mew=0, label="channel")
+        axes.plot(recordings[column].mean(), range(recordings.ngroups), "|", color=INK, ms=16, mew=2, label="mean")
+        axes.set_xlim(0, 1.05 * channels[column].max() or 1)
+        label_axes(axes, title, unit, "")
+    all_axes[0].set_yticks(range(recordings.ngroups), map(escape_label, channels["recording"].unique()))
+    all_axes[0].set_ylim(recordings.ngroups - 0.5, -0.5)
+    add_legend(figure, all_axes[0])
+    return figure
 
 
 def _draw(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, Any]:

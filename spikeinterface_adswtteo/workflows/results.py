@@ -4,10 +4,14 @@ import json
 import logging
 import os
 import platform
+import shutil
+import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from html import escape
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 import filelock
 
 from .. import __version__
-from .._core.outputs import adding_file, atomic_folder
+from .._core.outputs import PathLike, adding_file, atomic_folder
 from .._core.wording import FileWarning, option
 
 if TYPE_CHECKING:
@@ -68,6 +72,56 @@ class Results:
 
     def describe(self) -> str:
         return describe_folder(self.destination)
+
+
+class SavedResult:
+    """The base class of what the workflows return. Its files lie in ``folder``."""
+
+    folder: Path
+    headline: str
+    facts: dict[str, str]
+    cautions: Sequence[str] = ()
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Copy the tables, the spikes and the reports to a folder, which ``load`` opens.
+
+        Parameters
+        ----------
+        folder : str or Path
+            The folder to create.
+        overwrite : bool, default: False
+            Whether to replace an earlier output.
+        """
+        if Path(folder).expanduser().resolve().is_relative_to(self.folder):
+            raise ValueError(f"The results already lie in {self.folder}. Choose a folder outside it.")
+        copy_folder(self.folder, Path(folder), overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return "\n  ".join([self.headline, *self._details()])
+
+    def _as_html(self, table: Any) -> str:
+        details = "".join(f"<li>{escape(line)}</li>" for line in self._details())
+        return f"<p><b>{escape(self.headline)}</b></p><ul>{details}</ul>{table.to_html(max_rows=60, na_rep='')}"
+
+    def _details(self) -> list[str]:
+        return [*(f"{label}: {fact}" for label, fact in self.facts.items()), *self.cautions]
+
+
+def run_in_folder(folder: PathLike | None, run: Callable[[Path], Any]) -> Any:
+    """Return ``run(folder)``. With no folder, it gets a temporary one, which lasts as long as its result."""
+    if folder is not None:
+        return run(Path(folder).expanduser().resolve())
+    with ExitStack() as removal:
+        parent = tempfile.mkdtemp(prefix="adswtteo-")
+        removal.callback(shutil.rmtree, parent, ignore_errors=True)
+        result = run(Path(parent, "results").resolve())
+        weakref.finalize(result, removal.pop_all().close)
+        return result
+
+
+def copy_folder(source: Path, destination: Path, *, overwrite: bool) -> None:
+    with saving_results(destination, overwrite=overwrite) as results:
+        shutil.copytree(source, results.folder, dirs_exist_ok=True)
 
 
 @contextmanager
@@ -169,6 +223,18 @@ def printable(text: str) -> str:
 
 def on_one_line(message: str) -> str:
     return printable(" ".join(line.strip() for line in message.strip().splitlines()))
+
+
+def save_quietly(extractor: Any, folder: Path, **options: Any) -> None:
+    """Save a Recording or a Sorting. It needs no provenance, because parameters.json says where it came from."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(not serializable|provenance will not|recording registered to this)")
+        extractor.save(folder=folder, **options)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Return the content of a file, or an empty dict if it does not exist."""
+    return json.loads(path.read_bytes()) if path.exists() else {}
 
 
 def to_json(record: Any) -> str:

@@ -25,8 +25,8 @@ LINE_UM = {channel: [0, 200 * channel] for channel in range(4)}
 RAW = ["--sampling-frequency", RATE, "--num-channels", 4, "--dtype", "int16"]
 
 
-def detect(*arguments):
-    return CliRunner().invoke(app, ["detect", *map(str, arguments), "--quiet"], catch_exceptions=False)
+def detect(*arguments, method=("--method", "adswtteo")):
+    return CliRunner().invoke(app, ["detect", *method, *map(str, arguments), "--quiet"], catch_exceptions=False)
 
 
 def assert_one_line(result, *words):
@@ -111,9 +111,12 @@ def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, 
     assert (parameters["phase_shift"], parameters["reference"]) == (True, "median")
 
 
-def test_the_default_method_ends_with_a_recommendation_and_a_chosen_one_does_not(raw):
-    assert "recommend --method adswtteo_matched, because" in detect(raw, *RAW).output.splitlines()[-1]
-    assert "adswtteo_matched" not in detect(raw, *RAW, "--method", "adswtteo", "--overwrite").output
+def test_the_default_is_the_matched_filter_and_the_other_methods_options_name_that_method(raw):
+    assert "with adswtteo_matched" in detect(raw, *RAW, method=()).output
+    expected = sa.run_detection(sa.fast_bandpass(si.NumpyRecording(TRACES, RATE)), "adswtteo_matched").peaks
+    np.testing.assert_array_equal(np.load("data_detect/peaks.npy"), expected)
+    for options in (["--method-option", "smooth_ms=1.3"], ["--spikes-mat"]):
+        assert_one_line(detect(raw, *RAW, *options, "-o", "other", method=()), "--method adswtteo")
 
 
 def test_the_peaks_and_their_recording_can_be_localised_by_spikeinterface(raw):
@@ -136,7 +139,7 @@ def test_filtered_data_is_not_filtered_again(raw):
     np.save("filtered.npy", filtered.get_traces())
     result = detect("filtered.npy", "--sampling-frequency", RATE, "--filtered", "--method-option", "smooth_ms=1.3")
     assert "none: filtered already" in result.output
-    _, peaks = sa.detect_spikes(filtered, method_kwargs={"smooth_ms": 1.3}, return_peaks=True)
+    peaks = sa.run_detection(filtered, "adswtteo", {"smooth_ms": 1.3}).peaks
     np.testing.assert_allclose(pd.read_csv("filtered_detect/spikes.csv").amplitude, peaks["amplitude"], rtol=1e-5)
 
 
@@ -251,7 +254,7 @@ def test_help_has_examples_and_imports_nothing_heavy():
     ],
 )
 def test_public_recordings_need_no_options(public_data, tmp_path, name, num_channels):
-    result = detect(public_data / name, "-o", tmp_path / "out")
+    result = detect(public_data / name, "-o", tmp_path / "out", method=())
     assert result.exit_code == 0, result.output
     assert si.load(tmp_path / "out" / "sorting").get_num_units() == num_channels
     assert si.load(tmp_path / "out" / "recording.json").get_num_channels() == num_channels
@@ -278,7 +281,7 @@ def test_a_matlab_struct_gives_the_parameters(raw, version):
             file.update({f"pars/{name}": [[value]] for name, value in numbers.items()})
             file["pars/waveName"] = np.array([[ord(letter)] for letter in "db4"], "uint16")
             file["pars/waveName"].attrs["MATLAB_class"] = np.bytes_("char")
-    assert detect(raw, *RAW, "--matlab-params", "pars.mat").exit_code == 0
+    assert detect(raw, *RAW, "--matlab-params", "pars.mat", method=()).exit_code == 0
     used = json.loads((raw.parent / "data_detect" / "parameters.json").read_text())["method_kwargs"]
     assert (used["detect_threshold"], used["wavelet_level"], used["wavelet"]) == (6.7449, 3, "db4")
     assert_one_line(detect(raw, *RAW, "-o", "other", "--method-option", "MultCoeff=7"), "--matlab-params")

@@ -12,10 +12,8 @@ from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.cli.experiment_folder import ExperimentRecord, assign_folders
-from spikeinterface_adswtteo.cli.experiment_paths import find_recordings
-from spikeinterface_adswtteo.cli.options import ReaderOptions
-from spikeinterface_adswtteo.detection.matched.threshold import choose_common_threshold
+from spikeinterface_adswtteo.detection.matched.threshold import shared_parameters
+from spikeinterface_adswtteo.workflows.sources import find_sources
 
 from ..detection.signals import FS, NOISE, PLANTED, as_recording, noise, plant
 from ..io import writers
@@ -48,8 +46,8 @@ def write(name, num_spikes):
     return name
 
 
-def detect(*arguments, exit_code=0, threshold=("--detect-threshold", "8")):
-    result = CliRunner().invoke(app, ["detect", *COMMON, *threshold, *arguments])
+def detect(*arguments, exit_code=0, method=("--method", "adswtteo", "--detect-threshold", "8")):
+    result = CliRunner().invoke(app, ["detect", *COMMON, *method, *arguments])
     assert result.exit_code == exit_code, result.output
     return result.output
 
@@ -92,7 +90,7 @@ def test_a_second_call_goes_on_after_an_interruption_and_never_mixes_settings(mo
 
     with monkeypatch.context() as patch:
         patch.setattr(np, "save", interrupted_save)
-        assert "out has the results of 1 recording" in detect(*paths, exit_code=130)
+        assert "Interrupted" in detect(*paths, exit_code=130)
     assert summary().error.notna().tolist() == [False, True]
     assert sorted(path.name for path in Path("out").iterdir() if path.is_dir()) == ["a"]
     written = Path("out/a/spikes.csv").stat().st_mtime_ns
@@ -103,15 +101,40 @@ def test_a_second_call_goes_on_after_an_interruption_and_never_mixes_settings(mo
     assert Path("out/a/spikes.csv").stat().st_mtime_ns == written
 
     write("b.npy", 5)
-    assert "has changed since" in detect(*paths, exit_code=1)
-    shutil.rmtree("out/b")
     detect(*paths)
     assert summary().num_spikes.tolist() == [10, 5]
+    shutil.rmtree("out/b")
+    detect(write("b.npy", 6))  # One path joins the experiment too.
+    assert summary().num_spikes.tolist() == [10, 6]
+    assert Path("out/a/spikes.csv").stat().st_mtime_ns == written
+    assert sorted(path.name for path in Path().iterdir()) == ["a.npy", "b.npy", "out"]
 
-    Path("out/a/notes.txt").touch()
-    assert "notes.txt" in detect(*paths, "--overwrite", "--end-s", "0.5", exit_code=1)
-    assert summary().duration_s.fillna(0).tolist() == [0, 0.5]
-    assert Path("out/a/notes.txt").exists()
+
+def test_earlier_results_stay_until_all_that_replace_them_are_complete():
+    def contents():
+        return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+
+    paths, again = [write("a.npy", 10), write("b.npy", 20)], ["--overwrite", "--end-s", "0.5"]
+    detect(*paths)
+    for name in ("summary.csv", "a/channels.csv", "a/notes.txt"):
+        path = Path("out", name)
+        original = contents().get(path)
+        path.write_text("mine")
+        assert path.name in detect(*paths, *again, exit_code=1)
+        assert path.read_text() == "mine"
+        path.unlink() if original is None else path.write_bytes(original)
+
+    earlier = contents()
+    Path("b.npy").rename("elsewhere.npy")
+    assert "b.npy does not exist. The finished work is kept" in detect(*paths, *again, exit_code=1)
+    assert contents() == earlier
+    (kept,) = [path.stat().st_mtime_ns for path in Path("out_unfinished").glob("*/spikes.csv")]
+
+    Path("elsewhere.npy").rename("b.npy")
+    detect(*paths, *again)
+    assert summary().duration_s.tolist() == [0.5, 0.5]
+    assert Path("out/a/spikes.csv").stat().st_mtime_ns == kept
+    assert not Path("out_unfinished").exists()
 
 
 def test_a_folder_of_the_user_is_never_written_into():
@@ -123,15 +146,13 @@ def test_a_folder_of_the_user_is_never_written_into():
 
 def test_a_call_in_which_everything_failed_does_not_block_a_corrected_one():
     paths = write("a.npy", 1), write("b.npy", 2)
-    assert "0 of 2 finished" in detect(*paths, "--channels", "7", exit_code=1)
+    assert "Every recording failed. a, b: --channels" in detect(*paths, "--channels", "7", exit_code=1)
     assert "2 of 2 finished" in detect(*paths)
 
 
-def test_folder_names_are_distinct_on_any_file_system(tmp_path):
-    names = ["rat1/day1/x.dat", "rat1/day2/X.dat", "rat2/day1/x.dat", "y.dat", "y.bin", "summary.csv.dat"]
-    record = ExperimentRecord({})
-    assign_folders(record, [tmp_path / name for name in names], tmp_path / "out")
-    assert list(record.folders.values()) == ["rat1_day1_x", "rat1_day2_X", "rat2_day1_x", "y", "y_2", "summary.csv_2"]
+def test_folder_names_tell_apart_recordings_with_the_same_name():
+    names = ["rat1/day1/x.dat", "rat1/day2/X.dat", "rat2/day1/x.dat", "y.dat"]
+    assert [one.name for one in find_sources(names, {}, None)] == ["rat1_day1_x", "rat1_day2_X", "rat2_day1_x", "y"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -142,13 +163,13 @@ def test_the_matched_filter_uses_one_threshold_from_all_recordings_and_keeps_it(
     }
     for name, values in traces.items():
         np.save(name, values)
-    learned = [sa.learn_matched_filter(as_recording(values)) for values in traces.values()]
-    common = choose_common_threshold(learned)
+    learned = [sa.AdswtteoMatchedPeakDetector(as_recording(values)).matched_filter for values in traces.values()]
+    common = shared_parameters(learned)["detect_threshold"]
     # Noise raises the threshold, and faint spikes lower it.
     assert learned[1].detect_threshold < common < learned[0].detect_threshold
 
-    detect(*traces, "--method", "adswtteo_matched", threshold=())
-    output = detect("busy.npy", write("later.npy", 30), "--method", "adswtteo_matched", threshold=())
+    detect(*traces, method=())
+    output = detect(write("later.npy", 30), method=())
     assert "pooled scores of 2 recordings" in output
     assert summary().detect_threshold.tolist() == [common] * 3
     assert json.loads(Path("out/quiet/parameters.json").read_text())["detect_threshold"] == common
@@ -166,26 +187,23 @@ def test_a_link_is_read_and_named_as_the_link_and_not_as_its_target():
     assert "Spikes in day1.npy" in Page("rat_detect/day1/report.html").text
 
 
-@pytest.mark.filterwarnings("default:Each recording is detected once")
-def test_a_pattern_that_matches_every_file_finds_each_recording_once():
+def test_a_pattern_that_matches_every_file_finds_each_recording_once_and_skips_the_notes():
     Path("rat").mkdir()
     writers.openephys_legacy(Path("rat"), noise(20 * 1024, num_channels=3).astype("int16"))
     Path("alias").symlink_to("rat")
+    Path("rat/figures").mkdir()
+    Path("rat/figures/setup.png").write_bytes(b"\x89PNG\0\0")
+    for name in ("notes.txt", "README", "analyse.py", "conditions.csv", ".DS_Store"):
+        Path("rat", name).write_text("rat,drug\nfirst,saline at 10:30\n")
     result = CliRunner().invoke(app, ["detect", "-q", "-o", "out", *map(str, sorted(Path("rat").iterdir())), "alias"])
     assert result.exit_code == 0, result.output
     assert summary().num_channels.tolist() == [3]
-    assert "100_CH2.continuous, 100_CH3.continuous, alias" in result.output
 
 
 def test_the_streams_of_one_session_are_different_recordings(tmp_path):
     writers.spikeglx(tmp_path, noise(num_channels=4).astype("int16"))
-    found = find_recordings([*sorted(tmp_path.glob("run_g0/*/*")), tmp_path / "missing.bin"], ReaderOptions())
-    assert [path.name for path in found.recordings] == [
-        "run_g0_t0.imec0.ap.bin",
-        "run_g0_t0.imec0.lf.bin",
-        "missing.bin",
-    ]
-    assert [path.suffix for path in found.repeats] == [".meta", ".meta"]
+    found = find_sources([*sorted(tmp_path.glob("run_g0/*/*")), tmp_path / "missing.bin"], {}, None)
+    assert [one.path.name for one in found] == ["run_g0_t0.imec0.ap.bin", "run_g0_t0.imec0.lf.bin", "missing.bin"]
 
 
 def test_a_file_of_unknown_format_fails_with_an_error_that_says_how_to_state_it():

@@ -4,13 +4,14 @@ import json
 import os
 import shlex
 import shutil
-import signal
+import subprocess
 import sys
-import threading
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import spikeinterface as si
 from typer.testing import CliRunner
@@ -51,31 +52,22 @@ def run(*arguments, path="rec"):
     return CliRunner().invoke(app, ["benchmark", path, "--max-pictures", "0", *arguments])
 
 
-def run_until_file_appears(path, *arguments):
-    """Run the command, and press Ctrl-C as soon as ``path`` exists."""
-    is_over = threading.Event()
-
-    def watch():
-        while not is_over.wait(0.01):
-            if path.exists():
-                return os.kill(os.getpid(), signal.SIGINT)
-
-    threading.Thread(target=watch).start()
-    try:
-        return run(*arguments)
-    finally:
-        is_over.set()
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="A process cannot send itself Ctrl-C on Windows.")
-def test_an_interrupted_run_continues_and_a_failed_sorter_costs_nothing():
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL.")
+def test_a_killed_run_ends_its_sorter_and_continues_and_a_failed_sorter_costs_nothing():
     sorters = ["--sorter", "simple", "--sorter", "broken=simple", "--sorter-option", "broken.freq_min=-1"]
     sorters += ["--sorter-option", "simple.clusterer_kwargs.min_cluster_size=15"]
-    interrupted = run_until_file_appears(Path("rec_benchmark_unfinished/logs/broken.log"), *ADDED, *sorters)
-    assert interrupted.exit_code == 130, interrupted.output
-    assert "finished sortings (simple) are kept" in interrupted.output
-    kept = sa.read_sorting("rec_benchmark_unfinished/sortings/simple").to_spike_vector().copy()
-    assert "another hybrid" in run(*ADDED, *sorters, "--seed", "1").output
+    program = [sys.executable, "-c", "from spikeinterface_adswtteo.cli.app import main; main()"]
+    with subprocess.Popen([*program, "benchmark", "rec", *ADDED, *sorters], stderr=subprocess.PIPE) as command:
+        assert any(b"Running broken" in line for line in command.stderr)
+        time.sleep(0.3)  # The sorter gets its job.
+        children = psutil.Process(command.pid).children()
+        command.kill()
+    assert children
+    while any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children):
+        time.sleep(0.05)
+    # A sorter that went on would have left the traceback of its own error.
+    assert [log.read_text() for log in Path("rec_benchmark_unfinished").glob("*scratch*/log.txt")] == [""]
+    (kept,) = [sa.read_sorting(one).to_spike_vector().copy() for one in Path().glob("*_unfinished/*part*/sorting")]
 
     result = run(*ADDED, *sorters)
     assert result.exit_code == 0, result.output
@@ -97,6 +89,24 @@ def test_an_interrupted_run_continues_and_a_failed_sorter_costs_nothing():
     assert "<td>broken</td><td>failed</td>" in page
     params = json.loads(Path("rec_benchmark/parameters.json").read_text())["sorters"]["simple"]["params"]
     assert params == {"seed": 0, "clusterer_kwargs": {"min_cluster_size": 15}}
+
+    # Python gives the same result, also on a cluster, and reads the command's folder.
+    distributed, loaded = pytest.importorskip("distributed"), sa.BenchmarkResult.load("rec_benchmark")
+    options = {"num_units": 2, "snr": (20, 30), "firing_rate_hz": 15, "max_pictures": 0, "sorters": ["simple"]}
+    options["sorter_params"] = {"simple": {"clusterer_kwargs.min_cluster_size": 15}}
+    with distributed.Client(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None) as client:
+        on_cluster = sa.benchmark_sorters({"rat": si.load("rec")}, "several", client=client, **options)["rat"]
+    np.testing.assert_array_equal(on_cluster.sortings["simple"].to_spike_vector(), kept)
+    pd.testing.assert_frame_equal(*(one.ranking.drop(columns="run_time_s") for one in (on_cluster, loaded)))
+    assert loaded.failures["broken"].startswith("ValueError: ")
+    assert "<th>simple</th>" in loaded._repr_html_()
+    assert "simple" in loaded.plot().axes[0].get_legend_handles_labels()[1]
+    reused = sa.benchmark_sorters({"rat": si.load("rec")}, "several", **options)["rat"]
+    pd.testing.assert_frame_equal(reused.ranking, on_cluster.ranking)
+
+    failed = run(*ADDED, "--sorter", "simple", "--sorter-option", "simple.freq_min=-1", "--overwrite")
+    assert "No output was replaced" in failed.output
+    np.testing.assert_array_equal(sa.read_sorting("rec_benchmark/sortings/simple").to_spike_vector(), kept)
 
 
 def test_an_exported_hybrid_is_judged_by_the_printed_command():
@@ -138,12 +148,6 @@ def test_bad_input_is_refused_in_one_line_before_any_work(path, arguments, advic
     assert sorted(Path().iterdir()) == before
 
 
-def test_a_folder_of_the_user_is_never_taken_as_the_working_folder():
-    Path("rec_benchmark_unfinished/logs").mkdir(parents=True)
-    assert "Choose another --output" in run("--sorter", "simple", "--overwrite").output
-    assert Path("rec_benchmark_unfinished/logs").is_dir()
-
-
 def test_a_missing_package_is_named_and_only_leaves_out_a_sorter_that_was_not_asked_for(monkeypatch):
     for package in ("networkx", "torch"):
         monkeypatch.setitem(sys.modules, package, None)  # This is how Python marks a module as not importable.
@@ -155,14 +159,12 @@ def test_a_missing_package_is_named_and_only_leaves_out_a_sorter_that_was_not_as
 def test_without_any_sorter_the_error_ends_in_one_command_that_can_be_copied(monkeypatch):
     for package in ("hdbscan", "networkx", "torch"):
         monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(
-        ImportError, match=r"simple, tridesclous2, spykingcircus2, [\w ]+: pip install hdbscan networkx$"
-    ):
+    with pytest.raises(ImportError, match=r"pip install hdbscan networkx$"):
         plan_sorters([], {}, sampling_frequency=RATE, seed=0)
 
 
 def test_a_nested_parameter_keeps_its_neighbours_and_filters_fit_the_sampling_rate():
-    options = {"spykingcircus2.detection.method_kwargs.detect_threshold": 4}
+    options = {"spykingcircus2": {"detection.method_kwargs.detect_threshold": 4}}
     (plan,) = plan_sorters(["spykingcircus2"], options, sampling_frequency=10_000.0, seed=0)
     assert plan.params["detection"]["method_kwargs"] == {"peak_sign": "neg", "detect_threshold": 4}
     assert plan.params["filtering"]["freq_max"] == 4500

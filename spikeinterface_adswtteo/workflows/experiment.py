@@ -1,0 +1,442 @@
+"""Detection in all recordings of an experiment, with shared parameters and one summary.
+
+Recordings are opened one after another, and only their folders are kept, so memory does not grow with their number.
+"""
+
+import gc
+import json
+import shutil
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import count as count_from
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core.job_tools import fix_job_kwargs
+
+from .. import __version__
+from .._core.checks import check_choice, check_flag
+from .._core.outputs import PathLike, adding_file, check_replaceable, check_unedited, write_csv
+from .._core.units import list_ids
+from .._core.wording import FileWarning, count, option
+from ..detection.matched.node import AdswtteoMatchedPeakDetector
+from ..detection.matched.threshold import shared_parameters
+from ..detection.methods import DETECTORS
+from ..detection.tables import TOTALS_COLUMNS
+from ..io.errors import existing_path
+from ..io.saved import read_saved_sorting
+from ..plots.detection_report import draw_experiment, render_overview
+from ..preprocessing.chain import Preprocessing
+from .detect import Opened, Plan, detect_into
+from .parts import building, check_client, count_threads, distribute, hash_of, keeping_parts
+from .results import (
+    SavedResult,
+    copy_folder,
+    describe_error,
+    locked,
+    logger,
+    printable,
+    read_json,
+    run_in_folder,
+    saving_results,
+    to_json,
+)
+from .selection import Selection
+from .sources import Source, find_sources, is_single
+
+_RECORD, _SUMMARY, _OVERVIEW = "experiment.json", "summary.csv", "overview.html"
+_SUMMARY_COLUMNS = ("path", *TOTALS_COLUMNS, "warnings", "error")
+_NOT_FINISHED = "This recording is not finished. Repeat the call to continue."
+
+
+def detect_recordings(
+    recordings: Any,
+    folder: PathLike | None = None,
+    *,
+    method: str = "adswtteo_matched",
+    method_kwargs: Mapping[str, Any] | None = None,
+    channels: Sequence[Any] | None = None,
+    exclude_channels: Sequence[Any] | None = None,
+    start_s: float | None = None,
+    end_s: float | None = None,
+    segment: int | None = None,
+    filtered: bool | None = None,
+    freq_min: float | None = None,
+    freq_max: float | None = None,
+    reference: str | None = None,
+    spikes_mat: bool = False,
+    overwrite: bool = False,
+    job_kwargs: dict[str, Any] | None = None,
+    client: Any = None,
+    **file_options: Any,
+) -> "ExperimentResult":
+    """Band-pass filter one or several recordings, and detect their spikes, as ``adswtteo detect`` does.
+
+    Several recordings are searched alike, with one threshold. One that fails gives a warning and does not stop the
+    others. A later call with the same ``folder`` keeps what is finished, and adds the recordings that are new.
+
+    Parameters
+    ----------
+    recordings : Recording, path, or a list or a dict of them
+        The recordings. The keys of a dict name them.
+    folder : str or Path, optional
+        The output folder. By default the results lie in a temporary folder for as long as they are in use.
+    method : {"adswtteo_matched", "adswtteo"}, default: "adswtteo_matched"
+        The detector.
+    method_kwargs : dict, optional
+        The method's parameters. By default all have their defaults.
+    channels : list, optional
+        Use only the channels with these ids or names.
+    exclude_channels : list, optional
+        Leave out the channels with these ids or names.
+    start_s : float, optional
+        Start this many seconds after the first sample. ``sample_index`` and ``time_s`` then count from there.
+    end_s : float, optional
+        Stop this many seconds after the first sample.
+    segment : int, optional
+        Use only this segment.
+    filtered : bool, optional
+        True skips the band-pass, and False forces it. By default it is skipped if a recording is filtered already.
+    freq_min : float, optional
+        The lower edge of the band in Hz, by default 300.
+    freq_max : float, optional
+        The upper edge of the band in Hz, by default 6000 or below the Nyquist frequency.
+    reference : {"median", "average"}, optional
+        Subtract this common reference after the band-pass.
+    spikes_mat : bool, default: False
+        Whether to write ``spikes.mat`` too. Only ``"adswtteo"`` measures its widths and energies.
+    overwrite : bool, default: False
+        Whether to replace the earlier results in ``folder``, once all new ones are complete.
+    job_kwargs : dict, optional
+        SpikeInterface's options for chunks, workers and the progress bar. By default its global ones apply.
+    client : dask.distributed.Client, optional
+        Spread the recordings over this client's workers, which must be able to open their files.
+    **file_options
+        The arguments with which `read_recording` opens the paths, such as ``probe`` or ``sampling_frequency``.
+
+    Returns
+    -------
+    ExperimentResult
+        The tables of the recordings, their channels and their spikes.
+
+    Examples
+    --------
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, _ = generate_ground_truth_recording(durations=[1.0], num_channels=2, seed=0)
+    >>> detect_recordings({"baseline": recording}).summary["duration_s"].to_dict()
+    {'baseline': 1.0}
+    """
+    plan = Plan(
+        file_options=file_options,
+        selection=Selection(channels, exclude_channels, start_s, end_s, segment),
+        preprocessing=Preprocessing(filtered, freq_min, freq_max, reference),
+        method=check_choice("method", method, DETECTORS),
+        method_kwargs=dict(method_kwargs or {}),
+        spikes_mat=check_flag("spikes_mat", spikes_mat),
+        job_kwargs=fix_job_kwargs(job_kwargs or {}),
+        client=client,
+    )
+    if spikes_mat and method == "adswtteo":
+        plan.method_kwargs["with_features"] = True
+    check_flag("overwrite", overwrite)
+    check_client(client)
+
+    def run(output: Path) -> ExperimentResult:
+        sources = find_sources(recordings, file_options, output)
+        if is_single(recordings) and not (output / _RECORD).exists():
+            with saving_results(output, overwrite=overwrite, inputs=[sources[0].path]) as results:
+                _, opened = plan.open(sources[0])
+                detect_into(results, plan, opened, plan.task(opened.recording))
+        else:
+            with locked(output), keeping_parts(output) as part_for:
+                _Experiment(output, plan, sources, overwrite).run(part_for)
+        return ExperimentResult.load(output)
+
+    return run_in_folder(folder, run)
+
+
+class _Experiment:
+    """One call's work on the folder of an experiment. ``record`` is the content of experiment.json."""
+
+    def __init__(self, output: Path, plan: Plan, sources: list[Source], overwrite: bool) -> None:
+        self.output, self.plan = output, plan
+        self.errors: dict[str, str] = {}  # By the recording's name.
+        settings = json.loads(to_json({"version": __version__, **plan.settings}))
+        earlier = self._read_earlier_record(settings, overwrite)
+        self.folders: dict[str, str] = earlier["folders"]
+        has_results = bool(self.folders)
+        sources = [self._with_own_folder(source) for source in sources]
+
+        finished = {} if overwrite else _read_finished(output, earlier)
+        self.todo = [one for one in sources if one.name not in finished or self._has_changed(one, finished[one.name])]
+        for source in self.todo:
+            check_replaceable(output / source.name, overwrite=True)
+        # As long as one earlier result stays, the others must be searched as it was.
+        is_continued = bool(finished.keys() - {source.name for source in self.todo})
+        shared = earlier["shared"] if is_continued else self._choose_shared_parameters()
+        self.record = {"settings": settings, "shared": shared, "hash": hash_of(to_json([settings, shared]))}
+        self.is_replacing = overwrite or (has_results and not is_continued)
+
+    def run(self, part_for: Callable[..., Path]) -> None:
+        """Put each result in place when it is finished. Those that replace an experiment wait until all are."""
+        parts = self._detect_all(part_for)
+        if self.is_replacing:
+            finished = list(parts)
+            if not finished or any((self.output / name).exists() for name in self.errors):
+                raise ValueError(f"No output was replaced, because a recording failed. {self._list_errors()}")
+            parts = iter(finished)
+        try:
+            for name, part in parts:
+                self._write_record()
+                copy_folder(part, self.output / name, overwrite=True)
+                shutil.rmtree(part)
+        finally:
+            if (self.output / _RECORD).exists():
+                self._write_summary()
+        if not (self.output / _RECORD).exists():
+            raise ValueError(f"Every recording failed. {self._list_errors()}")
+        for name, error in self.errors.items():
+            warnings.warn(f"{name} failed. {error}", FileWarning, stacklevel=1)
+
+    def _list_errors(self) -> str:
+        names_by_error = defaultdict(list)
+        for name, error in self.errors.items():
+            names_by_error[error].append(name)
+        return " ".join(f"{list_ids(names)}: {error}" for error, names in names_by_error.items())
+
+    def _read_earlier_record(self, settings: dict[str, Any], overwrite: bool) -> dict[str, Any]:
+        """Return the record of the folders that exist. Refuse to mix results that were made with other settings."""
+        if not (self.output / _RECORD).exists():
+            if self.output.exists() and any(not path.name.startswith(".") for path in self.output.iterdir()):
+                raise FileExistsError(
+                    f"{self.output} exists and is not an earlier output for several recordings, so it is never "
+                    "replaced. Choose another output."
+                )
+            return {"folders": {}}
+        check_unedited(self.output, [_SUMMARY, _OVERVIEW])
+        record = read_json(self.output / _RECORD)
+        record["folders"] = {key: name for key, name in record["folders"].items() if (self.output / name).exists()}
+        earlier = record["settings"] if "hash" in record else settings | {"version": "0.3 or earlier"}
+        differing = [name for name in settings | earlier if settings.get(name) != earlier.get(name)]
+        if differing and record["folders"] and not overwrite:
+            raise FileExistsError(
+                f"The results in {self.output} were made with other settings ({', '.join(differing)}), which {_RECORD} "
+                f"lists. Use the same ones, choose another output, or start again with {option('overwrite', True)}."
+            )
+        return record
+
+    def _with_own_folder(self, source: Source) -> Source:
+        """Return the source with the name of its folder, which an earlier call may have chosen."""
+        if source.key not in self.folders:
+            # Windows and macOS do not tell upper from lower case.
+            taken = [_RECORD, _SUMMARY, _OVERVIEW, *self.folders.values(), *(one.name for one in self.output.glob("*"))]
+            names = (source.name if number == 1 else f"{source.name}_{number}" for number in count_from(1))
+            self.folders[source.key] = next(name for name in names if name.casefold() not in map(str.casefold, taken))
+        return source._replace(name=self.folders[source.key])
+
+    def _has_changed(self, source: Source, stored: dict[str, Any]) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                has_changed = source.fingerprint(source.open(self.plan.file_options)) != stored["fingerprint"]
+        except Exception as error:
+            self.errors[source.name] = describe_error(error)
+            return False
+        logger.info("%s: %s", source.name, "has changed" if has_changed else "finished in an earlier call")
+        return has_changed
+
+    def _choose_shared_parameters(self) -> dict[str, Any]:
+        """Learn a matched filter from each recording, and return the parameters with which all are searched."""
+
+        def tasks() -> Iterator[tuple[str, Callable[[], Any]]]:
+            job_kwargs = self.plan.job_kwargs | ({"n_jobs": 1, "progress_bar": False} if self.plan.client else {})
+            for source in self.todo:
+                with suppress(Exception):
+                    recording = self.plan.open(source)[1].recording
+                    yield source.name, partial(_learn, recording, {"job_kwargs": job_kwargs} | self.plan.method_kwargs)
+
+        matched_filters = []
+        if self.plan.method == "adswtteo_matched":
+            logger.info("Choosing the parameters that the recordings share.")
+            # A recording's errors and warnings come again when its spikes are detected, and are reported then.
+            with warnings.catch_warnings(action="ignore"):
+                for _, learn in distribute(tasks(), self.plan.client):
+                    with suppress(Exception):
+                        matched_filters.append(learn())
+                    gc.collect()  # A Recording has reference cycles, which would keep it in memory.
+        method_kwargs = shared_parameters(matched_filters) if matched_filters else {}
+        return {"method_kwargs": method_kwargs, "num_recordings": len(matched_filters)}
+
+    def _detect_all(self, part_for: Callable[..., Path]) -> Iterator[tuple[str, Path]]:
+        """Yield the name and the finished part of each recording that does not fail."""
+        shared = self.record["shared"]
+        plan = replace(self.plan, method_kwargs=shared["method_kwargs"] | self.plan.method_kwargs)
+        facts = {}
+        if shared["method_kwargs"] and "detect_threshold" not in self.plan.method_kwargs:
+            pooled = f"chosen from the pooled scores of {count(shared['num_recordings'], 'recording')}"
+            facts["threshold"] = f"{plan.method_kwargs['detect_threshold']:.3g} on the score, {pooled}"
+        # Each worker takes whole recordings, unless they are too few. Then all workers share each recording's files.
+        is_spread = plan.client is not None and (
+            len(self.todo) >= count_threads(plan.client) or not all(source.path for source in self.todo)
+        )
+
+        def tasks() -> Iterator[tuple[tuple[Opened, Path], Callable[[], Any]]]:
+            for source in self.todo:
+                try:
+                    whole, opened = plan.open(source, prefix=f"{source.name}: ")
+                    identity = {"experiment_hash": self.record["hash"], "fingerprint": source.fingerprint(whole)}
+                except Exception as error:
+                    self.errors[source.name] = describe_error(error)
+                    continue
+                opened = opened._replace(parameters=opened.parameters | identity, facts=opened.facts | facts)
+                part = part_for(identity, source.key, source.name)
+                task = part.exists if part.exists() else plan.task(opened.recording, is_on_one_worker=is_spread)
+                yield (opened, part), task
+
+        for number, ((opened, part), task) in enumerate(distribute(tasks(), plan.client if is_spread else None), 1):
+            name = opened.source.name
+            try:
+                if not part.exists():
+                    with building(part) as scratch, saving_results(scratch, overwrite=False) as results:
+                        detect_into(results, plan, opened, task, prefix=f"{name}: ")
+            except Exception as error:
+                self.errors[name] = describe_error(error)
+            else:
+                num_spikes = read_json(part / "parameters.json")["summary"]["num_spikes"]
+                logger.info("[%d/%d] %s: %s", number, len(self.todo), name, count(num_spikes, "spike"))
+                yield name, part
+            gc.collect()
+
+    def _write_record(self) -> None:
+        with adding_file(self.output, _RECORD) as path:
+            path.write_text(to_json(self.record | {"folders": self.folders, "errors": self.errors}), encoding="utf-8")
+
+    def _write_summary(self) -> None:
+        self._write_record()
+        result = ExperimentResult.load(self.output)
+        summary = result.summary.reset_index(names="folder")[["path", "folder", *result.summary.columns[1:]]]
+        with adding_file(self.output, _SUMMARY) as path:
+            write_csv(path, summary.replace({"warnings": "\n"}, " ", regex=True))
+        links = {path.parent.name: f"{path.parent.name}/report.html" for path in self.output.glob("*/report.html")}
+        with adding_file(self.output, _OVERVIEW) as path:
+            facts = {"method": self.plan.method, **result.facts}
+            page = render_overview(summary, links, title=f"Spikes in {self.output.name}", facts=facts)
+            path.write_text(page, encoding="utf-8")
+
+
+def _learn(recording: BaseRecording, method_kwargs: dict[str, Any]) -> Any:
+    return AdswtteoMatchedPeakDetector(recording, **method_kwargs).matched_filter
+
+
+class ExperimentResult(SavedResult):
+    """The result of `detect_recordings`. Its spikes are read from its folder when they are asked for.
+
+    Attributes
+    ----------
+    summary : pandas.DataFrame
+        A row for each recording, by name, with the columns of ``summary.csv``. ``error`` says why one failed.
+    folder : Path
+        The folder with the results and the reports.
+    """
+
+    def __init__(self, folder: Path, finished: dict[str, Path], others: dict[str, dict[str, Any]]) -> None:
+        self.folder, self._folders = folder, finished
+        self._written = {name: _time_written(path) for name, path in finished.items()}
+        stored = {name: read_json(path / "parameters.json") for name, path in finished.items()}
+        rows = {name: dict(row) for name, row in others.items()}
+        for name, one in stored.items():
+            rows.setdefault(name, {}).update(one["summary"], path=one["recording"]["path"])
+        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="recording"), columns=_SUMMARY_COLUMNS)
+        self.summary = table.astype({"num_channels": "Int64", "num_spikes": "Int64"})
+
+        good = self.summary[self.summary["error"].isna()]
+        self.headline = f"Found {count(good['num_spikes'].sum(), 'spike')}"
+        if folder in finished.values():
+            self.facts = next(iter(stored.values()))["facts"]
+            return
+        self.headline += f" in {count(len(good), 'recording')}"
+        self.facts = {"recordings": f"{len(good)} of {len(rows)} finished"}
+        if len(good):
+            self.facts["threshold"] = stored[good.index[0]]["facts"]["threshold"]
+            self.facts["spikes/s"] = f"{good['rate_hz'].min():.1f} to {good['rate_hz'].max():.1f} per channel"
+        if outdated := [path.parent.name for path in folder.glob("*/parameters.json") if path.parent.name not in rows]:
+            self.facts["not included"] = f"{list_ids(outdated)}, from an earlier call with other settings"
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "ExperimentResult":
+        """Open a folder that `detect_recordings`, `save` or ``adswtteo detect`` wrote."""
+        folder = existing_path(folder).resolve()
+        if (folder / _RECORD).exists():
+            record = read_json(folder / _RECORD)
+            if "hash" in record:
+                finished = {name: folder / name for name in _read_finished(folder, record)}
+                rows = {}
+                for key, name in record["folders"].items():
+                    if name in finished or not (folder / name).exists():
+                        error = record["errors"].get(name, None if name in finished else _NOT_FINISHED)
+                        rows[name] = {"path": printable(key) if Path(key).is_absolute() else None, "error": error}
+                return cls(folder, finished, rows)
+        elif "summary" in (stored := read_json(folder / "parameters.json")):
+            return cls(folder, {stored["name"]: folder}, {})
+        raise ValueError(
+            f"{folder} is no output of detect_recordings. If adswtteo detect 0.3 or earlier wrote it, open the folder "
+            "of each recording with read_sorting."
+        )
+
+    @cached_property
+    def channels(self) -> pd.DataFrame:
+        """A row for each channel of each recording, with ``recording`` and the columns of ``channels.csv``."""
+        return self._read_table("channels.csv")
+
+    @cached_property
+    def spikes(self) -> pd.DataFrame:
+        """A row for each spike of each recording, with ``recording`` and the columns of ``spikes.csv``."""
+        return self._read_table("spikes.csv")
+
+    @cached_property
+    def sortings(self) -> dict[str, BaseSorting]:
+        """The spikes of each recording, by name, as a Sorting with one unit for each channel."""
+        return {name: read_saved_sorting(self._folder_of(name) / "sorting") for name in self._folders}
+
+    @cached_property
+    def peaks(self) -> dict[str, np.ndarray]:
+        """The spikes of each recording, by name, in the form that ``detect_peaks`` returns."""
+        return {name: np.load(self._folder_of(name) / "peaks.npy") for name in self._folders}
+
+    def plot(self) -> Any:
+        """Draw the firing rate and the noise level of each channel, recording by recording, and return the figure."""
+        return draw_experiment(self.channels)
+
+    def _repr_html_(self) -> str:
+        return self._as_html(self.summary.drop(columns="path"))
+
+    def _folder_of(self, name: str) -> Path:
+        if _time_written(self._folders[name]) != self._written[name]:
+            raise ValueError(f"A later run has replaced {self._folders[name]}. Open it with ExperimentResult.load.")
+        return self._folders[name]
+
+    def _read_table(self, file_name: str) -> pd.DataFrame:
+        tables = {}
+        for name, sorting in self.sortings.items():
+            texts = {"channel_id": str, "channel_name": str}
+            table = pd.read_csv(self._folder_of(name) / file_name, dtype=texts, keep_default_na=False, na_values=[""])
+            # The file holds each id as text, which has a leading apostrophe if it looks like a formula.
+            ids = {f"{prefix}{one}": one for prefix in ("'", "") for one in sorting.unit_ids.tolist()}
+            tables[name] = table.assign(channel_id=table["channel_id"].map(ids).astype(sorting.unit_ids.dtype))
+        return pd.concat(tables, names=["recording"]).reset_index("recording").reset_index(drop=True)
+
+
+def _read_finished(output: Path, record: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the parameters.json of each recording that was detected with the record's settings, by name."""
+    stored = {name: read_json(output / name / "parameters.json") for name in record["folders"].values()}
+    return {name: one for name, one in stored.items() if one.get("experiment_hash", "") == record.get("hash")}
+
+
+def _time_written(folder: Path) -> int:
+    return (folder / "parameters.json").stat().st_mtime_ns

@@ -1,0 +1,194 @@
+"""The recordings that a workflow is given: telling them apart, naming them, opening them and noticing changes."""
+
+import inspect
+import mimetypes
+import re
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from .._core.outputs import MANIFEST_NAME
+from .._core.wording import describe_recording
+from .._signal.neighbours import known_locations_um
+from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
+from ..io.errors import absolute_path, existing_path
+from ..io.recordings.read import read_recording
+from ..io.recordings.recognition import recognise
+from .parts import UNFINISHED, hash_of
+from .results import logger, printable
+
+_EXCERPT_SAMPLES, _NUM_EXCERPTS = 1024, 8
+_DOCUMENT_TYPES = re.compile(r"image/|video/|application/(pdf|msword|vnd\.(ms-|oasis|openxml))")
+
+
+class Source(NamedTuple):
+    key: str  # This identifies the recording in a later call, also after its rate, gain or probe was corrected.
+    name: str  # This can name a folder.
+    origin: Path | BaseRecording
+
+    @property
+    def path(self) -> Path | None:
+        return self.origin if isinstance(self.origin, Path) else None
+
+    def open(self, file_options: Mapping[str, Any]) -> BaseRecording:
+        return self.origin if self.path is None else read_recording(self.path, **file_options)
+
+    def describe(self, recording: BaseRecording, file_options: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
+        """Describe the opened recording for parameters.json, and in words."""
+        file_format, stream = recording.get_annotation("file_format"), recording.get_annotation("stream_name")
+        parameters = {
+            "path": self.path,
+            "options": file_options,
+            "format": file_format,
+            "stream": stream,
+            "sampling_frequency": recording.sampling_frequency,
+            "num_channels": recording.get_num_channels(),
+            "num_samples": segment_lengths(recording),
+        }
+        origin = ", ".join(filter(None, (file_format, stream)))
+        return parameters, describe_recording(recording) + (f" ({origin})" if origin else "")
+
+    def fingerprint(self, recording: BaseRecording) -> str:
+        """Return a hash that changes with the opened recording's traces, rate, clock, gains, probe or other properties.
+
+        Only excerpts of the traces are read. Other changes show in a file's time, or in a Recording's provenance.
+        """
+        names = sorted(name for name in recording.get_property_keys() if not name.startswith("noise_level"))
+        properties = {name: recording.get_property(name).tolist() for name in names}
+        times_s = [recording.get_start_time(index) for index in range(recording.get_num_segments())]
+        layout = [recording.sampling_frequency, recording.channel_ids, known_locations_um(recording), times_s]
+        history = recording.to_dict(recursive=True) if self.path is None else _modification_times(self.path)
+        return hash_of(_excerpts(recording), layout, properties, recording.is_filtered(), history)
+
+
+def is_single(recordings: Any) -> bool:
+    return isinstance(recordings, BaseRecording | str) or not isinstance(recordings, Iterable)
+
+
+def find_sources(recordings: Any, file_options: Mapping[str, Any], output: Path | None) -> list[Source]:
+    """Return a source for a Recording or a path, or for each distinct one in a list or a dict."""
+    inspect.signature(read_recording).bind("path", **file_options)  # This refuses a misspelt argument.
+    if isinstance(recordings, Mapping):
+        sources = [Source(f"name:{name}", str(name), _as_origin(one)) for name, one in recordings.items()]
+        names = [source.name.casefold() for source in sources]
+        if unfit := [name for name in names if name != _as_folder_name(name) or names.count(name) > 1]:
+            raise ValueError(f"{unfit[0]!r} cannot name a recording, because it must also name a folder of its own.")
+    elif is_single(recordings):
+        sources = _name_sources([_as_origin(recordings)])
+    else:
+        origins = [_as_origin(one) for one in recordings]
+        paths = _distinct_recordings([one for one in origins if isinstance(one, Path)], file_options, output)
+        sources = _name_sources([*paths, *(one for one in origins if not isinstance(one, Path))])
+    if not sources:
+        raise ValueError("No recording was given.")
+    if file_options and not any(source.path for source in sources):
+        raise ValueError(f"{min(file_options)} is for opening files, but only Recordings were given. Leave it out.")
+    return sources
+
+
+def name_of(path: Path) -> str:
+    """Return the name of a folder, or the name of a file without its suffix. ``path`` must be absolute."""
+    return path.name if path.is_dir() else path.stem
+
+
+def _as_origin(recording: Any) -> Path | BaseRecording:
+    if isinstance(recording, BaseRecording):
+        return recording
+    if not isinstance(recording, str) and not hasattr(recording, "__fspath__"):
+        raise TypeError(f"A recording must be a Recording or a path, got {type(recording).__name__}.")
+    return existing_path(recording) if "://" in str(recording) else absolute_path(recording)  # A URL is refused.
+
+
+def _name_sources(origins: list[Path | BaseRecording]) -> list[Source]:
+    """Paths with the same name are prefixed with the folders in which they differ, as in day1_data and day2_data."""
+    folders_by_name = defaultdict(list)
+    for path in (one for one in origins if isinstance(one, Path)):
+        folders_by_name[name_of(path).casefold()].append(set(path.parent.parts))
+    sources, num_seen = [], Counter[str]()
+    for origin in origins:
+        if isinstance(origin, Path):
+            shared = set.intersection(*folders_by_name[name_of(origin).casefold()])
+            parts = [*(part for part in origin.parent.parts if part not in shared), name_of(origin)]
+            sources.append(Source(str(origin), _as_folder_name("_".join(parts)), origin))
+        else:
+            traces = hash_of(_excerpts(origin))
+            num_seen[traces] += 1
+            sources.append(Source(f"traces:{traces}:{num_seen[traces]}", "recording", origin))
+    return sources
+
+
+def _as_folder_name(text: str) -> str:
+    # File systems allow 255 bytes, and the end of a name is its most specific part.
+    name = printable(text).encode()[-200:].decode(errors="ignore")
+    return re.sub(r'^\.|[/\\:*?"<>|]', "_", name) or "recording"
+
+
+def _distinct_recordings(paths: list[Path], file_options: Mapping[str, Any], output: Path | None) -> list[Path]:
+    """Keep one path for each recording. A pattern such as ``day1/*`` matches all its files, and the notes too."""
+    file_format = file_options.get("format")
+    groups = defaultdict(list)
+    for path in dict.fromkeys(paths):
+        if path.resolve() == output or _is_plainly_no_recording(path, file_options):
+            logger.info("Skipping %s, which is no recording.", printable(path.name))
+            continue
+        parts: tuple[Path, ...] = (path,)
+        with suppress(Exception):  # The error comes again when the recording is opened, and is reported then.
+            parts = recognise(existing_path(path), file_format and file_format.lower()).paths
+        # Links to files are not followed, because git-annex links equal headers to one target.
+        groups[tuple(one.resolve() if one.is_dir() else one.parent.resolve() / one.name for one in parts)].append(path)
+
+    chosen = []
+    for group in groups.values():
+        # The files of one session may hold several streams, such as those of two Neuropixels probes.
+        by_stream: dict[Any, Path] = {}
+        for path in group:
+            by_stream.setdefault(_try_to_open(path, file_options) if len(group) > 1 else None, path)
+        chosen += by_stream.values()
+    return sorted(chosen, key=paths.index)
+
+
+def _try_to_open(path: Path, file_options: Mapping[str, Any]) -> tuple[str | None, str | None]:
+    """Return the name of the stream that ``path`` opens, and the reason if it does not open."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return read_recording(path, **file_options).get_annotation("stream_name"), None
+    except Exception as error:
+        return None, str(error)
+
+
+def _is_plainly_no_recording(path: Path, file_options: Mapping[str, Any]) -> bool:
+    """Recognise our outputs, pictures, documents, scripts and notes. Anything that may be damaged traces is kept."""
+    if path.is_dir():
+        if (path / MANIFEST_NAME).exists() or path.name.endswith(UNFINISHED):
+            return True
+        return any(path.iterdir()) and all(_is_plainly_no_recording(one, file_options) for one in path.iterdir())
+    if not path.is_file():
+        return False
+    if path.name.startswith((".", "~$")) or path.name == "Thumbs.db":
+        return True
+    with suppress(ValueError):
+        if recognise(path, None).format != "text":
+            return False
+    with path.open("rb") as file:
+        head = file.read(4096)
+    is_prose = b"\0" not in head and len(re.findall(rb"[A-Za-z]", head)) > len(re.findall(rb"[0-9\x80-\xff]", head))
+    is_document = _DOCUMENT_TYPES.match(mimetypes.guess_type(path.name)[0] or "") or path.suffix in (".prb", ".json")
+    return bool(is_prose or is_document) and _try_to_open(path, file_options)[1] is not None
+
+
+def _excerpts(recording: BaseRecording) -> list[Any]:
+    chunks = spread_chunks(recording, _EXCERPT_SAMPLES, _NUM_EXCERPTS)
+    return [segment_lengths(recording), *(np.array(read_chunk(recording, chunk), order="C") for chunk in chunks)]
+
+
+def _modification_times(path: Path) -> list[int]:
+    """Return when the files of traces were changed. In a folder, these are the files of the largest one's kind."""
+    files = [path] if path.is_file() else [one for one in path.rglob("*") if one.is_file()]
+    suffix = max(files, key=lambda one: one.stat().st_size).suffix
+    return sorted(one.stat().st_mtime_ns for one in files if one.suffix == suffix)
