@@ -1,13 +1,15 @@
-"""An in-memory Sorting that keeps its empty segments."""
+"""Sortings that keep their empty segments, and the start and length of each."""
 
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import NumpySorting, SortingAnalyzer
+from spikeinterface.core import BaseSorting, NumpySorting, SortingAnalyzer
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.basesorting import SpikeVectorSortingSegment
 
 from ._compat import arguments_of
+
+_EXTENT_ANNOTATION = "adswtteo_extent"
 
 
 class SegmentedSorting(NumpySorting):
@@ -36,6 +38,29 @@ def make_sorting(
     spikes["unit_index"] = unit_indices[order]
     spikes["segment_index"] = segment_indices[order]
     return SegmentedSorting(spikes, sampling_frequency, np.asarray(unit_ids), num_segments)
+
+
+def remember_extent(sorting: BaseSorting, num_samples: list[int], t_starts: list[float]) -> None:
+    """Annotate the length and the start of each segment, which SpikeInterface does not save with a Sorting."""
+    extent = {"num_samples": num_samples, "t_starts": t_starts, "sample_sums": _sample_sums(sorting)}
+    sorting.set_annotation(_EXTENT_ANNOTATION, extent, overwrite=True)
+
+
+def remembered_extent(sorting: BaseSorting, segment_index: int) -> tuple[float, int] | None:
+    """Return the start in seconds and the length of a segment, if `remember_extent` stored them for these spikes."""
+    extent = sorting.get_annotation(_EXTENT_ANNOTATION, copy=False)
+    if extent is None or len(extent["num_samples"]) != sorting.get_num_segments():
+        return None
+    # A Sorting that was sliced or joined before it was saved still carries its parent's annotation.
+    if not _sample_sums(sorting).items() <= extent["sample_sums"].items():
+        return None
+    return extent["t_starts"][segment_index], extent["num_samples"][segment_index]
+
+
+def _sample_sums(sorting: BaseSorting) -> dict[str, float]:
+    spikes = sorting.to_spike_vector()
+    sums = np.bincount(spikes["unit_index"], spikes["sample_index"], sorting.get_num_units())
+    return dict(zip(map(str, sorting.unit_ids), sums.tolist(), strict=True))
 
 
 def as_sorting(source: Any) -> Any:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from .._core.wording import option
+
 _UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
 GROUPS_APART_UM = 1e9  # Different groups are placed this far apart, which is further than any radius.
 TETRODE_UM = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
@@ -50,8 +52,8 @@ def get_locations_um(recording: BaseRecording) -> np.ndarray:
     """
     if not has_neighbours(recording):
         raise ValueError(
-            "radius_um needs the channels' locations. Attach a probe with recording.set_probe(probe), "
-            "or pass radius_um=None to treat every channel on its own."
+            f"{option('radius_um')} needs the channels' locations. Attach a probe, with {option('probe')} when the "
+            f"file is opened or with recording.set_probe, or leave {option('radius_um')} out."
         )
     groups = get_groups(recording)
     if not recording.has_channel_location():

@@ -1,10 +1,12 @@
 """The detection methods of this package, by name."""
 
+import inspect
 from typing import Any
 
 from spikeinterface.core import BaseRecording
 
 from .._core.checks import check_choice
+from .._core.wording import option
 from .base_node import StreamingDetector
 from .matched.node import AdswtteoMatchedPeakDetector
 from .swtteo.node import AdswtteoPeakDetector
@@ -12,6 +14,11 @@ from .swtteo.node import AdswtteoPeakDetector
 DETECTORS: dict[str, Any] = {
     detector.name: detector for detector in (AdswtteoPeakDetector, AdswtteoMatchedPeakDetector)
 }
+
+
+def _parameters_of(detector_class: Any) -> set[str]:
+    takers = (detector_class, *detector_class.parameter_takers)
+    return {name for taker in takers for name in inspect.signature(taker).parameters}
 
 
 def make_detector(
@@ -22,5 +29,8 @@ def make_detector(
 ) -> StreamingDetector:
     """Construct the method's pipeline node. Only a method that learns has any use for ``job_kwargs`` at this point."""
     detector_class = DETECTORS[check_choice("method", method, DETECTORS)]
+    published_only = _parameters_of(AdswtteoPeakDetector) - _parameters_of(detector_class)
+    if misplaced := published_only.intersection(method_kwargs or {}):
+        raise ValueError(f"{min(misplaced)} belongs to the published method. Add {option('method', 'adswtteo')}.")
     learning = {"job_kwargs": job_kwargs} if detector_class is AdswtteoMatchedPeakDetector else {}
     return detector_class(recording, **(learning | (method_kwargs or {})))

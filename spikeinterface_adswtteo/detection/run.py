@@ -12,8 +12,8 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from spikeinterface.sortingcomponents.peak_detection.method_list import detect_peak_methods
 
 from .._core.checks import check_choice, check_flag
-from .._signal.sampling import check_recording
-from .._sortings import make_sorting
+from .._signal.sampling import check_recording, segment_lengths
+from .._sortings import make_sorting, remember_extent
 from .base_node import StreamingDetector
 from .cluster import check_cluster, detect_on_cluster
 from .left_out import describe_left_out, join_left_out
@@ -84,6 +84,8 @@ class Detection:
         if groups is not None and (len(set(groups)) > 1 or not has_empty_units):
             sorting.set_property("group", groups)
         sorting.register_recording(self.recording, check_spike_frames=False)
+        t_starts = [float(self.recording.get_start_time(index)) for index in range(sorting.get_num_segments())]
+        remember_extent(sorting, segment_lengths(self.recording), t_starts)
         return sorting
 
     @property

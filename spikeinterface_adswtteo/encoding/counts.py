@@ -14,6 +14,7 @@ from spikeinterface.core.segmentutils import (
 )
 
 from .._compat import arguments_of, stated_t_start, time_shift_s
+from .._sortings import remembered_extent
 from .sorting import BitSegment, CompactSegment
 from .stored import find_encoding
 
@@ -52,6 +53,8 @@ def find_extent(sorting: BaseSorting, segment_index: int) -> Extent:
         extent = _stored_extent(sorting, segment_index)
     if extent.num_samples is None and sorting.has_recording():
         extent = extent._replace(num_samples=int(sorting.get_num_samples(segment_index)))
+    elif extent.num_samples is None and (remembered := remembered_extent(sorting, segment_index)):
+        extent = Extent(*remembered)
     stated = stated_t_start(segment)
     return extent if stated is None else extent._replace(t_start=stated)
 

@@ -47,7 +47,8 @@ def firing_rates(
     smoothing_ms : float, default: 50.0
         The standard deviation of the Gaussian. 0 gives a plain histogram.
     duration_s : float, sequence of one float per segment, or None, default: None
-        The duration of each segment. None uses that of the registered recording, or else the time of the last spike.
+        The duration of each segment. None uses that of the registered recording or of the saved detection, or else the
+        time of the last spike.
 
     Returns
     -------

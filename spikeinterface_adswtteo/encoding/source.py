@@ -33,6 +33,7 @@ from .sorting import EncodedSorting
 from .value_range import check_value_range, range_without_artefacts, span_of, window_extremes, window_size
 
 _RATE_OPTIONS = ("bin_ms", "smoothing_ms", "duration_s")
+_MAX_RATE_BINS = 200_000_000  # At the default width of a bin, this is 11 days.
 _MAX_OUTPUT_SAMPLES = 2**46  # Up to here, float64 places a spike within a small fraction of a sample.
 
 _NUM_TRIALS_CHECKED = 16
@@ -238,7 +239,14 @@ def _signal_of(source: Any, rate_kwargs: dict[str, Any] | None) -> BaseRecording
     if isinstance(source, BaseSorting):
         if unknown := [key for key in rate_kwargs or {} if key not in _RATE_OPTIONS]:
             raise ValueError(f"rate_kwargs has no {unknown[0]!r}. It takes {', '.join(_RATE_OPTIONS)}.")
-        return firing_rates(source, **(rate_kwargs or {}))
+        rates = firing_rates(source, **(rate_kwargs or {}))
+        if rates.get_total_samples() > _MAX_RATE_BINS:
+            raise ValueError(
+                f"The firing rates would have {rates.get_total_samples():,} bins, and the limit is {_MAX_RATE_BINS:,}. "
+                f"Check that {option('duration_s')} and the spike times are in seconds, or give a longer "
+                f"{option('bin_ms')}."
+            )
+        return rates
     if not isinstance(source, BaseRecording):
         raise TypeError(
             "source must be a Recording, a Sorting, or an array of shape (trials, samples, channels), "

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from spikeinterface.core.core_tools import load_annotations_from_folder, make_pa
 from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSortingExtractor
 
 from .._core.units import list_ids
-from .._sortings import make_sorting
+from .._sortings import make_sorting, remember_extent, remembered_extent
 from .errors import pickle_error, truncated_error, visible, warn_about_file
 
 
@@ -59,6 +60,18 @@ def read_saved_sorting(folder: Path) -> core.BaseSorting:
         num_segments=info["num_segments"],
     )
     return _with_plain_metadata(sorting, folder)
+
+
+def read_detected_or_saved_sorting(folder: Path) -> core.BaseSorting:
+    """Open a saved sorting. Up to release 0.3, ``adswtteo detect`` kept its duration only in ``parameters.json``."""
+    sorting, record = read_saved_sorting(folder), folder.with_name("parameters.json")
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        parameters = _read_json(record)
+        if folder.name == "sorting" and parameters["command"] == "detect" and not remembered_extent(sorting, 0):
+            part = parameters.get("time_range")
+            lengths = [part["end_frame"] - part["start_frame"]] if part else parameters["recording"]["num_samples"]
+            remember_extent(sorting, lengths, [0.0] * len(lengths))
+    return sorting
 
 
 def is_pickled_npy(path: Path) -> bool:

@@ -67,17 +67,27 @@ class Plan:
 
     def task(self, recording: BaseRecording, *, is_on_one_worker: bool = False) -> partial[Detection]:
         """Return the detection as a function. Unless it is meant for one worker, it uses the whole cluster."""
-        detect = partial(run_detection, recording, self.method, self.method_kwargs)
+        detect = partial(_detect, recording, self.method, self.method_kwargs)
         if is_on_one_worker:
             return partial(detect, self.job_kwargs | {"n_jobs": 1, "progress_bar": False})
         return partial(detect, self.job_kwargs, client=self.client)
 
 
+def _detect(recording: BaseRecording, *arguments: Any, client: Any = None) -> Detection:
+    """Leave out an unchanged recording, which would come back from a worker without what was set on it in memory."""
+    detection = run_detection(recording, *arguments, client=client)
+    return replace(detection, recording=None) if detection.recording is recording else detection
+
+
 def detect_into(results: Results, plan: Plan, opened: Opened, task: Any, *, prefix: str = "") -> None:
     """Get the detection from ``task``, write its data, and have its pictures drawn."""
     with collecting_warnings(prefix) as shown:
-        # A Recording that comes back from a worker has lost the properties and times that were set in memory.
-        detection = replace(task(), recording=opened.recording)
+        detection = task()
+        if detection.recording is None:
+            detection = replace(detection, recording=opened.recording)
+            detection.detector.recording = opened.recording
+        else:
+            opened.facts["band-pass"] = "applied by the detector, because the traces are wide-band"
         for message in [*detection.warnings, *advise(detection)]:
             if on_one_line(message) not in shown:
                 warnings.warn(message, SignalWarning, stacklevel=1)

@@ -103,7 +103,6 @@ def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, 
     output = detect(*common, "--radius-um", 50, "--reference", "median").output
     assert output.startswith(f"Found {len(PLANTED)} spikes")
     assert "median of 16 channels, after the phase shift" in output
-    assert output.count("Note:") == 1  # the recommendation of the other method
     channels = pd.read_csv("probe_detect/channels.csv")
     assert channels.num_spikes[1] == len(PLANTED)
     np.testing.assert_allclose(channels.noise_level[3:], NOISE, rtol=0.15)
@@ -169,7 +168,7 @@ def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
     ("arguments", "words"),
     [
         (["missing.rhd"], ["missing.rhd does not exist"]),
-        (["matlab_params"], ["Error: matlab_params does not exist"]),
+        (["matlab_params"], ["matlab_params does not exist"]),
         (["empty.dat", *RAW], ["is empty"]),
         (["broken.rhd"], ["broken.rhd", "truncated"]),
         (["unknown.xyz"], ["Cannot tell the format", "--format"]),

@@ -86,5 +86,5 @@ def test_an_interruption_while_drawing_keeps_the_data(monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     result = run("detect")
     assert result.exit_code == 130
-    assert "The results are saved in out" in result.stderr
+    assert "out, without report.html" in result.stderr
     assert Path("out/spikes.csv").read_text().count("\n") > len(PLANTED)

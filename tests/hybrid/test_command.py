@@ -94,7 +94,8 @@ def test_a_killed_run_ends_its_sorter_and_continues_and_a_failed_sorter_costs_no
     distributed, loaded = pytest.importorskip("distributed"), sa.BenchmarkResult.load("rec_benchmark")
     options = {"num_units": 2, "snr": (20, 30), "firing_rate_hz": 15, "max_pictures": 0, "sorters": ["simple"]}
     options["sorter_params"] = {"simple": {"clusterer_kwargs.min_cluster_size": 15}}
-    with distributed.Client(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None) as client:
+    on_this_machine = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with distributed.Client(n_workers=1, processes=False, **on_this_machine) as client:
         on_cluster = sa.benchmark_sorters({"rat": si.load("rec")}, "several", client=client, **options)["rat"]
     np.testing.assert_array_equal(on_cluster.sortings["simple"].to_spike_vector(), kept)
     pd.testing.assert_frame_equal(*(one.ranking.drop(columns="run_time_s") for one in (on_cluster, loaded)))

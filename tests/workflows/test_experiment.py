@@ -1,6 +1,8 @@
 """``detect_recordings`` from Python. tests/cli/test_experiment.py tests its folder through the command."""
 
 import gc
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -64,7 +66,6 @@ def test_a_corrected_recording_is_detected_again_and_another_one_is_added():
         lambda recording: recording.set_channel_groups([0, 1]),
         lambda recording: recording.set_dummy_probe_from_locations(np.array([[0, 0], [0, 20]])),
         lambda recording: recording.shift_times(5),
-        lambda recording: recording.get_traces().__setitem__(2000, 1),
     ],
 )
 def test_every_correction_changes_the_fingerprint(correct):
@@ -76,17 +77,49 @@ def test_every_correction_changes_the_fingerprint(correct):
     assert source.fingerprint(recording) != before
 
 
+def test_a_change_to_one_sample_changes_the_fingerprint():
+    traces, source = noise(300_000), Source("", "", make(1))
+    before = source.fingerprint(si.NumpyRecording([traces.copy()], FS))
+    traces[1500] += 1
+    assert source.fingerprint(si.NumpyRecording([traces], FS)) != before
+
+
+def test_a_saved_detection_remembers_its_start_and_its_duration():
+    recording = make(10)
+    recording.shift_times(100)
+    sa.detect_recordings(recording, "out", **PUBLISHED)
+    sorting = sa.read_sorting("out")
+    train = sa.to_neo_spike_trains(sorting)[0]
+    assert (float(train.t_start), float(train.t_stop)) == (100, 101)
+    assert sa.firing_rates(sorting).get_traces()[:, 0].mean() == pytest.approx(10)
+    with pytest.raises(ValueError, match="the limit is 200,000,000"):
+        sa.poisson_encode(sorting, rate_kwargs={"duration_s": 1e7})
+
+    with warnings.catch_warnings(action="ignore"):  # SpikeInterface cannot save the provenance.
+        sliced = sorting.frame_slice(0, int(PLANTED[5])).save(folder="sliced")
+    assert sa.firing_rates(sliced).get_duration() < PLANTED[6] / FS
+
+    Path("out/sorting/annotations.json").write_text("{}")  # Release 0.3 stored no extent.
+    assert sa.firing_rates(sa.read_sorting("out")).get_duration() == 1
+
+
 def test_a_cluster_gives_the_result_of_one_process_and_a_failure_stops_nothing():
     distributed = pytest.importorskip("distributed")
-    late = make(20).save(folder="late")
+    late = make(40).save(folder="late")
     late.set_times(100 + late.get_times())
-    recordings = {"in memory": make(10), "late": late, "slow": make(5, rate=1000)}
+    recordings = {"in memory": make(30), "late": late, "slow": make(5, rate=1000)}
     with pytest.warns(sa.FileWarning, match="slow failed"):
         local = sa.detect_recordings(recordings, filtered=True)
-    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+    }
     with distributed.Client(processes=False, **options) as client, pytest.warns(sa.FileWarning, match="slow failed"):
         spread = sa.detect_recordings(recordings, filtered=True, client=client)
-    assert local.summary["num_spikes"].tolist() == [10, 20, pd.NA]
+    assert local.summary["num_spikes"].tolist() == [30, 40, pd.NA]
     pd.testing.assert_frame_equal(spread.summary, local.summary)
     pd.testing.assert_frame_equal(spread.spikes, local.spikes)
     assert spread.spikes["clock_time_s"].max() > 100

@@ -16,7 +16,7 @@ from ..._core.checks import check_number
 from ..._core.units import list_ids
 from ..errors import ReadError, existing_path, reading, visible
 from ..matlab import variable_names
-from ..saved import read_saved_sorting
+from ..saved import read_detected_or_saved_sorting
 from ..sorter_folders import sorter_folder_of
 from ..spike_vectors import RATE_TOLERANCE, sorting_from_indices
 from . import sorters
@@ -57,7 +57,7 @@ _SORTERS: dict[str, Callable[[Path, float | None], BaseSorting]] = {
     "mountainsort": sorters.read_mountainsort,
     "npz": lambda path, _: NpzSortingExtractor(path),
     "phy": sorters.read_phy,
-    "spikeinterface": lambda path, _: read_saved_sorting(path),
+    "spikeinterface": lambda path, _: read_detected_or_saved_sorting(path),
     "spykingcircus": sorters.read_spykingcircus,
     "tridesclous": sorters.read_tridesclous,
     "wave_clus": sorters.read_wave_clus,
