@@ -32,7 +32,7 @@ from .encoding.reuse import encode_like as encode_like
 from .hybrid.make import make_hybrid as make_hybrid
 from .io.recordings.read import read_recording as read_recording
 from .io.sortings.read import read_sorting as read_sorting
-from .io.spike_times.read import read_spike_times as read_spike_times
+from .io.spike_times import read_spike_times as read_spike_times
 from .plots.beer import plot_beer as plot_beer
 from .plots.beer import plot_beer_boundary as plot_beer_boundary
 from .plots.beer import plot_beer_curve as plot_beer_curve

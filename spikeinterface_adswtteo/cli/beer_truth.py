@@ -13,7 +13,7 @@ from .._core.units import list_ids
 from .._core.wording import FileWarning, GroundTruthWarning, spelling_options_as
 from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
-from ..io.spike_times.read import read_spike_times
+from ..io.spike_times import read_spike_times
 from ..io.spikes import kind_of_spikes, read_spikes
 from .options import SelectionOptions, flag, given_options
 

@@ -1,12 +1,86 @@
-"""Recordings of files that contain one array. Saved provenance names these classes."""
+"""Opening raw binary, ``.npy`` and ``.wav`` files. Saved provenance names these classes."""
 
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseRecordingSegment
+from spikeinterface.core import BaseRecording, BaseRecordingSegment, BinaryRecordingExtractor, append_recordings
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 
 from .._compat import record_arguments
+from .._core.checks import check_choice, check_integer
+from .errors import ReadError, argument, missing_rate_error, pickle_error
+from .saved import is_pickled_npy
+
+
+def read_binary(paths: Sequence[Path], layout: dict[str, Any]) -> BaseRecording:
+    """Open each file as one segment."""
+    if missing := [argument(name) for name in ("sampling_frequency", "num_channels", "dtype") if name not in layout]:
+        raise ReadError(
+            f"{paths[0]} looks like raw binary, which does not store its layout. Specify {', '.join(missing)}."
+        )
+    rate, num_channels, dtype = layout["sampling_frequency"], layout["num_channels"], np.dtype(layout["dtype"])
+    file_offset = check_integer("file_offset", layout.get("file_offset", 0), at_least=0)
+    time_axis = check_choice("time_axis", layout.get("time_axis", 0), (0, 1))
+    parts = []
+    for path in paths:
+        num_bytes = path.stat().st_size - file_offset
+        num_samples, left_over = divmod(num_bytes, num_channels * dtype.itemsize)
+        if num_bytes <= 0:
+            raise ReadError(f"{path} contains no samples.")
+        if left_over:
+            raise ReadError(
+                f"{path} has {num_bytes:,} bytes, which do not divide into {num_channels} channels of {dtype}. Check "
+                f"{argument('num_channels')} and {argument('dtype')}, and whether the file is truncated."
+            )
+        parts.append(MappedRecording(str(path), rate, dtype.str, num_samples, num_channels, file_offset, time_axis))
+    if time_axis == 0 and dtype.isnative:  # Sorters read the files of this class in place, without a copy.
+        file_paths = [str(path) for path in paths]
+        return BinaryRecordingExtractor(file_paths, rate, dtype, num_channels=num_channels, file_offset=file_offset)
+    return parts[0] if len(parts) == 1 else append_recordings(parts)
+
+
+def read_npy(path: Path, sampling_frequency: float | None, time_axis: int | None) -> BaseRecording:
+    """Open a vector or a matrix. By default its longer axis is time."""
+    if is_pickled_npy(path):
+        raise pickle_error(path)
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.size == 0:
+        raise ReadError(
+            f"{path} must contain numbers as (samples, channels), but contains {array.dtype} of shape {array.shape}."
+        )
+    if sampling_frequency is None:
+        raise missing_rate_error(f"{path} does not store its rate.")
+    time_axis = int(np.argmax(array.shape)) if time_axis is None else check_choice("time_axis", time_axis, (0, 1))
+    return _mapped(path, array.T if time_axis else array, array.offset, sampling_frequency)
+
+
+def read_wav(path: Path) -> BaseRecording:
+    """Open a WAV file with samples of any size."""
+    from scipy.io import wavfile
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Chunk .non-data. not understood")
+        warnings.filterwarnings("error", "Reached EOF prematurely")
+        try:
+            rate, array = wavfile.read(path, mmap=True)
+        except wavfile.WavFileWarning as error:
+            raise ReadError(f"{path} is truncated: {error}") from error
+        except ValueError as error:
+            if "container size" not in str(error):
+                raise
+            return LoadedWavRecording(str(path))
+    if array.size == 0:
+        raise ReadError(f"{path} contains no samples.")
+    return _mapped(path, array, array.offset, float(rate))
+
+
+def _mapped(path: Path, traces: np.ndarray, offset: int, rate: float) -> BaseRecording:
+    num_samples, num_channels = len(traces), traces.size // len(traces)
+    time_axis = 0 if traces.flags.c_contiguous else 1
+    return MappedRecording(str(path), rate, traces.dtype.str, num_samples, num_channels, offset, time_axis)
 
 
 class MappedRecording(BaseRecording):

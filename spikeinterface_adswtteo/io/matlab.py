@@ -1,6 +1,6 @@
 """Reading the variables of a MATLAB file of any version, or the datasets of a plain HDF5 file."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,8 @@ def read_matlab(path: Path, names: Collection[str] | None = None, *, lazy: bool 
         if matlab_class == b"char":
             return "".join(map(chr, np.ravel(node[()])))
         if h5py.check_ref_dtype(node.dtype) is h5py.Reference:
-            return [read(node.file[reference], parents | {node}) for reference in np.ravel(node[()])]
+            cells = [read(node.file[reference], parents | {node}) for reference in np.ravel(node[()])]
+            return cells if node.size in node.shape else np.fromiter(cells, object).reshape(node.shape).T
         if not lazy:
             return np.transpose(node[()])
         if matlab_class not in _NUMERIC_CLASSES or node.dtype.kind not in "iuf":
@@ -74,6 +75,28 @@ def read_matlab(path: Path, names: Collection[str] | None = None, *, lazy: bool 
     with h5py.File(path, "r") as file:
         wanted = [name for name in file if (not names or name in names) and not name.startswith("#")]
         return {name: read(file.get(name), frozenset([file["/"]])) for name in wanted}
+
+
+def flatten(value: Any, name: str = "", grid_mark: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the arrays in structs and cell arrays under MATLAB's names, such as "rat.trials{2}".
+
+    ``grid_mark`` follows the index of each cell in a cell array that has several rows and several columns.
+    """
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        value = {field: value[field] for field in value.dtype.names}
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from flatten(inner, f"{name}.{key}".lstrip("."), grid_mark)
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        cells = value if isinstance(value, list) else list(value.ravel(order="F"))
+        mark = grid_mark if getattr(value, "ndim", 1) > 1 else ""
+        if len(cells) > 1 and all(isinstance(cell, str) for cell in cells):
+            yield name, np.array(cells)
+            return
+        for number, cell in enumerate(cells, 1):
+            yield from flatten(cell, f"{name}{{{number}}}{mark}" if len(cells) > 1 else name, grid_mark)
+    elif value is not None:
+        yield name, value if isinstance(value, Hdf5Array) or hasattr(value, "toarray") else np.asarray(value)
 
 
 def wave_clus_spikes(cluster_class: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,13 +10,13 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .errors import absolute_path, existing_path, missing_rate_error
+from .recordings.plain import read_plain
 from .recordings.recognition import recognise
 from .sorter_folders import sorter_folder_of
 from .sortings.read import VENDOR_FORMATS, find_sortings, read_sorting
 from .sortings.vendors import timed_units
-from .spike_times.columns import has_word, is_time_name
-from .spike_times.read import find_spikes, read_spike_times
-from .spike_times.request import Request
+from .spike_times import Request, find_spikes, is_time_name, read_spike_times
+from .text import has_word
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npz", ".xlsx", ".xlsm")
 _OWN_FORMATS = ("phy", "kilosort_shanks", "spikeinterface", "npz")
@@ -75,9 +75,10 @@ def _contains_recording(folder: Path) -> bool:
 
 def _is_spike_table(path: Path) -> bool:
     """Return whether a table has spike times. The times of a trace are evenly spaced, and its values rise and fall."""
-    from .recordings.plain.read import contains_traces
-
-    if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file() or contains_traces(path):
+    if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
+        return False
+    with suppress(ValueError):
+        read_plain([path], "matlab" if path.suffix.lower() == ".mat" else "text", None, {}, {})
         return False
     spikes, _ = find_spikes(Request(path))
     steps = np.diff(spikes.times)[np.diff(spikes.unit_indices) == 0]

@@ -25,7 +25,6 @@ def test_spike_times_are_told_from_traces(tmp_path, text, kind):
     assert kind_of_spikes(tmp_path / "table.csv") == kind
 
 
-@pytest.mark.filterwarnings("ignore:.*too few spikes")
 def test_a_table_takes_its_rate_and_its_unit_of_time_from_the_recording(tmp_path):
     (tmp_path / "table.csv").write_text("12.5\n900.5\n")
     recording = si.NumpyRecording(np.zeros((20000, 1)), 20000.0)

@@ -14,7 +14,7 @@ from ..errors import ReadError, argument, check_options, existing_path, missing_
 from ..neo_recordings import NEO_LOADERS, NeoLoadedRecording
 from ..saved import read_saved_recording
 from ..spike_vectors import RATE_TOLERANCE
-from .plain.read import PLAIN_FORMATS, read_plain
+from .plain import PLAIN_FORMATS, read_plain
 from .probes import with_probe
 from .rates import RetimedRecording
 from .recognition import FORMATS, Source, recognise

@@ -107,9 +107,9 @@ def test_uneven_times_are_refused_unless_accepted(read):
 @pytest.mark.parametrize(
     ("number", "line", "message"),
     [
-        (1, "1.5,x,2", "neither names nor numbers"),
-        (500, "1.5,x,2", "Line 500 .* contains 'x'"),
-        (500, "#DIV/0!,1,2", "Line 500 .* contains '#DIV"),
+        (1, "1.5,x,2", "'x' on line 1 "),
+        (500, "1.5,x,2", "'x' on line 500"),
+        (500, "#DIV/0!,1,2", "'#DIV/0!' on line 500"),
         (500, "1.5,2", "Line 500 .* has 2 cells"),
         (3, "1,2,3,4", "Line 3 .* has 4 cells"),
     ],
@@ -124,8 +124,7 @@ def test_a_faulty_line_is_named(read, number, line, message):
 def test_empty_cells_keep_their_place(read):
     holed = TRACES.copy()
     holed[[0, 5, 9, 9, 9], [0, 2, 0, 1, 2]] = np.nan
-    with pytest.warns(UserWarning, match="5 cells"):
-        recording = read("a,b,c\n" + as_text(holed).replace("nan", ""), sampling_frequency=RATE)
+    recording = read("a,b,c\n" + as_text(holed).replace("nan", ""), sampling_frequency=RATE)
     np.testing.assert_array_equal(recording.get_traces(), holed)
 
 
@@ -155,10 +154,9 @@ def test_an_empty_last_column_does_not_hide_the_units_of_the_others(read):
     np.testing.assert_array_equal(recording.get_traces(), TRACES)
 
 
-def test_a_column_of_labels_is_left_out_with_a_warning(read):
+def test_a_column_of_labels_is_left_out(read):
     rows = as_text(np.c_[TIMES, TRACES]).replace("\n", ",rest\n", 300)
-    with pytest.warns(sa.FileWarning, match=r"contain text.*5 \('rest'\)"):
-        recording = read("Time (s),a (mV),b (mV),c (uV),condition\n" + rows)
+    recording = read("Time (s),a (mV),b (mV),c (uV),condition\n" + rows)
     assert recording.get_property("channel_name").tolist() == ["a (mV)", "b (mV)", "c (uV)"]
     np.testing.assert_array_equal(recording.get_traces(), TRACES)
 
@@ -169,6 +167,30 @@ def test_a_table_whose_rows_alternate_between_named_channels_is_refused(read):
         read("channel,value\n" + rows, sampling_frequency=RATE)
 
 
-def test_a_note_is_refused_without_quoting_an_empty_line(read):
-    with pytest.raises(ValueError, match=r"no row of numbers alone near its start\. If it contains traces"):
+def test_a_note_is_refused(read):
+    with pytest.raises(ValueError, match="no row of numbers"):
         read("rat 3, day 1\n", "notes.txt")
+
+
+def test_a_column_for_each_sweep_gives_segments(read):
+    recording = read("Time (s),Sweep 1 (mV),Sweep 2 (mV),Sweep 3 (mV)\n" + as_text(np.c_[TIMES, TRACES]))
+    assert recording.get_channel_gains().tolist() == [1000]
+    np.testing.assert_array_equal(np.hstack([recording.get_traces(segment) for segment in range(3)]), TRACES)
+
+
+def test_sweeps_below_each_other_are_listed_and_not_joined(read):
+    text = "sweep,a\n" + as_text(np.c_[np.arange(600) // 200 + 1, TRACES[:, 0]])
+    with pytest.raises(ValueError, match="sweep 1, sweep 2, sweep 3"):
+        read(text, sampling_frequency=RATE)
+
+
+def test_an_empty_row_of_a_spreadsheet_is_no_sample_if_the_times_say_so(read):
+    lines = as_text(np.c_[TIMES, TRACES], ";", ",").splitlines()
+    recording = read("\n".join(["Time (s);a;b;c", *lines[:9], ";;;", *lines[9:], ";;;"]))
+    np.testing.assert_array_equal(recording.get_traces(), TRACES)
+
+
+def test_a_workbook_is_read(tmp_path):
+    table = pd.DataFrame(np.c_[TIMES, TRACES][:50], columns=["Time (s)", "a", "b", "c"])
+    table.to_excel(tmp_path / "rat.xlsx", index=False, startrow=2, startcol=1)
+    np.testing.assert_array_equal(sa.read_recording(tmp_path / "rat.xlsx").get_traces(), TRACES[:50])

@@ -75,7 +75,7 @@ def test_each_struct_has_its_own_rate_and_unit(read):
 
 def test_a_slow_copy_does_not_silently_take_the_rate_of_the_wide_band(read):
     variables = {"data": TRACE, "lfp": TRACE[::16], "fs": RATE}
-    with pytest.warns(UserWarning, match="fs = 20000 may not apply to it"):
+    with pytest.raises(ValueError, match="needs its own rate"):
         read(variables, stream="lfp")
     assert read(variables, stream="lfp", sampling_frequency=1250).sampling_frequency == 1250
     assert read({**variables, "lfp_fs": 1250}, stream="lfp").sampling_frequency == 1250
@@ -84,7 +84,7 @@ def test_a_slow_copy_does_not_silently_take_the_rate_of_the_wide_band(read):
 def test_a_rate_that_is_missing_doubtful_or_contradicted_is_named(read):
     with pytest.raises(ValueError, match="does not store its rate"):
         read({"data": TRACE})
-    with pytest.warns(UserWarning, match="in ms, which means 20000 Hz"):
+    with pytest.raises(ValueError, match=r"no unit for dt = 0\.05.*sampling_frequency="):
         read({"data": TRACE, "dt": 0.05})
     assert read({"data": TRACE, "dt": 0.05}, sampling_frequency=20).sampling_frequency == 20
     with pytest.raises(ValueError, match="20000 Hz by fs = 20000, not 30000"):

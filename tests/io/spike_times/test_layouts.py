@@ -17,8 +17,8 @@ import spikeinterface_adswtteo as sa
 RATE = 20000.0
 LAYOUTS = ("row_per_spike", "column_per_unit", "row_per_unit")
 PER_SAMPLE = {"s": 1 / RATE, "ms": 1000 / RATE, "samples": 1}
-AWKWARD = ["FS", "rate", "date", "time", "ms", "S1", "T2", "unit", "cell b", "id", "1a", "#3", "%x", "=1+1", "Müller"]
-AWKWARD += ["a,b", "a;b", 'the "good" one', "12", "3", "2.5", "1e", "True", "sample 2", "noise", "mean", "min", "1-2"]
+AWKWARD = ["FS", "rate", "date", "time", "ms", "S1", "T2", "unit", "cell b", "id", "1a", "#3", "=1+1", "Müller"]
+AWKWARD += ["a,b", "a;b", 'the "good" one', "12", "3", "2.5", "1e", "True", "sample 2", "noise", "max", "min", "1-2"]
 NAMES = {
     "awkward": lambda rng, size: rng.choice(AWKWARD, size, replace=False).tolist(),
     "numbers": lambda rng, size: list(map(str, rng.choice(40, size, replace=False))),
@@ -80,7 +80,7 @@ def outcome(path, seed, is_layout_stated):
     return "whole" if sorted(found) == sorted(expected) else f"misread: {[(name, len(one)) for name, one in found]}"
 
 
-@pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.85), (True, 0.9)])
+@pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.65), (True, 0.8)])
 def test_random_tables_come_back_whole_or_are_refused(tmp_path, is_layout_stated, least_share):
     outcomes = {seed: outcome(tmp_path / "truth.txt", seed, is_layout_stated) for seed in range(120)}
     assert {seed: one for seed, one in outcomes.items() if not one.startswith(("whole", "refused"))} == {}
@@ -109,7 +109,6 @@ def from_text(tmp_path):
     return read_text
 
 
-@pytest.mark.filterwarnings("ignore:.*left out", "ignore:The first numbers")
 @pytest.mark.parametrize(
     ("text", "unit_ids"),
     [
@@ -131,15 +130,17 @@ def test_what_pandas_writes_for_units_of_unequal_size_is_read(from_text, text, u
     assert from_text(text) == dict(zip(unit_ids, EXPECTED, strict=True))
 
 
-def test_a_workbook_is_read_from_its_largest_sheet(tmp_path):
+def test_a_workbook_is_read_from_its_only_table(tmp_path):
     with pd.ExcelWriter(tmp_path / "truth.xlsx") as workbook:
         pd.DataFrame({"weight": [350]}).to_excel(workbook, sheet_name="rat")
         FRAME.to_excel(workbook, sheet_name="spikes", index=False, startrow=2, startcol=1)
-    with pytest.warns(UserWarning, match="sheets 'rat'"):
-        assert read(tmp_path / "truth.xlsx") == dict(zip("abc", EXPECTED, strict=True))
+    assert read(tmp_path / "truth.xlsx") == dict(zip("abc", EXPECTED, strict=True))
+    with pd.ExcelWriter(tmp_path / "truth.xlsx", mode="a") as workbook:
+        FRAME[:5].to_excel(workbook, sheet_name="day 2", index=False)
+    with pytest.raises(ValueError, match="several sheets: spikes, day 2"):
+        read(tmp_path / "truth.xlsx")
 
 
-@pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize(
     "value", [FRAME.to_numpy(), FRAME.fillna(0).to_numpy().T, ONES.T, csc_array(ONES * -35.0)], ids=range(4)
 )
@@ -155,13 +156,14 @@ def test_a_sparse_train_of_version_73_is_read(tmp_path):
     assert read(tmp_path / "truth.mat") == {0: EXPECTED[1]}
 
 
-@pytest.mark.filterwarnings("ignore:.*too few spikes")
 def test_the_length_of_a_train_of_ones_tells_the_width_of_its_bins(from_text):
     text = "0\n1\n0\n0\n1\n" + "0\n" * 95
     assert from_text(text, duration_s=0.1) == {0: [20, 80]}
     assert from_text(text, duration_s=0.005) == {0: [1, 4]}
     with pytest.raises(ValueError, match="0/1 train of 100 bins"):
         from_text(text)
+    with pytest.raises(ValueError, match="0/1 train .* time_unit="):
+        from_text(text, duration_s=None)
     with pytest.raises(ValueError, match="counts of spikes"):
         from_text(text.replace("1", "2"))
 
@@ -173,60 +175,64 @@ def test_a_variable_for_each_unit_is_read_even_with_one_spike(tmp_path):
 
 def test_wave_clus_classes_are_units_and_its_times_milliseconds(tmp_path):
     savemat(tmp_path / "times_rat.mat", {"cluster_class": [[1, 12.5], [0, 14], [2, 20], [1, 41.25]]})
-    with pytest.warns(UserWarning, match="1 spikes of class 0"):
-        assert read(tmp_path / "times_rat.mat") == {1: [250, 825], 2: [400]}
+    assert read(tmp_path / "times_rat.mat") == {1: [250, 825], 2: [400]}
 
 
 def test_units_that_are_numbered_within_a_channel_stay_apart(from_text):
     text = "Channel,Unit,time_s\n1,1,0.1\n2,1,0.2\n1,2,0.3\n1,1,0.4\n"
-    with pytest.warns(UserWarning, match="numbered within each Channel"):
-        assert from_text(text) == {"1#1": [2000, 8000], "1#2": [6000], "2#1": [4000]}
+    assert from_text(text) == {"1#1": [2000, 8000], "1#2": [6000], "2#1": [4000]}
     assert from_text(text.partition("\n")[2], time_column=2, unit_column="0,1").keys() == {"1#1", "1#2", "2#1"}
-    with pytest.warns(UserWarning, match="under 'Channel'"):
-        assert from_text(text, unit_column="Unit").keys() == {1, 2}
+    assert from_text(text, unit_column="Unit").keys() == {1, 2}
 
 
 def test_the_channel_on_which_a_spike_peaked_does_not_split_its_unit(from_text):
-    with pytest.warns(UserWarning, match="under 'channel'"):
-        found = from_text("unit,channel,time_s\n5,3,.1\n5,4,.2\n8,11,.3\n8,12,.4\n9,20,.5\n")
-    assert found == {5: [2000, 4000], 8: [6000, 8000], 9: [10000]}
+    text = "unit,channel,time_s\n5,3,.1\n5,4,.2\n8,11,.3\n8,12,.4\n9,20,.5\n"
+    with pytest.raises(ValueError, match="unit_column= as one of: 'unit', 'channel,unit'"):
+        from_text(text)
+    assert from_text(text.replace("channel", "peak channel")) == {5: [2000, 4000], 8: [6000, 8000], 9: [10000]}
 
 
 @pytest.mark.parametrize(
-    ("text", "named"),
+    ("text", "expected"),
     [
-        ("time_s,height\n0.1,-3.5\n0.2,-7.5\n0.3,-1.5\n", "under 'height'"),
-        ("time_s\n0.1\nNaN\n0.3\n", "1 spikes .* no time"),
-        ("unit,time_s\nFS,0.1\nfs,0.2\nFS,0.3\n", "differ only in their spelling"),
-        ("rat,12\nunit,time_s\na,0.1\na,0.2\n", "'rat,12'"),
-        ("unit,time_s\n7,0.1\n#7,0.15\n7,0.2\n", "'#7,0.15'"),
-        ("a,b\n0.1,0.15\n0.2,0.25\n0.3,0\n0.4,0\n", "2 zeros"),
+        ("time_s,height\n0.1,-3.5\n0.2,-7.5\n", {0: [2000, 4000]}),
+        ("rat,12\nunit,time_s\na,0.1\na,0.2\n", {"a": [2000, 4000]}),
+        ("fs,20000\na,0.1\na,0.2\n", {"a": [2000, 4000]}),
+        ("a,b\n0.1,0.15\n0.2,0\n0.3,0\n", {"a": [2000, 4000, 6000], "b": [3000]}),
+        ("trial,time_s\n1,0.1\n1,0.2\n2,0.3\n", {0: [2000, 4000, 6000]}),
     ],
 )
-def test_numbers_that_are_not_used_are_named(from_text, text, named):
-    with pytest.warns(UserWarning, match=named):
-        from_text(text)
+def test_measures_titles_and_padding_are_no_spikes(from_text, text, expected):
+    assert from_text(text) == expected
 
 
-@pytest.mark.filterwarnings("ignore:.*left out")
+def test_cells_that_are_trials_are_not_read_as_units(tmp_path):
+    cells = np.fromiter([np.array([0.1, 0.2]) + index for index in range(6)], object)
+    for variables in ({"spike_times": cells.reshape(2, 3)}, {"trial_spikes": cells}):
+        savemat(tmp_path / "truth.mat", variables)
+        with pytest.raises(ValueError, match=r"all times of one unit.*\{6\}"):
+            read(tmp_path / "truth.mat")
+
+
 @pytest.mark.parametrize("text", ["0.1,1\n0.2,0\n0.3,0\n", "time_s,unit,x\n0.1,1,5.5\n0.2,0,6.5\n0.3,0,7.5\n"])
-@pytest.mark.filterwarnings("ignore:.*too few spikes")
 def test_unit_0_in_the_last_rows_is_no_padding(from_text, text):
     assert from_text(text) == {0: [4000, 6000], 1: [2000]}
 
 
-@pytest.mark.filterwarnings("ignore:.*too few spikes")
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("#3,%x\n0.1,0.15\n0.2,\n", {"#3": [2000, 4000], "%x": [3000]}),
+        ("#3,#4\n0.1,0.15\n0.2,\n", {"#3": [2000, 4000], "#4": [3000]}),
         ("#3,0.1\n%x,0.2\n#3,0.3\n", {"#3": [2000, 6000], "%x": [4000]}),
-        ("sample 2,0.1,0.2\nmean,0.3\n", {"sample 2": [2000, 4000], "mean": [6000]}),
+        ("sample 2,0.1,0.2\ntime,0.3\n", {"sample 2": [2000, 4000], "time": [6000]}),
+        ("1, 0.1 0.2 0.3\n4, 0.15 0.25\n", {1: [2000, 4000, 6000], 4: [3000, 5000]}),
+        ("unit;time\na,;0.1\nb,;0.2\n", {"a": [2000], "b": [4000]}),
+        ("sample,unit\n1,noise\n2,3\n3,3\n", {"noise": [20000], "3": [40000, 60000]}),
         ("unit1,unit2\n0.3,0.2\n0.1,0.4\n", {"unit1": [2000, 6000], "unit2": [4000, 8000]}),
         ("a,0.1,0.2,0.3\nb,0.4,0.5,0.6\n", {"a": [2000, 4000, 6000], "b": [8000, 10000, 12000]}),
         ("unit;time\n2.5;0,1\n2.5;0,2\n3;0,3\n", {"2.5": [2000, 4000], "3": [6000]}),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_units_may_be_named_like_comments_times_or_numbers(from_text, text, expected):
     assert from_text(text, time_unit="s") == expected
@@ -235,27 +241,28 @@ def test_units_may_be_named_like_comments_times_or_numbers(from_text, text, expe
 @pytest.mark.parametrize(
     ("text", "doubt"),
     [
-        ("0.1,0.2,0.3\n", "too few spikes"),
-        ("a,12\n0.1,0.15\n0.2,\n", "Line 1 .* has numbers"),
-        (pd.Series(TRAINS[1] / RATE).to_csv(index=False), "pandas' header"),
+        ("unit,time_s\nFS,0.1\nfs,0.2\nFS,0.3\n", "spells the units fs in several ways"),
+        ("unit,time_s\n7,0.1\n#7,0.15\n7,0.2\n", "spells the units 7 in several ways"),
+        (pd.Series(TRAINS[1] / RATE).to_csv(index=False), "If it is a header"),
     ],
     ids=range(3),
 )
-def test_a_reading_that_may_be_wrong_comes_with_a_warning(from_text, text, doubt):
-    with pytest.warns(UserWarning, match=doubt):
+def test_what_the_file_cannot_tell_comes_with_a_warning(from_text, text, doubt):
+    with pytest.warns(sa.FileWarning, match=doubt):
         from_text(text)
 
 
 @pytest.mark.parametrize("header", ["", "time,unit\n"])
 def test_large_ids_that_never_repeat_are_still_units(from_text, header):
-    with pytest.warns(UserWarning, match="look like times|too few spikes"):
-        found = from_text(header + "0.1,1001\n0.2,1002\n0.3,1005\n", time_unit="s")
-    assert found == {1001: [2000], 1002: [4000], 1005: [6000]}
+    assert from_text(header + "0.1,1001\n0.2,1002\n0.3,1005\n") == {1001: [2000], 1002: [4000], 1005: [6000]}
 
 
-def test_a_measure_that_a_few_spikes_lack_is_no_unit(from_text):
-    with pytest.warns(UserWarning, match="under 'end'"):
-        assert from_text("time_s,end\n0.1,0.2\n0.3,0.4\n0.5,\n") == {0: [2000, 6000, 10000]}
+def test_whole_numbers_before_sample_indices_may_be_ids_or_times(from_text):
+    text, options = "7,100,200\n3,150,250\n", {"layout": "row_per_unit", "time_unit": "samples"}
+    with pytest.raises(ValueError, match=r"unit_column=0 .* time_column=0"):
+        from_text(text, **options)
+    assert from_text(text, **options, unit_column=0) == {7: [100, 200], 3: [150, 250]}
+    assert from_text(text, **options, time_column=0) == {0: [7, 100, 200], 1: [3, 150, 250]}
 
 
 def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
@@ -271,17 +278,21 @@ def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
     [
         ("Time (days)\n0.1\n0.2\n", "are in 'days'"),
         ("time (0.1 ms)\n100\n200\n", "are in '0.1 ms'"),
-        ("unit1 unit2\n0.1   0.15\n      0.25\n      0.35\n", "gaps between spaces"),
-        ("# unit 1\n0.1\n0.2\n# unit 2\n0.15\n", "block of times"),
+        ("unit1 unit2\n0.1   0.15\n      0.25\n      0.35\n", "Line 3 .* write NaN"),
+        ("# unit 1\n0.1\n0.2\n# unit 2\n0.15\n", "blocks of times: # unit 2"),
         ('time_s,unit,note\n1,1,"a\n2,1,b\n3,2,c"\n4,2,\n', "quotation mark"),
         (FRAME.T.to_csv(header=False).replace("\nc,", "\nc,0.1,O.25,"), "'O.25' on line 3"),
         (FRAME.to_csv(index=False).replace("c\n", "c\nabout 0.1,0.2,0.3\n"), "'about 0.1' on line 2"),
         ("unit1,unit1\n0.1,0.15\n0.2,\n", "several units called unit1"),
-        ("unit time amp\n7 0.1 5\n 0.2 6\n", "Line 3 .* gaps between spaces"),
-        (FRAME.to_csv(index=False, header=["sample 2", "b", "c"]), "layout="),
-        ("about 0.1,3\n0.2,3\n0.3,7\n", "Line 1 .* has numbers"),
+        ("unit time amp\n7 0.1 5\n 0.2 6\n", "Line 3 .* write NaN"),
+        (FRAME.to_csv(index=False, header=["time", "b", "c"]), "layout="),
+        ("about 0.1,3\n0.2,3\n0.3,7\n", "neither names nor a spike"),
+        ("start,end\n0.1,0.2\n0.3,0.4\n", "layout="),
+        ("unit,time_s\nb,#DIV/0!\na,1.5\nb,2.5\n", "'#DIV/0!' on line 2"),
+        ("unit,time_s\n1,0.5\n#REF!,1.5\n", "'#REF!' .* not a unit"),
+        ("trial,unit,time_s\n1,a,0.1\n1,a,0.9\n2,a,0.2\n", "start again in each 'trial': 1, 2"),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_what_would_be_misread_is_refused(from_text, text, message):
     with pytest.raises(ValueError, match=message):

@@ -10,8 +10,6 @@ from scipy.io import savemat
 
 import spikeinterface_adswtteo as sa
 
-# These tables are tiny or have extra columns on purpose. test_layouts.py checks the warnings about that.
-pytestmark = pytest.mark.filterwarnings("ignore:Part of .* left out", "ignore:.*too few spikes")
 RATE = 20000.0
 TWO_UNITS = {3: [400, 30000], 7: [250, 825, 24690]}
 ONE_UNIT = {0: [250, 400, 825, 24690, 30000]}
@@ -55,13 +53,12 @@ def test_the_encoding_changes_nothing(from_text, encoding):
         "Spike times of rat 12, day 3\n\n" + CLEAN,
         "sep=,\nsampling rate,20000\n" + CLEAN,
         "# " + CLEAN + "# checked\n",
-        CLEAN + CLEAN.partition("\n")[0],
         CLEAN.replace("unit,time_ms", "Cluster ID,Spike time (ms)"),
         CLEAN.replace("unit,time_ms", "unit,time\n,ms"),
         CLEAN.replace("unit,time_ms", "neuron [#],spikeTime [msec]"),
         CLEAN.replace("1234.5", '"1,234.5"').replace("12.5", "\uff11\uff12.\uff15"),
         'unit,time_ms\n"7","12,5"\n"3","20"\n"7","41,25"\n"7","1.234,5"\n"3","1.500"\n',
-        "unit;time\n7;12,5 ms\n3;20 ms\n7;41,25 ms\n7;1 234,5 ms\n3;1500 ms\n",
+        "unit;time_ms\n7;12,5\n3;20\n7;41,25\n7;1\xa0234,5\n3;1500\n",
         "sample_index,unit_id,amplitude,notes\n30000,3,-1.5,ok\n250,7,-2,\n400,3,-3,\n825,7,-4,odd\n24690,7,-5,\n",
         pd.DataFrame({"time_s": SAMPLES / RATE, "cluster": UNITS.astype(float)}).to_csv(),
     ],
@@ -78,7 +75,7 @@ def test_the_layout_changes_nothing(from_text, text):
         ("Rat 12\n12,5\n20\n41,25\n1234,5\n1500\n", ONE_UNIT),
         ("250, 400, 825, 24690, 30000", ONE_UNIT),
         ("2.5e+02\n4.0e+02\n8.25e+02\n2.469e+04\n3.0e+04\n", ONE_UNIT),
-        ("250,7\n400,3\n825,7\n24690,7\n30000,3\n", TWO_UNITS),
+        ("250;7\n400;3\n825;7\n24690;7\n30000;3\n", TWO_UNITS),
         ("7 250\n7 825\n7 24690\n3 400\n3 30000\n", TWO_UNITS),
         ("7,0.0125\n3,0.02\n7,0.04125\n7,1.2345\n3,1.5\n", TWO_UNITS),
     ],
@@ -108,6 +105,8 @@ def test_what_pandas_writes_reads_back(tmp_path_factory, spikes, marks, clock, i
         ("time\n100\n900\n", {"duration_s": 1.0}, "time_unit", "ms", {0: [2000, 18000]}),
         ("5000.5\n5001.5\n", {"duration_s": 10.0}, "time_unit", "ms", {0: [100010, 100030]}),
         ("12,5\n40,5\n", {"time_unit": "ms"}, "decimal", ",", {0: [250, 810]}),
+        ("250,7\n400,7\n", {"time_unit": "samples"}, "decimal", ".", {7: [250, 400]}),
+        ("1,108\n1,250\n", {"time_unit": "ms", "layout": "row_per_spike"}, "decimal", ".", {1: [2160, 5000]}),
         ("time_ms\n1,250\n2,500\n", {}, "decimal", ".", {0: [25000, 50000]}),
         ("a;b\n1.5;2.5\n3.5;4.5\n", {"time_unit": "s"}, "time_column", "b", {0: [50000, 90000]}),
         ("time_s,who\n1,x\n2,y\n", {}, "unit_column", "who", {"x": [20000], "y": [40000]}),
@@ -126,21 +125,19 @@ def test_a_doubt_names_the_option_that_settles_it(from_text, text, options, aske
         (CLEAN.replace("41.25", "4l.25"), "'4l.25' on line 4"),
         (CLEAN.replace("12.5", "about 12.5"), "'about 12.5' on line 2"),
         ("12.5x\n20\n30\n", "'12.5x' on line 1"),
-        (CLEAN.replace("3,20", "3,20,5"), "Line 3 .* more cells"),
+        (CLEAN.replace("3,20", "3,20,5"), "Line 3 .* has 3 cells"),
         ("sample\n0.5\n1.5\n", "not a sample index"),
-        ("unit,time_s\n", "no spike times"),
+        ("unit,time_s\n", "no row of numbers"),
         ("", "empty"),
-        ("PK\x03\x04\x14\x001234", "not text"),
+        ("PK\x03\x04\x14\x00\x001234", "not text"),
+        (CLEAN + "Total,2808.25\n", "'Total' .* is a summary"),
+        (CLEAN + CLEAN, "'time_ms' on line 7"),
+        ("time_ms\nabout 12.5\n20\n30\n", "'about 12.5' on line 2"),
     ],
 )
 def test_a_damaged_file_is_refused_with_its_cause(from_text, text, message):
     with pytest.raises(ValueError, match=message):
         from_text(text)
-
-
-def test_a_row_of_totals_is_not_a_spike(from_text):
-    with pytest.warns(UserWarning, match="Line 7 .* summary"):
-        assert from_text(CLEAN + "Total,2808.25\n") == TWO_UNITS
 
 
 def test_spikes_without_a_time_are_counted(from_text):

@@ -1,53 +1,120 @@
-"""The table of numbers that MATLAB, HDF5 and text files share. Each column is a channel or a column of times."""
+"""The table of numbers that MATLAB, HDF5 and text files share, and its sampling rate."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
+from ...._compat import record_arguments
 from ...._core.checks import check_flag
 from ...._signal.amplitudes import microvolts_in
-from ...errors import ReadError, argument, reader_option
+from ...errors import ReadError, argument, missing_rate_error, reader_option
 from ...matlab import Hdf5Array
+from ...spike_vectors import RATE_TOLERANCE
+from ...text import PER_SECOND, has_word, time_unit_of, words_of
 from ..gains import set_scale
-from .rate_hints import RateHint, choose_rate, hint_from_times, is_increasing, is_named_as_time
 
+_RATE_NAME = (
+    r"(?:fs|sf|sr|sara|srate|sfreq|fsamp(?:le)?|(?:samp(?:le|ling)?|acq)(?:rate|freq|frequency)|rate)(?:in)?(k?hz)?"
+)
+_INTERVAL_NAME = r"dt|deltat|timestep|interval|samp(le|ling)?(interval|period)"
+# Even EEG is this fast, so a slower rate suggests that times without a unit are not seconds.
+_MIN_LIKELY_RATE_HZ = 100.0
 # A gap shifts every later time, so excerpts that are spread over a long table are enough to find it.
 _NUM_EXCERPTS, _EXCERPT_ROWS = 20, 1000
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """A vector or a matrix, in memory or in a file, seen as (rows, columns)."""
 
     array: np.ndarray | Hdf5Array
     row_axis: int
 
     @property
-    def num_rows(self) -> int:
-        return self.array.shape[self.row_axis]
-
-    @property
-    def num_columns(self) -> int:
-        return int(np.prod(self.array.shape)) // self.num_rows
+    def shape(self) -> tuple[int, int]:
+        num_rows = self.array.shape[self.row_axis]
+        return num_rows, int(np.prod(self.array.shape)) // num_rows
 
     def read(self, start: int | None, stop: int | None) -> np.ndarray:
         rows = self.array[(*[slice(None)] * self.row_axis, slice(start, stop))]
-        rows = np.moveaxis(rows, self.row_axis, 0).reshape(-1, self.num_columns)
+        rows = np.moveaxis(rows, self.row_axis, 0).reshape(-1, self.shape[1])
         return rows.astype(rows.dtype.newbyteorder("="), copy=False)
 
     def read_excerpts(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the row indices and the values of evenly spread excerpts, which include the first and last rows."""
-        if self.num_rows <= _NUM_EXCERPTS * _EXCERPT_ROWS:
-            return np.arange(self.num_rows), self.read(0, None)
-        starts = np.linspace(0, self.num_rows - _EXCERPT_ROWS, _NUM_EXCERPTS).astype(np.int64)
+        if self.shape[0] <= _NUM_EXCERPTS * _EXCERPT_ROWS:
+            return np.arange(self.shape[0]), self.read(0, None)
+        starts = np.linspace(0, self.shape[0] - _EXCERPT_ROWS, _NUM_EXCERPTS).astype(np.int64)
         values = np.concatenate([self.read(start, start + _EXCERPT_ROWS) for start in starts])
         return (starts[:, None] + np.arange(_EXCERPT_ROWS)).ravel(), values
+
+
+class RateHint(NamedTuple):
+    """What one setting or one column of times says about the sampling rate."""
+
+    source: str
+    rates_hz: tuple[float, ...]  # There is a rate for each unit that the value may be in, and none for sample indices.
+    is_certain: bool = True  # The first rate can be used without other evidence.
+    start_in_samples: float = 0.0
+
+    def allows(self, rate_hz: float) -> bool:
+        return any(abs(candidate / rate_hz - 1) < RATE_TOLERANCE for candidate in self.rates_hz)
+
+
+class TableRecording(BaseRecording):
+    """A recording of the columns of a table, except those that contain times. Subclasses read the file."""
+
+    def __init__(
+        self,
+        path: Path,
+        table: Table,
+        names: Sequence[str],
+        hints: Sequence[RateHint],
+        arguments: dict[str, Any],
+        unit: str = "",
+    ) -> None:
+        """``arguments`` are those of the subclass. They are recorded for provenance, with the rate that was found."""
+        rows, values = table.read_excerpts()
+        hints, channels = list(hints), []
+        for column, name in enumerate(names or [""] * table.shape[1]):
+            if check_flag("time_column", arguments["time_column"]) and are_times(name, values[:, column]):
+                name = repr(name) if name else f"column {column + 1}"
+                hints += hints_from_times(path, name, rows, values[:, column], arguments["ignore_integrity_checks"])
+            else:
+                channels.append(column)
+        if not channels:
+            raise ReadError(
+                f"{path} contains only increasing numbers, which look like times and not like traces. If they are "
+                f"traces, pass {reader_option('time_column', False)}."
+            )
+
+        rate = _choose_rate(path, [hint for hint in hints if hint.rates_hz], arguments["sampling_frequency"])
+        start = next((hint.start_in_samples for hint in hints if hint.start_in_samples and hint.allows(rate)), None)
+        super().__init__(rate, list(range(len(channels))), values.dtype)
+        self.add_recording_segment(_TableSegment(table, np.array(channels), rate, start and start / rate))
+        if any(names):
+            self.set_property("channel_name", [names[column] for column in channels])
+        units = [unit_in(names[column]) for column in channels] if names else [unit]
+        if any(units):
+            set_scale(self, units)
+        record_arguments(self, **{**arguments, "file_path": str(path), "sampling_frequency": rate})
+
+
+class _TableSegment(BaseRecordingSegment):
+    def __init__(self, table: Table, columns: np.ndarray, sampling_frequency: float, t_start: float | None) -> None:
+        super().__init__(sampling_frequency=sampling_frequency, t_start=t_start)
+        self.table, self.columns = table, columns
+
+    def get_num_samples(self) -> int:
+        return self.table.shape[0]
+
+    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
+        columns = self.columns if channel_indices is None else self.columns[channel_indices]
+        return np.take(self.table.read(start_frame, end_frame), columns, axis=1)
 
 
 def unit_in(name: str) -> str:
@@ -59,65 +126,80 @@ def unit_in(name: str) -> str:
     return unit if microvolts_in(unit) is not None or re.fullmatch("[pnu\u03bcm]A", unit) else ""
 
 
-def uneven_times_error(path: Path, name: str) -> ReadError:
-    """Return the error for a column of times that cannot be the sample times of a trace."""
-    return ReadError(
-        f"In {path}, {name} contains times that are not evenly spaced. They may be spike times, or the trace may have "
-        f"gaps or missing times. To ignore them, specify {argument('sampling_frequency')} and pass "
-        f"{reader_option('ignore_integrity_checks', True)}."
-    )
+def are_times(name: str, values: np.ndarray) -> bool:
+    """Return whether a column is named like "Time (ms)", or keeps increasing as a trace or a trigger does not."""
+    words = [word for word in words_of(name) if word != "in" and time_unit_of(word) is None]
+    if re.fullmatch("t|tvec|times?|timestamps?", " ".join(words)) and not re.search(r"\d", name):
+        return True
+    steps = np.diff(values.astype(np.float64))
+    num_rising = int(np.sum(steps > 0))
+    # Times at 30 kHz that are printed to the millisecond still increase at every thirtieth row. The times of several
+    # sweeps or units occasionally restart.
+    return num_rising >= max(2, len(steps) / 100) and bool(np.all(steps >= 0) or num_rising > 0.95 * len(steps))
 
 
-class TableRecording(BaseRecording):
-    """A recording of the columns of a table, except those that contain times. Subclasses read the file."""
-
-    def __init__(
-        self,
-        path: Path,
-        table: Table,
-        *,
-        names: Sequence[str] | None,
-        unit: str,
-        clocks: Sequence[RateHint],  # Release 0.2 gave the rate hints this name.
-        sampling_frequency: float | None,
-        time_column: bool,
-        ignore_integrity_checks: bool,
-    ) -> None:
-        rows, values = table.read_excerpts()
-        hints, channels = list(clocks), []
-        for column, name in enumerate(names or [""] * table.num_columns):
-            if check_flag("time_column", time_column) and (is_named_as_time(name) or is_increasing(values[:, column])):
-                name = repr(name) if name else f"column {column + 1}"
-                if hint := hint_from_times(name, rows, values[:, column]):
-                    hints.append(hint)
-                elif not ignore_integrity_checks:
-                    raise uneven_times_error(path, name)
-            else:
-                channels.append(column)
-        if not channels:
-            raise ReadError(
-                f"{path} contains only increasing numbers, which look like times and not like traces. If they are "
-                f"traces, pass {reader_option('time_column', False)}."
-            )
-
-        rate, t_start = choose_rate(path, hints, sampling_frequency)
-        super().__init__(rate, list(range(len(channels))), values.dtype)
-        self.add_recording_segment(_TableSegment(table, np.array(channels), rate, t_start))
-        if names:
-            self.set_property("channel_name", [names[column] for column in channels])
-        units = [unit_in(names[column]) or unit for column in channels] if names else [unit]
-        if any(units):
-            set_scale(self, units)
+def hints_from_setting(name: str, value: float) -> list[RateHint]:
+    """Interpret a setting such as ``fs = 30000``, ``Sampling rate (kHz) = 30`` or ``dt = 1e-4``."""
+    words, source = words_of(name.replace("kHz", "khz")), f"{name} = {value:g}"
+    if not 0 < value < np.inf:
+        return []
+    if match := re.fullmatch(_RATE_NAME, "".join(words)):
+        factors = {"khz": (1e3,), "hz": (1.0,), None: (1.0, 1e3) if value < _MIN_LIKELY_RATE_HZ else (1.0,)}
+        return [RateHint(source, tuple(value * factor for factor in factors[match[1]]))]
+    if not re.fullmatch(_INTERVAL_NAME, "".join(word for word in words if time_unit_of(word) in (None, "samples"))):
+        return []
+    hint = _hint_from_interval(source, value, time_unit_of(words[-1]))
+    if name == "samplingInterval" and not hint.is_certain:  # wave_clus and its simulations give it in milliseconds.
+        return [RateHint(source, (*hint.rates_hz[1:], hint.rates_hz[0]))]
+    return [hint]
 
 
-class _TableSegment(BaseRecordingSegment):
-    def __init__(self, table: Table, columns: np.ndarray, sampling_frequency: float, t_start: float) -> None:
-        super().__init__(sampling_frequency=sampling_frequency, t_start=t_start or None)
-        self.table, self.columns = table, columns
+def hints_from_times(path: Path, name: str, rows: np.ndarray, times: np.ndarray, allow_uneven: bool) -> list[RateHint]:
+    """Fit a rate to the ``times`` of these ``rows``, which must be evenly spaced to within their rounding."""
+    elapsed = times.astype(np.float64) - float(times[0]) if np.isfinite(times).all() else np.zeros(len(times))
+    step = float(np.polyfit(rows, elapsed, 1)[0])
+    # If times are rounded more coarsely than the sampling interval, they repeat and then jump by their last digit.
+    changes = np.where(np.diff(rows) == 1, np.diff(elapsed), np.nan)
+    rounding = np.nanmax(changes[1:][changes[:-1] == 0], initial=0.0) if np.mean(changes == 0) > 0.01 else 0.0
+    # Rounding spreads the times over one last digit. Another 0.2 allows for the error of the fitted line.
+    spread = float(np.ptp(elapsed - step * rows))
+    if step <= 0 or spread > 1.2 * max(step, rounding) or rounding > np.ptp(elapsed) / 10:
+        if allow_uneven:
+            return []
+        raise ReadError(
+            f"In {path}, {name} contains times that are not evenly spaced. They may be spike times, or the trace may "
+            f"have gaps or several sweeps. To join the samples, specify {argument('sampling_frequency')} and pass "
+            f"{reader_option('ignore_integrity_checks', True)}."
+        )
+    # The roundest rate that fits as well as the best one is chosen.
+    tolerance = 1.1 * spread + 1e-12 * float(np.abs(times).max())
+    rounded = (1 / float(f"{1 / step:.{digits}g}") for digits in range(1, 12))
+    step = next((candidate for candidate in rounded if np.ptp(elapsed - candidate * rows) <= tolerance), step)
+    unit = "samples" if has_word(name, "index") and step == 1 else time_unit_of(name)
+    return [_hint_from_interval(name, step, unit)._replace(start_in_samples=float(times[0]) / step)]
 
-    def get_num_samples(self) -> int:
-        return self.table.num_rows
 
-    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        columns = self.columns if channel_indices is None else self.columns[channel_indices]
-        return np.take(self.table.read(start_frame, end_frame), columns, axis=1)
+def _hint_from_interval(source: str, step: float, unit: str | None) -> RateHint:
+    if unit == "samples" or (unit is None and step == 1):
+        return RateHint(source, ())
+    rates = tuple(float(f"{PER_SECOND[one] / step:.12g}") for one in ([unit] if unit else ["s", "ms", "us", "ns"]))
+    return RateHint(source, rates, is_certain=unit is not None or rates[0] >= _MIN_LIKELY_RATE_HZ)
+
+
+def _choose_rate(path: Path, hints: Sequence[RateHint], stated_hz: float | None) -> float:
+    """Return the rate on which ``hints`` and the user agree."""
+    described = "; ".join(f"{hint.rates_hz[0]:g} Hz by {hint.source}" for hint in hints)
+    if stated_hz is not None:
+        if hints and not any(hint.allows(stated_hz) for hint in hints):
+            problem = f"{path} says that it has a rate of {described}, not {stated_hz:g}."
+            raise ReadError(f"{problem} Leave out {argument('sampling_frequency')}.")
+        return stated_hz
+    if not hints:
+        raise missing_rate_error(f"{path} does not store its rate.")
+    certain = next((hint for hint in hints if hint.is_certain), None)
+    if certain is None:
+        raise missing_rate_error(f"{path} gives no unit for {hints[0].source}, which may be s, ms or us.")
+    agreed = [rate for rate in certain.rates_hz if all(hint.allows(rate) for hint in hints)]
+    if not agreed:
+        raise missing_rate_error(f"{path} gives several rates: {described}.")
+    return agreed[0]

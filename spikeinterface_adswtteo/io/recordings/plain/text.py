@@ -1,23 +1,40 @@
-"""Traces in text and CSV files. Saved provenance names this class."""
+"""Traces in text files and workbooks. Saved provenance names this class."""
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from spikeinterface.core import BaseRecording, append_recordings
 
-from ...._compat import record_arguments
 from ...._core.checks import check_choice, check_integer
-from ...errors import ReadError, warn_about_file
-from ...spike_times.columns import time_unit_of
-from ...spike_times.numbers import MISSING
-from ...spike_times.separators import split_line
-from .rate_hints import RateHint, hint_from_setting
-from .table import Table, TableRecording, unit_in
-from .text_numbers import read_numbers
+from ...._core.units import list_ids
+from ...errors import ReadError, reader_option
+from ...text import TRIAL_WORDS, Column, TextTable, has_word
+from .table import RateHint, Table, TableRecording, are_times, hints_from_setting
 
-# Text cannot be read a chunk at a time, and parsing it takes up to ten times its size in memory.
+# Text cannot be read a chunk at a time, and parsing it takes several times its size in memory.
 _MAX_BYTES = 500e6
 _SETTING = re.compile(r"([^\W\d][^\d=:,;\t]*?)[\s=:,;\"]+(\d*[.,]?\d+(?:[eE][-+]?\d+)?)[ \t,;]*(k?Hz|[mu\u00b5]?s\b)?")
+
+
+def read_text_traces(path: Path, sampling_frequency: float | None, options: dict[str, Any]) -> BaseRecording:
+    """Open a table without its empty channels. Columns such as "Sweep 1" and "Sweep 2" become segments."""
+    recording = TextRecording(str(path), sampling_frequency, **options)
+    if recording.sweeps and not options.get("ignore_integrity_checks"):
+        raise ReadError(
+            f"{path} has several sweeps below each other: {list_ids(recording.sweeps)}. Give each a column or a file "
+            f"of its own. To join them into one trace, pass {reader_option('ignore_integrity_checks', True)}."
+        )
+    names = recording.get_property("channel_name")
+    ids = [one for one in recording.channel_ids if one not in recording.blank_channel_ids]
+    if not ids:
+        raise ReadError(f"{path} has no column of samples.")
+    if len(ids) > 1 and names is not None and all(has_word(names[one], TRIAL_WORDS) for one in ids):
+        if len({re.sub(r"\d+", "", names[one], count=1) for one in ids}) > 1:
+            raise ReadError(f"{path} has sweeps of several channels: {list_ids(names)}. Save a file for each channel.")
+        return append_recordings([recording.select_channels([one]).rename_channels([0]) for one in ids])
+    return recording if len(ids) == recording.get_num_channels() else recording.select_channels(ids)
 
 
 class TextRecording(TableRecording):
@@ -33,65 +50,73 @@ class TextRecording(TableRecording):
         skip_rows: int = 0,
         ignore_integrity_checks: bool = False,
     ) -> None:
+        arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         path = Path(file_path).absolute()
         if path.stat().st_size > _MAX_BYTES:
             raise ReadError(f"{path} is over 500 MB, the limit for text. Save it as .npy or as MATLAB 7.3.")
-        if time_axis is not None:
-            check_choice("time_axis", time_axis, (0, 1))
-        if decimal is not None:
-            check_choice("decimal", decimal, (".", ","))
-        check_integer("skip_rows", skip_rows, at_least=0)
-        values, header_lines, separator, blank_columns = read_numbers(path, time_axis, decimal, skip_rows)
-        super().__init__(
-            path,
-            Table(values, 0),
-            names=_names_in(path, header_lines, separator, values.shape[1]),
-            unit="",
-            clocks=[hint for line in header_lines for hint in _hints_in(line)],
-            sampling_frequency=sampling_frequency,
-            time_column=time_column,
-            ignore_integrity_checks=ignore_integrity_checks,
+        time_axis = None if time_axis is None else check_choice("time_axis", time_axis, (0, 1))
+        decimal = None if decimal is None else check_choice("decimal", decimal, (".", ","))
+        table = TextTable(path, decimal, check_integer("skip_rows", skip_rows, at_least=0), spell=reader_option)
+        if time_axis == 1 or (time_axis is None and table.is_wide):
+            columns = [row for row in table.rows() if len(row.values) > 1]
+        else:
+            columns = table.columns()
+            # Empty columns at the right are no channels. Those with NaN written in them are.
+            written = {index for row in table.first_rows for index, cell in enumerate(row) if cell} - table.text_columns
+            while columns and columns[-1].is_empty and not columns[-1].error and len(columns) - 1 not in written:
+                columns.pop()
+        hints = _hints_in(table.titles)
+        sweeps = [line for line in table.comments if has_word(line, TRIAL_WORDS)] + _sweeps_in(columns)
+        del table  # This frees the text.
+        columns = [column for column in columns if _has_samples(column)]
+        names = [column.name for column in columns]
+        has_times = time_column and any(are_times(name, np.empty(0)) for name in names)
+        values = _stack(path, columns, drop_empty_rows=has_times and not ignore_integrity_checks)
+        super().__init__(path, Table(values, 0), names, hints, arguments)
+        # `read_text_traces` acts on these, because saved provenance counts the empty channels and joins the sweeps.
+        self.sweeps = sweeps
+        self.blank_channel_ids = [one for one, index in enumerate(self.segments[0].columns) if columns[index].is_empty]
+
+
+def _has_samples(column: Column) -> bool:
+    """Return False for a column of comments or conditions. Raise for a column of both numbers and text."""
+    if column.error and not column.is_empty:
+        raise ReadError(
+            f"{column.error} To skip lines at the top, pass their number, as in {reader_option('skip_rows', 2)}."
         )
-        # The caller leaves these out. They remain channels here, because saved provenance counts them.
-        self.blank_channel_ids = self.channel_ids[np.isin(self.segments[0].columns, blank_columns)]
-        record_arguments(
-            self,
-            file_path=str(path),
-            sampling_frequency=self.sampling_frequency,
-            time_axis=time_axis,
-            time_column=time_column,
-            decimal=decimal,
-            skip_rows=skip_rows,
-            ignore_integrity_checks=ignore_integrity_checks,
-        )
+    # A label that changes from row to row probably names the channel of each value.
+    if column.error and column.cells is not None and np.mean(np.diff(column.cells.codes) != 0) > 0.5:
+        raise ReadError(f"{column.error} A table of traces must have only times and samples.")
+    return not column.error
 
 
-def _names_in(path: Path, header_lines: list[str], separator: str, width: int) -> list[str] | None:
-    """Return the names of the columns. If a row of units lies below the names, each unit is appended to its name."""
-    lines = [line for line in header_lines[-2:] if not (_hints_in(line) or "=" in line)]
-    all_rows = [split_line(line.lstrip("#% "), separator) for line in lines]
-    # Empty cells at the end of a line are not returned, so the separators are counted as well.
-    rows = [
-        cells + [""] * (width - len(cells))
-        for line, cells in zip(lines, all_rows, strict=True)
-        if len(cells) == width
-        or (1 < len(cells) < width and separator.strip(" ") and line.count(separator) >= width - 1)
-    ]
-    if not rows and any(unit_in(cell) for cells in all_rows for cell in cells):
-        warn_about_file(
-            f"The header of {path.name} does not have one name for each of the {width} columns, so its names and units "
-            f"are not used. Correct the header."
-        )
-    if len(rows) == 2 and all(cell in MISSING or unit_in(f"({cell})") or time_unit_of(cell) for cell in rows[1]):
-        return [name if unit in MISSING else f"{name} ({unit.strip('()[]')})" for name, unit in zip(*rows, strict=True)]
-    return rows[-1] if rows else None
+def _sweeps_in(columns: list[Column]) -> list[str]:
+    """List the values of a column that numbers several sweeps."""
+    for column in columns:
+        if re.fullmatch(rf"({TRIAL_WORDS})[ _]?(number|no|id|index|#)?", column.name, re.IGNORECASE):
+            found = np.unique(column.values if column.cells is None else column.cells.categories)
+            return [f"{column.name} {one}".removesuffix(".0") for one in found if len(found) > 1]
+    return []
 
 
-def _hints_in(line: str) -> list[RateHint]:
-    """Find settings such as "Sampling rate: 20 kHz" and "dt = 0.0001" in a line above the numbers."""
+def _stack(path: Path, columns: list[Column], *, drop_empty_rows: bool) -> np.ndarray:
+    """Return (samples, columns). A row of separators alone is a missing sample, unless times show that it is not."""
+    lengths = sorted({len(column.values) for column in columns}) or [0]
+    if len(lengths) > 1:
+        raise ReadError(f"The rows of {path} have from {lengths[0]} to {lengths[-1]} numbers, so they are not traces.")
+    if lengths[0] < 2:
+        raise ReadError(f"{path} has a single sample. If each row is a channel, pass {reader_option('time_axis', 1)}.")
+    values = np.column_stack([column.values for column in columns])
+    is_filled = ~np.isnan(values).all(axis=1)
+    return values[is_filled] if drop_empty_rows and not is_filled.all() else values
+
+
+def _hints_in(titles: list[str]) -> list[RateHint]:
+    """Find settings such as "Sampling rate: 20 kHz" and "dt = 0.0001" in the lines above the numbers."""
     hints = []
-    for name, value, unit in _SETTING.findall(re.sub(r"(?<=\d) (?=\d{3}\b)", "", line)):
-        # Values such as "24,414 Hz" and "20.000 Hz" are skipped, because the mark may separate thousands or decimals.
-        if not re.fullmatch(r"[1-9]\d?[.,]\d{3}", value) or "k" in (name + unit).lower():
-            hints.append(hint_from_setting(f"{name} {unit}".strip(), float(value.replace(",", "."))))
-    return [hint for hint in hints if hint is not None]
+    for title in titles:
+        for name, value, unit in _SETTING.findall(re.sub(r"(?<=\d) (?=\d{3}\b)", "", title)):
+            # The mark in "24,414 Hz" or "20.000 Hz" may separate thousands or decimals, so such a value is skipped.
+            if not re.fullmatch(r"[1-9]\d?[.,]\d{3}", value) or "k" in (name + unit).lower():
+                hints += hints_from_setting(f"{name} {unit}".strip(), float(value.replace(",", ".")))
+    return hints
