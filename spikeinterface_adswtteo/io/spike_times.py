@@ -394,9 +394,8 @@ def _find_labels(request: Request, columns: list[Column]) -> list[Column]:
     found = [column for column in columns if _unit_rank(column.name) == best]
     if best is None:  # Without a heading, any unknown column may be the units, or the times of another unit.
         found = [column for column in found if not (has_word(column.name, _OTHER_WORDS) or is_time_name(column.name))]
-        found = [
-            column for column in found if column.error or not column.name.isdecimal() or _are_whole(_train(column))
-        ]
+        if request.time_column or all(column.name.isdecimal() for column in found):
+            found = [column for column in found if column.error or _are_whole(_train(column))]
         found = [column for column in found if len(_factorize(column)[1]) > (0 if column.name.isdecimal() else 1)]
     if len(found) > 1 or (found and best is None and not found[0].name.isdecimal()):
         raise doubt([column.name for column in found])

@@ -43,6 +43,7 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a", "none", "null", "-")
 # The format is found from the start of the first lines. Instruments write up to a few dozen lines of settings.
 _HEAD_LINES, _HEAD_CHARACTERS, _SNIFFED_LINES = 400, 2000, 10
 _NUMBER = re.compile(r"'?[-+\u2212]?(\d[\d.,]*([ '\u2019]\d{3}[\d.,]*)*|[.,]\d+|inf)(e[-+]?\d+)?", re.I)
+_DECIMAL_COMMA = r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?"
 _FILLED_LINE = re.compile(r'^[ \t\xa0,;|"]*[^ \t\xa0,;|"\n].*|^""$', re.MULTILINE)
 # A spreadsheet's #N/A or #DIV/0! is a cell, and does not start a comment.
 _COMMENT = r"^ *(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)"
@@ -210,7 +211,7 @@ class TextTable:
         lower = numeric[len(numeric) // 2 :]
         sample = [lines[number].strip(" ") for number in (plain if set(lower) <= set(plain) else lower)]
         text = "\n".join(sample)
-        if "," not in text or not all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in sample):
+        if "," not in text or not all(re.fullmatch(_DECIMAL_COMMA, line) for line in sample):
             return _sniff(
                 [line[:300] for line in sample[:_SNIFFED_LINES]],
                 any(re.search(r"[^\W\d],[^\W\d]", line[:200]) for line in head.values()),
@@ -330,17 +331,13 @@ def _sniff(lines: list[str], has_comma_between_names: bool) -> str:
     from clevercsv import Sniffer
 
     text, delimiters = "\n".join(lines), ";\t| ,"
-    if (
-        '"' not in text
-        and all(re.search(r"[^,][;\t|]|^[-+\d,.eE]+$", line) for line in lines)
-        and re.search("[;\t|]", text)
-    ):
+    others = [line for line in lines if re.search(r"(?<!,)\t|[;|]", line)]
+    are_decimal = all(re.fullmatch(_DECIMAL_COMMA, cell) for cell in text.split() if "," in cell)
+    has_label = re.match(r"[^\s,]+, [-+\d.eE]+ +\d", text)  # This is a row such as "1, 0.5 0.7".
+    if others and '"' not in text and all(line in others or _is_number(line) for line in lines):
         delimiters = ";\t|"
-    elif all(" " in line for line in lines) and not has_comma_between_names:
-        cells = [cell for cell in text.split() if "," in cell]
-        delimiters = (
-            ";\t| " if all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", cell) for cell in cells) else delimiters
-        )
+    elif (are_decimal or has_label) and all(" " in line for line in lines) and not has_comma_between_names:
+        delimiters = ";\t| "
     dialect = Sniffer().sniff(text, delimiters=list(delimiters))
     return "," if dialect is None else dialect.delimiter or _NO_SEPARATOR
 

@@ -35,7 +35,7 @@ def test_options_are_spelled_as_flags_and_file_names_are_left_alone(tmp_path):
 
 
 def test_a_warning_points_at_the_callers_line(tmp_path):
-    (tmp_path / "a.csv").write_text("a,b\n1.5,2.5\n,0.5\n0.5,1.5\n")
-    with pytest.warns(sa.FileWarning, match="NaN") as caught:
-        sa.read_recording(tmp_path / "a.csv", sampling_frequency=1000)
+    (tmp_path / "a.csv").write_text("unit,time_s\n1,2.5\n2,\n1,3.5\n")
+    with pytest.warns(sa.FileWarning, match="no time") as caught:
+        sa.read_spike_times(tmp_path / "a.csv", sampling_frequency=1000)
     assert caught[0].filename == __file__

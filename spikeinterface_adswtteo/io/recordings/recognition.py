@@ -40,7 +40,7 @@ _SUFFIXES = {
     "spikegadgets": ".rec",
     "stimfit": ".cfs",
     "tdt": ".tbk .tdx .tev .tsq .sev",
-    "text": ".csv .tsv .txt .asc",
+    "text": ".csv .tsv .txt .asc .xlsx",
     "wav": ".wav",
     "winedr": ".edr",
     "winwcp": ".wcp",

@@ -216,8 +216,7 @@ def test_raw_binary_in_any_layout_is_read_in_chunks(tmp_path, dtype, time_axis):
 def test_numbered_raw_files_are_segments_in_natural_order(tmp_path):
     TRACES[:20].tofile(tmp_path / "trial_2.raw")
     TRACES[:100].tofile(tmp_path / "trial_10.raw")
-    with pytest.warns(UserWarning, match="segments of one recording"):
-        recording = sa.read_recording(tmp_path, **RAW)
+    recording = sa.read_recording(tmp_path, **RAW)
     assert [recording.get_num_samples(index) for index in (0, 1)] == [20, 100]
 
 

@@ -162,7 +162,7 @@ def test_the_length_of_a_train_of_ones_tells_the_width_of_its_bins(from_text):
     assert from_text(text, duration_s=0.005) == {0: [1, 4]}
     with pytest.raises(ValueError, match="0/1 train of 100 bins"):
         from_text(text)
-    with pytest.raises(ValueError, match="0/1 train .* time_unit="):
+    with pytest.raises(ValueError, match=r"0/1 train .* time_unit="):
         from_text(text, duration_s=None)
     with pytest.raises(ValueError, match="counts of spikes"):
         from_text(text.replace("1", "2"))
