@@ -34,7 +34,8 @@ event.register("numba:compile", _CompileNotice())
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile ``function`` as a serial kernel that releases the GIL and is cached on disk where it can be."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    # No kernel is passed around as a function pointer, so compiling the wrapper for that would be wasted time.
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -48,14 +49,14 @@ def kernel_with(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 # A lean kernel allocates nothing, so it needs no reference counts, whose atomic updates would dominate short calls.
-lean_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True)
+lean_kernel = kernel_with(_nrt=False)
 # An inner kernel is lean, and only other kernels can call it. Without a Python entry point it compiles in half the
 # time.
-inner_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+inner_kernel = kernel_with(_nrt=False, no_cpython_wrapper=True)
 # An inlined kernel is an inner kernel that is so small that passing its arrays would cost more than its work.
-inlined_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, inline="always")
+inlined_kernel = kernel_with(_nrt=False, no_cpython_wrapper=True, inline="always")
 # A summing kernel is lean and may reorder its sums, which lets dot products use vector instructions.
-summing_kernel = kernel_with(_nrt=False, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})
+summing_kernel = kernel_with(_nrt=False, fastmath={"reassoc", "contract"})
 
 
 def float_dtype(dtype: np.dtype) -> np.dtype:

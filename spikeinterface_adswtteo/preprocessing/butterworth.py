@@ -24,7 +24,8 @@ _RINGING_FLOOR = 1e-7
 _MAX_RINGING_SAMPLES = 1_000_000
 # A filter that rings for longer has poles so close to the unit circle that float32 cannot place them to 0.1%.
 _MAX_FLOAT32_RINGING_SAMPLES = 4000
-_LARGEST_STEP = 1e30  # A larger step could overflow the filter's state, so it is treated as a missing value.
+_LARGEST_STEP = 1e30  # A larger step leads to a placeholder for a missing value, such as the largest float32.
+_SUSPECT_VALUE = 1e20  # The ringing from such a step is larger than this.
 _TILE_ROWS = 32
 _FLAT_RUN_ROW = 2 * _ORDER  # The rows of the state are five levels, five slopes and the length of a constant stretch.
 
@@ -128,6 +129,22 @@ def filter_traces(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int,
 
 
 def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int, pool: BufferPool) -> np.ndarray:
+    """Filter all channels at full speed, and the rare ones with missing values a second time."""
+    filtered = _filter_both_ways(traces, bandpass, start, stop, pool)
+    # One NaN turns its whole channel into NaN, and a huge value rings for long, so a few rows reveal both.
+    (spoiled,) = np.nonzero(~(np.abs(filtered[::_TILE_ROWS]).max(axis=0) < _SUSPECT_VALUE))
+    if len(spoiled):
+        with_gaps = traces.take(spoiled, axis=1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps = np.diff(with_gaps, axis=0, prepend=with_gaps[:1])
+        steps[~(np.abs(steps) < _LARGEST_STEP)] = 0  # No step leads into or out of a missing value.
+        bridged = steps.cumsum(axis=0, dtype=np.float64).astype(traces.dtype)
+        refiltered = _filter_both_ways(bridged, bandpass, start, stop, pool)
+        filtered[:, spoiled] = np.where(np.isfinite(with_gaps[start:stop]), refiltered, np.nan)
+    return filtered
+
+
+def _filter_both_ways(traces: np.ndarray, bandpass: Bandpass, start: int, stop: int, pool: BufferPool) -> np.ndarray:
     num_samples, num_channels = traces.shape
     precision = np.float32 if bandpass.ringing_samples <= _MAX_FLOAT32_RINGING_SAMPLES else np.float64
     state = np.zeros((_FLAT_RUN_ROW + 1, -(-num_channels // LANES) * LANES), precision)
@@ -151,23 +168,8 @@ def _filter_columns(traces: np.ndarray, bandpass: Bandpass, start: int, stop: in
     state[:] = 0
     run(forward[mirrored + start - 1 :][::-1], backward[::-1])
     filtered = backward[mirrored + start : mirrored + stop]
-
-    # A sample that is not finite stays in the state. Such channels are rare, so they are filtered a second time.
-    (spoiled,) = np.nonzero(~np.isfinite(state[0, :num_channels]))
-    if len(spoiled):
-        with_gaps = traces.take(spoiled, axis=1)
-        bridged = _filter_columns(_bridge_gaps(with_gaps), bandpass, start, stop, pool)
-        filtered[:, spoiled] = np.where(np.isfinite(with_gaps[start:stop]), bridged, np.nan)
     # A short result is copied, so that it does not keep its long margins in memory.
     return filtered.copy() if 2 * len(filtered) < len(backward) else filtered
-
-
-def _bridge_gaps(traces: np.ndarray) -> np.ndarray:
-    """Return the traces up to an offset, with no step into or out of a missing value."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(traces, axis=0, prepend=traces[:1]).astype(np.float64)
-    steps[~(np.abs(steps) < _LARGEST_STEP)] = 0
-    return steps.cumsum(axis=0).astype(traces.dtype)
 
 
 @cache

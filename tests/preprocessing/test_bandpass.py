@@ -159,3 +159,12 @@ def test_a_reloaded_node_gives_the_same_traces(tmp_path):
     recording.dump_to_json(tmp_path / "node.json")
     for copy in (si.load(tmp_path / "node.json"), pickle.loads(pickle.dumps(recording))):
         np.testing.assert_array_equal(copy.get_traces(), recording.get_traces())
+
+
+@pytest.mark.parametrize("placeholder", [1e31, 9.97e36, -3.4e38])
+def test_a_huge_placeholder_does_not_ring(placeholder):
+    with_nan, with_placeholder = wide_band().astype("float32"), wide_band().astype("float32")
+    with_nan[7001, 2], with_placeholder[7001, 2] = np.nan, placeholder
+    np.testing.assert_array_equal(
+        np.delete(filtered(with_placeholder), 7001, 0), np.delete(filtered(with_nan), 7001, 0)
+    )

@@ -1,4 +1,4 @@
-"""Helpers that generate LLVM code for `lanes` and `scans`, and the instructions `prefetch` and `lowest_bit`."""
+"""Helpers that generate LLVM code for the vector operations, and the instructions `prefetch` and `lowest_bit`."""
 
 from collections.abc import Callable
 from typing import Any
