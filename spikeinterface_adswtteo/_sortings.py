@@ -32,11 +32,19 @@ def make_sorting(
     num_segments: int,
 ) -> SegmentedSorting:
     """Build a Sorting from spikes in any order."""
-    order = np.lexsort((unit_indices, sample_indices, segment_indices))
-    spikes = np.zeros(len(order), dtype=minimum_spike_dtype)
-    spikes["sample_index"] = sample_indices[order]
-    spikes["unit_index"] = unit_indices[order]
-    spikes["segment_index"] = segment_indices[order]
+    spikes = np.zeros(len(sample_indices), dtype=minimum_spike_dtype)
+    unit_bits = len(unit_ids).bit_length()
+    if not segment_indices.any() and int(np.abs(sample_indices).max(initial=0)) < 1 << (62 - unit_bits):
+        # Packing the sample and the unit into one integer sorts several times faster than sorting by two columns.
+        keys = (sample_indices.astype(np.int64) << unit_bits) | unit_indices.astype(np.int64, copy=False)
+        is_mostly_sorted = 10 * np.count_nonzero(keys[1:] < keys[:-1]) < len(keys)
+        keys.sort(kind="stable" if is_mostly_sorted else None)  # The stable sort merges sorted runs quickly.
+        spikes["sample_index"], spikes["unit_index"] = keys >> unit_bits, keys & ((1 << unit_bits) - 1)
+    else:
+        order = np.lexsort((unit_indices, sample_indices, segment_indices))
+        spikes["sample_index"] = sample_indices[order]
+        spikes["unit_index"] = unit_indices[order]
+        spikes["segment_index"] = segment_indices[order]
     return SegmentedSorting(spikes, sampling_frequency, np.asarray(unit_ids), num_segments)
 
 

@@ -85,10 +85,11 @@ def without_macos_files(folder: Path) -> Path:
     links = Path(tempfile.mkdtemp(), folder.name)
     atexit.register(shutil.rmtree, links.parent, ignore_errors=True)
     try:
-        for file in filter(Path.is_file, visible(folder.rglob("*"))):
-            link = links / file.relative_to(folder)
-            link.parent.mkdir(parents=True, exist_ok=True)
-            link.symlink_to(file)
+        for file in filter(Path.is_file, folder.rglob("*")):
+            relative = file.relative_to(folder)
+            if not any(part.startswith(".") for part in relative.parts):
+                (links / relative).parent.mkdir(parents=True, exist_ok=True)
+                (links / relative).symlink_to(file)
     except OSError as error:  # Windows lets only some users make links.
         raise ReadError(f"Cannot read {folder} beside macOS's hidden files. Delete those named ._*.") from error
     return links

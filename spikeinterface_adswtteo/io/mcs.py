@@ -8,8 +8,8 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from .._compat import record_arguments
 from .matlab import Hdf5Array
-from .recordings.gains import set_scale
 from .recordings.rates import Stretch
+from .recordings.streams import set_scale
 
 
 class McsRecording(BaseRecording):

@@ -14,8 +14,7 @@ from .._compat import record_arguments
 from .._core.checks import check_choice
 from .._core.wording import option
 from .errors import ReadError, check_options, missing_rate_error, reader_option
-from .recordings.gains import set_scale
-from .recordings.streams import Stream, choose_stream
+from .recordings.streams import Stream, choose_stream, set_scale
 
 # These classes are in neo.rawio, and read a chunk at a time. Each is listed under the name of its format.
 NEO_RAW_READERS = {

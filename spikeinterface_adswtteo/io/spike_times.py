@@ -12,12 +12,13 @@ from spikeinterface.core import BaseSorting
 from .._core.checks import check_choice, check_number
 from .._core.units import list_ids
 from .._core.wording import option
+from .._sortings import make_sorting
 from .errors import ReadError, argument, existing_path, pickle_error, reading, warn_about_file
 from .matlab import flatten, read_matlab, wave_clus_spikes
+from .recordings.rates import RATE_TOLERANCE
 from .saved import is_pickled_npy
-from .sorter_folders import sorter_folder_of
 from .sortings.read import convert_to_rate, read_sorting
-from .spike_vectors import RATE_TOLERANCE, sorting_from_indices
+from .sortings.sorters import sorter_folder_of
 from .text import PER_SECOND, TIME_WORDS, TRIAL_WORDS, Column, TextTable, has_word, time_unit_of, words_of
 
 LAYOUTS = ("row_per_spike", "column_per_unit", "row_per_unit")
@@ -152,7 +153,11 @@ def read_spike_times(
     plain = [str(unit).casefold().strip(".#") for unit in ids]
     if repeated := [name for name, count in Counter(plain).items() if count > 1]:
         warn_about_file(f"{file.name} spells the units {list_ids(repeated)} in several ways, which are kept apart.")
-    return sorting_from_indices(samples, indices, spikes.segment_indices, sampling_frequency, ids)
+    segments = np.zeros(len(samples), np.int64) if spikes.segment_indices is None else spikes.segment_indices
+    num_segments = int(segments.max(initial=0)) + 1
+    return make_sorting(
+        samples, indices, segments, sampling_frequency=sampling_frequency, unit_ids=ids, num_segments=num_segments
+    )
 
 
 def find_spikes(request: Request) -> tuple[Spikes, float | None]:

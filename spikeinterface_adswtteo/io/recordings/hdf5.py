@@ -19,7 +19,6 @@ from ..errors import ReadError, reader_option, single_stream_error
 from ..matlab import Hdf5Array
 from ..mcs import ChannelRowsSegment, McsRecording
 from ..saved import refuse_pickled_zarr
-from .gains import set_scale
 from .rates import (
     MIN_PAUSE_S,
     Stretch,
@@ -29,7 +28,7 @@ from .rates import (
     stretches_from_timestamps,
     timestamp_anchors,
 )
-from .streams import Stream, choose_stream
+from .streams import Stream, choose_stream, set_scale
 
 
 def read_nwb(path: Path, stream: str | None, **options: Any) -> BaseRecording:

@@ -8,7 +8,7 @@ from neo.rawio.plexonrawio import GlobalHeader
 from spikeinterface.extractors.neoextractors.plexon import PlexonRecordingExtractor
 
 from ..._compat import plexon_signal_blocks
-from .gains import set_scale
+from .streams import set_scale
 
 # Neo needs several seconds to index a file of this size. Its progress bars are hidden for smaller files.
 _SLOW_TO_PARSE_BYTES = 100e6

@@ -13,6 +13,8 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from ..._compat import record_arguments
 
+# Two rates that differ by less than this fraction are the same rate. Headers round 30,000.3 Hz to 30 kHz.
+RATE_TOLERANCE = 1e-3
 MIN_PAUSE_S = 1e-3
 _MAX_JITTER_S = 0.05  # A clock that steps back by more than this was reset.
 _TIMESTAMPS_PER_CHUNK = 1_000_000

@@ -13,10 +13,9 @@ from ..._core.wording import option
 from ..errors import ReadError, argument, check_options, existing_path, missing_rate_error, reading, single_stream_error
 from ..neo_recordings import NEO_LOADERS, NeoLoadedRecording
 from ..saved import read_saved_recording
-from ..spike_vectors import RATE_TOLERANCE
 from .plain import PLAIN_FORMATS, read_plain
 from .probes import with_probe
-from .rates import RetimedRecording
+from .rates import RATE_TOLERANCE, RetimedRecording
 from .recognition import FORMATS, Source, recognise
 from .vendors import read_vendor
 

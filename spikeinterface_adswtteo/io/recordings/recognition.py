@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..._core.units import list_ids
 from ..errors import argument, pickle_error, visible
-from ..sorter_folders import sorter_folder_of
+from ..sortings.sorters import sorter_folder_of
 
 # The names of the formats follow SpikeInterface's read_* functions and Neo's classes.
 _SUFFIXES = {

@@ -1,11 +1,15 @@
-"""Listing the streams of a file, and choosing one. A stream is a set of channels that are sampled together."""
+"""Choosing a stream of a file, and setting its unit. A stream is a set of channels that are sampled together."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from spikeinterface.core import BaseRecording
+
 from ..._core.units import list_ids
+from ..._signal.amplitudes import amplitude_scale
 from ..errors import ReadError, argument
 
 # This lies above the fastest usual LFP stream (5 kHz), at the slowest rate that is used for spikes (some MEAs).
@@ -72,3 +76,30 @@ def neo_streams(reader: Any) -> list[Stream]:
         if rates.size:
             streams.append(Stream(str(stream["id"]), str(stream["name"]), rates.size, float(rates[0])))
     return streams
+
+
+def set_scale(recording: BaseRecording, units: Any, gains: Any = 1.0, offsets: Any = 0.0) -> None:
+    """Record that ``sample * gain + offset`` is in ``units``. Each argument is one value, or one for each channel."""
+    for name, values in (
+        ("physical_unit", units),
+        ("gain_to_physical_unit", gains),
+        ("offset_to_physical_unit", offsets),
+    ):
+        recording.set_property(name, np.full(recording.get_num_channels(), values))
+    _delete_microvolt_gains(recording)
+    set_microvolts(recording)
+
+
+def set_microvolts(recording: BaseRecording) -> None:
+    """Set ``gain_to_uV`` for the channels that are voltages, and for no others."""
+    scale = amplitude_scale(recording)
+    is_voltage = scale.units == "uV"
+    _delete_microvolt_gains(recording)
+    if is_voltage.any():
+        recording.set_channel_gains(np.where(is_voltage, scale.gains, np.nan))
+        recording.set_channel_offsets(np.where(is_voltage, scale.offsets, np.nan))
+
+
+def _delete_microvolt_gains(recording: BaseRecording) -> None:
+    for name in {"gain_to_uV", "offset_to_uV"} & set(recording.get_property_keys()):
+        recording.delete_property(name)

@@ -34,11 +34,10 @@ from ..errors import (
 )
 from ..neo_recordings import NEO_RAW_READERS, NeoRawRecording, check_neo_options
 from ..openephys_gaps import RECORD_SAMPLES, GappedOpenEphysRecording
-from .gains import set_microvolts, set_scale
 from .hdf5 import read_biocam, read_maxwell, read_mcs, read_nwb
 from .plexon import RepairedPlexonRecording
 from .rates import MIN_PAUSE_S, RetimedRecording, Stretch, as_segments, find_stretches
-from .streams import choose_stream, neo_streams
+from .streams import choose_stream, neo_streams, set_microvolts, set_scale
 
 # Most formats are named after their extractor.
 _EXTRACTORS = {name.removesuffix("RecordingExtractor").lower(): one for name, one in vars(extractor_classes).items()}

@@ -14,11 +14,11 @@ from spikeinterface.core import BaseRecording, BaseSorting, NpzSortingExtractor
 
 from ..._core.checks import check_number
 from ..._core.units import list_ids
+from ..._sortings import make_sorting
 from ..errors import ReadError, existing_path, reading, visible
 from ..matlab import variable_names
+from ..recordings.rates import RATE_TOLERANCE
 from ..saved import read_detected_or_saved_sorting
-from ..sorter_folders import sorter_folder_of
-from ..spike_vectors import RATE_TOLERANCE, sorting_from_indices
 from . import sorters
 from .vendors import NEURALYNX_WIRES, timed_units, to_sorting
 
@@ -167,7 +167,9 @@ def _with_spikes_at(
     sorting: BaseSorting, samples: np.ndarray, segments: np.ndarray, rate: float, num_segments: int
 ) -> BaseSorting:
     unit_indices = sorting.to_spike_vector()["unit_index"]
-    moved = sorting_from_indices(samples, unit_indices, segments, rate, sorting.unit_ids, num_segments)
+    moved = make_sorting(
+        samples, unit_indices, segments, sampling_frequency=rate, unit_ids=sorting.unit_ids, num_segments=num_segments
+    )
     for name in sorting.get_property_keys():
         moved.set_property(name, sorting.get_property(name))
     return moved
@@ -185,7 +187,7 @@ def find_sortings(root: Path) -> list[Found]:
     The outputs of Phy and SpikeInterface take precedence over those of other sorters, which take precedence over a
     vendor's files.
     """
-    root = root.parent if root.name == "params.py" else sorter_folder_of(root) or root
+    root = root.parent if root.name == "params.py" else sorters.sorter_folder_of(root) or root
     if found := _saved_sortings(root, _MAX_DEPTH):
         return found
     if root.is_file():

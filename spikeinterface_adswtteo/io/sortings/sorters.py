@@ -1,14 +1,17 @@
-"""Reading the outputs of sorters, which count samples from the start of the data that they were given.
+"""The files that sorters write: their parameters, which are parsed and never run, and their spikes.
 
 SpikeInterface's extractors are used where they give the whole result. The others drop Phy's unlabelled clusters,
 unpickle tridesclous's catalogue, open MATLAB files for writing, or need packages and files that the spikes do not.
 """
 
+import ast
 import json
 import re
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from io import StringIO
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 from xml.etree import ElementTree
 
@@ -16,15 +19,90 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from ..._core.units import list_ids
+from ..._sortings import make_sorting
 from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
 from ..matlab import read_matlab, wave_clus_spikes
-from ..sidecars import read_assignments
-from ..spike_vectors import sorting_from_spikes, sorting_from_trains
 from ..text import read_text
 
 KLUSTERS_FILE = re.compile(r"(?P<base>.+?)(?:\.(?P<before>\d+))?\.(?:clu|res|fet)(?:\.(?P<after>\d+))?")
 # In Phy, "group" is the curator's label. In SpikeInterface, it is the shank.
 _PHY_PROPERTIES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
+# Each row has a pattern for the end of the file's path, and the files that the sorter's folder must also contain ("|"
+# separates alternatives). The parts are listed by name, because users also keep their own tables in these folders.
+_PARTS = (
+    (
+        r"params\.py|spike_(times|clusters|templates)\.npy|amplitudes\.npy|cluster_(group|groups|info|KSLabel)\.[ct]sv",
+        ("spike_times.npy", "spike_clusters.npy|spike_templates.npy"),
+    ),
+    (r"spikes\.npy|numpysorting_info\.json", ("numpysorting_info.json",)),
+    (r"spikes\.(times|samples|clusters)\.npy", ("spikes.samples.npy", "spikes.clusters.npy")),
+    (r"channel_group_\d+/segment_\d+/spikes\.raw", ("info.json",)),
+    (r"sort_\w+_simple/sort_cat\.h5", ()),
+    (r"tmp/output/spike_train\.npy", ()),
+    (r"[^/]*\.CEL", ()),
+)
+_MCLUST_SUFFIXES = (".t", ".t32", ".t64")
+
+
+def sorter_folder_of(path: Path) -> Path | None:
+    """Return the folder of the sorter's output that the file ``path`` is a part of, or None if it stands alone."""
+    if path.suffix in _MCLUST_SUFFIXES and path.is_file():
+        with path.open("rb") as file:  # People also give this suffix to text files of times.
+            return path.parent if file.read(13) == b"%%BEGINHEADER" else None
+    for pattern, required in _PARTS:
+        if path.is_file() and (match := re.search(rf"/({pattern})$", path.as_posix())):
+            folder = path.parents[match[1].count("/")]
+            if all(any((folder / name).is_file() for name in names.split("|")) for names in required):
+                return folder
+    return None
+
+
+def read_assignments(path: Path) -> dict[str, Any]:
+    """Return the ``name = value`` lines of a Python or INI file. A value that is not a literal stays text.
+
+    SpikeInterface's ``read_python`` fails on the Windows paths that Kilosort writes, and skips ``np.float64(30000)``.
+    """
+    values = {}
+    for name, text in re.findall(r"^[ \t]*(\w+)[ \t]*=[ \t]*(.*)$", read_text(path), re.MULTILINE):
+        text = re.sub(r"^(?:np\.\w+|float|int)\((.*)\)", r"\1", text.strip())
+        try:
+            with warnings.catch_warnings(action="ignore"):  # Python warns about the backslashes of Windows paths.
+                values[name] = ast.literal_eval(text)
+        except (ValueError, SyntaxError, TypeError):
+            values[name] = text.partition("#")[0].strip(" \t'\"")
+    return values
+
+
+def layout_beside(path: Path) -> dict[str, Any]:
+    """Return the layout that SpyKING CIRCUS's NAME.params, Phy's params.py or tridesclous's info.json gives."""
+    circus, phy, tridesclous = path.with_suffix(".params"), path.with_name("params.py"), path.with_name("info.json")
+    rate = num_channels = dtype = offset = is_filtered = None
+    if circus.is_file():
+        values = read_assignments(circus)
+        rate, num_channels, dtype, offset = map(
+            values.get, ("sampling_rate", "nb_channels", "data_dtype", "data_offset")
+        )
+        is_filtered = values.get("filter_done")
+    elif phy.is_file() and path.name in _file_names((values := read_assignments(phy)).get("dat_path")):
+        rate, num_channels, dtype, offset = map(values.get, ("sample_rate", "n_channels_dat", "dtype", "offset"))
+        is_filtered = values.get("hp_filtered")
+    elif tridesclous.is_file():
+        with suppress(ValueError, LookupError, TypeError):  # The info.json may belong to another program.
+            values = json.loads(read_text(tridesclous))
+            rate, num_channels, dtype = values["sample_rate"], values["shape"][1], values["dtype"]
+
+    layout = {
+        "sampling_frequency": float(rate) if isinstance(rate, int | float) and rate > 0 else None,
+        "num_channels": num_channels if isinstance(num_channels, int) and num_channels > 0 else None,
+        "dtype": dtype or None,
+        "file_offset": None if offset == "" else offset,
+        "is_filtered": is_filtered is True,
+    }
+    return {name: value for name, value in layout.items() if value is not None}
+
+
+def _file_names(dat_path: Any) -> list[str]:
+    return [PureWindowsPath(str(entry)).name for entry in (dat_path if isinstance(dat_path, list) else [dat_path])]
 
 
 def read_phy(folder: Path, rate: float | None) -> BaseSorting:
@@ -39,7 +117,9 @@ def read_phy(folder: Path, rate: float | None) -> BaseSorting:
         raise ReadError(f"{folder} has {len(samples):,} spike times but {len(labels):,} cluster labels.")
     if samples.dtype.kind == "f" and not np.array_equal(samples, np.rint(samples)):
         raise ReadError(f"{folder / 'spike_times.npy'} must contain sample indices, but contains fractions.")
-    sorting = sorting_from_spikes(samples.astype(np.int64), labels.astype(np.int64), _choose_rate(folder, stored, rate))
+    sorting = _sorting_from_spikes(
+        samples.astype(np.int64), labels.astype(np.int64), _choose_rate(folder, stored, rate)
+    )
 
     # Phy's summary comes first. It can lack the clusters of a recent merge, so the other tables fill its gaps.
     clusters = pd.DataFrame(index=sorting.unit_ids)
@@ -79,7 +159,7 @@ def read_kilosort_shanks(folder: Path, rate: float | None) -> BaseSorting:
         trains |= {f"{shank}#{unit}": sorting.get_unit_spike_train(unit) for unit in sorting.unit_ids}
         properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
         tables.append(pd.DataFrame(properties | {"group": np.full(sorting.get_num_units(), int(shank))}))
-    return sorting_from_trains([trains], sorting.sampling_frequency, _as_properties(pd.concat(tables)))
+    return _sorting_from_trains([trains], sorting.sampling_frequency, _as_properties(pd.concat(tables)))
 
 
 def _as_properties(table: Any) -> dict[str, np.ndarray]:
@@ -96,7 +176,7 @@ def read_spykingcircus(path: Path, rate: float | None) -> BaseSorting:
     stored = [read_assignments(params_path).get("sampling_rate") for params_path in params if params_path.is_file()]
     with h5py.File(path, "r") as file:
         trains = {int(name.rpartition("_")[2]): times[()].ravel() for name, times in file["spiketimes"].items()}
-    return sorting_from_trains([dict(sorted(trains.items()))], _choose_rate(path, stored, rate))
+    return _sorting_from_trains([dict(sorted(trains.items()))], _choose_rate(path, stored, rate))
 
 
 def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
@@ -110,7 +190,7 @@ def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
     stored = [json.loads(read_text(file)).get("samplerate") for file in params]
     stored += [float(read_text(file)) for file in path.parent.glob("samplerate.txt")]
     samples, labels = np.rint(firings[1:3] if firings.size else np.empty((2, 0))).astype(np.int64)
-    return sorting_from_spikes(samples, labels, _choose_rate(path, stored, rate))
+    return _sorting_from_spikes(samples, labels, _choose_rate(path, stored, rate))
 
 
 def read_herdingspikes(path: Path, rate: float | None) -> BaseSorting:
@@ -118,7 +198,7 @@ def read_herdingspikes(path: Path, rate: float | None) -> BaseSorting:
 
     with h5py.File(path, "r") as file:
         rate = _choose_rate(path, [file["Sampling"][()]] if "Sampling" in file else [], rate)
-        return sorting_from_spikes(file["times"][()].astype(np.int64), file["cluster_id"][()], rate)
+        return _sorting_from_spikes(file["times"][()].astype(np.int64), file["cluster_id"][()], rate)
 
 
 def read_tridesclous(folder: Path, rate: float | None) -> BaseSorting:
@@ -206,7 +286,7 @@ def read_cellexplorer(path: Path, rate: float | None) -> BaseSorting:
     all_times_s = [spikes["times"]] if len(ids) == 1 else spikes["times"]
     trains = {str(unit): np.rint(np.ravel(times_s) * rate) for unit, times_s in zip(ids, all_times_s, strict=True)}
     shanks = np.ravel(spikes.get("shankID", [])).astype(np.int64)
-    return sorting_from_trains([trains], rate, {"group": shanks} if len(shanks) == len(ids) else {})
+    return _sorting_from_trains([trains], rate, {"group": shanks} if len(shanks) == len(ids) else {})
 
 
 def read_hdsort(path: Path, rate: float | None) -> BaseSorting:
@@ -219,13 +299,13 @@ def read_hdsort(path: Path, rate: float | None) -> BaseSorting:
     trains = {int(np.ravel(unit)[0]): np.ravel(train) - start for unit, train in pairs}
     # An id that is a multiple of 1000 collects the spikes that are in no unit.
     trains = {unit: train for unit, train in trains.items() if unit % 1000}
-    return sorting_from_trains([trains], _choose_rate(path, [variables.get("samplingRate")], rate))
+    return _sorting_from_trains([trains], _choose_rate(path, [variables.get("samplingRate")], rate))
 
 
 def read_alf(folder: Path, rate: float | None) -> BaseSorting:
     """Read ``spikes.samples``, because the IBL's ``spikes.times`` are aligned to the behaviour and not to the trace."""
     samples, labels = (np.load(folder / f"spikes.{name}.npy", allow_pickle=False) for name in ("samples", "clusters"))
-    return sorting_from_spikes(samples.astype(np.int64).ravel(), labels.ravel(), _choose_rate(folder, [], rate))
+    return _sorting_from_spikes(samples.astype(np.int64).ravel(), labels.ravel(), _choose_rate(folder, [], rate))
 
 
 def read_with_spikeinterface(folder: Path, rate: float | None, *, format: str) -> BaseSorting:
@@ -237,7 +317,7 @@ def read_with_spikeinterface(folder: Path, rate: float | None, *, format: str) -
     sorting = getattr(extractors, f"read_{format}")(folder, **options)
     trains = {unit: np.asarray(sorting.get_unit_spike_train(unit)) for unit in sorting.unit_ids.tolist()}
     properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
-    return sorting_from_trains([trains], sorting.sampling_frequency, properties)
+    return _sorting_from_trains([trains], sorting.sampling_frequency, properties)
 
 
 def _choose_rate(path: Path, stored: Iterable[Any], stated: float | None) -> float:
@@ -266,4 +346,25 @@ def _sorting_from_groups(found: dict[tuple[int, int], Any], first_label: int, ra
         {unit: segment_trains.get(pair, np.empty(0)) for unit, pair in zip(ids, pairs, strict=True)}
         for segment_trains in by_pair
     ]
-    return sorting_from_trains(trains, rate, {} if is_one_group else {"group": [group for group, _ in pairs]})
+    return _sorting_from_trains(trains, rate, {} if is_one_group else {"group": [group for group, _ in pairs]})
+
+
+def _sorting_from_spikes(samples: np.ndarray, labels: np.ndarray, rate: float) -> BaseSorting:
+    unit_ids, unit_indices = np.unique(labels, return_inverse=True)
+    segments = np.zeros(len(samples), np.int64)
+    return make_sorting(samples, unit_indices, segments, sampling_frequency=rate, unit_ids=unit_ids, num_segments=1)
+
+
+def _sorting_from_trains(trains: list[dict], rate: float, properties: dict[str, Any] | None = None) -> BaseSorting:
+    """Build a Sorting from the train of each unit in each segment. Units keep their order, and may have no spikes."""
+    unit_ids = np.array(list(trains[0]), dtype=None if trains[0] else np.int64)
+    flat = [train.astype(np.int64) for segment in trains for train in segment.values()]
+    train_indices = np.repeat(np.arange(len(flat)), np.array([len(train) for train in flat], np.int64))
+    segments, unit_indices = np.divmod(train_indices, max(len(unit_ids), 1))
+    samples = np.concatenate([np.empty(0, np.int64), *flat])
+    sorting = make_sorting(
+        samples, unit_indices, segments, sampling_frequency=rate, unit_ids=unit_ids, num_segments=len(trains)
+    )
+    for name, values in (properties or {}).items():
+        sorting.set_property(name, values)
+    return sorting

@@ -18,12 +18,12 @@ from neo.rawio.neuralynxrawio.nlxheader import NlxHeader
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.units import list_ids
+from ..._sortings import make_sorting
 from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
 from ..recordings.hdf5 import nwb_streams
-from ..recordings.rates import MIN_PAUSE_S, Stretch, stretches_from_timestamps
+from ..recordings.rates import MIN_PAUSE_S, RATE_TOLERANCE, Stretch, stretches_from_timestamps
 from ..recordings.streams import MIN_WIDEBAND_RATE_HZ, Stream, choose_stream, neo_streams
 from ..recordings.vendors import neo_stretches, require_plexon_library
-from ..spike_vectors import RATE_TOLERANCE, Trains, sorting_from_indices
 
 # These classes are in neo.rawio.
 _RAW_READERS = {
@@ -44,6 +44,8 @@ _RAW_READERS = {
 _LOADERS = {"brainware_f32": "BrainwareF32IO", "brainware_src": "BrainwareSrcIO", "neomatlab": "NeoMatlabIO"}
 NEURALYNX_WIRES = {".nse": 1, ".nst": 2, ".ntt": 4}
 
+# Each segment maps unit ids to spike times. All segments have the same units, in the same order.
+Trains = list[dict[Any, np.ndarray]]
 # A timing lists the stretches that make up each segment of a recording.
 Timing = Sequence[Sequence[Stretch]]
 
@@ -286,7 +288,10 @@ def to_sorting(name: str, units: TimedUnits, rate: float | None, recording: Base
             f"{num_spikes - len(samples)} of the {num_spikes} spikes of {name} lie before the recording or in its "
             f"pauses, and were left out."
         )
-    sorting = sorting_from_indices(samples, unit_indices, segments, rate, np.array(list(units.trains[0])), len(timing))
+    unit_ids = np.array(list(units.trains[0]))
+    sorting = make_sorting(
+        samples, unit_indices, segments, sampling_frequency=rate, unit_ids=unit_ids, num_segments=len(timing)
+    )
     for key, values in units.properties.items():
         sorting.set_property(key, values)
     return sorting

@@ -11,8 +11,8 @@ from ...._core.checks import check_flag
 from ...._core.wording import option
 from ...array_recordings import read_binary, read_npy, read_wav
 from ...errors import ReadError, check_options, reading, single_stream_error
-from ...sidecars import layout_beside
-from ..gains import set_scale
+from ...sortings.sorters import layout_beside
+from ..streams import set_scale
 from .text import read_text_traces
 from .variables import VariableRecording
 

@@ -14,9 +14,9 @@ from ...._core.checks import check_flag
 from ...._signal.amplitudes import microvolts_in
 from ...errors import ReadError, argument, missing_rate_error, reader_option
 from ...matlab import Hdf5Array
-from ...spike_vectors import RATE_TOLERANCE
 from ...text import PER_SECOND, has_word, time_unit_of, words_of
-from ..gains import set_scale
+from ..rates import RATE_TOLERANCE
+from ..streams import set_scale
 
 _RATE_NAME = (
     r"(?:fs|sf|sr|sara|srate|sfreq|fsamp(?:le)?|(?:samp(?:le|ling)?|acq)(?:rate|freq|frequency)|rate)(?:in)?(k?hz)?"
