@@ -18,7 +18,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_number
 from .._core.units import list_ids, ms_to_samples
-from .._core.wording import GroundTruthWarning
+from .._core.wording import GroundTruthWarning, option
 from .._signal.diagnosis import warn_not_finite
 from .._signal.exclusion import keep_largest
 from .._signal.neighbours import no_neighbours
@@ -171,7 +171,7 @@ def _one_channel(recording: BaseRecording, channel_id: Any) -> BaseRecording:
         return recording
     chosen = [one for one in ids if channel_id is not None and str(one) == str(channel_id)]
     if not chosen:
-        raise ValueError(f"channel_id must name the channel of the juxtacellular trace, one of {list_ids(ids)}.")
+        raise ValueError(f"{option('channel_id')} must name the juxtacellular channel, one of {list_ids(ids)}.")
     return recording.select_channels(chosen)
 
 

@@ -1,22 +1,70 @@
 """``adswtteo beer``: from a recording and its ground truth to the best error that it allows."""
 
-import json
 import time
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
-from spikeinterface.core import BaseSorting
+from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._core.wording import count, describe_recording
-from ..io.errors import absolute_path
-from ..io.spikes import read_spikes
+from .._core.wording import count, describe_recording, spelling_options_as
+from ..io.errors import absolute_path, existing_path
 from ..workflows.results import saving_results
-from . import beer_truth, options
+from . import options
 from .options import PreprocessingOptions, SelectionOptions, flag, given_options
-from .runner import shown_warnings
+from .runner import show_summary, shown_warnings
+
+# These arguments of `detect_juxta_spikes` are given by fields of `JuxtaOptions`.
+_JUXTA_FIELDS = {
+    "channel_id": "juxta_channel",
+    "peak_sign": "juxta_sign",
+    "detect_threshold": "juxta_threshold",
+    "freq_min": "juxta_freq_min",
+    "exclude_sweep_ms": "juxta_exclude_sweep_ms",
+}
+
+
+@dataclass(frozen=True)
+class JuxtaOptions:
+    """How a juxtacellular trace is read, and how its spikes are detected."""
+
+    juxta_channel: Annotated[
+        str | None,
+        flag("--juxta-channel", "ID", "The channel of the juxtacellular trace. Without --truth, a channel of PATH."),
+    ] = None
+    juxta_dtype: Annotated[
+        str | None, flag("--juxta-dtype", "TYPE", "The sample type of a raw trace. [default: uint16]")
+    ] = None
+    juxta_sampling_frequency: Annotated[
+        float | None,
+        flag("--juxta-sampling-frequency", "HZ", "The sampling rate of a raw trace. [default: the recording's]"),
+    ] = None
+    juxta_threshold: Annotated[
+        float | None,
+        flag("--juxta-threshold", "X", "The trace's threshold, in noise levels. [default: chosen from the data]"),
+    ] = None
+    juxta_sign: Annotated[str, flag("--juxta-sign", "SIGN", "The sign of the trace's spikes: auto, pos or neg.")] = (
+        "auto"
+    )
+    juxta_freq_min: Annotated[
+        float | None,
+        flag("--juxta-freq-min", "HZ", "The cutoff of the trace's high-pass filter. [default: chosen from the data]"),
+    ] = None
+    juxta_exclude_sweep_ms: Annotated[
+        float | None,
+        flag("--juxta-exclude-sweep-ms", "MS", "The dead time after a spike. [default: chosen from the data]"),
+    ] = None
+
+    def detect(self, trace: BaseRecording, job_kwargs: dict[str, Any]) -> BaseSorting:
+        from ..beer.juxta import detect_juxta_spikes
+
+        arguments = {argument: getattr(self, name) for argument, name in _JUXTA_FIELDS.items()}
+        with spelling_options_as({argument: f"--{name.replace('_', '-')}" for argument, name in _JUXTA_FIELDS.items()}):
+            spikes = detect_juxta_spikes(trace, **arguments, job_kwargs=job_kwargs)
+        if not spikes.count_total_num_spikes():
+            raise ValueError("The juxtacellular trace has no spikes. Check --juxta-dtype, or set --juxta-threshold.")
+        return spikes
 
 
 def beer(
@@ -41,10 +89,10 @@ def beer(
     ] = None,
     truth_kind: Annotated[
         str | None,
-        flag("--truth-kind", "KIND", "What --truth holds: sorting, times or juxta. [default: judged from the file]"),
+        flag("--truth-kind", "KIND", "What --truth holds: sorting, times or juxta. [default: by its format]"),
     ] = None,
     spike_table: options.SpikeTableOptions,
-    juxta: beer_truth.JuxtaOptions,
+    juxta: JuxtaOptions,
     method: Annotated[
         str | None,
         flag("--method", "NAME", "A detect_peaks method that finds the candidate events. [default: a low threshold]"),
@@ -89,45 +137,45 @@ def beer(
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
     from ..beer.compute import compute_beer
+    from ..beer.results import ranking
     from ..beer.results.comparison import BeerComparison
-    from ..beer.results.ranking import performance_tables, state_conclusion
     from ..hybrid.make import WAVEFORM_ORIGIN
     from ..plots.beer_report import Section
+    from ..workflows import truth as truth_files
     from ..workflows.benchmark import write_beer_outputs
-    from .beer_outputs import show_findings
-    from .beer_time_range import cut_sorting, cut_truth
 
     started = time.perf_counter()
-    job_kwargs = jobs.job_kwargs
-    times_options = given_options(spike_table)
     source = reader.open(path)
     options.check_radius(radius_um, source, path)
-    selected = selection.apply(source)
-    truth = beer_truth.find_truth(path, truth, juxta)
-    kind = beer_truth.kind_of_truth(truth, truth_kind, juxta, source.get_total_samples() / source.sampling_frequency)
-    sorting_paths = _name_sortings(sorting or [])
+    recording, time_range, selected, selection_facts = selection.apply(source)
+    if juxta != JuxtaOptions() or truth is None:
+        truth_kind = truth_kind or "juxta"
+    if truth is None:
+        truth = truth_files.find_truth(path) if juxta.juxta_channel is None else path
+    truth = existing_path(truth)
+    kind = truth_files.kind_of_truth(truth, truth_kind)
+    truth_options = given_options(spike_table)
     # The truth's table and a sorter's table seldom have the same columns, so the table options apply to only one.
-    sorters_options = {} if kind == "times" else times_options
+    sorter_options = {} if kind == "times" else truth_options
     # The sortings are read before the long computation, so that one that does not fit is refused at once.
-    tested = {}
-    for name, one in sorting_paths.items():
-        spikes = read_spikes(one, source, **sorters_options)
-        tested[name] = cut_sorting(spikes, source, selected.time_range, name=str(one)), _run_time_s(one, spikes)
+    sortings = truth_files.name_sortings(sorting or [])
+    tested = {
+        name: truth_files.read_tested_spikes(one, source, time_range, sorter_options) for name, one in sortings.items()
+    }
 
-    output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sorting_paths.values()]
+    output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sortings.values()]
     with saving_results(output, overwrite=destination.overwrite, inputs=inputs) as results:
-        recording, is_hybrid = selected.recording, False
-        if kind != "juxta":
-            gt_sorting = beer_truth.read_true_spikes(truth, kind, source, times_options)
-            is_hybrid = WAVEFORM_ORIGIN in gt_sorting.get_annotation_keys()
-            gt_sorting = cut_truth(gt_sorting, source, selected.time_range)
-        elif truth.resolve() == path.expanduser().resolve():
-            # The probe is not wired to the juxtacellular channel, so the file is opened again without the probe.
-            whole = source if reader.probe is None else replace(reader, probe=None).open(path)
-            whole, _ = selection.cut(whole)
-            gt_sorting, recording = beer_truth.open_own_channel(path, whole, recording, juxta, job_kwargs)
+        if kind == "juxta":
+            truth_options = {name.removeprefix("juxta_"): value for name, value in given_options(juxta).items()}
+            if truth.samefile(existing_path(path)):
+                # The probe is not wired to the juxtacellular channel, so the file is opened again without the probe.
+                trace = replace(reader, probe=None).open(path) if reader.probe else source
+                recording = _without_channel(recording, juxta.juxta_channel, path)
+            else:
+                trace = truth_files.open_juxta_trace(truth, source, juxta.juxta_dtype, juxta.juxta_sampling_frequency)
+            gt_sorting = juxta.detect(selection.cut(trace)[0], jobs.job_kwargs)
         else:
-            gt_sorting = beer_truth.detect_true_spikes(truth, source, selection, juxta, job_kwargs)
+            gt_sorting = truth_files.read_true_spikes(truth, kind, source, time_range, truth_options)
         # Like compute_beer, the command takes the traces for filtered unless they show otherwise.
         recording.annotate(is_filtered=True)
         recording, steps, step_facts = preprocessing.apply(recording)
@@ -143,56 +191,44 @@ def beer(
             max_lag_ms=max_lag_ms,
             classifier=classifier,
             seed=seed,
-            job_kwargs=job_kwargs,
+            job_kwargs=jobs.job_kwargs,
         )
         comparisons = {
             name: BeerComparison(result, trains, {}, run_time_s=run_time_s)
             for name, (trains, run_time_s) in tested.items()
         }
+        tables = ranking.performance_tables(comparisons)
         facts = {
             "recording": f"{path}: {describe_recording(recording)}",
-            **selected.facts,
+            **selection_facts,
             **step_facts,
-            "truth": f"{truth}: {beer_truth.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
+            "truth": f"{truth}: {truth_files.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
-        tables = performance_tables(comparisons)
+        is_hybrid = WAVEFORM_ORIGIN in gt_sorting.get_annotation_keys()
         section = Section(tables, result, comparisons, facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
-        title = f"BEER: {absolute_path(path).name}"
-        write_beer_outputs(results, section, title, max_pictures, not jobs.quiet)
+        write_beer_outputs(results, section, f"BEER: {absolute_path(path).name}", max_pictures, not jobs.quiet)
         used = {
             "recording": {"path": path, "options": given_options(reader)},
-            **selected.parameters,
+            **selected,
             **steps,
-            "truth": {
-                "path": truth,
-                "kind": kind,
-                "options": juxta.as_parameters() if kind == "juxta" else times_options,
-            },
-            "sortings": sorting_paths,
+            "truth": {"path": truth, "kind": kind, "options": truth_options},
+            "sortings": sortings,
         }
         results.write_parameters("beer", {**used, "unit_ids": unit or None, **result.params, "n_jobs": jobs.n_jobs})
 
     headline = (
         f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s."
     )
-    show_findings(f"{headline} {state_conclusion(result, tables, {})}" if tables else headline, results, section)
+    if tables:
+        headline += f" {ranking.state_conclusion(result, tables, {})}"
+    facts |= ranking.describe_beer(result) | ranking.describe_sorters(tables, {})
+    show_summary(headline, facts | {"output": results.describe()}, ranking.list_cautions(tables))
 
 
-def _run_time_s(path: Path, sorting: BaseSorting) -> float:
-    """Return the run time from the log in a folder of SpikeInterface's ``run_sorter``, or from the Sorting, or NaN."""
-    from ..beer.sorters import logged_run_time_s
-
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return float(json.loads((path.expanduser() / "spikeinterface_log.json").read_bytes())["run_time"])
-    return logged_run_time_s(sorting)
-
-
-def _name_sortings(paths: list[Path]) -> dict[str, Path]:
-    """Name each sorting by the shortest ending of its path that no other sorting has."""
-    distinct = {path.expanduser().resolve(): path for path in paths}
-    named = {}
-    for whole, path in distinct.items():
-        endings = (whole.parts[-length:] for length in range(1, len(whole.parts) + 1))
-        own = next(end for end in endings if sum(other.parts[-len(end) :] == end for other in distinct) == 1)
-        named[Path(*own).as_posix()] = path
-    return named
+def _without_channel(recording: BaseRecording, channel_id: str | None, path: Path) -> BaseRecording:
+    others = [one for one in recording.channel_ids.tolist() if str(one) != channel_id]
+    if channel_id is None or not others:
+        raise ValueError(
+            f"Name one of several channels of {path} with --juxta-channel, or give another file as --truth."
+        )
+    return recording.select_channels(others)

@@ -24,12 +24,21 @@ _OWN_FORMATS = ("phy", "kilosort_shanks", "spikeinterface", "npz")
 
 def kind_of_spikes(path: str | os.PathLike[str]) -> Literal["sorting", "both", "times"] | None:
     """Classify ``path`` as sorted units, both units and traces, a table of spike times, or none of these."""
+    kind = kind_of_sorting(path)
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        if kind is None and _is_spike_table(absolute_path(path)):
+            return "times"
+    return kind
+
+
+def kind_of_sorting(path: str | os.PathLike[str]) -> Literal["sorting", "both"] | None:
+    """Return whether the format of ``path`` holds sorted units, both units and traces, or no units."""
     root = absolute_path(path)
     # Errors are ignored here, because the reader that the caller then tries will report them.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         found = find_sortings(root)
         if not found:
-            return "times" if _is_spike_table(root) else None
+            return None
         format, source = found[0]
         if format in VENDOR_FORMATS:
             units = timed_units(format, source)

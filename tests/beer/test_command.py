@@ -70,13 +70,13 @@ def test_several_sorters_are_ranked_and_names_stay_text(pair):
     assert "&lt;u/out" not in page
 
 
-def test_a_file_of_times_or_a_trace_is_told_by_its_content(pair):
+def test_a_table_holds_spike_times_unless_the_user_says_that_it_is_a_trace(pair):
     np.savetxt("times.csv", pair.a / RATE, header="time_s", comments="")
     np.save("times.npy", pair.a[::-1])
     np.save("trace.npy", juxta_trace(pair.a)[:, 0])
     errors = [
-        table_of(run("--truth", name, "--overwrite"))["error"].item()
-        for name in ("times.csv", "times.npy", "trace.npy")
+        table_of(run("--overwrite", "--truth", *truth.split()))["error"].item()
+        for truth in ("times.csv", "times.npy", "trace.npy --truth-kind juxta")
     ]
     assert errors[0] == errors[1] == errors[2] < 0.15
 
@@ -98,6 +98,11 @@ def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair, probe):
         (["--truth", "empty.dat"], "empty"),
         (["--truth", "signed.dat"], "--juxta-dtype int16"),
         (["--truth", "float.dat"], "--juxta-sampling-frequency and --juxta-dtype"),
+        (["--truth", "trace.npy"], "--truth-kind juxta"),
+        (["--truth", "counts.npy"], "--truth-kind juxta"),
+        (["--truth", "text.dat"], "--truth-kind"),
+        (["--truth", "trace.npy", "--juxta-threshold", "0"], "--juxta-threshold must be at least 1"),
+        (["--juxta-channel", "7"], "--juxta-channel must name"),
         (["--truth", "times.npy", "--sorting", "."], "not a Phy"),
         (["--truth", "times.npy", "--unit", "7"], "no true unit 7"),
         (["--truth", "times.npy", "--radius-um", "30"], "--probe"),
@@ -106,6 +111,9 @@ def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair, probe):
 )
 def test_bad_input_gets_one_line_and_leaves_nothing(pair, arguments, advice):
     np.save("times.npy", pair.a)
+    np.savetxt("text.dat", pair.a)
+    np.save("trace.npy", juxta_trace(pair.a)[:, 0])
+    np.save("counts.npy", as_uint16(juxta_trace(pair.a)[:, 0]))
     Path("empty.dat").touch()
     (50 * juxta_trace(pair.a)).astype("int16").tofile("signed.dat")
     juxta_trace(pair.a).astype("float32").tofile("float.dat")

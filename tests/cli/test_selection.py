@@ -97,7 +97,7 @@ def test_encode_takes_only_the_chosen_part(traces):
     assert "--start-s is for a recording" in run("encode traces_encode --start-s 1", exit_code=1)
 
 
-@pytest.mark.parametrize("truth", ["--truth times.npy", "--truth trace.npy", "--juxta-channel 3"])
+@pytest.mark.parametrize("truth", ["--truth times.npy", "--truth trace.npy --truth-kind juxta", "--juxta-channel 3"])
 def test_beer_cuts_the_truth_and_the_sortings_to_the_range(traces, truth):
     np.save("times.npy", SPIKES)
     np.save("trace.npy", traces[:, 3])
