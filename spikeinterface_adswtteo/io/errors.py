@@ -149,6 +149,10 @@ def reading(path: Path, what: str, options: Collection[str] = ()) -> Iterator[No
             problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or message}"
         elif named and not isinstance(error, LookupError):
             problem = f"Its reader needs {named[0]}, with a valid value, in {option('reader_kwargs')}: {message}"
+        elif isinstance(error, NotImplementedError):
+            problem = f"Its reader does not support this kind of file. {message}".strip()
+        elif isinstance(error, OSError) and error.strerror:
+            problem = f"{error.strerror}."
         else:
             # A damaged file makes parsers raise IndexError, KeyError, struct.error and many others.
             problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {message})."

@@ -29,7 +29,7 @@ KLUSTERS_FILE = re.compile(r"(?P<base>.+?)(?:\.(?P<before>\d+))?\.(?:clu|res|fet
 _PHY_PROPERTIES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
 # Each row has a pattern for the end of the file's path, and the files that the sorter's folder must also contain ("|"
 # separates alternatives). The parts are listed by name, because users also keep their own tables in these folders.
-_PARTS = (
+_OUTPUT_PARTS = (
     (
         r"params\.py|spike_(times|clusters|templates)\.npy|amplitudes\.npy|cluster_(group|groups|info|KSLabel)\.[ct]sv",
         ("spike_times.npy", "spike_clusters.npy|spike_templates.npy"),
@@ -49,7 +49,7 @@ def sorter_folder_of(path: Path) -> Path | None:
     if path.suffix in _MCLUST_SUFFIXES and path.is_file():
         with path.open("rb") as file:  # People also give this suffix to text files of times.
             return path.parent if file.read(13) == b"%%BEGINHEADER" else None
-    for pattern, required in _PARTS:
+    for pattern, required in _OUTPUT_PARTS:
         if path.is_file() and (match := re.search(rf"/({pattern})$", path.as_posix())):
             folder = path.parents[match[1].count("/")]
             if all(any((folder / name).is_file() for name in names.split("|")) for names in required):
