@@ -55,7 +55,9 @@ def describe_api():
     yield f"parameters of AdswtteoPeakDetector{signature(make_settings)}"
     for result_class in results:
         yield from members(result_class)
-    for name, command in typer.main.get_command(app).commands.items():
+    group = typer.main.get_command(app)
+    for name in group.list_commands(None):
+        command = group.get_command(None, name)
         yield from (f"adswtteo {name} {' '.join([*one.opts, *one.secondary_opts])}" for one in command.params)
     for module in pkgutil.walk_packages(sa.__path__, f"{sa.__name__}."):
         for name, value in sorted(vars(import_module(module.name)).items()):

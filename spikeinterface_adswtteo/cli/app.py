@@ -3,31 +3,46 @@
 Each command imports pandas, Matplotlib and scikit-learn only when it runs, so that --help is quick.
 """
 
+import gc
 import io
 import os
 import sys
-from typing import Annotated
+from importlib import import_module
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from .. import __version__
-from .beer import beer
-from .benchmark import benchmark
-from .demo import demo
-from .detect import detect
-from .encode import encode
 from .runner import as_command
+
+_COMMANDS = ("demo", "detect", "encode", "benchmark", "beer")  # Each is a function in the module of its name.
+_ALLOCATIONS_PER_COLLECTION = 500_000
+
+
+class _Commands(TyperGroup):
+    """The subcommands, of which only the one that runs is imported."""
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        if cmd_name not in _COMMANDS:
+            return None
+        single = typer.Typer(add_completion=False, rich_markup_mode=None)
+        single.command()(as_command(getattr(import_module(f".{cmd_name}", __package__), cmd_name)))
+        return typer.main.get_command(single)
+
 
 app = typer.Typer(
     name="adswtteo",
+    cls=_Commands,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (demo, detect, encode, benchmark, beer):
-    app.command()(as_command(_command))
 
 
 def _show_version(is_asked: bool) -> None:
@@ -61,4 +76,10 @@ def main() -> None:
     # On Windows, redirected output uses the system's code page, which cannot encode every character of a path.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    app()
+    # The libraries create many objects that stay. Searching them for garbage, while they are imported and again at
+    # the exit, would take a fifth of a short run.
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    try:
+        app()
+    finally:
+        gc.freeze()

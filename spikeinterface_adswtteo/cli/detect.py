@@ -1,5 +1,6 @@
 """``adswtteo detect``: from the files of one or several recordings to their spikes."""
 
+import gc
 import os
 import time
 from contextlib import suppress
@@ -99,6 +100,7 @@ def detect(
     """
     from ..workflows.experiment import detect_recordings
 
+    gc.freeze()  # The collection of garbage after each recording need not search the imported libraries.
     started = time.perf_counter()
     method, method_kwargs = detector.resolve()
     output = destination.folder_for(paths[0] if len(paths) == 1 else _common_folder(paths), "detect")
