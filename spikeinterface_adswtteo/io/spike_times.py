@@ -25,18 +25,18 @@ LAYOUTS = ("row_per_spike", "column_per_unit", "row_per_unit")
 # The earlier a word is in this list, the more certainly it names a column of unit ids.
 _UNIT_WORDS = ("unit", "cluster", "neuron", "cell", "class", "label", "template", "id", "channel", "electrode")
 _GROUP_WORDS = "tetrode|tt|trode|shank|probe|group|well"
-_MEASURE_WORDS = "notes?|comments?|remarks|amplitude|amp|width|duration|isi|interval|rate|frequency|depth|quality"
-_MEASURE_WORDS += "|peak|height|snr|score|[uμm]v"
+_MEASURE_WORDS = "amplitudes?|amp|height|[uμm]v|width|duration|isi|interval|rate|frequency|depth|quality|snr"
 _CHANNEL_WORDS = "(channel|chan|ch|electrode|elec)(s|id)?"
-_OTHER_WORDS = f"{_MEASURE_WORDS}|{TRIAL_WORDS}|segment"
+_OTHER_WORDS = f"{_MEASURE_WORDS}|{TRIAL_WORDS}|segment|notes?|comments?|remarks"
 _BLOCK_TITLE = re.compile(rf"\W*(unit|neuron|cell|cluster|{TRIAL_WORDS})\W*\w+\W*", re.IGNORECASE)
 _UNIT_IN_TITLE = re.compile(r"times?(?:\b\D*(?:[(\[]|\bin )|_)(\w+)\W*$", re.IGNORECASE)
 _NOT_A_UNIT = re.compile(r"^((grand )?totals?|sum|mean|average)$|#[A-Z/0]+[!?]|\binf\b", re.IGNORECASE)
+_TRIALS_ADVICE = "Count the times from the start of the recording, or give each spike a segment_index from 0."
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _MAX_COUNT = 50  # No bin has more spikes than this.
 _RATE_NAME = re.compile(r"(.*\.)?(fs|sr|sampl(e|ing)_?(rate|frequency))", re.IGNORECASE)
 _MIN_FRACTION_INSIDE = 0.9  # A few true spikes may lie past the end of a recording that was cut.
-_MAX_LIKELY_ID = 2000
+_MAX_LIKELY_ID = 2000  # Few unit ids are this large, and few spike times in samples are this small.
 _MAX_SEGMENTS = 100_000
 
 
@@ -95,7 +95,9 @@ def read_spike_times(
         The column or variable of spike times, by name or by index from 0. By default it is inferred.
     unit_column : str or int or None, default: None
         The column or variable of unit ids, by name or by index from 0. By default it is inferred. ``"none"`` puts all
-        spikes in one unit, and ``"channel,unit"`` makes a unit of each pair of values in these two columns.
+        spikes in one unit, and ``"channel,unit"`` makes a unit of each pair of values in these two columns. If a table
+        has a row or a column for each unit, ``unit_column=0`` says that each starts with its id, and ``time_column=0``
+        that it starts with a time.
     decimal : {".", ","} or None, default: None
         The decimal mark of a text file. By default it is inferred.
     layout : {"row_per_spike", "column_per_unit", "row_per_unit"} or None, default: None
@@ -146,7 +148,7 @@ def read_spike_times(
     samples = np.rint(samples, out=samples).astype(np.int64)
 
     indices, ids = spikes.unit_indices, spikes.unit_ids
-    if str(unit_column).lower() == "none" and unit_column is not None:
+    if (unit_column or "").lower() == "none":
         indices, ids = np.zeros_like(indices), np.zeros(1, np.int64)
     if totals := [unit for unit in ids if _NOT_A_UNIT.search(str(unit))]:
         raise ReadError(f"{str(totals[0])!r} in {path} is a summary or an error, and not a unit. Remove or rename it.")
@@ -169,8 +171,11 @@ def find_spikes(request: Request) -> tuple[Spikes, float | None]:
         return _from_text(request), None
     content = read_matlab(path) if suffix == ".mat" else np.load(path, allow_pickle=False)
     variables = dict(flatten(dict(content) if suffix == ".npz" else content, grid_mark="{:}"))
-    rates = [value.item() for name, value in variables.items() if _RATE_NAME.fullmatch(name) and value.size == 1]
-    return _from_variables(request, variables), next((float(rate) for rate in rates if rate > 0), None)
+    numbers = {
+        name: one.item() for name, one in variables.items() if one.dtype.kind in "iuf" and np.prod(one.shape) == 1
+    }
+    rates = (float(value) for name, value in numbers.items() if _RATE_NAME.fullmatch(name) and value > 0)
+    return _from_variables(request, variables), next(rates, None)
 
 
 def is_time_name(name: str) -> bool:
@@ -237,32 +242,44 @@ def _from_variables(request: Request, variables: dict[str, Any]) -> Spikes:
     chosen = [name for name in groups if name == request.time_column] or list(filter(is_time_name, groups))
     chosen = chosen or [name for name in groups if has_word(name, "spikes?|trains?")] or list(groups)
     members = groups[chosen[0]] if len(chosen) == 1 else []
-    parts = [_columns_of("", arrays[name], request.layout) for name in members]
-    columns = [column for part in parts for column in part]
-    if len(columns) < 2 and not any(hasattr(arrays[name], "toarray") for name in members):
+    if len(members) > 1 and (has_word(chosen[0], TRIAL_WORDS) or members[0].count("{") > 1):
+        raise ReadError(f"Each cell must be all times of one unit, but {request.path} has {list_ids(members)}.")
+    if members and all(hasattr(arrays[name], "tocsr") for name in members):
+        return _from_sparse(request, [arrays[name] for name in members])
+    columns = [column for name in members for column in _columns_of("", arrays[name], request.layout)]
+    if len(columns) < 2:
         return _from_columns(request, [one for name, array in arrays.items() for one in _columns_of(name, array)])
     if len(members) > 1:
-        if has_word(chosen[0], TRIAL_WORDS) or members[0].count("{") > 1 or len(columns) != len(members):
-            raise ReadError(f"Each cell must be all times of one unit, but {request.path} has {list_ids(members)}.")
+        if len(columns) != len(members):
+            raise ReadError(f"Each cell of {chosen[0]!r} in {request.path} must be a vector of one unit's times.")
         request = request._replace(layout="column_per_unit")
     if request.time_column == chosen[0]:
         request = request._replace(time_column=None)
     return _from_columns(request, columns)._replace(name=chosen[0])
 
 
+def _from_sparse(request: Request, matrices: list[Any]) -> Spikes:
+    """Read MATLAB's sparse trains, in which any value that is not zero is a spike."""
+    by_unit = [(one if _has_rows(one.shape, request.layout) else one.T).tocsr() != 0 for one in matrices]
+    bins = [ones for matrix in by_unit for ones in np.split(matrix.indices, matrix.indptr[1:-1])]
+    trains = [Column(str(number), np.sort(ones)) for number, ones in enumerate(bins, int(len(bins) > 1))]
+    return _from_trains(request, trains)._replace(num_bins=max(matrix.shape[1] for matrix in by_unit))
+
+
+def _has_rows(shape: tuple[int, ...], layout: str | None) -> bool:
+    """Return whether the vectors of a matrix are its rows. Unless the user says, they run along its longer axis."""
+    return layout == "row_per_unit" or (layout != "column_per_unit" and shape[0] < shape[1])
+
+
 def _columns_of(name: str, array: Any, layout: str | None = None) -> list[Column]:
-    """Return a vector, or the vectors of a matrix. They run along its longer axis, unless ``layout`` says otherwise."""
+    """Return a vector, or the vectors of a matrix. Other arrays have none."""
     import pandas as pd
 
-    shape = [length for length in array.shape if length != 1]
-    if len(shape) > 2:
+    if not isinstance(array, np.ndarray) or array.squeeze().ndim > 2:
         return []
-    if len(shape) == 2 and all(shape):
-        is_by_row = layout == "row_per_unit" or (layout != "column_per_unit" and shape[0] < shape[1])
-        rows = array.reshape(shape) if is_by_row else array.reshape(shape).T
-        return [_columns_of(name and f"{name}:{index}", rows[[index]])[0] for index in range(rows.shape[0])]
-    if hasattr(array, "toarray"):  # Any value in one of MATLAB's sparse trains is a spike.
-        return [Column(name, (array != 0).toarray().ravel())]
+    if array.squeeze().ndim == 2 and array.size:
+        rows = array.squeeze() if _has_rows(array.squeeze().shape, layout) else array.squeeze().T
+        return [_columns_of(name and f"{name}:{index}", row)[0] for index, row in enumerate(rows)]
     if array.dtype.kind in "biuf":
         return [Column(name, array.ravel())]
     cells = pd.Categorical([cell.strip() or None for cell in array.ravel().astype(str)])
@@ -290,7 +307,8 @@ def _from_columns(request: Request, columns: list[Column]) -> Spikes:
         are_alike = len(stems) == 1 and not any(stem == "" or stem.endswith(":") for stem in stems)
         if error := next((column.error for column in columns if column.error and not column.is_empty), None):
             raise ReadError(error)
-        if request.layout or not (are_alike or _are_ragged(trains, has_names)):
+        has_times = 0 < sum(is_time_name(column.name) for column in trains) < len(trains)
+        if request.layout or has_times or not (are_alike or _are_ragged(trains, has_names)):
             raise ReadError(
                 f"Cannot tell where the times are in {request.path}. Specify {argument('layout')} as "
                 f"{', '.join(LAYOUTS)}. If each row is a spike, specify {argument('time_column')} as one of: "
@@ -305,6 +323,8 @@ def _find_times(request: Request, columns: list[Column]) -> Column | None:
     """Return the column that the user or the header names as times, or else the only one that cannot be labels."""
     if request.time_column is not None:
         return _find_column(request, columns, "time_column", request.time_column)
+    if any(re.fullmatch(r"(unit|neuron|cell|cluster|sig|spkc?)[ _]?\d+[a-z]?", one.name.lower()) for one in columns):
+        return None  # These are the trains of units, and "time" beside them may be a trace's.
     found = [column for column in columns if is_time_name(column.name)]
     # Columns in different units of time describe the same spikes. Samples are preferred, because they are exact.
     for unit in (request.time_unit, "samples"):
@@ -343,12 +363,9 @@ def _from_rows(request: Request, times: Column, columns: list[Column]) -> Spikes
     if request.unit_column is None:
         labels = _find_labels(request, others)
     else:
-        names = (
-            [request.unit_column]
-            if request.unit_column in (one.name for one in others)
-            else request.unit_column.split(",")
-        )
-        labels = [_find_column(request, columns, "unit_column", name) for name in names if name.lower() != "none"]
+        is_one_name = any(column.name == request.unit_column for column in others)
+        wanted = [request.unit_column] if is_one_name else request.unit_column.split(",")
+        labels = [_find_column(request, columns, "unit_column", name) for name in wanted if name.lower() != "none"]
     rows = slice(None) if is_timed.all() else is_timed
     indices, ids = np.zeros(is_timed.sum(), np.int64), np.zeros(1, np.int64)
     for column in labels:
@@ -378,49 +395,51 @@ def _find_segments(path: Path, columns: list[Column], times: np.ndarray, rows: A
         if re.fullmatch(rf"({TRIAL_WORDS}|segment)( (number|num|no|id|index))?", " ".join(words_of(column.name))):
             codes, trials = _factorize(column)
             if np.any(np.diff(times[np.lexsort((times, codes))]) < 0):
-                raise ReadError(
-                    f"The times in {path} start again in each {column.name!r}: {list_ids(trials)}. Count them from the "
-                    "start of the recording, or make segments with a column segment_index that counts from 0."
-                )
+                problem = f"The times in {path} start again in each {column.name!r}: {list_ids(trials)}."
+                raise ReadError(f"{problem} {_TRIALS_ADVICE}")
     return None
 
 
 def _find_labels(request: Request, columns: list[Column]) -> list[Column]:
     """Return the column of unit ids, after any columns within which the ids restart, such as a tetrode's number."""
-
-    def doubt(names: list[str]) -> ReadError:
-        advice = f"Specify {argument('unit_column')} as one of: {list_ids(map(repr, [*names, 'none']), limit=20)}."
-        return ReadError(
-            f"Cannot tell where the units are in {request.path}. {advice} Or specify {argument('layout')}."
-        )
-
     columns = [column for column in columns if column.name.lower() != "id" or not _counts_rows(column)]
-    best = min({_unit_rank(column.name) for column in columns} - {None}, default=None)
+    best = min((rank for column in columns if (rank := _unit_rank(column.name)) is not None), default=None)
     found = [column for column in columns if _unit_rank(column.name) == best]
     if best is None:  # Without a heading, any unknown column may be the units, or the times of another unit.
         found = [column for column in found if not (has_word(column.name, _OTHER_WORDS) or is_time_name(column.name))]
         if request.time_column or all(column.name.isdecimal() for column in found):
             found = [column for column in found if column.error or _are_whole(_train(column))]
         found = [column for column in found if len(_factorize(column)[1]) > (0 if column.name.isdecimal() else 1)]
-    if len(found) > 1 or (found and best is None and not found[0].name.isdecimal()):
-        raise doubt([column.name for column in found])
-    start = _train(found[0])[:100] if found and not found[0].error else np.empty(0)
-    if 0 < len(start) == len(set(start)) and not (_are_whole(start) and start.max() < _MAX_LIKELY_ID):
-        raise doubt([found[0].name])  # These look like the times of a unit that is called "cell" or "id".
-    groups = []
-    for column in columns if found else []:
-        if not has_word(column.name, f"{_GROUP_WORDS}|{_CHANNEL_WORDS}") or has_word(column.name, "peak|max|best|main"):
-            continue
-        (codes, channels), (unit_codes, unit_ids) = _factorize(column), _factorize(found[0])
-        pairs = np.unique((unit_codes * len(channels) + codes)[(codes >= 0) & (unit_codes >= 0)])
-        if len(pairs) > len(unit_ids):
-            # A channel may instead be where each spike peaked. Then no unit occurs on most channels.
-            if not has_word(column.name, _GROUP_WORDS) and 2 * np.bincount(pairs // len(channels)).max() <= len(
-                channels
-            ):
-                raise doubt([found[0].name, f"{column.name},{found[0].name}"])
-            groups.append(column)
-    return groups + found
+    if not found:
+        return []
+    units = found[0]
+    start = _train(units)[:100]
+    # One unit may be called "cell" or "id". Its times never repeat, and are fractions or large.
+    are_times = 2 < len(start) == len(set(start)) and not (_are_whole(start) and start.max() < _MAX_LIKELY_ID)
+    if len(found) > 1 or are_times or (best is None and not units.name.isdecimal()):
+        raise _unclear_units(request.path, [column.name for column in found])
+    return [*(column for column in columns if _restarts_ids(request.path, column, units)), units]
+
+
+def _restarts_ids(path: Path, column: Column, units: Column) -> bool:
+    """Return whether ``column`` has the channels or groups within which the units are numbered."""
+    if not has_word(column.name, f"{_GROUP_WORDS}|{_CHANNEL_WORDS}") or has_word(column.name, "peak|max|best|main"):
+        return False
+    (codes, channels), (unit_codes, unit_ids) = _factorize(column), _factorize(units)
+    pairs = np.unique((unit_codes * len(channels) + codes)[(codes >= 0) & (unit_codes >= 0)])
+    if len(pairs) <= len(unit_ids):
+        return False
+    # A channel may instead be where each spike peaked. Then no unit occurs on most channels.
+    if has_word(column.name, _GROUP_WORDS) or 2 * np.bincount(pairs // len(channels)).max() > len(channels):
+        return True
+    raise _unclear_units(path, [units.name, f"{column.name},{units.name}"])
+
+
+def _unclear_units(path: Path, choices: list[str]) -> ReadError:
+    return ReadError(
+        f"Cannot tell where the units are in {path}. Specify {argument('unit_column')} as one of: "
+        f"{list_ids(map(repr, [*choices, 'none']), limit=20)}. If a row is not a spike, specify {argument('layout')}."
+    )
 
 
 def _are_ragged(columns: list[Column], has_names: bool) -> bool:
@@ -454,6 +473,8 @@ def _from_trains(request: Request, columns: list[Column]) -> Spikes:
     if error := next((column.error for column in columns if column.error), None):
         raise ReadError(error)
     ids = _ids_from([column.name for column in columns])
+    if all(has_word(column.name, TRIAL_WORDS) for column in columns):
+        raise ReadError(f"{request.path} has the times of several trials: {list_ids(ids)}. {_TRIALS_ADVICE}")
     if repeated := [unit for unit, count in Counter(ids.tolist()).items() if count > 1]:
         raise ReadError(f"{request.path} has several units called {list_ids(repeated)}. Give each its own name.")
     stated = {time_unit_of(column.name) for column in columns}

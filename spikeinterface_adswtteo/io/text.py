@@ -198,7 +198,8 @@ class TextTable:
     def _split(self, line: str) -> list[str]:
         line = line if line.isascii() else unicodedata.normalize("NFKC", line)
         if self.separator == " ":  # A unit in brackets belongs to the name before it.
-            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[]\S*[)\]])?', line)] or [""]
+            cells = re.findall(r'(?:"[^"]*")+|\S+(?: [(\[]\S*[)\]])?', line) or [""]
+            return [cell.strip('"').replace('""', '"') for cell in cells]
         if '"' in line:
             return [cell.strip() for cell in next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))]
         cells = line.split(self.separator)
@@ -234,7 +235,8 @@ class TextTable:
             names = self._split(re.sub(r"^ *[#%/]+(?!\d) *", "", head[number]))
             # "unit,times" may stand above rows of any length. Between spaces, any sentence has many cells.
             fits = len(names) >= num_cells or (len(names) == 2 and has_word(names[0], _UNIT_WORDS))
-            is_sentence = self.separator == " " and len(names) > num_cells
+            is_remark = re.fullmatch(r"[#%][a-zA-Z ]+", head[number]) and not _is_surely_header(names)
+            is_sentence = self.separator == " " and (len(names) > num_cells or is_remark)
             stands_apart = number + 1 not in head and first + 1 in head and not _is_surely_header(names)
             if fits and any(names) and not (is_sentence or stands_apart or _is_setting(names)):
                 candidates[number] = names

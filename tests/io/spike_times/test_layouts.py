@@ -173,6 +173,12 @@ def test_a_variable_for_each_unit_is_read_even_with_one_spike(tmp_path):
     assert read(tmp_path / "truth.npz") == {"unit1": EXPECTED[0], "unit2": EXPECTED[1], "unit3": [9000]}
 
 
+def test_the_time_vector_of_a_trace_beside_the_units_is_not_read_as_spikes(tmp_path):
+    np.savez(tmp_path / "truth.npz", unit1=TRAINS[0], unit2=TRAINS[1], time=np.arange(5000) / RATE)
+    with pytest.raises(ValueError, match="Cannot tell where the times are"):
+        read(tmp_path / "truth.npz")
+
+
 def test_wave_clus_classes_are_units_and_its_times_milliseconds(tmp_path):
     savemat(tmp_path / "times_rat.mat", {"cluster_class": [[1, 12.5], [0, 14], [2, 20], [1, 41.25]]})
     assert read(tmp_path / "times_rat.mat") == {1: [250, 825], 2: [400]}
@@ -291,8 +297,9 @@ def test_a_table_that_fits_two_layouts_needs_one_stated(from_text):
         ("unit,time_s\nb,#DIV/0!\na,1.5\nb,2.5\n", "'#DIV/0!' on line 2"),
         ("unit,time_s\n1,0.5\n#REF!,1.5\n", "'#REF!' .* not a unit"),
         ("trial,unit,time_s\n1,a,0.1\n1,a,0.9\n2,a,0.2\n", "start again in each 'trial': 1, 2"),
+        ("Trial 1,Trial 2\n0.1,0.2\n0.3,\n", "several trials: Trial 1, Trial 2"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_would_be_misread_is_refused(from_text, text, message):
     with pytest.raises(ValueError, match=message):

@@ -50,6 +50,7 @@ class TextRecording(TableRecording):
         skip_rows: int = 0,
         ignore_integrity_checks: bool = False,
     ) -> None:
+        # Before any other assignment, the local variables are the arguments.
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         path = Path(file_path).absolute()
         if path.stat().st_size > _MAX_BYTES:

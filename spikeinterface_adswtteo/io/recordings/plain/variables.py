@@ -29,6 +29,7 @@ class VariableRecording(TableRecording):
         time_column: bool = True,
         ignore_integrity_checks: bool = False,
     ) -> None:
+        # Before any other assignment, the local variables are the arguments.
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         import h5py
 
