@@ -199,7 +199,7 @@ def compute_beer(
             indices = [list(located).index(unit_id) for unit_id in chosen]
             floor_finder = FloorEventFinder(finder.reader, known, templates, indices, finder.tolerance, options.seed)
             scores, floors = _run_scoring_pass(Scorer(finder, trained), floor_finder, options, workers, is_not_finite)
-            for unit_id, *outcome in zip(chosen, indices, trained, scores, floors, strict=True):
+            for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
                 units[unit_id] = _make_record(recording, unit_id, trains[unit_id], known, checker, *outcome)
 
     checker.warn(units)

@@ -430,7 +430,7 @@ def find_juxta_channels(recording: BaseRecording, juxta: dict[str, Any]) -> np.n
 
 
 def warn_if_on_juxta_channel(main_channel_ids: list[Any], juxta: dict[str, Any]) -> None:
-    if juxta.get("channel_id") in map(str, main_channel_ids):
+    if juxta.get("channel_id") in [str(channel_id) for channel_id in main_channel_ids]:
         warnings.warn(
             f"The true unit is largest on channel {juxta['channel_id']}, which was the id of the juxtacellular trace. "
             "If it is that trace, BEER is far too low: remove it first, with remove_channels.",

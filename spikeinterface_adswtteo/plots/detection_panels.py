@@ -229,7 +229,7 @@ def draw_filter_scores(matched_filter: Any) -> Figure:
     draw_scores(axes, matched_filter)
     axes.set_title("")
     axes.lines[0].set_label(f"threshold, {matched_filter.detect_threshold:.3g}")
-    axes.legend(loc="upper right", frameon=False)
+    axes.legend(loc="upper center", frameon=False)
     # Powers of ten would need Matplotlib's parser of formulas, which is slow to start.
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.yaxis.minorticks_off()

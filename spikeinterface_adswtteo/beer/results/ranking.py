@@ -16,7 +16,8 @@ from .result import BeerResult
 Tables = Mapping[str, pd.DataFrame]
 
 # These are SpikeInterface's defaults for a well detected unit and for a match.
-WELL_SORTED_ACCURACY, FOUND_ACCURACY = 0.8, 0.5
+WELL_SORTED_ACCURACY = 0.8
+FOUND_ACCURACY = 0.5
 _ERROR_COLUMNS = ["sorter_error", "merged_error", "beer_error", "floor_error"]
 _CONFIDENCE = 0.95
 _FLOOR_TOLERANCE = 0.005
