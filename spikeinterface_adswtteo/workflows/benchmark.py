@@ -204,12 +204,12 @@ class Recipe:
         description, words = source.describe(whole, self.file_options)
         recording, _, parameters, facts = self.selection.apply(whole)
         parameters, facts = {"recording": description, **parameters}, {"recording": f"{source.name}: {words}", **facts}
+        if self.preprocessing.filtered is not None:
+            recording = recording.select_channels(recording.channel_ids)  # The user's own object stays as it is.
+            recording.annotate(is_filtered=self.preprocessing.filtered)
         if self.preprocessing.band or self.preprocessing.has_reference:
             recording, steps, step_facts = self.preprocessing.apply(recording)
             parameters, facts = parameters | steps, facts | step_facts
-        elif self.preprocessing.filtered is not None:
-            recording = recording.select_channels(recording.channel_ids)  # The user's own object stays as it is.
-            recording.annotate(is_filtered=self.preprocessing.filtered)
         hybrid, truth = make_hybrid(recording, **self.hybrid_kwargs)
 
         snrs = truth.get_property("snr")

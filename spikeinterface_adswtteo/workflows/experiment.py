@@ -197,6 +197,9 @@ class _Experiment:
                 self._write_record()
                 copy_folder(part, self.output / name, overwrite=True)
                 shutil.rmtree(part)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(f"Any finished recordings are in {self.output}. Repeat the call to continue.")
+            raise
         finally:
             if (self.output / _RECORD).exists():
                 self._write_summary()

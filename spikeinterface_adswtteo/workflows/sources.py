@@ -24,6 +24,7 @@ from .parts import UNFINISHED, hash_of
 from .results import logger, printable
 
 _EXCERPT_SAMPLES, _NUM_EXCERPTS = 1024, 8
+_MAX_NOTES_BYTES = 50_000  # A workbook of this size holds only a few thousand numbers.
 _DOCUMENT_TYPES = re.compile(r"image/|video/|application/(pdf|msword|vnd\.(ms-|oasis|openxml))")
 
 
@@ -134,7 +135,7 @@ def _distinct_recordings(paths: list[Path], file_options: Mapping[str, Any], out
     file_format = file_options.get("format")
     groups = defaultdict(list)
     for path in dict.fromkeys(paths):
-        if path.resolve() == output or _is_plainly_no_recording(path, file_options):
+        if path.resolve() == output or _is_plainly_no_recording(path):
             logger.info("Skipping %s, which is no recording.", printable(path.name))
             continue
         parts: tuple[Path, ...] = (path,)
@@ -148,38 +149,41 @@ def _distinct_recordings(paths: list[Path], file_options: Mapping[str, Any], out
         # The files of one session may hold several streams, such as those of two Neuropixels probes.
         by_stream: dict[Any, Path] = {}
         for path in group:
-            by_stream.setdefault(_try_to_open(path, file_options) if len(group) > 1 else None, path)
+            by_stream.setdefault(_stream_of(path, file_options) if len(group) > 1 else None, path)
         chosen += by_stream.values()
     return sorted(chosen, key=paths.index)
 
 
-def _try_to_open(path: Path, file_options: Mapping[str, Any]) -> tuple[str | None, str | None]:
-    """Return the name of the stream that ``path`` opens, and the reason if it does not open."""
+def _stream_of(path: Path, file_options: Mapping[str, Any]) -> str | None:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return read_recording(path, **file_options).get_annotation("stream_name"), None
-    except Exception as error:
-        return None, str(error)
+            return read_recording(path, **file_options).get_annotation("stream_name")
+    except Exception as error:  # Paths that fail for the same reason are reported once.
+        return str(error)
 
 
-def _is_plainly_no_recording(path: Path, file_options: Mapping[str, Any]) -> bool:
+def _is_plainly_no_recording(path: Path) -> bool:
     """Recognise our outputs, pictures, documents, scripts and notes. Anything that may be damaged traces is kept."""
-    if path.is_dir():
-        if (path / MANIFEST_NAME).exists() or path.name.endswith(UNFINISHED):
-            return True
-        return any(path.iterdir()) and all(_is_plainly_no_recording(one, file_options) for one in path.iterdir())
-    if not path.is_file():
-        return False
-    if path.name.startswith((".", "~$")) or path.name == "Thumbs.db":
-        return True
-    with suppress(ValueError):
-        if recognise(path, None).format != "text":
+    try:
+        if path.is_dir():
+            is_output = (path / MANIFEST_NAME).exists() or path.name.endswith(UNFINISHED)
+            return is_output or (any(path.iterdir()) and all(map(_is_plainly_no_recording, path.iterdir())))
+        if not path.is_file():
             return False
-    with path.open("rb") as file:
-        head = file.read(4096)
-    is_prose = b"\0" not in head and len(re.findall(rb"[A-Za-z]", head)) > len(re.findall(rb"[0-9\x80-\xff]", head))
-    is_document = _DOCUMENT_TYPES.match(mimetypes.guess_type(path.name)[0] or "") or path.suffix in (".prb", ".json")
-    return bool(is_prose or is_document) and _try_to_open(path, file_options)[1] is not None
+        if path.name.startswith((".", "~$")) or path.name == "Thumbs.db":
+            return True
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            file.seek(max(size // 2 - 2048, 0))  # A table of traces may start with a long header.
+            text = file.read(4096).decode(errors="ignore").lower().replace("nan", "")
+    except OSError:
+        return False
+    is_prose = "\0" not in text and sum(map(str.isalpha, text)) > sum(map(str.isdigit, text))
+    with suppress(OSError, ValueError):
+        is_short_workbook = path.suffix.lower() == ".xlsx" and size < _MAX_NOTES_BYTES
+        return recognise(path, None).format == "text" and (is_prose or is_short_workbook)
+    is_document = _DOCUMENT_TYPES.match(mimetypes.guess_type(path.name)[0] or "")
+    return is_prose or bool(is_document) or path.suffix in (".prb", ".json")
 
 
 def _excerpts(recording: BaseRecording) -> list[Any]:

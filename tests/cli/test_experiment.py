@@ -90,7 +90,7 @@ def test_a_second_call_goes_on_after_an_interruption_and_never_mixes_settings(mo
 
     with monkeypatch.context() as patch:
         patch.setattr(np, "save", interrupted_save)
-        assert "Interrupted" in detect(*paths, exit_code=130)
+        assert "Repeat the call to continue" in detect(*paths, exit_code=130)
     assert summary().error.notna().tolist() == [False, True]
     assert sorted(path.name for path in Path("out").iterdir() if path.is_dir()) == ["a"]
     written = Path("out/a/spikes.csv").stat().st_mtime_ns
