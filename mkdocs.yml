@@ -26,6 +26,7 @@ nav:
       - Reading recordings: files.md
       - Reading spike times: spike-files.md
       - The command: command.md
+      - Whole workflows in Python: workflows.md
       - Many machines: cluster.md
   - Look-up:
       - Reference: reference.md

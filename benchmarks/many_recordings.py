@@ -2,12 +2,13 @@
 
 Each call runs in a new process, so it pays the start-up as a user does. The recordings have 16 channels and last 10 s.
 
-    python benchmarks/many_recordings.py [--method adswtteo_matched] [--counts 10 30]
+    python benchmarks/many_recordings.py [--method adswtteo] [--counts 10 30]
 """
 
 import argparse
 import contextlib
 import io
+import sys
 import tempfile
 import time
 import warnings
@@ -29,25 +30,28 @@ def write_recordings(folder: Path, count: int) -> list[str]:
 
 def run_command(arguments: list[str]) -> tuple[float, float]:
     """Return the CPU seconds of this process, including its imports, and its peak memory in MB."""
-    from spikeinterface_adswtteo.cli.app import app
+    from spikeinterface_adswtteo.cli.app import main
 
-    with contextlib.redirect_stdout(io.StringIO()):
-        exit_code = app(arguments, standalone_mode=False)
-    if exit_code:
-        raise RuntimeError(f"The command ended with exit status {exit_code}.")
+    sys.argv = ["adswtteo", *arguments]
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            main()
+    except SystemExit as ending:
+        if ending.code:
+            raise RuntimeError(f"The command ended with exit status {ending.code}.") from None
     return time.process_time(), peak_memory_mb()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--method", default="adswtteo")
+    parser.add_argument("--method", default="adswtteo_matched")
     parser.add_argument("--counts", type=int, nargs="+", default=[10, 30])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         paths = write_recordings(Path(folder), max(options.counts))
 
         def measure(count: int, output_name: str) -> tuple[float, float, float]:
-            flags = ["--method", options.method, "--unfiltered", "--radius-um", "50", "-q"]
+            flags = ["--method", options.method, "--unfiltered", "-q"]
             started = time.perf_counter()
             cpu_s, memory_mb = in_new_process(
                 run_command, ["detect", *paths[:count], *flags, "-o", f"{folder}/{output_name}"]

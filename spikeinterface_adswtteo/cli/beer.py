@@ -146,7 +146,6 @@ def beer(
 
     started = time.perf_counter()
     source = reader.open(path)
-    options.check_radius(radius_um, source, path)
     recording, time_range, selected, selection_facts = selection.apply(source)
     if juxta != JuxtaOptions() or truth is None:
         truth_kind = truth_kind or "juxta"

@@ -14,7 +14,6 @@ from typing import Annotated, Any
 import typer
 from spikeinterface.core import BaseRecording
 
-from .._signal.neighbours import has_neighbours
 from ..io.recordings.read import read_recording
 from ..preprocessing.chain import Preprocessing
 from ..workflows.results import logger
@@ -180,11 +179,6 @@ def dask_client(address: str | None) -> Iterator[Any]:
         if not client.nthreads():
             logger.info("The scheduler has no workers yet. The work starts when one joins.")
         yield client
-
-
-def check_radius(radius_um: float | str | None, recording: BaseRecording, path: Path) -> None:
-    if radius_um not in (None, "auto") and not has_neighbours(recording):
-        raise ValueError(f"--radius-um needs the electrode positions, and {path} has none. Give them with --probe.")
 
 
 def parse_pairs(flag_name: str, pairs: list[str] | None, *, has_dotted_keys: bool = False) -> dict[str, Any]:

@@ -174,9 +174,9 @@ def benchmark_sorters(
         return result
 
     if is_single(recording):
-        return run_in_folder(folder, partial(run, *find_sources(recording, file_options, None)))
+        return run_in_folder(folder, partial(run, find_sources(recording, file_options, None)[0]))
     parent = None if folder is None else Path(folder).expanduser().resolve()
-    results = {}
+    results: dict[str, BenchmarkResult] = {}
     for source in find_sources(recording, file_options, parent):
         name = source.name if source.name not in results else f"{source.name}_{len(results) + 1}"
         results[name] = run_in_folder(parent and parent / name, partial(run, source))

@@ -129,9 +129,9 @@ def detect_recordings(
     Examples
     --------
     >>> from spikeinterface.core import generate_ground_truth_recording
-    >>> recording, _ = generate_ground_truth_recording(durations=[1.0], num_channels=2, seed=0)
+    >>> recording, _ = generate_ground_truth_recording(durations=[2.0], seed=0)
     >>> detect_recordings({"baseline": recording}).summary["duration_s"].to_dict()
-    {'baseline': 1.0}
+    {'baseline': 2.0}
     """
     plan = Plan(
         file_options=file_options,

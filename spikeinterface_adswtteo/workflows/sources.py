@@ -144,7 +144,7 @@ def _distinct_recordings(paths: list[Path], file_options: Mapping[str, Any], out
         # Links to files are not followed, because git-annex links equal headers to one target.
         groups[tuple(one.resolve() if one.is_dir() else one.parent.resolve() / one.name for one in parts)].append(path)
 
-    chosen = []
+    chosen: list[Path] = []
     for group in groups.values():
         # The files of one session may hold several streams, such as those of two Neuropixels probes.
         by_stream: dict[Any, Path] = {}
