@@ -133,7 +133,7 @@ class TextTable:
         rows = {number: self._split(line) for number, line in lines.items()}
         if not any(_is_number(cell) for row in rows.values() for cell in row):
             raise ReadError(f"{path} has no row of numbers near its start. Is it a table, saved as text or CSV?")
-        first, self.text_columns = _find_first_row(rows)
+        first, self.text_columns = _find_first_row(rows, may_be_ragged=has_labels)
         if _counts_columns(rows[first]) and first < max(rows):
             self.names = self._split(head.pop(first))
             first = min(number for number in rows if number > first)
@@ -344,7 +344,7 @@ def _sniff(lines: list[str], has_comma_between_names: bool) -> str:
     return "," if dialect is None else dialect.delimiter or _NO_SEPARATOR
 
 
-def _find_first_row(rows: dict[int, list[str]]) -> tuple[int, set[int]]:
+def _find_first_row(rows: dict[int, list[str]], *, may_be_ragged: bool) -> tuple[int, set[int]]:
     """Return the number of the first line of data, and the indices of the columns that have words."""
     numeric = [number for number, row in rows.items() if any(map(_is_number, row))]
     lower = numeric[len(numeric) // 2 :]
@@ -357,7 +357,8 @@ def _find_first_row(rows: dict[int, list[str]]) -> tuple[int, set[int]]:
 
     def is_data(row: list[str]) -> bool:
         is_rate = _RATE_LINE.fullmatch(" ".join(row)) and labels[row[0]] == 1  # A unit may be called fs, too.
-        return not is_rate and all(index in text_columns for index, cell in enumerate(row) if _is_word(cell))
+        is_title = is_rate or (len(row) == 2 < width and _is_word(row[0]) and not may_be_ragged)
+        return not is_title and all(index in text_columns for index, cell in enumerate(row) if _is_word(cell))
 
     first = next((number for number in numeric if number > header and is_data(rows[number])), lower[0])
     # The rows above it that cannot be names are data as well. If they have a faulty cell, an error will name it.

@@ -194,3 +194,13 @@ def test_a_workbook_is_read(tmp_path):
     table = pd.DataFrame(np.c_[TIMES, TRACES][:50], columns=["Time (s)", "a", "b", "c"])
     table.to_excel(tmp_path / "rat.xlsx", index=False, startrow=2, startcol=1)
     np.testing.assert_array_equal(sa.read_recording(tmp_path / "rat.xlsx").get_traces(), TRACES[:50])
+
+
+def test_a_setting_above_a_column_of_labels_is_no_sample(read):
+    text = "weight,350\n" + "".join(f"rest,{line}\n" for line in as_text(TRACES).splitlines())
+    np.testing.assert_array_equal(read(text, sampling_frequency=RATE).get_traces(), TRACES)
+
+
+def test_totals_are_no_channel(read):
+    with pytest.raises(ValueError, match=r"'Total' .* is a summary"):
+        read("a,b,Total\n" + as_text(TRACES), sampling_frequency=RATE)
