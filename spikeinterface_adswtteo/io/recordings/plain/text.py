@@ -31,7 +31,7 @@ def read_text_traces(path: Path, sampling_frequency: float | None, options: dict
     if not ids:
         raise ReadError(f"{path} has no column of samples.")
     if names is not None and names[-1].lower() in ("total", "totals"):
-        raise ReadError(f"{names[-1]!r} in {path} is a summary, and not a channel. Remove or rename it.")
+        raise ReadError(f"{str(names[-1])!r} in {path} is a summary, and not a channel. Remove or rename it.")
     if len(ids) > 1 and names is not None and all(has_word(names[one], TRIAL_WORDS) for one in ids):
         if len({re.sub(r"\d+", "", names[one], count=1) for one in ids}) > 1:
             raise ReadError(f"{path} has sweeps of several channels: {list_ids(names)}. Save a file for each channel.")
