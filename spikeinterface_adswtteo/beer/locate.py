@@ -91,7 +91,7 @@ def read_geometry(recording: BaseRecording, radius_um: float | None) -> Geometry
     if locations is None and radius_um is not None:
         raise ValueError(
             f"{option('radius_um')} needs channel locations, and the recording has none. "
-            f"Attach a probe, or leave {option('radius_um')} out."
+            f"Attach a probe, as {option('probe')} does when a file is opened, or leave {option('radius_um')} out."
         )
     radius_um = _DEFAULT_RADIUS_UM if radius_um is None else check_number("radius_um", radius_um, at_least=0)
     # File readers put all channels in group 0 when they know nothing about the groups.

@@ -56,6 +56,8 @@ def building(part: Path) -> Iterator[Path]:
     try:
         yield scratch
         scratch.replace(part)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt from None  # Any note on what the block had saved no longer holds.
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
