@@ -242,7 +242,7 @@ def _signal_of(source: Any, rate_kwargs: dict[str, Any] | None) -> BaseRecording
         rates = firing_rates(source, **(rate_kwargs or {}))
         if rates.get_total_samples() > _MAX_RATE_BINS:
             raise ValueError(
-                f"The firing rates would have {rates.get_total_samples():,} bins, and the limit is {_MAX_RATE_BINS:,}. "
+                f"The rates would have {rates.get_total_samples():.3g} bins, and the limit is {_MAX_RATE_BINS:g}. "
                 f"Check that {option('duration_s')} and the spike times are in seconds, or give a longer "
                 f"{option('bin_ms')}."
             )

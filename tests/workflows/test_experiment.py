@@ -92,7 +92,7 @@ def test_a_saved_detection_remembers_its_start_and_its_duration():
     train = sa.to_neo_spike_trains(sorting)[0]
     assert (float(train.t_start), float(train.t_stop)) == (100, 101)
     assert sa.firing_rates(sorting).get_traces()[:, 0].mean() == pytest.approx(10)
-    with pytest.raises(ValueError, match="the limit is 200,000,000"):
+    with pytest.raises(ValueError, match=r"2e\+09 bins, and the limit is 2e\+08"):
         sa.poisson_encode(sorting, rate_kwargs={"duration_s": 1e7})
 
     with warnings.catch_warnings(action="ignore"):  # SpikeInterface cannot save the provenance.
