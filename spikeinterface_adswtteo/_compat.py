@@ -23,6 +23,11 @@ def record_arguments(extractor: Any, /, **arguments: Any) -> None:
     extractor._kwargs = arguments
 
 
+def record_locals(extractor: Any, variables: dict[str, Any]) -> None:
+    """Record the constructor's arguments, with the values that they now have among its local ``variables``."""
+    extractor._kwargs = {name: variables[name] for name in inspect.signature(type(extractor)).parameters}
+
+
 def forbid_json(extractor: Any) -> None:
     """Keep SpikeInterface from writing the arguments of ``extractor`` as JSON."""
     extractor._serializability["json"] = False

@@ -9,7 +9,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment, BinaryRecordingExtractor, append_recordings
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 
-from .._compat import record_arguments
+from .._compat import record_locals
 from .._core.checks import check_choice, check_integer
 from .errors import ReadError, argument, missing_rate_error, pickle_error
 from .saved import is_pickled_npy
@@ -103,16 +103,7 @@ class MappedRecording(BaseRecording):
         super().__init__(sampling_frequency, list(range(num_channels)), np.dtype(dtype).newbyteorder("="))
         layout = {"dtype": dtype, "offset": file_offset, "shape": (num_samples, num_channels), "order": "CF"[time_axis]}
         self.add_recording_segment(_MappedSegment(file_path, layout, sampling_frequency))
-        record_arguments(
-            self,
-            file_path=str(file_path),
-            sampling_frequency=sampling_frequency,
-            dtype=dtype,
-            num_samples=num_samples,
-            num_channels=num_channels,
-            file_offset=file_offset,
-            time_axis=time_axis,
-        )
+        record_locals(self, locals())
 
 
 class _MappedSegment(BaseRecordingSegment):
@@ -140,4 +131,4 @@ class LoadedWavRecording(BaseRecording):
         traces = traces[:, None] if traces.ndim == 1 else traces
         super().__init__(float(rate), list(range(traces.shape[1])), traces.dtype)
         self.add_recording_segment(NumpyRecordingSegment(traces, float(rate), None))
-        record_arguments(self, file_path=str(file_path))
+        record_locals(self, locals())

@@ -78,10 +78,11 @@ def visible(paths: Iterable[Path]) -> list[Path]:
     return sorted(path for path in paths if not path.name.startswith("."))
 
 
-def without_macos_files(folder: Path) -> Path:
-    """Return ``folder``, or a temporary folder of links to its visible files, for a parser that would read them all."""
+def without_macos_files(path: Path) -> Path:
+    """Return ``path``, or its twin in a temporary folder of links to the visible files, for a parser that reads all."""
+    folder = path if path.is_dir() else path.parent
     if not any(folder.rglob("._*")):
-        return folder
+        return path
     links = Path(tempfile.mkdtemp(), folder.name)
     atexit.register(shutil.rmtree, links.parent, ignore_errors=True)
     try:
@@ -92,7 +93,7 @@ def without_macos_files(folder: Path) -> Path:
                 (links / relative).symlink_to(file)
     except OSError as error:  # Windows lets only some users make links.
         raise ReadError(f"Cannot read {folder} beside macOS's hidden files. Delete those named ._*.") from error
-    return links
+    return links / path.relative_to(folder)
 
 
 def absolute_path(path: str | os.PathLike[str]) -> Path:

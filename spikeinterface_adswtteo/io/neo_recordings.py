@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
-from .._compat import record_arguments
+from .._compat import record_locals
 from .._core.checks import check_choice
 from .._core.wording import option
 from .errors import ReadError, check_options, missing_rate_error, reader_option
@@ -38,14 +38,7 @@ class NeoRawRecording(NeoBaseRecordingExtractor):
         super().__init__(stream_id=stream_id, block_index=block_index, **location, **neo_kwargs)
         for segment in self.segments:
             segment.get_traces = partial(_read_with_channel_list, segment.get_traces, self.get_num_channels())
-        record_arguments(
-            self,
-            file_path=str(file_path),
-            reader=reader,
-            stream_id=stream_id,
-            block_index=block_index,
-            neo_kwargs=neo_kwargs,
-        )
+        record_locals(self, locals())
 
 
 class NeoLoadedRecording(BaseRecording):
@@ -84,14 +77,7 @@ class NeoLoadedRecording(BaseRecording):
         # A text file stores no unit, but Neo reports volts.
         if unit != "dimensionless" and (reader != "AsciiSignalIO" or "units" in neo_kwargs):
             set_scale(self, unit)
-        record_arguments(
-            self,
-            file_path=str(file_path),
-            reader=reader,
-            stream=chosen.id,
-            sampling_frequency=sampling_frequency,
-            neo_kwargs=neo_kwargs,
-        )
+        record_locals(self, {**locals(), "stream": chosen.id})
 
 
 def check_neo_options(reader_class: Any, format: str, options: dict[str, Any]) -> list[str]:

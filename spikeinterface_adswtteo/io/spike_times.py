@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +33,8 @@ _BLOCK_TITLE = re.compile(rf"\W*(unit|neuron|cell|cluster|{TRIAL_WORDS})\W*\w+\W
 _UNIT_IN_TITLE = re.compile(r"times?(?:\b\D*(?:[(\[]|\bin )|_)(\w+)\W*$", re.IGNORECASE)
 _NOT_A_UNIT = re.compile(r"^((grand )?totals?|sum|mean|average)$|#[A-Z/0]+[!?]|\binf\b", re.IGNORECASE)
 _TRIALS_ADVICE = "Count the times from the start of the recording, or give each spike a segment_index from 0."
+_TRACE_ADVICE = "To read traces, open the file as a recording."
+_MIN_INTERVAL_S = 5e-4  # This is shorter than any neuron's refractory period.
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _MAX_COUNT = 50  # No bin has more spikes than this.
 _RATE_NAME = re.compile(r"(.*\.)?(fs|sr|sampl(e|ing)_?(rate|frequency))", re.IGNORECASE)
@@ -128,7 +131,8 @@ def read_spike_times(
     if file.is_dir():
         raise ReadError(f"{path} is a folder, not a file of spike times.")
     if unit_column is None and (folder := sorter_folder_of(file)):
-        return convert_to_rate(read_sorting(folder, sampling_frequency=sampling_frequency), sampling_frequency)
+        sorting = read_sorting(folder, sampling_frequency=sampling_frequency)
+        return convert_to_rate(sorting, sampling_frequency, duration_s)
 
     with reading(file, "spike times"):
         spikes, file_rate = find_spikes(Request(file, time_unit, time_column, unit_column, decimal, layout))
@@ -148,6 +152,8 @@ def read_spike_times(
     samples = np.rint(samples, out=samples).astype(np.int64)
 
     indices, ids = spikes.unit_indices, spikes.unit_ids
+    if _are_samples_of_a_trace(samples[indices == indices[0]] / sampling_frequency):
+        raise ReadError(f"The numbers in {path} rise and fall like a trace, and are not spike times. {_TRACE_ADVICE}")
     if (unit_column or "").lower() == "none":
         indices, ids = np.zeros_like(indices), np.zeros(1, np.int64)
     if totals := [unit for unit in ids if _NOT_A_UNIT.search(str(unit))]:
@@ -178,6 +184,13 @@ def find_spikes(request: Request) -> tuple[Spikes, float | None]:
     return _from_variables(request, variables), next(rates, None)
 
 
+def _are_samples_of_a_trace(times_s: np.ndarray) -> bool:
+    """Return whether one unit's times are in no order, and also negative or closer together than spikes can be."""
+    if len(times_s) < 20 or np.mean(np.diff(times_s) < 0) < 0.2:
+        return False
+    return bool(np.mean(times_s < 0) > 0.1 or np.median(np.diff(np.sort(times_s))) < _MIN_INTERVAL_S)
+
+
 def is_time_name(name: str) -> bool:
     """Return True for "Time (ms)" and "sample_index", and False for the name of a unit, such as "times_3"."""
     has_unit = time_unit_of(name) is not None and not has_word(name, "min|h|ns")  # These words have other meanings.
@@ -202,14 +215,13 @@ def _from_text(request: Request) -> Spikes:
     table = TextTable(request.path, request.decimal, time_unit=request.time_unit, has_labels=True)
     if blocks := list(filter(_BLOCK_TITLE.fullmatch, table.comments)):
         raise ReadError(f"{request.path} has blocks of times: {list_ids(blocks)}. Give each unit a row or a column.")
-    names, firsts = table.names, [row[0] for row in table.first_rows]
+    names = table.names
     has_heading = bool(names) and _unit_rank(names[0]) is not None
-    # A header above rows of units can only number their spikes, as "0,1,2", "unit,t1,t2" and "unit,times" do.
     is_numbered = all(name.isdecimal() for name in names if name)
-    are_named = len(set(map(_stem, names[1:]))) == 1 if has_heading else is_numbered and 0 in table.text_columns
-    are_named = are_named and len(set(firsts)) == len(firsts) and max(map(len, table.first_rows)) > 2
-    if request.layout == "row_per_unit" or (not request.layout and (are_named or (is_numbered and table.is_wide))):
-        columns = table.rows(has_names=has_heading)
+    are_named = _rows_have_names(table, has_heading, is_numbered)
+    is_wide = is_numbered and table.is_wide and not _are_ids_before_fractions(*table.first_rows[:2])
+    if request.layout == "row_per_unit" or (not request.layout and (are_named or is_wide)):
+        columns = _without_titles(request.path, table.rows(has_names=has_heading))
         if are_named and not any(_repeats(_train(row)) for row in columns):
             request = request._replace(layout="row_per_unit")
     else:
@@ -225,6 +237,36 @@ def _from_text(request: Request) -> Spikes:
     if is_like_header and spikes.num_bins is None:
         warn_about_file(f"The first row of {request.path.name} is read as a spike. If it is a header, remove it.")
     return spikes._replace(name=next(filter(time_unit_of, [spikes.name, *titles]), spikes.name))
+
+
+def _rows_have_names(table: TextTable, has_heading: bool, is_numbered: bool) -> bool:
+    """Return whether each row starts with the name of its own unit."""
+    rows = table.first_rows
+    firsts = [row[0] for row in rows]
+    if len(set(firsts)) < len(firsts) or max(map(len, rows)) <= 2:
+        return False
+    # A header above rows of units can only number their spikes, as "0,1,2", "unit,t1,t2" and "unit,times" do.
+    if has_heading:
+        return len(set(map(_stem, table.names[1:]))) == 1
+    if not is_numbered or 0 in table.text_columns:
+        return is_numbered
+    # Whole numbers may also count the rows of spikes, but those rows would all be equally long.
+    is_ragged = len({len(list(filter(None, row))) for row in rows}) > 1
+    return is_ragged and not table.names and _are_ids_before_fractions(firsts, [row[1] for row in rows if row[1:]])
+
+
+def _are_ids_before_fractions(first: list[str], second: Sequence[str] = ()) -> bool:
+    """Return whether the first row or column of a table is written as integers, and most of the second is not."""
+    return all(map(str.isdecimal, first)) and 2 * sum(map(str.isdecimal, second)) < len(list(filter(None, second)))
+
+
+def _without_titles(path: Path, rows: list[Column]) -> list[Column]:
+    """Leave out the rows that have only a name, unless it is like the names of the units that have spikes."""
+    stems = {_stem(row.name) for row in rows if row.values.size}
+    titles = [row.name for row in rows if not row.values.size and len(row.name) > 2 and _stem(row.name) not in stems]
+    if titles:
+        warn_about_file(f"These rows of {path.name} have no times, and were left out as titles: {list_ids(titles)}.")
+    return [row for row in rows if row.values.size or row.name not in titles]
 
 
 def _from_variables(request: Request, variables: dict[str, Any]) -> Spikes:
@@ -308,7 +350,8 @@ def _from_columns(request: Request, columns: list[Column]) -> Spikes:
         if error := next((column.error for column in columns if column.error and not column.is_empty), None):
             raise ReadError(error)
         has_times = 0 < sum(is_time_name(column.name) for column in trains) < len(trains)
-        if request.layout or has_times or not (are_alike or _are_ragged(trains, has_names)):
+        has_ids = not has_names and suffix not in _ARRAY_SUFFIXES and _start_with_ids(trains)
+        if request.layout or has_times or not (are_alike or has_ids or _are_ragged(trains, has_names)):
             raise ReadError(
                 f"Cannot tell where the times are in {request.path}. Specify {argument('layout')} as "
                 f"{', '.join(LAYOUTS)}. If each row is a spike, specify {argument('time_column')} as one of: "
@@ -366,20 +409,25 @@ def _from_rows(request: Request, times: Column, columns: list[Column]) -> Spikes
         is_one_name = any(column.name == request.unit_column for column in others)
         wanted = [request.unit_column] if is_one_name else request.unit_column.split(",")
         labels = [_find_column(request, columns, "unit_column", name) for name in wanted if name.lower() != "none"]
+    if not labels and request.time_column is None and others and _are_evenly_spaced(times.values):
+        raise ReadError(
+            f"The times in {path} are evenly spaced, like those of a trace. {_TRACE_ADVICE} If they are spike times, "
+            f"pass {option('time_column', times.name)}."
+        )
     rows = slice(None) if is_timed.all() else is_timed
     indices, ids = np.zeros(is_timed.sum(), np.int64), np.zeros(1, np.int64)
     for column in labels:
-        codes, names = _factorize(column)
-        if len(codes) != len(is_timed) or np.any(codes[rows] < 0):
+        codes, names = _factorize(column, rows) if len(column.values) == len(is_timed) else (np.array([-1]), ids)
+        if np.any(codes < 0):
             problem = f"Some spikes in {path} have no unit under {column.name!r}."
             raise ReadError(f"{problem} Fill those in, or pass {option('unit_column', 'none')}.")
         if column is labels[0]:
-            if is_timed.any() and (num_lost := np.sum(codes[~is_timed] >= 0)):
-                warn_about_file(f"{num_lost} spikes in {path.name} have no time, and were left out.")
-            indices, ids = codes[rows], names
+            indices, ids = codes, names
         else:
-            indices, pairs = pd.factorize(indices * len(names) + codes[rows], sort=True)
+            indices, pairs = pd.factorize(indices * len(names) + codes, sort=True)
             ids = np.array([f"{ids[pair // len(names)]}#{names[pair % len(names)]}" for pair in pairs])
+    if labels and is_timed.any() and (num_lost := np.sum(_factorize(labels[0], ~is_timed)[0] >= 0)):
+        warn_about_file(f"{num_lost} spikes in {path.name} have no time, and were left out.")
     others = [column for column in others if not any(column is label for label in labels)]
     return Spikes(times.name, times.values[rows], indices, ids, _find_segments(path, others, times.values, rows))
 
@@ -393,7 +441,7 @@ def _find_segments(path: Path, columns: list[Column], times: np.ndarray, rows: A
             return column.values[rows].astype(np.int64)
     for column in columns:
         if re.fullmatch(rf"({TRIAL_WORDS}|segment)( (number|num|no|id|index))?", " ".join(words_of(column.name))):
-            codes, trials = _factorize(column)
+            codes, trials = _factorize(column, rows)
             if np.any(np.diff(times[np.lexsort((times, codes))]) < 0):
                 problem = f"The times in {path} start again in each {column.name!r}: {list_ids(trials)}."
                 raise ReadError(f"{problem} {_TRIALS_ADVICE}")
@@ -451,6 +499,13 @@ def _are_ragged(columns: list[Column], has_names: bool) -> bool:
     return bool(np.any(steps if has_names else steps > 0)) and not has_gaps and not any(map(_repeats, trains))
 
 
+def _start_with_ids(columns: list[Column]) -> bool:
+    """Return whether each column has a whole number of its own, and then times that are fractions."""
+    firsts = np.array([column.values[0] for column in columns if column.values.size])
+    are_ids = len(set(firsts)) == len(columns) > 1 and _are_whole(firsts) and firsts.min() >= 0
+    return bool(are_ids) and not any(_are_whole(_train(column)) for column in columns)
+
+
 def _split_off_ids(request: Request, columns: list[Column]) -> list[Column]:
     """Name each train by its first number, if these are distinct whole numbers and the times after them are not."""
     firsts = np.array([column.values[0] if column.values.size else np.nan for column in columns])
@@ -488,8 +543,7 @@ def _from_trains(request: Request, columns: list[Column]) -> Spikes:
 
 def _from_bins(request: Request, columns: list[Column]) -> Spikes | None:
     """Read a 0/1 train in each column, perhaps after a column of evenly spaced times. Return None for other tables."""
-    steps = np.diff(columns[0].values[:1000].astype(np.float64)) if len(columns) > 1 else np.empty(0)
-    has_times = steps.size > 9 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.05)
+    has_times = len(columns) > 1 and _are_evenly_spaced(columns[0].values)
     trains = columns[1:] if has_times else columns
     if not trains or not all(_unit_rank(column.name) is None and _are_counts(column.values) for column in trains):
         return None
@@ -501,6 +555,15 @@ def _from_bins(request: Request, columns: list[Column]) -> Spikes | None:
     if has_times:
         return spikes._replace(name=columns[0].name, times=columns[0].values[spikes.times])
     return spikes._replace(num_bins=len(trains[0].values))
+
+
+def _are_evenly_spaced(times: np.ndarray) -> bool:
+    """Return whether times advance steadily, to within their rounding."""
+    first = times[:1000].astype(np.float64)
+    if len(first) <= 10 or not first[-1] > first[0]:
+        return False
+    line, step = np.linspace(first[0], first[-1], len(first), retstep=True)
+    return bool(np.abs(first - line).max() < 0.4 * step)
 
 
 def _are_counts(values: np.ndarray) -> bool:
@@ -532,11 +595,11 @@ def _counts_rows(column: Column) -> bool:
     return len(column.values) > 2 and column.values[0] in (0, 1) and bool(np.all(np.diff(column.values) == 1))
 
 
-def _factorize(column: Column) -> tuple[np.ndarray, np.ndarray]:
+def _factorize(column: Column, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's index into the sorted labels (-1 for a row without a label), and the sorted labels."""
     import pandas as pd
 
-    codes, names = pd.factorize(column.values if column.cells is None else column.cells)
+    codes, names = pd.factorize((column.values if column.cells is None else column.cells)[rows])
     labels, indices = np.unique(_ids_from([str(name) for name in names]), return_inverse=True)
     return np.append(indices, -1)[codes], labels
 

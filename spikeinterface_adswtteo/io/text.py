@@ -134,7 +134,9 @@ class TextTable:
         if not any(_is_number(cell) for row in rows.values() for cell in row):
             raise ReadError(f"{path} has no row of numbers near its start. Is it a table, saved as text or CSV?")
         first, self.text_columns = _find_first_row(rows, may_be_ragged=has_labels)
-        if _counts_columns(rows[first]) and first < max(rows):
+        # Labels beside traces have a name of their own, as in "condition,1,2,3". Before spike times, they are units.
+        top = [cell for index, cell in enumerate(rows[first]) if has_labels or index not in self.text_columns]
+        if _counts_columns(top) and first < max(rows):
             self.names = self._split(head.pop(first))
             first = min(number for number in rows if number > first)
         else:
@@ -184,11 +186,14 @@ class TextTable:
         """
         lines = _FILLED_LINE.findall(self._body.decode())
         firsts = [self._split(line[:_HEAD_CHARACTERS])[0] for line in lines]
-        has_index = self.names[:1] == [""] or not any(firsts) or _counts_columns(firsts)
+        has_heading = len(self.names) > 2 and all(map(_is_word, self.names)) and not re.search(r"\d", self.names[0])
+        has_index = has_heading or self.names[:1] == [""] or not any(firsts) or _counts_columns(firsts)
         has_names = has_names or has_index or any(_is_word(cell) or cell.endswith(",") for cell in firsts)
         rows = []
         for line in lines:
             cells = self._split(line.rstrip(f"{self.separator} "))
+            if not any(firsts) and _is_word(cells[1]):  # The table starts in the second column.
+                del cells[0]
             name = cells.pop(0).rstrip(":,;") if has_names else ""
             if cells and _UNIT_SYMBOL.fullmatch(cells[0]):
                 name += f" ({cells.pop(0).strip('()[]')})"
@@ -353,6 +358,8 @@ def _find_first_row(rows: dict[int, list[str]], *, may_be_ragged: bool) -> tuple
     # A line above a header such as "unit,time" is a title, even if it looks like a spike, as "rat,12" does.
     headers = (number for number, row in rows.items() if len(row) >= min(width, 2) and _is_surely_header(row))
     header = next((number for number in headers if number < lower[0]), 0)
+    if header > numeric[0] and 2 * sum(map(bool, rows[header])) < sum(map(_is_number, rows[numeric[0]])):
+        header = 0  # This is the row of an empty channel, such as "Ch 2 (mV),,,", below that of another.
     labels = Counter(row[0] for row in rows.values())
 
     def is_data(row: list[str]) -> bool:
@@ -402,8 +409,8 @@ def _is_setting(row: list[str]) -> bool:
 
 def _counts_columns(row: list[str]) -> bool:
     """Recognise the header 0, 1, 2 or 1, 2, 3 of pandas and spreadsheets, which may follow the name of an index."""
-    names = list(filter(None, row[1:100] if re.fullmatch(_UNIT_WORDS, row[0].lower()) else row[:100]))
-    names = list(takewhile(_is_number, names))
+    has_index = re.fullmatch(f"({_UNIT_WORDS})?", row[0].lower()) is not None
+    names = list(takewhile(_is_number, row[has_index:100]))
     is_counting = any(names == [str(first + step) for step in range(len(names))] for first in (0, 1))
     return is_counting and len(names) > (2 if row[0] else 0)
 

@@ -53,7 +53,7 @@ _EXTRACTORS |= {
 }
 _HDF5_READERS: dict[str, Any] = {"biocam": read_biocam, "maxwell": read_maxwell, "mcsh5": read_mcs, "nwb": read_nwb}
 # These readers would take the ._NAME files that macOS adds for data.
-_READ_EVERY_FILE = ("alphaomega", "neuralynx", "openephys_legacy", "spikeglx")
+_READ_EVERY_FILE = ("alphaomega", "neuralynx", "openephys_legacy", "spikeglx", "tdt")
 _STREAM_ARGUMENTS = ("stream_id", "stream_name", "electrical_series_path")
 # These are the starts of the names of Intan's data files, each with a part of the name of its stream.
 _INTAN_FILES = {
@@ -80,7 +80,7 @@ def read_vendor(path: Path, format: str, stream: str | None, stated: dict, optio
     ``stated`` has the rate and the channel count that the user gave, which some readers need. ``named_file`` is the
     name of the file or folder that the user gave, which may select the stream.
     """
-    if format in _READ_EVERY_FILE and any(path.rglob("._*")):
+    if format in _READ_EVERY_FILE and any((path if path.is_dir() else path.parent).rglob("._*")):
         return LinkedFolderRecording(str(path), format, stream, options, named_file)
     options = dict(options)
     is_checked = not options.pop("ignore_integrity_checks", False)
@@ -201,9 +201,7 @@ class LinkedFolderRecording(BaseRecording):
         linked.copy_metadata(self)
         for segment in linked.segments:
             self.add_recording_segment(segment)
-        _compat.record_arguments(
-            self, folder_path=folder_path, format=format, stream=stream, options=options, named_file=named_file
-        )
+        _compat.record_locals(self, locals())
 
 
 def _size_problems(recording: Any, path: Path, format: str) -> Iterator[tuple[Path, str]]:

@@ -134,21 +134,34 @@ def read_sorting(
             sorting = _SORTERS[format](source, sampling_frequency)
             if recording is None:
                 return sorting
-            return _cut_into_segments(convert_to_rate(sorting, recording.sampling_frequency), recording)
+            duration_s = recording.get_total_samples() / recording.sampling_frequency
+            return _cut_into_segments(convert_to_rate(sorting, recording.sampling_frequency, duration_s), recording)
         units = timed_units(format, source)
         if not any(units.trains):
             raise ReadError(f"{path} contains no units or spike channels.")
         return to_sorting(source.name, units, sampling_frequency, recording)
 
 
-def convert_to_rate(sorting: BaseSorting, sampling_frequency: float) -> BaseSorting:
-    """Return ``sorting`` with its sample indices converted to another sampling rate."""
-    ratio = sampling_frequency / sorting.sampling_frequency
+def convert_to_rate(sorting: BaseSorting, rate: float, duration_s: float | None) -> BaseSorting:
+    """Return ``sorting`` with the sample indices of a recording that has this ``rate`` and duration."""
+    ratio = rate / sorting.sampling_frequency
     if abs(ratio - 1) < RATE_TOLERANCE:
         return sorting
     spikes = sorting.to_spike_vector()
+    if len(spikes) and sorting.get_annotation("phy_folder"):
+        # Kilosort writes whatever rate it was told, 30 kHz by default. So either it sorted a resampled copy, or its
+        # indices already count the recording's samples. Only in the right reading do the spikes end with the recording.
+        end_s = spikes["sample_index"][-1] / rate
+        fitting = [one for one in (1.0, ratio) if duration_s and 0.95 < one * end_s / duration_s < 1 + RATE_TOLERANCE]
+        if len(fitting) != 1:
+            raise ReadError(
+                f"params.py in {sorting.get_annotation('phy_folder')} gives a sampling rate of "
+                f"{sorting.sampling_frequency:g} Hz, but the recording's rate is {rate:g} Hz. If the sorter read these "
+                f"very samples, correct sample_rate there. If it read a resampled copy, use that as the recording."
+            )
+        ratio = fitting[0]
     samples = np.rint(spikes["sample_index"] * ratio)
-    return _with_spikes_at(sorting, samples, spikes["segment_index"], sampling_frequency, sorting.get_num_segments())
+    return _with_spikes_at(sorting, samples, spikes["segment_index"], rate, sorting.get_num_segments())
 
 
 def _cut_into_segments(sorting: BaseSorting, recording: BaseRecording) -> BaseSorting:

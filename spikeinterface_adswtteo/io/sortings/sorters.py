@@ -50,7 +50,7 @@ def sorter_folder_of(path: Path) -> Path | None:
         with path.open("rb") as file:  # People also give this suffix to text files of times.
             return path.parent if file.read(13) == b"%%BEGINHEADER" else None
     for pattern, required in _OUTPUT_PARTS:
-        if path.is_file() and (match := re.search(rf"/({pattern})$", path.as_posix())):
+        if path.is_file() and (match := re.search(rf"/({pattern})$", path.as_posix(), re.IGNORECASE)):
             folder = path.parents[match[1].count("/")]
             if all(any((folder / name).is_file() for name in names.split("|")) for names in required):
                 return folder
@@ -123,7 +123,8 @@ def read_phy(folder: Path, rate: float | None) -> BaseSorting:
 
     # Phy's summary comes first. It can lack the clusters of a recent merge, so the other tables fill its gaps.
     clusters = pd.DataFrame(index=sorting.unit_ids)
-    for path in sorted(folder.glob("cluster_*.[ct]sv"), key=lambda path: (path.stem != "cluster_info", path.name)):
+    paths = [path for path in visible(folder.iterdir()) if re.fullmatch(r"cluster_.*\.[ct]sv", path.name.lower())]
+    for path in sorted(paths, key=lambda path: path.stem.lower() != "cluster_info"):
         try:
             table = _read_cluster_table(path).reindex(sorting.unit_ids)
         except (ValueError, KeyError):
@@ -133,6 +134,7 @@ def read_phy(folder: Path, rate: float | None) -> BaseSorting:
             clusters[name] = clusters[name].combine_first(column) if name in clusters else column
     for name, values in _as_properties(clusters).items():
         sorting.set_property(name, values)
+    sorting.annotate(phy_folder=str(folder))
     return sorting
 
 
@@ -159,7 +161,9 @@ def read_kilosort_shanks(folder: Path, rate: float | None) -> BaseSorting:
         trains |= {f"{shank}#{unit}": sorting.get_unit_spike_train(unit) for unit in sorting.unit_ids}
         properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
         tables.append(pd.DataFrame(properties | {"group": np.full(sorting.get_num_units(), int(shank))}))
-    return _sorting_from_trains([trains], sorting.sampling_frequency, _as_properties(pd.concat(tables)))
+    joined = _sorting_from_trains([trains], sorting.sampling_frequency, _as_properties(pd.concat(tables)))
+    joined.annotate(phy_folder=str(folder))
+    return joined
 
 
 def _as_properties(table: Any) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo._signal.amplitudes import amplitude_scale
+from spikeinterface_adswtteo.io.recordings.plain.text import TextRecording
 
 from ..writers import RATE
 
@@ -204,3 +205,40 @@ def test_a_setting_above_a_column_of_labels_is_no_sample(read):
 def test_totals_are_no_channel(read):
     with pytest.raises(ValueError, match=r"'Total' .* is a summary"):
         read("a,b,Total\n" + as_text(TRACES), sampling_frequency=RATE)
+
+
+def after(cells, table=TRACES):
+    return "".join(f"{cells}{line}\n" for line in as_text(table).splitlines())
+
+
+@pytest.mark.parametrize(
+    ("text", "stored"),
+    [
+        ("note,1,2,3\n" + after(","), TRACES),
+        ("condition,1,2,3\n" + after("rest,"), TRACES),
+        ("note,a,b,c\n" + after(","), np.c_[TIMES * np.nan, TRACES]),
+        ("12,13,21\n" + after(""), np.r_[[[12, 13, 21]], TRACES]),
+        (",,1,2,3\n" + after(",,"), np.c_[np.full((601, 2), np.nan), np.r_[[[1, 2, 3]], TRACES]]),
+        (after(",a,", TRACES.T), TRACES),
+        ("note" + ",rest" * 600 + "\n" + after("7,", TRACES.T), TRACES),
+    ],
+    ids=range(7),
+)
+def test_margins_and_channel_numbers_are_no_samples_and_provenance_keeps_its_traces(read, tmp_path, text, stored):
+    """``stored`` is what release 0.3 made of the same arguments."""
+    np.testing.assert_array_equal(read(text, sampling_frequency=RATE).get_traces(), TRACES)
+    (tmp_path / "trace.csv").write_text(text)
+    np.testing.assert_array_equal(TextRecording(str(tmp_path / "trace.csv"), RATE).get_traces(), stored)
+
+
+def test_a_first_row_of_whole_numbers_among_others_is_a_sample(read):
+    counts = np.abs(TRACES / 20).round(1)
+    counts[0] = [0, 0, 0]
+    for table in (counts, np.abs(TRACES).round(), np.r_[[[3, 5]], counts[:, :2]]):
+        np.testing.assert_array_equal(read(as_text(table), sampling_frequency=RATE).get_traces(), table)
+
+
+def test_the_row_of_an_empty_channel_hides_no_other(read):
+    first, *others = (f"Ch (mV),{line}" for line in as_text(TRACES.T).splitlines())
+    recording = read("\n".join([first, "Ch (mV)" + "," * 600, *others]), sampling_frequency=RATE)
+    np.testing.assert_array_equal(recording.get_traces(), TRACES)

@@ -295,8 +295,7 @@ def test_uneven_nwb_timestamps_are_kept_and_stay_on_disk(tmp_path, kind):
     np.testing.assert_array_equal(recording.save(folder=tmp_path / "saved").get_times(1), times_s[5120:])
 
 
-@pytest.mark.filterwarnings("ignore:Could not identify sev files")
-def test_a_tdt_stream_is_not_called_microvolts(tmp_path):
+def test_a_tdt_stream_is_read_beside_hidden_files_and_not_called_microvolts(tmp_path):
     header = {"StoreName": "Wave", "HeadName": "Wave", "Enabled": 1, "CircType": 0, "NumChan": 1, "StrobeMode": 0}
     header |= {"TankEvType": 0x8101, "NumPoints": 256, "DataFormat": 0, "SampleFreq": RATE}
     fields = "".join(f"NAME={name};TYPE=T;VALUE={value};\n" for name, value in header.items())
@@ -306,8 +305,10 @@ def test_a_tdt_stream_is_not_called_microvolts(tmp_path):
     index["size"], index["channel"], index["frequency"] = [0, 10, 266, 10], [0, 0, 1, 0], RATE
     index.tofile(tmp_path / "tank_block.tsq")
     volts = (TRACES[:256, :1] * 1e-6).astype("float32")
-    volts.tofile(tmp_path / "tank_block.tev")
+    volts.tofile(tmp_path / "tank_block_Wave_Ch1.sev")
+    np.zeros_like(volts).tofile(tmp_path / "tank_block.tev")
     (tmp_path / "tank_block.Tdx").write_bytes(b"\0")
+    writers.add_macos_files(tmp_path)
     recording = reopened(tmp_path)
     np.testing.assert_array_equal(recording.get_traces(), volts)
     assert amplitude_scale(recording).units.tolist() == [""]

@@ -132,3 +132,18 @@ def test_one_file_of_a_phy_folder_opens_the_whole_sorting(tmp_path, name):
 def test_spike_times_of_a_phy_folder_can_still_be_read_as_one_unit(tmp_path):
     path = write_phy(tmp_path) / "spike_times.npy"
     assert trains(sa.read_spike_times(path, 30000, unit_column="none")) == {0: [100, 250, 400]}
+
+
+def test_a_phy_table_is_read_in_any_letter_case(tmp_path):
+    (write_phy(tmp_path) / "cluster_group.TSV").write_text("cluster_id\tgroup\n3\tmua\n7\tgood\n")
+    assert sa.read_sorting(tmp_path).get_property("quality").tolist() == ["mua", "good"]
+
+
+def test_the_length_of_the_recording_tells_whether_kilosorts_rate_is_true(tmp_path):
+    def read(num_samples):
+        return sa.read_sorting(write_phy(tmp_path), recording=si.NumpyRecording(np.zeros((num_samples, 1)), 15000.0))
+
+    assert (trains(read(405)), read(405).sampling_frequency) == (TRAINS, 15000)
+    assert trains(read(203)) == {3: [50, 200], 7: [125]}
+    with pytest.raises(ValueError, match=r"30000 Hz, but the recording's rate is 15000 Hz"):
+        read(9000)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 from itertools import zip_longest
 
@@ -80,11 +81,26 @@ def outcome(path, seed, is_layout_stated):
     return "whole" if sorted(found) == sorted(expected) else f"misread: {[(name, len(one)) for name, one in found]}"
 
 
-@pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.65), (True, 0.8)])
+@pytest.mark.parametrize(("is_layout_stated", "least_share"), [(False, 0.75), (True, 0.8)])
 def test_random_tables_come_back_whole_or_are_refused(tmp_path, is_layout_stated, least_share):
     outcomes = {seed: outcome(tmp_path / "truth.txt", seed, is_layout_stated) for seed in range(120)}
     assert {seed: one for seed, one in outcomes.items() if not one.startswith(("whole", "refused"))} == {}
     assert list(outcomes.values()).count("whole") >= least_share * len(outcomes)
+
+
+def has_a_clear_header(seed):
+    """Between spaces, an empty cell is invisible. Whole numbers above whole numbers may be ids or times."""
+    text, unit, layout, expected = random_table(seed)
+    name = expected[0][0] or ""
+    is_clear = re.fullmatch(r"unit\d|sig\w+", name) or (name.isdecimal() and name not in AWKWARD and unit != "samples")
+    is_spaced = re.search(r"\d \d", text)
+    return is_clear and not is_spaced and layout == "column_per_unit"
+
+
+def test_random_tables_with_a_clear_header_are_all_read(tmp_path):
+    seeds = list(filter(has_a_clear_header, range(200)))
+    assert len(seeds) > 20
+    assert {outcome(tmp_path / "truth.txt", seed, False) for seed in seeds} == {"whole"}
 
 
 TRAINS = [np.sort(np.random.default_rng(size).choice(990_000, size, replace=False)) + 9000 for size in (722, 100, 101)]
@@ -309,3 +325,41 @@ def test_what_would_be_misread_is_refused(from_text, text, message):
 def test_the_public_file_with_a_row_for_each_unit_is_read(public_data):
     found = read(public_data / "spike-rows" / "File_ascii_spiketrain_1.txt", time_unit="s")
     assert (len(found), sum(map(len, found.values()))) == (100, 107_388)
+
+
+@pytest.mark.parametrize("sizes", [(3, 3, 3), (3, 2, 1)])
+def test_unit_numbers_above_fractions_are_a_header(from_text, sizes):
+    trains = {unit: train[:size] for unit, train, size in zip((12, 1, 38), TRAINS, sizes, strict=True)}
+    text = pd.DataFrame({unit: pd.Series(train / RATE) for unit, train in trains.items()}).to_csv(index=False)
+    assert from_text(text) == {unit: train.tolist() for unit, train in trains.items()}
+
+
+def test_unit_numbers_before_ragged_rows_of_fractions_are_ids(from_text):
+    expected = {12: [2000, 4000], 1: [3000], 38: [5000], 4: [1000, 8000]}
+    assert from_text("12,0.1,0.2\n1,0.15\n38,0.25\n4,0.05,0.4\n") == expected
+
+
+def test_a_title_between_the_rows_is_no_unit(from_text):
+    with pytest.warns(sa.FileWarning, match="left out as titles: After the drug"):
+        found = from_text("cell1,0.1,0.2,0.3\nAfter the drug,,,\ncell2,,,\ncell3,0.4,0.5,\n")
+    assert found == {"cell1": [2000, 4000, 6000], "cell2": [], "cell3": [8000, 10000]}
+    with pytest.warns(sa.FileWarning, match="no time"):
+        assert from_text("unit,time_s\n1,0.1\nAfter the drug,\n2,0.2\n") == {1: [2000], 2: [4000]}
+
+
+NOISE = np.random.default_rng(0).normal(0, 20, (300, 2)).round(2)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Time (s)": (np.arange(300) / 30000).round(5), "Vm (mV)": NOISE[:, 0]},
+        {"ch1": NOISE[:, 0], "ch2": NOISE[:, 1]},
+        {"signal": NOISE[:, 0] - 70},
+        {"counts": 2048 + NOISE[:, 0].round()},
+    ],
+    ids=range(4),
+)
+def test_traces_are_not_read_as_spike_times(from_text, columns):
+    with pytest.raises(ValueError, match="open the file as a recording"):
+        from_text(pd.DataFrame(columns).to_csv(index=False), time_unit="samples" if "counts" in columns else "ms")

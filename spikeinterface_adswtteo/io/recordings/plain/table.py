@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
-from ...._compat import record_arguments
 from ...._core.checks import check_flag
 from ...._signal.amplitudes import microvolts_in
 from ...errors import ReadError, argument, missing_rate_error, reader_option
@@ -74,16 +73,16 @@ class TableRecording(BaseRecording):
         table: Table,
         names: Sequence[str],
         hints: Sequence[RateHint],
-        arguments: dict[str, Any],
-        unit: str = "",
+        sampling_frequency: float | None,
+        time_column: bool,
+        allow_uneven: bool,
     ) -> None:
-        """``arguments`` are those of the subclass. They are recorded for provenance, with the rate that was found."""
         rows, values = table.read_excerpts()
         hints, channels = list(hints), []
         for column, name in enumerate(names or [""] * table.shape[1]):
-            if check_flag("time_column", arguments["time_column"]) and are_times(name, values[:, column]):
+            if check_flag("time_column", time_column) and are_times(name, values[:, column]):
                 name = repr(name) if name else f"column {column + 1}"
-                hints += hints_from_times(path, name, rows, values[:, column], arguments["ignore_integrity_checks"])
+                hints += hints_from_times(path, name, rows, values[:, column], allow_uneven)
             else:
                 channels.append(column)
         if not channels:
@@ -92,16 +91,14 @@ class TableRecording(BaseRecording):
                 f"traces, pass {reader_option('time_column', False)}."
             )
 
-        rate = _choose_rate(path, [hint for hint in hints if hint.rates_hz], arguments["sampling_frequency"])
+        rate = _choose_rate(path, [hint for hint in hints if hint.rates_hz], sampling_frequency)
         start = next((hint.start_in_samples for hint in hints if hint.start_in_samples and hint.allows(rate)), None)
         super().__init__(rate, list(range(len(channels))), values.dtype)
         self.add_recording_segment(_TableSegment(table, np.array(channels), rate, start and start / rate))
         if any(names):
             self.set_property("channel_name", [names[column] for column in channels])
-        units = [unit_in(names[column]) for column in channels] if names else [unit]
-        if any(units):
-            set_scale(self, units)
-        record_arguments(self, **{**arguments, "file_path": str(path), "sampling_frequency": rate})
+            if any(units := [unit_in(names[column]) for column in channels]):
+                set_scale(self, units)
 
 
 class _TableSegment(BaseRecordingSegment):

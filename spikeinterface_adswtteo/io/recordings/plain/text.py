@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, append_recordings
 
+from ...._compat import record_locals
 from ...._core.checks import check_choice, check_integer
 from ...._core.units import list_ids
 from ...errors import ReadError, reader_option
-from ...text import TRIAL_WORDS, Column, TextTable, has_word
+from ...text import TRIAL_WORDS, Column, TextTable, has_word, words_of
 from .table import RateHint, Table, TableRecording, are_times, hints_from_setting
 
 # Text cannot be read a chunk at a time, and parsing it takes several times its size in memory.
 _MAX_BYTES = 500e6
+_MAX_CHANCE = 0.002  # A row of samples is mistaken for channel numbers in at most this share of files.
 _SETTING = re.compile(r"([^\W\d][^\d=:,;\t]*?)[\s=:,;\"]+(\d*[.,]?\d+(?:[eE][-+]?\d+)?)[ \t,;]*(k?Hz|[mu\u00b5]?s\b)?")
 
 
 def read_text_traces(path: Path, sampling_frequency: float | None, options: dict[str, Any]) -> BaseRecording:
     """Open a table without its empty channels. Columns such as "Sweep 1" and "Sweep 2" become segments."""
-    recording = TextRecording(str(path), sampling_frequency, **options)
+    recording = TextRecording(str(path), sampling_frequency, **options, find_channel_numbers=True)
     if recording.sweeps and not options.get("ignore_integrity_checks"):
         raise ReadError(
             f"{path} has several sweeps below each other: {list_ids(recording.sweeps)}. Give each a column or a file "
@@ -40,7 +42,11 @@ def read_text_traces(path: Path, sampling_frequency: float | None, options: dict
 
 
 class TextRecording(TableRecording):
-    """A text table with a column or a row for each channel, and optionally one of times. It is loaded whole."""
+    """A text table with a column or a row for each channel, and optionally one of times. It is loaded whole.
+
+    With ``find_channel_numbers``, a first row such as "12,13,21" may be the header. In provenance that lacks this
+    argument such a row is a sample, and the stored spike times count it.
+    """
 
     def __init__(
         self,
@@ -51,9 +57,8 @@ class TextRecording(TableRecording):
         decimal: str | None = None,
         skip_rows: int = 0,
         ignore_integrity_checks: bool = False,
+        find_channel_numbers: bool = False,
     ) -> None:
-        # Before any other assignment, the local variables are the arguments.
-        arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         path = Path(file_path).absolute()
         if path.stat().st_size > _MAX_BYTES:
             raise ReadError(f"{path} is over 500 MB, the limit for text. Save it as .npy or as MATLAB 7.3.")
@@ -63,22 +68,45 @@ class TextRecording(TableRecording):
         if time_axis == 1 or (time_axis is None and table.is_wide):
             columns = [row for row in table.rows() if len(row.values) > 1]
         else:
-            columns = table.columns()
-            # Empty columns at the right are no channels. Those with NaN written in them are.
-            written = {index for row in table.first_rows for index, cell in enumerate(row) if cell} - table.text_columns
-            while columns and columns[-1].is_empty and not columns[-1].error and len(columns) - 1 not in written:
-                columns.pop()
+            columns = _without_margins(table)
         hints = _hints_in(table.titles)
         sweeps = [line for line in table.comments if has_word(line, TRIAL_WORDS)] + _sweeps_in(columns)
         del table  # This frees the text.
         columns = [column for column in columns if _has_samples(column)]
+        if find_channel_numbers and _start_with_channel_numbers(columns):
+            columns = [Column(f"{one.values[0]:.0f}".replace("nan", ""), one.values[1:]) for one in columns]
         names = [column.name for column in columns]
         has_times = time_column and any(are_times(name, np.empty(0)) for name in names)
         values = _stack(path, columns, drop_empty_rows=has_times and not ignore_integrity_checks)
-        super().__init__(path, Table(values, 0), names, hints, arguments)
+        super().__init__(path, Table(values, 0), names, hints, sampling_frequency, time_column, ignore_integrity_checks)
+        record_locals(self, {**locals(), "file_path": str(path), "sampling_frequency": self.sampling_frequency})
         # `read_text_traces` acts on these, because saved provenance counts the empty channels and joins the sweeps.
         self.sweeps = sweeps
         self.blank_channel_ids = [one for one, index in enumerate(self.segments[0].columns) if columns[index].is_empty]
+
+
+def _without_margins(table: TextTable) -> list[Column]:
+    """Return the columns that saved provenance counts. They include empty ones that could be channels."""
+    columns = table.columns()
+    # Empty columns at the right are no channels. Those with NaN written in them are.
+    written = {index for row in table.first_rows for index, cell in enumerate(row) if cell} - table.text_columns
+    while columns and columns[-1].is_empty and not columns[-1].error and len(columns) - 1 not in written:
+        columns.pop()
+    if all(column.name.isdecimal() for column in columns if not column.is_empty):  # Only the channels are numbered.
+        return [column for column in columns if column.error or not words_of(column.name)]
+    return columns
+
+
+def _start_with_channel_numbers(columns: list[Column]) -> bool:
+    """Return whether unnamed columns start with distinct whole numbers that are too unlike the rest to be samples."""
+    columns = [column for column in columns if np.isfinite(column.values[0])]
+    firsts = np.array([column.values[0] for column in columns])
+    if len(set(firsts)) < len(firsts) or np.any(firsts % 1) or np.any(firsts < 0) or not np.any(firsts > 1):
+        return False
+    if any(column.name or are_times("", column.values[:1000]) for column in columns):
+        return False
+    chance = np.prod([np.mean(column.values[:1000] % 1 == 0) for column in columns])
+    return bool(chance < _MAX_CHANCE or (len(firsts) > 2 and firsts[0] <= 1 and np.all(np.diff(firsts) == 1)))
 
 
 def _has_samples(column: Column) -> bool:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ...._compat import record_locals
 from ...._core.checks import check_choice
 from ...._core.units import list_ids
 from ...errors import ReadError, argument, missing_rate_error
 from ...matlab import flatten, read_matlab
 from ...text import words_of
+from ..streams import set_scale
 from .table import RateHint, Table, TableRecording, are_times, hints_from_setting, hints_from_times, unit_in
 
 # A variable shorter than this fraction of the longest is not a trace. An LFP is 10 to 30 times shorter than the
@@ -29,8 +31,6 @@ class VariableRecording(TableRecording):
         time_column: bool = True,
         ignore_integrity_checks: bool = False,
     ) -> None:
-        # Before any other assignment, the local variables are the arguments.
-        arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         import h5py
 
         path = Path(file_path).absolute()
@@ -45,12 +45,15 @@ class VariableRecording(TableRecording):
                     axes = axes[::-1] if path.suffix.lower() == ".mat" or file.userblock_size == 512 else axes
             table = Table(table.array, axes[check_choice("time_axis", time_axis, (0, 1))])
 
+        hints = _hints_for(path, variable, table.shape[0], arrays, sampling_frequency, ignore_integrity_checks)
+        super().__init__(path, table, [], hints, sampling_frequency, time_column, ignore_integrity_checks)
         struct, dot, leaf = variable.rpartition(".")
         written = [f"({variables.get(struct + dot + name, '')})" for name in ("units", "unit")]
-        unit = next(filter(None, map(unit_in, [leaf, *written])), "") if table.array.dtype.kind == "f" else ""
-        hints = _hints_for(path, variable, table.shape[0], arrays, sampling_frequency, ignore_integrity_checks)
-        super().__init__(path, table, [], hints, {**arguments, "variable": variable}, unit)
+        units = list(filter(None, map(unit_in, [leaf, *written])))
+        if units and table.array.dtype.kind == "f":  # Integers are counts, whatever unit is written beside them.
+            set_scale(self, units[0])
         self.annotate(stream_name=variable)
+        record_locals(self, {**locals(), "file_path": str(path), "sampling_frequency": self.sampling_frequency})
 
 
 def _as_table(array: Any) -> Table:
