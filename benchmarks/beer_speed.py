@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from spikeinterface.sorters import run_sorter
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.model.classifier import LogisticProblem, fit_logistic, quadratic_terms
+from spikeinterface_adswtteo.beer.model.classifier import fit_logistic, quadratic_terms
 
 
 def against_the_sorter():
@@ -34,8 +34,8 @@ def against_scikit_learn():
     features = np.random.default_rng(0).normal(size=(2000, 20))
     features[~is_unit, :2] += 4
     terms, weights = quadratic_terms(features), np.ones(2000, dtype="float32")
-    problem = LogisticProblem(terms, is_unit, weights, np.full(terms.shape[1], 20, dtype="float32"))
-    ours = min(cpu_seconds(fit_logistic, problem, np.zeros(terms.shape[1])) for _ in range(9))
+    penalties = np.full(terms.shape[1], 20, dtype="float32")
+    ours = min(cpu_seconds(fit_logistic, terms, is_unit, weights, penalties, 0 * penalties) for _ in range(9))
     reference = LogisticRegression(C=1 / 20, fit_intercept=False)
     theirs = min(cpu_seconds(reference.fit, terms, is_unit, weights) for _ in range(9))
     print(f"one logistic fit: {1000 * ours:.1f} ms, scikit-learn {1000 * theirs:.1f} ms")

@@ -31,6 +31,7 @@ from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
+from threadpoolctl import threadpool_limits
 
 from .._core.checks import check_choice, check_number
 from .._core.wording import SignalWarning
@@ -39,16 +40,16 @@ from .._signal.noise import Survey
 from .._signal.sampling import Chunk, check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
-from ..preprocessing.chain import advise_reference, is_wide_band
+from ..preprocessing.chain import is_wide_band
 from .events import EventFinder, check_peak_options, convert_peaks, run_detect_peaks
 from .floor.events import FloorEventFinder, classify_events
 from .floor.templates import FoldSums, TemplateEstimator, UnitTemplate, make_template
 from .juxta import JUXTA_ANNOTATION, find_juxta_channels, warn_if_on_juxta_channel
 from .locate import Location, Locator, find_neighbouring_units, read_geometry
-from .model.classifier import ModelOptions, fitting_small_models
+from .model.classifier import ModelOptions
 from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
 from .results.result import BeerResult
-from .results.storage import Contents, Details, Examples, UnitRecord, unlocated_record
+from .results.storage import Contents, Details, UnitRecord, unlocated_record
 from .scoring import Scorer, Scores, TrainingSampler, train_unit
 from .traces import Reader, Workers, to_float16
 from .trains import Decisions, tolerance_in_samples
@@ -138,7 +139,7 @@ def compute_beer(
     GroundTruthWarning
         If the true times seem to be misaligned, to drift, or to cover only part of the recording.
     SignalWarning
-        If the traces are wide-band, share noise, or have flat or non-finite channels.
+        If the traces are wide-band, or have flat or non-finite channels.
 
     See Also
     --------
@@ -182,7 +183,8 @@ def compute_beer(
     units = {unit_id: unlocated_record(spikes) for unit_id, spikes in trains.items()}
     is_not_finite = survey.is_not_finite.copy()
     checker = TruthChecker(sampling_frequency, num_samples, tolerance_in_samples(tolerance_ms, sampling_frequency))
-    with Workers(recording, job_kwargs, "BEER") as workers, fitting_small_models(options):
+    # More BLAS threads would only slow the small matrices down.
+    with Workers(recording, job_kwargs, "BEER") as workers, threadpool_limits(1):
         # The units that were not asked for are located too, because the floor subtracts them.
         locator = Locator(reader, geometry, peak_sign, params["max_lag_ms"], window_ms=max(ms_before, ms_after))
         located = locator.locate_units(known_trains, workers)
@@ -237,9 +239,6 @@ def _in_spike_band(recording: BaseRecording, is_hidden: np.ndarray) -> tuple[Bas
         survey = survey_recording(recording)
     for concern in find_concerns(survey, None, recording.channel_ids):
         warnings.warn(concern, SignalWarning, stacklevel=3)
-    advice = advise_reference(recording)
-    if advice:
-        warnings.warn(f"Sorters that subtract a reference may beat BEER here. {advice}", SignalWarning, stacklevel=3)
     survey.noise_levels[is_hidden] = 0
     return recording, survey
 
@@ -249,10 +248,10 @@ def _run_training_pass(
 ) -> tuple[list[TrainedHalves], list[UnitTemplate]]:
     """Return the classifiers of the finder's units, and the floor's templates of all ``known`` units."""
     estimator = TemplateEstimator(finder.reader, known, options.seed)
-    process = partial(_first_pass_block, TrainingSampler(finder, options, workers), estimator)
+    process = partial(_first_pass_block, TrainingSampler(finder, options), estimator)
     sums: dict[int, FoldSums] = {}
     with _event_files(len(finder.units)) as paths:
-        for drawn, block_sums in workers.map_blocks(process, "drawing training events", percent=18):
+        for drawn, block_sums in workers.map_blocks(process, "drawing training events", percent=20):
             _append_to_files(paths, drawn)
             for unit, more in block_sums:
                 sums[unit] = FoldSums(*map(np.add, sums[unit], more)) if unit in sums else more
@@ -265,7 +264,8 @@ def _first_pass_block(
     sampler: TrainingSampler, estimator: TemplateEstimator, chunk: Chunk
 ) -> tuple[list[np.ndarray], list[tuple[int, FoldSums]]]:
     block = sampler.finder.reader.read(chunk, max(sampler.finder.margin, estimator.margin))
-    return sampler.draw(block), estimator.sum_block(block)
+    drawn = sampler.draw(block)  # This must come first, because the floor subtracts spikes from the block in place.
+    return drawn, estimator.sum_block(block)
 
 
 def _run_scoring_pass(
@@ -334,7 +334,7 @@ def _make_record(
     )
     # A sorter could use BEER's ellipsoid too, so the floor is never above BEER.
     floor_is_beer = beer.rates()["error"] < floor.rates()["error"]
-    examples = Examples(scores.example_indices, to_float16(scores.example_waveforms))
+    examples = scores.example_indices, to_float16(scores.example_waveforms)
     other_trains = [known[neighbour].spikes for neighbour in neighbours]
     return UnitRecord(
         spikes=spikes,
@@ -344,7 +344,7 @@ def _make_record(
         snr=location.snr,
         channel_ids=recording.channel_ids[location.waveform_channels].tolist(),
         average=location.average[: len(location.waveform_channels)].T,
-        details=Details(beer, beer if floor_is_beer else floor, neighbours, examples, floor_is_beer),
+        details=Details(beer, beer if floor_is_beer else floor, neighbours, *examples, floor_is_beer),
         has_doubtful_truth=checker.examine(unit_id, location.spikes, beer, scores.typical_false_times, other_trains),
     )
 

@@ -16,7 +16,6 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.sortingcomponents.peak_detection import detect_peak_methods, detect_peaks
 
 from .._core.checks import check_choice, check_number
-from .._core.compiling import summing_kernel
 from .._core.units import ms_to_samples
 from .._core.wording import option
 from .._signal.exclusion import keep_largest
@@ -272,25 +271,6 @@ class EventFinder:
         classifier recognise them by their alignment.
         """
         return block.cut(times - self.before, unit.rows, self.before + self.after)
-
-    def distances_to_template(self, block: Block, unit: TrueUnit, times: np.ndarray) -> np.ndarray:
-        """Return the squared distance between each event's waveform and the unit's template."""
-        distances = np.empty(len(times), dtype=np.float32)
-        squared_distances(block.traces, times - self.before - block.first_time, unit.rows, unit.template, distances)
-        return distances
-
-
-@summing_kernel
-def squared_distances(
-    traces: np.ndarray, columns: np.ndarray, rows: np.ndarray, template: np.ndarray, distances: np.ndarray
-) -> None:
-    for event in range(len(columns)):
-        total = np.float32(0)
-        for channel in range(len(rows)):
-            trace, expected = traces[rows[channel], columns[event] :], template[channel]
-            for sample in range(len(expected)):
-                total += (trace[sample] - expected[sample]) ** 2
-        distances[event] = total
 
 
 def one_event_per_spike(times: np.ndarray, channel_ranks: np.ndarray, max_distance: int) -> np.ndarray:

@@ -407,9 +407,8 @@ def _read_signs(recording: BaseRecording) -> np.ndarray | None:
     start = (max(lengths) - size) // 2
     traces = read_chunk(recording, Chunk(int(np.argmax(lengths)), start, start + size)).astype(np.float64)
     sos = butter(2, np.minimum(_FINGERPRINT_BAND_HZ, [0.2 * rate, 0.4 * rate]), "bandpass", fs=rate, output="sos")
-    return np.sign(sosfiltfilt(sos, np.nan_to_num(traces - traces[0]), axis=0))[
-        _FINGERPRINT_MARGIN:-_FINGERPRINT_MARGIN
-    ]
+    filtered = sosfiltfilt(sos, np.nan_to_num(traces - traces[0]), axis=0)
+    return np.sign(filtered[_FINGERPRINT_MARGIN:-_FINGERPRINT_MARGIN])
 
 
 def find_juxta_channels(recording: BaseRecording, juxta: dict[str, Any]) -> np.ndarray:

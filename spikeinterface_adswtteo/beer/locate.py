@@ -1,7 +1,4 @@
-"""Step 1: find each unit's main channel, sign, lag and surrounding channels from its spike-triggered average.
-
-The floor's templates are averaged with `choose_spikes` and `add_waveforms` too.
-"""
+"""Step 1: find each unit's main channel, sign, lag and surrounding channels from its spike-triggered average."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -47,7 +44,7 @@ _MIN_TEMPLATE_STANDARD_ERRORS = 4.0  # The largest sample of an average of pure 
 # These constants concern the averaging.
 SPIKES_PER_AVERAGE = 300
 SPIKES_PER_SMALL_UNIT_AVERAGE = 2000
-_ARTEFACT_LEVEL = 100.0  # In noise levels. Hardly any spike is larger.
+_ARTEFACT_LEVEL = np.float32(100)  # In noise levels. Hardly any spike is larger.
 _MAX_VALUES_PER_BATCH = 1 << 25  # The averages of 240 units on 384 channels fit in one batch.
 _MAX_TASKS = 8  # Each task returns sums for all units, which on a large probe take more memory than its traces.
 
@@ -277,8 +274,8 @@ def spike_triggered_averages(
             for total, array in zip(totals, arrays, strict=True):
                 total += array
         for spikes, sums, compressed_sums, weights in zip(chosen, *totals, strict=True):
-            mean = sums[0] / np.maximum(weights, 1e-30)[:, None]
-            yield mean, compressed_sums[0] / np.maximum(len(spikes) - np.abs(compressed_sums[0]), 1e-3)
+            mean = sums / np.maximum(weights, 1e-30)[:, None]
+            yield mean, compressed_sums / np.maximum(len(spikes) - np.abs(compressed_sums), 1e-3)
 
 
 def _excerpts_with_spikes(spikes: np.ndarray, excerpt_size: int, num_samples: Sequence[int]) -> list[Chunk]:
@@ -293,9 +290,8 @@ def _sum_excerpts(
     reader: Reader, subtractor: Subtractor | None, trains: Sequence[np.ndarray], half_width: int, excerpts: list[Chunk]
 ) -> list[np.ndarray]:
     """Return each unit's sum of waveforms, its sum of compressed waveforms, and its total weight on each channel."""
-    rows = np.arange(len(reader.channels))
-    sums, compressed_sums = np.zeros((2, len(trains), 1, len(rows), 2 * half_width + 1), dtype=np.float32)
-    weights = np.zeros((len(trains), len(rows)), dtype=np.float32)
+    sums, compressed_sums = np.zeros((2, len(trains), len(reader.channels), 2 * half_width + 1), dtype=np.float32)
+    weights, counts = np.zeros((2, len(trains), len(reader.channels)), dtype=np.float32)
     for excerpt in excerpts:
         block = reader.read(excerpt, half_width) if subtractor is None else subtractor.read(excerpt, half_width)
         compressed = np.abs(block.traces)  # This becomes x / (1 + |x|), with a single allocation.
@@ -303,10 +299,8 @@ def _sum_excerpts(
         np.divide(block.traces, compressed, out=compressed)
         for unit, spikes in enumerate(trains):
             columns = spikes[block.slice_of(spikes)] - half_width - block.first_time
-            if len(columns):
-                added = add_waveforms(block.traces, columns, rows, sums[unit], artefact_level=_ARTEFACT_LEVEL)
-                weights[unit] += added.sum(axis=0)
-                add_waveforms(compressed, columns, rows, compressed_sums[unit], artefact_level=_ARTEFACT_LEVEL)
+            _add_waveforms(block.traces, columns, sums[unit], weights[unit])
+            _add_waveforms(compressed, columns, compressed_sums[unit], counts[unit])
     return [sums, compressed_sums, weights]
 
 
@@ -321,48 +315,25 @@ def choose_spikes(spikes: np.ndarray, num_wanted: int, excerpt_size: int) -> np.
     return np.sort(spikes[np.argsort(excerpt_order, kind="stable")[:num_wanted]])
 
 
-def add_waveforms(
-    traces: np.ndarray,
-    columns: np.ndarray,
-    rows: np.ndarray,
-    sums: np.ndarray,
-    *,
-    artefact_level: float,
-    folds: np.ndarray | None = None,
-) -> np.ndarray:
-    """Add the waveform that starts at each column to ``sums[fold]``, with ``sums`` shaped (folds, len(rows), samples).
+@summing_kernel
+def _add_waveforms(traces: np.ndarray, columns: np.ndarray, sums: np.ndarray, weights: np.ndarray) -> None:
+    """Add the waveform that starts at each column to ``sums``, shaped (rows, samples), and its weight to ``weights``.
 
     One stimulation artefact could outweigh hundreds of spikes. On each row, a waveform therefore has the weight
-    ``min(1, (artefact_level / its largest absolute value) ** 2)``. Return the weights, shaped (spikes, len(rows)).
+    ``min(1, (_ARTEFACT_LEVEL / its largest absolute value) ** 2)``.
     """
-    weights = np.empty((len(columns), len(rows)), dtype=np.float32)
-    folds = np.zeros_like(columns) if folds is None else folds
-    _add_waveforms(traces, columns, rows, folds, np.float32(artefact_level), sums, weights)
-    return weights
-
-
-@summing_kernel
-def _add_waveforms(
-    traces: np.ndarray,
-    columns: np.ndarray,
-    rows: np.ndarray,
-    folds: np.ndarray,
-    artefact_level: np.float32,
-    sums: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    for channel in range(len(rows)):
+    for row in range(len(traces)):
+        total = sums[row]
         for spike in range(len(columns)):
-            total = sums[folds[spike], channel]
-            waveform = traces[rows[channel], columns[spike] : columns[spike] + len(total)]
+            waveform = traces[row, columns[spike] : columns[spike] + len(total)]
             # The comparison uses vector instructions and the maximum does not, so the maximum is taken only if needed.
             has_artefact = False
             for sample in range(len(waveform)):
-                has_artefact |= abs(waveform[sample]) > artefact_level
-            largest = artefact_level
+                has_artefact |= abs(waveform[sample]) > _ARTEFACT_LEVEL
+            largest = _ARTEFACT_LEVEL
             for sample in range(len(waveform) if has_artefact else 0):
                 largest = max(largest, abs(waveform[sample]))
-            weight = (artefact_level / largest) * (artefact_level / largest)
-            weights[spike, channel] = weight
+            weight = (_ARTEFACT_LEVEL / largest) * (_ARTEFACT_LEVEL / largest)
+            weights[row] += weight
             for sample in range(len(waveform)):
                 total[sample] += weight * waveform[sample]

@@ -1,29 +1,27 @@
 """Steps 4 to 6: train each unit's classifiers on a weighted sample of its events, and then score every event.
 
 An event with weight ``w`` is drawn with probability ``1 / w`` and counts ``w`` times in training. True events all have
-the same weight. A false event's weight is proportional to the number of false events that are closer to the unit's
-template. The sample thus keeps the false events near the boundary, and grows with the logarithm of the duration.
+the same weight. A false event's weight is proportional to its rank among its block's false events, from the closest to
+the unit's template on. The sample thus keeps the false events near the boundary, and hardly grows with the duration.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.units import ms_to_samples
-from .._signal.sampling import Chunk, spread_chunks, spread_indices
+from .._signal.sampling import spread_indices
 from .events import EventFinder, Events, TrueUnit
 from .model.classifier import ModelOptions
 from .model.estimate import MIN_SPIKES, MIN_SPIKES_PER_HALF, UNTRAINED, TrainedHalves, TrainingEvents, train_halves
-from .traces import Block, Workers, choose_excerpt_size
+from .traces import Block
 from .trains import hash_to_uniform, is_near, shift_within_segments
 
 # Halving these two numbers would raise the error of a small unit in a long recording by a percentage point.
 _MAX_TRUE_EVENTS = 5000
 _NUM_CLOSEST_FALSE_EVENTS = 4000  # All of these are drawn.
-_NUM_PILOT_EXCERPTS = 10
 
 _BACKGROUNDS_PER_HALF = 500  # Three times as many lower the error of 100 spikes by less than 0.1 percentage points.
 _BACKGROUND_MAX_DISTANCE_MS = 50.0  # Close to the unit's spikes, its neighbours are as active as during the spikes.
@@ -38,12 +36,11 @@ _NUM_MISSED_EXAMPLES = 40
 class TrainingSampler:
     """Draws training events from blocks, together with the backgrounds from which augmented spikes are made."""
 
-    def __init__(self, finder: EventFinder, options: ModelOptions, workers: Workers) -> None:
+    def __init__(self, finder: EventFinder, options: ModelOptions) -> None:
         self.finder = finder
         # A user's classifier may ignore sample weights, which augmentation relies on, so it gets real events only.
         num_backgrounds = 2 * _BACKGROUNDS_PER_HALF if options.is_builtin else 0
         self._background_times = [_choose_background_times(finder, unit, num_backgrounds) for unit in finder.units]
-        self._pilot_distances, self._pilot_fraction = _measure_pilot_distances(finder, workers)
 
     def draw(self, block: Block) -> list[np.ndarray]:
         """Return an array of `training_dtype` for each unit."""
@@ -51,9 +48,12 @@ class TrainingSampler:
 
     def _draw_unit(self, block: Block, index: int, unit: TrueUnit, events: Events) -> np.ndarray:
         times, is_unit = events.times, events.spike_indices >= 0
-        distances = self.finder.distances_to_template(block, unit, times)
-        num_closer = self._pilot_distances[index].searchsorted(distances) / self._pilot_fraction
-        weights = np.where(is_unit, len(unit.spikes) / _MAX_TRUE_EVENTS, num_closer / _NUM_CLOSEST_FALSE_EVENTS).clip(1)
+        weights = np.full(len(times), max(len(unit.spikes) / _MAX_TRUE_EVENTS, 1))
+        differences = self.finder.waveforms(block, unit, times[~is_unit])
+        differences -= unit.template
+        ranks = 1 + np.einsum("ecs,ecs->e", differences, differences).argsort(kind="stable").argsort()
+        block_share = (block.stop_time - block.start_time) / sum(self.finder.reader.num_samples)
+        weights[~is_unit] = np.maximum(ranks / block_share / _NUM_CLOSEST_FALSE_EVENTS, 1)
         is_drawn = hash_to_uniform(times, 2 * self.finder.seed + 1) * weights < 1
 
         in_block = block.slice_of(self._background_times[index])
@@ -78,26 +78,6 @@ def _choose_background_times(finder: EventFinder, unit: TrueUnit, num_wanted: in
     times = shift_within_segments(rng.choice(unit.spikes, 2 * num_wanted), shifts, finder.reader.num_samples)
     times = times[~is_near(times, unit.spikes, min_distance)][:num_wanted]
     return np.sort(times[: len(times) // 2 * 2])
-
-
-def _measure_pilot_distances(finder: EventFinder, workers: Workers) -> tuple[list[np.ndarray], float]:
-    """Estimate the distribution of the false events' distances to each template, from a few seconds.
-
-    Return each unit's sorted distances, and the fraction of the recording from which they come.
-    """
-    recording = finder.reader.recording
-    excerpts = spread_chunks(recording, _NUM_PILOT_EXCERPTS * choose_excerpt_size(recording), _NUM_PILOT_EXCERPTS)
-    by_excerpt = workers.map(partial(_false_event_distances, finder), excerpts, "sampling the events", percent=2)
-    distances = [np.sort(np.concatenate(parts)) for parts in zip(*by_excerpt, strict=True)]
-    return distances, sum(excerpt.stop - excerpt.start for excerpt in excerpts) / sum(finder.reader.num_samples)
-
-
-def _false_event_distances(finder: EventFinder, excerpt: Chunk) -> list[np.ndarray]:
-    block = finder.reader.read(excerpt, finder.margin)
-    return [
-        finder.distances_to_template(block, unit, events.times[events.spike_indices < 0])
-        for unit, events in finder.find(block)
-    ]
 
 
 def training_dtype(unit: TrueUnit) -> np.dtype:

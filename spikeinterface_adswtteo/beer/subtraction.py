@@ -87,11 +87,6 @@ class Subtractor:
         _fit_and_subtract(block.traces, fitted, self.templates, self._noise_variance, np.empty(len(order)))
         return fitted
 
-    def amplitude_shrinkage(self, unit: int) -> float:
-        """Return the factor by which the prior shrinks ``a - 1`` for this unit, relative to least squares."""
-        energy = max(float(self.templates.energies[unit, 0]), 1e-9)
-        return energy / (energy + self._noise_variance / _AMPLITUDE_SD**2)
-
 
 @summing_kernel
 def _fit_and_subtract(

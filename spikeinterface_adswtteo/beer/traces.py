@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, Base
 from tqdm.auto import tqdm
 
 from .._compat import record_arguments
-from .._core.compiling import as_kernel_input, kernel_with, lean_kernel, summing_kernel
+from .._core.compiling import as_kernel_input, float_dtype, kernel_with, lean_kernel, summing_kernel
 from .._signal.exclusion import keep_largest
 from .._signal.neighbours import no_neighbours
 from .._signal.noise import Baseline
@@ -98,11 +98,6 @@ class Block:
         _cut_waveforms(self.traces, start_times - self.first_time, rows, waveforms)
         return waveforms
 
-    def copy_excerpt(self, start_time: int, size: int) -> "Block":
-        stop_time = min(start_time + size, self.stop_time)
-        traces = self.traces[:, start_time - self.start_time : stop_time - self.start_time + 2 * self.margin]
-        return replace(self, traces=traces.copy(), start_time=start_time, stop_time=stop_time)
-
 
 @lean_kernel
 def _cut_waveforms(traces: np.ndarray, columns: np.ndarray, rows: np.ndarray, waveforms: np.ndarray) -> None:
@@ -138,13 +133,13 @@ class Reader:
     def read(self, chunk: Chunk, margin: int) -> Block:
         has_all_channels = len(self.channels) == self.recording.get_num_channels()
         raw, first_sample = read_with_margin(self.recording, chunk, margin, None if has_all_channels else self.channels)
-        raw = as_kernel_input(raw)
+        raw = as_kernel_input(raw, ["int16"])
 
         first_column = first_sample - (chunk.start - margin)
         traces = np.empty((len(self.channels), chunk.stop - chunk.start + 2 * margin), dtype=np.float32)
         traces[:, :first_column] = traces[:, first_column + len(raw) :] = 0
         row_sums = np.zeros(len(self.channels), dtype=np.float32)
-        offsets, gains = self._offsets[self.channels].astype(raw.dtype), self._gains[self.channels]
+        offsets, gains = self._offsets[self.channels].astype(float_dtype(raw.dtype)), self._gains[self.channels]
         _transpose_and_scale(raw, offsets, gains, first_column, traces, row_sums)
 
         bad_rows = np.flatnonzero(~np.isfinite(row_sums))

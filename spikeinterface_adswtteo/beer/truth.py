@@ -14,7 +14,7 @@ from spikeinterface.core import BaseSorting
 
 from .._core.units import list_ids, ms_to_samples
 from .._core.wording import GroundTruthWarning, option
-from .._sortings import as_sorting, make_sorting
+from .._sortings import as_sorting
 from .locate import Location
 from .model.estimate import MIN_SPIKES
 from .results.storage import UnitRecord
@@ -41,10 +41,11 @@ _MIN_RELATIVE_CHANGE = 0.9  # Where one part has the spike's peak, another part 
 
 def true_trains(gt_sorting: Any, sampling_frequency: float, num_samples: Sequence[int]) -> Trains:
     """Return the true spike trains. Repeated times and times outside the recording are left out, with a warning."""
-    if not isinstance(gt_sorting, BaseSorting):
-        gt_sorting = _sorting_of_one_unit(gt_sorting, sampling_frequency, len(num_samples))
-    unit_ids = choose_units(gt_sorting.unit_ids.tolist(), None)
-    by_unit = _samples_by_unit("gt_sorting", gt_sorting, unit_ids, sampling_frequency, num_samples)
+    if isinstance(gt_sorting, BaseSorting):
+        unit_ids = choose_units(gt_sorting.unit_ids.tolist(), None)
+        by_unit = _samples_by_unit("gt_sorting", gt_sorting, unit_ids, sampling_frequency, num_samples)
+    else:
+        by_unit = {0: _samples_of_one_unit(gt_sorting, len(num_samples))}
 
     trains, num_given, num_inside = {}, 0, 0
     for unit_id, segments in by_unit.items():
@@ -147,7 +148,7 @@ def _count_late(by_unit: Mapping[Any, Sequence[np.ndarray]], num_samples: Sequen
     return sum(int(np.sum(train >= length)) for train, length in pairs)
 
 
-def _sorting_of_one_unit(spike_times: Any, sampling_frequency: float, num_segments: int) -> BaseSorting:
+def _samples_of_one_unit(spike_times: Any, num_segments: int) -> list[np.ndarray]:
     is_nested = isinstance(spike_times, list | tuple) and len(spike_times) > 0 and np.ndim(spike_times[0]) == 1
     segments = [np.asarray(train) for train in (spike_times if is_nested else [spike_times])]
     if any(train.ndim != 1 or train.dtype.kind not in "iuf" for train in segments):
@@ -163,14 +164,7 @@ def _sorting_of_one_unit(spike_times: Any, sampling_frequency: float, num_segmen
         raise ValueError("The true spike times hold NaN or infinity. Remove those entries.")
     if np.any(np.abs(times - np.rint(times)) > 1e-3):
         raise ValueError(f"The true spike times must be sample indices, but are not whole numbers. {_SECONDS_ADVICE}")
-    return make_sorting(
-        np.rint(times.astype(np.float64)).astype(np.int64),
-        np.zeros(len(times), dtype=np.int64),
-        np.repeat(np.arange(num_segments), list(map(len, segments))),
-        sampling_frequency=sampling_frequency,
-        unit_ids=np.array([0]),
-        num_segments=num_segments,
-    )
+    return [np.rint(train.astype(np.float64)).astype(np.int64) for train in segments]
 
 
 def _refuse_seconds(trains: Iterable[np.ndarray], num_spikes: int, duration_s: float) -> None:
@@ -304,12 +298,12 @@ def _is_convincing(num_observed: int, num_by_chance: float, num_spikes: int) -> 
 
 def _drifts(unit: UnitRecord, tolerance: int) -> bool:
     """Return whether the median waveform at the unit's lag changes so much over time that BEER loses spikes."""
-    if unit.details is None or len(unit.details.examples) < _NUM_PARTS * _MIN_EXAMPLES_PER_PART:
+    if unit.details is None or len(unit.details.example_indices) < _NUM_PARTS * _MIN_EXAMPLES_PER_PART:
         return False
     accepted_shares = [part.mean() for part in np.array_split(unit.details.beer.is_accepted, _NUM_PARTS)]
     if min(accepted_shares) > _MIN_ACCEPTANCE_RATIO * max(accepted_shares):
         return False
-    waveforms = unit.details.examples.waveforms
+    waveforms = unit.details.example_waveforms
     peak = waveforms.shape[1] // 2
     around_peak = waveforms[:, max(peak - tolerance, 0) : peak + tolerance + 1].astype(float)
     medians = np.array([np.median(part, axis=0) for part in np.array_split(around_peak, _NUM_PARTS)])

@@ -191,9 +191,9 @@ def draw_errors_over_time(axes: Axes, beer: BeerResult, name: str, table: pd.Dat
 
 def draw_missed(axes: Axes, beer: BeerResult, unit_id: Any, spikes: pd.DataFrame, column: str) -> None:
     details = beer._units[unit_id].details
-    if details is None or not len(details.examples):
+    if details is None or not len(details.example_indices):
         return show_message(axes, "", "No waveforms are kept.")
-    waveforms, kept = details.examples.waveforms.astype(float), spikes.iloc[details.examples.indices]
+    waveforms, kept = details.example_waveforms.astype(float), spikes.iloc[details.example_indices]
     times_ms = style.centred_times_ms(waveforms.shape[1], beer.sampling_frequency)
     missed = np.flatnonzero(~kept[column].to_numpy(bool))
     missed = missed[spread_indices(len(missed), _MAX_WAVEFORMS)]

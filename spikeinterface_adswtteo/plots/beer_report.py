@@ -16,16 +16,12 @@ from ..beer.results import ranking
 from ..beer.results.comparison import BeerComparison
 from ..beer.results.result import BeerResult
 from ..beer.sorters import compare_study, is_study
-from .beer import draw_error_vs_snr, plot_beer, plot_beer_boundary, plot_beer_errors
+from .beer import draw_error_vs_snr, plot_beer, plot_beer_errors
 from .beer_panels import MAX_UNITS_JOINED
 from .html import Columns, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
 
-_UNIT_PLOTS = (
-    (plot_beer, "Overview"),
-    (plot_beer_boundary, "The boundary, before and after learning,"),
-    (plot_beer_errors, "The errors"),
-)
+_UNIT_PLOTS = ((plot_beer, "Overview"), (plot_beer_errors, "The errors"))
 _JUXTA_PLOTS = (
     (plot_juxta_threshold, "Number of spikes against the threshold"),
     (plot_juxta_trace, "Excerpts of the raw trace"),

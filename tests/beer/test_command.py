@@ -43,7 +43,7 @@ def test_spyking_circus_trace_is_found_by_itself_and_the_report_stands_alone(pai
     assert json.loads(Path("mydata_beer/parameters.json").read_text())["truth"]["kind"] == "juxta"
     page = Path("mydata_beer/report.html").read_text()
     assert f"{row['error']:.1%}" in page
-    assert page.count("<img") == 6
+    assert page.count("<img") == 5
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
 
 

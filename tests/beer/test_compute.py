@@ -249,12 +249,3 @@ def test_twelve_milliseconds_give_a_row():
 def test_bad_options_are_named(pair, options, message):
     with pytest.raises(ValueError, match=message):
         sa.compute_beer(si.NumpyRecording(pair.traces, RATE), pair.truth, **options)
-
-
-def test_noise_that_the_channels_share_gets_advice():
-    (times,) = apart(50, num_samples=20_000)
-    traces = plant([(times, [20] + [0] * 7)], 20_000) + 2 * plant([(times, [0])], 20_000, seed=1)
-    recording = as_recording(traces)
-    recording.set_property("inter_sample_shift", [np.nan] * 8)  # which must not stand in the way
-    with pytest.warns(sa.SignalWarning, match="may beat BEER.*fast_common_reference"):
-        sa.compute_beer(recording, times)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from spikeinterface_adswtteo.beer.events import one_event_per_spike, squared_distances
+from spikeinterface_adswtteo.beer.events import one_event_per_spike
 from spikeinterface_adswtteo.beer.traces import correlate, find_maxima
 from spikeinterface_adswtteo.beer.trains import match_events
 
@@ -43,12 +43,3 @@ def test_correlating_is_numpys_with_zero_taps_too():
 def test_a_flat_top_is_one_maximum():
     trace = np.array([0, 0, 5, 5, 0, 4, 0, 0, 3, 0, 0, 9], "f4")
     assert find_maxima(trace, 1, 2).tolist() == [3, 8, 11]
-
-
-def test_distances_are_sums_of_squares():
-    rng = np.random.default_rng(0)
-    traces, template = rng.normal(size=(4, 50)).astype("f4"), rng.normal(size=(2, 9)).astype("f4")
-    distances = np.empty(2, "f4")
-    squared_distances(traces, np.array([0, 41]), np.array([3, 1]), template, distances)
-    expected = [np.sum((traces[[3, 1], start : start + 9] - template) ** 2) for start in (0, 41)]
-    np.testing.assert_allclose(distances, expected, rtol=1e-5)

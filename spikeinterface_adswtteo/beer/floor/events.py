@@ -27,16 +27,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
+from sklearn.linear_model import LogisticRegression
 
 from ..._core.compiling import summing_kernel
 from ..._core.units import ms_to_samples
 from ..locate import Location
-from ..model.classifier import ModelOptions, fit_classifier, fit_features
+from ..model.classifier import ModelOptions, best_operating_point, fit_classifier, fit_features
 from ..model.estimate import MIN_SPIKES_PER_HALF
 from ..subtraction import FittedSpikes, SparseTemplates, Subtractor
 from ..traces import Block, Reader, correlate, find_maxima, to_float16
-from ..trains import Decisions, error_rates, hash_to_uniform, is_near
-from .filters import ExactFilters, FilterDesigner, SearchFilter, UnitFilters, Windows, measure_noise
+from ..trains import Decisions, hash_to_uniform, is_near
+from .filters import ExactFilters, FilterDesigner, UnitFilters, Windows, measure_noise
 from .templates import UnitTemplate, fold_of
 
 MIN_LOG_ODDS = -50.0  # No threshold is ever this low, so events below it are dropped, whatever their label.
@@ -44,12 +45,9 @@ _SEARCH_WINDOW_MS = 0.4  # The search filter's peak is about this wide.
 _JITTER_MS = 0.04  # Noise moves that peak by about this much.
 _STORED_WAVEFORM_MS = (0.5, 1.0)  # Before and after the peak.
 _NUM_STORED_COEFFICIENTS = 12  # Over that duration, these cosines reach 4 kHz.
-_MIXING_TILE_SAMPLES = 4096  # So many samples stay in the processor's cache.
 
 DecisionRule = Callable[[np.ndarray], np.ndarray]  # It maps events to a mask of the accepted ones.
 
-_THRESHOLD_STEP = 0.125  # In log odds.
-_THRESHOLD_PENALTY = 0.1  # The cost of a threshold, in wrong decisions, for each unit of log odds that it lies from 0.
 _MAX_UNCERTAIN_LOG_ODDS = 10.0  # Only events with log odds closer to 0 than this have their labels smoothed.
 _MIN_CALIBRATION_EVENTS = 10  # Of each class.
 _MAX_TRAINING_EVENTS = 2000  # Of each class.
@@ -106,7 +104,9 @@ class FloorEventFinder:
         """Return the known spikes and the peaks of the residual at which the search filter crosses its threshold."""
         half_width, hypotheses = self._windows.search, filters.hypothesis_of_unit[fitted.units]
         time_of_column_0 = residual.first_time + self._subtractor.before  # A window's time is that of its peak.
-        output = _apply_search_filter(residual.traces, filters.rows, filters.search)
+        output = np.zeros(residual.traces.shape[1], dtype=np.float32)  # For the window that starts at each column.
+        for mixture, taps in zip(filters.search.spatial @ residual.traces, filters.search.temporal, strict=True):
+            correlate(mixture, taps, output)
 
         # A peak of the residual beside one of the unit's own spikes is part of that spike's event.
         peaks = find_maxima(output, filters.search_threshold, half_width)
@@ -164,27 +164,6 @@ def _compression_matrix(subtractor: Subtractor) -> np.ndarray:
     after = max(after, 1)
     cosines = dct(np.eye(before + after, dtype=np.float32), norm="ortho")[:, :_NUM_STORED_COEFFICIENTS]
     return np.pad(cosines, [(subtractor.before - before, subtractor.after - after), (0, 0)])
-
-
-def _apply_search_filter(traces: np.ndarray, rows: np.ndarray, search: SearchFilter) -> np.ndarray:
-    """Return the filter's output for the window that starts at each column."""
-    output = np.zeros(traces.shape[1], dtype=np.float32)
-    for spatial, temporal in zip(search.spatial, search.temporal, strict=True):
-        mixture = np.zeros_like(output)
-        _mix_rows(traces, rows, spatial, mixture)
-        correlate(mixture, temporal, output)
-    return output
-
-
-@summing_kernel
-def _mix_rows(traces: np.ndarray, rows: np.ndarray, weights: np.ndarray, mixture: np.ndarray) -> None:
-    """Add ``weights @ traces[rows]`` to ``mixture``, without copying the rows. Zero weights are skipped."""
-    for start in range(0, len(mixture), _MIXING_TILE_SAMPLES):
-        tile = mixture[start : start + _MIXING_TILE_SAMPLES]
-        for channel in range(len(rows)):
-            trace, weight = traces[rows[channel], start:], weights[channel]
-            for sample in range(len(tile) if weight else 0):
-                tile[sample] += weight * trace[sample]
 
 
 @summing_kernel
@@ -283,9 +262,7 @@ def classify_events(options: ModelOptions, task: tuple[int, Path, np.dtype]) -> 
     for is_training in (is_first_half, ~is_first_half):
         num_training_spikes = max(np.sum(is_unit & is_training) + num_undetected / 2, 1)
         rule = _learn_rule(events[is_training], num_training_spikes, options)
-        held_out = np.flatnonzero(~is_training)
-        for start in range(0, len(held_out), _EVENTS_PER_BATCH):
-            batch = held_out[start : start + _EVENTS_PER_BATCH]
+        for batch in np.array_split(np.flatnonzero(~is_training), len(events) // _EVENTS_PER_BATCH + 1):
             is_accepted[batch] = rule(events[batch])
     accepted_spikes = np.unique(spike_indices[is_unit & is_accepted])
     false_times = events["time"][~is_unit & is_accepted]
@@ -295,7 +272,10 @@ def classify_events(options: ModelOptions, task: tuple[int, Path, np.dtype]) -> 
 def _learn_rule(events: np.ndarray, num_spikes: float, options: ModelOptions) -> DecisionRule:
     """Return the best threshold rule, or the ellipsoid if it is clearly better. ``num_spikes`` includes missed ones."""
     is_unit = events["spike_index"] >= 0
-    threshold, threshold_error = _choose_threshold(events["log_odds"], is_unit, num_spikes)
+    # One more false event at 0, the ideal threshold, leaves a margin for new false events if this half has none there.
+    scores = np.append(events["log_odds"].clip(max=-2 * MIN_LOG_ODDS), 0.0)
+    labels = _smooth_labels(scores, np.append(is_unit, False))
+    threshold, threshold_error = best_operating_point(scores, labels, np.ones(len(scores)), num_spikes)
     # The ellipsoid must reduce the error by 10%, plus one standard error, plus one wrong decision.
     error_to_beat = 0.9 * threshold_error - np.sqrt(threshold_error / (2 * num_spikes)) - 0.5 / num_spikes
     error_from_undetected = (1 - is_unit.sum() / num_spikes) / 2
@@ -306,36 +286,14 @@ def _learn_rule(events: np.ndarray, num_spikes: float, options: ModelOptions) ->
     return lambda new_events: new_events["log_odds"] > threshold
 
 
-def _choose_threshold(log_odds: np.ndarray, is_unit: np.ndarray, num_spikes: float) -> tuple[float, float]:
-    """Return the best threshold on the log odds, and its error on these events."""
-    thresholds = np.arange(MIN_LOG_ODDS, -MIN_LOG_ODDS, _THRESHOLD_STEP)
-    bins = thresholds.searchsorted(log_odds)
-
-    def errors_at_thresholds(probability_true: np.ndarray) -> np.ndarray:
-        num_hits, num_false = (
-            np.bincount(bins, weights, len(thresholds) + 1)[:0:-1].cumsum()[::-1]  # The sum above each threshold.
-            for weights in (probability_true, 1 - probability_true)
-        )
-        return error_rates(num_hits, num_false, num_spikes)["error"]
-
-    penalties = _THRESHOLD_PENALTY * np.abs(thresholds) / (2 * num_spikes)
-    best = np.argmin(errors_at_thresholds(_smooth_labels(log_odds, is_unit)) + penalties)
-    # The penalty keeps the threshold near 0, which may be just above the false events. Moving it halfway to the lowest
-    # accepted true event loses no training spike, and leaves a margin for new false events.
-    lowest_true = log_odds[is_unit & (log_odds > thresholds[best])].min(initial=-2 * MIN_LOG_ODDS)
-    return float(thresholds[best] + lowest_true) / 2, float(errors_at_thresholds(is_unit.astype(float))[best])
-
-
 def _smooth_labels(log_odds: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
     """Replace the labels of uncertain events by their probability of being true, from a logistic fit (Platt scaling).
 
     A small unit's error is almost the same over a wide range of thresholds, so single events would decide among them.
     """
-    from sklearn.linear_model import LogisticRegression
-
     probabilities, is_uncertain = is_unit.astype(float), np.abs(log_odds) < _MAX_UNCERTAIN_LOG_ODDS
     if min(np.sum(is_uncertain & is_unit), np.sum(is_uncertain & ~is_unit)) >= _MIN_CALIBRATION_EVENTS:
-        inputs = log_odds[is_uncertain, None].astype(float)
+        inputs = log_odds[is_uncertain, None]
         calibration = LogisticRegression(C=100).fit(inputs, is_unit[is_uncertain])
         probabilities[is_uncertain] = calibration.predict_proba(inputs)[:, 1]
     return probabilities

@@ -27,6 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
+from scipy.sparse import csr_array
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import Chunk, spread_indices
@@ -62,14 +63,12 @@ class NoiseSample:
 
     snippets: np.ndarray  # (rows, snippets, samples)
     spectra: np.ndarray  # (rows, frequencies): the mean power of each DCT coefficient
-    dct_matrix: np.ndarray  # (frequencies, samples), orthonormal
 
 
 def measure_noise(subtractor: Subtractor) -> NoiseSample:
     snippets = _drop_outliers(_read_snippets(subtractor))
-    dct_matrix = dct(np.eye(subtractor.template_size, dtype=np.float32), norm="ortho", axis=0)
-    spectra = np.array([np.mean((row @ dct_matrix.T) ** 2, axis=0) for row in snippets])
-    return NoiseSample(snippets, spectra, dct_matrix)
+    spectra = np.array([np.mean(dct(row, norm="ortho") ** 2, axis=0) for row in snippets])
+    return NoiseSample(snippets, spectra)
 
 
 def _read_snippets(subtractor: Subtractor) -> np.ndarray:
@@ -112,7 +111,8 @@ class _Whitener:
         variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
         self.spatial = axes / np.sqrt(variances.clip(0) + _MIN_POWER) @ axes.T
         spectrum = noise.spectra[rows].mean(axis=0)
-        self.temporal = noise.dct_matrix.T / np.sqrt(spectrum / max(spectrum.mean(), 1e-9) + _MIN_POWER)
+        cosines = dct(np.eye(len(spectrum), dtype=np.float32), norm="ortho")  # (samples, frequencies)
+        self.temporal = cosines / np.sqrt(spectrum / max(spectrum.mean(), 1e-9) + _MIN_POWER)
 
     def whiten(self, waveforms: np.ndarray) -> np.ndarray:
         return self.spatial @ waveforms @ self.temporal
@@ -151,7 +151,7 @@ class Windows(NamedTuple):
 class SearchFilter(NamedTuple):
     """The filter ``spatial.T @ temporal``, which applies to traces that have not been whitened."""
 
-    spatial: np.ndarray  # (rank, channels)
+    spatial: np.ndarray | csr_array  # (rank, channels), or a sparse (rank, all rows) that applies to a whole block
     temporal: np.ndarray  # (rank, samples)
 
 
@@ -215,13 +215,15 @@ class FilterDesigner:
         is_hypothesis = (can_cross & (distances < _MAX_COMPETITOR_DISTANCE_SD)) | (units == unit)
         units, peak_offsets = units[is_hypothesis], peak_offsets[is_hypothesis]
 
+        on_all_rows = np.zeros((len(search.spatial), len(self._reader.channels)), dtype=np.float32)
+        on_all_rows[:, rows] = search.spatial
         hypothesis_of_unit = np.full(len(self._templates), -1)
         hypothesis_of_unit[units] = np.arange(len(units))
         return UnitFilters(
             unit=unit,
             rows=rows,
             num_waveform_channels=num_waveform_channels,
-            search=search,
+            search=SearchFilter(csr_array(on_all_rows), search.temporal),
             search_threshold=threshold,
             exact=self._design_exact_filters(whitener, noise_scale, channels, units, peak_offsets),
             hypothesis_of_unit=hypothesis_of_unit,
@@ -266,7 +268,7 @@ class FilterDesigner:
         taps = whitener.to_filter(whitened / (noise_scale * norms[..., None, None]).astype(np.float32))
         taps = np.pad(taps, [(0, 0), (0, 0), (0, 0), (0, 2 * self._windows.jitter)])
 
-        # The measured spread of the amplitudes includes the noise, so the variance cannot be below that of the noise.
+        # A large unit's outputs vary with its amplitude, and a small unit's with the noise.
         means = norms / noise_scale
         variances = np.maximum((means * [template.amplitude_sd for template in templates]) ** 2, 1)
         flat_taps = np.ascontiguousarray(taps.reshape(*norms.shape, -1), dtype=np.float32)

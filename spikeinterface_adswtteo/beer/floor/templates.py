@@ -20,7 +20,6 @@ from ..locate import (
     SPIKES_PER_AVERAGE,
     SPIKES_PER_SMALL_UNIT_AVERAGE,
     Location,
-    add_waveforms,
     choose_spikes,
     subtractor_from_averages,
 )
@@ -47,7 +46,7 @@ class FoldSums(NamedTuple):
     """Weighted sums over the clean waveforms of one unit."""
 
     waveforms: np.ndarray  # (folds, channels, samples)
-    weights: np.ndarray  # (folds, channels)
+    weights: np.ndarray  # (folds,)
     amplitude_moments: np.ndarray  # (3,): the sums of 1, of the amplitude, and of its square
 
 
@@ -61,30 +60,22 @@ class TemplateEstimator:
     def __init__(self, reader: Reader, locations: Sequence[Location], seed: int) -> None:
         self._seed = seed
         self._subtractor = subtractor_from_averages(reader, locations)
-        self._excerpt_size = choose_excerpt_size(reader.recording)
         self.margin = 2 * self._subtractor.template_size
         wanted = _SPIKES_AT_SNR_1 / np.array([location.snr for location in locations]) ** 2
         wanted = wanted.clip(SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE).astype(int)
         self._chosen_spikes = [
-            choose_spikes(location.spikes, num_spikes, self._excerpt_size)
+            choose_spikes(location.spikes, num_spikes, choose_excerpt_size(reader.recording))
             for location, num_spikes in zip(locations, wanted, strict=True)
         ]
 
     def sum_block(self, block: Block) -> list[tuple[int, FoldSums]]:
-        """Return pairs of a unit's index and sums over some of its spikes. The block is not changed."""
-        sums = []
-        for start_time in range(block.start_time, block.stop_time, self._excerpt_size):
-            span = [start_time, min(start_time + self._excerpt_size, block.stop_time)]
-            chosen = [spikes[slice(*spikes.searchsorted(span))] for spikes in self._chosen_spikes]
-            if any(map(len, chosen)):  # Most excerpts of a long recording hold none, and need no subtraction.
-                residual = block.copy_excerpt(start_time, self._excerpt_size)
-                fitted = self._subtractor.subtract(residual)
-                sums += [
-                    (unit, self._sum_clean_waveforms(residual, fitted, unit, spikes))
-                    for unit, spikes in enumerate(chosen)
-                    if len(spikes)
-                ]
-        return sums
+        """Return pairs of a unit's index and sums over some of its spikes. Spikes are subtracted from the block."""
+        chosen = [spikes[block.slice_of(spikes)] for spikes in self._chosen_spikes]
+        units = [unit for unit, spikes in enumerate(chosen) if len(spikes)]
+        if not units:  # Most blocks of a long recording hold none, and need no subtraction.
+            return []
+        fitted = self._subtractor.subtract(block)
+        return [(unit, self._sum_clean_waveforms(block, fitted, unit, chosen[unit])) for unit in units]
 
     def _sum_clean_waveforms(self, residual: Block, fitted: FittedSpikes, unit: int, spikes: np.ndarray) -> FoldSums:
         templates = self._subtractor.templates
@@ -93,33 +84,27 @@ class TemplateEstimator:
         times = residual.first_time + fitted.columns + self._subtractor.before
         used = np.flatnonzero(fitted.units == unit)
         used = used[is_near(times[used], spikes, 0)]
-        folds, coefficients = fold_of(times[used], self._seed), fitted.coefficients[used]
+        coefficients = fitted.coefficients[used]
 
-        sums = np.zeros((NUM_FOLDS, len(rows), shapes.shape[2]), dtype=np.float32)
-        weights = add_waveforms(
-            residual.traces, fitted.columns[used], rows, sums, artefact_level=_RESIDUAL_ARTEFACT_LEVEL, folds=folds
-        )
-        # The sum is linear, so the spikes' own fits can be added afterwards, with the same weights.
-        fold_weights = np.eye(NUM_FOLDS, dtype=np.float32)[folds].T[:, None] * weights.T  # (folds, channels, spikes)
-        sums += ((fold_weights @ coefficients).swapaxes(0, 1) @ shapes).swapaxes(0, 1)
-
-        # The prior shrinks each fitted amplitude towards 1. Undoing that gives the least-squares amplitude.
-        amplitudes = 1 + (coefficients[:, 0].astype(float) - 1) / self._subtractor.amplitude_shrinkage(unit)
-        is_clean = weights.min(axis=1) == 1
-        return FoldSums(sums, fold_weights.sum(axis=2), np.sum(amplitudes[is_clean, None] ** np.arange(3), axis=0))
+        waveforms = residual.cut(times[used] - self._subtractor.before, rows, shapes.shape[2])
+        # One stimulation artefact could outweigh hundreds of spikes, so a spike with a large residual counts less.
+        weights = (_RESIDUAL_ARTEFACT_LEVEL / np.abs(waveforms).max(axis=(1, 2), initial=_RESIDUAL_ARTEFACT_LEVEL)) ** 2
+        waveforms += np.tensordot(coefficients, shapes, axes=(1, 1))
+        fold_weights = np.eye(NUM_FOLDS, dtype=np.float32)[:, fold_of(times[used], self._seed)] * weights
+        moments = np.sum(coefficients[weights == 1, :1].astype(float) ** np.arange(3), axis=0)
+        return FoldSums(np.tensordot(fold_weights, waveforms, axes=1), fold_weights.sum(axis=1), moments)
 
 
 def make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:
-    total, total_weights = sums.waveforms.sum(axis=0), sums.weights.sum(axis=0)
-    fold_weights = np.maximum(total_weights - sums.weights, 1)  # (folds, channels)
-    total_weights = np.maximum(total_weights, 1)
+    total, total_weight = sums.waveforms.sum(axis=0), max(float(sums.weights.sum()), 1)
+    fold_weights = np.maximum(sums.weights.sum() - sums.weights, 1)
     count, amplitude_sum, square_sum = sums.amplitude_moments
     relative_variance = count * square_sum / max(amplitude_sum**2, 1e-9) - 1
     return UnitTemplate(
         channels=channels,
-        mean=total / total_weights[:, None],
-        num_spikes=float(total_weights.mean()),
-        fold_means=(total - sums.waveforms) / fold_weights[..., None],
-        fold_num_spikes=fold_weights.mean(axis=1),
+        mean=total / total_weight,
+        num_spikes=total_weight,
+        fold_means=(total - sums.waveforms) / fold_weights[:, None, None],
+        fold_num_spikes=fold_weights,
         amplitude_sd=float(np.sqrt(np.clip(relative_variance, 0, 1))),
     )

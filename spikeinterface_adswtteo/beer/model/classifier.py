@@ -5,17 +5,18 @@ event when ``p @ Q @ p`` exceeds the operating point. That score is linear in th
 linear classifier on the products ``p_i * p_j`` can learn any ellipsoid.
 """
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.linear_model import Perceptron
+from sklearn.utils.validation import has_fit_parameter
 
 from ..._core.checks import check_choice, check_integer
-from ..._core.compiling import lean_kernel, summing_kernel
 from ..trains import error_rates
 
 _PRIOR_SPIKES = 10  # The variance of all events counts as this many true spikes, which steadies a unit with few.
@@ -26,6 +27,7 @@ _MAX_FEATURES = 100  # So many features have 5,151 quadratic terms.
 _INVERSE_PENALTY = 20.0  # Divided by the square of the number of features, this is scikit-learn's C.
 _GAUSSIAN_TERM_SD = 10.0  # The other terms are about 1, so the penalty restrains this one far less.
 _INTERCEPT_PENALTY = 0.01  # This is almost no penalty, but it keeps Newton's step finite.
+_PERCEPTRON_EPOCHS = 20  # The perceptron never converges on overlapping classes.
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 
@@ -33,7 +35,6 @@ _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
 _MAX_NEWTON_STEPS = 50
 _MAX_CONJUGATE_GRADIENT_STEPS = 30
 _MIN_RELATIVE_GAIN = 1e-3  # A step that would lower the loss by less than this share no longer moves the boundary.
-_MAX_MARGIN = 16.0  # Beyond these log odds, an event's loss is lost in the rounding of float32.
 _MIN_CURVATURE = 1e-3  # Events below this are left out of the Hessian. An event on the boundary has 0.25.
 
 
@@ -81,12 +82,8 @@ def fit_features(waveforms: np.ndarray, is_unit: np.ndarray, n_components: int, 
     The steps are a PCA of each channel, a second PCA that leaves at most ``max_features``, and the whitening of the
     true spikes. As a single matrix, they cost one product for each of the millions of events that are scored.
     """
-    num_events, num_channels, num_samples = waveforms.shape
-    n_components = min(n_components, num_samples, num_events)
-    block_diagonal = np.zeros((num_channels, num_samples, num_channels, n_components), dtype=waveforms.dtype)
-    channels = np.arange(num_channels)
-    block_diagonal[channels, :, channels] = _principal_axes(waveforms, n_components)
-    matrix = block_diagonal.reshape(num_samples * num_channels, -1)
+    num_events = len(waveforms)
+    matrix = block_diag(*_principal_axes(waveforms, min(n_components, num_events)))
     features = (waveforms.reshape(num_events, -1) @ matrix).astype(np.float64)
     if features.shape[1] > max_features:
         axes = _principal_axes(features, min(max_features, num_events))
@@ -106,15 +103,19 @@ def _principal_axes(points: np.ndarray, n_components: int) -> np.ndarray:
 
 def _whitening_of_true_spikes(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
     """Return the matrix (features, features) that whitens the true spikes, from a shrunk covariance."""
-    from sklearn.covariance import oas
-
     spikes = features[is_unit]
     variances = len(spikes) * spikes.var(axis=0) + _PRIOR_SPIKES * features.var(axis=0)
     variances /= len(spikes) + _PRIOR_SPIKES
     # The features of a flat channel hold nothing but rounding errors. An infinite scale removes them.
     scales = np.sqrt(np.where(variances > 1e-14 * variances.max(), variances, np.inf))
-    eigenvalues, axes = np.linalg.eigh(oas(spikes / scales)[0])
-    return axes / np.sqrt(np.maximum(eigenvalues, 1e-4)) / scales[:, None]
+    eigenvalues, axes = np.linalg.eigh(_shrunk_covariance(spikes / scales))
+    return axes / np.sqrt(eigenvalues) / scales[:, None]
+
+
+def _shrunk_covariance(points: np.ndarray) -> np.ndarray:
+    """Return the covariance, shrunk towards the identity matrix, which counts as one point for each dimension."""
+    centred, num_dimensions = points - points.mean(axis=0), points.shape[1]
+    return (centred.T @ centred + num_dimensions * np.eye(num_dimensions)) / (len(points) + num_dimensions)
 
 
 def to_homogeneous(features: np.ndarray) -> np.ndarray:
@@ -128,24 +129,13 @@ def to_homogeneous(features: np.ndarray) -> np.ndarray:
     return points * np.sqrt(points.shape[1] / np.einsum("ij,ij->i", points, points))[:, None]
 
 
-def quadratic_terms(features: np.ndarray, num_spare_columns: int = 0) -> np.ndarray:
-    """Return the products ``p_i * p_j`` with ``i <= j``, shaped (events, terms). Spare columns are left unfilled."""
+def quadratic_terms(features: np.ndarray) -> np.ndarray:
+    """Return the products ``p_i * p_j`` with ``i <= j``, shaped (events, terms)."""
     points = to_homogeneous(features).astype(np.float32)
-    size = points.shape[1]
-    terms = np.empty((len(points), size * (size + 1) // 2 + num_spare_columns), dtype=np.float32)
-    _multiply_pairs(points, terms)
+    first, second = np.triu_indices(points.shape[1])
+    terms = points.take(first, axis=1)
+    terms *= points.take(second, axis=1)
     return terms
-
-
-@lean_kernel
-def _multiply_pairs(points: np.ndarray, terms: np.ndarray) -> None:
-    for event in range(len(points)):
-        column = 0
-        for first in range(points.shape[1]):
-            factors, products = points[event, first:], terms[event, column:]
-            for index in range(len(factors)):
-                products[index] = factors[0] * factors[index]
-            column += len(factors)
 
 
 @dataclass(frozen=True)
@@ -187,7 +177,7 @@ def fit_classifier(
     for fold, model in enumerate(models):
         scores[folds == fold] = _raw_scores(model, features[folds == fold])
     mean_model = np.mean(models, axis=0) if options.is_builtin else models
-    return Classifier(mean_model, *_best_operating_point(scores, is_unit, weights, num_spikes))
+    return Classifier(mean_model, *best_operating_point(scores, is_unit, weights, num_spikes))
 
 
 def assign_folds(count: int, num_folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -203,27 +193,16 @@ def assign_stratified_folds(is_unit: np.ndarray, num_folds: int, seed: int) -> n
     return folds
 
 
-@contextmanager
-def fitting_small_models(options: ModelOptions) -> Iterator[None]:
-    """Use one BLAS thread, because more only slow small matrices down. Enter this around any workers too.
-
-    The built-in perceptron's convergence warning is hidden, because it never converges on overlapping classes.
-    """
-    from sklearn.exceptions import ConvergenceWarning
-
-    with threadpool_limits(1), warnings.catch_warnings():
-        if options.is_builtin:
-            warnings.filterwarnings("ignore", category=ConvergenceWarning)
-        yield
-
-
-def _best_operating_point(
+def best_operating_point(
     scores: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float
 ) -> tuple[float, float]:
-    """Return the threshold with the lowest error, midway between the scores on its two sides, and that error."""
+    """Return the threshold with the lowest error, midway between the scores on its two sides, and that error.
+
+    ``is_unit`` holds each event's label, or its probability of being true.
+    """
     order = np.argsort(-scores, kind="stable")
     scores = scores[order]
-    num_hits, num_false = np.cumsum((weights * is_unit)[order]), np.cumsum((weights * ~is_unit)[order])
+    num_hits, num_false = np.cumsum((weights * is_unit)[order]), np.cumsum((weights * (1 - is_unit))[order])
     next_scores = np.append(scores[1:], scores[-1] - max(scores[0] - scores[-1], 1.0))
     # No threshold can separate events with equal scores.
     errors = np.where(next_scores < scores, error_rates(num_hits, num_false, num_spikes)["error"], np.inf)
@@ -240,8 +219,9 @@ def _fit_quadratic_forms(
     one large term. The penalty then shrinks the boundary towards the Gaussian one, and not towards zero, so classes
     that are nearly Gaussian need several times fewer events.
     """
-    points, terms = to_homogeneous(features), quadratic_terms(features, num_spare_columns=2)
-    terms[:, -1] = 1  # The last two columns are the Gaussian term and the intercept.
+    points = to_homogeneous(features)
+    # The last two columns are the Gaussian term and the intercept.
+    terms = np.pad(quadratic_terms(features), [(0, 0), (0, 2)], constant_values=1)
     penalties = np.full(terms.shape[1], features.shape[1] ** 2 / _INVERSE_PENALTY, dtype=np.float32)
     penalties[-1] = _INTERCEPT_PENALTY
     size, coefficients, forms = points.shape[1], np.zeros(terms.shape[1]), []
@@ -250,11 +230,14 @@ def _fit_quadratic_forms(
         gaussian_scores = np.einsum("ij,ij->i", points @ gaussian_form, points)
         gain = _GAUSSIAN_TERM_SD / max(gaussian_scores[is_training].std(), 1e-12)
         terms[:, -2] = gain * gaussian_scores
-        if options.classifier == "logistic":
-            problem = LogisticProblem(terms, is_unit, (weights * is_training).astype(np.float32), penalties)
-            coefficients = fit_logistic(problem, start=coefficients)  # The previous fold's solution is a close start.
+        inputs, labels, counts = terms[is_training], is_unit[is_training], weights[is_training].astype(np.float32)
+        if options.classifier == "logistic":  # The previous fold's solution is a close start.
+            coefficients = fit_logistic(inputs, labels, counts, penalties, start=coefficients)
         else:
-            coefficients = _fit_perceptron(terms[is_training], is_unit[is_training], weights[is_training], options.seed)
+            perceptron = Perceptron(
+                fit_intercept=False, max_iter=_PERCEPTRON_EPOCHS, tol=None, random_state=options.seed
+            )
+            coefficients = perceptron.fit(inputs, labels, sample_weight=counts).coef_[0]
 
         form = np.zeros((size, size))
         form[np.triu_indices(size)] = coefficients[:-2]
@@ -263,22 +246,12 @@ def _fit_quadratic_forms(
     return forms
 
 
-def _fit_perceptron(terms: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, seed: int) -> np.ndarray:
-    """Return a coefficient for each column of ``terms``, of which the last is the intercept."""
-    from sklearn.linear_model import Perceptron
-
-    perceptron = Perceptron(random_state=seed).fit(terms[:, :-1], is_unit, sample_weight=weights)
-    return np.append(perceptron.coef_, perceptron.intercept_)
-
-
 def _gaussian_form(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
     """Fit a Gaussian to each class. Return twice their log-likelihood ratio, as a form in homogeneous coordinates."""
     num_features = features.shape[1]
     identity, form = np.eye(num_features), np.zeros((num_features + 1,) * 2)
     for members, sign in ((features[is_unit], -1), (features[~is_unit], 1)):
-        mean = members.mean(axis=0)
-        # The covariance is shrunk towards the identity matrix, which counts as one event for each feature.
-        covariance = ((members - mean).T @ (members - mean) + num_features * identity) / (len(members) + num_features)
+        mean, covariance = members.mean(axis=0), _shrunk_covariance(members)
         centring = np.column_stack([-mean / CONSTANT_TERM, identity])  # It maps [CONSTANT_TERM, *x] to x - mean.
         form += sign * centring.T @ np.linalg.solve(covariance, centring)
         form[0, 0] += sign * np.linalg.slogdet(covariance)[1] / CONSTANT_TERM**2
@@ -288,9 +261,6 @@ def _gaussian_form(features: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
 def _fit_user_estimators(
     features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, masks: list[np.ndarray], options: ModelOptions
 ) -> list[Any]:
-    from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
-
     estimators = []
     for is_training in masks:
         estimator = clone(options.classifier)
@@ -321,95 +291,49 @@ def _raw_scores(model: Any, features: np.ndarray) -> np.ndarray:
     return np.asarray(model.predict(terms), dtype=np.float64)
 
 
-class LogisticProblem(NamedTuple):
-    """The inputs of one fit. All arrays but the labels are float32."""
-
-    terms: np.ndarray  # (events, terms)
-    is_unit: np.ndarray  # (events,)
-    weights: np.ndarray  # (events,): events of weight 0 are skipped
-    penalties: np.ndarray  # (terms,)
-
-
-def fit_logistic(problem: LogisticProblem, start: np.ndarray) -> np.ndarray:
-    """Return the coefficients ``c`` of a logistic regression, searching from ``start``. Both are shaped (terms,).
+def fit_logistic(
+    terms: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, penalties: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Return the coefficients ``c`` of a logistic regression on float32 ``terms``, shaped (events, terms).
 
     With ``x_i`` the terms of event ``i``, ``w_i`` its weight, and ``s_i`` +1 for a true and -1 for a false event,
-    Newton's method minimises the same loss as scikit-learn's ``LogisticRegression``:
+    Newton's method goes from ``start`` to the minimum of the same loss as scikit-learn's ``LogisticRegression``:
 
         sum_i w_i * log(1 + exp(-s_i * x_i @ c))  +  sum_j penalty_j * c_j^2 / 2
 
-    Each unit needs nine small fits, in which most events lie far from the boundary. This solver skips those events, and
-    has little overhead per call. With scikit-learn's solvers, `compute_beer` takes 14% to 84% longer, most on short
-    recordings. benchmarks/beer_speed.py compares the two.
+    It is faster than that class, because most events lie far from the boundary and are left out of the Hessian.
+    benchmarks/beer_speed.py compares the two.
     """
+    signs = np.where(is_unit, 1, -1).astype(np.float32)
+
+    def evaluate(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss, and the probability that the model gives to each event's wrong label."""
+        margins = signs * (terms @ coefficients)
+        return weights @ np.logaddexp(0, -margins) + penalties @ coefficients**2 / 2, expit(-margins)
+
     coefficients = start.astype(np.float32)
-    gradient, curvatures = np.empty_like(coefficients), np.empty_like(problem.weights)
-    loss = _evaluate_loss(problem, coefficients, gradient, curvatures)
+    loss, wrong = evaluate(coefficients)
     for _ in range(_MAX_NEWTON_STEPS):
-        step = _newton_step(problem, gradient, curvatures)
-        expected_gain = -float(gradient @ step) / 2
+        gradient = penalties * coefficients - (signs * weights * wrong) @ terms
+        step = _newton_step(terms, weights * wrong * (1 - wrong), penalties, gradient)
+        expected_gain = -(gradient @ step) / 2
         if not expected_gain > _MIN_RELATIVE_GAIN * loss:
             break
-        while (new_loss := _evaluate_loss(problem, coefficients + step, gradient, curvatures)) > loss:
+        trial = evaluate(coefficients + step)
+        while trial[0] > loss:
             step /= 2
-        coefficients, loss = coefficients + step, new_loss
+            trial = evaluate(coefficients + step)
+        coefficients, (loss, wrong) = coefficients + step, trial
     return coefficients
 
 
-def _newton_step(problem: LogisticProblem, gradient: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
-    """Solve ``Hessian @ step = -gradient`` by conjugate gradients, until the residual is a tenth of the gradient."""
-    step, residual, direction = np.zeros_like(gradient), -gradient, -gradient
-    squared_norm = initial_squared_norm = residual @ residual
-    for _ in range(_MAX_CONJUGATE_GRADIENT_STEPS):
-        if squared_norm <= 0.01 * initial_squared_norm:
-            break
-        product = problem.penalties * direction
-        _add_hessian_product(problem.terms, curvatures, direction, product)
-        step_length = squared_norm / (direction @ product)
-        step += step_length * direction
-        residual -= step_length * product
-        previous_squared_norm, squared_norm = squared_norm, residual @ residual
-        direction = residual + squared_norm / previous_squared_norm * direction
-    return step
+def _newton_step(terms: np.ndarray, curvatures: np.ndarray, penalties: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Solve ``Hessian @ step = -gradient`` roughly. ``curvatures`` are the second derivatives of the events' losses."""
+    is_close = curvatures > _MIN_CURVATURE
+    terms, curvatures = terms[is_close], curvatures[is_close]
 
+    def times_hessian(vector: np.ndarray) -> np.ndarray:
+        return penalties * vector + (curvatures * (terms @ vector)) @ terms
 
-@summing_kernel
-def _evaluate_loss(
-    problem: LogisticProblem, coefficients: np.ndarray, gradient: np.ndarray, curvatures: np.ndarray
-) -> float:
-    """Return the loss. Fill in its gradient, and its second derivative with respect to each event's score."""
-    loss = 0.0
-    for term in range(len(gradient)):
-        gradient[term] = problem.penalties[term] * coefficients[term]
-        loss += gradient[term] * coefficients[term] / 2
-    for event in range(len(curvatures)):
-        curvatures[event], weight = 0, problem.weights[event]
-        if weight == 0:
-            continue
-        row, score = problem.terms[event], np.float32(0)
-        for term in range(len(row)):
-            score += row[term] * coefficients[term]
-        sign = 1.0 if problem.is_unit[event] else -1.0
-        margin = sign * score
-        if margin < _MAX_MARGIN:
-            odds = np.exp(-abs(margin))  # The absolute value avoids an overflow.
-            loss += weight * (np.log1p(odds) + max(-margin, 0.0))
-            probability_wrong = (odds if margin > 0 else 1.0) / (1 + odds)
-            curvatures[event] = weight * probability_wrong * (1 - probability_wrong)
-            slope = np.float32(-sign * weight * probability_wrong)
-            for term in range(len(row)):
-                gradient[term] += slope * row[term]
-    return loss
-
-
-@summing_kernel
-def _add_hessian_product(terms: np.ndarray, curvatures: np.ndarray, vector: np.ndarray, product: np.ndarray) -> None:
-    """Add ``terms.T @ (curvatures * (terms @ vector))`` to ``product``."""
-    for event in range(len(terms)):
-        if curvatures[event] > _MIN_CURVATURE:
-            row, factor = terms[event], np.float32(0)
-            for term in range(len(row)):
-                factor += row[term] * vector[term]
-            factor *= curvatures[event]
-            for term in range(len(row)):
-                product[term] += factor * row[term]
+    hessian = LinearOperator((len(gradient),) * 2, times_hessian, dtype=np.float32)
+    return cg(hessian, -gradient, rtol=0.1, maxiter=_MAX_CONJUGATE_GRADIENT_STEPS)[0]

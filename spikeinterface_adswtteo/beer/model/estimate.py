@@ -7,18 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from ..._core.checks import check_integer
 from ..trains import LOST_UNIT_ERROR, error_rates, safe_ratio
-from .classifier import (
-    Classifier,
-    FeatureMap,
-    ModelOptions,
-    assign_stratified_folds,
-    fit_classifier,
-    fit_features,
-    fitting_small_models,
-)
+from .classifier import Classifier, FeatureMap, ModelOptions, assign_stratified_folds, fit_classifier, fit_features
 
 DEFAULT_MAX_FEATURES = 20
 MIN_SPIKES = 10  # A unit with fewer true spikes gets no estimate.
@@ -211,7 +204,7 @@ def beer_from_waveforms(
     halves = assign_stratified_folds(labels, 2, options.seed)
     spikes_per_half = np.bincount(halves[labels]) + num_undetected / 2
     events = TrainingEvents(waveforms, labels, halves, np.ones(len(labels)), is_background=np.zeros_like(labels))
-    with fitting_small_models(options):
+    with threadpool_limits(1):  # More BLAS threads would only slow the small matrices down.
         trained = train_halves(events, spikes_per_half, options)
     accepted = sum(
         trained.count_accepted(trained.score(waveforms[halves == half], half), labels[halves == half])
@@ -350,6 +343,7 @@ def _fit_half(
 
     feature_map = fit_features(waveforms, is_unit, options.n_components, options.max_features)
     features = feature_map(waveforms)
+    del waveforms  # The fit needs their memory.
     classifier = fit_classifier(features, is_unit, weights, num_spikes * total_weight / real_weight, options)
     return HalfModel(feature_map, classifier), features[~is_background]
 

@@ -27,24 +27,14 @@ _MIN_DETECTED_FOR_OK = 50
 
 
 @dataclass(frozen=True)
-class Examples:
-    """Waveforms on the main channel, centred on their peaks: evenly spaced true spikes, and some that BEER missed."""
-
-    indices: np.ndarray  # These index the unit's true spikes.
-    waveforms: np.ndarray  # (spikes, samples) in noise levels
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-
-@dataclass(frozen=True)
 class Details:
     """The results for single spikes. A file of format version 1 does not have them."""
 
     beer: Decisions
     floor: Decisions
     neighbours: list[int]  # These index `Contents.known_trains`.
-    examples: Examples
+    example_indices: np.ndarray  # Evenly spaced true spikes, and some that BEER missed.
+    example_waveforms: np.ndarray  # (examples, samples): on the main channel in noise levels, centred on the peak
     floor_is_beer: bool = False  # The floor's own estimate was worse than BEER, so `floor` is a copy of `beer`.
 
 
@@ -78,7 +68,7 @@ class UnitRecord:
 
 def unlocated_record(spikes: np.ndarray) -> UnitRecord:
     nothing = Decisions.from_indices(len(spikes))
-    details = Details(nothing, nothing, [], Examples(np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.float32)))
+    details = Details(nothing, nothing, [], np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.float32))
     estimate = make_estimate(len(spikes), UNTRAINED, np.zeros((2, len(UNTRAINED.thresholds)), dtype=np.int64))
     average = np.zeros((0, 0), dtype=np.float32)
     return UnitRecord(spikes, estimate, sign=0, lag=0, snr=0.0, channel_ids=[], average=average, details=details)
@@ -149,7 +139,7 @@ def _arrays_of(unit: UnitRecord) -> dict[str, np.ndarray]:
     if details is not None:
         for method, decisions in zip(_METHODS, (details.beer, details.floor), strict=True):
             arrays |= {f"{method}_{name}": getattr(decisions, name) for name in _DECISION_ARRAYS}
-        arrays |= {"example_indices": details.examples.indices, "example_waveforms": details.examples.waveforms}
+        arrays |= {"example_indices": details.example_indices, "example_waveforms": details.example_waveforms}
     return arrays
 
 
@@ -203,11 +193,11 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
         beer, floor = (Decisions(*(array(f"{method}_{name}") for name in _DECISION_ARRAYS)) for method in _METHODS)
         if any(flags.shape != spikes.shape for one in (beer, floor) for flags in (one.is_detected, one.is_accepted)):
             raise ValueError("the decisions do not fit the spikes")
-        examples = Examples(array("example_indices"), array("example_waveforms"))
+        examples = array("example_indices"), array("example_waveforms")
         # Release 0.2 did not store this flag. Two methods that make exactly the same errors reveal the copy.
         is_copy = all(np.array_equal(getattr(beer, name), getattr(floor, name)) for name in _DECISION_ARRAYS)
         floor_is_beer = unit.get("floor_is_beer", is_copy and 0 < beer.rates()["error"] < 0.5)
-        details = Details(beer, floor, neighbours, examples, bool(floor_is_beer))
+        details = Details(beer, floor, neighbours, *examples, bool(floor_is_beer))
     return UnitRecord(
         spikes=spikes,
         estimate=estimate,

@@ -12,7 +12,6 @@ from sklearn.svm import LinearSVC
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.beer.model.classifier import (
     CONSTANT_TERM,
-    LogisticProblem,
     ModelOptions,
     fit_classifier,
     fit_logistic,
@@ -113,7 +112,7 @@ def test_the_logistic_fit_is_scikit_learns():
     terms = quadratic_terms(waveforms.reshape(900, -1))
     weights = np.random.default_rng(0).integers(0, 4, 900).astype("float32")
     size = terms.shape[1]
-    ours = terms @ fit_logistic(LogisticProblem(terms, is_unit, weights, np.ones(size, "float32")), np.zeros(size))
+    ours = terms @ fit_logistic(terms, is_unit, weights, np.ones(size, "float32"), np.zeros(size))
     theirs = LogisticRegression(fit_intercept=False, tol=1e-7, max_iter=5000).fit(terms, is_unit, weights)
     np.testing.assert_allclose(expit(ours), theirs.predict_proba(terms)[:, 1], atol=0.05)
 
