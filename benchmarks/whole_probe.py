@@ -96,8 +96,8 @@ def pool(path: Path) -> None:
 
 def run_command(path: Path, flags: list[str]) -> tuple[float, float, float]:
     """Return the CPU seconds of the command and of its report, and the peak memory."""
-    from spikeinterface_adswtteo.cli import detect_recording
     from spikeinterface_adswtteo.cli.app import app
+    from spikeinterface_adswtteo.workflows import detect
 
     threadpool_limits(1)
     report_s = []
@@ -111,8 +111,7 @@ def run_command(path: Path, flags: list[str]) -> tuple[float, float, float]:
 
         return run
 
-    detect_recording.advise = timed(detect_recording.advise)
-    detect_recording.render_report = timed(detect_recording.render_report)
+    detect.render_report = timed(detect.render_report)
     raw = f"--sampling-frequency {RATE} --num-channels {NUM_CHANNELS} --dtype int16 --quiet --overwrite".split()
     places = ["--probe", str(path.with_name("probe.json")), "--output", str(path.with_name("output"))]
     app(["detect", str(path), *raw, *places, *flags], standalone_mode=False)

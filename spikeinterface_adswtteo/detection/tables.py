@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from spikeinterface.core import BaseRecording
 
 from .._signal.amplitudes import amplitude_scale
 from .._signal.neighbours import get_groups, known_locations_um
 from .._signal.sampling import survey_recording
-from .review import count_per_channel, median_amplitudes
 from .run import Detection
 
 _TIME_DECIMALS = 7  # This resolves a tenth of a sample at 1 MHz.
@@ -52,8 +52,9 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     if locations_um is not None:
         columns |= {"x_um": locations_um[:, 0], "y_um": locations_um[:, 1]}
 
-    counts = count_per_channel(peaks, len(channels))
-    amplitudes = median_amplitudes(peaks, counts)
+    counts = np.bincount(peaks["channel_index"], minlength=len(channels))
+    by_channel = pd.Series(np.abs(peaks["amplitude"])).groupby(peaks["channel_index"])
+    amplitudes = by_channel.median().reindex(channels).to_numpy()
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
     # Channel -1 stands for all channels, and its samples are counted in the first bin.
     num_left_out = np.bincount(left_out["channel_index"] + 1, left_out["stop"] - left_out["start"], len(channels) + 1)

@@ -14,7 +14,7 @@ from spikeinterface.core import BaseRecording
 
 from .._signal.neighbours import known_locations_um
 from .._signal.quantiles import row_quantiles
-from ..detection.review import count_over_time, segment_borders, share_left_out, split_peaks
+from ..detection.review import count_over_time, segment_borders, share_left_out
 from ..detection.run import Detection
 from ..detection.tables import common_scale
 from .html import unit_name
@@ -24,11 +24,11 @@ from .style import ORANGE, TEAL, label_axes
 _WIDTH_INCHES = 11.5
 _MAX_LABEL_LENGTH = 10  # Longer labels do not fit in the margins.
 _NUM_BINS, _MAX_ROWS = 960, 384  # The picture has no pixels for more.
+_MIN_BINS = 120
 _SPIKES_PER_POINT = 25  # Counting noise then changes each point of the population rate by about 20%.
-_SPARSE_SHARE = 0.01  # If fewer of the raster's pixels have spikes, they are drawn wider to stay visible.
 _MAX_NOISE_LINES = 8
 _MAX_TRUE_ASPECT = 3  # A longer probe is drawn wider than it is, so that its contacts stay visible.
-_MAX_BARS = 64
+_BARS_WIDTH_POINTS = 170  # All bars together fill four fifths of their panel.
 _AMPLITUDE_EDGES = np.geomspace(1, 1024, 201)  # The unit is the channel's noise level.
 
 
@@ -40,9 +40,7 @@ def draw_over_time(detection: Detection) -> Figure:
     if len(detection.left_out):
         heights["left out"] = 0.7
     if noise is not None and len(noise.levels):
-        heights["noise"] = 1.1
-        if num_channels > _MAX_NOISE_LINES:
-            heights["noise change"] = 1.8
+        heights["noise"] = 1.1 if num_channels <= _MAX_NOISE_LINES else heights["raster"]
     figure, all_axes = _stacked_figure(list(heights.values()))
     panels = dict(zip(heights, all_axes, strict=True))
 
@@ -63,11 +61,12 @@ def draw_over_time(detection: Detection) -> Figure:
     if noise is not None and "noise" in panels:
         times = borders[noise.segment_indices] + noise.sample_indices / recording.sampling_frequency / unit_s
         levels = np.where(noise.levels > 0, noise.levels, np.nan)
-        unit, gains = common_scale(recording)
-        _draw_noise(panels["noise"], times, levels * gains, labels, unit_name(unit))
-        if "noise change" in panels:
-            _draw_noise_change(panels["noise change"], times, levels[:, order], borders[-1])
-            _label_channels(panels["noise change"].yaxis, labels[order], 6)
+        if num_channels <= _MAX_NOISE_LINES:
+            unit, gains = common_scale(recording)
+            _draw_noise(panels["noise"], times, levels * gains, labels, unit_name(unit))
+        else:
+            _draw_noise_change(panels["noise"], times, levels[:, order], borders[-1])
+            _label_channels(panels["noise"].yaxis, labels[order], 16)
     for axes in all_axes:
         axes.vlines(borders[1:-1], 0, 1, transform=axes.get_xaxis_transform(), color="black", lw=0.8, linestyle=":")
         axes.set_xlim(0, borders[-1])
@@ -80,19 +79,14 @@ def draw_over_time(detection: Detection) -> Figure:
 def _draw_spikes(rate_axes: Axes, raster_axes: Axes, detection: Detection, order: np.ndarray, end: float) -> None:
     recording = detection.recording
     rows = np.argsort(order) * min(len(order), _MAX_ROWS) // len(order)
-    bin_s = recording.get_total_samples() / recording.sampling_frequency / _NUM_BINS
-    rates_hz = count_over_time(recording, detection.peaks, rows, _NUM_BINS) / bin_s
-
-    bins_per_point = 1
-    while bins_per_point < 32 and bins_per_point * len(detection.peaks) < _SPIKES_PER_POINT * _NUM_BINS:
-        bins_per_point *= 2
-    population_hz = rates_hz.sum(axis=0).reshape(-1, bins_per_point).mean(axis=1)
-    rate_axes.stairs(population_hz, np.linspace(0, end, len(population_hz) + 1), fill=True, color=TEAL)
+    num_bins = int(np.clip(len(detection.peaks) // _SPIKES_PER_POINT, _MIN_BINS, _NUM_BINS))
+    bin_s = recording.get_total_samples() / recording.sampling_frequency / num_bins
+    rates_hz = count_over_time(recording, detection.peaks, rows, num_bins) / bin_s
+    population_hz = rates_hz.sum(axis=0)
+    rate_axes.stairs(population_hz, np.linspace(0, end, num_bins + 1), fill=True, color=TEAL)
     rate_axes.set(ylabel="spikes/s,\nall channels", ylim=(0, 1.05 * population_hz.max() or 1))
 
     rates_hz /= np.bincount(rows)[:, None]
-    if np.count_nonzero(rates_hz) < _SPARSE_SHARE * rates_hz.size:
-        rates_hz = rates_hz.reshape(len(rates_hz), -1, 4).mean(axis=2)
     if not rates_hz.any():
         raster_axes.text(0.5, 0.5, "no spikes", transform=raster_axes.transAxes, ha="center", va="center")
     norm = PowerNorm(0.5, 0, np.quantile(rates_hz[rates_hz > 0], 0.99) if rates_hz.any() else 1)
@@ -100,16 +94,9 @@ def _draw_spikes(rate_axes: Axes, raster_axes: Axes, detection: Detection, order
 
 
 def _draw_noise(axes: Axes, times: np.ndarray, levels: np.ndarray, labels: np.ndarray, unit: str) -> None:
-    if levels.shape[1] <= _MAX_NOISE_LINES:
-        lines: list[Any] = [*axes.plot(times, levels, ".-", linewidth=1, markersize=2)]
-        names = labels.tolist()
-    else:
-        low, middle, high = row_quantiles(levels, 0.05, 0.5, 0.95)
-        band = axes.fill_between(times, low, high, color=TEAL, alpha=0.2, linewidth=0)
-        lines = [*axes.plot(times, middle, ".-", color=TEAL, linewidth=1, markersize=2), band]
-        names = ["median", "5 to 95%"]
+    lines = axes.plot(times, levels, ".-", linewidth=1, markersize=2)
     compact: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1, "labelspacing": 0.1}
-    axes.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), **compact)
+    axes.legend(lines, labels.tolist(), loc="center left", bbox_to_anchor=(1, 0.5), **compact)
     axes.set(ylabel=f"noise\n({unit})", ylim=(0, 1.1 * axes.get_ylim()[1]))
 
 
@@ -117,11 +104,7 @@ def _draw_noise_change(axes: Axes, times: np.ndarray, levels: np.ndarray, end: f
     """Draw each channel's noise level relative to its own median. ``levels`` is shaped (times, channels)."""
     (medians,) = row_quantiles(levels.T, 0.5)
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, np.linspace(0, end, _NUM_BINS))
-    changes = np.log2(levels / medians)
-    # Of the channels that share a row, show the one that changed most.
-    starts = np.unique(np.arange(_MAX_ROWS // 2) * levels.shape[1] // (_MAX_ROWS // 2))
-    lowest, highest = (extreme.reduceat(changes, starts, axis=1) for extreme in (np.fmin, np.fmax))
-    shown = np.where(highest > -lowest, highest, lowest)[nearest].T
+    shown = np.log2(levels / medians)[nearest].T
     bar = _draw_image(axes, shown, end, levels.shape[1], "noise relative to its median", cmap="RdBu_r", vmin=-1, vmax=1)
     bar.set_ticks([-1, 0, 1], labels=["half", "same", "twice"])
     axes.set_facecolor("#98a2b3")  # This grey shows where a channel is flat.
@@ -130,7 +113,8 @@ def _draw_noise_change(axes: Axes, times: np.ndarray, levels: np.ndarray, end: f
 def _draw_image(axes: Axes, values: np.ndarray, end: float, num_channels: int, label: str, **colours: Any) -> Any:
     """Draw ``values``, shaped (rows of channels, time bins), and return their colour bar."""
     extent = (0, end, -0.5, num_channels - 0.5)
-    image = axes.imshow(values, aspect="auto", interpolation="nearest", origin="lower", extent=extent, **colours)
+    interpolation = "nearest" if len(values) <= _MAX_ROWS else "antialiased"  # No row may fall between two pixels.
+    image = axes.imshow(values, aspect="auto", interpolation=interpolation, origin="lower", extent=extent, **colours)
     return axes.figure.colorbar(image, axes.inset_axes((1.01, 0, 0.012, 1)), label=label, ticks=MaxNLocator(3))
 
 
@@ -193,11 +177,11 @@ def _draw_map(axes: Axes, values: np.ndarray, positions_um: np.ndarray) -> None:
 
 
 def _draw_bars(axes: Axes, values: np.ndarray, labels: np.ndarray) -> None:
-    # One step function with gaps is drawn much faster than a rectangle for each channel.
-    edges = (np.arange(len(values))[:, None] + [-0.4, 0.4]).ravel()
-    heights = np.zeros(len(edges) - 1)
-    heights[::2] = np.nan_to_num(values)
-    axes.fill_between(edges, np.append(heights, 0), step="post", color=TEAL, linewidth=0)
+    # Thick lines are drawn much faster than a rectangle for each channel.
+    axes.vlines(
+        np.arange(len(values)), 0, np.nan_to_num(values), color=TEAL, linewidth=_BARS_WIDTH_POINTS / len(values)
+    )
+    axes.set_xlim(-0.5, len(values) - 0.5)
     axes.set_ylim(0, None if np.any(values > 0) else 1)
     axes.yaxis.set_major_locator(MaxNLocator(3))
     _label_channels(axes.xaxis, labels, 8)
@@ -207,10 +191,8 @@ def _draw_bars(axes: Axes, values: np.ndarray, labels: np.ndarray) -> None:
 def draw_amplitudes(peaks: np.ndarray, noise_levels: np.ndarray, threshold: float | None) -> Figure:
     """Draw the histogram of amplitudes in noise levels, and the threshold if it applies to amplitudes."""
     scales = 1 / np.where(noise_levels > 0, noise_levels, np.inf)
-    counts = np.zeros(len(_AMPLITUDE_EDGES) - 1)
-    for block in split_peaks(peaks):
-        amplitudes = np.abs(block["amplitude"]) * scales[block["channel_index"]]
-        counts += np.histogram(np.clip(amplitudes, _AMPLITUDE_EDGES[0], _AMPLITUDE_EDGES[-1]), _AMPLITUDE_EDGES)[0]
+    amplitudes = np.abs(peaks["amplitude"]) * scales[peaks["channel_index"]]
+    counts = np.histogram(np.clip(amplitudes, _AMPLITUDE_EDGES[0], _AMPLITUDE_EDGES[-1]), _AMPLITUDE_EDGES)[0]
     figure, (axes,) = _stacked_figure([1.6])
     axes.stairs(counts, np.log2(_AMPLITUDE_EDGES), fill=True, color=TEAL)
     if threshold:

@@ -16,7 +16,6 @@ from ..detection.matched.threshold import describe_threshold
 from ..detection.review import MS_AFTER, MS_BEFORE, sample_waveforms
 from ..detection.run import Detection
 from ..detection.tables import channel_columns
-from ..preprocessing.chain import advise_reference
 from . import detection_panels as panels
 from .html import Columns, as_picture, as_table, render_page, three_digits, unit_name
 from .style import INK, TEAL, add_legend, escape_label, label_axes, new_figure
@@ -81,8 +80,8 @@ def write_detection_report(
     with atomic_file(path, overwrite=overwrite) as partial:
         channels = channel_columns(detection)
         facts = {"recording": describe_recording(detection.recording), **describe_results(detection, channels)}
-        notes = [*detection.warnings, *advise(detection)]
-        partial.write_text(render_report(detection, channels, title=title, facts=facts, notes=notes), encoding="utf-8")
+        page = render_report(detection, channels, title=title, facts=facts, notes=detection.warnings)
+        partial.write_text(page, encoding="utf-8")
     return pd.DataFrame(channels)
 
 
@@ -99,14 +98,6 @@ def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> d
         stretches = count(len(detection.left_out), "stretch", "stretches")
         facts["left out"] = f"{channels['left_out_s'].mean():.3g} s per channel, in {stretches}"
     return facts
-
-
-def advise(detection: Detection) -> list[str]:
-    """Return the advice to use a common reference, if the channels share much of their noise."""
-    if hasattr(detection.detector, "matched_filter"):
-        return []  # The matched filter subtracts the noise that the channels share.
-    advice = advise_reference(detection.recording)
-    return [advice] if advice else []
 
 
 def render_report(

@@ -1,6 +1,5 @@
 """The one policy for preprocessing: when a recording is band-passed, and in which order the steps are applied."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,16 +10,14 @@ from .._core.checks import check_choice, check_flag
 from .._core.wording import count, option
 from .._signal.neighbours import has_neighbours
 from .._signal.noise import Survey
-from .._signal.reference import OPERATORS, common_signal
-from .._signal.sampling import read_chunk, spread_chunks, survey_recording
+from .._signal.reference import OPERATORS
+from .._signal.sampling import survey_recording
 from .bandpass import fast_bandpass
 from .phase_shift import fast_phase_shift, has_phase_shifts
-from .reference import MIN_REFERENCE_CHANNELS, automatic_groups, fast_common_reference
+from .reference import MIN_REFERENCE_CHANNELS, fast_common_reference
 
-_SURVEYED_VALUES = 1 << 22  # Slow waves show in a far smaller sample than a noise level needs.
-_SHARED_NOISE_SAMPLES = 8192
-_ADVISED_NOISE_DROP = 0.15  # This is like lowering a threshold from 4 to 3.4 noise levels.
-_NOISE_DROP_ERROR = 0.02  # Two estimates of the same drop differ by less than this.
+_SURVEYED_VALUES = 1 << 22  # The checks here need a far smaller sample than a threshold does.
+_NOISE_LEVEL_ERROR = 0.02  # Without shared noise, the phase shift changes the noise level by less than this share.
 
 
 def is_wide_band(recording: BaseRecording, survey: Survey | None = None) -> bool:
@@ -125,43 +122,8 @@ def _needs_phase_shift(recording: BaseRecording) -> bool:
     """
     if not has_phase_shifts(recording):
         return False
-    drop_when_shifted = noise_drop_with_reference(fast_phase_shift(recording))
-    return drop_when_shifted > noise_drop_with_reference(recording) - _NOISE_DROP_ERROR
-
-
-def advise_reference(recording: BaseRecording) -> str | None:
-    """Return a sentence for the user if the channels of a band-passed recording share much of their noise."""
-    drop = noise_drop_with_reference(recording)
-    if has_phase_shifts(recording):
-        with suppress(ValueError):  # Invalid shifts must not stop a run that only asks for advice.
-            drop = max(drop, noise_drop_with_reference(fast_phase_shift(recording)))
-    if drop < _ADVISED_NOISE_DROP:
-        return None
-    return (
-        f"The channels share noise, and would be about {drop:.0%} quieter without it. "
-        "Subtract a common reference with --reference median, or with fast_common_reference in Python."
+    shifted, unshifted = (
+        np.median(survey_recording(fast_common_reference(one), max_values=_SURVEYED_VALUES).noise_levels)
+        for one in (fast_phase_shift(recording), recording)
     )
-
-
-def noise_drop_with_reference(recording: BaseRecording) -> float:
-    """Return the fraction by which a median reference lowers the largest group's noise, or 0 for few channels."""
-    channels = max(automatic_groups(recording), key=len, default=np.zeros(0, int))
-    chunks = spread_chunks(recording, _SHARED_NOISE_SAMPLES, num_chunks=8)
-    if len(channels) < MIN_REFERENCE_CHANNELS or not chunks:
-        return 0.0
-    traces = np.concatenate([read_chunk(recording, chunk)[:, channels] for chunk in chunks], dtype=np.float32)
-    traces[~np.isfinite(traces)] = 0
-    traces -= np.median(traces, axis=0)
-    traces = traces[traces.any(axis=1)]  # This drops blanked samples.
-    before = np.median(np.abs(traces), axis=0) if len(traces) else np.zeros(0)
-    live = np.flatnonzero(before > 0)
-    if len(live) < MIN_REFERENCE_CHANNELS:
-        return 0.0
-    # Each half is referenced to the other half's median. A channel's contribution to its own reference would otherwise
-    # look like shared noise.
-    first_half, second_half = np.array_split(live, 2)
-    traces[:, first_half], traces[:, second_half] = (
-        traces[:, first_half] - common_signal(traces, second_half)[:, None],
-        traces[:, second_half] - common_signal(traces, first_half)[:, None],
-    )
-    return float(1 - np.median(np.median(np.abs(traces[:, live]), axis=0) / before[live]))
+    return bool(shifted <= (1 + _NOISE_LEVEL_ERROR) * unshifted)

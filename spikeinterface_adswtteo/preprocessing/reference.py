@@ -13,9 +13,8 @@ from .._core.checks import check_choice, check_flag
 from .._core.units import list_ids
 from .._signal.amplitudes import amplitude_scale
 from .._signal.neighbours import TETRODE_UM, find_neighbours, get_groups, has_neighbours, known_locations_um
-from .._signal.noise import survey_traces
 from .._signal.reference import FLAT_BLOCK_SAMPLES, OPERATORS, Groups, arrange_groups, subtract_common_signal
-from .._signal.sampling import read_chunk, spread_chunks, survey_recording
+from .._signal.sampling import survey_recording
 from .base import OFFSET_PROPERTIES, BufferPool, FastPreprocessor, FastSegment
 
 _QUICK_CHECK_SAMPLES = 4096  # This is enough to confirm that a channel is not dead. Only suspects are checked further.
@@ -101,7 +100,7 @@ class FastCommonReferenceRecording(FastPreprocessor):
         record_arguments(self, recording=recording, operator=operator, groups=groups, use_gains=bool(use_gains))
 
 
-def automatic_groups(recording: BaseRecording) -> list[np.ndarray]:
+def _automatic_groups(recording: BaseRecording) -> list[np.ndarray]:
     """Return the indices of the channels that share each reference. There may be none.
 
     The median ignores a spike that fewer than half of the channels see. A probe or channel group that is large enough
@@ -154,7 +153,7 @@ def _channels_of_groups(recording: BaseRecording, groups: Any) -> list[np.ndarra
     if groups is None:
         members = [np.arange(len(ids))]
     elif isinstance(groups, str) and groups == "auto":
-        members = automatic_groups(recording)
+        members = _automatic_groups(recording)
         if not members:
             raise ValueError(
                 f"Half or more of these {len(ids)} channels see the same spikes, so a common reference would subtract "
@@ -192,9 +191,8 @@ def _channel_indices(groups: Any, ids: np.ndarray) -> list[np.ndarray]:
 
 
 def _find_dead_channels(recording: BaseRecording) -> np.ndarray:
-    chunks = spread_chunks(recording, _QUICK_CHECK_SAMPLES, num_chunks=4)
-    sample = np.concatenate([read_chunk(recording, chunk) for chunk in chunks])
-    is_dead = survey_traces(sample, recording.sampling_frequency).noise_levels == 0
+    quick_survey = survey_recording(recording, max_values=_QUICK_CHECK_SAMPLES * recording.get_num_channels())
+    is_dead = quick_survey.noise_levels == 0
     if is_dead.any():
         is_dead &= survey_recording(recording).noise_levels == 0
     # If every channel looks dead, the excerpts contain no signal and say nothing about the channels.

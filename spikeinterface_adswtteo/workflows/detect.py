@@ -17,7 +17,7 @@ from .._signal.sampling import segment_lengths
 from ..detection.run import Detection, run_detection
 from ..detection.tables import channel_columns, left_out_columns, recording_totals, spike_columns, write_spikes_mat
 from ..plots.detection import draw_detection
-from ..plots.detection_report import advise, describe_results, render_report
+from ..plots.detection_report import describe_results, render_report
 from ..preprocessing.chain import Preprocessing
 from .results import Results, collecting_warnings, on_one_line, save_quietly
 from .selection import TIME_RANGE_ANNOTATION, Selection
@@ -88,7 +88,7 @@ def detect_into(results: Results, plan: Plan, opened: Opened, task: Any, *, pref
             detection.detector.recording = opened.recording
         else:
             opened.facts["band-pass"] = "applied by the detector, because the traces are wide-band"
-        for message in [*detection.warnings, *advise(detection)]:
+        for message in detection.warnings:
             if on_one_line(message) not in shown:
                 warnings.warn(message, SignalWarning, stacklevel=1)
     notes = list(dict.fromkeys([*opened.warnings, *shown, *map(on_one_line, detection.warnings)]))

@@ -5,6 +5,7 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.detection.review import sample_waveforms
 from spikeinterface_adswtteo.plots.detection_panels import draw_filter_scores
 from spikeinterface_adswtteo.plots.detection_report import make_tiles
 
@@ -75,3 +76,13 @@ def test_a_tile_draws_the_median_downwards_and_thousands_stay_small():
     assert tile["median"] == "M0 3l1+94 1-94 "
     tiles = make_tiles([noise(75, 40).T] * 1000, np.zeros(1000), np.full(1000, NOISE))
     assert sum(len(tile["spikes"]) + len(tile["median"]) for tile in tiles) < 1.6e6
+
+
+def test_a_channel_that_seldom_fires_gets_its_own_waveform():
+    ramp = np.arange(2_000_000, dtype="float32")[:, None] * np.array([1, -1], dtype="float32")
+    peaks = np.zeros(2000, dtype=[("sample_index", int), ("channel_index", int), ("segment_index", int)])
+    peaks["sample_index"], peaks["channel_index"][1234] = 1000 * np.arange(2000), 1
+    frequent, rare = sample_waveforms(si.NumpyRecording(ramp, 10_000.0), peaks)
+    np.testing.assert_array_equal(rare, [-1_234_000 - np.arange(-10, 15)])
+    assert len(np.unique(frequent[:, 10])) == 40
+    assert np.isin(frequent[:, 10], peaks["sample_index"]).all()

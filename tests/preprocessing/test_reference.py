@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.preprocessing.chain import advise_reference, noise_drop_with_reference
 
 RATE = 30000.0
 SHANKS = [list(range(shank, 37, 3)) for shank in range(3)]
@@ -174,11 +173,3 @@ def test_the_three_steps_are_a_pipeline_that_reloads(tmp_path):
     )
     for copy in (si.load(tmp_path / "steps.json"), pickle.loads(pickle.dumps(recording)), recovered):
         np.testing.assert_array_equal(copy.get_traces(), recording.get_traces())
-
-
-def test_a_reference_is_advised_only_where_channels_share_their_noise():
-    # Noise of 10 on top of 20 that is shared: the reference leaves 10, and the little that its own noise adds.
-    assert noise_drop_with_reference(si.NumpyRecording(noisy(128), RATE)) == pytest.approx(1 - 10 / 500**0.5, abs=0.02)
-    assert "--reference median" in advise_reference(si.NumpyRecording(noisy(8), RATE))
-    for traces in (noisy(8, shared=0), noisy(64, shared=3), noisy(4), noisy() * 0, noisy()[:0]):
-        assert advise_reference(si.NumpyRecording(traces, RATE)) is None
