@@ -30,6 +30,7 @@ def make_sorting(
     sampling_frequency: float,
     unit_ids: np.ndarray,
     num_segments: int,
+    properties: dict[str, Any] | None = None,
 ) -> SegmentedSorting:
     """Build a Sorting from spikes in any order."""
     spikes = np.zeros(len(sample_indices), dtype=minimum_spike_dtype)
@@ -45,7 +46,10 @@ def make_sorting(
         spikes["sample_index"] = sample_indices[order]
         spikes["unit_index"] = unit_indices[order]
         spikes["segment_index"] = segment_indices[order]
-    return SegmentedSorting(spikes, sampling_frequency, np.asarray(unit_ids), num_segments)
+    sorting = SegmentedSorting(spikes, sampling_frequency, np.asarray(unit_ids), num_segments)
+    for name, values in (properties or {}).items():
+        sorting.set_property(name, values)
+    return sorting
 
 
 def remember_extent(sorting: BaseSorting, num_samples: list[int], t_starts: list[float]) -> None:

@@ -42,7 +42,7 @@ def read_binary(paths: Sequence[Path], layout: dict[str, Any]) -> BaseRecording:
     return parts[0] if len(parts) == 1 else append_recordings(parts)
 
 
-def read_npy(path: Path, sampling_frequency: float | None, time_axis: int | None) -> BaseRecording:
+def read_npy(path: Path, sampling_frequency: float | None, time_axis: int | None = None) -> BaseRecording:
     """Open a vector or a matrix. By default its longer axis is time."""
     if is_pickled_npy(path):
         raise pickle_error(path)

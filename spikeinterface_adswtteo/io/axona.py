@@ -15,9 +15,10 @@ class SelectableAxonaRecording(AxonaRecordingExtractor):
     def __init__(self, file_path: str, all_annotations: bool = False, use_names_as_ids: bool = False) -> None:
         super().__init__(file_path, all_annotations=all_annotations, use_names_as_ids=use_names_as_ids)
         for segment in self.segments:
-            segment.get_traces = partial(_select, segment.get_traces)
+            segment.get_traces = partial(read_and_select, segment.get_traces)
 
 
-def _select(read: Any, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> Any:
+def read_and_select(read: Any, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> Any:
+    """Read all channels, for a reader that cannot select some."""
     traces = read(start_frame, end_frame, slice(None))
     return traces if channel_indices is None else traces[:, channel_indices]

@@ -7,26 +7,22 @@ import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import shorten
+from typing import Any
 
+from .._core.units import list_ids
 from .._core.wording import FileWarning, option
 
-# SpikeInterface and Neo report some missing packages and files with general exceptions, so only the text identifies
-# them.
+# Neo reports some missing packages with general exceptions, so only the text identifies them.
 _ABOUT_A_PACKAGE = re.compile(r"^Requires |\b(install(ed|ing)?|(up|down)grade)\b", re.IGNORECASE)
-_ABOUT_A_MISSING_FILE = re.compile(r"\bfiles?\b.*\b(not exist|were found|are present)\b", re.IGNORECASE)
 _ARCHIVE_SUFFIXES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".rar")
 
 
 class ReadError(ValueError):
     """A file cannot be read as requested. The message is written for users, so `reading` leaves it unchanged."""
-
-
-class _MissingPackageError(ImportError):
-    """A reader needs a package that is not installed. An enclosing `reading` leaves the message unchanged."""
 
 
 def warn_about_file(message: str) -> None:
@@ -52,11 +48,6 @@ def reader_option(key: str, value: object) -> str:
 def missing_rate_error(problem: str) -> ReadError:
     """Return an error that states ``problem`` and asks for the sampling rate."""
     return ReadError(f"{problem} Specify the rate in Hz with {argument('sampling_frequency')}.")
-
-
-def single_stream_error(path: Path) -> ReadError:
-    """Return the error for a stream that was requested from a format without streams."""
-    return ReadError(f"{path} has a single stream. Leave out {argument('stream')}.")
 
 
 def pickle_error(path: Path) -> ReadError:
@@ -109,13 +100,21 @@ def existing_path(path: str | os.PathLike[str]) -> Path:
     absolute = absolute_path(path)
     if not absolute.exists():
         raise FileNotFoundError(f"{path} does not exist.")
-    if not (absolute.is_dir() or absolute.is_file()):
-        raise ReadError(f"{path} is neither a file nor a folder.")
-    if absolute.is_file() and absolute.stat().st_size == 0:
-        raise ReadError(f"{path} is empty.")
     if absolute.is_file() and absolute.suffix.lower() in _ARCHIVE_SUFFIXES:
         raise ReadError(f"{path} is compressed. Unpack it first, and open the unpacked file or folder.")
+    if not absolute.is_dir() and absolute.stat().st_size == 0:  # A pipe or a device has this size too.
+        raise ReadError(f"{path} is empty.")
     return absolute
+
+
+def choose_one(path: Path, kind: str, choices: Sequence[Any], key: str, chosen: Any) -> Any:
+    """Return the part of a file that the entry ``key`` of ``reader_kwargs`` has ``chosen``, or else the only one."""
+    if chosen is None and len(choices) == 1:
+        return choices[0]
+    if chosen not in choices:
+        advice = f"Choose one with {reader_option(key, choices[0])}."
+        raise ReadError(f"{path} contains the {kind} {list_ids(choices)}. {advice}")
+    return chosen
 
 
 def check_options(format: str, options: Collection[str], known: Collection[str]) -> None:
@@ -128,33 +127,27 @@ def check_options(format: str, options: Collection[str], known: Collection[str])
 
 @contextmanager
 def reading(path: Path, what: str, options: Collection[str] = ()) -> Iterator[None]:
-    """Replace any exception of a third-party parser with an error that names the likely cause.
+    """Replace any exception of a third-party parser with an error that names the file and the likely cause.
 
-    The cause is a missing package, a missing file, one of the reader's ``options``, or else the content of ``path``.
+    The cause is a missing package, a missing file, one of the ``options`` that the user gave, or else the content.
     """
     try:
         yield
-    except (ReadError, _MissingPackageError, PermissionError, MemoryError, Warning):
+    except (ReadError, PermissionError, MemoryError, Warning):
         raise
-    except Exception as error:
+    except ModuleNotFoundError as error:
+        advice = f"Install it with: pip install {error.name.partition('.')[0]}" if error.name else error
+        raise ImportError(f"Reading {path} as {what} needs a missing package. {advice}") from error
+    except FileNotFoundError as error:
+        raise ReadError(f"Cannot read {path} as {what}. A file is missing: {error.filename or error}") from error
+    except Exception as error:  # A damaged file makes parsers raise IndexError, KeyError, struct.error and others.
         message = shorten(str(error), 400, placeholder=" ...")
-        # The path is removed before the text is searched, because a folder's name may contain any word.
-        text = str(error).replace(str(path), "").replace(str(path.parent), "")
-        if isinstance(error, ModuleNotFoundError) and error.name:
-            message = f"Install it with: pip install {error.name.partition('.')[0]}"
-        if isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(text):
-            raise _MissingPackageError(f"Reading {path} as {what} needs a missing package. {message}") from error
-
-        named = [name for name in options if re.search(rf"\b{name}\b", text)]
-        if isinstance(error, FileNotFoundError) or _ABOUT_A_MISSING_FILE.search(text):
-            problem = f"A file that belongs with it is missing: {getattr(error, 'filename', None) or message}"
-        elif named and not isinstance(error, LookupError):
-            problem = f"Its reader needs {named[0]}, with a valid value, in {option('reader_kwargs')}: {message}"
-        elif isinstance(error, NotImplementedError):
-            problem = f"Its reader does not support this kind of file. {message}".strip()
-        elif isinstance(error, OSError) and error.strerror:
-            problem = f"{error.strerror}."
-        else:
-            # A damaged file makes parsers raise IndexError, KeyError, struct.error and many others.
-            problem = f"It may be truncated, damaged or in another format ({type(error).__name__}: {message})."
-        raise ReadError(f"Cannot read {path} as {what}. {problem}") from error
+        # The folder is removed before the text is searched, because its name may contain any word.
+        if isinstance(error, ImportError) or _ABOUT_A_PACKAGE.search(str(error).replace(str(path.parent), "")):
+            raise ImportError(f"Reading {path} as {what} needs a missing package. {message}") from error
+        if any(name in message for name in options):
+            raise ReadError(f"Cannot read {path} as {what}: {message}") from error
+        raise ReadError(
+            f"Cannot read {path} as {what} ({type(error).__name__}: {message}). Unless that names another cause, the "
+            f"file may be truncated, damaged or in another format."
+        ) from error

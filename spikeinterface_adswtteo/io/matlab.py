@@ -1,6 +1,7 @@
 """Reading the variables of a MATLAB file of any version, or the datasets of a plain HDF5 file."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,15 @@ def variable_names(path: Path) -> list[str]:
         return [name for name, *_ in whosmat(path)]
     with h5py.File(path, "r") as file:
         return [name for name in file if not name.startswith("#")]
+
+
+def has_neo_block(path: Path) -> bool:
+    """Return whether Neo wrote the file."""
+    from scipy.io import whosmat
+
+    with suppress(Exception):  # SciPy raises many kinds of exception for other files.
+        return whosmat(path) == [("block", (1, 1), "struct")]
+    return False
 
 
 def read_matlab(path: Path, names: Collection[str] | None = None, *, lazy: bool = False) -> dict[str, Any]:

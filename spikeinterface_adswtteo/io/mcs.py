@@ -38,8 +38,6 @@ class McsRecording(BaseRecording):
         set_scale(self, units, gains, -channels["ADZero"] * gains)
         self.set_property("electrode_labels", [label.decode(errors="replace") for label in channels["Label"]])
         self.sweeps = Stretch(0, rate, first_samples, starts_us / 1e6, samples.shape[1])
-        # Recordings can be the segments of one Recording only if they agree in this.
-        self.layout = (rate, samples.dtype, units, gains.tolist(), channels[["ChannelID", "ADZero"]].tolist())
         record_arguments(self, file_path=str(path), stream_id=stream_id, recording_index=recording_index)
 
 

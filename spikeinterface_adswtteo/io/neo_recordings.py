@@ -13,6 +13,7 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 from .._compat import record_locals
 from .._core.checks import check_choice
 from .._core.wording import option
+from .axona import read_and_select
 from .errors import ReadError, check_options, missing_rate_error, reader_option
 from .recordings.streams import Stream, choose_stream, set_scale
 
@@ -36,8 +37,8 @@ class NeoRawRecording(NeoBaseRecordingExtractor):
         self.NeoRawIOClass = check_choice("reader", reader, NEO_RAW_READERS.values())
         location = {"dirname" if Path(file_path).is_dir() else "filename": str(file_path)}
         super().__init__(stream_id=stream_id, block_index=block_index, **location, **neo_kwargs)
-        for segment in self.segments:
-            segment.get_traces = partial(_read_with_channel_list, segment.get_traces, self.get_num_channels())
+        for segment in self.segments:  # Some readers, such as AxoGraph's, fail on a slice of channels.
+            segment.get_traces = partial(read_and_select, segment.get_traces)
         record_locals(self, locals())
 
 
@@ -80,22 +81,12 @@ class NeoLoadedRecording(BaseRecording):
         record_locals(self, {**locals(), "stream": chosen.id})
 
 
-def check_neo_options(reader_class: Any, format: str, options: dict[str, Any]) -> list[str]:
-    """Return the options of one of Neo's readers, and raise if ``options`` contains any other."""
+def check_neo_options(reader_class: Any, format: str, options: dict[str, Any]) -> None:
+    """Raise if one of Neo's readers does not accept ``options``."""
     _path, *parameters = inspect.signature(reader_class).parameters.values()
     known = [parameter.name for parameter in parameters if parameter.kind is not parameter.VAR_KEYWORD]
     if len(known) == len(parameters):
         check_options(format, options, known)
-    return known
-
-
-def _read_with_channel_list(
-    read: Any, num_channels: int, start_frame: int | None, end_frame: int | None, channel_indices: Any
-) -> np.ndarray:
-    """Convert a slice of channels to a list, because some of Neo's readers (such as AxoGraph's) fail on a slice."""
-    if isinstance(channel_indices, slice) and channel_indices != slice(None):
-        channel_indices = np.arange(num_channels)[channel_indices]
-    return read(start_frame, end_frame, channel_indices)
 
 
 def _load_segments(file_path: str, reader: str, sampling_frequency: float | None, neo_kwargs: dict[str, Any]) -> list:

@@ -18,7 +18,7 @@ from .errors import ReadError, argument, existing_path, pickle_error, reading, w
 from .matlab import flatten, read_matlab, wave_clus_spikes
 from .recordings.rates import RATE_TOLERANCE
 from .saved import is_pickled_npy
-from .sortings.read import convert_to_rate, read_sorting
+from .sortings.read import align_sorting, read_sorting
 from .sortings.sorters import sorter_folder_of
 from .text import PER_SECOND, TIME_WORDS, TRIAL_WORDS, Column, TextTable, has_word, time_unit_of, words_of
 
@@ -132,7 +132,7 @@ def read_spike_times(
         raise ReadError(f"{path} is a folder, not a file of spike times.")
     if unit_column is None and (folder := sorter_folder_of(file)):
         sorting = read_sorting(folder, sampling_frequency=sampling_frequency)
-        return convert_to_rate(sorting, sampling_frequency, duration_s)
+        return align_sorting(sorting, sampling_frequency, [duration_s * sampling_frequency] if duration_s else [])
 
     with reading(file, "spike times"):
         spikes, file_rate = find_spikes(Request(file, time_unit, time_column, unit_column, decimal, layout))
@@ -559,11 +559,12 @@ def _from_bins(request: Request, columns: list[Column]) -> Spikes | None:
 
 def _are_evenly_spaced(times: np.ndarray) -> bool:
     """Return whether times advance steadily, to within their rounding."""
-    first = times[:1000].astype(np.float64)
-    if len(first) <= 10 or not first[-1] > first[0]:
+    steps = np.diff(times[:1000].astype(np.float64))
+    if len(steps) < 10 or not (steps.min() >= 0 and steps.max() > 0):
         return False
-    line, step = np.linspace(first[0], first[-1], len(first), retstep=True)
-    return bool(np.abs(first - line).max() < 0.4 * step)
+    # Rounding leaves two sizes of step, and the times never stray from a line by as much as the larger one.
+    is_usual = np.minimum(steps - steps.min(), steps.max() - steps) < 0.02 * steps.mean()
+    return bool(is_usual.all() and np.ptp(np.cumsum(steps - steps.mean())) < 1.5 * steps.max())
 
 
 def _are_counts(values: np.ndarray) -> bool:

@@ -10,16 +10,15 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .errors import absolute_path, existing_path, missing_rate_error
-from .recordings.plain import read_plain
+from .recordings.read import read_recording
 from .recordings.recognition import recognise
-from .sortings.read import VENDOR_FORMATS, find_sortings, read_sorting
+from .sortings.read import MAIN_FORMATS, SORTERS, find_sortings, read_sorting
 from .sortings.sorters import sorter_folder_of
 from .sortings.vendors import timed_units
 from .spike_times import Request, find_spikes, is_time_name, read_spike_times
 from .text import has_word
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npz", ".xlsx", ".xlsm")
-_OWN_FORMATS = ("phy", "kilosort_shanks", "spikeinterface", "npz")
 
 
 def kind_of_spikes(path: str | os.PathLike[str]) -> Literal["sorting", "both", "times"] | None:
@@ -40,7 +39,7 @@ def kind_of_sorting(path: str | os.PathLike[str]) -> Literal["sorting", "both"] 
         if not found:
             return None
         format, source = found[0]
-        if format in VENDOR_FORMATS:
+        if format not in SORTERS:
             units = timed_units(format, source)
             has_spikes = any(len(train) for segment in units.trains for train in segment.values())
             # These systems keep spikes in files of their own. The traces beside them only provide the timing.
@@ -48,7 +47,7 @@ def kind_of_sorting(path: str | os.PathLike[str]) -> Literal["sorting", "both"] 
             if not has_spikes:
                 return None
             return "both" if units.streams and not is_only_spikes else "sorting"
-        return "both" if format not in _OWN_FORMATS and root.is_dir() and _contains_recording(root) else "sorting"
+        return "both" if format not in MAIN_FORMATS and root.is_dir() and _contains_recording(root) else "sorting"
     return None
 
 
@@ -87,7 +86,7 @@ def _is_spike_table(path: Path) -> bool:
     if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
         return False
     with suppress(ValueError):
-        read_plain([path], "matlab" if path.suffix.lower() == ".mat" else "text", None, {}, {})
+        read_recording(path)
         return False
     spikes, _ = find_spikes(Request(path))
     steps = np.diff(spikes.times)[np.diff(spikes.unit_indices) == 0]

@@ -4,18 +4,19 @@ These are NWB and the files of Multi Channel Systems, MaxWell and 3Brain. Saved 
 """
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from probeinterface import Probe, ProbeGroup
-from spikeinterface.core import BaseRecording, BaseRecordingSegment, append_recordings
+from probeinterface import Probe
+from spikeinterface.core import BaseRecording
 from spikeinterface.extractors.extractor_classes import BiocamRecordingExtractor, NwbRecordingExtractor
 
 from ..._compat import record_arguments
 from ..._core.units import list_ids
 from ..._core.wording import option
-from ..errors import ReadError, reader_option, single_stream_error
+from ..errors import ReadError, choose_one
 from ..matlab import Hdf5Array
 from ..mcs import ChannelRowsSegment, McsRecording
 from ..saved import refuse_pickled_zarr
@@ -73,34 +74,19 @@ def nwb_streams(file: Any) -> list[Stream]:
 
 
 def read_mcs(path: Path, stream: str | None, recording_index: int | None = None) -> BaseRecording:
-    """Open one analogue stream, with a segment for each sweep of each of the file's recordings."""
+    """Open one analogue stream of one of the file's recordings, with a segment for each sweep."""
     import h5py
 
-    parts, layouts = [], []
+    streams = []
     with h5py.File(path, "r") as file:
         indices = sorted(int(name.removeprefix("Recording_")) for name in file["Data"] if name.startswith("Recording_"))
-        if recording_index not in (None, *indices):
-            raise ReadError(f"{path} has no recording {recording_index}. Its recordings are {list_ids(indices)}.")
-        for index in indices if recording_index is None else [recording_index]:
-            streams = []
-            for key, group in file.get(f"Data/Recording_{index}/AnalogStream", {}).items():
-                label, kind = (
-                    _decode(group.attrs.get("Label", key)),
-                    _decode(group.attrs.get("DataSubType", "Electrode")),
-                )
-                rate = 1e6 / float(group["InfoChannel"]["Tick"][0])
-                streams.append(
-                    Stream(key.removeprefix("Stream_"), f"{label} ({kind})", len(group["ChannelData"]), rate)
-                )
-            part = McsRecording(str(path), int(choose_stream(path, streams, stream).id), index)
-            parts.append(as_segments(part, find_stretches(part.sweeps)))
-            layouts.append(part.layout)
-    if any(layout != layouts[0] for layout in layouts):
-        raise ReadError(
-            f"The recordings {list_ids(indices)} of {path} differ in their channels, rates or gains. Choose one with "
-            f"{reader_option('recording_index', indices[0])}."
-        )
-    return parts[0] if len(parts) == 1 else append_recordings(parts)
+        index = choose_one(path, "recordings", indices, "recording_index", recording_index)
+        for key, group in file.get(f"Data/Recording_{index}/AnalogStream", {}).items():
+            name = f"{_decode(group.attrs.get('Label', key))} ({_decode(group.attrs.get('DataSubType', 'Electrode'))})"
+            rate = 1e6 / float(group["InfoChannel"]["Tick"][0])
+            streams.append(Stream(key.removeprefix("Stream_"), name, len(group["ChannelData"]), rate))
+    recording = McsRecording(str(path), int(choose_stream(path, streams, stream).id), index)
+    return as_segments(recording, find_stretches(recording.sweeps))
 
 
 def read_maxwell(path: Path, stream: str | None, rec_name: str | None = None) -> BaseRecording:
@@ -112,13 +98,7 @@ def read_maxwell(path: Path, stream: str | None, rec_name: str | None = None) ->
             choose_stream(path, [Stream("well000", "well000", len(file["mapping"]), 20_000.0)], stream)
             return MaxwellRecording(str(path), "/")
         names = sorted({name for well in file["wells"].values() for name in well})
-        if rec_name is None and len(names) == 1:
-            rec_name = names[0]
-        if rec_name not in names:
-            raise ReadError(
-                f"{path} contains the recordings {list_ids(names)}. Choose one with "
-                f"{reader_option('rec_name', names[0])}."
-            )
+        rec_name = choose_one(path, "recordings", names, "rec_name", rec_name)
         streams = [
             Stream(name, name, len(well[f"{rec_name}/groups/routed/raw"]), well[f"{rec_name}/settings/sampling"][0])
             for name, well in file["wells"].items()
@@ -161,6 +141,11 @@ class MaxwellRecording(BaseRecording):
             # Older files state only the amplification. Their converter spans 3.3 V in 10 bits.
             step_V = settings["lsb"][0] if "lsb" in settings else 3.3 / 1024 / settings.get("gain", [512])[0]
             samples = Hdf5Array(Path(file_path), dataset.name, dataset.shape, dataset.dtype)
+        try:
+            samples[:1, :1]
+        except OSError as error:
+            advice = "If it is compressed, install MaxWell's HDF5 library and point HDF5_PLUGIN_PATH at its folder."
+            raise ReadError(f"Cannot read the samples of {file_path}. {advice}") from error
 
         rows = np.flatnonzero(np.isin(stored, mapping["channel"]))
         sites = mapping[(mapping["channel"] == stored[rows, None]).argmax(axis=1)]
@@ -176,7 +161,7 @@ class MaxwellRecording(BaseRecording):
 
 
 def read_biocam(path: Path, stream: str | None, **options: Any) -> BaseRecording:
-    """Open every well of a 3Brain plate, or the one that ``stream`` names, with a segment for each interval."""
+    """Open one well of a 3Brain plate, with a segment for each interval."""
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -184,66 +169,38 @@ def read_biocam(path: Path, stream: str | None, **options: Any) -> BaseRecording
         shapes = {getattr(file.get(f"Well_{well}/Raw"), "shape", None) for well in wells}
         # Each row has the first frame of a block of samples, and the frame after its last.
         blocks = file["TOC"][()] if wells and None not in shapes else None
-    if len(wells) < 2:
-        if stream not in (None, "0", "Signals", *wells):
-            raise single_stream_error(path)
-        recording = BiocamRecordingExtractor(str(path), **options)
-    elif len(shapes) > 1 or None in shapes:
+    if len(wells) > 1 and (len(shapes) > 1 or None in shapes):
         raise ReadError(
             f"The wells {list_ids(wells, 30)} of {path} are compressed or differ in size. Export each well from "
             f"BrainWave as a file of its own."
         )
-    elif stream in (None, *wells):
-        recording = BiocamPlateRecording(str(path), wells if stream is None else [stream], options)
-    else:
-        raise ReadError(f"{stream!r} does not name a well of {path}. Its wells are {list_ids(wells, 30)}.")
+    recording = BiocamRecordingExtractor(str(path), **options)
+    num_channels, rate = recording.get_num_channels(), recording.sampling_frequency
+    streams = [Stream(str(index), name, num_channels, rate) for index, name in enumerate(wells or ["Signals"])]
+    well = choose_stream(path, streams, "0" if stream == "Signals" and len(streams) == 1 else stream)
+    if well != streams[0]:
+        recording = BiocamWellRecording(str(path), well.name, options)
     if blocks is None:
         return recording
-    rate, lengths = recording.sampling_frequency, blocks[:, 1] - blocks[:, 0]
+    lengths = blocks[:, 1] - blocks[:, 0]
     whole = Stretch(0, rate, np.cumsum(lengths) - lengths, blocks[:, 0] / rate, recording.get_num_samples())
     return as_segments(recording, find_stretches(whole))
 
 
-class BiocamPlateRecording(BaseRecording):
-    """Wells of a 3Brain plate, each a group of channels. SpikeInterface's extractor reads only the first well."""
+class BiocamWellRecording(BiocamRecordingExtractor):
+    """SpikeInterface's extractor, changed to read the samples of any ``well`` of a plate, and not only the first."""
 
-    def __init__(self, file_path: str, wells: list[str], options: dict[str, Any]) -> None:
-        first = BiocamRecordingExtractor(file_path, **options)
-        channel_ids = [f"{well}-{channel_id}" for well in wells for channel_id in first.channel_ids]
-        super().__init__(first.sampling_frequency, channel_ids, first.get_dtype())
-        self.add_recording_segment(_PlateSegment(file_path, wells, first))
-        probes, grid, well_size = ProbeGroup(), first.get_probe(), first.get_num_channels()
-        for number in range(len(wells)):
-            # The file does not say where the wells lie, so they are placed in a row.
-            probe = Probe(ndim=2, manufacturer="3Brain")
-            shift_um = np.array([2 * number * np.ptp(grid.contact_positions), 0])
-            probe.set_contacts(grid.contact_positions + shift_um, "square", grid.contact_shape_params[0])
-            probe.set_device_channel_indices(number * well_size + np.arange(well_size))
-            probes.add_probe(probe)
-        self.set_probegroup(probes, check_overlap=False)
-        self.set_property("well", np.repeat(wells, well_size))
-        set_scale(self, "uV", first.get_channel_gains()[0], first.get_channel_offsets()[0])
-        record_arguments(self, file_path=file_path, wells=wells, options=options)
+    def __init__(self, file_path: str, well: str, options: dict[str, Any]) -> None:
+        super().__init__(file_path, **options)
+        width = self.get_num_channels()
+        samples = Hdf5Array(Path(file_path), f"Well_{well}/Raw", (self.get_num_samples() * width,), self.dtype)
+        self.segments[0].get_traces = partial(_read_frames, samples, width)
+        record_arguments(self, file_path=file_path, well=well, options=options)
 
 
-class _PlateSegment(BaseRecordingSegment):
-    def __init__(self, file_path: str, wells: list[str], first: BaseRecording) -> None:
-        super().__init__(sampling_frequency=first.sampling_frequency)
-        self.num_samples, self.well_size, self.dtype = first.get_num_samples(), first.get_num_channels(), first.dtype
-        shape = (self.num_samples * self.well_size,)  # A well's samples are stored flat, frame after frame.
-        self.wells = [Hdf5Array(Path(file_path), f"Well_{well}/Raw", shape, self.dtype) for well in wells]
-
-    def get_num_samples(self) -> int:
-        return self.num_samples
-
-    def get_traces(self, start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
-        channels = np.arange(len(self.wells) * self.well_size)[channel_indices]
-        wells, columns = np.divmod(channels, self.well_size)
-        traces = np.empty((end_frame - start_frame, len(channels)), self.dtype)
-        for well in np.unique(wells):
-            samples = self.wells[well][start_frame * self.well_size : end_frame * self.well_size]
-            traces[:, wells == well] = samples.reshape(-1, self.well_size)[:, columns[wells == well]]
-        return traces
+def _read_frames(samples: Hdf5Array, width: int, start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
+    """A well's samples are stored flat, frame after frame."""
+    return samples[start_frame * width : end_frame * width].reshape(-1, width)[:, channel_indices]
 
 
 def _decode(value: Any) -> str:

@@ -30,8 +30,8 @@ def with_probe(recording: BaseRecording, probe_file: str | os.PathLike[str]) -> 
     else:
         with reading(path := existing_path(probe_file), "a probe (probeinterface JSON, PRB or Kilosort channel map)"):
             probes = _read_probes(path)
-            if not all(np.isfinite(probe.contact_positions).all() for probe in probes.probes):
-                raise ReadError(f"{path} has contacts without a finite position.")
+            if not (probes.probes and all(np.isfinite(probe.contact_positions).all() for probe in probes.probes)):
+                raise ReadError(f"{path} must have connected contacts, each with a finite position.")
     num_channels, num_contacts = recording.get_num_channels(), probes.get_contact_count()
 
     if any(probe.device_channel_indices is None for probe in probes.probes):
@@ -90,12 +90,9 @@ def _read_probes(path: Path) -> ProbeGroup:
 
 def _from_channel_map(path: Path, fields: dict[str, Any], axes: tuple[str, str], first_channel: int) -> ProbeGroup:
     """Convert a Kilosort channel map. Unconnected sites are left out, and each value of ``kcoords`` is one group."""
-    channel_field = "chanMap"
-    if "chanMap" not in fields and "chanMap0ind" in fields:
-        channel_field, first_channel = "chanMap0ind", 0
-    if missing := [name for name in (channel_field, *axes) if name not in fields]:
+    if missing := [name for name in ("chanMap", *axes) if name not in fields]:
         raise ReadError(f"{path} is not a Kilosort channel map, because it lacks {list_ids(missing)}.")
-    channels, x_um, y_um = (np.ravel(fields[name]).astype(np.float64) for name in (channel_field, *axes))
+    channels, x_um, y_um = (np.ravel(fields[name]).astype(np.float64) for name in ("chanMap", *axes))
     connected, groups = (
         np.ravel(fields[name]) if np.size(fields.get(name, [])) else np.ones(len(channels))
         for name in ("connected", "kcoords")
@@ -104,16 +101,10 @@ def _from_channel_map(path: Path, fields: dict[str, Any], axes: tuple[str, str],
         raise ReadError(f"The arrays in {path} differ in length. Each must have one value for every site.")
     is_connected = connected != 0
     if np.any(channels[is_connected] % 1 != 0) or np.any(channels[is_connected] < first_channel):
-        raise ReadError(f"{channel_field} in {path} must contain channel numbers that count from {first_channel}.")
-    positions_um = np.column_stack([x_um, y_um])
-    if not (is_connected.any() and np.isfinite(positions_um[is_connected]).all()):
-        raise ReadError(f"{path} must have connected sites, each with a finite position.")
-
-    probes = ProbeGroup()
+        raise ReadError(f"chanMap in {path} must contain channel numbers that count from {first_channel}.")
+    probes, positions_um = ProbeGroup(), np.column_stack([x_um, y_um])
     for group in np.unique(groups[is_connected]):
         sites = is_connected & (groups == group)
-        if len(np.unique(positions_um[sites], axis=0)) < sites.sum():
-            raise ReadError(f"Several sites of {path} have the same position and the same kcoords. Move them apart.")
         probes.add_probe(_make_probe(channels[sites].astype(np.int64) - first_channel, positions_um[sites]))
     return probes
 

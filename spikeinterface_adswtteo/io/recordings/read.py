@@ -1,7 +1,7 @@
 """The public function that opens a recording in any format."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,29 @@ from spikeinterface.core import BaseRecording, append_recordings
 
 from ..._core.checks import check_choice, check_flag, check_integer, check_number
 from ..._core.wording import option
-from ..errors import ReadError, argument, check_options, existing_path, missing_rate_error, reading, single_stream_error
+from ..array_recordings import read_binary, read_npy, read_wav
+from ..errors import ReadError, argument, check_options, existing_path, missing_rate_error, reading
 from ..neo_recordings import NEO_LOADERS, NeoLoadedRecording
 from ..saved import read_saved_recording
-from .plain import PLAIN_FORMATS, read_plain
+from ..sortings.sorters import layout_beside
+from .plain.text import read_text_traces
+from .plain.variables import VariableRecording
 from .probes import with_probe
 from .rates import RATE_TOLERANCE, RetimedRecording
-from .recognition import FORMATS, Source, recognise
+from .recognition import FORMATS, TABLE_FORMATS, recognise
+from .streams import set_scale
 from .vendors import read_vendor
 
-_MAXWELL_ADVICE = "If it is compressed, install MaxWell's HDF5 library and point HDF5_PLUGIN_PATH at its folder."
+# These are the formats of plain traces, each with the entries of reader_kwargs that describe its layout.
+_LAYOUT_OPTIONS = {
+    "binary": ("file_offset", "time_axis"),
+    "npy": ("time_axis",),
+    "wav": (),
+    "matlab": ("time_axis", "time_column"),
+    "hdf5": ("time_axis", "time_column"),
+    "text": ("time_axis", "time_column", "decimal", "skip_rows"),
+}
+_DEFAULT_SCALING = {"gain_to_uV": 1.0, "offset_to_uV": 0.0}
 # Neo's readers report this rate for a file that stores none.
 _PLACEHOLDER_HZ = 1.0
 
@@ -102,64 +115,83 @@ def read_recording(
     options = dict(reader_kwargs or {})
     is_checked = not check_flag("ignore_integrity_checks", options.pop("ignore_integrity_checks", False))
     root = existing_path(path)
-    source = recognise(root, format)
-    stream = source.stream if stream is None else str(stream)
+    found, paths = recognise(root, format)
+    stream = None if stream is None else str(stream)
+    if stream is not None and found in ("binary", "npy", "wav", "text", "spikeinterface"):
+        raise ReadError(f"{path} has a single stream. Leave out {argument('stream')}.")
 
-    first_path = source.paths[0]
-    with reading(first_path, source.format):
-        try:
-            recording = _open(source, root.name, stream, stated, options, is_checked)
-        except ReadError as error:
-            if not source.is_fallback:
-                raise
+    try:
+        with reading(paths[0], found, options):
+            if found in _LAYOUT_OPTIONS:
+                recording = _read_plain(paths, found, stream, stated, options, is_checked)
+            elif found in NEO_LOADERS:
+                recording = _load_with_neo(paths[0], found, stream, stated.get("sampling_frequency"), options)
+            elif found == "spikeinterface":
+                check_options(found, options, ())
+                recording = read_saved_recording(paths[0], is_checked)
+            else:
+                parts = [read_vendor(part, found, stream, stated, options, is_checked, root) for part in paths]
+                recording = parts[0] if len(parts) == 1 else append_recordings(parts)
+            _check_ends_are_readable(recording, paths[0])
+    except ReadError as error:
+        if found in TABLE_FORMATS and root.is_dir():
             raise ReadError(f"Found no recording in {path}. Its only text or MATLAB file was tried: {error}") from error
-        try:
-            _check_ends_are_readable(recording, first_path)
-        except OSError as error:
-            if source.format != "maxwell":
-                raise
-            raise ReadError(f"Cannot read the samples of {first_path}. {_MAXWELL_ADVICE}") from error
-    _check_agreement(recording, first_path, stated)
-    recording.annotate(file_format=source.format)
+        raise
+    _check_agreement(recording, paths[0], stated)
+    recording.annotate(file_format=found)
     return recording if probe is None else with_probe(recording, probe)
 
 
-def _open(
-    source: Source, named_file: str, stream: str | None, stated: dict, options: dict, is_checked: bool
+def _read_plain(
+    paths: Sequence[Path], format: str, stream: str | None, stated: dict, options: dict, is_checked: bool
 ) -> BaseRecording:
-    format, path, stated_rate = source.format, source.paths[0], stated.get("sampling_frequency")
-    if format in NEO_LOADERS:
-        recording = NeoLoadedRecording(str(path), NEO_LOADERS[format], stream, stated_rate, options)
-        if recording.sampling_frequency != _PLACEHOLDER_HZ:
-            return recording
-        if stated_rate is None:
-            raise missing_rate_error(f"{path} stores no rate, or one of 1 Hz.")
-        return RetimedRecording(recording, stated_rate)
-    if format == "spikeinterface":
-        if stream is not None:
-            raise single_stream_error(path)
-        check_options(format, options, ())
-        return read_saved_recording(path, is_checked)
-    if not is_checked and format not in ("binary", "npy", "wav"):
-        options["ignore_integrity_checks"] = True
-    if format in PLAIN_FORMATS:
-        return read_plain(source.paths, format, stream, stated, options)
-    parts = [read_vendor(part, format, stream, stated, options, named_file) for part in source.paths]
-    return parts[0] if len(parts) == 1 else append_recordings(parts)
+    """Open plain traces. ``stated`` has the rate, channel count and dtype that the user gave."""
+    check_options(format, options, (*_LAYOUT_OPTIONS[format], *_DEFAULT_SCALING, "is_filtered"))
+    path, rate = paths[0], stated.get("sampling_frequency")
+    if path.is_dir():
+        raise ReadError(f"{path} is a folder, and none of its files is clearly a {format} recording. Name the file.")
+    layout = {name: options[name] for name in _LAYOUT_OPTIONS[format] if name in options}
+    if format == "binary":
+        options = {**layout_beside(path), **stated, **options}
+        recording = read_binary(paths, options)
+    elif format == "npy":
+        recording = read_npy(path, rate, **layout)
+    elif format == "wav":
+        recording = read_wav(path)
+    elif format == "text":
+        recording = read_text_traces(path, rate, {**layout, "ignore_integrity_checks": not is_checked})
+    else:
+        recording = VariableRecording(str(path), stream, rate, **layout, ignore_integrity_checks=not is_checked)
+
+    if check_flag("is_filtered", options.get("is_filtered", False)):
+        recording.annotate(is_filtered=True)
+    scaling = {name: np.asarray(options[name]) for name in _DEFAULT_SCALING if options.get(name) is not None}
+    for name, values in scaling.items():
+        if values.dtype.kind not in "iuf" or values.shape not in ((), (recording.get_num_channels(),)):
+            raise ReadError(f"{name} must be a number, or one for each channel, got {options[name]!r}.")
+    if scaling:
+        gains, offsets = (np.float64(values) for values in (_DEFAULT_SCALING | scaling).values())
+        set_scale(recording, "uV", gains, offsets)
+    return recording
+
+
+def _load_with_neo(path: Path, format: str, stream: str | None, rate: float | None, options: dict) -> BaseRecording:
+    recording = NeoLoadedRecording(str(path), NEO_LOADERS[format], stream, rate, options)
+    if recording.sampling_frequency != _PLACEHOLDER_HZ:
+        return recording
+    if rate is None:
+        raise missing_rate_error(f"{path} stores no rate, or one of 1 Hz.")
+    return RetimedRecording(recording, rate)
 
 
 def _check_ends_are_readable(recording: BaseRecording, path: Path) -> None:
     """Read the last sample of each segment, so that a damaged file fails now and not after an hour."""
     if recording.get_total_samples() == 0:
         raise ReadError(f"{path} contains no samples.")
-    num_channels = recording.get_num_channels()
     for index in range(recording.get_num_segments()):
         end = recording.get_num_samples(index)
-        shape = recording.get_traces(index, end - 1, end).shape if end else (1, num_channels)
-        if shape[0] != 1:
-            raise ReadError(f"{path} is truncated: it has fewer samples than its header says.")
-        if shape[1] != num_channels:
-            raise ReadError(f"{path} describes {num_channels} channels, but contains the samples of {shape[1]}.")
+        if end and recording.get_traces(index, end - 1, end).shape != (1, recording.get_num_channels()):
+            raise ReadError(f"{path} is truncated: it has fewer samples or channels than its header says.")
 
 
 def _check_stated(sampling_frequency: Any, num_channels: Any, dtype: Any) -> dict[str, Any]:
@@ -186,12 +218,12 @@ def _check_agreement(recording: BaseRecording, path: Path, stated: dict[str, Any
     rate, num_channels, dtype = recording.sampling_frequency, recording.get_num_channels(), recording.get_dtype()
     if not (np.isfinite(rate) and rate > 0):
         raise ReadError(f"{path} is damaged: its header gives a sampling rate of {rate} Hz.")
-    contradictions = {}
     if abs(stated.get("sampling_frequency", rate) / rate - 1) >= RATE_TOLERANCE:
-        contradictions["sampling_frequency"] = f"a rate of {rate:g} Hz"
-    if stated.get("num_channels", num_channels) != num_channels:
-        contradictions["num_channels"] = f"{num_channels} channels"
-    if stated.get("dtype", dtype).name != dtype.name:
-        contradictions["dtype"] = f"{dtype} samples"
-    for name, found in contradictions.items():
-        raise ReadError(f"{path} says that it has {found}, not {stated[name]}. Leave out {argument(name)}.")
+        name, found = "sampling_frequency", f"a rate of {rate:g} Hz"
+    elif stated.get("num_channels", num_channels) != num_channels:
+        name, found = "num_channels", f"{num_channels} channels"
+    elif stated.get("dtype", dtype).name != dtype.name:
+        name, found = "dtype", f"{dtype} samples"
+    else:
+        return
+    raise ReadError(f"{path} says that it has {found}, not {stated[name]}. Leave out {argument(name)}.")

@@ -2,12 +2,16 @@
 
 import os
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from ..._core.units import list_ids
-from ..errors import argument, pickle_error, visible
+from ..errors import argument, pickle_error, reading, visible
+from ..matlab import has_neo_block
 from ..sortings.sorters import sorter_folder_of
 
 # The names of the formats follow SpikeInterface's read_* functions and Neo's classes.
@@ -49,9 +53,22 @@ _SUFFIXES = {
 _OTHER_FORMATS = """asciisignal axona binary elan elphy hdf5 matlab maxwell mcsh5 mcsraw mda mearec med neomatlab
     neuronexus neuroscope openephys sinaps sinaps_h5 spikeglx spikeinterface whitematter"""
 FORMATS = sorted([*_SUFFIXES, *_OTHER_FORMATS.split()])
-# These readers take the folder, whichever of its files was named.
-_FOLDER_FORMATS = {"alphaomega", "mda", "med", "neuralynx", "openephys_legacy", "spikeglx"}
-_RAW_SUFFIXES = (".bin", ".dat", ".raw", ".i16", ".int16")
+_RAW_SUFFIXES = ".bin .dat .raw .i16 .int16"
+# Each row has a format, its suffixes, and a file that must lie beside such a file. "{}" is the name without the suffix.
+_COMPANIONS = (
+    ("mda", ".mda", "params.json"),
+    ("spikeglx", ".bin", "{}.meta"),
+    ("spikeglx", ".meta", "{}.bin"),
+    ("axona", ".bin", "{}.set"),
+    ("axona", ".set", "{}.bin"),
+    ("brainvision", ".eeg .dat .vmrk", "{}.vhdr"),
+    ("elan", ".eeg", "{}.eeg.ent"),
+    ("spikeinterface", _RAW_SUFFIXES, "binary.json"),
+    ("sinaps", _RAW_SUFFIXES, "metadata_{}.txt"),
+)
+# These readers take the folder, or the header with this suffix, whichever of the recording's files was named.
+_FOLDER_FORMATS = "alphaomega mda med neuralynx openephys_binary openephys_legacy spikeglx spikeinterface"
+_HEADER_SUFFIXES = {"axona": ".set", "brainvision": ".vhdr"}
 _MAX_FOLDER_DEPTH = 5
 _MAX_FOLDERS = 2000
 _HDF5_SIGNATURES = {
@@ -66,39 +83,31 @@ _HDF5_SIGNATURES = {
 # Such files lie beside many recordings, so in a folder they are used only if no vendor's format is found.
 _ARRAY_FORMATS = ("binary", "wav", "npy")
 # Most such files are notes, settings or results, so a search of a folder skips them.
-_TABLE_FORMATS = ("matlab", "text")
+TABLE_FORMATS = ("matlab", "text")
+# Of a pair such as NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat, a folder gives the faster file.
+_FASTEST_FIRST = (".ns6", ".ns5", ".ns4", ".ns3", ".ns2", ".ns1", ".dat", ".lfp", ".eeg")
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """A format and the paths to give its reader. Several paths are the segments of one recording."""
 
     format: str
     paths: tuple[Path, ...]
-    stream: str | None = field(default=None, compare=False)
-    is_fallback: bool = field(default=False, compare=False)
 
 
 def recognise(path: Path, format: str | None) -> Source:
     """Find the single recording at ``path``. A given ``format`` overrides what the path suggests."""
-    if path.is_file():
-        if format is None and sorter_folder_of(path):
-            raise ValueError(f"{path} is one part of a sorter's output. It contains spikes, and no recording.")
-        source = _recognise_file(path)
-        found = [source] if source else []
-    else:
-        found = _search_folder(path, format)
-    if format is not None:
-        found = [source for source in found if _has_format(source, format)] or [_source_for(path, format)]
-
+    if format is None and sorter_folder_of(path):
+        raise ValueError(f"{path} is one part of a sorter's output. It contains spikes, and no recording.")
+    found = _search_folder(path, format) if path.is_dir() else _of_format([_recognise_file(path)], format)
     if len(found) > 1:
         names = list_ids(os.path.relpath(part, path) for source in found for part in source.paths)
         raise ValueError(f"{path} contains several recordings: {names}. Name one of them.")
-    return found[0] if found else _fall_back_or_raise(path)
+    if found:
+        return found[0]
+    if format is not None:
+        return _source_for(path, "openephys_binary" if format == "openephys" else format)
 
-
-def _fall_back_or_raise(path: Path) -> Source:
-    """Return a folder's only MATLAB or text file, or else raise an error that says why no recording was found."""
     advice = f"If it is a recording, specify {argument('format')} as one of: {', '.join(FORMATS)}."
     if path.suffix.lower() in (".pkl", ".pickle"):
         raise pickle_error(path)
@@ -106,56 +115,48 @@ def _fall_back_or_raise(path: Path) -> Source:
         raise ValueError(f"Cannot tell the format of {path}. {advice}")
     if (path / "spike_times.npy").exists():
         raise ValueError(f"{path} contains a sorter's spikes, and no recording.")
-    for file in visible(path.glob("*.h5")):
-        _recognise_hdf5(file)  # This raises if the search skipped the file because it is damaged.
-    sources = filter(None, (_recognise_file(file) for file in _entries(path) if file.is_file()))
-    tables = [source for source in sources if source.format in _TABLE_FORMATS]
+    # Nothing else was found, so a damaged file is now reported, and a folder's only table is tried.
+    tables = [source for source in map(_recognise_file, _files_in(path)) if source and source.format in TABLE_FORMATS]
     if len(tables) == 1:
-        return Source(tables[0].format, tables[0].paths, is_fallback=True)
+        return tables[0]
     if tables:
         advice = f"If one of these contains the traces, name it: {list_ids(source.paths[0].name for source in tables)}."
     raise ValueError(f"Found no recording in {path}. {advice}")
 
 
-def _has_format(source: Source, format: str) -> bool:
-    return source.format == format or (format == "openephys" and source.format.startswith(format))
+def _of_format(sources: list[Source | None], format: str | None) -> list[Source]:
+    """Return the sources that have ``format``, if it is given. "openephys" stands for both of that system's formats."""
+    wanted = ("openephys_binary", "openephys_legacy") if format == "openephys" else (format,)
+    return [source for source in sources if source and (format is None or source.format in wanted)]
 
 
 def _source_for(path: Path, format: str) -> Source:
-    format = "openephys_binary" if format == "openephys" else format
-    return Source(format, (path.parent if format in _FOLDER_FORMATS and path.is_file() else path,))
+    if path.is_file() and format in _FOLDER_FORMATS.split():
+        return Source(format, (path.parent,))
+    if path.is_file() and format in _HEADER_SUFFIXES and path.suffix.lower() != _HEADER_SUFFIXES[format]:
+        return Source(format, (path.with_suffix(_HEADER_SUFFIXES[format]),))
+    return Source(format, (path,))
 
 
 def _recognise_file(path: Path) -> Source | None:
     suffix, folder = path.suffix.lower(), path.parent
-    format = next((name for name, suffixes in _SUFFIXES.items() if suffix in suffixes.split()), None)
-    if format == "openephys_binary":
-        return Source(format, (folder,))
-    if format == "tdt":
-        return Source(format, (next(iter(visible(folder.glob("*.[tT][bB][kK]"))), path),))
-    if format is not None:
-        return _source_for(path, format)
+    for format, suffixes in _SUFFIXES.items():
+        if suffix in suffixes.split():
+            headers = visible(folder.glob("*.[tT][bB][kK]")) if format == "tdt" else []
+            return _source_for(headers[0] if headers else path, format)
+    for format, suffixes, companion in _COMPANIONS:
+        if suffix in suffixes.split() and (folder / companion.format(path.stem)).is_file():
+            return _source_for(path, format)
     if suffix in (".h5", ".hdf5", ".hdf"):
         return _recognise_hdf5(path)
     if suffix == ".mat":
-        return Source("neomatlab" if _has_neo_block(path) else "matlab", (path,))
-    if suffix == ".xdat" or path.name.endswith(".xdat.json"):
-        name = re.sub(r"(_data|_timestamp)?\.xdat(\.json)?$", "", path.name)
-        return Source("neuronexus", (folder / f"{name}.xdat.json",))
-    if suffix == ".mda" and (folder / "params.json").is_file():
-        return Source("mda", (folder,))
-    if suffix in (".bin", ".meta") and all(path.with_suffix(ending).is_file() for ending in (".bin", ".meta")):
-        return Source("spikeglx", (folder,))
-    if suffix in (".bin", ".set") and all(path.with_suffix(ending).is_file() for ending in (".bin", ".set")):
-        return Source("axona", (path.with_suffix(".set"),))
-    if suffix in (".eeg", ".dat", ".vmrk") and path.with_suffix(".vhdr").is_file():
-        return Source("brainvision", (path.with_suffix(".vhdr"),))
-    if suffix == ".eeg" and Path(f"{path}.ent").is_file():
-        return Source("elan", (path,))
+        return Source("neomatlab" if has_neo_block(path) else "matlab", (path,))
+    if match := re.fullmatch(r"(.*?)(_data|_timestamp)?\.xdat(\.json)?", path.name):
+        return Source("neuronexus", (folder / f"{match[1]}.xdat.json",))
     if suffix in (".dat", ".lfp", ".eeg", ".xml") and b"<acquisitionSystem" in _first_bytes(path.with_suffix(".xml")):
         choices = (path.with_suffix(ending) for ending in (suffix, ".dat", ".lfp", ".eeg") if ending != ".xml")
         return Source("neuroscope", (next(filter(Path.is_file, choices), path),))
-    return _recognise_raw(path) if suffix in _RAW_SUFFIXES else None
+    return _recognise_raw(path) if suffix in _RAW_SUFFIXES.split() else None
 
 
 def _recognise_raw(path: Path) -> Source:
@@ -166,15 +167,10 @@ def _recognise_raw(path: Path) -> Source:
     if b"DAC2" in head[:16]:
         return Source("elphy", (path,))
     if path.name == "continuous.dat" and (folder.parent.parent / "structure.oebin").is_file():
-        return Source("openephys_binary", (folder.parent.parent,), folder.name)
+        return Source("openephys_binary", (folder.parent.parent,))
     if re.match(r"(amp|aux|analog|digital|board|time|supply|vdd|stim|dc|low|high|spike)", path.name):
-        for header in (folder / "info.rhd", folder / "info.rhs"):
-            if header.is_file():
-                return Source("intan", (header,))
-    if (folder / "binary.json").is_file():
-        return Source("spikeinterface", (folder,))
-    if (folder / f"metadata_{path.stem}.txt").is_file():
-        return Source("sinaps", (path,))
+        for header in folder.glob("info.rh[ds]"):
+            return Source("intan", (header,))
     # Text tables are also saved as .dat. Binary samples never look like lines of numbers for several kilobytes.
     is_text = re.fullmatch(rb"(\xef\xbb\xbf)?[\t\n\r -~]*", head) and len(re.findall(rb"\d[\s,;]+-?\d", head)) > 20
     return Source("text" if is_text else "binary", (path,))
@@ -183,55 +179,37 @@ def _recognise_raw(path: Path) -> Source:
 def _recognise_hdf5(path: Path) -> Source | None:
     import h5py
 
-    try:
-        with h5py.File(path, "r") as file:
-            formats = [
-                name for name, keys in _HDF5_SIGNATURES.items() if any(key in file or key in file.attrs for key in keys)
-            ]
-    except OSError as error:
-        raise ValueError(f"Cannot open {path} as HDF5, so it may be truncated or damaged: {error}") from error
-    return Source(formats[0], (path,)) if formats else None
-
-
-def _has_neo_block(path: Path) -> bool:
-    from scipy.io import whosmat
-
-    try:
-        return ("block", (1, 1), "struct") in whosmat(path)
-    except Exception:  # SciPy raises many kinds of exception for other files.
-        return False
+    with reading(path, "HDF5"), h5py.File(path, "r") as file:
+        for format, keys in _HDF5_SIGNATURES.items():
+            if any(key in file or key in file.attrs for key in keys):
+                return Source(format, (path,))
+    return None
 
 
 def _first_bytes(path: Path) -> bytes:
-    if not path.is_file():
-        return b""
-    with path.open("rb") as file:
-        return file.read(8192)
+    return np.fromfile(path, np.uint8, 8192).tobytes() if path.is_file() else b""
 
 
 def _search_folder(root: Path, format: str | None) -> list[Source]:
-    """Return the recordings in ``root``, or else those in the nearest folders below it."""
+    """Return the recordings in ``root``, or else the vendors' recordings below it, or else its arrays."""
+    in_root = _sources_in(root, format)
+    vendors = [source for source in in_root if source.format not in _ARRAY_FORMATS]
+    binary = [source for source in in_root if source.format == "binary"]
+    if vendors or binary:
+        return _as_segments(vendors or binary)
+
     found: list[Source] = []
-    folders = [root]
-    for _ in range(_MAX_FOLDER_DEPTH + 1):
-        subfolders = []
-        for folder in folders[:_MAX_FOLDERS]:
-            entries = _entries(folder)
-            in_folder = [
-                source for source in _sources_in(folder, entries) if format is None or _has_format(source, format)
-            ]
-            vendors = [source for source in in_folder if source.format not in _ARRAY_FORMATS]
-            if folder == root and (vendors or any(source.format == "binary" for source in in_folder)):
-                return _as_segments(vendors or [source for source in in_folder if source.format == "binary"])
-            found += _as_segments(vendors) or (in_folder if folder == root else [])
-            if not vendors and not (folder / ".adswtteo-output.json").exists():
-                subfolders += [entry for entry in entries if entry.is_dir() and os.access(entry, os.R_OK | os.X_OK)]
-        folders = subfolders
-    found = [source for source in found if source.format not in _ARRAY_FORMATS] or found
+    for name, subfolders, _ in islice(os.walk(root, followlinks=True), _MAX_FOLDERS):
+        folder = Path(name)
+        vendors = [source for source in _sources_in(folder, format) if source.format not in _ARRAY_FORMATS]
+        found += _as_segments(vendors)
+        is_deepest = len(folder.parts) - len(root.parts) == _MAX_FOLDER_DEPTH
+        is_last = vendors or is_deepest or (folder / ".adswtteo-output.json").exists()
+        subfolders[:] = [] if is_last else sorted(one for one in subfolders if not one.startswith("."))
     # Neo joins the folders of one session. It must not be given several sessions, because it would read only one.
-    if len(found) > 1 and _all_equal(map(_session_of, found)):
+    if len(found) > 1 and len(set(map(_session_of, found))) == 1:
         return [Source(found[0].format, (root,))]
-    return found
+    return found or in_root
 
 
 def _session_of(source: Source) -> object:
@@ -245,38 +223,29 @@ def _session_of(source: Source) -> object:
     return source
 
 
-def _sources_in(folder: Path, entries: list[Path]) -> list[Source]:
+def _sources_in(folder: Path, format: str | None) -> list[Source]:
+    """Return the recordings that a folder is or contains, apart from tables and the slower copies of others."""
     is_zarr = (folder / ".zgroup").is_file() or (folder / "zarr.json").is_file()
     if is_zarr and (folder / "acquisition").is_dir():
-        return [Source("nwb", (folder,))]
+        return _of_format([Source("nwb", (folder,))], format)
     if (folder / "binary.json").is_file() or (is_zarr and (folder / "traces_seg0").is_dir()):
-        return [Source("spikeinterface", (folder,))]
+        return _of_format([Source("spikeinterface", (folder,))], format)
     if folder.suffix.lower() == ".medd":
-        return [Source("med", (folder,))]
+        return _of_format([Source("med", (folder,))], format)
 
+    skipped = (*TABLE_FORMATS, "npy") if (folder / "spike_times.npy").exists() else TABLE_FORMATS
     sources = []
-    for entry in filter(Path.is_file, entries):
-        try:
-            source = None if ".juxta." in entry.name else _recognise_file(entry)
-        except (ValueError, OSError):
-            continue  # A damaged file in the same folder must not hide the recording.
-        if source is None or source.format in _TABLE_FORMATS:
-            continue
-        if not (source.format == "npy" and (folder / "spike_times.npy").exists()):
-            sources.append(source)
-    # The user named the folder and not one of its files, so no file selects a stream.
-    is_inside = folder.parent.name == "continuous"
-    unique = dict.fromkeys(source if is_inside else Source(source.format, source.paths) for source in sources)
-    paths = {source.paths[0] for source in unique}
-    return [source for source in unique if not _has_faster_copy(source, paths)]
+    for file in _files_in(folder):
+        with suppress(ValueError, OSError):  # A damaged file in the same folder must not hide the recording.
+            sources.append(None if ".juxta." in file.name else _recognise_file(file))
+    found = [source for source in dict.fromkeys(_of_format(sources, format)) if source.format not in skipped]
+    return [source for source in found if not _has_faster_copy(source, found)]
 
 
-def _has_faster_copy(source: Source, paths: set[Path]) -> bool:
-    """Return whether ``source`` is the slow file of a pair such as NAME.ns2 and NAME.ns6, or NAME.lfp and NAME.dat."""
-    path, fastest_first = source.paths[0], (".ns6", ".ns5", ".ns4", ".ns3", ".ns2", ".ns1", ".dat", ".lfp", ".eeg")
-    if source.format not in ("blackrock", "neuroscope") or path.suffix not in fastest_first:
-        return False
-    return any(path.with_suffix(suffix) in paths for suffix in fastest_first[: fastest_first.index(path.suffix)])
+def _has_faster_copy(source: Source, sources: list[Source]) -> bool:
+    path = source.paths[0]
+    faster = _FASTEST_FIRST[: _FASTEST_FIRST.index(path.suffix)] if path.suffix in _FASTEST_FIRST else ()
+    return any(Source(source.format, (path.with_suffix(suffix),)) in sources for suffix in faster)
 
 
 def _as_segments(sources: list[Source]) -> list[Source]:
@@ -284,18 +253,12 @@ def _as_segments(sources: list[Source]) -> list[Source]:
     paths = [path for source in sources for path in source.paths]
     formats = {source.format for source in sources}
     numbers = r"\d{6}_\d{6}" if formats == {"intan"} else r"\d+"
-    if formats in ({"binary"}, {"intan"}) and _all_equal(re.sub(numbers, "", path.name) for path in paths):
+    if formats in ({"binary"}, {"intan"}) and len({re.sub(numbers, "", path.name) for path in paths}) == 1:
         return [Source(sources[0].format, tuple(paths))]
     return sources
 
 
-def _all_equal(values: Iterable[object]) -> bool:
-    return len(set(values)) == 1
-
-
-def _entries(folder: Path) -> list[Path]:
-    return sorted(visible(folder.iterdir()), key=_natural_sort_key)
-
-
-def _natural_sort_key(path: Path) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", path.name))]
+def _files_in(folder: Path) -> list[Path]:
+    """List the visible files in the order of the numbers in their names, so that trial_2 precedes trial_10."""
+    files = visible(filter(Path.is_file, folder.iterdir()))
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(20), file.name))

@@ -3,7 +3,6 @@
 import inspect
 import platform
 import re
-from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -25,10 +24,8 @@ from ..errors import (
     ReadError,
     argument,
     check_options,
+    choose_one,
     missing_rate_error,
-    reader_option,
-    reading,
-    single_stream_error,
     truncated_error,
     without_macos_files,
 )
@@ -52,6 +49,7 @@ _EXTRACTORS |= {
     "sinaps_h5": extractor_classes.SinapsResearchPlatformH5RecordingExtractor,
 }
 _HDF5_READERS: dict[str, Any] = {"biocam": read_biocam, "maxwell": read_maxwell, "mcsh5": read_mcs, "nwb": read_nwb}
+_OWN_OPTIONS = {"maxwell": ["rec_name"], "mcsh5": ["recording_index"]}  # Other formats take those of their extractor.
 # These readers would take the ._NAME files that macOS adds for data.
 _READ_EVERY_FILE = ("alphaomega", "neuralynx", "openephys_legacy", "spikeglx", "tdt")
 _STREAM_ARGUMENTS = ("stream_id", "stream_name", "electrical_series_path")
@@ -74,49 +72,49 @@ _AXONA_PACKET_BYTES = 432
 _UNFRAMED_FORMATS = ("brainvision", "mcsraw", "neuronexus", "neuroscope", "openephys_binary", "spikeglx")
 
 
-def read_vendor(path: Path, format: str, stream: str | None, stated: dict, options: dict, named_file: str) -> Any:
+def read_vendor(
+    path: Path, format: str, stream: str | None, stated: dict, options: dict, is_checked: bool, named: Path
+) -> BaseRecording:
     """Open one stream of ``path``.
 
-    ``stated`` has the rate and the channel count that the user gave, which some readers need. ``named_file`` is the
-    name of the file or folder that the user gave, which may select the stream.
+    ``stated`` has the rate and the channel count that the user gave, which some readers need. ``named`` is the file or
+    folder that the user gave, which may select the stream.
     """
     if format in _READ_EVERY_FILE and any((path if path.is_dir() else path.parent).rglob("._*")):
-        return LinkedFolderRecording(str(path), format, stream, options, named_file)
+        return LinkedFolderRecording(str(path), format, stream, options, is_checked, str(named))
     options = dict(options)
-    is_checked = not options.pop("ignore_integrity_checks", False)
     if format == "intan" and not is_checked:
         options["ignore_integrity_checks"] = True
     for key in options.keys() & _STREAM_ARGUMENTS:
         stream = str(options.pop(key))
 
-    if format in ("maxwell", "mcsh5"):
-        check_options(format, options, list(inspect.signature(_HDF5_READERS[format]).parameters)[2:])
+    if format in _OWN_OPTIONS:
+        check_options(format, options, _OWN_OPTIONS[format])
         return _HDF5_READERS[format](path, stream, **options)
-    extractor, arguments, known = _choose_extractor(path, format, stated, options)
+    extractor, arguments = _choose_extractor(path, format, stated, options)
     parameters = inspect.signature(extractor).parameters
-    with reading(path, format, known):
-        if format in _HDF5_READERS:
-            return _HDF5_READERS[format](path, stream, **options)
-        if issubclass(extractor, NeoBaseRecordingExtractor) and "stream_id" in parameters:
-            recording = _open_neo_stream(extractor, path, format, stream, arguments, Path(named_file))
-        elif stream is not None and (names := [name for name in _STREAM_ARGUMENTS if name in parameters]):
-            recording = extractor(**arguments, **{names[0]: stream})
-        elif stream in (None, "0"):
-            recording = extractor(**arguments)
-        else:
-            raise single_stream_error(path)
-    for file, problem in _size_problems(recording, path, format) if is_checked else ():
-        raise truncated_error(file, problem)
+    if format in _HDF5_READERS:
+        return _HDF5_READERS[format](path, stream, **options)
+    if issubclass(extractor, NeoBaseRecordingExtractor) and "stream_id" in parameters:
+        recording = _open_neo_stream(extractor, path, format, stream, arguments, named)
+    elif stream is not None and (names := [name for name in _STREAM_ARGUMENTS if name in parameters]):
+        recording = extractor(**arguments, **{names[0]: stream})
+    elif stream in (None, "0"):
+        recording = extractor(**arguments)
+    else:
+        raise ReadError(f"{path} has a single stream. Leave out {argument('stream')}.")
+    if is_checked:
+        _check_sizes(recording, path, format)
     _correct_gains(recording, path, format)
     return _correct_times(recording, path, format, stated.get("sampling_frequency"))
 
 
-def _choose_extractor(path: Path, format: str, stated: dict, options: dict) -> tuple[Any, dict[str, Any], list[str]]:
-    """Return the class that reads a format, its arguments apart from the stream, and the names of all its options."""
+def _choose_extractor(path: Path, format: str, stated: dict, options: dict) -> tuple[Any, dict[str, Any]]:
+    """Return the class that reads a format, and its arguments apart from the stream."""
     if format in NEO_RAW_READERS:
-        reader, block_index = NEO_RAW_READERS[format], options.pop("block_index", None)
-        arguments = {"file_path": str(path), "reader": reader, "block_index": block_index, "neo_kwargs": options}
-        return NeoRawRecording, arguments, check_neo_options(getattr(neo.rawio, reader), format, options)
+        reader, index = NEO_RAW_READERS[format], options.pop("block_index", None)
+        check_neo_options(getattr(neo.rawio, reader), format, options)
+        return NeoRawRecording, {"file_path": str(path), "reader": reader, "block_index": index, "neo_kwargs": options}
     if format == "plexon2":
         require_plexon_library(path)
     parameters = inspect.signature(_EXTRACTORS[format]).parameters
@@ -131,7 +129,7 @@ def _choose_extractor(path: Path, format: str, stated: dict, options: dict) -> t
             if name not in stated:
                 raise ReadError(f"{path} does not store everything that its reader needs. Specify {argument(name)}.")
             arguments[name] = stated[name]
-    return _EXTRACTORS[format], arguments, known
+    return _EXTRACTORS[format], arguments
 
 
 def require_plexon_library(path: Path) -> None:
@@ -146,17 +144,12 @@ def _open_neo_stream(extractor: Any, path: Path, format: str, stream: str | None
     try:
         reader = _compat.parse_header(extractor, arguments)
     except Exception as error:
-        if "experiment_name" not in str(error) or "Multiple" not in str(error):
-            raise
-        names = [str(name) for name in extractor.get_available_experiments(path)]
-        raise ReadError(
-            f"{path} contains the experiments {', '.join(names)}. Name the folder of one, or choose it with "
-            f"{reader_option('experiment_name', names[0])}."
-        ) from error
-    if reader.block_count() > 1 and arguments.get("block_index") is None:
-        raise ReadError(
-            f"{path} contains {reader.block_count()} blocks. Choose one with {reader_option('block_index', 0)}."
-        )
+        if re.search("Multiple.*experiment_name", str(error), re.DOTALL):
+            names = [str(name) for name in extractor.get_available_experiments(path)]
+            choose_one(path, "experiments", names, "experiment_name", None)
+        raise
+    if arguments.get("block_index") is None:
+        choose_one(path, "blocks", range(max(reader.block_count(), 1)), "block_index", None)
 
     chosen = choose_stream(path, neo_streams(reader), stream or _stream_of_file(reader, format, named))
     if format == "openephys_legacy" and _compat.has_openephys_gaps(reader):
@@ -172,7 +165,7 @@ def _open_neo_stream(extractor: Any, path: Path, format: str, stream: str | None
 
 
 def _stream_of_file(reader: Any, format: str, file: Path) -> str | None:
-    """Return the id of the stream whose samples ``file`` contains. Neo opens all the files of a recording together."""
+    """Name the stream whose samples ``file`` contains. Neo opens all the files of a recording together."""
     streams, channels, suffix = neo_streams(reader), reader.header["signal_channels"], file.suffix.lower()
     found = []
     if format == "neuralynx" and suffix == ".ncs":
@@ -182,6 +175,9 @@ def _stream_of_file(reader: Any, format: str, file: Path) -> str | None:
         found = [info["stream_name"] for info in reader.signals_info_list if Path(info["meta_file"]).stem == file.stem]
     elif format == "openephys_legacy" and suffix == ".continuous":
         found = [channel["stream_id"] for channel in channels if channel["name"] in file.stem.split("_")[1:]]
+    elif format == "openephys_binary":  # Each stream has a folder of its own, in the folder "continuous".
+        folder = file if file.is_dir() else file.parent
+        found = [folder.name] if folder.parent.name == "continuous" else []
     elif format == "tdt" and suffix == ".sev":
         found = [stream.id for stream in streams if f"_{stream.name}_ch".lower() in file.name.lower()]
     elif format == "intan" and suffix == ".dat" and file.name != "time.dat":
@@ -192,31 +188,31 @@ def _stream_of_file(reader: Any, format: str, file: Path) -> str | None:
     return str(found[0]) if found else None
 
 
-class LinkedFolderRecording(BaseRecording):
+class LinkedFolderRecording(RetimedRecording):
     """A vendor's folder without its hidden files. Saved provenance names this class."""
 
-    def __init__(self, folder_path: str, format: str, stream: str | None, options: dict, named_file: str) -> None:
-        linked = read_vendor(without_macos_files(Path(folder_path)), format, stream, {}, options, named_file)
-        super().__init__(linked.sampling_frequency, linked.channel_ids, linked.get_dtype())
-        linked.copy_metadata(self)
-        for segment in linked.segments:
-            self.add_recording_segment(segment)
+    def __init__(
+        self, folder_path: str, format: str, stream: str | None, options: dict, is_checked: bool, named: str
+    ) -> None:
+        links = without_macos_files(Path(folder_path))
+        linked = read_vendor(links, format, stream, {}, options, is_checked, Path(named))
+        super().__init__(linked, linked.sampling_frequency)
         _compat.record_locals(self, locals())
 
 
-def _size_problems(recording: Any, path: Path, format: str) -> Iterator[tuple[Path, str]]:
-    """Find the files that end inside a record or before their header says, which most readers accept silently."""
+def _check_sizes(recording: Any, path: Path, format: str) -> None:
+    """Refuse files that end inside a record or before their header says, which most readers accept silently."""
     if format in _RECORDS:
         pattern, header_bytes, record_bytes = _RECORDS[format]
         excluded = _compat.arguments_of(recording).get("exclude_filename") or ()
         for file in sorted(path.glob(pattern)):
             size = file.stat().st_size
             if file.name not in excluded and (size < header_bytes or (size - header_bytes) % record_bytes):
-                yield file, "it ends inside a record"
+                raise truncated_error(file, "it ends inside a record")
     elif format == "axona" and path.with_suffix(".bin").stat().st_size % _AXONA_PACKET_BYTES:
-        yield path.with_suffix(".bin"), "it ends inside a packet"
+        raise truncated_error(path.with_suffix(".bin"), "it ends inside a packet")
     elif format == "plexon" and path.stat().st_size < recording.needed_bytes:
-        yield path, "it ends inside a data block"
+        raise truncated_error(path, "it ends inside a data block")
     elif format in _UNFRAMED_FORMATS and recording.neo_reader.has_buffer_description_api():
         buffer_id = recording.neo_reader.header["signal_streams"]["buffer_id"][recording.stream_index]
         for index in range(recording.get_num_segments()):
@@ -229,9 +225,9 @@ def _size_problems(recording: Any, path: Path, format: str) -> Iterator[tuple[Pa
             elif format == "openephys_binary" and file.with_name("timestamps.npy").is_file():
                 expected = len(np.load(file.with_name("timestamps.npy"), mmap_mode="r")) * sample_bytes
             if size < expected:
-                yield file, f"it has {size:,} of {expected:,} bytes"
+                raise truncated_error(file, f"it has {size:,} of {expected:,} bytes")
             if size % sample_bytes:
-                yield file, "it ends inside a sample"
+                raise truncated_error(file, "it ends inside a sample")
 
 
 def _correct_gains(recording: Any, path: Path, format: str) -> None:

@@ -2,51 +2,58 @@
 
 import json
 import os
+import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from zipfile import BadZipFile, ZipFile
+from zipfile import ZipFile
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NpzSortingExtractor
 
 from ..._core.checks import check_number
 from ..._core.units import list_ids
+from ..._signal.sampling import segment_lengths
 from ..._sortings import make_sorting
 from ..errors import ReadError, existing_path, reading, visible
-from ..matlab import variable_names
+from ..matlab import has_neo_block, variable_names
 from ..recordings.rates import RATE_TOLERANCE
 from ..saved import read_detected_or_saved_sorting
 from . import sorters
-from .vendors import NEURALYNX_WIRES, timed_units, to_sorting
+from .vendors import timed_units, to_sorting
 
 Found = tuple[str, Path]
 
-# run_sorter, a SortingAnalyzer, Kilosort 4 and the adswtteo command put their sorting under these names.
-_INNER_NAMES = ("sorter_output", "sorting", "output", "kilosort4", "phy", "firings.npz")
+# run_sorter, a SortingAnalyzer, several sorters and the adswtteo command put their sorting in these folders.
+_INNER_NAMES = ("sorter_output", "sorting", "output", "kilosort4", "phy", "tmp", "recording")
+# These outputs take precedence over others, and the traces beside them are not what the user means by their folder.
+MAIN_FORMATS = ("phy", "kilosort_shanks", "spikeinterface", "npz")
 _MAX_DEPTH = 3
-_VENDOR_SUFFIXES = {
-    "alphaomega": ".mpx",
-    "axona": ".set",
-    "brainware_src": ".src",
-    "ced": ".smrx",
-    "neuralynx": " ".join(NEURALYNX_WIRES),
-    "neuroexplorer": ".nex",
-    "nix": ".nix",
-    "nwb": ".nwb",
-    "openephys_legacy": ".spikes",
-    "plexon": ".plx",
-    "plexon2": ".pl2",
-    "spike2": ".smr",
-    "tdt": ".tbk",
+# Each pattern matches the end of a file's name.
+_FILE_NAMES = {
+    "alphaomega": r"\.mpx",
+    "axona": r"\.set",
+    "brainware_src": r"\.src",
+    "ced": r"\.smrx",
+    "cellexplorer": r"\.spikes\.cellinfo\.mat",
+    "kwik": r"\.kwik",
+    "mountainsort": r"firings.*\.mda",
+    "neuralynx": r"\.(nse|nst|ntt)",
+    "neuroexplorer": r"\.nex",
+    "nix": r"\.nix",
+    "nwb": r"\.nwb",
+    "openephys_legacy": r"\.spikes",
+    "plexon": r"\.plx",
+    "plexon2": r"\.pl2",
+    "spike2": r"\.smr",
+    "spykingcircus": r"\.result.*\.hdf5",
+    "tdt": r"\.tbk",
 }
-# These files may contain units, traces or both.
-VENDOR_FORMATS = (*_VENDOR_SUFFIXES, "blackrock", "brainware_f32", "mearec", "neomatlab")
 _FOLDER_FORMATS = ("alphaomega", "klusters", "neuralynx", "openephys_legacy")
-_MATLAB_SIGNATURES = {"cluster_class": "wave_clus", "Units": "hdsort", "block": "neomatlab"}
-_SORTERS: dict[str, Callable[[Path, float | None], BaseSorting]] = {
+# Any format that is not listed here is a vendor's, whose files may contain units, traces or both.
+SORTERS: dict[str, Callable[[Path, float | None], BaseSorting]] = {
     "alf": sorters.read_alf,
     "cellexplorer": sorters.read_cellexplorer,
     "hdsort": sorters.read_hdsort,
@@ -118,7 +125,7 @@ def read_sorting(
         _refuse_failed_run(root)
         found = find_sortings(root)
         if not found and root.is_dir():
-            found = [inner for entry in visible(root.iterdir()) for inner in _saved_sortings(entry, _MAX_DEPTH)]
+            found = [one for entry in visible(root.iterdir()) for one in find_sortings(entry) if one[0] in MAIN_FORMATS]
     if len(found) > 1:
         names = list_ids(os.path.relpath(file, root) for _, file in found)
         raise ReadError(f"{path} contains several sortings: {names}. Name one of them.")
@@ -130,62 +137,57 @@ def read_sorting(
 
     format, source = found[0]
     with reading(source, f"a sorting ({format})"):
-        if format not in VENDOR_FORMATS:
-            sorting = _SORTERS[format](source, sampling_frequency)
+        if format in SORTERS:
+            sorting = SORTERS[format](source, sampling_frequency)
             if recording is None:
                 return sorting
-            duration_s = recording.get_total_samples() / recording.sampling_frequency
-            return _cut_into_segments(convert_to_rate(sorting, recording.sampling_frequency, duration_s), recording)
+            return align_sorting(sorting, recording.sampling_frequency, segment_lengths(recording))
         units = timed_units(format, source)
         if not any(units.trains):
             raise ReadError(f"{path} contains no units or spike channels.")
         return to_sorting(source.name, units, sampling_frequency, recording)
 
 
-def convert_to_rate(sorting: BaseSorting, rate: float, duration_s: float | None) -> BaseSorting:
-    """Return ``sorting`` with the sample indices of a recording that has this ``rate`` and duration."""
-    ratio = rate / sorting.sampling_frequency
-    if abs(ratio - 1) < RATE_TOLERANCE:
+def align_sorting(sorting: BaseSorting, rate: float, lengths: Sequence[float]) -> BaseSorting:
+    """Give ``sorting`` the rate and the segments of a recording. Their ``lengths`` are empty if they are not known."""
+    spikes, num_segments = sorting.to_spike_vector(), sorting.get_num_segments()
+    samples, segments = spikes["sample_index"], spikes["segment_index"]
+    has_other_rate = abs(rate / sorting.sampling_frequency - 1) >= RATE_TOLERANCE
+    if has_other_rate and len(samples):
+        samples = np.rint(samples * _ratio_of_indices(sorting, rate, samples[-1], sum(lengths)))
+    # A spike beyond every segment shows that the sorter was given the segments joined.
+    if num_segments == 1 < len(lengths) and max(lengths) <= samples.max(initial=0) < sum(lengths):
+        starts = np.cumsum(lengths) - lengths
+        segments = np.searchsorted(starts[1:], samples, side="right")
+        samples, num_segments = samples - starts[segments], len(lengths)
+    elif not has_other_rate:
         return sorting
-    spikes = sorting.to_spike_vector()
-    if len(spikes) and sorting.get_annotation("phy_folder"):
-        # Kilosort writes whatever rate it was told, 30 kHz by default. So either it sorted a resampled copy, or its
-        # indices already count the recording's samples. Only in the right reading do the spikes end with the recording.
-        end_s = spikes["sample_index"][-1] / rate
-        fitting = [one for one in (1.0, ratio) if duration_s and 0.95 < one * end_s / duration_s < 1 + RATE_TOLERANCE]
-        if len(fitting) != 1:
-            raise ReadError(
-                f"params.py in {sorting.get_annotation('phy_folder')} gives a sampling rate of "
-                f"{sorting.sampling_frequency:g} Hz, but the recording's rate is {rate:g} Hz. If the sorter read these "
-                f"very samples, correct sample_rate there. If it read a resampled copy, use that as the recording."
-            )
-        ratio = fitting[0]
-    samples = np.rint(spikes["sample_index"] * ratio)
-    return _with_spikes_at(sorting, samples, spikes["segment_index"], rate, sorting.get_num_segments())
-
-
-def _cut_into_segments(sorting: BaseSorting, recording: BaseRecording) -> BaseSorting:
-    """Cut the output of a sorter that was given the segments joined, as a spike beyond every segment shows."""
-    lengths = np.array([recording.get_num_samples(index) for index in range(recording.get_num_segments())])
-    if sorting.get_num_segments() > 1 or len(lengths) == 1:
-        return sorting
-    samples, starts = sorting.to_spike_vector()["sample_index"], np.cumsum(lengths) - lengths
-    if not lengths.max() <= samples.max(initial=0) < lengths.sum():
-        return sorting
-    segments = np.searchsorted(starts[1:], samples, side="right")
-    return _with_spikes_at(sorting, samples - starts[segments], segments, sorting.sampling_frequency, len(lengths))
-
-
-def _with_spikes_at(
-    sorting: BaseSorting, samples: np.ndarray, segments: np.ndarray, rate: float, num_segments: int
-) -> BaseSorting:
-    unit_indices = sorting.to_spike_vector()["unit_index"]
-    moved = make_sorting(
-        samples, unit_indices, segments, sampling_frequency=rate, unit_ids=sorting.unit_ids, num_segments=num_segments
+    return make_sorting(
+        samples,
+        spikes["unit_index"],
+        segments,
+        sampling_frequency=rate,
+        unit_ids=sorting.unit_ids,
+        num_segments=num_segments,
+        properties={name: sorting.get_property(name) for name in sorting.get_property_keys()},
     )
-    for name in sorting.get_property_keys():
-        moved.set_property(name, sorting.get_property(name))
-    return moved
+
+
+def _ratio_of_indices(sorting: BaseSorting, rate: float, last_sample: int, num_samples: float) -> float:
+    """Return the number of the recording's samples in one sample of a sorting that states another rate."""
+    ratio, folder = rate / sorting.sampling_frequency, sorting.get_annotation("phy_folder")
+    if folder is None:
+        return ratio
+    # Kilosort writes whatever rate it was told, 30 kHz by default. So either it sorted a resampled copy, or its
+    # indices already count the recording's samples. Only in the right reading do the spikes end with the recording.
+    fitting = [one for one in (1.0, ratio) if 0.95 * num_samples < one * last_sample <= num_samples]
+    if len(fitting) != 1:
+        raise ReadError(
+            f"params.py in {folder} gives a sampling rate of {sorting.sampling_frequency:g} Hz, but the recording's "
+            f"rate is {rate:g} Hz. If the sorter read these very samples, correct sample_rate there. If it read a "
+            f"resampled copy, use that as the recording."
+        )
+    return fitting[0]
 
 
 def _refuse_failed_run(folder: Path) -> None:
@@ -194,98 +196,56 @@ def _refuse_failed_run(folder: Path) -> None:
         raise ReadError(f"The sorter that wrote {folder} failed. See {log.name} there.")
 
 
-def find_sortings(root: Path) -> list[Found]:
-    """List the sortings at ``root`` as (format, path).
-
-    The outputs of Phy and SpikeInterface take precedence over those of other sorters, which take precedence over a
-    vendor's files.
-    """
-    root = root.parent if root.name == "params.py" else sorters.sorter_folder_of(root) or root
-    if found := _saved_sortings(root, _MAX_DEPTH):
-        return found
-    if root.is_file():
-        if root.suffix == ".params":
-            return _in_folder(root.with_suffix("")) if root.with_suffix("").is_dir() else []
-        return [found_file] if (found_file := _recognise_file(root)) else []
-    folders = [
-        root / name for name in ("", *_INNER_NAMES, "tmp", "recording", "sorter_output/tmp", "sorter_output/recording")
-    ]
-    return next(filter(None, (_in_folder(folder) for folder in folders if folder.is_dir())), [])
+def find_sortings(root: Path, depth: int = _MAX_DEPTH) -> list[Found]:
+    """List the sortings at ``root`` as (format, path)."""
+    root = sorters.sorter_folder_of(root) or root
+    if root.suffix == ".params":  # SpyKING CIRCUS writes NAME/NAME.result.hdf5 beside NAME.params.
+        root = root.with_suffix("")
+    if not root.is_dir():
+        return list(filter(None, [_recognise_file(root)]))
+    if format := sorters.format_of_folder(root):
+        return [(format, root)]
+    folders = [root / name for name in _INNER_NAMES if depth and (root / name).is_dir()]
+    inner = [found for folder in folders for found in find_sortings(folder, depth - 1)]
+    return [found for found in inner if found[0] in MAIN_FORMATS] or _files_in(root) or inner
 
 
-def _saved_sortings(path: Path, depth: int) -> list[Found]:
-    if path.is_file():
-        with suppress(BadZipFile):
-            if path.suffix == ".npz":
-                with ZipFile(path) as archive:
-                    return [("npz", path)] if "spike_indexes_seg0.npy" in archive.namelist() else []
-        return []
-    has_labels = any((path / f"spike_{name}.npy").is_file() for name in ("clusters", "templates"))
-    if has_labels and (path / "spike_times.npy").is_file():
-        return [("phy", path)]
-    if any(path.glob("shank_[0-9]*/spike_times.npy")):
-        return [("kilosort_shanks", path)]
-    is_zarr = (path / "unit_ids").is_dir() and (path / "spikes").is_dir()
-    if is_zarr or (path / "numpysorting_info.json").is_file() or (path / "npz.json").is_file():
-        return [("spikeinterface", path)]
-    if depth == 0 or not path.is_dir():
-        return []
-    return [found for name in _INNER_NAMES for found in _saved_sortings(path / name, depth - 1)]
-
-
-def _in_folder(folder: Path) -> list[Found]:
-    for format, pattern in {
-        "tridesclous": "channel_group_*/segment_*/spikes.raw",
-        "combinato": "sort_*_simple/sort_cat.h5",
-        "yass": "tmp/output/spike_train.npy",
-        "alf": "spikes.samples.npy",
-        "mclust": "*_*[0-9].t",
-        "xclust": "*.CEL",
-    }.items():
-        if any(folder.glob(pattern)) or (format == "mclust" and any(folder.glob(f"{pattern}[36][24]"))):
-            return [(format, folder)]
-
-    # SpyKING CIRCUS writes NAME/NAME.result.hdf5 beside NAME.params, and wave_clus may leave a file of each channel.
+def _files_in(folder: Path) -> list[Found]:
+    """List the sortings among the files of a folder. The outputs of sorters take precedence over a vendor's files."""
     results = [file for params in folder.glob("*.params") for file in params.with_suffix("").glob("*.result*.hdf5")]
     files = visible(file for file in (*folder.iterdir(), *results) if file.is_file())
+    # Beside their final results, wave_clus and SpyKING CIRCUS leave those of each channel or from before merging.
     files = [file for file in files if file.name == "times_results.mat"] or files
-    merged = {file.name.replace(".result-merged.", ".result.") for file in files if ".result-merged." in file.name}
-    files = [file for file in files if file.name not in merged]
-    found = list(filter(None, map(_recognise_file, files)))
-    is_one_session = len({name["base"] for name in sorters.clu_names(files)}) <= 1
-    reads_folder = {format: format != "klusters" or is_one_session for format in _FOLDER_FORMATS}
-    found = list(dict.fromkeys((format, folder if reads_folder.get(format) else path) for format, path in found))
-    return [(format, path) for format, path in found if format not in VENDOR_FORMATS] or found
+    unmerged = {file.name.replace(".result-merged.", ".result.") for file in files if ".result-merged." in file.name}
+    found = filter(None, (_recognise_file(file) for file in files if file.name not in unmerged))
+    unique = list(dict.fromkeys((format, folder if format in _FOLDER_FORMATS else path) for format, path in found))
+    return [(format, path) for format, path in unique if format in SORTERS] or unique
 
 
 def _recognise_file(path: Path) -> Found | None:
-    suffix = path.suffix.lower()
-    if format := next((name for name, suffixes in _VENDOR_SUFFIXES.items() if suffix in suffixes.split()), None):
-        return format, path
-    if sorters.KLUSTERS_FILE.fullmatch(path.name):
-        kind = next(ending for ending in reversed(path.suffixes) if ending in (".clu", ".res", ".fet"))
-        clu = path.with_name(".clu".join(path.name.rsplit(kind, 1)))
-        return ("klusters", clu) if clu.is_file() else None
-    if suffix == ".kwik":
-        return "kwik", path
-    if suffix == ".mda" and "firings" in path.name.lower():
-        return "mountainsort", path
-    if path.name.endswith(".spikes.cellinfo.mat"):
-        return "cellexplorer", path
-    if ".result" in path.name and suffix == ".hdf5":
-        return "spykingcircus", path
-    with suppress(Exception):  # A damaged file in the same folder must not hide the sorting.
-        if format := _format_from_content(path, suffix):
+    for format, pattern in _FILE_NAMES.items():
+        if re.search(f"(?:{pattern})$", path.name, re.IGNORECASE):
             return format, path
+    if sorters.KLUSTERS_FILE.fullmatch(path.name):
+        clu = path.with_name(re.sub(r"\.(res|fet)(?=(\.\d+)?$)", ".clu", path.name))
+        return ("klusters", clu) if clu.is_file() else None
+    with suppress(Exception):  # A damaged file in the same folder must not hide the sorting.
+        if by_content := _format_from_content(path, path.suffix.lower()):
+            return by_content, path
     return None
 
 
 def _format_from_content(path: Path, suffix: str) -> str | None:
+    if suffix == ".npz":
+        with ZipFile(path) as archive:
+            return "npz" if "spike_indexes_seg0.npy" in archive.namelist() else None
     if suffix == ".mat":
         names = variable_names(path)
-        format = next((_MATLAB_SIGNATURES[name] for name in names if name in _MATLAB_SIGNATURES), None)
-        is_other = (format == "hdsort" and "MultiElectrode" not in names) or (format == "neomatlab" and len(names) > 1)
-        return None if is_other else format
+        if "cluster_class" in names:
+            return "wave_clus"
+        if "Units" in names and "MultiElectrode" in names:
+            return "hdsort"
+        return "neomatlab" if has_neo_block(path) else None
     if suffix in (".nev", ".mda", ".f32"):
         with path.open("rb") as file:
             start = file.read(16)

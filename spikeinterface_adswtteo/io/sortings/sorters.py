@@ -16,7 +16,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-from spikeinterface.core import BaseSorting
+from spikeinterface.core import BaseSorting, NumpySorting
 
 from ..._core.units import list_ids
 from ..._sortings import make_sorting
@@ -27,33 +27,41 @@ from ..text import read_text
 KLUSTERS_FILE = re.compile(r"(?P<base>.+?)(?:\.(?P<before>\d+))?\.(?:clu|res|fet)(?:\.(?P<after>\d+))?")
 # In Phy, "group" is the curator's label. In SpikeInterface, it is the shank.
 _PHY_PROPERTIES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
-# Each row has a pattern for the end of the file's path, and the files that the sorter's folder must also contain ("|"
-# separates alternatives). The parts are listed by name, because users also keep their own tables in these folders.
-_OUTPUT_PARTS = (
-    (
-        r"params\.py|spike_(times|clusters|templates)\.npy|amplitudes\.npy|cluster_(group|groups|info|KSLabel)\.[ct]sv",
-        ("spike_times.npy", "spike_clusters.npy|spike_templates.npy"),
+# These outputs are folders. Each has the files that identify it ("|" separates alternatives), and its other parts. The
+# parts are listed by name, because users also keep their own tables in these folders.
+_FOLDERS = {
+    "phy": (
+        "spike_times.npy spike_clusters.npy|spike_templates.npy",
+        "params.py amplitudes.npy cluster_group.* cluster_groups.* cluster_info.* cluster_KSLabel.*",
     ),
-    (r"spikes\.npy|numpysorting_info\.json", ("numpysorting_info.json",)),
-    (r"spikes\.(times|samples|clusters)\.npy", ("spikes.samples.npy", "spikes.clusters.npy")),
-    (r"channel_group_\d+/segment_\d+/spikes\.raw", ("info.json",)),
-    (r"sort_\w+_simple/sort_cat\.h5", ()),
-    (r"tmp/output/spike_train\.npy", ()),
-    (r"[^/]*\.CEL", ()),
-)
-_MCLUST_SUFFIXES = (".t", ".t32", ".t64")
+    "kilosort_shanks": ("shank_[0-9]*/spike_times.npy", ""),
+    "spikeinterface": ("numpysorting_info.json|npz.json|unit_ids", "spikes.npy"),
+    "tridesclous": ("channel_group_*/segment_*/spikes.raw", ""),
+    "combinato": ("sort_*_simple/sort_cat.h5", ""),
+    "yass": ("tmp/output/spike_train.npy", ""),
+    "alf": ("spikes.samples.npy spikes.clusters.npy", "spikes.times.npy"),
+    "mclust": ("*_*[0-9].t|*_*[0-9].t32|*_*[0-9].t64", ""),
+    "xclust": ("*.CEL", ""),
+}
+
+
+def format_of_folder(folder: Path) -> str | None:
+    """Return the format of the sorter's output that ``folder`` is, if any."""
+    for format, (required, _) in _FOLDERS.items():
+        if all(any(any(folder.glob(name)) for name in names.split("|")) for names in required.split()):
+            return format
+    return None
 
 
 def sorter_folder_of(path: Path) -> Path | None:
     """Return the folder of the sorter's output that the file ``path`` is a part of, or None if it stands alone."""
-    if path.suffix in _MCLUST_SUFFIXES and path.is_file():
-        with path.open("rb") as file:  # People also give this suffix to text files of times.
-            return path.parent if file.read(13) == b"%%BEGINHEADER" else None
-    for pattern, required in _OUTPUT_PARTS:
-        if path.is_file() and (match := re.search(rf"/({pattern})$", path.as_posix(), re.IGNORECASE)):
-            folder = path.parents[match[1].count("/")]
-            if all(any((folder / name).is_file() for name in names.split("|")) for names in required):
-                return folder
+    for format, (required, others) in _FOLDERS.items():
+        for pattern in filter(path.match, f"{required} {others}".replace("|", " ").split()):
+            folder = path.parents[pattern.count("/")]
+            if path.is_file() and format_of_folder(folder) == format:
+                # People also give MClust's suffix to text files of times.
+                is_text = format == "mclust" and not path.read_bytes().startswith(b"%%BEGINHEADER")
+                return None if is_text else folder
     return None
 
 
@@ -117,9 +125,7 @@ def read_phy(folder: Path, rate: float | None) -> BaseSorting:
         raise ReadError(f"{folder} has {len(samples):,} spike times but {len(labels):,} cluster labels.")
     if samples.dtype.kind == "f" and not np.array_equal(samples, np.rint(samples)):
         raise ReadError(f"{folder / 'spike_times.npy'} must contain sample indices, but contains fractions.")
-    sorting = _sorting_from_spikes(
-        samples.astype(np.int64), labels.astype(np.int64), _choose_rate(folder, stored, rate)
-    )
+    sorting = _sorting_from_spikes(samples, labels, _choose_rate(folder, stored, rate))
 
     # Phy's summary comes first. It can lack the clusters of a recent merge, so the other tables fill its gaps.
     clusters = pd.DataFrame(index=sorting.unit_ids)
@@ -161,7 +167,7 @@ def read_kilosort_shanks(folder: Path, rate: float | None) -> BaseSorting:
         trains |= {f"{shank}#{unit}": sorting.get_unit_spike_train(unit) for unit in sorting.unit_ids}
         properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
         tables.append(pd.DataFrame(properties | {"group": np.full(sorting.get_num_units(), int(shank))}))
-    joined = _sorting_from_trains([trains], sorting.sampling_frequency, _as_properties(pd.concat(tables)))
+    joined = _sorting_from_trains(trains, sorting.sampling_frequency, _as_properties(pd.concat(tables)))
     joined.annotate(phy_folder=str(folder))
     return joined
 
@@ -180,7 +186,7 @@ def read_spykingcircus(path: Path, rate: float | None) -> BaseSorting:
     stored = [read_assignments(params_path).get("sampling_rate") for params_path in params if params_path.is_file()]
     with h5py.File(path, "r") as file:
         trains = {int(name.rpartition("_")[2]): times[()].ravel() for name, times in file["spiketimes"].items()}
-    return _sorting_from_trains([dict(sorted(trains.items()))], _choose_rate(path, stored, rate))
+    return _sorting_from_trains(dict(sorted(trains.items())), _choose_rate(path, stored, rate))
 
 
 def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
@@ -193,7 +199,7 @@ def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
     params = [file for folder in path.parents[:2] for file in visible(folder.glob("*params.json"))]
     stored = [json.loads(read_text(file)).get("samplerate") for file in params]
     stored += [float(read_text(file)) for file in path.parent.glob("samplerate.txt")]
-    samples, labels = np.rint(firings[1:3] if firings.size else np.empty((2, 0))).astype(np.int64)
+    samples, labels = np.rint(firings[1:3] if firings.size else np.empty((2, 0)))
     return _sorting_from_spikes(samples, labels, _choose_rate(path, stored, rate))
 
 
@@ -202,7 +208,7 @@ def read_herdingspikes(path: Path, rate: float | None) -> BaseSorting:
 
     with h5py.File(path, "r") as file:
         rate = _choose_rate(path, [file["Sampling"][()]] if "Sampling" in file else [], rate)
-        return _sorting_from_spikes(file["times"][()].astype(np.int64), file["cluster_id"][()], rate)
+        return _sorting_from_spikes(file["times"][()], file["cluster_id"][()], rate)
 
 
 def read_tridesclous(folder: Path, rate: float | None) -> BaseSorting:
@@ -231,9 +237,13 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
         except pd.errors.EmptyDataError:
             return np.empty(0, np.int64)
 
+    files = visible(path.iterdir()) if path.is_dir() else [path]
+    names = [name for file in files if ".clu" in file.suffixes[-2:] and (name := KLUSTERS_FILE.fullmatch(file.name))]
+    if len({name["base"] for name in names}) > 1:
+        raise ReadError(f"{path} contains several sortings: {list_ids(name[0] for name in names)}. Name one of them.")
     found, mismatched = {}, []
-    for name in clu_names(visible(path.iterdir()) if path.is_dir() else [path]):
-        clu = (path if path.is_dir() else path.parent) / name[0]
+    for name in names:
+        clu = files[0].with_name(name[0])
         res, fet = (clu.with_name(kind.join(name[0].rsplit(".clu", 1))) for kind in (".res", ".fet"))
         times = last_column(fet, 1) if fet.is_file() and not res.is_file() else last_column(res, 0)
         labels = last_column(clu, 1)
@@ -249,11 +259,6 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
     stored = {ElementTree.parse(file).findtext("acquisitionSystem/samplingRate") for file in descriptions}
     rate = _choose_rate(path, [float(text) for text in stored if text and len(stored) == 1], rate)
     return _sorting_from_groups(found, 1, rate)
-
-
-def clu_names(paths: Iterable[Path]) -> list[re.Match[str]]:
-    """Return the parts of the names of the ``.clu`` files among ``paths``."""
-    return [name for path in paths if ".clu" in path.suffixes[-2:] and (name := KLUSTERS_FILE.fullmatch(path.name))]
 
 
 def read_kwik(path: Path, rate: float | None) -> BaseSorting:
@@ -290,7 +295,7 @@ def read_cellexplorer(path: Path, rate: float | None) -> BaseSorting:
     all_times_s = [spikes["times"]] if len(ids) == 1 else spikes["times"]
     trains = {str(unit): np.rint(np.ravel(times_s) * rate) for unit, times_s in zip(ids, all_times_s, strict=True)}
     shanks = np.ravel(spikes.get("shankID", [])).astype(np.int64)
-    return _sorting_from_trains([trains], rate, {"group": shanks} if len(shanks) == len(ids) else {})
+    return _sorting_from_trains(trains, rate, {"group": shanks} if len(shanks) == len(ids) else {})
 
 
 def read_hdsort(path: Path, rate: float | None) -> BaseSorting:
@@ -303,13 +308,13 @@ def read_hdsort(path: Path, rate: float | None) -> BaseSorting:
     trains = {int(np.ravel(unit)[0]): np.ravel(train) - start for unit, train in pairs}
     # An id that is a multiple of 1000 collects the spikes that are in no unit.
     trains = {unit: train for unit, train in trains.items() if unit % 1000}
-    return _sorting_from_trains([trains], _choose_rate(path, [variables.get("samplingRate")], rate))
+    return _sorting_from_trains(trains, _choose_rate(path, [variables.get("samplingRate")], rate))
 
 
 def read_alf(folder: Path, rate: float | None) -> BaseSorting:
     """Read ``spikes.samples``, because the IBL's ``spikes.times`` are aligned to the behaviour and not to the trace."""
     samples, labels = (np.load(folder / f"spikes.{name}.npy", allow_pickle=False) for name in ("samples", "clusters"))
-    return _sorting_from_spikes(samples.astype(np.int64).ravel(), labels.ravel(), _choose_rate(folder, [], rate))
+    return _sorting_from_spikes(samples.ravel(), labels.ravel(), _choose_rate(folder, [], rate))
 
 
 def read_with_spikeinterface(folder: Path, rate: float | None, *, format: str) -> BaseSorting:
@@ -321,7 +326,7 @@ def read_with_spikeinterface(folder: Path, rate: float | None, *, format: str) -
     sorting = getattr(extractors, f"read_{format}")(folder, **options)
     trains = {unit: np.asarray(sorting.get_unit_spike_train(unit)) for unit in sorting.unit_ids.tolist()}
     properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
-    return _sorting_from_trains([trains], sorting.sampling_frequency, properties)
+    return _sorting_from_trains(trains, sorting.sampling_frequency, properties)
 
 
 def _choose_rate(path: Path, stored: Iterable[Any], stated: float | None) -> float:
@@ -339,36 +344,37 @@ def _choose_rate(path: Path, stored: Iterable[Any], stated: float | None) -> flo
 
 def _sorting_from_groups(found: dict[tuple[int, int], Any], first_label: int, rate: float) -> BaseSorting:
     """Join (samples, labels) that are keyed by (group, segment). Labels below ``first_label`` are not units."""
-    by_pair: list[dict[tuple[int, int], np.ndarray]] = [{} for _ in range(max(key[1] for key in found) + 1)]
-    for (group, segment), (samples, labels) in found.items():
-        for label in np.unique(labels[labels >= first_label]).tolist():
-            by_pair[segment][group, label] = samples[labels == label]
-    pairs = sorted({pair for segment in by_pair for pair in segment})
-    is_one_group = len({group for group, _ in found}) == 1
-    ids = [label if is_one_group else f"{group}#{label}" for group, label in pairs]
-    trains = [
-        {unit: segment_trains.get(pair, np.empty(0)) for unit, pair in zip(ids, pairs, strict=True)}
-        for segment_trains in by_pair
-    ]
-    return _sorting_from_trains(trains, rate, {} if is_one_group else {"group": [group for group, _ in pairs]})
+    spikes = np.concatenate(
+        [
+            np.column_stack(np.broadcast_arrays(group, labels, segment, samples)).astype(np.int64)
+            for (group, segment), (samples, labels) in found.items()
+        ]
+    )
+    groups, labels, segments, samples = spikes[spikes[:, 1] >= first_label].T
+    num_labels = labels.max(initial=0) + 1
+    pairs, unit_indices = np.unique(groups * num_labels + labels, return_inverse=True)
+    groups, ids = np.divmod(pairs, num_labels)
+    has_groups = len({group for group, _ in found}) > 1
+    return make_sorting(
+        samples,
+        unit_indices,
+        segments,
+        sampling_frequency=rate,
+        unit_ids=np.array([f"{group}#{one}" for group, one in zip(groups, ids, strict=True)]) if has_groups else ids,
+        num_segments=max(segment for _, segment in found) + 1,
+        properties={"group": groups} if has_groups else {},
+    )
 
 
 def _sorting_from_spikes(samples: np.ndarray, labels: np.ndarray, rate: float) -> BaseSorting:
-    unit_ids, unit_indices = np.unique(labels, return_inverse=True)
-    segments = np.zeros(len(samples), np.int64)
+    unit_ids, unit_indices = np.unique(labels.astype(np.int64), return_inverse=True)
+    samples, segments = samples.astype(np.int64), np.zeros(len(samples), np.int64)
     return make_sorting(samples, unit_indices, segments, sampling_frequency=rate, unit_ids=unit_ids, num_segments=1)
 
 
-def _sorting_from_trains(trains: list[dict], rate: float, properties: dict[str, Any] | None = None) -> BaseSorting:
-    """Build a Sorting from the train of each unit in each segment. Units keep their order, and may have no spikes."""
-    unit_ids = np.array(list(trains[0]), dtype=None if trains[0] else np.int64)
-    flat = [train.astype(np.int64) for segment in trains for train in segment.values()]
-    train_indices = np.repeat(np.arange(len(flat)), np.array([len(train) for train in flat], np.int64))
-    segments, unit_indices = np.divmod(train_indices, max(len(unit_ids), 1))
-    samples = np.concatenate([np.empty(0, np.int64), *flat])
-    sorting = make_sorting(
-        samples, unit_indices, segments, sampling_frequency=rate, unit_ids=unit_ids, num_segments=len(trains)
-    )
+def _sorting_from_trains(trains: dict, rate: float, properties: dict[str, Any] | None = None) -> BaseSorting:
+    """Build a Sorting from the train of each unit. Units keep their order, and may have no spikes."""
+    sorting = NumpySorting.from_unit_dict({unit: train.astype(np.int64) for unit, train in trains.items()}, rate)
     for name, values in (properties or {}).items():
         sorting.set_property(name, values)
     return sorting

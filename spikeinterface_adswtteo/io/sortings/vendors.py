@@ -25,24 +25,11 @@ from ..recordings.rates import MIN_PAUSE_S, RATE_TOLERANCE, Stretch, stretches_f
 from ..recordings.streams import MIN_WIDEBAND_RATE_HZ, Stream, choose_stream, neo_streams
 from ..recordings.vendors import neo_stretches, require_plexon_library
 
-# These classes are in neo.rawio.
-_RAW_READERS = {
-    "alphaomega": "AlphaOmegaRawIO",
-    "axona": "AxonaRawIO",
-    "blackrock": "BlackrockRawIO",
-    "ced": "CedRawIO",
-    "neuralynx": "NeuralynxRawIO",
-    "neuroexplorer": "NeuroExplorerRawIO",
-    "nix": "NIXRawIO",
-    "openephys_legacy": "OpenEphysRawIO",
-    "plexon": "PlexonRawIO",
-    "plexon2": "Plexon2RawIO",
-    "spike2": "Spike2RawIO",
-    "tdt": "TdtRawIO",
-}
+# The formats are named after Neo's readers.
+_RAW_READERS = {reader.__name__.removesuffix("RawIO").lower(): reader for reader in neo.rawio.rawiolist}
 # These classes are in neo.io. PickleIO is left out, because unpickling can run code.
 _LOADERS = {"brainware_f32": "BrainwareF32IO", "brainware_src": "BrainwareSrcIO", "neomatlab": "NeoMatlabIO"}
-NEURALYNX_WIRES = {".nse": 1, ".nst": 2, ".ntt": 4}
+_NEURALYNX_WIRES = {".nse": 1, ".nst": 2, ".ntt": 4}
 
 # Each segment maps unit ids to spike times. All segments have the same units, in the same order.
 Trains = list[dict[Any, np.ndarray]]
@@ -150,9 +137,9 @@ def _read_neuralynx_units(path: Path) -> TimedUnits:
     """Read spike files under Neo's unit names. Neo skips stereotrodes, and repeats a tetrode's units on each wire."""
     trains, rates = {}, []
     for file in visible(path.iterdir()) if path.is_dir() else [path]:
-        if file.suffix.lower() not in NEURALYNX_WIRES or file.stat().st_size == NlxHeader.HEADER_SIZE:
+        if file.suffix.lower() not in _NEURALYNX_WIRES or file.stat().st_size == NlxHeader.HEADER_SIZE:
             continue
-        header, waveform_shape = NlxHeader(file), (32, NEURALYNX_WIRES[file.suffix.lower()])
+        header, waveform_shape = NlxHeader(file), (32, _NEURALYNX_WIRES[file.suffix.lower()])
         fields = [("time_us", "<u8"), ("entity", "<u4"), ("unit", "<u4"), ("features", "<i4", 8)]
         records = np.memmap(file, [*fields, ("waveform", "<i2", waveform_shape)], "r", NlxHeader.HEADER_SIZE)
         times_s, units = np.array(records["time_us"]) / 1e6, np.array(records["unit"])
@@ -230,7 +217,7 @@ def _read_loaded_units(path: Path, format: str) -> TimedUnits:
 def _parse_header(path: Path, format: str) -> Any:
     if format == "plexon2":
         require_plexon_library(path)
-    reader_class = getattr(neo.rawio, _RAW_READERS[format])
+    reader_class = _RAW_READERS[format.removesuffix("_legacy")]
     known = inspect.signature(reader_class).parameters
     options: dict[str, Any] = {"filename": str(path)}
     if "dirname" in known:
@@ -288,13 +275,15 @@ def to_sorting(name: str, units: TimedUnits, rate: float | None, recording: Base
             f"{num_spikes - len(samples)} of the {num_spikes} spikes of {name} lie before the recording or in its "
             f"pauses, and were left out."
         )
-    unit_ids = np.array(list(units.trains[0]))
-    sorting = make_sorting(
-        samples, unit_indices, segments, sampling_frequency=rate, unit_ids=unit_ids, num_segments=len(timing)
+    return make_sorting(
+        samples,
+        unit_indices,
+        segments,
+        sampling_frequency=rate,
+        unit_ids=np.array(list(units.trains[0])),
+        num_segments=len(timing),
+        properties=units.properties,
     )
-    for key, values in units.properties.items():
-        sorting.set_property(key, values)
-    return sorting
 
 
 def _timing_of(recording: BaseRecording, units: TimedUnits, file_stream: Sequence[Stretch], shift_s: float) -> Timing:

@@ -183,7 +183,7 @@ def test_brainvision_epochs_are_segments(tmp_path, has_dates):
     assert_segments(reopened(path), starts_s, np.split(TRACES, [300, 600]))
 
 
-def test_the_sweeps_and_recordings_of_an_mcs_file_are_segments(tmp_path):
+def test_the_sweeps_of_an_mcs_file_are_segments_and_its_recordings_are_listed(tmp_path):
     path = writers.mcsh5(tmp_path, TRACES)
     with h5py.File(path, "r+") as file:
         file.copy("Data/Recording_0", "Data/Recording_1")
@@ -192,13 +192,10 @@ def test_the_sweeps_and_recordings_of_an_mcs_file_are_segments(tmp_path):
         # The second row continues the first, and the third is a sweep that overlaps it.
         first["ChannelDataTimeStamps"] = [[0, 0, 999], [50_000, 1000, 1999], [90_000, 2000, len(TRACES) - 1]]
         second["ChannelData"][:], second["ChannelDataTimeStamps"][0, 0] = -TRACES.T, 7_000_000
-    assert_segments(reopened(path), [0, 0.09, 7], [TRACES[:2000], TRACES[2000:], -TRACES])
-
-    with h5py.File(path, "r+") as file:
-        file["Data/Recording_1/AnalogStream/Stream_1/InfoChannel"]["ConversionFactor"] = np.full(4, 118)
-    with pytest.raises(ValueError, match=r"recordings 0, 1 .* differ.*recording_index"):
+    with pytest.raises(ValueError, match=r"recordings 0, 1\. .*recording_index"):
         sa.read_recording(path)
-    np.testing.assert_allclose(reopened(path, reader_kwargs={"recording_index": 1}).get_channel_gains(), 0.118)
+    assert_segments(reopened(path, reader_kwargs={"recording_index": 0}), [0, 0.09], np.split(TRACES, [2000]))
+    assert_segments(reopened(path, reader_kwargs={"recording_index": 1}), [7], [-TRACES])
 
 
 def write_3brain(path, wells, blocks):
@@ -213,15 +210,16 @@ def write_3brain(path, wells, blocks):
 
 
 @pytest.mark.parametrize("names", [["A1"], ["A1", "A2", "B1"]])
-def test_the_wells_of_a_3brain_plate_are_groups_and_its_intervals_segments(tmp_path, names):
+def test_the_wells_of_a_3brain_plate_are_streams_and_its_intervals_segments(tmp_path, names):
     wells = {name: (TRACES[:300] + 2048 + number).astype("uint16") for number, name in enumerate(names)}
     path = write_3brain(tmp_path / "plate.brw", wells, [[0, 100], [100, 200], [RATE, RATE + 100]])
-    recording, expected = reopened(path), np.hstack(list(wells.values()))
-    assert_segments(recording, [0, 1], np.split(expected, [200]))
-    assert recording.get_channel_groups().tolist() == np.repeat(range(len(names)), 4).tolist()
-    assert len(np.unique(recording.get_channel_locations(), axis=0)) == 4 * len(names)
-    np.testing.assert_allclose(recording.get_traces(1, return_in_uV=True), 2.0 * expected[200:] - 4095)
-    np.testing.assert_array_equal(reopened(path, stream=names[-1]).get_traces(0), wells[names[-1]][:200])
+    for name, expected in wells.items():
+        recording = reopened(path, stream=name if len(names) > 1 else None)
+        assert_segments(recording, [0, 1], np.split(expected, [200]))
+        np.testing.assert_allclose(recording.get_traces(1, return_in_uV=True), 2.0 * expected[200:] - 4095)
+    if len(names) > 1:
+        with pytest.raises(ValueError, match=r"stream=.*A1.*A2.*B1"):
+            sa.read_recording(path)
 
 
 def test_wells_that_cannot_be_joined_are_listed(tmp_path):
@@ -349,3 +347,13 @@ def test_an_analogue_input_is_not_chosen_over_slower_neural_streams(tmp_path):
     with pytest.raises(ValueError, match=r"analogue input.*'ANIN'.*'Wave'"):
         choose_stream(tmp_path, streams, None)
     assert choose_stream(tmp_path, streams, "ANIN").id == "0"
+
+
+def test_a_maxwell_file_whose_compression_is_not_installed_says_so(tmp_path):
+    path, name = writers.maxwell(tmp_path, TRACES), "wells/well000/rec0000/groups/routed/raw"
+    with h5py.File(path, "r+") as file:
+        shape = file.pop(name).shape
+        samples = file.create_dataset(name, shape, "uint16", chunks=shape, compression=401, allow_unknown_filter=True)
+        samples.id.write_direct_chunk((0, 0), b"compressed")
+    with pytest.raises(ValueError, match="HDF5_PLUGIN_PATH"):
+        sa.read_recording(path)
