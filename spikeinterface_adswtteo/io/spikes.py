@@ -82,7 +82,7 @@ def _contains_recording(folder: Path) -> bool:
 
 
 def _is_spike_table(path: Path) -> bool:
-    """Return whether a table has spike times. The times of a trace are evenly spaced, and its values rise and fall."""
+    """Return whether a table that is no trace has times that are named as spikes, or that increase unevenly."""
     if path.suffix.lower() not in _TABLE_SUFFIXES or not path.is_file():
         return False
     with suppress(ValueError):

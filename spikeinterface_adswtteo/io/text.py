@@ -136,7 +136,7 @@ class TextTable:
         first, self.text_columns = _find_first_row(rows, may_be_ragged=has_labels)
         # Labels beside traces have a name of their own, as in "condition,1,2,3". Before spike times, they are units.
         top = [cell for index, cell in enumerate(rows[first]) if has_labels or index not in self.text_columns]
-        if _counts_columns(top) and first < max(rows):
+        if top and _counts_columns(top) and first < max(rows):
             self.names = self._split(head.pop(first))
             first = min(number for number in rows if number > first)
         else:

@@ -238,7 +238,7 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
             return np.empty(0, np.int64)
 
     files = visible(path.iterdir()) if path.is_dir() else [path]
-    names = [name for file in files if ".clu" in file.suffixes[-2:] and (name := KLUSTERS_FILE.fullmatch(file.name))]
+    names = list(filter(None, (KLUSTERS_FILE.fullmatch(file.name) for file in files if ".clu" in file.suffixes[-2:])))
     if len({name["base"] for name in names}) > 1:
         raise ReadError(f"{path} contains several sortings: {list_ids(name[0] for name in names)}. Name one of them.")
     found, mismatched = {}, []
@@ -254,8 +254,10 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
     if mismatched:
         message = f"Only spikes with both a time and a label were read from {list_ids(mismatched)}."
         warn_about_file(f"{message} The files may be truncated, or may not belong together.")
-    descriptions = [file for file in visible(clu.parent.glob("*.xml")) if b"<acquisitionSystem" in file.read_bytes()]
-    descriptions = [file for file in descriptions if file.stem == name["base"]] or descriptions
+    descriptions = [
+        file for file in visible(files[0].parent.glob("*.xml")) if b"<acquisitionSystem" in file.read_bytes()
+    ]
+    descriptions = [file for file in descriptions if file.stem == names[0]["base"]] or descriptions
     stored = {ElementTree.parse(file).findtext("acquisitionSystem/samplingRate") for file in descriptions}
     rate = _choose_rate(path, [float(text) for text in stored if text and len(stored) == 1], rate)
     return _sorting_from_groups(found, 1, rate)

@@ -242,3 +242,9 @@ def test_the_row_of_an_empty_channel_hides_no_other(read):
     first, *others = (f"Ch (mV),{line}" for line in as_text(TRACES.T).splitlines())
     recording = read("\n".join([first, "Ch (mV)" + "," * 600, *others]), sampling_frequency=RATE)
     np.testing.assert_array_equal(recording.get_traces(), TRACES)
+
+
+def test_a_number_with_a_trailing_minus_is_named(read):
+    text = "".join(f"{abs(a)}{'-' * (a < 0)},{abs(b)}{'-' * (b < 0)}\n" for a, b in TRACES[:, :2].tolist())
+    with pytest.raises(ValueError, match=r"\d-' on line \d"):
+        read(text, sampling_frequency=RATE)
