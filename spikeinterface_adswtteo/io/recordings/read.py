@@ -134,7 +134,7 @@ def read_recording(
                 recording = parts[0] if len(parts) == 1 else append_recordings(parts)
             _check_ends_are_readable(recording, paths[0])
     except ReadError as error:
-        if found in TABLE_FORMATS and root.is_dir():
+        if format is None and found in TABLE_FORMATS and root.is_dir():
             raise ReadError(f"Found no recording in {path}. Its only text or MATLAB file was tried: {error}") from error
         raise
     _check_agreement(recording, paths[0], stated)

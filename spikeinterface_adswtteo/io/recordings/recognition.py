@@ -3,7 +3,6 @@
 import os
 import re
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -199,7 +198,9 @@ def _search_folder(root: Path, format: str | None) -> list[Source]:
         return _as_segments(vendors or binary)
 
     found: list[Source] = []
-    for name, subfolders, _ in islice(os.walk(root, followlinks=True), _MAX_FOLDERS):
+    for count, (name, subfolders, _) in enumerate(os.walk(root, followlinks=True)):
+        if count > _MAX_FOLDERS:
+            raise ValueError(f"{root} contains more than {_MAX_FOLDERS:,} folders. Name that of one recording.")
         folder = Path(name)
         vendors = [source for source in _sources_in(folder, format) if source.format not in _ARRAY_FORMATS]
         found += _as_segments(vendors)

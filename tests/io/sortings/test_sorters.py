@@ -220,3 +220,12 @@ def test_several_or_damaged_outputs_are_refused(tmp_path):
 def test_public_outputs_give_the_counts_of_their_own_readers(public_data, name, num_units, num_spikes):
     sorting = sa.read_sorting(public_data / name)
     assert (sorting.get_num_units(), sorting.count_total_num_spikes()) == (num_units, num_spikes)
+
+
+def test_an_output_without_units_has_none(tmp_path):
+    with h5py.File(tmp_path / "rat.result.hdf5", "w") as file:
+        file.create_group("spiketimes")
+    savemat(tmp_path / "times_rat.mat", {"cluster_class": [[0, 12.5], [0, 14]]})
+    for name in ("rat.result.hdf5", "times_rat.mat"):
+        sorting = sa.read_sorting(tmp_path / name, sampling_frequency=RATE)
+        assert (sorting.get_num_units(), sorting.get_num_segments(), sorting.count_total_num_spikes()) == (0, 1, 0)
