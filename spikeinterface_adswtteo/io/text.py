@@ -241,7 +241,8 @@ class TextTable:
             # "unit,times" may stand above rows of any length. Between spaces, any sentence has many cells.
             fits = len(names) >= num_cells or (len(names) == 2 and has_word(names[0], _UNIT_WORDS))
             is_remark = re.fullmatch(r"[#%][a-zA-Z ]+", head[number]) and not _is_surely_header(names)
-            is_sentence = self.separator == " " and (len(names) > num_cells or is_remark)
+            is_too_long = len(names) > num_cells and not re.search(r"[(\[]\w+[)\]]$", names[0])
+            is_sentence = self.separator == " " and (is_too_long or is_remark)
             stands_apart = number + 1 not in head and first + 1 in head and not _is_surely_header(names)
             if fits and any(names) and not (is_sentence or stands_apart or _is_setting(names)):
                 candidates[number] = names

@@ -248,3 +248,9 @@ def test_a_number_with_a_trailing_minus_is_named(read):
     text = "".join(f"{abs(a)}{'-' * (a < 0)},{abs(b)}{'-' * (b < 0)}\n" for a, b in TRACES[:, :2].tolist())
     with pytest.raises(ValueError, match=r"\d-' on line \d"):
         read(text, sampling_frequency=RATE)
+
+
+def test_a_header_between_spaces_may_name_an_empty_last_column(read):
+    recording = read("Time (s) a (mV) b (mV) c (uV) note\n" + as_text(np.c_[TIMES, TRACES], " "))
+    assert recording.get_channel_gains().tolist() == [1000, 1000, 1]
+    np.testing.assert_array_equal(recording.get_traces(), TRACES)
