@@ -12,9 +12,8 @@ from .beer.results.comparison import load_beer as load_beer
 from .beer.results.result import BeerResult as BeerResult
 from .beer.sorters import compare_sorter_to_beer as compare_sorter_to_beer
 from .beer.sorters import compute_study_beer as compute_study_beer
-from .detection.matched.learning import MatchedFilter as MatchedFilter
 from .detection.matched.node import AdswtteoMatchedPeakDetector as AdswtteoMatchedPeakDetector
-from .detection.matched.node import learn_matched_filter as learn_matched_filter
+from .detection.matched.summary import MatchedFilter as MatchedFilter
 from .detection.run import Detection as Detection
 from .detection.run import detect_spikes as detect_spikes
 from .detection.run import run_detection as run_detection

@@ -20,6 +20,15 @@ _RARE_SHARE, _MAX_RARE_NOISE_CHANGE = 0.03, 1.7
 MIN_SAMPLING_FREQUENCY = 4000.0  # Slower sampling misses a trough of 0.3 ms. LFP streams have 2.5 kHz or less.
 
 
+def check_spike_band(sampling_frequency: float) -> None:
+    if sampling_frequency < MIN_SAMPLING_FREQUENCY:
+        raise ValueError(
+            f"The recording has a sampling_frequency of {sampling_frequency:g} Hz, which is too slow to hold spikes. "
+            f"Detection needs at least {MIN_SAMPLING_FREQUENCY:g} Hz. If this is an LFP stream, choose the wide-band "
+            "one."
+        )
+
+
 def check_noise_levels(noise_levels: Any, num_channels: int) -> np.ndarray | None:
     """Return one level for each channel. NaN, which other estimators may give, stands for our own estimate."""
     if noise_levels is None:
@@ -46,11 +55,6 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
     is_flat = (survey.noise_levels == 0) & ~is_off
     if is_flat.any():
         concerns.append(f"The given noise_levels are used on channels that look flat: {list_ids(ids[is_flat])}.")
-    if survey.is_wide_band.any():
-        concerns.append(
-            f"Slow waves dominate channels {list_ids(ids[survey.is_wide_band])}, so spikes will be missed. "
-            "Band-pass the data first, for example with spikeinterface_adswtteo.fast_bandpass."
-        )
     if given_levels is not None:
         comparable = (survey.noise_levels > 0) & (given_levels > 0)
         ratios = given_levels[comparable] / survey.noise_levels[comparable]
@@ -66,13 +70,8 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
     return concerns
 
 
-def find_fixed_level_concerns(survey: Survey, sampling_frequency: float, channel_ids: Sequence[Any]) -> list[str]:
-    """Return the further warnings of "adswtteo", which accepts any sampling rate and does not follow the noise."""
-    if sampling_frequency < MIN_SAMPLING_FREQUENCY:
-        return [
-            f"The traces are sampled at {sampling_frequency:g} Hz, which is too slow to hold spikes, so these peaks "
-            "are something else. If this is an LFP stream, choose the wide-band one."
-        ]
+def find_fixed_level_concerns(survey: Survey, channel_ids: Sequence[Any]) -> list[str]:
+    """Return the further warning of "adswtteo", which does not follow the noise."""
     if survey.part_levels.shape[1] < 2:
         return []
     # The median of five parts is used, so that a burst of spikes does not count as a change.

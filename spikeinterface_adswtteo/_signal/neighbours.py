@@ -8,6 +8,7 @@ from spikeinterface.core import BaseRecording
 from .._core.wording import option
 
 _UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
+AUTO_RADIUS_UM = 50.0  # Most spikes have under a quarter of their amplitude this far from their main channel.
 GROUPS_APART_UM = 1e9  # Different groups are placed this far apart, which is further than any radius.
 TETRODE_UM = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 
@@ -31,9 +32,10 @@ def has_neighbours(recording: BaseRecording) -> bool:
     if recording.has_channel_location():
         return True
     # Groups of up to four channels are tetrodes. A larger group may be a shank or a well, and a single group is only
-    # the default of readers that know nothing about the electrodes.
+    # the default of readers that know nothing about the electrodes, unless `split_by` took it from several.
     sizes = np.bincount(get_groups(recording))
-    return len(sizes) > 1 and 1 < sizes.max() <= len(TETRODE_UM)
+    is_meant = len(sizes) > 1 or recording.get_annotation("split_by_property") == "group"
+    return is_meant and 1 < sizes.max() <= len(TETRODE_UM)
 
 
 def known_locations_um(recording: BaseRecording) -> np.ndarray | None:

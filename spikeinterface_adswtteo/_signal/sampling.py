@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from .._compat import trace_to_source
 from .._core.checks import check_real_dtype
 from .diagnosis import MAX_NOISE_RATIO
 from .noise import Survey, survey_traces
@@ -90,6 +91,40 @@ def read_with_margin(
     stop = min(chunk.stop + margin, recording.get_num_samples(chunk.segment_index))
     channel_ids = None if channel_indices is None else recording.channel_ids[channel_indices]
     return recording.get_traces(chunk.segment_index, first_sample, stop, channel_ids=channel_ids), first_sample
+
+
+def refuse_snippets(recording: BaseRecording) -> None:
+    """Raise an error if most channels hold only short snippets, with a constant value between them.
+
+    The unfiltered traces are read where they are known, because a filter's ringing fills the gaps.
+    """
+    per_ms = recording.sampling_frequency / 1000
+    channels = spread_indices(recording.get_num_channels(), 16)
+    num_snippets, num_changes, num_samples = np.zeros(len(channels)), np.zeros(len(channels)), 1
+    for chunk in spread_chunks(recording, round(2000 * per_ms), num_chunks=4):
+        source, offset, _ = trace_to_source(recording.segments[chunk.segment_index])
+        # Ordinary traces show in their first samples that they change all the time.
+        for stop in (min(chunk.start + round(50 * per_ms), chunk.stop), chunk.stop):
+            traces = source.get_traces(offset + chunk.start, offset + stop, slice(None))
+            traces = traces[:, np.minimum(channels, traces.shape[1] - 1)]
+            is_changing = traces[1:] != traces[:-1]
+            if 2 * np.count_nonzero(is_changing) > is_changing.size:
+                return
+        num_changes += np.count_nonzero(is_changing, axis=0)
+        num_samples += len(is_changing)
+        for channel, changes in enumerate(is_changing.T):
+            samples = np.flatnonzero(changes)
+            # A snippet lasts 0.5 to 10 ms. Noise of under one count changes at single samples instead.
+            runs = np.split(samples, np.flatnonzero(np.diff(samples) > 3) + 1)
+            num_snippets[channel] += sum(len(run) for run in runs if 0.5 * per_ms <= len(run) <= 10 * per_ms)
+    is_live = num_changes > 0
+    has_snippets = (num_snippets > 0.8 * num_changes) & (num_changes < num_samples / 4)
+    if 2 * np.count_nonzero(has_snippets) > np.count_nonzero(is_live) and num_snippets.sum() > 10 * per_ms:
+        raise ValueError(
+            "The recording holds only short snippets around threshold crossings, with no signal between them. Its "
+            "spikes were detected when it was recorded, and its noise cannot be measured. Read the file's spike times "
+            "with read_sorting, or record the continuous traces."
+        )
 
 
 def survey_recording(

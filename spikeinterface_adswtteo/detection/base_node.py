@@ -12,21 +12,39 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PeakDetector
 
 from .._core.checks import check_number
-from .._signal.diagnosis import check_noise_levels, choose_baseline, describe_not_finite, find_concerns, warn
-from .._signal.neighbours import Neighbours, find_neighbours, get_locations_um
+from .._signal.diagnosis import (
+    check_noise_levels,
+    check_spike_band,
+    choose_baseline,
+    describe_not_finite,
+    find_concerns,
+    warn,
+)
+from .._signal.neighbours import AUTO_RADIUS_UM, Neighbours, find_neighbours, get_locations_um, has_neighbours
 from .._signal.sampling import (
     MAX_SURVEY_VALUES,
     Chunk,
     check_recording,
     read_with_margin,
+    refuse_snippets,
     segment_lengths,
     survey_recording,
 )
-from .left_out import describe_left_out, join_left_out
-from .peaks import ChunkPeaks
+from ..preprocessing.bandpass import fast_bandpass
+from ..preprocessing.chain import is_wide_band
+from .peaks import ChunkPeaks, describe_left_out, join_left_out
 
 _WARNING_LOCK = threading.Lock()
 _MAX_LEFT_OUT_WARNINGS = 3  # Each process gives at most this many.
+_WIDE_BAND_ADVICE = (
+    "Slow waves dominate the traces, so the spikes and their amplitudes are those of a band-passed copy. Later steps "
+    "would still see the slow waves. Band-pass the recording first, for example with "
+    "spikeinterface_adswtteo.fast_bandpass."
+)
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 class Statistic(NamedTuple):
@@ -56,8 +74,10 @@ class StreamingDetector(PeakDetector):
 
     def __init__(self, recording: BaseRecording, return_output: bool) -> None:
         check_recording(recording)
+        check_spike_band(recording.sampling_frequency)
         super().__init__(recording, return_output=return_output)
-        self.recording = recording
+        self.recording = recording  # `_measure_baseline` replaces a wide-band one by its band-passed version.
+        self.has_own_filter = False
         self.warnings: list[str] = []
         self._segment_lengths = segment_lengths(recording)
         self._returns_findings, self._num_left_out_warnings = False, 0
@@ -81,6 +101,8 @@ class StreamingDetector(PeakDetector):
         first_sample = max(first_given, 0)
         padding = first_sample - first_given
         real = traces[padding : self._segment_lengths[segment_index] - first_given]
+        if self.has_own_filter and not self._returns_findings:
+            real, _ = self._read_with_margin(segment_index, start_frame, end_frame, None)
         found = self.detect(
             real, segment_index, first_sample, range(start_frame - first_sample, end_frame - first_sample)
         )
@@ -94,13 +116,18 @@ class StreamingDetector(PeakDetector):
         left_out["segment_index"] = segment_index
         if self._returns_findings:
             return peaks, left_out, not_finite_channels
+        if self.has_own_filter and _WIDE_BAND_ADVICE not in self.warnings:
+            self.warn(_WIDE_BAND_ADVICE)
         self.report_not_finite(not_finite_channels)
         self._report_left_out(left_out)
         return (peaks,)
 
     @contextmanager
     def returning_findings(self) -> Iterator[None]:
-        """Make `compute` also return the stretches left out and the channels with NaN, instead of warning of them."""
+        """Make `compute` also return the stretches left out and the channels with NaN, instead of warning of them.
+
+        The pipeline must then run on this node's ``recording``.
+        """
         self._returns_findings = True
         try:
             yield
@@ -139,16 +166,28 @@ class StreamingDetector(PeakDetector):
             hints = "".join(f" Did you mean {hint}?" for hint in difflib.get_close_matches(name, known, n=1))
             raise ValueError(f"{name} is not a parameter of {self.name!r}.{hints} It takes {', '.join(known)}.")
 
-    def _find_neighbours(self, radius_um: Any) -> Neighbours | None:
+    def _check_radius(self, radius_um: Any) -> float | None:
+        """Return the radius within which channels are neighbours, or None if there is none or they have no places."""
+        if is_auto(radius_um):
+            return AUTO_RADIUS_UM if has_neighbours(self.recording) else None
         if radius_um is None:
             return None
         radius_um = check_number("radius_um", radius_um, at_least=0)
+        get_locations_um(self.recording)  # This raises an error if there are none.
+        return radius_um
+
+    def _find_neighbours(self, radius_um: float) -> Neighbours:
         return find_neighbours(get_locations_um(self.recording), radius_um)
 
     def _measure_baseline(self, noise_levels: Any, max_values: int = MAX_SURVEY_VALUES) -> None:
         """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""
         given_levels = check_noise_levels(noise_levels, self.recording.get_num_channels())
-        self.survey = survey = survey_recording(self.recording, given_levels, max_values)
+        refuse_snippets(self.recording)
+        survey = survey_recording(self.recording, given_levels, max_values)
+        if is_wide_band(self.recording, survey):
+            self.recording, self.has_own_filter = fast_bandpass(self.recording), True
+            survey = survey_recording(self.recording, given_levels, max_values)
+        self.survey = survey
         self.baseline = choose_baseline(survey, given_levels)
         self.noise_levels = self.baseline.noise_levels
         if sum(self._segment_lengths) > 1:

@@ -1,11 +1,13 @@
-"""The parameters and results that both detectors share: signs, durations, and the peaks of a chunk."""
+"""The parameters and results that both detectors share: signs, durations, peaks, and the stretches left out."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from spikeinterface.core import BaseRecording
 
 from .._core.checks import check_choice, check_number
+from .._core.units import list_ids
 
 MAX_DURATION_MS = 1000.0
 ALL_CHANNELS = -1
@@ -41,3 +43,37 @@ def check_signs(peak_sign: str) -> tuple[int, ...]:
     """Return the signs of the peaks to look for."""
     signs = {"neg": (-1,), "pos": (1,), "both": (-1, 1)}
     return signs[check_choice("peak_sign", peak_sign, signs)]
+
+
+def list_left_out(is_left_out: np.ndarray, edges: np.ndarray, is_live: np.ndarray) -> np.ndarray:
+    """Turn a mask of (channels, windows), whose windows lie between the samples ``edges``, into stretches."""
+    is_on_all = is_left_out[is_live].all(axis=0)
+    changes = np.diff(np.vstack([is_on_all, is_left_out & ~is_on_all]), axis=1, prepend=False, append=False)
+    rows, windows = np.nonzero(changes)
+    stretches = np.zeros(len(rows) // 2, LEFT_OUT_DTYPE)
+    stretches["start"], stretches["stop"] = edges[windows[::2]], edges[windows[1::2]]
+    stretches["channel_index"] = np.where(rows[::2] == 0, ALL_CHANNELS, rows[::2] - 1)
+    return stretches[stretches["start"] < stretches["stop"]]
+
+
+def join_left_out(stretches: np.ndarray) -> np.ndarray:
+    """Join the stretches that were split at the borders of blocks and chunks, and sort them by time."""
+    stretches = np.sort(stretches, order=["segment_index", "channel_index", "start"])
+    before, after = stretches[:-1], stretches[1:]
+    continues = (after["start"] == before["stop"]) & (after["channel_index"] == before["channel_index"])
+    continues &= after["segment_index"] == before["segment_index"]
+    joined = stretches[np.append(True, ~continues)[: len(stretches)]]
+    joined["stop"] = stretches["stop"][np.append(~continues, True)[: len(stretches)]]
+    return np.sort(joined)
+
+
+def describe_left_out(stretches: np.ndarray, recording: BaseRecording, limit: int = 5) -> str:
+    """Name the first stretches, in the recording's times."""
+    names = []
+    for segment_index, start, stop, channel in stretches[:limit].tolist():
+        start_s = float(recording.sample_index_to_time(start, segment_index=segment_index))
+        name = f"{start_s:.3f} to {start_s + (stop - start) / recording.sampling_frequency:.3f} s"
+        name += f" of segment {segment_index}" if recording.get_num_segments() > 1 else ""
+        names.append(name if channel == ALL_CHANNELS else f"{name} on channel {recording.channel_ids[channel]}")
+    listed = list_ids([*names, *range(len(stretches) - len(names))], limit)
+    return f"No peaks are given inside saturation, stimulus pulses and other artefacts. Left out: {listed}."

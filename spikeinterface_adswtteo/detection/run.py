@@ -11,14 +11,13 @@ from spikeinterface.core.node_pipeline import run_node_pipeline
 from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from spikeinterface.sortingcomponents.peak_detection.method_list import detect_peak_methods
 
-from .._core.checks import check_choice, check_flag
+from .._core.checks import check_choice
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import make_sorting, remember_extent
 from .base_node import StreamingDetector
 from .cluster import check_cluster, detect_on_cluster
-from .left_out import describe_left_out, join_left_out
 from .methods import DETECTORS, make_detector
-from .peaks import NOTHING_LEFT_OUT
+from .peaks import NOTHING_LEFT_OUT, describe_left_out, join_left_out
 
 
 class NoiseOverTime(NamedTuple):
@@ -36,7 +35,7 @@ class Detection:
     Attributes
     ----------
     recording : BaseRecording
-        The recording in which the spikes were detected.
+        The recording in which the spikes were detected. If a wide-band one was given, this is its band-passed version.
     method : str
         The name of the method.
     method_kwargs : dict
@@ -113,7 +112,7 @@ class Detection:
 
 def run_detection(
     recording: BaseRecording,
-    method: str = "adswtteo",
+    method: str = "adswtteo_matched",
     method_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
     *,
@@ -124,9 +123,9 @@ def run_detection(
     Parameters
     ----------
     recording : BaseRecording
-        A band-passed recording.
-    method : str, default: "adswtteo"
-        ``"adswtteo"``, ``"adswtteo_matched"``, or any other method of ``detect_peaks``.
+        The recording. This package's methods band-pass it first if it is wide-band.
+    method : str, default: "adswtteo_matched"
+        ``"adswtteo_matched"``, the published ``"adswtteo"``, or any other method of ``detect_peaks``.
     method_kwargs : dict, optional
         The method's parameters. By default all have their defaults.
     job_kwargs : dict, optional
@@ -144,7 +143,7 @@ def run_detection(
     --------
     >>> from spikeinterface.core import generate_ground_truth_recording
     >>> recording, _ = generate_ground_truth_recording(durations=[2.0], num_channels=4, seed=0)
-    >>> detection = run_detection(recording, "adswtteo_matched", job_kwargs={"progress_bar": False})
+    >>> detection = run_detection(recording, job_kwargs={"progress_bar": False})
     >>> detection.sorting.get_num_units(), len(detection.left_out)
     (4, 0)
     """
@@ -159,6 +158,7 @@ def run_detection(
         check_cluster(client, recording)
     job_kwargs = fix_job_kwargs(job_kwargs or {})
     detector = make_detector(recording, method, given, job_kwargs)
+    recording = detector.recording
     with detector.returning_findings():
         if client is None:
             outputs = run_node_pipeline(recording, [detector], job_kwargs, job_name=f"detect peaks ({method})")
@@ -173,21 +173,20 @@ def run_detection(
 
 def detect_spikes(
     recording: BaseRecording,
-    method: str = "adswtteo",
+    method: str = "adswtteo_matched",
     method_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
     *,
     client: Any = None,
-    return_peaks: bool = False,
-) -> Any:
+) -> BaseSorting:
     """Detect spikes and return them unsorted, as a Sorting with one unit per channel.
 
     Parameters
     ----------
     recording : BaseRecording
-        A band-passed recording.
-    method : str, default: "adswtteo"
-        ``"adswtteo"``, ``"adswtteo_matched"``, or any other method of ``detect_peaks``.
+        The recording. This package's methods band-pass it first if it is wide-band.
+    method : str, default: "adswtteo_matched"
+        ``"adswtteo_matched"``, the published ``"adswtteo"``, or any other method of ``detect_peaks``.
     method_kwargs : dict, optional
         The method's parameters. By default all have their defaults.
     job_kwargs : dict, optional
@@ -195,15 +194,12 @@ def detect_spikes(
     client : dask.distributed.Client, optional
         Spread the work over this client's workers, which must be able to open the recording's files. It takes the
         place of ``n_jobs``, and needs one of this package's methods.
-    return_peaks : bool, default: False
-        Whether to return the peaks of ``detect_peaks`` too, which hold the amplitudes.
 
     Returns
     -------
-    sorting : BaseSorting
-        The spikes, with the channel ids as unit ids. Channels and segments with no spikes are kept.
-    peaks : numpy.ndarray
-        The peaks, in the form that ``detect_peaks`` returns. They are returned only if ``return_peaks`` is True.
+    BaseSorting
+        The spikes, with the channel ids as unit ids. Channels and segments with no spikes are kept. `run_detection`
+        also returns their amplitudes.
 
     Examples
     --------
@@ -212,6 +208,4 @@ def detect_spikes(
     >>> detect_spikes(recording, job_kwargs={"progress_bar": False}).get_num_units()
     4
     """
-    check_flag("return_peaks", return_peaks)
-    detection = run_detection(recording, method, method_kwargs, job_kwargs, client=client)
-    return (detection.sorting, detection.peaks) if return_peaks else detection.sorting
+    return run_detection(recording, method, method_kwargs, job_kwargs, client=client).sorting

@@ -28,7 +28,7 @@ _TRACE, _SPIKE, _THRESHOLD, _STATISTIC = "#3b4252", "#d1495b", "#e08e0b", "#0079
 def plot_detection(
     recording: BaseRecording,
     *,
-    method: str = "adswtteo",
+    method: str = "adswtteo_matched",
     method_kwargs: dict[str, Any] | None = None,
     channel_id: Any = None,
     segment_index: int = 0,
@@ -39,8 +39,8 @@ def plot_detection(
     Parameters
     ----------
     recording : BaseRecording
-        A band-passed recording.
-    method : {"adswtteo", "adswtteo_matched"}, default: "adswtteo"
+        The recording, which is band-passed first if it is wide-band.
+    method : {"adswtteo_matched", "adswtteo"}, default: "adswtteo_matched"
         The detector.
     method_kwargs : dict, optional
         The detector's parameters. The spikes drawn are those that ``detect_peaks`` finds with them.

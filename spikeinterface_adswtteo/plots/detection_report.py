@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from .._core.outputs import PathLike, atomic_file
 from .._core.wording import count, describe_recording
 from .._signal.amplitudes import amplitude_scale
-from ..detection.matched.threshold import describe_threshold
+from ..detection.matched.summary import describe_threshold
 from ..detection.review import MS_AFTER, MS_BEFORE, sample_waveforms
 from ..detection.run import Detection
 from ..detection.tables import channel_columns

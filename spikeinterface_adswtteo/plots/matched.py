@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..detection.matched.learning import MatchedFilter
-from ..detection.matched.threshold import DEFAULT_THRESHOLD
+from ..detection.matched.summary import MatchedFilter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +17,7 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
     Parameters
     ----------
     matched_filter : MatchedFilter
-        The result of `learn_matched_filter`.
+        What a detector learned, such as ``run_detection(recording).detector.matched_filter``.
 
     Returns
     -------
@@ -28,16 +27,16 @@ def plot_matched_filter(matched_filter: MatchedFilter) -> "Figure":
     Examples
     --------
     >>> from spikeinterface.core import generate_ground_truth_recording
-    >>> from spikeinterface_adswtteo import learn_matched_filter
+    >>> from spikeinterface_adswtteo import AdswtteoMatchedPeakDetector
     >>> recording, _ = generate_ground_truth_recording(durations=[2.0], seed=0)
-    >>> len(plot_matched_filter(learn_matched_filter(recording)).axes)
+    >>> len(plot_matched_filter(AdswtteoMatchedPeakDetector(recording).matched_filter).axes)
     5
     """
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 
     if not isinstance(matched_filter, MatchedFilter):
-        raise TypeError(f"matched_filter must come from learn_matched_filter, got {type(matched_filter).__name__}.")
+        raise TypeError(f"matched_filter must be a detector's matched_filter, got {type(matched_filter).__name__}.")
     figure, panels = plt.subplot_mosaic("abc;dee", figsize=(10, 6), layout="constrained")
     shapes, noise, filters, templates, scores = (panels[name] for name in "abcde")
     draw_scores(scores, matched_filter)
@@ -73,7 +72,8 @@ def draw_scores(axes: "Axes", matched_filter: MatchedFilter) -> None:
     axes.stairs(counts, edges, fill=True, color="#00798c")
     axes.axvline(threshold, color="#e08e0b", linestyle="--", label=f"threshold {threshold:g}, {source}")
     if matched_filter.threshold_source != "given":
-        axes.axvline(DEFAULT_THRESHOLD, color="0.5", linestyle=":", label=f"default {DEFAULT_THRESHOLD:g}")
+        default = matched_filter.default_threshold
+        axes.axvline(default, color="0.5", linestyle=":", label=f"default {default:g}")
     axes.set(title="Scores in the sample", xlabel="score (standard deviations)", ylabel="troughs")
     axes.set_xticks([4, 5, 7, 10, 20, 50, 100], ["4", "5", "7", "10", "20", "50", "≥100"])
     axes.xaxis.set_minor_locator(NullLocator())

@@ -27,7 +27,7 @@ from .._core.outputs import PathLike, adding_file, check_replaceable, check_uned
 from .._core.units import list_ids
 from .._core.wording import FileWarning, count, option
 from ..detection.matched.node import AdswtteoMatchedPeakDetector
-from ..detection.matched.threshold import shared_parameters
+from ..detection.matched.summary import shared_parameters
 from ..detection.methods import DETECTORS
 from ..detection.tables import TOTALS_COLUMNS
 from ..io.errors import existing_path

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.detection.matched.threshold import shared_parameters
+from spikeinterface_adswtteo.detection.matched.summary import shared_parameters
 from spikeinterface_adswtteo.workflows.sources import find_sources
 
 from ..detection.signals import FS, NOISE, PLANTED, as_recording, noise, plant

@@ -5,6 +5,8 @@ import spikeinterface as si
 from scipy.signal import butter, sosfiltfilt
 from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 
+import spikeinterface_adswtteo as sa
+
 FS = 30_000.0
 NOISE = 10.0
 METHODS = ["adswtteo", "adswtteo_matched"]
@@ -43,6 +45,10 @@ def as_recording(*segments, pitch_um=None, fs=FS):
 
 def detect(recording, method, job_kwargs=None, **method_kwargs):
     return detect_peaks(recording, method=method, method_kwargs=method_kwargs, job_kwargs=job_kwargs)
+
+
+def learn(recording, **method_kwargs):
+    return sa.AdswtteoMatchedPeakDetector(recording, **method_kwargs).matched_filter
 
 
 def places(peaks):

@@ -25,8 +25,10 @@ def client():
 
 def test_a_cluster_returns_exactly_the_local_peaks(client, method, ground_truth):
     arguments = sa.fast_bandpass(ground_truth[0]), method, {"radius_um": 50}, {"chunk_size": 4000}
-    local_sorting, local = sa.detect_spikes(*arguments, return_peaks=True)
-    sorting, peaks = sa.detect_spikes(*arguments, client=client, return_peaks=True)
+    local = sa.run_detection(*arguments).peaks
+    local_sorting = sa.detect_spikes(*arguments)
+    detection = sa.run_detection(*arguments, client=client)
+    sorting, peaks = detection.sorting, detection.peaks
     assert len(local) > 100
     np.testing.assert_array_equal(peaks, local)
     np.testing.assert_array_equal(sorting.to_spike_vector(), local_sorting.to_spike_vector())
@@ -54,7 +56,7 @@ def test_the_peaks_survive_a_worker_killed_midway(client, ground_truth):
 
     killer = threading.Thread(target=kill_a_busy_worker)
     killer.start()
-    _, peaks = sa.detect_spikes(*arguments, client=client, return_peaks=True)
+    peaks = sa.run_detection(*arguments, client=client).peaks
     killer.join()
     assert killed
-    np.testing.assert_array_equal(peaks, sa.detect_spikes(*arguments, return_peaks=True)[1])
+    np.testing.assert_array_equal(peaks, sa.run_detection(*arguments).peaks)

@@ -11,15 +11,12 @@ import spikeinterface_adswtteo as sa
 
 from .signals import NOISE, PLANTED, as_recording, assert_planted, detect, noise, places, plant, planted_traces
 
-pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:.*generic spike shape", "ignore:.*will not be saved", "ignore:.*counted on several channels"
-)
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*will not be saved")
 
 
 def detect_and_listen(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", ".*counted on several channels")
         peaks = detect(*arguments, **options)
     return peaks, [str(warning.message) for warning in caught]
 
@@ -40,7 +37,7 @@ def detect_and_listen(*arguments, **options):
 def test_storage_does_not_change_the_peaks(method, store):
     traces = planted_traces()
     expected = detect(as_recording(traces), method)
-    assert len(expected) >= 2 * len(PLANTED)
+    assert len(expected) >= len(PLANTED)
     assert places(detect(as_recording(store(traces)), method, {"chunk_size": 7001})) == places(expected)
 
 
@@ -55,17 +52,58 @@ def test_any_offset_per_channel_leaves_the_spikes_and_their_amplitudes(method):
     np.testing.assert_allclose(peaks["amplitude"][is_unmoved], expected["amplitude"][is_unmoved], atol=0.2)
 
 
-def test_wide_band_data_gets_a_warning_to_band_pass(method):
+def test_wide_band_data_is_band_passed(method):
     traces = planted_traces() + 300 * np.sin(np.arange(30_000) / 600)[:, None]
+    recording = as_recording(traces, pitch_um=20)
+    expected = detect(sa.fast_bandpass(recording), method, detect_threshold=7)
+    assert_planted(expected, 0)
+    detection = sa.run_detection(recording, method, {"detect_threshold": 7})
+    assert places(detection.peaks) == places(expected)
+    assert detection.recording.is_filtered()
+    # The later nodes of a pipeline would see the slow waves.
     with pytest.warns(UserWarning, match="Band-pass"):
-        detect(as_recording(traces), method)
+        assert places(detect(recording, method, {"chunk_size": 7001}, detect_threshold=7)) == places(expected)
+
+
+def test_a_slow_stream_is_refused(method):
+    with pytest.raises(ValueError, match="too slow to hold spikes"):
+        detect(as_recording(noise(), fs=1000.0), method)
+
+
+@pytest.mark.parametrize("is_filtered", [False, True])
+@pytest.mark.parametrize("rest", [0, 2048])
+def test_snippets_around_threshold_crossings_are_refused(method, rest, is_filtered):
+    traces = planted_traces()
+    traces[~np.isin(np.arange(len(traces)), PLANTED[:, None] + np.arange(-20, 40))] = 0
+    recording = as_recording((traces + rest).astype("int16"))
+    with pytest.raises(ValueError, match="only short snippets"):
+        detect(sa.fast_bandpass(recording) if is_filtered else recording, method)
+
+
+def test_each_spike_counts_once_by_default_on_a_probe_and_on_tetrodes(method):
+    traces = plant(noise(num_channels=8), PLANTED, [200, 150, 120, 110, 0, 0, 0, 0])
+    tetrodes = as_recording(traces)
+    tetrodes.set_channel_groups(np.arange(8) // 4)
+    for recording in (as_recording(traces, pitch_um=15), tetrodes, tetrodes.split_by("group")[0]):
+        assert len(detect(recording, method, detect_threshold=7)) == len(PLANTED)
+        assert len(detect(recording, method, detect_threshold=7, radius_um=None)) == 4 * len(PLANTED)
+
+
+def test_the_parameters_of_matlab_treat_every_channel_on_its_own():
+    parameters = sa.params_from_matlab(MultCoeff=10)
+    peaks = detect(as_recording(planted_traces(), pitch_um=20), "adswtteo", **parameters)
+    for channel, trace in enumerate(planted_traces().T):
+        assert_planted(peaks, channel, sa.adswtteo(trace, 30_000, **parameters)["sample_index"])
+    assert len(peaks) == 2 * len(PLANTED)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_spoilt_samples_cost_no_other_spike_and_get_one_warning(method, value):
     traces = planted_traces()
     traces[900:950, 1] = traces[20_600:20_650, 1] = value
-    peaks, messages = detect_and_listen(as_recording(traces), method, {"chunk_size": 5000}, detect_threshold=7)
+    peaks, messages = detect_and_listen(
+        as_recording(traces), method, {"chunk_size": 5000}, detect_threshold=7, radius_um=None
+    )
     assert_planted(peaks, 1)
     assert len(messages) == 1
     assert "ch1" in messages[0]
@@ -170,7 +208,7 @@ def test_the_callers_arrays_are_not_modified(method):
     traces[5, 0] = np.nan
     traces.flags.writeable = levels.flags.writeable = False
     with pytest.warns(UserWarning, match="NaN"):
-        assert_planted(detect(as_recording(traces), method, noise_levels=levels, detect_threshold=7), 1)
+        assert_planted(detect(as_recording(traces), method, noise_levels=levels, detect_threshold=7, radius_um=None), 1)
 
 
 class Unreadable(si.BaseRecordingSegment):
@@ -189,6 +227,7 @@ class Unreadable(si.BaseRecordingSegment):
         *[("exclude_sweep_ms", value) for value in (-1, 1e12)],
         *[("radius_um", value) for value in (-1, "50")],
         ("peak_sign", "negative"),
+        *[("expected_signs", value) for value in ("neg", {"neg": "a"}, {"both": ["a"]})],
         ("with_features", "yes"),
         ("detect_treshold", 5),
         ("wavelet", "morl"),

@@ -39,7 +39,7 @@ def test_a_long_recording_gives_the_same_peaks_on_every_run(method):
 
 def test_positive_spikes_are_the_negative_ones_of_the_mirrored_trace(method, ground_truth):
     traces = ground_truth[0].get_traces(segment_index=0)
-    negative = detect(as_recording(traces, pitch_um=20), method, radius_um=50)
+    negative = detect(as_recording(traces, pitch_um=20), method, radius_um=50, peak_sign="neg")
     positive = detect(as_recording(-traces, pitch_um=20), method, radius_um=50, peak_sign="pos")
     assert places(positive) == places(negative)
     np.testing.assert_array_equal(positive["amplitude"], -negative["amplitude"])

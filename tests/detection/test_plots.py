@@ -3,7 +3,7 @@ import pytest
 
 import spikeinterface_adswtteo as sa
 
-from .signals import FS, PLANTED, as_recording, noise, plant, planted_traces
+from .signals import FS, PLANTED, as_recording, learn, noise, plant, planted_traces
 
 
 def test_the_plot_marks_the_detected_spikes_on_the_recordings_clock(method):
@@ -27,7 +27,7 @@ def test_a_wrong_argument_is_named(wrong):
 
 
 def test_the_learned_shapes_are_drawn():
-    learned = sa.learn_matched_filter(as_recording(planted_traces()))
+    learned = learn(as_recording(planted_traces()))
     figure = sa.plot_matched_filter(learned)
     figure.canvas.draw()
     np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), learned.shapes[0])
@@ -35,7 +35,12 @@ def test_the_learned_shapes_are_drawn():
 
 def test_a_trough_given_to_a_neighbour_that_peaks_later_gets_a_hollow_mark():
     traces = plant(plant(noise(num_channels=2), PLANTED, [120, 0]), PLANTED + 8, [0, 300])
-    options = {"method_kwargs": {"radius_um": 50, "detect_threshold": 7}, "channel_id": "ch0", "time_range": (0, 1)}
+    options = {
+        "method": "adswtteo",
+        "method_kwargs": {"detect_threshold": 7},
+        "channel_id": "ch0",
+        "time_range": (0, 1),
+    }
     marks = sa.plot_detection(as_recording(traces, pitch_um=20), **options).axes[0].lines[-1]
     assert marks.get_label() == "on a neighbour"
     np.testing.assert_allclose(marks.get_xdata() * FS, PLANTED, atol=1.01)

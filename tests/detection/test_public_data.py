@@ -8,14 +8,13 @@ from scipy.io import loadmat
 from scipy.signal import find_peaks
 from spikeinterface.preprocessing import bandpass_filter, unsigned_to_signed
 
-from .signals import accuracy, as_recording, detect
+import spikeinterface_adswtteo as sa
 
-# These files have no electrode positions, so each channel is searched on its own.
-pytestmark = pytest.mark.filterwarnings("ignore:Many spikes were counted on several channels")
+from .signals import accuracy, as_recording, detect
 
 
 @pytest.mark.parametrize(
-    ("name", "peak_sign", "least"), [("adswtteo", "pos", 0.97), ("adswtteo_matched", "both", 0.95)]
+    ("name", "peak_sign", "least"), [("adswtteo", "pos", 0.97), ("adswtteo_matched", "auto", 0.95)]
 )
 def test_accuracy_on_quirogas_simulation(public_data, name, peak_sign, least):
     stored = loadmat(public_data / "quiroga-easy1-noise01" / "qq.mat", simplify_cells=True)
@@ -37,11 +36,12 @@ def test_the_matched_filter_keeps_large_isolated_spikes(public_data, name):
     else:
         recording = se.read_openephys(public_data / name)
     recording = bandpass_filter(recording, dtype="float32")
-    peaks, per_ms = detect(recording, "adswtteo_matched"), recording.sampling_frequency / 1000
+    detection = sa.run_detection(recording)
+    peaks, per_ms = detection.peaks, recording.sampling_frequency / 1000
     is_kept = []
     for channel, trace in enumerate(recording.get_traces().T):
         large, _ = find_peaks(-trace, height=7 * np.median(np.abs(trace)) / 0.6745, distance=3 * per_ms)
-        found = peaks["sample_index"][peaks["channel_index"] == channel]
+        found = peaks["sample_index"][np.isin(peaks["channel_index"], detection.detector.neighbours.of(channel))]
         is_kept += [np.abs(found - time).min() <= 0.5 * per_ms for time in large]
     assert len(is_kept) > 300
     assert np.mean(is_kept) >= 0.98

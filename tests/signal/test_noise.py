@@ -72,8 +72,3 @@ def test_on_a_wide_probe_a_single_channel_must_change_more():
     gains[[3, 5]] = 1.55, 2.2
     with pytest.warns(UserWarning, match=r"noise changes .* on channels ch5\."):
         sa.AdswtteoPeakDetector(as_recording(noise(SIZE // 3, 80, 0), noise(SIZE // 3, 80, 1) * gains))
-
-
-def test_the_published_method_warns_of_an_lfp_stream():
-    with pytest.warns(UserWarning, match="LFP"):
-        sa.adswtteo(noise(10_000, fs=2500.0).astype("float32"), 2500.0)

@@ -1,55 +1,152 @@
-"""The channels on which a spike may appear, for each main channel."""
+"""The channels on which a spike may appear, for each main channel: from the probe, or else from the spikes.
 
+Without positions, two channels are *linked* if the clear spikes of one appear on the other at the same sample. Their
+distance is then the one at which a typical spike falls off that much, so all later steps need only distances.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._signal.neighbours import GROUPS_APART_UM
+from ..._signal.neighbours import GROUPS_APART_UM, Neighbours
+from .clean import MAX_DECAY_UM, Blocks, Timing
 
 MAX_FILTER_CHANNELS = 16  # The weights of a filter then fill four vectors.
-# A generic template falls off as exp(-distance / decay), and the fit chooses the decay. The last one is not fitted.
-DECAYS_UM = 35.0 * 2.0 ** np.arange(-1, 5)
-TYPICAL_DECAY = 1  # This is the index of 35 um, the average of measured waveforms.
-_MAX_CHANNELS = 256  # They cover 200 um of the densest probes.
-_MIN_REACH_RADII, _MAX_REACH_RADII = 3.0, 20.0  # A template reaches this far, in multiples of radius_um.
-_REACH_DECAYS = 5.0  # Between those limits it reaches this many decay lengths, where under 1% of the spike is left.
-_FEW_CHANNELS = 32  # With this few channels, a common reference puts a visible inverted copy of a spike on all of them.
+_MAX_MEMBERS = 256  # They cover 200 um of the densest probes. A template has up to half as many.
+_TYPICAL_DECAY_UM = 35.0  # Measured waveforms fall off as about exp(-distance / this).
+_TEMPLATE_RADII = 3.5  # A template is learned out to this many times radius_um.
+_MIN_LINK_HEIGHT = 3.0  # noise levels. Noise exceeds this at one sample in 700.
+_MIN_LINK_SPIKES = 5  # A link needs this many more spikes than chance explains,
+_MIN_LINK_RATIO = 4.0  # and this many times as many as appear a moment earlier or later.
 
 
 class Footprints(NamedTuple):
-    """The live channels around each main channel, nearest first. They are its *members*, and it is the first."""
+    """The channels around each main channel, nearest first. They are its *members*, and it is the first."""
 
     channels: np.ndarray  # (channels, members)
-    falloff: np.ndarray  # (channels, decays, members). It is exp(-distance / decay), and 0 beyond the largest reach.
-    num_reached: np.ndarray  # (channels, decays). A spike with that decay reaches this many members.
+    falloff: np.ndarray  # (channels, members). It is a typical spike's amplitude, relative to the main channel.
+    # (channels, members). From the member before, an amplitude falls at least by this factor. It is 0 for a member
+    # that is in another group or has no link, on which a spike can appear only through a common reference.
+    slowest_steps: np.ndarray
     num_filtered: np.ndarray  # (channels,). This many members lie within radius_um, and the filters span them.
-    min_learned: int  # A template is learned on at least this many members, so that it includes inverted copies.
+    num_learned: np.ndarray  # (channels,). A template is learned on this many members.
+
+    def distances_um(self) -> np.ndarray:
+        return -_TYPICAL_DECAY_UM * np.log(np.maximum(self.falloff, 1e-30))
+
+    def neighbours(self) -> Neighbours:
+        """Return the members that the filters span."""
+        is_filtered = np.arange(self.channels.shape[1]) < self.num_filtered[:, None]
+        return Neighbours(np.cumsum([0, *self.num_filtered], dtype=np.int64), self.channels[is_filtered])
 
 
-def make_footprints(locations_um: np.ndarray | None, radius_um: float, is_live: np.ndarray) -> Footprints:
-    """List each channel's neighbours. Without locations, no channel is near any other."""
+def separate_footprints(num_channels: int) -> Footprints:
+    """Treat every channel on its own."""
+    return _make_footprints(np.arange(num_channels)[:, None], np.zeros((num_channels, 1)), 0.0)
+
+
+def footprints_from_locations(locations_um: np.ndarray, radius_um: float, is_live: np.ndarray) -> Footprints:
     from scipy.spatial import KDTree
 
-    live, radius_um = np.flatnonzero(is_live), radius_um * (1 + 1e-9)
-    num_members = int(np.clip(len(live), 1, _MAX_CHANNELS))
+    live = np.flatnonzero(is_live)
+    if len(live) < 2:
+        return separate_footprints(len(is_live))
+    num_members = min(len(live), _MAX_MEMBERS)
     channels = np.repeat(np.arange(len(is_live))[:, None], num_members, axis=1)
     distances_um = np.full(channels.shape, np.inf)
-    if len(live):
-        places_um = GROUPS_APART_UM * live[:, None] if locations_um is None else locations_um[live]
-        apart_um, nearest = KDTree(places_um).query(places_um, np.arange(1, num_members + 1))
-        apart_um[apart_um > min(_MAX_REACH_RADII * radius_um, GROUPS_APART_UM / 2)] = np.inf
-        # Two channels may have the same location, and the main channel must still come first.
-        order = np.argsort(live[nearest] != live[:, None], axis=1, kind="stable")
-        channels[live] = live[np.take_along_axis(nearest, order, axis=1)]
-        distances_um[live] = np.take_along_axis(apart_um, order, axis=1)
+    apart_um, nearest = KDTree(locations_um[live]).query(locations_um[live], num_members)
+    apart_um[apart_um > GROUPS_APART_UM / 2] = np.inf
+    # Two channels may have the same location, and the main channel must still come first.
+    order = np.argsort(live[nearest] != live[:, None], axis=1, kind="stable")
+    channels[live] = live[np.take_along_axis(nearest, order, axis=1)]
+    distances_um[live] = np.take_along_axis(apart_um, order, axis=1)
     distances_um[:, 0] = 0
-    is_in_reach = np.isfinite(distances_um[:, None]) & (
-        distances_um[:, None] <= np.maximum(_REACH_DECAYS * DECAYS_UM, _MIN_REACH_RADII * radius_um)[:, None]
-    )
+    return _make_footprints(channels, distances_um, radius_um)
+
+
+def footprints_from_spikes(links: dict[tuple[int, int], float], num_channels: int, radius_um: float) -> Footprints:
+    """Make footprints from the result of `find_links`. Channels are as far apart as the shortest chain of links."""
+    distances_um = np.where(np.eye(num_channels, dtype=bool), np.float32(0), np.float32(np.inf))
+    for (channel, other), ratio in links.items():
+        distance_um = min(distances_um[channel, other], -_TYPICAL_DECAY_UM * np.log(min(ratio, 0.99)))
+        distances_um[channel, other] = distances_um[other, channel] = distance_um
+    for middle in np.unique(list(links)):  # This is the Floyd-Warshall algorithm, within the templates' reach.
+        near = np.flatnonzero(distances_um[middle] <= _TEMPLATE_RADII * radius_um)
+        through_um = distances_um[near, middle, None] + distances_um[middle, near]
+        distances_um[np.ix_(near, near)] = np.minimum(distances_um[np.ix_(near, near)], through_um)
+    channels = np.argsort(distances_um, axis=1, kind="stable")[:, :_MAX_MEMBERS]
+    return _make_footprints(channels, np.take_along_axis(distances_um, channels, axis=1), radius_um)
+
+
+def _make_footprints(channels: np.ndarray, distances_um: np.ndarray, radius_um: float) -> Footprints:
+    radius_um *= 1 + 1e-9  # The slack keeps the contacts that lie exactly on the radius.
+    finite_um = np.minimum(distances_um, GROUPS_APART_UM)
+    steps = np.exp(-np.diff(finite_um, axis=1, prepend=0) / MAX_DECAY_UM)
     return Footprints(
-        channels,
-        falloff=np.exp(-distances_um[:, None].astype(np.float32) / DECAYS_UM[:, None].astype(np.float32)),
-        num_reached=np.count_nonzero(is_in_reach, axis=2),
+        np.ascontiguousarray(channels, np.int64),
+        falloff=np.exp(-distances_um / _TYPICAL_DECAY_UM).astype(np.float32),
+        slowest_steps=(steps * np.isfinite(distances_um)).astype(np.float32),
         num_filtered=np.count_nonzero(distances_um[:, :MAX_FILTER_CHANNELS] <= radius_um, axis=1),
-        min_learned=num_members if len(live) <= _FEW_CHANNELS else 1,
+        num_learned=np.count_nonzero(distances_um[:, : _MAX_MEMBERS // 2] <= _TEMPLATE_RADII * radius_um, axis=1),
     )
+
+
+class Extremes(NamedTuple):
+    """Large peaks of either sign in some blocks."""
+
+    blocks: Blocks
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def across_channels(self, lag: int = 0) -> np.ndarray:
+        """Return all channels' values ``lag`` samples after each peak, as if the peak were positive."""
+        values, num_channels = self.blocks.values, self.blocks.num_channels
+        by_block = values.reshape(-1, num_channels, values.shape[1])
+        signs = np.sign(values[self.rows, self.columns])
+        return by_block[self.rows // num_channels, :, self.columns + lag] * signs[:, None]
+
+
+def find_links(extremes: Sequence[Extremes], groups: np.ndarray, timing: Timing) -> dict[tuple[int, int], float]:
+    """Return, for each pair of channels that see the same neuron, its amplitude on the second relative to the first.
+
+    One neuron peaks on both at the same sample. Neurons that only fire together, as in a network burst, also peak a
+    little earlier or later, when a spike has already crossed zero. That count is what chance explains.
+    """
+    num_channels, lag = len(groups), 3 * timing.trough_reach // 2
+    pairs, ratios, chance_pairs = [np.zeros(0, np.int64)], [np.zeros(0)], [np.zeros(0, np.int64)]
+    for some in extremes:
+        mains = some.rows % num_channels
+        levels = np.maximum(some.blocks.levels.reshape(-1, num_channels)[some.rows // num_channels], 1)
+        peaks = np.abs(some.blocks.values[some.rows, some.columns])
+        heights = some.across_channels()
+        shifted = np.maximum(some.across_channels(-lag), some.across_channels(lag))
+        spikes, others = np.nonzero(heights > np.maximum(shifted, _MIN_LINK_HEIGHT * levels))
+        pairs.append(mains[spikes] * num_channels + others)
+        ratios.append(heights[spikes, others] / peaks[spikes])
+        spikes, others = np.nonzero(shifted > np.maximum(heights, _MIN_LINK_HEIGHT * levels))
+        chance_pairs.append(mains[spikes] * num_channels + others)
+
+    seen, numbers, counts = np.unique(np.concatenate(pairs), return_inverse=True, return_counts=True)
+    by_chance = np.sort(np.concatenate(chance_pairs))
+    chance_counts = (np.searchsorted(by_chance, seen, "right") - np.searchsorted(by_chance, seen)) / 2
+    # A ratio above 1 belongs to a neuron whose main channel is the other one.
+    all_ratios = np.concatenate(ratios)
+    mean_ratios = np.bincount(numbers, np.minimum(all_ratios, 1 / all_ratios), len(seen)) / counts
+    mains, others = np.divmod(seen, num_channels)
+    is_link = (counts >= _MIN_LINK_SPIKES + _MIN_LINK_RATIO * chance_counts) & (mains != others)
+    is_link &= groups[mains] == groups[others]
+    return {(int(mains[link]), int(others[link])): float(mean_ratios[link]) for link in np.flatnonzero(is_link)}
+
+
+def measure_inverted_copies(extremes: Sequence[Extremes], footprints: Footprints) -> float:
+    """Return the largest share of a spike that an average reference puts, inverted, on the channels that lack it."""
+    shares = [np.zeros(0)]
+    for some in extremes:
+        heights = some.across_channels()
+        mains = some.rows % some.blocks.num_channels
+        farthest = np.take_along_axis(heights, footprints.channels[mains, footprints.channels.shape[1] // 2 :], axis=1)
+        shares.append(-farthest.mean(axis=1) / heights[np.arange(len(mains)), mains])
+    all_shares = np.concatenate(shares)
+    # Neurons differ in how many channels they reach, and so in the size of their copies.
+    return max(3 * float(np.median(all_shares)), 0.0) if len(all_shares) else 0.0

@@ -1,6 +1,6 @@
-"""The ``"adswtteo_matched"`` method of ``detect_peaks``."""
+"""The ``"adswtteo_matched"`` method of ``detect_peaks``, which runs the steps and turns the spikes into peaks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -8,28 +8,30 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._compat import job_kwargs_of_detect_peaks
-from ..._core.checks import check_flag, check_number
-from ..._signal.diagnosis import MIN_SAMPLING_FREQUENCY
+from ..._core.checks import check_choice, check_flag, check_number
+from ..._core.units import list_ids
+from ..._core.wording import option
 from ..._signal.exclusion import keep_largest
-from ..._signal.neighbours import get_groups, get_locations_um, has_neighbours, no_neighbours
+from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours
 from ..._signal.parallel import resolve_job_kwargs
-from ..base_node import Statistic, StreamingDetector
-from ..left_out import list_left_out
-from ..peaks import NOTHING_LEFT_OUT, ChunkPeaks, check_duration, check_signs
-from .blocks import Block, BlockMaker, Grid
-from .common_signal import find_channel_sets
-from .concerns import find_concerns
-from .footprints import make_footprints
-from .learning import MatchedFilter, learn
-from .pursuit import find_spikes
-from .reporting import PEAK_DTYPE, locate_peaks
-from .sample import Sample
-from .scoring import score_columns
-from .workspace import Workspace, make_workspace
+from ..._signal.sampling import Chunk, read_chunk
+from ..base_node import Statistic, StreamingDetector, is_auto
+from ..peaks import NOTHING_LEFT_OUT, ChunkPeaks, check_duration, check_signs, list_left_out
+from .clean import Blocks, Cleaner, Timing
+from .footprints import Footprints, footprints_from_locations, separate_footprints
+from .learn import Learned, learn
+from .pursuit import MIN_DEPTH, SCRATCH_SHAPE, Searcher, score_trough
+from .shapes import MIN_CLUSTER_SIZE
 
-_AUTO_RADIUS_UM = 50.0
 _SURVEY_VALUES = 1 << 22  # This is enough for the usual noise levels, since each block also measures its own.
 _MAX_SAMPLING_FREQUENCY = 200_000.0
+_PLAIN_HEIGHT = 8.0  # noise levels. An event this large is plain to see, and its sign is certain.
+_MAX_GLITCH_DISTANCE_UM = 12.0  # On a contact this close to its main one, a spike has over a tenth of its amplitude.
+
+# The depth is in the block's noise levels, and only decides which of two nearby peaks is kept.
+_PEAK_DTYPE = np.dtype(
+    [("sample_index", "int64"), ("channel_index", "int64"), ("amplitude", "f8"), ("score", "f8"), ("depth", "f8")]
+)
 
 
 class AdswtteoMatchedPeakDetector(StreamingDetector):
@@ -38,19 +40,25 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
     Parameters
     ----------
     recording : BaseRecording
-        A band-passed recording, sampled at 4 to 200 kHz.
+        A recording that is sampled at 4 to 200 kHz. It is band-passed first if it is wide-band.
     detect_threshold : float or "auto", default: "auto"
         The score that a spike must exceed, in standard deviations of the score on noise. ``"auto"`` starts from a
         default, and moves it as far as the histogram of the scores supports.
-    peak_sign : {"neg", "pos", "both"}, default: "neg"
-        The sign of the spikes. With ``"both"``, a biphasic spike gives one peak, on its first large phase.
+    peak_sign : {"auto", "neg", "pos", "both"}, default: "auto"
+        The sign of the spikes. ``"auto"`` finds clear spikes of either sign, and faint ones of the signs that the
+        recording's own spikes have on those channels. ``"both"`` finds faint spikes of both signs everywhere. A spike
+        with several phases gives one peak: on the largest with ``"auto"``, and on the first large one with ``"both"``.
+    expected_signs : dict, optional
+        For ``"neg"`` and ``"pos"``, the ids of the channels on which ``peak_sign="auto"`` searches for faint spikes of
+        that sign, as in `MatchedFilter.expected_signs`. By default they are learned, as they are for a channel that is
+        in neither list. `detect_recordings` gives them, to search several recordings alike.
     exclude_sweep_ms : float or "auto", default: "auto"
         Of the peaks within this time and ``radius_um`` of each other, only the deepest in noise levels is kept.
         ``"auto"`` keeps both spikes of a collision, if the second is still there once the first is subtracted.
     radius_um : float, None or "auto", default: "auto"
-        The filters span the channels within this distance, and at most the nearest 16. Templates reach as far as their
-        spikes do, from 3 to 20 times this distance. None treats every channel on its own. ``"auto"`` is 50 if the
-        recording has a probe, or tetrodes in its property ``group``, and None if it has neither.
+        The filters span the channels within this distance, and at most the nearest 16. Templates are learned out to
+        3.5 times this distance. None treats every channel on its own. ``"auto"`` is 50 if the recording has a probe,
+        or tetrodes in its property ``group``. If it has neither, the spikes tell which channels see the same neuron.
     noise_levels : float or array of shape (channels,), optional
         The usual noise level of each channel, in the traces' raw units. By default it is estimated from a fixed sample
         of the recording. In both cases the detector follows its changes over time.
@@ -78,8 +86,9 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
     """
 
     name = "adswtteo_matched"
+    neighbours: Neighbours
     params_doc = """
-    detect_threshold, peak_sign, exclude_sweep_ms, radius_um, noise_levels, with_features
+    detect_threshold, peak_sign, expected_signs, exclude_sweep_ms, radius_um, noise_levels, with_features
     """
 
     def __init__(
@@ -87,7 +96,8 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         recording: BaseRecording,
         *,
         detect_threshold: float | Literal["auto"] = "auto",
-        peak_sign: str = "neg",
+        peak_sign: str = "auto",
+        expected_signs: Mapping[str, Any] | None = None,
         exclude_sweep_ms: float | Literal["auto"] = "auto",
         radius_um: float | Literal["auto"] | None = "auto",
         noise_levels: ArrayLike | None = None,
@@ -100,144 +110,250 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         super().__init__(recording, return_output)
         self._reject_unknown(unknown)
         sampling_frequency = recording.sampling_frequency
-        if not MIN_SAMPLING_FREQUENCY <= sampling_frequency <= _MAX_SAMPLING_FREQUENCY:
+        if sampling_frequency > _MAX_SAMPLING_FREQUENCY:
             raise ValueError(
-                f"{self.name} needs a sampling_frequency from {MIN_SAMPLING_FREQUENCY:g} to "
-                f"{_MAX_SAMPLING_FREQUENCY:g} Hz, and the recording has {sampling_frequency:g} Hz. Choose a wide-band "
-                "stream, or resample."
+                f"{self.name} needs a sampling_frequency of at most {_MAX_SAMPLING_FREQUENCY:g} Hz, and the recording "
+                f"has {sampling_frequency:g} Hz. Resample it first."
             )
-        auto_radius_um = _AUTO_RADIUS_UM if has_neighbours(recording) else None
-        radius: Any = auto_radius_um if _is_auto(radius_um) else radius_um
-        self.neighbours, self._signs = self._find_neighbours(radius), check_signs(peak_sign)
-        threshold = None if _is_auto(detect_threshold) else check_number("detect_threshold", detect_threshold, above=0)
-        no_others = no_neighbours(recording.get_num_channels())
-        self._excluded, self._sweep = no_others, 1  # Even then, two peaks on the same sample and channel become one.
-        if not _is_auto(exclude_sweep_ms):
-            self._excluded = self.neighbours or no_others
+        check_choice("peak_sign", peak_sign, ("auto", "neg", "pos", "both"))
+        signs = None if peak_sign == "auto" else check_signs(peak_sign)
+        expected = _check_expected_signs(expected_signs, recording)
+        threshold = None if is_auto(detect_threshold) else check_number("detect_threshold", detect_threshold, above=0)
+        self._sweep = None
+        if not is_auto(exclude_sweep_ms):
             self._sweep = check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency)
+        locations_um = get_locations_um(recording) if has_neighbours(recording) else None
+        radius = self._check_radius(radius_um)
         self.with_features = check_flag("with_features", with_features)
         job_kwargs = resolve_job_kwargs(job_kwargs or job_kwargs_of_detect_peaks())
         self._measure_baseline(noise_levels, _SURVEY_VALUES)
 
-        locations_um = get_locations_um(recording) if has_neighbours(recording) else None
-        channel_sets = find_channel_sets(self.noise_levels, get_groups(recording), locations_um)
-        footprints = make_footprints(locations_um if self.neighbours else None, radius or 0.0, self.noise_levels > 0)
+        footprints: Footprints | None = None
+        if radius_um is None:
+            footprints = separate_footprints(recording.get_num_channels())
+        elif locations_um is not None:
+            footprints = footprints_from_locations(locations_um, radius or 0.0, self.noise_levels > 0)
 
-        def read_sample(stretch: float) -> Sample:
-            grid = Grid.at(sampling_frequency, self._sweep, stretch)
-            return Sample(
-                BlockMaker(recording, grid, self.baseline, self.survey.second_differences, channel_sets), job_kwargs
-            )
+        def make_cleaner(stretch: float) -> Cleaner:
+            timing = Timing.at(sampling_frequency, self._sweep or 0, stretch)
+            return Cleaner(self.recording, timing, self.baseline, self.survey.second_differences, locations_um)
 
-        learned = learn(read_sample, footprints, self.neighbours or no_others, peak_sign, threshold)
-        self._maker, self._model, self._search = learned.sample.maker, learned.model, learned.search
-        self.matched_filter, self.detect_threshold = learned.matched_filter, learned.search.threshold
-        lacks_locations = _is_auto(radius_um) and radius is None
-        self.warn(*find_concerns(learned, self.baseline, self._signs, locations_um, lacks_locations))
+        learned = learn(make_cleaner, footprints, signs, expected, threshold, job_kwargs)
+        self._cleaner, self._model = learned.sample.cleaner, learned.model
+        self.matched_filter, self.detect_threshold = learned.matched_filter, learned.matched_filter.detect_threshold
+        # A filter spans at most 16 channels, whereas an exclusion window holds for all within the radius.
+        self.neighbours = learned.model.footprints.neighbours() if radius is None else self._find_neighbours(radius)
+        self.warn(*_find_concerns(learned, has_locations=locations_um is not None))
 
     def get_margin(self) -> int:
-        return self._maker.grid.size + self._maker.grid.context
+        return self._cleaner.timing.context
 
     def get_dtype(self) -> Any:
         return np.dtype(super().get_dtype()).descr + ([("score", "float64")] if self.with_features else [])
 
     def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
         samples = range(first_sample + rows.start, first_sample + rows.stop)
-        all_peaks, all_left_out, work = [np.zeros(0, PEAK_DTYPE)], [NOTHING_LEFT_OUT], None
+        all_peaks, all_left_out, searcher = [np.zeros(0, _PEAK_DTYPE)], [NOTHING_LEFT_OUT], None
         is_not_finite = np.zeros(traces.shape[1], dtype=bool)
-        for block in self._make_blocks(traces, segment_index, first_sample, samples):
-            work = work or make_workspace(block.values, self._model)
-            block_traces = traces[block.origin + block.span.start - first_sample :]
-            peaks, left_out = self._detect_in_block(block, block_traces, samples, work)
+        traces, first_read = self._complete_blocks(traces, segment_index, first_sample, samples)
+        for blocks in self._clean(traces, segment_index, first_read, samples):
+            searcher = searcher or Searcher(self._model, self.detect_threshold, blocks.values)
+            # The amplitudes are those of the spikes, without any common noise.
+            cleaned = blocks.values.copy() if blocks.common_heights.any() else None
+            found = searcher.search(blocks, blocks.values)
+            peaks = self._locate_peaks(found.spikes, blocks, found.is_left_out, cleaned, traces, first_read)
             all_peaks.append(peaks)
-            all_left_out.append(left_out)
-            is_not_finite |= block.is_not_finite
+            all_left_out += self._list_left_out(found.is_left_out, blocks, samples)
+            is_not_finite |= blocks.is_not_finite
         peaks = np.concatenate(all_peaks)
+        peaks = peaks[(samples.start <= peaks["sample_index"]) & (peaks["sample_index"] < samples.stop)]
         peaks["sample_index"] -= first_sample
-        fields = ["sample_index", "channel_index", "amplitude", *["score"] * self.with_features]
+        fields = ["sample_index", "channel_index", "amplitude"] + (["score"] if self.with_features else [])
         return ChunkPeaks({field: peaks[field] for field in fields}, is_not_finite, np.concatenate(all_left_out))
 
-    def _detect_in_block(
-        self, block: Block, traces: np.ndarray, samples: range, work: Workspace
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the peaks and the stretches left out, among the block's own samples that are also in ``samples``."""
-        offsets = self.baseline.offsets
-        if block.common_heights.any():  # The amplitudes are those of the spikes, without the common noise.
-            traces, offsets = block.values[:, block.span.start : block.span.stop].T * self.noise_levels, 0 * offsets
-        found = find_spikes(block, block.values, self._model, self._search, work)
-        peaks = locate_peaks(found.spikes, block, self._model.templates, traces, offsets)
-        start = max(block.origin + block.columns.start, samples.start)
-        stop = min(block.origin + block.columns.stop, samples.stop)
-        is_kept = keep_largest(
-            peaks["sample_index"], peaks["channel_index"], peaks["depth"], self._excluded, self._sweep
-        )
-        peaks = peaks[is_kept & (start <= peaks["sample_index"]) & (peaks["sample_index"] < stop)]
-        if not found.is_left_out.any():
-            return peaks, NOTHING_LEFT_OUT
-        peaks = peaks[~found.is_left_out[peaks["channel_index"], block.window_of(peaks["sample_index"] - block.origin)]]
-        edges = block.origin + block.span.start + block.window_size * np.arange(found.is_left_out.shape[1] + 1)
-        return peaks, list_left_out(found.is_left_out, np.clip(edges, start, stop), self.noise_levels > 0)
+    def _first_call_before_pipeline(self) -> None:
+        """Learning has compiled the kernels already."""
+
+    def _complete_blocks(
+        self, traces: np.ndarray, segment_index: int, first_sample: int, samples: range
+    ) -> tuple[np.ndarray, int]:
+        """Read what the ``traces`` lack of the blocks that hold the ``samples``. Also return their new first sample.
+
+        Chunks of whole seconds lack nothing, so this costs less than a margin of a whole block would.
+        """
+        if not samples:
+            return traces, first_sample
+        first, last = (self._cleaner.place(segment_index, self._cleaner.block_of(samples[end])) for end in (0, -1))
+        start, parts = min(first.context_start, last.context_start, first_sample), [traces]
+        if start < first_sample:
+            parts.insert(0, read_chunk(self.recording, Chunk(segment_index, start, first_sample)))
+        if first_sample + len(traces) < last.context_stop:
+            parts.append(
+                read_chunk(self.recording, Chunk(segment_index, first_sample + len(traces), last.context_stop))
+            )
+        return (np.concatenate(parts) if len(parts) > 1 else traces), start
+
+    def _clean(self, traces: np.ndarray, segment_index: int, first_sample: int, samples: range) -> Iterator[Blocks]:
+        """Yield the blocks that hold the ``samples``, in batches. Each batch reuses the memory of the one before."""
+        cleaner = self._cleaner
+        numbers = range(cleaner.block_of(samples.start), cleaner.block_of(samples.stop - 1) + 1) if samples else []
+        places = [cleaner.place(segment_index, number) for number in numbers]
+        values = cleaner.new_values(min(cleaner.batch_size, len(places)))
+        for first in range(0, len(places), cleaner.batch_size):
+            batch = places[first : first + cleaner.batch_size]
+            parts = [traces[place.context_start - first_sample : place.context_stop - first_sample] for place in batch]
+            yield cleaner.clean(batch, parts, values)
+
+    def _locate_peaks(
+        self,
+        spikes: np.ndarray,
+        blocks: Blocks,
+        is_left_out: np.ndarray,
+        cleaned: np.ndarray | None,
+        traces: np.ndarray,
+        first_sample: int,
+    ) -> np.ndarray:
+        """Return a peak for each of the blocks' own spikes, in time order. ``traces`` start at ``first_sample``.
+
+        Noise moves the deepest sample from one spike of a neuron to the next, and hardly moves the peak of the fitted
+        template. The peak is therefore that of a learned template, as long as the trace there has its sign and at least
+        a quarter of the trough's amplitude. If not, it is the trough. A spike is dropped if another spike hides its
+        sign on both, because SpikeInterface's later steps select and localise peaks by their amplitudes.
+        """
+        numbers, trough_channels = np.divmod(spikes["row"], blocks.num_channels)
+        trough_samples, places = blocks.locate(spikes["row"], spikes["trough"])
+
+        def amplitudes_at(samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
+            samples = np.clip(samples, places.context_start, places.context_stop - 1)
+            amplitudes = traces[samples - first_sample, channels] - self.baseline.offsets[channels]
+            if cleaned is None:
+                return amplitudes
+            values = cleaned[numbers * blocks.num_channels + channels, samples - blocks.origins[numbers]]
+            return np.where(blocks.common_heights[numbers] > 0, values * self.noise_levels[channels], amplitudes)
+
+        anchors = self._model.filters.anchors[spikes["anchor"]]
+        peak_samples = trough_samples + anchors["peak_lag"] + np.rint(spikes["delay"]).astype(np.int64)
+        trough_heights = spikes["sign"] * amplitudes_at(trough_samples, trough_channels)
+        peak_heights = anchors["peak_sign"] * amplitudes_at(peak_samples, anchors["peak_channel"])
+        is_moved = peak_heights > np.maximum(trough_heights / 4, 0)
+
+        peaks = np.empty(len(spikes), _PEAK_DTYPE)
+        peaks["sample_index"] = samples = np.where(is_moved, peak_samples, trough_samples)
+        peaks["channel_index"] = channels = np.where(is_moved, anchors["peak_channel"], trough_channels)
+        peaks["amplitude"] = np.where(is_moved, anchors["peak_sign"] * peak_heights, spikes["sign"] * trough_heights)
+        peaks["score"], peaks["depth"] = spikes["score"], spikes["depth"] / spikes["level"]
+        windows = (samples - blocks.origins[numbers]) // self._cleaner.timing.window_size
+        is_kept = (is_moved | (trough_heights > 0)) & ~is_left_out[numbers * blocks.num_channels + channels, windows]
+
+        # Each block's peaks get times of their own, so that those in its context do not meet the next block's.
+        times = samples + numbers * blocks.values.shape[1]
+        chosen = np.flatnonzero(is_kept)
+        chosen = chosen[np.unique((times * blocks.num_channels + channels)[chosen], return_index=True)[1]]
+        if self._sweep is not None:
+            depths = peaks["depth"][chosen]
+            chosen = chosen[
+                keep_largest(times[chosen], peaks["channel_index"][chosen], depths, self.neighbours, self._sweep)
+            ]
+        return peaks[chosen[((places.start <= samples) & (samples < places.stop))[chosen]]]
+
+    def _list_left_out(self, is_left_out: np.ndarray, blocks: Blocks, samples: range) -> Iterator[np.ndarray]:
+        """Yield the stretches that each block left out, among its own samples that are also in ``samples``."""
+        for block in np.flatnonzero(is_left_out.reshape(len(blocks.places), -1).any(axis=1)).tolist():
+            place = blocks.places[block]
+            edges = blocks.origins[block] + self._cleaner.timing.window_size * np.arange(is_left_out.shape[1] + 1)
+            edges = np.clip(edges, max(place.start, samples.start), min(place.stop, samples.stop))
+            yield list_left_out(is_left_out[blocks.rows_of(block)], edges, self.noise_levels > 0)
 
     def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
-        scores, filters = np.empty((len(self._signs), stop - start)), self._model.filters
-        features, step = np.zeros((1, filters.weights.shape[1]), np.float32), 10 * self._maker.grid.size
-        for part_start in range(start, stop, step):
-            part = range(part_start, min(part_start + step, stop))
-            traces, first_sample = self._read_with_margin(segment_index, part.start, part.stop, None)
-            for block in self._make_blocks(traces, segment_index, first_sample, part):
-                first = max(block.origin + block.columns.start, start)
-                shown = scores[:, first - start : block.origin + block.columns.stop - start]
-                column = first - block.origin
-                for sign, row in zip(self._signs, shown, strict=True):
-                    polarity = int(sign > 0)
-                    score_columns(block.values, block.noise_levels, channel, column, polarity, filters, features, row)
+        signs = tuple(
+            sign for sign, is_expected in zip((-1, 1), self._model.is_expected[channel], strict=True) if is_expected
+        )
+        scores, scratch = np.empty(stop - start), np.zeros(SCRATCH_SHAPE, np.float32)
+        for part_start in range(start, stop, 10 * self._cleaner.block_size):
+            part = range(part_start, min(part_start + 10 * self._cleaner.block_size, stop))
+            given = self._read_with_margin(segment_index, part.start, part.stop, None)
+            traces, first_sample = self._complete_blocks(given[0], segment_index, given[1], part)
+            for blocks in self._clean(traces, segment_index, first_sample, part):
+                for block, place in enumerate(blocks.places):
+                    row = block * blocks.num_channels + channel
+                    for sample in range(max(place.start, part.start), min(place.stop, part.stop)):
+                        column = sample - blocks.origins[block]
+                        sign = 1 if blocks.values[row, column] > 0 else -1
+                        sign = sign if self._model.sign_weights[int(sign > 0)] else -sign
+                        scores[sample - start] = score_trough(
+                            blocks.values, blocks.levels, row, column, sign, self._model.filters, scratch
+                        )
         return Statistic(
             name="score before any subtraction",
-            values=scores.max(axis=0),
+            values=scores,
             threshold_name=f"threshold, {self.detect_threshold:g}",
             thresholds=np.full(stop - start, self.detect_threshold),
-            amplitude_name=f"scored beyond {self._search.min_depth:.2g} noise levels",
-            amplitude_levels=self._amplitude_levels(channel, self._signs, self._search.min_depth),
+            amplitude_name=f"scored beyond {MIN_DEPTH:.2g} noise levels",
+            amplitude_levels=self._amplitude_levels(channel, signs, MIN_DEPTH),
             spans_decades=False,
         )
 
-    def _make_blocks(
-        self, traces: np.ndarray, segment_index: int, first_sample: int, samples: range
-    ) -> Iterator[Block]:
-        """Yield the blocks that hold the ``samples``. Each reuses the memory of the one before."""
-        grid, values = self._maker.grid, self._maker.new_values()
-        for index in range(samples.start // grid.size, -(-samples.stop // grid.size) if samples else 0):
-            place = grid.place(segment_index, index, self._segment_lengths[segment_index])
-            yield self._maker.make(
-                traces[place.span.start - first_sample : place.span.stop - first_sample], place, values
-            )
+
+def _check_expected_signs(expected_signs: Any, recording: BaseRecording) -> np.ndarray:
+    """Return a mask shaped (channels, 2). Ids that the recording lacks are those of another, and are ignored."""
+    given = {} if expected_signs is None else expected_signs
+    is_valid = isinstance(given, Mapping) and set(given) <= {"neg", "pos"}
+    if not is_valid or any(np.ndim(ids) != 1 for ids in given.values()):
+        raise ValueError(f'expected_signs must give a list of channel ids for "neg" or "pos", got {expected_signs!r}.')
+    ids = recording.channel_ids.astype(str)
+    return np.column_stack([np.isin(ids, np.array(given.get(sign, []), dtype=str)) for sign in ("neg", "pos")])
 
 
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
+def _find_concerns(learned: Learned, has_locations: bool) -> list[str]:
+    """Return a message for each thing in the sample that only the user can judge."""
+    channel_ids, concerns = learned.sample.recording.channel_ids, []
+    weights = learned.model.sign_weights
+    if not weights.all() and len(channels := _find_opposite_channels(learned, -1 if weights[0] else 1)):
+        concerns.append(
+            f"Most large spikes are {'positive' if weights[0] else 'negative'} on channels "
+            f"{list_ids(channel_ids[channels])}, so they are missed or are timed on a side lobe. To detect them, leave "
+            f"{option('peak_sign')} out."
+        )
+    if has_locations and len(channels := _find_glitching_channels(learned)):
+        concerns.append(
+            f"The large peaks on channels {list_ids(channel_ids[channels])} do not appear on the contacts next to "
+            "them, so they are probably electrical glitches and not spikes. They are still reported. Check the "
+            "probe's wiring, or leave those channels out."
+        )
+    height = 0.0
+    for blocks in learned.sample.held:  # Beside an artefact, a common signal is only its ringing.
+        has_artefact = blocks.is_left_out.reshape(len(blocks.places), -1).any(axis=1)
+        height = blocks.common_heights[~has_artefact].max(initial=height)
+    if height > _PLAIN_HEIGHT:
+        concerns.append(
+            f"A signal of up to {height:.0f} noise levels was common to most channels, and was removed as shared "
+            "noise. If it comes from a neuron that reaches the whole probe, such as a giant axon, detect on fewer "
+            "channels."
+        )
+    return concerns
 
 
-def learn_matched_filter(recording: BaseRecording, *, method_kwargs: dict[str, Any] | None = None) -> MatchedFilter:
-    """Return what ``"adswtteo_matched"`` learns from a recording, to inspect or to draw with `plot_matched_filter`.
+def _find_opposite_channels(learned: Learned, sign: int) -> np.ndarray:
+    """Return the channels on which most large events have their largest phase in the sign that is not searched."""
+    num_channels = learned.sample.cleaner.num_channels
+    counts, opposite_counts = np.zeros((2, num_channels), np.int64)
+    for extremes in learned.sample.find_extremes(learned.model.footprints, np.inf):
+        blocks, rows, columns = extremes
+        values = blocks.values[rows, columns]
+        # In a nearly silent stretch, single counts stand out. So an event must also be large at the usual noise level.
+        is_large = np.abs(values) > _PLAIN_HEIGHT * np.maximum(blocks.levels[rows], 1)
+        # It must also be more than the inverted copy that an average reference makes of a spike elsewhere.
+        is_large &= 3 * np.abs(values) > np.abs(extremes.across_channels()).max(axis=1)
+        np.add.at(counts, rows[is_large] % num_channels, 1)
+        np.add.at(opposite_counts, rows[is_large & (sign * values < 0)] % num_channels, 1)
+    return np.flatnonzero((opposite_counts >= MIN_CLUSTER_SIZE) & (2 * opposite_counts > counts))
 
-    Parameters
-    ----------
-    recording : BaseRecording
-        A band-passed recording.
-    method_kwargs : dict, optional
-        The parameters of `AdswtteoMatchedPeakDetector`, such as ``peak_sign``. By default all have their defaults.
 
-    Returns
-    -------
-    MatchedFilter
-        The shapes, the noise, the number of templates and the threshold.
-
-    Examples
-    --------
-    >>> from spikeinterface.core import generate_ground_truth_recording
-    >>> recording, _ = generate_ground_truth_recording(durations=[2.0], seed=0)
-    >>> learned = learn_matched_filter(recording)
-    >>> learned.shapes.shape[1] == len(learned.times_ms)
-    True
-    """
-    return AdswtteoMatchedPeakDetector(recording, **(method_kwargs or {})).matched_filter
+def _find_glitching_channels(learned: Learned) -> np.ndarray:
+    """Return the channels with a large template that leaves no trace on any of the closest contacts."""
+    footprints, templates = learned.model.footprints, learned.model.templates
+    is_learned = templates.templates["num_learned"] > 0
+    channels, heights = templates.templates["channel"][is_learned], templates.heights[is_learned]
+    is_close = footprints.distances_um()[channels, 1 : heights.shape[1]] <= _MAX_GLITCH_DISTANCE_UM
+    is_absent = np.max(heights[:, 1:] * is_close, axis=1, initial=0) < heights[:, 0] / 10
+    return np.unique(channels[is_close.any(axis=1) & is_absent & (heights[:, 0] > _PLAIN_HEIGHT)])

@@ -1,310 +1,658 @@
-"""Finding the spikes of one block by matching pursuit: subtract the deepest trough that scores, and look again.
+"""Step 4: finding the spikes by matching pursuit. Subtract the deepest trough that scores, and look again.
 
-The search has four steps.
+**The score.** About 2 ms around a trough are reduced to a few features ``f`` on each nearby channel. A waveform with
+the features ``s``, in noise whose features have the covariance ``C``, is best detected by::
 
-1. Subtract the deep troughs, starting from a noise level that is too low rather than too high.
-2. Measure the noise on the residual. Withdraw the spikes that are not deep at that level, and measure again. A burst
-   of spikes leaves a quiet residual and is kept. Loud noise leaves a loud residual, and its troughs are put back.
-3. Subtract every further trough whose score passes the threshold.
-4. Divide each score by the noise that remains around its spike.
+    score = s @ inv(C) @ f / sqrt(s @ inv(C) @ s)
 
-No template fits exactly, and what it leaves must not be counted as a second spike. Each subtraction therefore records
-a bound on the score that its *leftover* can give nearby, and a later trough must pass the threshold without it::
+On noise alone this has a standard deviation of 1. A trough gets the highest score of its channel's filters, with a
+bonus if it scores about as much as the spikes of that filter's neuron do.
 
-    leftover[channel, t] = share * score_of_spike * falloff[channel] * envelope[t - t_spike]
-    score - leftover > threshold
+**The fit.** Near the trough, delaying a template ``w`` by ``d`` samples turns it into its slope ``dw``, as it would a
+sine wave of the angular frequency ``r = |dw| / |w|``. With ``p`` and ``q`` the projections of the trace on the two::
 
-A fit is *typical* if its template is a learned one and its scale is near 1. The leftover is multiplied by
-``atypical_factor`` if the spike's fit is not, and again if the later trough's fit is not.
+    explained energy = p**2 + q**2        scale = sqrt(p**2 + q**2) / |w|        d = atan(q / p) / r
+
+The template that explains the most is subtracted. Where it has no learned waveform, which is on distant channels and
+on all channels of a *generic* template, its main waveform is fitted to each channel in turn.
+
+**The leftover.** No template fits exactly, and what it leaves must not be counted as a second spike. Each subtraction
+therefore records a bound on its leftover, and a later trough must pass with the rest of its depth::
+
+    leftover[channel, t] = share * sqrt(height[channel] * height[main channel]) * envelope[t - t_spike]
+    score * (1 - leftover / depth) > threshold
+
+A fit is *typical* if its template is a learned one and its scale is near 1. The leftover is multiplied by a factor if
+the spike's fit is not, and again if the later trough's fit is not.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import inner_kernel, kernel
-from ..._core.simd.lanes import LANES, lane_sum, less_bits, like, load
-from ..._core.simd.llvm import lowest_bit
-from .artefacts import find_loud_epochs, may_ring
-from .block_kernels import measure_noise, measure_powers
-from .blocks import Block
-from .model import Model
-from .scoring import score_trough
-from .subtraction import add_template, fit_template, record_leftover
-from .workspace import Workspace
+from ..._core.compiling import inlined_kernel, inner_kernel, lean_kernel
+from ..._core.simd.lane_choices import transpose_lanes, transpose_quarters
+from ..._core.simd.lanes import LANES, broadcast, lane_sum, less_bits, like, load, store
+from ..._core.simd.llvm import lowest_bit, prefetch
+from .clean import Blocks, find_loud_epochs
+from .footprints import MAX_FILTER_CHANNELS, Footprints
+from .noise import measure_levels, measure_powers, raise_to_local_noise
 
-# A trough is scored if its depth is within this many noise levels of the threshold, and within the limits below.
-_DEPTH_ALLOWANCE = 1.5
-_MIN_DEPTH_ON_WIRES, _MIN_DEPTH_ON_PROBES, _HIGHEST_MIN_DEPTH = 2.5, 3.0, 3.2
-_TETRODE_CHANNELS = 4  # A filter that spans more channels is on a probe.
+NUM_FEATURES = 4  # A filter sees this many numbers of each channel, which is as many as fit into the CPU's registers.
+NUM_COMPONENTS = LANES  # A template has one vector of numbers for each channel.
+NUM_LONG_COMPONENTS = 4  # These span the whole template, and the others only its core.
+SCRATCH_SHAPE = MAX_FILTER_CHANNELS + 2, LANES  # A row for each member, and two for the scores of a channel's anchors.
+
+# Depths and heights are in noise levels.
+CLEAR_DEPTH = 5.0  # Gaussian noise reaches this on a channel about once a minute.
+# Shallower troughs are not scored. Each half noise level less makes four times as many, so on a probe, where a score
+# costs the most, the limit is up to half a noise level higher.
+MIN_DEPTH = 2.5
+_MIN_HEIGHT = 1.3  # A smaller waveform cannot be told from noise in a single spike, and does not disturb another.
+_NEGLIGIBLE = 0.5  # A template is not subtracted from the channels on which it is smaller.
+_DEPTH_PENALTY = 0.3  # A trough scores at least its depth minus this, so that a spike of any shape is found.
+_MAX_SCORE_PER_DEPTH = 2.3  # This limits the score of a distant neuron, which adds up over a dense probe.
+_UNEXPECTED_PENALTY = 1.5  # A spike of a sign that is not expected on its channel loses this much of its score.
+_STEEPEST_DECAY = 12  # A spike falls off at most this many times as fast as the slowest, so in 25 um and not in 300.
+_NOISE_ERROR = 0.06  # A block's noise level is uncertain by this much, which is two standard errors.
+_LEFTOVER_SHARE = 0.09  # A learned template leaves about this share of a drifting spike.
+_ATYPICAL_FACTOR = 2.2  # Any other fit leaves this many times as much, and is that much more likely to be a leftover.
+_MAX_SCALE_CHANGE = 1.8  # The spikes of one neuron differ from their average by less than this factor.
+# A fit that is not typical must explain this much more energy, in variances of the noise and as a share.
+_ATYPICAL_COST = 40.0, 0.03
+
+# An *anchor* is a template as it appears around a trough on one channel.
+ANCHOR_DTYPE = np.dtype(
+    [
+        ("template", "int32"),
+        ("sign", "int32"),  # It is 0 for a generic template, which fits spikes of both signs.
+        ("lag", "int32"),  # The trough on this channel is this many samples after the template's centre.
+        ("peak_channel", "int32"),  # A learned template's spikes are reported on this channel,
+        ("peak_lag", "int32"),  # this many samples after the trough,
+        ("peak_sign", "int32"),  # where they have this sign.
+        ("usual_score", "float32"),  # This is the template's own score.
+        ("bonus", "float32"),  # A trough that scores about as much gains this.
+        ("length", "float32"),  # This is |w|,
+        ("rotation", "float32"),  # and this is r.
+    ]
+)
+TEMPLATE_DTYPE = np.dtype(
+    [
+        ("channel", "int32"),  # This is the main channel of a learned template.
+        ("num_learned", "int32"),  # It has waveforms on this many of that channel's members, and 0 if it is generic.
+        ("energy", "float32"),  # These are the sums of squares of the main waveform and of its slope, in a filter.
+        ("slope_energy", "float32"),
+    ]
+)
+SPIKE_DTYPE = np.dtype(
+    [
+        # The trough on which the spike was found. Depths and noise levels are in units of the usual noise level.
+        ("row", "int32"),
+        ("trough", "int32"),
+        ("sign", "int32"),
+        ("depth", "float32"),
+        # Its score without the leftovers of earlier spikes, and the noise level at that time.
+        ("score", "float32"),
+        ("level", "float32"),
+        # The fit. The template's centre lies at `column`, and the anchor's trough `delay` samples after `trough`.
+        ("anchor", "int32"),
+        ("column", "int32"),
+        ("delay", "float32"),
+        ("scale", "float32"),
+        ("height", "float32"),  # This is the fitted height on the main channel.
+        ("leftover_factor", "float32"),  # It is 1 if the fit is typical.
+        # It was subtracted as these pieces. There are none once it has been put back.
+        ("first_piece", "int32"),
+        ("stop_piece", "int32"),
+        ("is_withdrawn", "bool"),
+    ],
+    align=True,
+)
+# A *piece* is the waveform that one spike had on one row. The pieces of a row are chained from the latest backwards.
+_PIECE_DTYPE = np.dtype(
+    [
+        *((name, "int32") for name in ("row", "column", "spike", "previous")),
+        *((name, "float32") for name in ("height", "leftover")),
+    ]
+)
 
 
-class Search(NamedTuple):
-    """The settings of the search. Depths are in noise levels."""
+class Filters(NamedTuple):
+    """What a score needs."""
 
-    first_polarity: int
-    last_polarity: int
-    threshold: float = np.inf
-    min_depth: float = np.inf  # Shallower troughs are not scored. See `with_threshold`.
-    # Gaussian noise rarely reaches this depth or score. Such a trough is subtracted even if the threshold is higher.
-    clear_depth: float = 5.0
-    # A deep trough is withdrawn if it is shallower than this, once the noise has been measured on the residual.
-    withdrawal_depth: float = 4.0
-    # The first guess of the noise level is at least this share of the level that the spikes are part of.
-    min_noise_share: float = 1 / 3
-    # A learned template leaves about this share of a drifting spike.
-    leftover_share: float = 0.09
-    # A generic or badly scaled template leaves this many times as much, and is that much more likely to fit a leftover.
-    atypical_factor: float = 2.2
-    # Noise around a spike counts from this multiple of the block's level, which is three standard errors above it.
-    min_noise_rise: float = 1.25
-    # This weighs the residual close to a spike that a larger one overlaps. It was chosen on simulations.
-    misfit_weight: float = 0.4
-    # A biphasic spike counts on its first phase unless the second is this much larger, so that noise does not choose.
-    first_phase_advantage: float = 1.4
-    # A block's noise level is uncertain by this much, which is two standard errors. It is moved that far towards 1.
-    noise_error: float = 0.06
+    basis: np.ndarray  # (NUM_FEATURES, samples). It turns the samples of one channel into features.
+    num_before: int  # This many of those samples lie before the trough.
+    members: np.ndarray  # (channels, members), from `Footprints`.
+    num_filtered: np.ndarray  # (channels,), likewise.
+    falloff: np.ndarray  # (channels, members), likewise.
+    first_anchors: np.ndarray  # (channels + 1,). The anchors of each channel start at this one.
+    anchors: np.ndarray  # (anchors,)
+    weights: np.ndarray  # (anchors, MAX_FILTER_CHANNELS * NUM_FEATURES). They give the score of the features.
+    padding: int  # This many columns at each end of a row hold no traces.
 
-    def with_threshold(self, threshold: float, model: Model) -> "Search":
-        """Set the threshold, and the depth from which troughs are scored, which follows it within limits.
 
-        Each half noise level less makes four times as many troughs to score. On a probe, where a score costs the most,
-        the shallowest troughs give hardly any spikes.
-        """
-        lowest = _MIN_DEPTH_ON_PROBES if model.filters.num_channels.max() > _TETRODE_CHANNELS else _MIN_DEPTH_ON_WIRES
-        min_depth = float(np.clip(threshold - _DEPTH_ALLOWANCE, lowest, _HIGHEST_MIN_DEPTH))
-        return self._replace(threshold=threshold, min_depth=min_depth)
+class Templates(NamedTuple):
+    """What a fit and a subtraction need. Waveforms are components, which `basis` turns into samples."""
+
+    basis: np.ndarray  # (NUM_COMPONENTS, samples)
+    fitted_basis: np.ndarray  # (samples of a filter, NUM_COMPONENTS)
+    num_before: int  # A template has this many samples before its centre.
+    core_start: int
+    core_stop: int
+    # (anchors, MAX_FILTER_CHANNELS * 2 * NUM_COMPONENTS). It has w / |w| and dw / |dw| for each member in turn.
+    directions: np.ndarray
+    templates: np.ndarray  # (templates,)
+    waveforms: np.ndarray  # (templates, members * 2 * NUM_COMPONENTS). It has w and dw for each member in turn.
+    heights: np.ndarray  # (templates, members). Each is the largest absolute value of the waveform.
+    num_learned: np.ndarray  # (channels,), from `Footprints`.
+    slowest_steps: np.ndarray  # (channels, members), likewise.
+    envelope: np.ndarray  # (lags,). Lag 0 is in the middle.
+    max_delay: int
+    copy_share: float  # An average reference puts up to this share of a spike, inverted, on any channel.
+
+
+class Model(NamedTuple):
+    """All that the search knows about the recording's spikes."""
+
+    footprints: Footprints
+    filters: Filters
+    templates: Templates
+    # (2,). Troughs are subtracted in the order of their depth times the weight of their sign, negative or positive.
+    # A sign with the weight 0 is not searched.
+    sign_weights: np.ndarray
+    is_expected: np.ndarray  # (channels, 2). Where spikes of a sign are not expected, only clear ones are found.
+
+
+class Work(NamedTuple):
+    """The record of what has been subtracted. Each block has its own equal part of `pieces`."""
+
+    spikes: np.ndarray
+    pieces: np.ndarray
+    components: np.ndarray  # (pieces, NUM_COMPONENTS)
+    num_pieces: np.ndarray  # (blocks,)
+    last_pieces: np.ndarray  # (rows,)
+    # (rows, windows). Where a subtraction changes a window, its power becomes -1 and its height infinite.
+    powers: np.ndarray
+    heights: np.ndarray
+    scratch: np.ndarray
 
 
 class Found(NamedTuple):
-    """The result of the search of one block."""
+    """The result of a search."""
 
-    residual: np.ndarray
-    subtracted: np.ndarray  # These are the records of all troughs that were subtracted, also in the block's context.
-    is_spike: np.ndarray  # It marks those whose final score passes the threshold, outside of artefacts.
-    is_left_out: np.ndarray  # (channels, windows). It marks the block's artefacts, and its loud epochs too.
-
-    @property
-    def spikes(self) -> np.ndarray:
-        return self.subtracted[self.is_spike]
+    spikes: np.ndarray  # These pass the threshold, outside of artefacts. Some lie in the blocks' context.
+    is_left_out: np.ndarray  # (rows, windows). It marks the artefacts, and the loud epochs too.
+    work: Work
 
 
-class _Traces(NamedTuple):
-    """What the compiled search reads of a block. It changes the first three arrays."""
+class Searcher:
+    """Searches batches of up to the size of ``values``, and reuses its memory. Untouched pages cost nothing."""
 
-    residual: np.ndarray  # (channels, columns)
-    powers: np.ndarray  # (channels, windows). They are the mean squares of the residual.
-    noise_levels: np.ndarray  # (channels,)
-    is_usable: np.ndarray  # (channels, windows). It is 1 where a window can tell the noise level, and else 0.
-    window_size: int
-    start: int  # The traces fill the columns from here,
-    stop: int  # up to here.
+    def __init__(self, model: Model, threshold: float, values: np.ndarray) -> None:
+        self._model, self._threshold = model, threshold
+        self._troughs = np.empty(values.size, np.int64)
+        self._pieces_per_row = values.shape[1] // 4
+        self._pieces = np.empty(len(values) * self._pieces_per_row, _PIECE_DTYPE)
+        self._components = np.empty((len(self._pieces), NUM_COMPONENTS), np.float32)
+        self._spikes = np.empty(len(self._pieces), SPIKE_DTYPE)
+
+        self._clear_depths = np.tile(np.where(model.sign_weights > 0, CLEAR_DEPTH, np.inf), (len(model.is_expected), 1))
+        min_depths = MIN_DEPTH + np.log2(model.filters.num_filtered[:, None]) / 8
+        self._faint_depths = np.where(model.is_expected, min_depths, self._clear_depths)
+        # A clear trough is subtracted even if the threshold is higher, so that it does not count as noise.
+        self._min_score = min(threshold, CLEAR_DEPTH)
+
+    def search(self, blocks: Blocks, residual: np.ndarray) -> Found:
+        """Search the blocks. ``residual`` starts as their values or a copy, and the spikes are subtracted from it."""
+        work = Work(
+            self._spikes,
+            self._pieces[: len(residual) * self._pieces_per_row],
+            self._components,
+            num_pieces=np.zeros(len(blocks.places), np.int64),
+            last_pieces=np.full(len(residual), -1, np.int32),
+            powers=blocks.windows.powers.copy(),
+            heights=blocks.windows.heights.copy(),
+            scratch=np.zeros(SCRATCH_SHAPE, np.float32),
+        )
+        # 1. Subtract the clear troughs. The usual noise level is 1, which is the best first guess unless the block is
+        # quieter, or so loud that even dense firing cannot explain it.
+        levels = np.minimum(np.maximum(blocks.levels / 3, 1), blocks.levels)
+        spikes = self._pursue(
+            residual, levels, self._list(residual, levels, self._clear_depths, -np.inf, work), 0, work
+        )
+
+        # 2. Measure the noise on the residual, and put back the troughs that it explains, until neither changes. A
+        # burst of spikes leaves a quiet residual and is kept, whereas loud noise leaves a loud one.
+        while True:
+            measure_levels(work.powers, blocks.is_usable, levels)
+            is_noise = spikes["depth"] < (CLEAR_DEPTH - 1) * self._noise_around(spikes, residual, levels, work)
+            if not np.any(is_noise & ~spikes["is_withdrawn"]):
+                break
+            spikes["is_withdrawn"] |= is_noise
+            self._pursue(residual, levels, self._troughs[:0], len(spikes), work)
+        levels -= np.clip(levels - 1, -_NOISE_ERROR, _NOISE_ERROR)
+
+        # 3. Subtract every further trough that scores.
+        troughs = self._list(residual, levels, self._faint_depths, self._min_score, work)
+        spikes = self._pursue(residual, levels, troughs, len(spikes), work)
+        spikes = spikes[~spikes["is_withdrawn"]]
+
+        # 4. Divide each score by the noise that remains around its spike.
+        spikes["score"] *= spikes["level"] / self._noise_around(spikes, residual, levels, work)
+        spikes["score"] = self._discount(spikes)
+        is_left_out = find_loud_epochs(work.powers, blocks)
+        spikes = spikes[spikes["score"] > self._threshold]
+        return Found(spikes[_avoid_artefacts(spikes, blocks, is_left_out)], is_left_out, work)
+
+    def _list(
+        self, residual: np.ndarray, levels: np.ndarray, min_depths: np.ndarray, min_score: float, work: Work
+    ) -> np.ndarray:
+        """Return the troughs beyond ``min_depths``, shaped (channels, 2), in the order of their subtraction."""
+        model = self._model
+        count = _list_troughs(
+            residual,
+            work.heights,
+            levels,
+            min_depths,
+            model.sign_weights,
+            min_score,
+            model.filters,
+            work.scratch,
+            self._troughs,
+        )
+        return np.sort(self._troughs[:count])
+
+    def _pursue(
+        self, residual: np.ndarray, levels: np.ndarray, troughs: np.ndarray, count: int, work: Work
+    ) -> np.ndarray:
+        """Subtract the ``troughs`` after the first ``count`` spikes, measure the residual, and return all spikes."""
+        model = self._model
+        count = _subtract_troughs(
+            residual, levels, troughs, count, self._min_score, model.filters, model.templates, work
+        )
+        measure_powers(residual, work.powers)
+        return work.spikes[:count]
+
+    def _noise_around(self, spikes: np.ndarray, residual: np.ndarray, levels: np.ndarray, work: Work) -> np.ndarray:
+        """Return each spike's noise level, raised if the residual is louder within a template's length."""
+        window_size = residual.shape[1] // work.powers.shape[1]
+        noise_levels, reach = levels[spikes["row"]], self._model.templates.basis.shape[1] // window_size
+        raise_to_local_noise(work.powers, spikes["row"].copy(), spikes["column"] // window_size, reach, noise_levels)
+        return noise_levels
+
+    def _discount(self, spikes: np.ndarray) -> np.ndarray:
+        """Return the scores, lowered for spikes that no channel shows well and for those of an unexpected sign."""
+        model, levels = self._model, spikes["level"]
+        limits = np.maximum(_MAX_SCORE_PER_DEPTH * spikes["height"], spikes["depth"] - _DEPTH_PENALTY * levels) / levels
+        is_expected = model.is_expected[spikes["row"] % len(model.is_expected), (spikes["sign"] + 1) // 2]
+        return np.minimum(spikes["score"], limits) - _UNEXPECTED_PENALTY * ~is_expected
 
 
-def find_spikes(block: Block, residual: np.ndarray, model: Model, search: Search, work: Workspace) -> Found:
-    """Search a block. ``residual`` starts as its values or a copy of them, and the spikes are subtracted from it."""
-    # The usual level is 1. It is the best first guess, as long as the block's own traces allow it.
-    noise_levels = np.minimum(
-        np.maximum(np.float32(search.min_noise_share) * block.noise_levels, 1), block.noise_levels
-    )
-    powers, span = block.windows.powers.copy(), block.span
-    traces = _Traces(residual, powers, noise_levels, block.is_usable, block.window_size, span.start, span.stop)
-    # Faint spikes in the outer half of the context are too far from the block's own samples to affect them.
-    margin = span.start // 2
-    scored = max(block.columns.start - margin, span.start), min(block.columns.stop + margin, span.stop)
-    subtracting = search._replace(threshold=min(search.threshold, search.clear_depth))
-    records = work.spikes[: _search_block(traces, *scored, model, subtracting, work)]
-    subtracted = records[records["is_subtracted"]]
+def _avoid_artefacts(spikes: np.ndarray, blocks: Blocks, is_left_out: np.ndarray) -> np.ndarray:
+    """Return which spikes lie outside the artefacts. Near one, or near an end of the traces, they must be clear too.
 
-    is_left_out = find_loud_epochs(powers, block)
-    channels, windows = subtracted["channel"], block.window_of(subtracted["column"])
-    # The filters also respond to faint ringing, so where there may be some, a spike must be deep as well.
-    is_deep = subtracted["depth"] > search.clear_depth * noise_levels[channels]
-    is_spike = (subtracted["score"] > search.threshold) & (is_deep | ~may_ring(is_left_out, channels, windows))
-    is_spike &= ~is_left_out[channels, windows]
-    return Found(residual, subtracted, is_spike, is_left_out)
+    The filters respond to the faint ringing there, which takes about 3 ms to fade after a high-pass filter at 300 Hz.
+    """
+    rows, window_size = spikes["row"], blocks.values.shape[1] // is_left_out.shape[1]
+    samples, places = blocks.locate(rows, spikes["column"])
+    may_ring = np.minimum(samples - places.context_start, places.context_stop - samples) < 3 * window_size
+    windows = spikes["column"] // window_size
+    if is_left_out.any():
+        around = np.clip(windows[:, None] + np.arange(-3, 4), 0, is_left_out.shape[1] - 1)
+        may_ring |= is_left_out[rows[:, None], around].any(axis=1)
+    return ~is_left_out[rows, windows] & (~may_ring | (spikes["depth"] > CLEAR_DEPTH * spikes["level"]))
 
 
-@kernel
-def _search_block(traces: _Traces, start: int, stop: int, model: Model, search: Search, work: Workspace) -> int:
-    """Run the four steps, with the third from column ``start`` to ``stop``. Return the number of spike records."""
-    count: Any = np.int64(0)  # A literal 0 would make numba compile the functions that receive it twice.
-    _record_all_leftovers(count, model, search, work)
-    # Steps 1 and 3 are the two rounds of one loop, so that numba compiles their code only once.
-    for round_number in range(2):
-        is_deep = round_number == 0
-        first, last = (traces.start, traces.stop) if is_deep else (start, stop)
-        troughs = work.troughs[: _list_troughs(traces, first, last, is_deep, model, search, work)]
-        troughs.sort()
-        count = _subtract_troughs(traces, troughs, count, model, search, work)
-        if is_deep:
-            _settle_noise(traces, count, model, search, work)  # This is step 2.
-    _correct_scores(traces, count, model, search, work)  # This is step 4.
-    return count
-
-
-@inner_kernel
+@lean_kernel
 def _list_troughs(
-    traces: _Traces, start: int, stop: int, is_deep: bool, model: Model, search: Search, work: Workspace
+    values: np.ndarray,
+    heights: np.ndarray,
+    levels: np.ndarray,
+    min_depths: np.ndarray,
+    sign_weights: np.ndarray,
+    min_score: float,
+    filters: Filters,
+    scratch: np.ndarray,
+    troughs: np.ndarray,
 ) -> int:
-    """List the deep troughs, or else all that score, as integers that sort the deepest first. Return their number."""
-    values, noise_levels, count = traces.residual, traces.noise_levels, 0
-    for channel in range(len(values)):
-        min_depth = like(values, (search.clear_depth if is_deep else search.min_depth) * noise_levels[channel])
-        for polarity in range(search.first_polarity, search.last_polarity + 1):
-            sign = like(values, 2 * polarity - 1)
-            for first in range(start - start % LANES, stop, LANES):
-                depths = sign * load(values, channel, first)
-                is_trough = less_bits(min_depth, depths)  # It has one bit for each of the samples.
-                if not is_trough:
+    """List the troughs that are deep enough and score, as integers that sort the deepest first. Return their number.
+
+    The first listing of a block has a ``min_score`` of minus infinity, and computes no scores.
+    """
+    count, window_size = 0, values.shape[1] // heights.shape[1]
+    num_padded = filters.padding // window_size
+    for row in range(len(values)):
+        channel, level = row % len(min_depths), levels[row]
+        low, high = np.float32(min_depths[channel, 0] * level), np.float32(min_depths[channel, 1] * level)
+        for window in range(num_padded, heights.shape[1] - num_padded):
+            if heights[row, window] <= min(low, high):
+                continue
+            # Before any subtraction, most troughs beside a much larger one are its side lobes. The others can wait.
+            floor = np.float32(0)
+            if min_score == -np.inf:
+                floor = np.float32(0.6) * max(heights[row, window - 1], heights[row, window], heights[row, window + 1])
+            lowest, highest = broadcast(-max(low, floor)), broadcast(max(high, floor))
+            for first in range(window * window_size, (window + 1) * window_size, LANES):
+                # These integers have one bit for each of the samples.
+                samples = load(values, row, first)
+                is_low, is_high = less_bits(samples, lowest), less_bits(highest, samples)
+                if not is_low | is_high:
                     continue
-                is_trough &= less_bits(sign * load(values, channel, first - 1), depths)
-                is_trough &= ~less_bits(depths, sign * load(values, channel, first + 1))
+                before, after = load(values, row, first - 1), load(values, row, first + 1)
+                is_trough = is_low & less_bits(samples, before) & ~less_bits(after, samples)
+                is_trough |= is_high & less_bits(before, samples) & ~less_bits(samples, after)
                 while is_trough:
                     column = first + lowest_bit(is_trough)
                     is_trough &= is_trough - 1
-                    if is_deep or search.threshold < score_trough(
-                        values, noise_levels, channel, column, polarity, model.filters, work.features
+                    value = values[row, column]
+                    sign = 1 if value > 0 else -1
+                    if abs(value) < (MIN_DEPTH + 1) * level:
+                        # A shallow trough is scored only if a typical falloff fits its sample on the other channels.
+                        pooled = norm = np.float32(0)
+                        for member in range(filters.num_filtered[channel]):
+                            gain = filters.falloff[channel, member]
+                            pooled += gain * values[row - channel + filters.members[channel, member], column]
+                            norm += gain * gain
+                        if sign * pooled < MIN_DEPTH * level * norm:
+                            continue
+                    if min_score == -np.inf or min_score < score_trough(
+                        values, levels, row, column, sign, filters, scratch
                     ):
-                        # The upper 32 bits hold the depth, negated and in steps of 1/256, and the lower the place.
-                        # It is in usual noise levels, since a burst raises the block's level most on its main channel.
-                        depth = int(256 * abs(values[channel, column]))
-                        work.troughs[count] = (-depth << 32) + channel * values.shape[1] + column
+                        # From the highest bits down: the negated depth in steps of 1/256, the row, the column and the
+                        # sign. The depth is in usual noise levels, since a burst raises its main channel's level most.
+                        priority = int(256 * abs(value) * sign_weights[(sign + 1) // 2])
+                        troughs[count] = (-priority << 40) + (row << 20) + (column << 1) + (sign + 1) // 2
                         count += 1
     return count
 
 
-@inner_kernel
-def _subtract_troughs(
-    traces: _Traces, troughs: np.ndarray, count: int, model: Model, search: Search, work: Workspace
-) -> int:
-    """Subtract each listed trough that still scores when its turn comes. Return the new number of spike records."""
-    values, previous_count = traces.residual, count
-    for trough in troughs:
-        channel, column = divmod(trough & 0xFFFFFFFF, values.shape[1])
-        polarity = int(values[channel, column] > 0)
-        is_gone = abs(values[channel, column]) <= search.min_depth * traces.noise_levels[channel]
-        if is_gone or not search.first_polarity <= polarity <= search.last_polarity or count == len(work.spikes):
-            continue
-        if search.first_polarity < search.last_polarity:
-            # With both signs, the spike moves to an earlier phase of the other sign if that is nearly as large.
-            other_sign, min_height = 1 - 2 * polarity, abs(values[channel, column]) / search.first_phase_advantage
-            for earlier in range(column - 1, max(column - model.filters.basis.shape[1] // 2, traces.start), -1):
-                if other_sign * values[channel, earlier] > min_height:
-                    column, polarity, min_height = earlier, int(other_sign > 0), other_sign * values[channel, earlier]
-        spike = work.spikes[count]
-        spike["channel"], spike["trough_column"], spike["polarity"] = channel, column, polarity
-        spike["leftover"] = work.leftovers[channel, column // model.envelope.step]
-        if _subtract_if_spike(traces, spike, model, search, work):
-            record_leftover(spike, _leftover_share(spike, search), model, work.leftovers)
-            count += 1
+@lean_kernel
+def score_trough(
+    values: np.ndarray, levels: np.ndarray, row: int, column: int, sign: int, filters: Filters, scratch: np.ndarray
+) -> float:
+    """Return the score at one sample. ``scratch`` must be finite, and its last rows receive each anchor's score."""
+    basis, channel = filters.basis, row % len(filters.members)
+    num_members, start = filters.num_filtered[channel], column - filters.num_before
+    for member in range(num_members):
+        member_row = row - channel + filters.members[channel, member]
+        first = second = third = fourth = like(values, 0.0)
+        for step in range(0, basis.shape[1], LANES):
+            samples = load(values, member_row, start + step)
+            first, second = first + samples * load(basis, 0, step), second + samples * load(basis, 1, step)
+            third, fourth = third + samples * load(basis, 2, step), fourth + samples * load(basis, 3, step)
+        # Transposing before adding sums all four vectors at once, but leaves each sum in four parts.
+        first, second, third, fourth = transpose_lanes(first, second, third, fourth)
+        scale = broadcast(np.float32(sign) / levels[member_row])
+        store(scratch, member, 0, ((first + second) + (third + fourth)) * scale)
+    for member in range(0, num_members, 4):
+        first, second, third, fourth = transpose_quarters(
+            load(scratch, member, 0),
+            load(scratch, member + 1, 0),
+            load(scratch, member + 2, 0),
+            load(scratch, member + 3, 0),
+        )
+        store(scratch, member // 4, 0, (first + second) + (third + fourth))
 
-    # A spike that overlaps a later one was fitted to the sum of both, so it is fitted again on its own.
-    for spike in work.spikes[: count if count > previous_count else 0]:
-        if spike["is_subtracted"] and work.changed_by[spike["channel"], spike["column"] // LANES] > spike["fit_number"]:
-            add_template(values, spike, 1.0, model.templates, model.footprints, work)
-            _subtract_if_spike(traces, spike, model, search, work)
+    best = sign * values[row, column] / levels[row] - _DEPTH_PENALTY
+    for anchor in range(filters.first_anchors[channel], filters.first_anchors[channel + 1]):
+        total = like(values, 0.0)
+        for step in range(0, num_members * NUM_FEATURES, LANES):
+            total = total + load(filters.weights, anchor, step) * load(scratch, 0, step)
+        score = lane_sum(total) if filters.anchors[anchor]["sign"] != -sign else -1e6
+        scratch[MAX_FILTER_CHANNELS, anchor - filters.first_anchors[channel]] = score
+        # Noise and distant neurons reach only a small share of a template's own score.
+        likeness = (score * levels[row] / filters.anchors[anchor]["usual_score"] - 0.5) / 0.35
+        best = max(best, score + filters.anchors[anchor]["bonus"] * min(max(likeness, 0.0), 1.0))
+    return best
+
+
+@inner_kernel
+def project(values: np.ndarray, row: int, start: int, basis: np.ndarray) -> Any:
+    """Return ``values[row, start : start + samples] @ basis`` as one vector."""
+    # Four separate sums keep the CPU's pipelines full, and unsigned indices skip the check for negative ones.
+    first = second = third = fourth = like(values, 0.0)
+    line = np.uint64(row)
+    for step in range(0, len(basis), 4):
+        column = np.uint64(start + step)
+        first = first + broadcast(values[line, column]) * load(basis, step, 0)
+        second = second + broadcast(values[line, column + np.uint64(1)]) * load(basis, step + 1, 0)
+        third = third + broadcast(values[line, column + np.uint64(2)]) * load(basis, step + 2, 0)
+        fourth = fourth + broadcast(values[line, column + np.uint64(3)]) * load(basis, step + 3, 0)
+    return (first + second) + (third + fourth)
+
+
+@lean_kernel
+def _subtract_troughs(
+    values: np.ndarray,
+    levels: np.ndarray,
+    troughs: np.ndarray,
+    count: int,
+    min_score: float,
+    filters: Filters,
+    templates: Templates,
+    work: Work,
+) -> int:
+    """Subtract each of the ``troughs`` that still scores when its turn comes. Return the new number of spikes.
+
+    Then revisit all spikes. One that is withdrawn is put back. One that a later spike overlaps was fitted to the sum of
+    both, so it is put back and fitted again on its own. Both are turns of one loop, which halves the time to compile.
+    """
+    turn = -1
+    while turn + 1 < len(troughs) + count:
+        turn = _skip_vanished(values, levels, troughs, turn + 1)
+        if turn == len(troughs) + count:
+            break
+        is_new = turn < len(troughs)
+        number = count if is_new else turn - len(troughs)
+        spike = work.spikes[number]
+        if is_new:
+            row, column, sign = _unpack(troughs[turn])
+            spike["first_piece"] = spike["stop_piece"] = len(work.pieces)
+            spike["is_withdrawn"] = False
+        elif spike["first_piece"] < spike["stop_piece"]:
+            row, column, sign = np.int64(spike["row"]), np.int64(spike["trough"]), np.int64(spike["sign"])
+        else:
+            continue
+
+        leftover, disturbance = _measure_overlaps(
+            work.pieces, work.last_pieces[row], column, number, spike["stop_piece"], templates.envelope
+        )
+        is_disturbed = len(troughs) > 0 and disturbance > max(_MIN_HEIGHT, spike["depth"] / 6)
+        num_needed = work.num_pieces[row // len(filters.members)] + filters.members.shape[1]
+        has_room = num_needed * len(work.num_pieces) < len(work.pieces)
+        if not (spike["is_withdrawn"] or (has_room and (is_new or is_disturbed))):
+            continue
+        if not is_new:
+            _add_pieces(values, spike, np.float32(1), templates, work)
+            for index in range(spike["first_piece"], spike["stop_piece"]):
+                work.pieces[index]["height"] = work.pieces[index]["leftover"] = 0
+            spike["stop_piece"] = spike["first_piece"]
+        if spike["is_withdrawn"]:
+            continue
+
+        # Subtractions may have moved the trough. It is followed no further than the padding allows.
+        for _ in range(templates.max_delay):
+            if sign * values[row, column - 1] > sign * values[row, column]:
+                column -= 1
+            elif sign * values[row, column + 1] > sign * values[row, column]:
+                column += 1
+        spike["row"], spike["trough"], spike["sign"], spike["level"] = row, column, sign, levels[row]
+        spike["depth"], spike["is_withdrawn"] = sign * values[row, column], True
+        score = score_trough(values, levels, row, column, sign, filters, work.scratch)
+        leftover_share = leftover / max(spike["depth"], 1e-3)
+        if score * (1 - leftover_share) <= min_score or leftover_share >= 1:  # Even a typical fit would not pass.
+            continue
+        _fit_anchors(values, spike, filters, templates, work.scratch)
+        if score < CLEAR_DEPTH + 2 and abs(spike["delay"]) > 0.5:  # Noise has moved a faint spike's trough.
+            score = max(
+                score, score_trough(values, levels, row, column + round(spike["delay"]), sign, filters, work.scratch)
+            )
+        spike["score"] = score * (1 - spike["leftover_factor"] * leftover_share)
+        if spike["score"] > min_score:
+            _record_pieces(values, spike, number, filters, templates, work)
+            _add_pieces(values, spike, np.float32(-1), templates, work)
+            spike["is_withdrawn"] = False
+            count += is_new
     return count
 
 
-@inner_kernel
-def _subtract_if_spike(traces: _Traces, spike: np.void, model: Model, search: Search, work: Workspace) -> bool:
-    """Score and fit the trough nearest to ``spike``, and subtract it if it passes. Return whether it did."""
-    values, noise_levels = traces.residual, traces.noise_levels
-    channel, column, polarity = spike["channel"], spike["trough_column"], spike["polarity"]
-    sign = 2 * polarity - 1
-    while column > traces.start and sign * values[channel, column - 1] > sign * values[channel, column]:
-        column -= 1
-    while column < traces.stop and sign * values[channel, column + 1] > sign * values[channel, column]:
-        column += 1
-    spike["trough_column"], spike["depth"] = column, max(sign * values[channel, column], 1e-3)
-    spike["noise_level"], spike["is_subtracted"] = noise_levels[channel], False
-    spike["score"] = score_trough(values, noise_levels, channel, column, polarity, model.filters, work.features)
-    # The fit costs much more than the score, so it is skipped where even a typical fit would not pass.
-    spike["is_typical"] = True
-    if _own_score(spike, search) > search.threshold:
-        fit_template(values, spike, model.templates, model.footprints, work)
-        if _own_score(spike, search) > search.threshold:
-            add_template(values, spike, -1.0, model.templates, model.footprints, work)
-            spike["is_subtracted"] = True
-    return spike["is_subtracted"]
+@inlined_kernel
+def _unpack(trough: int) -> tuple[int, int, int]:
+    """Return the row, the column and the sign of an item of `_list_troughs`."""
+    return trough >> 20 & 0xFFFFF, trough >> 1 & 0x7FFFF, 2 * (trough & 1) - 1
 
 
 @inner_kernel
-def _own_score(spike: np.void, search: Search) -> float:
-    """Return the part of a trough's score that cannot be left over from the spikes that were subtracted before."""
-    factor = 1.0 if spike["is_typical"] else search.atypical_factor
-    return spike["score"] - factor * spike["leftover"] / spike["noise_level"]
-
-
-@inner_kernel
-def _leftover_share(spike: np.void, search: Search) -> float:
-    return search.leftover_share * (1.0 if spike["is_typical"] else search.atypical_factor)
-
-
-@inner_kernel
-def _record_all_leftovers(count: int, model: Model, search: Search, work: Workspace) -> None:
-    work.leftovers[:] = 0
-    for spike in work.spikes[:count]:
-        if spike["is_subtracted"]:
-            record_leftover(spike, _leftover_share(spike, search), model, work.leftovers)
-
-
-@inner_kernel
-def _settle_noise(traces: _Traces, count: int, model: Model, search: Search, work: Workspace) -> None:
-    """Measure the noise on the residual, and withdraw the spikes that it explains, until neither changes."""
-    has_changed = True
-    while has_changed:
-        has_changed = False
-        if count:
-            measure_powers(traces.residual, traces.start, traces.window_size, traces.powers)
-        measure_noise(traces.powers, traces.is_usable, traces.noise_levels)
-        for spike in work.spikes[:count]:
-            if spike["is_subtracted"] and (
-                spike["depth"] < search.withdrawal_depth * _noise_around(traces, spike, model, search)
-            ):
-                add_template(traces.residual, spike, 1.0, model.templates, model.footprints, work)
-                spike["is_subtracted"], has_changed = False, True
-    for channel, level in enumerate(traces.noise_levels):
-        traces.noise_levels[channel] -= min(max(level - 1, -search.noise_error), search.noise_error)
-    for spike in work.spikes[:count]:
-        if not spike["is_subtracted"]:  # A withdrawn spike leaves nothing behind, so the bounds are recorded anew.
-            _record_all_leftovers(count, model, search, work)
+def _skip_vanished(values: np.ndarray, levels: np.ndarray, troughs: np.ndarray, turn: int) -> int:
+    """Return the next turn whose trough is still there. Most vanish with the spike that they are part of."""
+    while turn < len(troughs):
+        row, column, _ = _unpack(troughs[min(turn + 24, len(troughs) - 1)])
+        prefetch(values, row, column)
+        row, column, sign = _unpack(troughs[turn])
+        if sign * values[row, column] > MIN_DEPTH * levels[row]:
             break
+        turn += 1
+    return turn
 
 
 @inner_kernel
-def _noise_around(traces: _Traces, spike: np.void, model: Model, search: Search) -> float:
-    """Return the main channel's noise level, raised if the residual is louder within a template's length."""
-    reach, total = model.templates.basis.shape[1], like(traces.residual, 0.0)
-    for column in range(spike["column"] - reach, spike["column"] + reach, LANES):
-        total = total + abs(load(traces.residual, spike["channel"], column))
-    # The mean absolute value of Gaussian noise is sqrt(2 / pi) times its standard deviation.
-    local, of_block = lane_sum(total) / (2 * reach) * np.sqrt(np.pi / 2), traces.noise_levels[spike["channel"]]
-    # A small rise may be chance, and is ignored. From there the result approaches the local level without a jump.
-    return max(of_block, min(local, of_block + 2 * (local - search.min_noise_rise * of_block)))
+def _measure_overlaps(
+    pieces: np.ndarray, index: int, column: int, number: int, first_later: int, envelope: np.ndarray
+) -> tuple[float, float]:
+    """Follow a row's chain of pieces back from ``index``, and return two bounds on their values at ``column``.
 
-
-@inner_kernel
-def _correct_scores(traces: _Traces, count: int, model: Model, search: Search, work: Workspace) -> None:
-    """Turn each score into its final value, which accounts for leftovers and for the noise around the spike.
-
-    Where a larger spike overlaps this one, a residual above the noise means that the two templates do not explain the
-    trace. It then counts as further noise, in proportion to the overlap.
+    The first is on the leftovers of the spikes before spike ``number``, and the second on the pieces that were
+    subtracted after it, which start at ``first_later``.
     """
-    filters = model.filters
-    size = -(-filters.basis.shape[1] // (2 * LANES)) * LANES  # This is half of a filter's window, in whole vectors.
-    for spike in work.spikes[:count]:
-        if not spike["is_subtracted"]:
+    leftover, disturbance, centre = 0.0, 0.0, len(envelope) // 2
+    while index >= 0:
+        piece = pieces[index]
+        lag = column - piece["column"]
+        if abs(lag) <= centre and piece["spike"] < number:
+            leftover = max(leftover, envelope[centre + lag] * piece["leftover"])
+        if abs(lag) <= centre and index >= first_later:
+            disturbance = max(disturbance, envelope[centre + lag] * piece["height"])
+        index = piece["previous"]
+    return leftover, disturbance
+
+
+@inner_kernel
+def _fit_anchors(
+    values: np.ndarray, spike: np.void, filters: Filters, templates: Templates, scratch: np.ndarray
+) -> None:
+    """Fit the anchors that scored nearly best in the last `score_trough`, and write the best fit into ``spike``."""
+    channel, sign = spike["row"] % len(filters.members), spike["sign"]
+    num_members, start = min(templates.num_learned[channel], MAX_FILTER_CHANNELS), spike["trough"] - filters.num_before
+    for member in range(num_members):
+        row = spike["row"] - channel + filters.members[channel, member]
+        store(scratch, member, 0, project(values, row, start, templates.fitted_basis))
+
+    best, best_merit, best_turn = filters.first_anchors[channel], -np.inf, 0.0
+    first, stop, best_score = filters.first_anchors[channel], filters.first_anchors[channel + 1], -np.inf
+    for number in range(first, stop):
+        best_score = max(best_score, scratch[MAX_FILTER_CHANNELS, number - first])
+    for number in range(first, stop):
+        anchor = filters.anchors[number]
+        if scratch[MAX_FILTER_CHANNELS, number - first] < best_score - abs(best_score) / 8:
             continue
-        channel, start, power = spike["channel"], spike["column"] - size // 3, 0.0
-        for neighbour in filters.channels[channel, : filters.num_channels[channel]]:
-            squares = like(traces.residual, 0.0)
-            for column in range(start, start + size, LANES):
-                samples = load(traces.residual, neighbour, column)
-                squares = squares + samples * samples
-            power += lane_sum(squares) / (size * traces.noise_levels[neighbour] ** 2)
-        misfit = max(np.sqrt(power / filters.num_channels[channel]) - 1, 0.0)
-        overlap = min(spike["leftover"] / (search.leftover_share * spike["score"] * spike["noise_level"]), 1.0)
-        noise_level = _noise_around(traces, spike, model, search) * (1 + search.misfit_weight * overlap * misfit)
-        spike["score"] = _own_score(spike, search) * spike["noise_level"] / noise_level
+        on_waveform = on_slope = like(values, 0.0)
+        for member in range(num_members):
+            observed = load(scratch, member, 0)
+            on_waveform = on_waveform + observed * load(templates.directions, number, 2 * member * LANES)
+            on_slope = on_slope + observed * load(templates.directions, number, (2 * member + 1) * LANES)
+        p = max(sign * lane_sum(on_waveform), 1e-6)
+        q = min(max(sign * lane_sum(on_slope), -p), p)
+        explained = p * p + q * q
+        scale = np.sqrt(explained) / anchor["length"]
+        # The misfit grows from 0 at the template's own size to 1 for a fit that is not typical.
+        misfit = min((max(scale, 1 / scale) - 1) / (_MAX_SCALE_CHANGE - 1), 1.0) if anchor["sign"] else 1.0
+        merit = explained - misfit**2 * (_ATYPICAL_COST[0] * spike["level"] ** 2 + _ATYPICAL_COST[1] * explained)
+        if merit > best_merit:
+            best, best_merit, best_turn = number, merit, q / p
+            spike["scale"], spike["leftover_factor"] = scale, 1.0 if misfit < 1 else _ATYPICAL_FACTOR
+    delay = np.arctan(best_turn) / filters.anchors[best]["rotation"]
+    spike["anchor"], spike["delay"] = best, min(max(delay, -templates.max_delay), templates.max_delay)
+    spike["column"] = spike["trough"] - filters.anchors[best]["lag"] + round(spike["delay"])
+
+
+@inner_kernel
+def _record_pieces(
+    values: np.ndarray, spike: np.void, number: int, filters: Filters, templates: Templates, work: Work
+) -> None:
+    """Record the fitted waveform of spike ``number`` on each channel, from its main channel outwards."""
+    anchor = filters.anchors[spike["anchor"]]
+    which, rotation, sign = anchor["template"], anchor["rotation"], spike["sign"]
+    template, unit_height = templates.templates[which], templates.heights[which, 0]
+    block, channel = divmod(np.int64(spike["row"]), len(filters.members))
+    main = template["channel"] if template["num_learned"] else channel
+    angle = rotation * (spike["delay"] - round(spike["delay"]))
+    of_waveform, of_slope = sign * spike["scale"] * np.cos(angle), sign * spike["scale"] * np.sin(angle) / rotation
+    leftover_share = _LEFTOVER_SHARE * spike["leftover_factor"]
+    block_start = block * (len(work.pieces) // len(work.num_pieces))
+    spike["first_piece"] = index = block_start + work.num_pieces[block]
+
+    main_height = limit = spike["scale"] * unit_height if template["num_learned"] else np.inf
+    for member in range(filters.members.shape[1]):
+        row, step = spike["row"] - channel + filters.members[main, member], templates.slowest_steps[main, member]
+        if member < template["num_learned"]:
+            place, p, q = 2 * member * LANES, of_waveform, of_slope
+            height, min_height = spike["scale"] * templates.heights[which, member], _NEGLIGIBLE
+        else:
+            # The main waveform may be no larger here than on the members before, unless it is an inverted copy.
+            highest = limit * step
+            lowest = -max(highest, templates.copy_share * main_height) if member else 0.0
+            if member and -lowest < _MIN_HEIGHT:
+                break
+            observed = project(values, row, spike["column"] - filters.num_before, templates.fitted_basis)
+            gain = sign * lane_sum(observed * load(templates.waveforms, which, 0)) / template["energy"]
+            gain = min(max(gain, lowest / unit_height), highest / unit_height)
+            q = lane_sum(observed * load(templates.waveforms, which, LANES)) / template["slope_energy"]
+            place, p, q = 0, sign * gain, min(max(q, -abs(gain) / rotation), abs(gain) / rotation)
+            height, min_height = abs(gain) * unit_height, _MIN_HEIGHT
+            if member == 0:
+                main_height = limit = height + 1e-6
+        # A small height may be a gap in the footprint, so the limit falls no faster than the steepest spikes do.
+        limit = max(min(height, limit), limit * step**_STEEPEST_DECAY)
+        if height > min_height or member == 0:
+            waveform = like(values, p) * load(templates.waveforms, which, place)
+            store(
+                work.components, index, 0, waveform + like(values, q) * load(templates.waveforms, which, place + LANES)
+            )
+            piece = work.pieces[index]
+            piece["row"], piece["column"], piece["spike"], piece["height"] = row, spike["column"], number, height
+            # A leftover falls off half as fast as the spike, since a template also errs where the spike is small.
+            piece["leftover"] = leftover_share * np.sqrt(height * main_height)
+            piece["previous"], work.last_pieces[row] = work.last_pieces[row], index
+            index += 1
+    spike["stop_piece"], work.num_pieces[block] = index, index - block_start
+    spike["height"] = spike["scale"] * unit_height
+
+
+@inner_kernel
+def _add_pieces(values: np.ndarray, spike: np.void, factor: float, templates: Templates, work: Work) -> None:
+    """Add ``factor`` times a spike's pieces to ``values``. The tails and the details of small pieces are negligible."""
+    basis, start = templates.basis, spike["column"] - templates.num_before
+    window_size = values.shape[1] // work.powers.shape[1]
+    core_windows = (start + templates.core_start) // window_size, (start + templates.core_stop - 1) // window_size + 1
+    all_windows = start // window_size, (start + basis.shape[1] - 1) // window_size + 1
+    for index in range(spike["first_piece"], spike["stop_piece"]):
+        row, height, line = work.pieces[index]["row"], work.pieces[index]["height"], np.uint64(index)
+        is_large = height > 3 * _MIN_HEIGHT
+        first, stop = (0, basis.shape[1]) if is_large else (templates.core_start, templates.core_stop)
+        for step in range(first, stop, 2 * LANES):  # Two vectors at a time share each weight.
+            num_components = NUM_LONG_COMPONENTS
+            if templates.core_start <= step < templates.core_stop:
+                num_components = NUM_COMPONENTS if is_large else NUM_COMPONENTS // 2
+            left = right = like(values, 0.0)
+            for component in range(num_components):
+                weight = broadcast(work.components[line, np.uint64(component)])
+                left = left + weight * load(basis, component, step)
+                right = right + weight * load(basis, component, step + LANES)
+            store(values, row, start + step, load(values, row, start + step) + broadcast(factor) * left)
+            store(
+                values, row, start + step + LANES, load(values, row, start + step + LANES) + broadcast(factor) * right
+            )
+        if height > _MIN_HEIGHT:
+            first, stop = all_windows if is_large else core_windows
+            for window in range(first, stop):
+                work.powers[row, window], work.heights[row, window] = -1, np.inf

@@ -1,184 +1,347 @@
-"""Learning each channel's templates, by clustering and averaging the spikes that the generic templates found."""
+"""Step 3, second part: learning each channel's templates, and assembling them into the arrays that the search reads.
 
-from collections import defaultdict
+The spikes that the generic templates found are clustered on each channel, and each cluster is averaged. Noise and drift
+decide on which contact a neuron's spike is deepest, so a template gets an anchor on every contact where it may be.
+Like the shapes, waveforms are stored without their sign, as if they had a peak of +1 where the spike has its trough.
+"""
+
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._core.compiling import lean_kernel
-from ..._core.simd.lanes import lane_sum, like, load, store
-from .blocks import Block
-from .clusters import cluster_shapes, unit_rows
-from .footprints import Footprints
-from .model import NUM_COMPONENTS, Model
-from .pursuit import Found
-from .shapes import Shapes
-from .subtraction import add_template, project
-from .workspace import Workspace
+from ..._core.simd.lanes import store
+from .clean import Blocks
+from .footprints import MAX_FILTER_CHANNELS, Footprints
+from .noise import whitening_matrix
+from .pursuit import (
+    ANCHOR_DTYPE,
+    MIN_DEPTH,
+    NUM_COMPONENTS,
+    NUM_FEATURES,
+    TEMPLATE_DTYPE,
+    Filters,
+    Found,
+    Templates,
+    project,
+)
+from .shapes import MAX_SIDE_LOBE, RARER_SIGN_WEIGHT, Shapes, aligned, cluster_shapes, unit_rows
 
-_MAX_VALUES = 1 << 25  # The waveforms that are collected take at most 134 MB.
+_MAX_CLUSTERS = 6  # on each channel. That is more neurons than one contact can tell apart. Twice as many are anchored.
 _MAX_SPIKES = 600  # on each channel. That is 100 for each template, whose noise is then a tenth of a single spike's.
-_MAX_CLUSTERS = 6  # on each channel. That is more neurons than one contact can tell apart.
-_MIN_ROW_POWER = 2.0  # times the noise of the average. A template leaves out the channels on which it has less.
-_OUTLIER_POWER = 2.0  # times the usual. A spike that differs more from the average is overlapped on that channel.
-_MIN_COPY_CORRELATION = 0.7  # with the main channel. Beyond it, half of a row's energy is the spike's own shape.
-
-Owner = tuple[int, int]  # The polarity and the main channel.
-
-
-class Template(NamedTuple):
-    """The average waveform of a cluster of spikes."""
-
-    channels: np.ndarray
-    components: np.ndarray  # (channels, NUM_COMPONENTS)
-    num_spikes: int
-    peak_channel: int  # Its spikes are reported on this channel,
-    peak_lag: float = 0  # and this many samples after the trough on which the template is aligned.
+_SIZE_SPREAD = 0.15  # The spikes of one neuron vary in size by about this share.
+_MIN_ANCHOR_DEPTH = 0.6  # of a template's depth. Where it is this deep, noise or drift can make that the main channel.
+_DUPLICATE_CORRELATION = 0.975  # Two averages of one large neuron are at least this similar.
+_SAME_NEURON_CORRELATION = 0.85  # A faint neuron's averages on different main channels are at least this similar.
+# A generic filter only assumes how a spike spreads, so it loses this share of its score for each doubling of channels.
+_GENERIC_PENALTY = 0.05
+_BONUS = 0.5  # A trough that is like a known neuron's spikes is more often a spike, so it gains this much score.
+_MIN_BONUS_DEPTH = 4.3  # A shallower template may be only the average of the noise that passed the threshold.
 
 
 class Waveforms(NamedTuple):
-    """Spikes as components of the template basis, with one row for each member of the footprint that they reach."""
+    """Single spikes or their averages, as components of the template basis on the members of their main channel."""
 
-    polarities: np.ndarray  # (spikes,)
-    channels: np.ndarray  # (spikes,)
-    num_reached: np.ndarray  # (spikes,)
-    num_rows: np.ndarray  # (spikes,). It exceeds `num_reached` where further rows are kept for inverted copies.
-    rows: np.ndarray  # (sum of num_rows, NUM_COMPONENTS)
+    channels: np.ndarray  # (waveforms,)
+    signs: np.ndarray  # (waveforms,)
+    num_spikes: np.ndarray  # (waveforms,)
+    components: np.ndarray  # (waveforms, members, NUM_COMPONENTS)
+
+    def select(self, chosen: np.ndarray) -> "Waveforms":
+        return Waveforms(*(field[chosen] for field in self))
+
+    @classmethod
+    def join(cls, parts: Iterable["Waveforms"], footprints: Footprints) -> "Waveforms":
+        none = np.zeros(0, np.int64)
+        empty = cls(none, none, none, np.zeros((0, footprints.num_learned.max(), NUM_COMPONENTS), np.float32))
+        return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
 
-def cut_waveforms(model: Model, block: Block, found: Found, work: Workspace) -> Waveforms:
-    """Project the block's own spikes on the template basis. The ``model`` has only generic templates."""
-    in_time_order = np.argsort(found.subtracted["column"], kind="stable")
-    spikes = found.subtracted[in_time_order]
-    num_reached = model.footprints.num_reached[spikes["channel"], spikes["decay"]]
-    is_own = block.owns(spikes["column"]) & found.is_spike[in_time_order]
-    num_rows = np.maximum(num_reached, model.footprints.min_learned) * is_own
-    rows = np.empty((num_rows.sum(), NUM_COMPONENTS), np.float32)
-    _project_spikes(found.residual, spikes, num_rows, np.ascontiguousarray(model.templates.basis.T), model, work, rows)
-    return Waveforms(spikes["polarity"][is_own], spikes["channel"][is_own], num_reached[is_own], num_rows[is_own], rows)
+class ChannelNoise(NamedTuple):
+    """The noise in the features that one channel's filters see."""
+
+    covariance: np.ndarray
+    whitener: np.ndarray
+
+    @classmethod
+    def of(cls, covariance: np.ndarray) -> "ChannelNoise":
+        return cls(covariance.astype(np.float32), whitening_matrix(covariance).astype(np.float32))
+
+    def matched_weights(self, features: np.ndarray) -> np.ndarray:
+        """Return ``s @ inv(C)`` for each waveform's features ``s``, scaled to a standard deviation of 1 on noise."""
+        weights = features @ self.whitener @ self.whitener.T
+        return weights / np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ self.covariance, weights), 1e-30))[:, None]
+
+
+def cut_waveforms(
+    shapes: Shapes, footprints: Footprints, blocks: Blocks, residual: np.ndarray, found: Found
+) -> Waveforms:
+    """Project the blocks' own spikes on the template basis. They must have been fitted with generic templates.
+
+    A spike is taken from the traces as they were, because smaller troughs nearby may be its later phases or its parts
+    on other channels. If a spike of similar size overlaps it, as in a burst, it is taken with all others subtracted.
+    """
+    spikes = found.spikes[blocks.owns(found.spikes["row"], found.spikes["column"])]
+    rows, channels = spikes["row"].astype(np.int64), spikes["row"] % blocks.num_channels
+    starts = spikes["column"].astype(np.int64) - shapes.timing.num_before
+    own = found.work.components[spikes["first_piece"]] @ shapes.template_basis
+    before, after = (
+        sliding_window_view(values, own.shape[1], axis=1)[rows, starts] for values in (blocks.values, residual)
+    )
+    others = before - after - own
+    overlaps = np.abs(others).max(axis=1, initial=0) / spikes["depth"]
+    # A trough under a much larger spike may be only its leftover.
+    is_used = overlaps < 1 / MAX_SIDE_LOBE
+    spikes, rows, channels, starts = spikes[is_used], rows[is_used], channels[is_used], starts[is_used]
+    is_overlapped = overlaps[is_used] > MAX_SIDE_LOBE
+
+    members = footprints.channels[channels, : footprints.num_learned.max()]
+    member_rows = (rows - channels)[:, None] + members
+    components = np.empty((*members.shape, NUM_COMPONENTS), np.float32)
+    _project_spikes(blocks.values, residual, is_overlapped, member_rows, starts, shapes.to_components, components)
+    overlapped = np.flatnonzero(is_overlapped)
+    # These are each overlapped spike's pieces, and the members on which they lie.
+    pieces = spikes["first_piece"][overlapped, None] + np.arange(members.shape[1])
+    numbers, places = np.nonzero(pieces < spikes["stop_piece"][overlapped, None])
+    pieces, numbers = pieces[numbers, places], overlapped[numbers]
+    matches, on_members = np.nonzero(found.work.pieces["row"][pieces, None] == member_rows[numbers])
+    components[numbers[matches], on_members] += found.work.components[pieces[matches]]
+
+    is_learned = np.arange(members.shape[1]) < footprints.num_learned[channels, None]
+    components *= (is_learned * spikes["sign"][:, None])[:, :, None].astype(np.float32)
+    return Waveforms(channels, spikes["sign"], np.ones(len(spikes), np.int64), components)
 
 
 @lean_kernel
 def _project_spikes(
+    values: np.ndarray,
     residual: np.ndarray,
-    spikes: np.ndarray,
-    num_rows: np.ndarray,
-    basis: np.ndarray,
-    model: Model,
-    work: Workspace,
+    is_overlapped: np.ndarray,
     rows: np.ndarray,
+    starts: np.ndarray,
+    to_components: np.ndarray,
+    components: np.ndarray,
 ) -> None:
-    """Project each of the ``spikes``, which are in time order, while the earlier and later ones are subtracted.
+    for spike in range(len(rows)):
+        source = residual if is_overlapped[spike] else values
+        for member in range(rows.shape[1]):
+            store(components[spike], member, 0, project(source, rows[spike, member], starts[spike], to_components))
 
-    Otherwise the template of a neuron that fires in regular bursts would include its next spike. Troughs at nearly the
-    same time are added back together with the spike, because they may be parts of it on other channels.
+
+def collect_waveforms(batches: Iterable[Waveforms], footprints: Footprints, max_values: int) -> Waveforms:
+    """Join the batches, without the spikes of channels that have enough, until they hold ``max_values``."""
+    kept, counts, num_values = [], np.zeros(len(footprints.channels), np.int64), 0
+    for batch in batches:
+        kept.append(batch.select(counts[batch.channels] < _MAX_SPIKES))
+        np.add.at(counts, batch.channels, 1)
+        num_values += kept[-1].components.size
+        if num_values > max_values:
+            break
+    return Waveforms.join(kept, footprints)
+
+
+def learn_templates(spikes: Waveforms, shapes: Shapes, footprints: Footprints, noises: list[ChannelNoise]) -> Waveforms:
+    """Cluster the spikes of each channel and sign on their whitened features, and average each cluster."""
+    features = spikes.components[:, :MAX_FILTER_CHANNELS] @ shapes.to_features()
+    owners = 2 * spikes.channels + (spikes.signs > 0)
+    order = np.argsort(owners, kind="stable")
+    clusters = []
+    for owned in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else []:
+        channel = spikes.channels[owned[0]]
+        whitened = (
+            features[owned, : footprints.num_filtered[channel]].reshape(len(owned), -1) @ noises[channel].whitener
+        )
+        for members in cluster_shapes(whitened, _MAX_CLUSTERS, _SIZE_SPREAD):
+            scales = np.abs(whitened[members] @ whitened[members].sum(axis=0)) + 1e-6
+            clusters.append((owned[members], scales / np.sort(scales)[len(scales) // 2]))
+    # The order must not depend on the signs, so that an inverted recording gets the same templates.
+    clusters.sort(key=lambda cluster: (-len(cluster[0]), cluster[0][0]))
+    templates = spikes.select(np.array([members[0] for members, _ in clusters], np.int64))
+    for number, (members, scales) in enumerate(clusters):
+        templates.num_spikes[number] = len(members)
+        templates.components[number] = _average(spikes.components[members], scales)
+    # A shallow cluster is noise. One that is far larger elsewhere holds only the edges of a larger spike.
+    centre = templates.components[:, 0] @ shapes.template_basis[:, shapes.timing.num_before]
+    largest = np.abs(templates.components @ shapes.template_basis[:, shapes.timing.core]).max(axis=(1, 2))
+    return templates.select(centre > np.maximum(MAX_SIDE_LOBE * largest, MIN_DEPTH + 1))
+
+
+def _average(waveforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Fit ``waveform = scale * average`` on each member, where ``waveforms`` is shaped (spikes, members, components).
+
+    This is least squares, repeated with less weight where another spike made the error over twice the usual one. The
+    average is then shrunk by its own noise, as in a Wiener filter.
     """
-    templates, footprints = model.templates, model.footprints
-    reach, first_added, stop_added, row = model.filters.num_before, 0, 0, 0
-    for index in range(len(spikes)):
-        channel, column = spikes[index]["channel"], spikes[index]["column"]
-        while spikes[first_added]["column"] < column - reach:
-            add_template(residual, spikes[first_added], -1.0, templates, footprints, work)
-            first_added += 1
-        while stop_added < len(spikes) and spikes[stop_added]["column"] <= column + reach:
-            add_template(residual, spikes[stop_added], 1.0, templates, footprints, work)
-            stop_added += 1
-        for member in range(num_rows[index]):
-            project(residual, footprints.channels[channel, member], column - templates.num_before, basis, rows, row)
-            row += 1
+    # No spike counts for more than one of three times the usual size.
+    weights = np.minimum(3 / scales, 1)[:, None] ** 2 * np.ones(waveforms.shape[1], np.float32)
+    for _ in range(2):
+        information = scales**2 @ weights
+        average = np.einsum("sm,smc->mc", weights * scales[:, None], waveforms) / information[:, None]
+        differences = waveforms - scales[:, None, None] * average
+        errors = np.einsum("smc,smc->sm", differences, differences) + 1e-12
+        usual_errors = np.sort(errors, axis=0)[len(errors) // 2]
+        weights *= np.minimum(2 * usual_errors / errors, 1) ** 2
+    powers = np.einsum("mc,mc->m", average, average) + 1e-12
+    noise_shares = usual_errors / information / powers
+    return average * np.where(noise_shares < 1 / 2, 1 - noise_shares, 0)[:, None]
 
 
-class TemplateLearner:
-    """Holds the waveforms of the sample, and learns the templates of one polarity and main channel at a time."""
+def assemble(
+    learned: Waveforms,
+    shapes: Shapes,
+    footprints: Footprints,
+    noises: list[ChannelNoise],
+    signs: tuple[int, ...] | None,
+    sign_weights: np.ndarray,
+    copy_share: float,
+) -> tuple[Filters, Templates]:
+    """Give every channel the generic anchors, and those of the ``learned`` templates that are deep on it."""
+    timing, basis, slope = shapes.timing, shapes.template_basis, shapes.slope()
+    fitted_basis = aligned(basis[:, timing.filtered].T)
+    gram = fitted_basis.T @ fitted_basis
 
-    def __init__(self, batches: Iterable[Waveforms], shapes: Shapes, footprints: Footprints) -> None:
-        none = np.zeros(0, np.int64)
-        kept, num_values = [Waveforms(none, none, none, none, np.zeros((0, NUM_COMPONENTS), np.float32))], 0
-        for batch in batches:
-            kept.append(batch)
-            if (num_values := num_values + batch.rows.size) > _MAX_VALUES:
-                break
-        self._waveforms = waveforms = Waveforms(*map(np.concatenate, zip(*kept, strict=True)))
-        self._first_rows = np.cumsum(waveforms.num_rows) - waveforms.num_rows
-        self._footprints, self._to_features = footprints, shapes.to_features()
-        self._spikes_of: dict[Owner, list[int]] = defaultdict(list)
-        for index, owner in enumerate(zip(waveforms.polarities.tolist(), waveforms.channels.tolist(), strict=True)):
-            self._spikes_of[owner].append(index)
-        self.owners = sorted(self._spikes_of)
+    def energies(components: np.ndarray) -> np.ndarray:
+        return np.einsum("...mc,...mc->...", components @ gram, components) + 1e-12
 
-    def learn(self, owner: Owner, whitener: np.ndarray) -> list[Template]:
-        """Cluster the spikes of one of the `owners` on their whitened features, and average each cluster."""
-        channel, spikes = owner[1], np.array(self._spikes_of[owner][:_MAX_SPIKES])
-        rows = self._first_rows[spikes, None] + np.arange(self._footprints.num_filtered[channel])
-        whitened = (self._waveforms.rows[rows.ravel()] @ self._to_features).reshape(len(spikes), -1) @ whitener
-        return [
-            self._average(channel, spikes[members], whitened[members])
-            for members in cluster_shapes(whitened, _MAX_CLUSTERS)
-        ]
+    generic = np.zeros((len(shapes.generic), *learned.components.shape[1:]), np.float32)
+    generic[:, 0] = -shapes.generic @ shapes.to_components
+    waveforms = np.concatenate([generic, learned.components])
+    templates = np.zeros(len(waveforms), TEMPLATE_DTYPE)
+    templates["channel"][len(generic) :] = learned.channels
+    templates["num_learned"][len(generic) :] = footprints.num_learned[learned.channels]
+    templates["energy"], templates["slope_energy"] = energies(waveforms[:, :1]), energies(waveforms[:, :1] @ slope)
 
-    def _average(self, channel: int, spikes: np.ndarray, whitened: np.ndarray) -> Template:
-        scales = np.abs(whitened @ unit_rows(whitened).mean(axis=0)) + 1e-6
-        scales /= np.sort(scales)[len(scales) // 2]
-        # The template reaches as far as half of its spikes do.
-        num_reached = np.sort(self._waveforms.num_reached[spikes])[len(spikes) // 2]
-        num_rows = max(num_reached, self._footprints.min_learned)
-        average, noise = np.empty((num_rows, NUM_COMPONENTS), np.float32), np.empty(num_rows)
-        cluster = _Cluster(self._first_rows[spikes], self._waveforms.num_rows[spikes], scales, np.empty(len(spikes)))
-        _robust_average(self._waveforms.rows, cluster, _OUTLIER_POWER, average, noise)
+    generic_anchors = _generic_anchors(generic[:, 0], footprints)
+    learned_anchors = _learned_anchors(learned, shapes, footprints, signs)
+    learned_anchors[1]["template"] += len(generic)
+    channels, anchors, seen = map(np.concatenate, zip(generic_anchors, learned_anchors, strict=True))
+    order = np.argsort(channels, kind="stable")
+    anchors, seen = anchors[order], seen[order]
+    first_anchors = np.searchsorted(channels[order], np.arange(len(noises) + 1))
 
-        powers = np.einsum("ij,ij->i", average, average) + 1e-12
-        is_kept = powers > _MIN_ROW_POWER * noise
-        if num_rows > num_reached:
-            # Beyond its reach, a template keeps only the inverted copy that a common reference makes of the spike. If
-            # the spike itself appears there, it is detected there too, and its copies must not be subtracted twice.
-            correlations = (average @ average[0] / np.sqrt(powers * powers[0]))[num_reached:]
-            is_large = is_kept[num_reached:] & (powers[num_reached:] > powers[0] / 20)
-            appears_beyond = np.any(is_large & (correlations > _MIN_COPY_CORRELATION))
-            is_kept[num_reached:] &= (correlations < -_MIN_COPY_CORRELATION) & ~appears_beyond
-        is_kept[0] = True
-        average *= np.clip(1 - noise / powers, 0.1, 1)[:, None].astype(np.float32)  # This is a Wiener shrinkage.
-        return Template(self._footprints.channels[channel, :num_rows][is_kept], average[is_kept], len(spikes), channel)
+    seen_slopes = seen @ slope
+    anchors["length"] = np.sqrt(energies(seen))
+    anchors["rotation"] = np.sqrt(energies(seen_slopes)) / anchors["length"]
+    directions = np.concatenate([seen, seen_slopes / anchors["rotation"][:, None, None]], axis=2)
+    directions /= anchors["length"][:, None, None]
+
+    features = (seen @ shapes.to_features()).reshape(len(seen), -1)
+    weights = np.zeros((len(anchors), MAX_FILTER_CHANNELS * NUM_FEATURES), np.float32)
+    for noise, first, stop in zip(noises, first_anchors, first_anchors[1:], strict=False):
+        size = len(noise.whitener)
+        weights[first:stop, :size] = noise.matched_weights(features[first:stop, :size])
+        weights[first : first + len(generic)] *= 1 - _GENERIC_PENALTY * np.log2(size / NUM_FEATURES)
+
+    usual_scores = np.einsum("af,af->a", weights[:, : features.shape[1]], features)
+    heights = np.array([np.abs(rows @ basis[:, timing.core]).max(axis=1) for rows in waveforms])
+    has_usual_sign = np.isin(anchors["sign"], np.array([-1, 1])[sign_weights == 1])
+    earns_bonus = has_usual_sign & (heights[anchors["template"], 0] > _MIN_BONUS_DEPTH)
+    anchors["usual_score"] = np.maximum(usual_scores, 1)
+    anchors["bonus"] = earns_bonus * _BONUS
+
+    filters = Filters(
+        shapes.filter_basis,
+        num_before=timing.num_before - timing.filtered.start,
+        members=footprints.channels,
+        num_filtered=footprints.num_filtered,
+        falloff=footprints.falloff,
+        first_anchors=first_anchors,
+        anchors=anchors,
+        weights=aligned(weights),
+        padding=timing.padding,
+    )
+    return filters, Templates(
+        basis,
+        fitted_basis,
+        num_before=timing.num_before,
+        core_start=timing.core.start,
+        core_stop=timing.core.stop,
+        directions=aligned(directions.reshape(len(anchors), -1)),
+        templates=templates,
+        waveforms=np.concatenate([waveforms, waveforms @ slope], axis=2).reshape(len(waveforms), -1),
+        heights=heights,
+        num_learned=footprints.num_learned,
+        slowest_steps=footprints.slowest_steps,
+        envelope=shapes.envelope(),
+        max_delay=timing.jitter,
+        copy_share=copy_share,
+    )
 
 
-class _Cluster(NamedTuple):
-    """The spikes that are averaged. Each array is shaped (spikes,)."""
+def _generic_anchors(waveforms: np.ndarray, footprints: Footprints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the anchors' channels, their records, and their waveforms on the fitted members of those channels."""
+    num_channels, num_fitted = len(footprints.channels), min(footprints.num_learned.max(), MAX_FILTER_CHANNELS)
+    anchors = np.zeros(num_channels * len(waveforms), ANCHOR_DTYPE)
+    anchors["template"] = np.tile(np.arange(len(waveforms)), num_channels)
+    gains = footprints.falloff[:, :num_fitted] * (np.arange(num_fitted) < footprints.num_learned[:, None])
+    seen = gains[:, None, :, None] * waveforms[:, None]
+    return np.repeat(np.arange(num_channels), len(waveforms)), anchors, seen.reshape(len(anchors), num_fitted, -1)
 
-    first_rows: np.ndarray
-    num_rows: np.ndarray
-    scales: np.ndarray
-    weights: np.ndarray  # This is scratch space.
+
+def _learned_anchors(
+    learned: Waveforms, shapes: Shapes, footprints: Footprints, signs: tuple[int, ...] | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the same as `_generic_anchors`, for each member on which a template is deep."""
+    timing, num_fitted = shapes.timing, min(footprints.num_learned.max(), MAX_FILTER_CHANNELS)
+    lags = np.arange(-timing.jitter, timing.jitter + 1)
+    near_trough = learned.components @ shapes.template_basis[:, timing.num_before + lags]  # (templates, members, lags)
+    depths = near_trough.max(axis=2)
+    numbers, members = np.nonzero(depths > _MIN_ANCHOR_DEPTH * depths[:, :1])
+    channels = footprints.channels[learned.channels[numbers], members]
+    anchors = np.zeros(len(numbers), ANCHOR_DTYPE)
+    anchors["template"], anchors["sign"] = numbers, learned.signs[numbers]
+    anchors["lag"] = np.where(members == 0, 0, lags[near_trough[numbers, members].argmax(axis=1)])
+
+    peak_lags, peak_signs = _find_peaks(learned, shapes, signs)
+    anchors["peak_channel"], anchors["peak_sign"] = learned.channels[numbers], peak_signs[numbers]
+    anchors["peak_lag"] = peak_lags[numbers] - anchors["lag"]
+
+    # Bring each template to the members of the anchor's channel, and align it on the trough there.
+    own_members = footprints.channels[learned.channels[numbers], : depths.shape[1]]
+    is_same = footprints.channels[channels, :num_fitted, None] == own_members[:, None]
+    is_same &= (np.arange(num_fitted) < footprints.num_learned[channels, None])[:, :, None]
+    seen = learned.components[numbers[:, None], is_same.argmax(axis=2)] * is_same.any(axis=2)[:, :, None]
+    seen = seen @ np.array([shapes.delay(-lag) for lag in lags.tolist()])[anchors["lag"] + timing.jitter]
+
+    # Of the anchors on a channel that are one neuron's, all report the peak of the one with the most spikes, as long as
+    # they are nearly as deep there. The anchors are in the order of their templates, which have the most spikes first.
+    directions, is_kept = unit_rows(seen.reshape(len(seen), -1 if len(seen) else 0)), np.zeros(len(seen), bool)
+    order = np.argsort(channels, kind="stable")
+    for rivals in np.split(order, np.flatnonzero(np.diff(channels[order])) + 1):
+        if len(rivals) < 2:
+            is_kept[rivals] = True
+            continue
+        correlations = directions[rivals] @ directions[rivals].T
+        correlations *= anchors["sign"][rivals, None] == anchors["sign"][rivals]
+        size_ratios = depths[numbers[rivals], :1] / depths[numbers[rivals], 0]
+        is_duplicate = (correlations > _DUPLICATE_CORRELATION) & (
+            np.maximum(size_ratios, size_ratios.T) < 1 + 2 * _SIZE_SPREAD
+        )
+        is_original = np.argmax(is_duplicate, axis=1) == np.arange(len(rivals))
+        is_kept[rivals[is_original][: 2 * _MAX_CLUSTERS]] = True
+        own_depths = depths[numbers[rivals]]
+        at_peaks = np.einsum("am,amp->ap", own_depths, own_members[rivals, :, None] == anchors["peak_channel"][rivals])
+        # Choosing the deepest channel adds about 1.5 noise levels to the depth of a faint neuron.
+        is_as_deep = at_peaks >= np.minimum(0.8 * own_depths[:, :1], own_depths[:, :1] - 1.5)
+        leaders = rivals[np.argmax((correlations > _SAME_NEURON_CORRELATION) & is_as_deep, axis=1)]
+        for field in ("peak_channel", "peak_lag", "peak_sign"):
+            anchors[field][rivals] = anchors[field][leaders]
+    return channels[is_kept], anchors[is_kept], seen[is_kept]
 
 
-@lean_kernel
-def _robust_average(
-    rows: np.ndarray, cluster: _Cluster, outlier_power: float, average: np.ndarray, noise: np.ndarray
-) -> None:
-    """Fit ``spike = scale * average`` on each channel by iteratively reweighted least squares.
+def _find_peaks(learned: Waveforms, shapes: Shapes, signs: tuple[int, ...] | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lag and the sign of the phase at which each template's spikes are reported.
 
-    A spike whose squared error ``e`` exceeds ``outlier_power`` times the usual one gets the weight ``(limit / e)**2``.
-    ``noise`` receives the expected squared error of each row of the average.
+    It is the largest phase of the ``signs`` that were asked for. If both were, an earlier one that is large too wins.
     """
-    for member in range(len(average)):
-        usual_error = np.inf
-        for spike in range(len(cluster.scales)):
-            # No spike counts for more than one of three times the usual size.
-            cluster.weights[spike] = min(3 / cluster.scales[spike], 1.0) ** 2
-        for _ in range(5):
-            total, information = like(average, 0.0), 1e-12
-            for spike, scale in enumerate(cluster.scales):
-                if member < cluster.num_rows[spike]:
-                    row = load(rows, cluster.first_rows[spike] + member, 0)
-                    total = total + row * like(average, cluster.weights[spike] * scale)
-                    information += cluster.weights[spike] * scale**2
-            mean, total_error, total_weight = total * like(average, 1 / information), 1e-12, 1e-12
-            for spike, scale in enumerate(cluster.scales):
-                if member < cluster.num_rows[spike]:
-                    difference = load(rows, cluster.first_rows[spike] + member, 0) - mean * like(average, scale)
-                    error = lane_sum(difference * difference) + 1e-12
-                    weight = (min(outlier_power * usual_error / error, 1.0) * min(3 / scale, 1.0)) ** 2
-                    total_error, total_weight = total_error + weight * error, total_weight + weight
-                    cluster.weights[spike] = weight
-            usual_error = total_error / total_weight
-        store(average, member, 0, mean)
-        noise[member] = usual_error / information
+    lags = np.arange(-2 * shapes.timing.trough_reach, 2 * shapes.timing.trough_reach + 1)
+    waveforms = learned.components[:, 0] @ shapes.template_basis[:, shapes.timing.num_before + lags]
+    waveforms *= learned.signs[:, None]
+    heights = np.abs(waveforms) * np.isin(np.sign(waveforms), signs or (-1, 1))
+    peaks, numbers = heights.argmax(axis=1), np.arange(len(heights))
+    if signs == (-1, 1):
+        is_earlier_phase = (lags < lags[peaks, None]) & (waveforms * waveforms[numbers, peaks, None] < 0)
+        peaks = np.argmax(heights * np.where(is_earlier_phase, 1 / RARER_SIGN_WEIGHT, 1), axis=1)
+    return lags[peaks], np.sign(waveforms[numbers, peaks])

@@ -67,15 +67,16 @@ def params_from_matlab(**matlab_params: Any) -> dict[str, Any]:
     Returns
     -------
     dict
-        Keyword arguments for `adswtteo`, or ``method_kwargs`` for ``detect_peaks`` and `detect_spikes`.
+        Keyword arguments for `adswtteo`, or ``method_kwargs`` for the method ``"adswtteo"``. They include
+        ``radius_um=None``, because the MATLAB code treats every channel on its own.
 
     Examples
     --------
     >>> params_from_matlab(Polarity=1, medWdw=0.005)
-    {'peak_sign': 'pos', 'quantile_window_ms': 5.0}
+    {'peak_sign': 'pos', 'quantile_window_ms': 5.0, 'radius_um': None}
     """
     used = {name: value for name, value in matlab_params.items() if name != "fs" and np.size(value)}
-    return dict(_translate(name, value) for name, value in used.items())
+    return dict(_translate(name, value) for name, value in used.items()) | {"radius_um": None}
 
 
 def _translate(name: str, value: Any) -> tuple[str, Any]:

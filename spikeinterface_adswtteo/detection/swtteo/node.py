@@ -1,6 +1,6 @@
 """The ``"adswtteo"`` method of ``detect_peaks``."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,7 @@ class AdswtteoPeakDetector(StreamingDetector):
     Parameters
     ----------
     recording : BaseRecording
-        A band-passed recording.
+        A recording that is sampled at 4 kHz or more. It is band-passed first if it is wide-band.
     wavelet : str, default: "sym5"
         The name of a discrete wavelet in PyWavelets.
     wavelet_level : int, default: 2
@@ -53,9 +53,10 @@ class AdswtteoPeakDetector(StreamingDetector):
     overshoot_ms : float, default: 0.7
         The trough is searched for within 1 ms of each candidate. If it lies at the edge of that range, the search
         continues for this much longer.
-    radius_um : float, optional
+    radius_um : float, None or "auto", default: "auto"
         Of peaks within this distance and ``exclude_sweep_ms`` of each other, only the largest in noise levels is kept.
-        By default each channel is treated on its own.
+        None treats every channel on its own, as the MATLAB code does. ``"auto"`` is 50 if the recording has a probe, or
+        tetrodes in its property ``group``, and None if it has neither.
     noise_levels : float or array of shape (channels,), optional
         The noise level of each channel, in the traces' raw units. By default it is estimated from a fixed sample of
         the recording.
@@ -71,7 +72,7 @@ class AdswtteoPeakDetector(StreamingDetector):
     >>> from spikeinterface.core import generate_ground_truth_recording
     >>> from spikeinterface.core.node_pipeline import ExtractDenseWaveforms, run_node_pipeline
     >>> recording, _ = generate_ground_truth_recording(durations=[1.0], seed=0)
-    >>> detector = AdswtteoPeakDetector(recording, radius_um=50)
+    >>> detector = AdswtteoPeakDetector(recording)
     >>> cutter = ExtractDenseWaveforms(recording, ms_before=1, ms_after=1, parents=[detector], return_output=True)
     >>> peaks, waveforms = run_node_pipeline(recording, [detector, cutter], {"progress_bar": False})
     >>> waveforms.shape == (len(peaks), 50, 4)
@@ -88,7 +89,7 @@ class AdswtteoPeakDetector(StreamingDetector):
         self,
         recording: BaseRecording,
         *,
-        radius_um: float | None = None,
+        radius_um: float | Literal["auto"] | None = "auto",
         noise_levels: ArrayLike | None = None,
         with_features: bool = False,
         return_output: bool = True,
@@ -104,10 +105,11 @@ class AdswtteoPeakDetector(StreamingDetector):
         self._reject_unknown(parameters)
         self.settings = make_settings(recording.sampling_frequency, **parameters)
         self.with_features = check_flag("with_features", with_features)
-        self.neighbours = self._find_neighbours(radius_um)
+        radius = self._check_radius(radius_um)
+        self.neighbours = None if radius is None else self._find_neighbours(radius)
         self.detect_threshold = self.settings.detect_threshold
         self._measure_baseline(noise_levels)
-        self.warn(*find_fixed_level_concerns(self.survey, recording.sampling_frequency, recording.channel_ids))
+        self.warn(*find_fixed_level_concerns(self.survey, recording.channel_ids))
 
     def get_margin(self) -> int:
         return self.settings.margin

@@ -37,6 +37,7 @@ def adswtteo(
     max_width_ms: float = 2.3,
     overshoot_ms: float = 0.7,
     noise_levels: ArrayLike | None = None,
+    radius_um: None = None,
 ) -> np.ndarray:
     """Detect spikes in one band-passed trace with Adaptive-SWTTEO.
 
@@ -80,6 +81,8 @@ def adswtteo(
     noise_levels : float or None, default: None
         The noise level in the trace's units. The default is ``median(|trace|) / 0.67449``, computed without blanked
         stretches and unusually loud epochs.
+    radius_um : None, default: None
+        One trace has no neighbours. This is accepted so that the result of `params_from_matlab` can be passed whole.
 
     Returns
     -------
@@ -115,13 +118,17 @@ def adswtteo(
         max_width_ms=max_width_ms,
         overshoot_ms=overshoot_ms,
     )
+    if radius_um is not None:
+        raise ValueError("radius_um needs several channels. Make a Recording, and use detect_peaks(recording, ...).")
     given_levels = check_noise_levels(noise_levels, num_channels=1)
     column = _as_column(trace)
     if len(column) == 0:
         return np.zeros(0, dtype=SPIKE_DTYPE)
 
     survey = survey_traces(column, sampling_frequency)
-    concerns = find_concerns(survey, given_levels, [0]) + find_fixed_level_concerns(survey, sampling_frequency, [0])
+    concerns = find_concerns(survey, given_levels, [0]) + find_fixed_level_concerns(survey, [0])
+    if survey.is_wide_band[0]:
+        concerns.append("Slow waves dominate the trace, so spikes will be missed. Band-pass it first, as in MATLAB.")
     warn(*concerns, *describe_not_finite([0] if survey.is_not_finite[0] else []))
     columns = detect_in_chunk(column, settings, choose_baseline(survey, given_levels), with_features=True).columns
     spikes = np.zeros(len(columns["sample_index"]), dtype=SPIKE_DTYPE)

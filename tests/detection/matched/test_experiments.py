@@ -8,13 +8,13 @@ from spikeinterface.preprocessing import common_reference, remove_artifacts
 
 import spikeinterface_adswtteo as sa
 
-from ..signals import FS, NOISE, accuracy, as_recording, detect, noise, plant
+from ..signals import FS, NOISE, accuracy, as_recording, detect, learn, noise, plant
 
 MATCHED = "adswtteo_matched"
 SIZE = 120_000
 TIMES = np.arange(700, SIZE - 500, 811)
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*generic spike shape", "ignore:.*will not be saved")
+pytestmark = pytest.mark.filterwarnings("ignore:.*will not be saved")
 
 
 def cell(num_channels, main, amplitude=120.0):
@@ -56,7 +56,7 @@ def test_a_spike_with_a_far_and_late_second_trough_counts_once():
     [(20, {}), (300, {}), (None, {}), (20, {"reference": "local", "local_radius": (30, 70), "min_local_neighbors": 1})],
     ids=["probe", "far wires", "no probe", "local"],
 )
-@pytest.mark.parametrize("peak_sign", ["neg", "both"])
+@pytest.mark.parametrize("peak_sign", ["neg", "both", "auto"])
 @pytest.mark.filterwarnings("ignore:Most large spikes are positive")  # On a probe, the copy is as large as a spike.
 def test_a_spikes_inverted_copy_gives_no_peaks(pitch_um, reference, peak_sign):
     amplitudes = cell(6, 1, 400) if pitch_um == 20 else 400 * (np.arange(6) == 1)
@@ -73,9 +73,9 @@ def test_the_threshold_rises_above_distant_cells_and_stays_low_without_them():
     for amplitude in (10, 15, 20, 25, 30, 35):
         plant(crowded, rng.integers(4 * SIZE, size=int(1.5e5 * np.exp(-amplitude / 6))), [amplitude])
     plant(crowded, np.arange(700, 4 * SIZE - 500, 811), [140])
-    low, high = (sa.learn_matched_filter(as_recording(traces)) for traces in (clean, crowded))
+    low, high = (learn(as_recording(traces)) for traces in (clean, crowded))
     assert low.detect_threshold < 4.5 < 4.8 < high.detect_threshold
-    given = sa.learn_matched_filter(as_recording(clean), method_kwargs={"detect_threshold": 6})
+    given = learn(as_recording(clean), detect_threshold=6)
     assert (given.detect_threshold, given.threshold_source) == (6, "given")
 
 
@@ -117,7 +117,6 @@ def test_spikes_are_found_under_noise_that_a_wide_probe_shares():
 
 
 @pytest.mark.parametrize(("num_channels", "pitch_um"), [(24, 20), (8, 20), (6, None)])
-@pytest.mark.filterwarnings("ignore:Many spikes were counted on several channels")  # They are, without a probe.
 def test_stimulus_pulses_are_left_out_and_listed(num_channels, pitch_um):
     traces, starts = one_cell(num_channels), TIMES[3::4] + 400
     for start in starts:

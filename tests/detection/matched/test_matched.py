@@ -12,6 +12,7 @@ from ..signals import (
     as_recording,
     assert_planted,
     detect,
+    learn,
     noise,
     places,
     plant,
@@ -51,7 +52,7 @@ def test_a_huge_spike_has_no_side_lobes_and_no_echoes():
 
 
 @pytest.mark.parametrize("second_phase", [0.3, 0.6])
-def test_a_biphasic_spike_is_one_peak_on_its_first_phase(second_phase):
+def test_a_biphasic_spike_is_one_peak_on_its_first_phase_if_both_signs_are_given(second_phase):
     traces = plant(plant(noise(), PLANTED, [-150]), PLANTED + 24, [150 * second_phase + 45])
     assert_planted(detect(as_recording(traces), MATCHED, peak_sign="both", detect_threshold=5), 0)
 
@@ -65,18 +66,18 @@ def test_a_large_spike_of_a_shape_never_seen_is_found():
 @pytest.mark.parametrize("common_share", [0, 3])
 def test_noise_alone_gives_a_generic_shape_and_few_peaks(common_share):
     recording = as_recording(noise(150_000, 8) + common_share * noise(150_000, 1, seed=1), pitch_um=20)
-    with pytest.warns(UserWarning, match="generic spike shape"):
-        assert len(detect(recording, MATCHED)) < 0.5 * 8 * 5
+    assert learn(recording).is_generic
+    assert len(detect(recording, MATCHED)) < 0.1 * 8 * 5
 
 
 def test_the_generic_shape_finds_spikes():
     recording = as_recording(plant(noise(), PLANTED[:5], [120]))
-    with pytest.warns(UserWarning, match="found 5 clear spikes"):
-        assert_planted(detect(recording, MATCHED, detect_threshold=6), 0, PLANTED[:5])
+    assert learn(recording).num_clear_spikes == 5
+    assert_planted(detect(recording, MATCHED, detect_threshold=6), 0, PLANTED[:5])
 
 
 def test_the_learned_shape_is_the_planted_one():
-    learned = sa.learn_matched_filter(as_recording(planted_traces([200.0])))
+    learned = learn(as_recording(planted_traces([200.0])))
     planted = plant(np.zeros((200, 1)), [100], [1.0])[100 + np.round(learned.times_ms * FS / 1000).astype(int), 0]
     assert not learned.is_generic
     assert learned.num_clear_spikes == len(PLANTED)
@@ -89,6 +90,11 @@ def test_the_radius_follows_the_probe_unless_it_is_turned_off():
     assert len(detect(recording, MATCHED, detect_threshold=7, radius_um=None)) == 2 * len(PLANTED)
 
 
-def test_a_slow_stream_is_refused():
-    with pytest.raises(ValueError, match="sampling_frequency"):
-        detect(as_recording(noise(), fs=1000.0), MATCHED)
+@pytest.mark.parametrize("fs", [24_414.0625, 12_345.0])
+def test_blocks_of_uneven_size_give_the_same_peaks_in_any_chunks(fs):
+    times = np.arange(300, 59_900, 487)
+    recording = as_recording(plant(noise(60_001, 2, fs=fs), times, [150, 80], fs), pitch_um=20, fs=fs)
+    whole = detect(recording, MATCHED, {"chunk_size": 10**6}, with_features=True)
+    assert accuracy(times, whole["sample_index"], 2) > 0.98
+    for job_kwargs in ({"chunk_duration": "1s"}, {"chunk_size": 4999}):
+        np.testing.assert_array_equal(detect(recording, MATCHED, job_kwargs, with_features=True), whole)

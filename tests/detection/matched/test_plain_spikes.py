@@ -38,7 +38,7 @@ def draw_neuron(rng):
 
 
 def simulate_neuron(rng, fs, sites, width, times_s, decay_um, amplitude):
-    """Return a band-passed recording of one neuron, its sign, its spike times, and a tolerance in samples."""
+    """Return a band-passed recording of one neuron, its spike times, and a tolerance in samples."""
     signal = np.zeros(DURATION_S * fs)
     for time_s in times_s:
         samples = round(time_s * fs) + np.arange(-fs // 100, fs // 100)
@@ -49,11 +49,11 @@ def simulate_neuron(rng, fs, sites, width, times_s, decay_um, amplitude):
     recording = si.NumpyRecording([traces.astype("float32")], float(fs))
     recording.set_dummy_probe_from_locations(sites)
     filtered = sa.fast_bandpass(recording, 300, min(6000, 0.45 * fs))
-    return filtered, "pos" if amplitude > 0 else "neg", np.round(times_s * fs).astype(int), 4e-4 * max(width, 1) * fs
+    return filtered, np.round(times_s * fs).astype(int), 4e-4 * max(width, 1) * fs
 
 
-def assert_found_once_each(recording, peak_sign, times, tolerance):
-    found = detect(recording, MATCHED, peak_sign=peak_sign)["sample_index"]
+def assert_found_once_each(recording, times, tolerance):
+    found = detect(recording, MATCHED)["sample_index"]
     num_hits = np.sum(np.abs(times[:, None] - found).min(axis=1) <= tolerance)
     assert num_hits >= 0.95 * len(times)
     assert len(found) - num_hits <= 0.05 * len(times) + 0.1 * recording.get_num_channels() * DURATION_S
@@ -83,22 +83,21 @@ def one_neuron(num_channels=8, size=120.0):
 
 def test_a_signal_that_hardly_falls_off_is_removed_with_a_warning():
     traces = plant(noise(120_000, 32), TIMES, 200 * np.exp(-np.abs(np.arange(32) - 16) / 60))
-    with pytest.warns(sa.SignalWarning, match="common to most channels|generic spike shape") as caught:
+    with pytest.warns(sa.SignalWarning, match="common to most channels"):
         detect(as_recording(traces, pitch_um=10), MATCHED)
-    assert any("common to most channels" in str(warning.message) for warning in caught)
 
 
 def test_single_counts_in_a_silent_stretch_are_not_named_as_positive_spikes():
     traces = plant(noise(150_000), np.arange(40_000, 149_000, 3000), [150])
     traces[:30_000] *= 0.05
     traces[500:30_000:500] += 20
-    assert sa.run_detection(as_recording(traces), MATCHED).warnings == []
+    assert sa.run_detection(as_recording(traces), MATCHED, {"peak_sign": "neg"}).warnings == []
 
 
-def test_channels_with_positive_spikes_are_named():
+def test_channels_with_spikes_of_the_other_sign_than_the_given_one_are_named():
     traces = plant(plant(noise(120_000, 3), TIMES, [150, 0, 0]), TIMES + 300, [0, -150, 0])
-    with pytest.warns(sa.SignalWarning, match="positive on channels ch1, so.*peak_sign='both'"):
-        detect(as_recording(traces), MATCHED)
+    with pytest.warns(sa.SignalWarning, match="positive on channels ch1, so.*leave peak_sign out"):
+        detect(as_recording(traces), MATCHED, peak_sign="neg")
 
 
 def test_a_contact_with_glitches_is_named():

@@ -149,6 +149,7 @@ def test_matlab_parameters_are_translated_with_their_units():
         "smooth_periodic": True,
         "teo_lag": 2,
         "smooth_window": "boxcar",
+        "radius_um": None,
     }
 
 
