@@ -37,7 +37,7 @@ from .._core.checks import check_choice, check_number
 from .._core.wording import SignalWarning
 from .._signal.diagnosis import find_concerns, warn_not_finite
 from .._signal.noise import Survey
-from .._signal.sampling import Chunk, check_recording, segment_lengths, survey_recording
+from .._signal.sampling import MAX_SURVEY_VALUES, Chunk, check_recording, segment_lengths, survey_recording
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_wide_band
@@ -55,6 +55,7 @@ from .traces import Reader, Workers, to_float16
 from .trains import Decisions, tolerance_in_samples
 from .truth import TruthChecker, check_units_are_visible, choose_units, true_trains
 
+_SURVEYED_SAMPLES = 1 << 17  # So many give a channel's noise level to within 1%.
 _BLOCKS_PER_JOIN = 32  # Joining the scores of the blocks now and then bounds the memory on a long recording.
 
 
@@ -226,7 +227,8 @@ def _in_spike_band(recording: BaseRecording, is_hidden: np.ndarray) -> tuple[Bas
 
     Hidden channels do not call for the filter, and get the noise level 0, for which the reader returns zeros.
     """
-    survey = survey_recording(recording)
+    max_values = min(_SURVEYED_SAMPLES * recording.get_num_channels(), MAX_SURVEY_VALUES)
+    survey = survey_recording(recording, max_values=max_values)
     survey.is_wide_band[is_hidden] = False
     if is_wide_band(recording, survey):
         warnings.warn(
@@ -236,7 +238,7 @@ def _in_spike_band(recording: BaseRecording, is_hidden: np.ndarray) -> tuple[Bas
             stacklevel=3,
         )
         recording = fast_bandpass(recording)
-        survey = survey_recording(recording)
+        survey = survey_recording(recording, max_values=max_values)
     for concern in find_concerns(survey, None, recording.channel_ids):
         warnings.warn(concern, SignalWarning, stacklevel=3)
     survey.noise_levels[is_hidden] = 0

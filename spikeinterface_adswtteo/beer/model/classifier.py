@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.sparse.linalg import LinearOperator, cg
-from scipy.special import expit
 from sklearn.base import clone
-from sklearn.linear_model import Perceptron
+from sklearn.linear_model import LogisticRegression, Perceptron
 from sklearn.utils.validation import has_fit_parameter
 
 from ..._core.checks import check_choice, check_integer
@@ -26,16 +24,10 @@ CONSTANT_TERM = 4.0  # A boundary lies about this many standard deviations from 
 _MAX_FEATURES = 100  # So many features have 5,151 quadratic terms.
 _INVERSE_PENALTY = 20.0  # Divided by the square of the number of features, this is scikit-learn's C.
 _GAUSSIAN_TERM_SD = 10.0  # The other terms are about 1, so the penalty restrains this one far less.
-_INTERCEPT_PENALTY = 0.01  # This is almost no penalty, but it keeps Newton's step finite.
+_GRADIENT_TOLERANCE = 5e-3  # For each true spike. A more exact fit no longer moves the boundary.
 _PERCEPTRON_EPOCHS = 20  # The perceptron never converges on overlapping classes.
 _NUM_FOLDS = 3
 _MIN_EVENTS_FOR_FOLDS = 15  # Of each class.
-
-# These constants concern `fit_logistic`.
-_MAX_NEWTON_STEPS = 50
-_MAX_CONJUGATE_GRADIENT_STEPS = 30
-_MIN_RELATIVE_GAIN = 1e-3  # A step that would lower the loss by less than this share no longer moves the boundary.
-_MIN_CURVATURE = 1e-3  # Events below this are left out of the Hessian. An event on the boundary has 0.25.
 
 
 @dataclass
@@ -167,7 +159,9 @@ def fit_classifier(
     if is_unit.all():
         accepts_everything = np.zeros((features.shape[1] + 1,) * 2)
         return Classifier(accepts_everything, operating_point=-1.0, training_error=(1 - weights.sum() / num_spikes) / 2)
-    has_folds = min(is_unit.sum(), (~is_unit).sum()) >= _MIN_EVENTS_FOR_FOLDS
+    # An ellipse in two dimensions has too few coefficients to be overconfident.
+    is_flexible = features.shape[1] > 2 or not options.is_builtin
+    has_folds = is_flexible and min(is_unit.sum(), (~is_unit).sum()) >= _MIN_EVENTS_FOR_FOLDS
     folds = assign_stratified_folds(is_unit, _NUM_FOLDS if has_folds else 1, options.seed)
     training_masks = [folds != fold for fold in range(_NUM_FOLDS)] if has_folds else [folds == 0]
 
@@ -219,30 +213,27 @@ def _fit_quadratic_forms(
     one large term. The penalty then shrinks the boundary towards the Gaussian one, and not towards zero, so classes
     that are nearly Gaussian need several times fewer events.
     """
+    if options.classifier == "logistic":
+        # scikit-learn's tolerance is for each event, however many of them are far from the unit.
+        tolerance = _GRADIENT_TOLERANCE * np.average(is_unit, weights=weights)
+        inverse_penalty = _INVERSE_PENALTY / features.shape[1] ** 2
+        linear = LogisticRegression(C=inverse_penalty, tol=tolerance, max_iter=1000, warm_start=True)
+    else:
+        linear = Perceptron(max_iter=_PERCEPTRON_EPOCHS, tol=None, random_state=options.seed)
     points = to_homogeneous(features)
-    # The last two columns are the Gaussian term and the intercept.
-    terms = np.pad(quadratic_terms(features), [(0, 0), (0, 2)], constant_values=1)
-    penalties = np.full(terms.shape[1], features.shape[1] ** 2 / _INVERSE_PENALTY, dtype=np.float32)
-    penalties[-1] = _INTERCEPT_PENALTY
-    size, coefficients, forms = points.shape[1], np.zeros(terms.shape[1]), []
+    terms = np.pad(quadratic_terms(features), [(0, 0), (0, 1)])  # The last column is for the Gaussian term.
+    size, forms = points.shape[1], []
     for is_training in masks:
         gaussian_form = _gaussian_form(features[is_training], is_unit[is_training])
         gaussian_scores = np.einsum("ij,ij->i", points @ gaussian_form, points)
         gain = _GAUSSIAN_TERM_SD / max(gaussian_scores[is_training].std(), 1e-12)
-        terms[:, -2] = gain * gaussian_scores
-        inputs, labels, counts = terms[is_training], is_unit[is_training], weights[is_training].astype(np.float32)
-        if options.classifier == "logistic":  # The previous fold's solution is a close start.
-            coefficients = fit_logistic(inputs, labels, counts, penalties, start=coefficients)
-        else:
-            perceptron = Perceptron(
-                fit_intercept=False, max_iter=_PERCEPTRON_EPOCHS, tol=None, random_state=options.seed
-            )
-            coefficients = perceptron.fit(inputs, labels, sample_weight=counts).coef_[0]
+        terms[:, -1] = gain * gaussian_scores
+        linear.fit(terms[is_training], is_unit[is_training], sample_weight=weights[is_training])
 
         form = np.zeros((size, size))
-        form[np.triu_indices(size)] = coefficients[:-2]
+        form[np.triu_indices(size)] = linear.coef_[0, :-1]
         # Every event has p @ p == size, so the intercept can be written as a multiple of the identity matrix.
-        forms.append(form + gain * coefficients[-2] * gaussian_form + np.eye(size) * float(coefficients[-1]) / size)
+        forms.append(form + gain * linear.coef_[0, -1] * gaussian_form + np.eye(size) * linear.intercept_[0] / size)
     return forms
 
 
@@ -289,51 +280,3 @@ def _raw_scores(model: Any, features: np.ndarray) -> np.ndarray:
     if hasattr(model, "predict_proba"):
         return np.asarray(model.predict_proba(terms)[:, 1], dtype=np.float64)
     return np.asarray(model.predict(terms), dtype=np.float64)
-
-
-def fit_logistic(
-    terms: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, penalties: np.ndarray, start: np.ndarray
-) -> np.ndarray:
-    """Return the coefficients ``c`` of a logistic regression on float32 ``terms``, shaped (events, terms).
-
-    With ``x_i`` the terms of event ``i``, ``w_i`` its weight, and ``s_i`` +1 for a true and -1 for a false event,
-    Newton's method goes from ``start`` to the minimum of the same loss as scikit-learn's ``LogisticRegression``:
-
-        sum_i w_i * log(1 + exp(-s_i * x_i @ c))  +  sum_j penalty_j * c_j^2 / 2
-
-    It is faster than that class, because most events lie far from the boundary and are left out of the Hessian.
-    benchmarks/beer_speed.py compares the two.
-    """
-    signs = np.where(is_unit, 1, -1).astype(np.float32)
-
-    def evaluate(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the loss, and the probability that the model gives to each event's wrong label."""
-        margins = signs * (terms @ coefficients)
-        return weights @ np.logaddexp(0, -margins) + penalties @ coefficients**2 / 2, expit(-margins)
-
-    coefficients = start.astype(np.float32)
-    loss, wrong = evaluate(coefficients)
-    for _ in range(_MAX_NEWTON_STEPS):
-        gradient = penalties * coefficients - (signs * weights * wrong) @ terms
-        step = _newton_step(terms, weights * wrong * (1 - wrong), penalties, gradient)
-        expected_gain = -(gradient @ step) / 2
-        if not expected_gain > _MIN_RELATIVE_GAIN * loss:
-            break
-        trial = evaluate(coefficients + step)
-        while trial[0] > loss:
-            step /= 2
-            trial = evaluate(coefficients + step)
-        coefficients, (loss, wrong) = coefficients + step, trial
-    return coefficients
-
-
-def _newton_step(terms: np.ndarray, curvatures: np.ndarray, penalties: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Solve ``Hessian @ step = -gradient`` roughly. ``curvatures`` are the second derivatives of the events' losses."""
-    is_close = curvatures > _MIN_CURVATURE
-    terms, curvatures = terms[is_close], curvatures[is_close]
-
-    def times_hessian(vector: np.ndarray) -> np.ndarray:
-        return penalties * vector + (curvatures * (terms @ vector)) @ terms
-
-    hessian = LinearOperator((len(gradient),) * 2, times_hessian, dtype=np.float32)
-    return cg(hessian, -gradient, rtol=0.1, maxiter=_MAX_CONJUGATE_GRADIENT_STEPS)[0]

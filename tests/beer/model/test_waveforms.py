@@ -1,22 +1,14 @@
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from scipy.special import expit
 from scipy.stats import binomtest, multivariate_normal
 from sklearn.ensemble import ExtraTreesClassifier
-from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import PolynomialFeatures
 from sklearn.svm import LinearSVC
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.model.classifier import (
-    CONSTANT_TERM,
-    ModelOptions,
-    fit_classifier,
-    fit_logistic,
-    quadratic_terms,
-)
+from spikeinterface_adswtteo.beer.model.classifier import CONSTANT_TERM, ModelOptions, fit_classifier, quadratic_terms
 from spikeinterface_adswtteo.beer.model.estimate import error_interval
 
 
@@ -105,16 +97,6 @@ def test_the_terms_are_scikit_learns_up_to_a_positive_factor():
     terms = quadratic_terms(features)
     expected = PolynomialFeatures(2).fit_transform(features / CONSTANT_TERM)
     np.testing.assert_allclose(terms / terms[:, :1], expected, rtol=1e-5)
-
-
-def test_the_logistic_fit_is_scikit_learns():
-    waveforms, is_unit, _ = two_gaussians(2, 2, count=300)
-    terms = quadratic_terms(waveforms.reshape(900, -1))
-    weights = np.random.default_rng(0).integers(0, 4, 900).astype("float32")
-    size = terms.shape[1]
-    ours = terms @ fit_logistic(terms, is_unit, weights, np.ones(size, "float32"), np.zeros(size))
-    theirs = LogisticRegression(fit_intercept=False, tol=1e-7, max_iter=5000).fit(terms, is_unit, weights)
-    np.testing.assert_allclose(expit(ours), theirs.predict_proba(terms)[:, 1], atol=0.05)
 
 
 def test_the_boundary_is_a_quadric():
