@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import check_choice
 from .._core.compiling import inlined_kernel, inner_kernel, lean_kernel
 from .._core.simd.lane_choices import divide, if_equal, if_less, transpose_lanes, transpose_quarters
 from .._core.simd.lanes import LANES, any_lane, keep_if_less, like, load, load_masked, store, store_masked
@@ -61,57 +60,24 @@ def arrange_groups(groups: Sequence[np.ndarray], num_channels: int) -> Groups:
     return Groups(slots, starts, labels[None].astype(np.float32), np.ascontiguousarray(vectors))
 
 
-def common_signal(traces: np.ndarray, channels: np.ndarray | None = None, *, operator: str = "median") -> np.ndarray:
-    """Return the median or the average of each row of (samples, channels), as float32.
-
-    ``channels`` are the indices or the mask of the channels to use, and the default is all. NaN and infinite values are
-    ignored, and a row with fewer than two remaining values gives 0. The result for a row depends on that row alone.
-    """
-    is_median = check_choice("operator", operator, OPERATORS) == "median"
-    traces = np.require(traces, np.float32, ["C", "A", "E"]).view()
-    traces.flags.writeable = False
-    chosen = np.arange(traces.shape[1])
-    groups = arrange_groups([chosen if channels is None else np.unique(chosen[channels])], traces.shape[1])
-    common = np.empty((1, len(traces)), np.float32)
-    _compute_common(
-        traces, groups.slots, groups.starts, is_median, np.zeros_like(groups.labels), _new_tile(groups), common
-    )
-    return common[0]
-
-
 def subtract_common_signal(traces: np.ndarray, groups: Groups, is_dead: np.ndarray, operator: str) -> None:
-    """Subtract each group's `common_signal` from its channels, in place, in C-contiguous float32 ``traces``.
+    """Subtract each group's median or average from its channels, in place, in C-contiguous float32 ``traces``.
 
+    NaN and infinite values are ignored, and nothing is subtracted where fewer than two values remain.
     Dead channels are excluded and set to zero. The same applies to a channel in any block of `FLAT_BLOCK_SAMPLES` rows
     in which it is constant. If the traces start on a multiple of that length, the result does not depend on the chunk.
     """
     common = np.empty((len(groups.starts) - 1, FLAT_BLOCK_SAMPLES), np.float32)
     dead_marks = np.zeros_like(groups.labels)
     dead_marks[0, np.flatnonzero(is_dead)] = np.nan
-    readable = traces.view()
-    readable.flags.writeable = False  # common_signal also passes a read-only array, so both use the same compiled code.
-    _subtract(
-        traces,
-        readable,
-        groups,
-        is_median=operator == "median",
-        dead_marks=dead_marks,
-        marks=dead_marks.copy(),
-        tile=_new_tile(groups),
-        common=common,
-    )
-
-
-def _new_tile(groups: Groups) -> np.ndarray:
     tile = aligned_empty(groups.starts[-1] + 1, LANES)
     tile[:] = np.nan
-    return tile
+    _subtract(traces, groups, operator == "median", dead_marks, dead_marks.copy(), tile, common)
 
 
 @lean_kernel
 def _subtract(
     traces: np.ndarray,
-    readable: np.ndarray,
     groups: Groups,
     is_median: bool,
     dead_marks: np.ndarray,
@@ -119,11 +85,11 @@ def _subtract(
     tile: np.ndarray,
     common: np.ndarray,
 ) -> None:
-    """Reference ``traces`` block by block. ``readable`` is a read-only view of them, and the last three are scratch."""
+    """Reference ``traces`` block by block. The last three arrays are scratch space."""
     slots, starts, labels, vectors = groups
     zero, one = like(tile, 0.0), like(tile, 1.0)
     for first in range(0, len(traces), FLAT_BLOCK_SAMPLES):
-        block = readable[first : first + FLAT_BLOCK_SAMPLES]
+        block = traces[first : first + FLAT_BLOCK_SAMPLES]
         _mark_flat(block, dead_marks, marks)
         _compute_common(block, slots, starts, is_median, marks, tile, common)
         for index in range(len(vectors)):

@@ -4,7 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from spikeinterface_adswtteo._signal.reference import common_signal
+from spikeinterface_adswtteo._core.simd.lanes import LANES
+from spikeinterface_adswtteo._signal.reference import _compute_common, arrange_groups
+
+
+def common_signal(traces, channels=slice(None), operator="median"):
+    """Return what the kernel would subtract from the chosen channels at each sample."""
+    groups = arrange_groups([np.arange(traces.shape[1])[channels]], traces.shape[1])
+    tile, common = np.full((groups.starts[-1] + 1, LANES), np.nan, "float32"), np.empty((1, len(traces)), "float32")
+    traces, marks = np.array(traces, "float32", order="C"), np.zeros_like(groups.labels)
+    _compute_common(traces, groups.slots, groups.starts, operator == "median", marks, tile, common)
+    return common[0]
 
 
 def by_numpy(traces, function):
