@@ -33,6 +33,12 @@ def test_imports_point_one_way():
     assert "_signal.sampling" in set(imports_of("beer.compute"))
 
 
+def test_no_folder_has_more_than_16_files():
+    folders = {path.parent for path in MODULES.values()}
+    sizes = {folder.name: sum(path.is_file() for path in folder.iterdir()) for folder in folders}
+    assert {name: size for name, size in sizes.items() if size > 16} == {}
+
+
 def test_no_modules_import_each_other():
     order = graphlib.TopologicalSorter({module: imports_of(module) for module in MODULES}).static_order()
     assert set(order) == set(MODULES)

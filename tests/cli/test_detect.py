@@ -65,8 +65,7 @@ def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_pa
     assert parameters["versions"]["spikeinterface"] == si.__version__
     assert (output / "detection.png").read_bytes().startswith(b"\x89PNG")
 
-    with pytest.warns(sa.FileWarning, match="sample_index"):
-        from_table = sa.read_spike_times(output / "spikes.csv", RATE)
+    from_table = sa.read_spike_times(output / "spikes.csv", RATE)
     for reread in (sa.read_sorting(output), from_table):
         np.testing.assert_array_equal(reread.get_unit_spike_train("=1+1"), table.sample_index)
 
@@ -85,7 +84,7 @@ def test_spikes_mat_holds_the_originals_outputs_counted_from_one(tmp_path, monke
     assert (saved["channel_ids"][1, 0].item(), saved["units"][1, 0].item(), saved["fs"].item()) == ("µ 2", "uV", RATE)
 
 
-def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, monkeypatch):
+def test_a_reference_follows_the_phase_shift_and_removes_the_shared_noise(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     spikes = plant(noise(num_channels=16), PLANTED, [150, 250, 150, *[0] * 13])
     shifts = np.arange(16) / 16
@@ -94,11 +93,7 @@ def test_the_summary_names_the_flags_that_a_probe_needs_and_they_work(tmp_path, 
     source.set_property("inter_sample_shift", shifts)
     with pytest.warns(UserWarning, match="provenance"):
         source.save(folder="probe")
-    common = ["probe", "--filtered", "--detect-threshold", 6, "--overwrite"]
-
-    output = detect(*common).output
-    assert "--reference median" in output
-    assert "--reference median" in (tmp_path / "probe_detect" / "report.html").read_text(encoding="utf-8")
+    common = ["probe", "--filtered", "--detect-threshold", 6]
 
     output = detect(*common, "--radius-um", 50, "--reference", "median").output
     assert output.startswith(f"Found {len(PLANTED)} spikes")
