@@ -5,11 +5,11 @@ threshold than just above it, the scores around it are mostly noise, and the thr
 are mostly spikes, and it should fall::
 
     evidence = ln((below + 20) / (above + 20))
-    threshold = default + (0.8 if evidence > 0 else 0.45) * evidence,  at least 4.1 and at most default + 0.7
+    threshold = default + (0.7 if evidence > 0 else 0.5) * evidence,  at least 4.1 and at most default + 0.7
 
 ``below`` counts the scores from 4.1 to 4.8, and ``above`` those from 5.6 to 7.7. The threshold changes smoothly with
 the counts, so similar recordings get similar thresholds, and few scores leave it near the default. The default is 4.7
-on a wire. It is higher where the filters span several channels, because distant neurons add up over them.
+on a wire or a tetrode. It is higher where the filters span more channels, because distant neurons add up over them.
 """
 
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ import numpy as np
 
 SCORE_EDGES = 3.5 * 1.02 ** np.arange(171)  # They reach up to 100.
 WIRE_THRESHOLD = 4.7  # Gaussian noise passes this on a channel about once in 30 seconds.
-_RISE_PER_DOUBLING = 0.17  # of the channels that a filter spans.
+_RISE_PER_DOUBLING = 0.5  # of the channels that a filter spans, beyond those of a tetrode.
 _MIN_THRESHOLD = 4.1  # Gaussian noise outnumbers any spikes below this.
 _MAX_RISE = 0.7  # Few distant neurons score this far above the default.
 _COUNTED_BINS = slice(8, 16), slice(24, 40)
 _PRIOR_COUNT = 20  # It is added to both counts, so that a few scores hardly move the threshold.
 # These values and the bins follow the best thresholds of simulations with and without distant neurons. The threshold
 # falls more slowly than it rises, because it falls into dense spikes, where every step changes their count the most.
-_RISING_GAIN, _FALLING_GAIN = 0.8, 0.45
+_RISING_GAIN, _FALLING_GAIN = 0.7, 0.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +93,8 @@ def count_scores(scores: np.ndarray) -> np.ndarray:
 
 def default_threshold(num_filtered: np.ndarray) -> float:
     """Return the threshold to start from, where each channel's filters span ``num_filtered`` channels."""
-    return round(WIRE_THRESHOLD + _RISE_PER_DOUBLING * float(np.log2(num_filtered.mean())), 2)
+    rise = np.clip(_RISE_PER_DOUBLING * np.log2(num_filtered.mean() / 4), 0, _MAX_RISE)
+    return round(WIRE_THRESHOLD + float(rise), 2)
 
 
 def choose_threshold(counts: np.ndarray, default: float) -> float:
