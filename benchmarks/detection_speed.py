@@ -59,7 +59,7 @@ def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
     rows = [[run(recording, method, options, n_jobs) for method in methods] for _ in range(rounds + 1)]
     peer_s, published_s, matched_s = np.median(rows[1:], axis=0)
     learning = SHARED | options | {"job_kwargs": job_kwargs(n_jobs)}
-    learning_s = np.median([seconds(sa.learn_matched_filter, recording, method_kwargs=learning) for _ in range(3)])
+    learning_s = np.median([seconds(sa.AdswtteoMatchedPeakDetector, recording, **learning) for _ in range(3)])
     print(
         f"{title:<34}{traces.size / peer_s / 1e6:7.0f}{traces.size / published_s / 1e6:10.0f}"
         f"{published_s / peer_s:8.2f} x{matched_s / peer_s:8.1f} x{learning_s / peer_s:8.1f} x"
@@ -68,21 +68,9 @@ def compare(title, traces, locations, rounds=3, n_jobs=1, **options) -> None:
     )
 
 
-def two_jobs(traces, locations, rounds=3) -> None:
-    recording, levels = in_memory(traces, locations)
-    cases = [(1, "thread"), (2, "thread"), (2, "process")]
-    rows = [
-        [run(recording, "adswtteo_matched", {"noise_levels": levels}, *case) for case in cases] for _ in range(rounds)
-    ]
-    one_s, threads_s, processes_s = np.median(rows, axis=0)
-    print(
-        f"Two jobs of adswtteo_matched: {one_s / threads_s:.2f} x in threads, {one_s / processes_s:.2f} x in processes"
-    )
-
-
 def against_matched_filtering(traces, locations) -> None:
     recording, levels = in_memory(traces, locations)
-    learned = sa.learn_matched_filter(recording)
+    learned = sa.AdswtteoMatchedPeakDetector(recording).matched_filter
     prototype = {"prototype": learned.shapes[0], "ms_before": -learned.times_ms[0], "random_chunk_kwargs": {"seed": 0}}
     run(recording.frame_slice(0, 12_000), "matched_filtering", prototype)
     ratio = run(recording, "matched_filtering", prototype) / run(
@@ -103,7 +91,6 @@ def main() -> None:
     print(f"{'':<34}{'peer':>7}{'adswtteo':>10}{'adswtteo':>10}{'matched':>10}{'learning':>10}{'scoring':>9}")
     traces, locations = simulate(384, 200, 10.0)
     compare("384 channels, 60 s", np.tile(traces, (6, 1)), locations, rounds=2)
-    two_jobs(np.tile(traces, (6, 1)), locations, rounds=2)
     if sys.argv[1:] == ["minute"]:
         return
     compare("384 channels, 10 s", traces, locations, rounds=7)

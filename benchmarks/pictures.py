@@ -103,7 +103,7 @@ def main(images):
         figures = {
             "detection": sa.plot_detection(wire, method="adswtteo_matched"),
             "swtteo": sa.plot_detection(wire),
-            "matched": sa.plot_matched_filter(sa.learn_matched_filter(probe)),
+            "matched": sa.plot_matched_filter(sa.AdswtteoMatchedPeakDetector(probe).matched_filter),
             "preprocessing": preprocessing(),
             "files": files(Path(folder)),
             "spike-files": spike_files(Path(folder)),

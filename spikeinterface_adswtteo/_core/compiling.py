@@ -21,7 +21,7 @@ class _CompileNotice(event.Listener):
         if not self.was_logged and str(started.data["dispatcher"].__module__).startswith(_PACKAGE):
             self.was_logged = True
             logging.getLogger(_PACKAGE).warning(
-                "%s is compiling its numerical code, which can take half a minute. Later runs reuse the result.",
+                "%s is compiling its numerical code, which can take ten seconds or more. Later runs reuse the result.",
                 _PACKAGE,
             )
 
