@@ -361,7 +361,7 @@ def _list_troughs(
                         # From the highest bits down: the negated depth in steps of 1/256, the row, the column and the
                         # sign. The depth is in usual noise levels, since a burst raises its main channel's level most.
                         priority = int(256 * abs(value) * sign_weights[(sign + 1) // 2])
-                        troughs[count] = (-priority << 40) + (row << 20) + (column << 1) + (sign + 1) // 2
+                        troughs[count] = (-priority << 40) + (row << 21) + (column << 1) + (sign + 1) // 2
                         count += 1
     return count
 
@@ -499,7 +499,7 @@ def _subtract_troughs(
 @inlined_kernel
 def _unpack(trough: int) -> tuple[int, int, int]:
     """Return the row, the column and the sign of an item of `_list_troughs`."""
-    return trough >> 20 & 0xFFFFF, trough >> 1 & 0x7FFFF, 2 * (trough & 1) - 1
+    return trough >> 21 & 0x7FFFF, trough >> 1 & 0xFFFFF, 2 * (trough & 1) - 1
 
 
 @inner_kernel
