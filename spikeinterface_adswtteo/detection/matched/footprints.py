@@ -69,14 +69,16 @@ def footprints_from_spikes(links: dict[tuple[int, int], float], num_channels: in
     """Make footprints from the result of `find_links`. Channels are as far apart as the shortest chain of links."""
     distances_um = np.where(np.eye(num_channels, dtype=bool), np.float32(0), np.float32(np.inf))
     for (channel, other), ratio in links.items():
-        distance_um = min(distances_um[channel, other], -_TYPICAL_DECAY_UM * np.log(min(ratio, 0.99)))
+        distance_um = min(distances_um[channel, other], -_TYPICAL_DECAY_UM * np.log(min(ratio, 0.99)), 3 * radius_um)
         distances_um[channel, other] = distances_um[other, channel] = distance_um
     for middle in np.unique(list(links)):  # This is the Floyd-Warshall algorithm, within the templates' reach.
         near = np.flatnonzero(distances_um[middle] <= _TEMPLATE_RADII * radius_um)
         through_um = distances_um[near, middle, None] + distances_um[middle, near]
         distances_um[np.ix_(near, near)] = np.minimum(distances_um[np.ix_(near, near)], through_um)
     channels = np.argsort(distances_um, axis=1, kind="stable")[:, :_MAX_MEMBERS]
-    return _make_footprints(channels, np.take_along_axis(distances_um, channels, axis=1), radius_um)
+    footprints = _make_footprints(channels, np.take_along_axis(distances_um, channels, axis=1), radius_um)
+    # A mean says little about any one neuron, which may skip a near member and be large on the next.
+    return footprints._replace(slowest_steps=footprints.slowest_steps**0.25)
 
 
 def _make_footprints(channels: np.ndarray, distances_um: np.ndarray, radius_um: float) -> Footprints:
@@ -108,7 +110,7 @@ class Extremes(NamedTuple):
 
 
 def find_links(extremes: Sequence[Extremes], groups: np.ndarray, timing: Timing) -> dict[tuple[int, int], float]:
-    """Return, for each pair of channels that see the same neuron, its amplitude on the second relative to the first.
+    """Return, for each pair of channels that see the same neuron, the mean amplitude on the second over the first.
 
     One neuron peaks on both at the same sample. Neurons that only fire together, as in a network burst, also peak a
     little earlier or later, when a spike has already crossed zero. That count is what chance explains.
@@ -130,10 +132,10 @@ def find_links(extremes: Sequence[Extremes], groups: np.ndarray, timing: Timing)
     seen, numbers, counts = np.unique(np.concatenate(pairs), return_inverse=True, return_counts=True)
     by_chance = np.sort(np.concatenate(chance_pairs))
     chance_counts = (np.searchsorted(by_chance, seen, "right") - np.searchsorted(by_chance, seen)) / 2
-    # A ratio above 1 belongs to a neuron whose main channel is the other one.
-    all_ratios = np.concatenate(ratios)
-    mean_ratios = np.bincount(numbers, np.minimum(all_ratios, 1 / all_ratios), len(seen)) / counts
     mains, others = np.divmod(seen, num_channels)
+    # The mean is over all spikes of the first channel, so that a few coincidences in shared noise make a weak link.
+    num_spikes = np.bincount(np.concatenate([[], *(some.rows % num_channels for some in extremes)]).astype(int))
+    mean_ratios = np.bincount(numbers, np.minimum(np.concatenate(ratios), 1), len(seen)) / num_spikes[mains]
     is_link = (counts >= _MIN_LINK_SPIKES + _MIN_LINK_RATIO * chance_counts) & (mains != others)
     is_link &= groups[mains] == groups[others]
     return {(int(mains[link]), int(others[link])): float(mean_ratios[link]) for link in np.flatnonzero(is_link)}
