@@ -11,7 +11,8 @@ import numpy as np
 from ..._core.compiling import lean_kernel, summing_kernel
 from ..._core.simd.lanes import LANES, lane_max, lane_sum, less_bits, like, load, maximum
 
-MAX_NOISE_CHANGE = 8.0  # The noise is followed up and down by this factor. Louder stretches are artefacts.
+MAX_NOISE_CHANGE = 8.0  # The noise is followed up by this factor. Louder stretches are artefacts.
+_MIN_LEVEL = 0.4  # It is followed down to this. Quieter noise is mostly clipped, and what is left of it is like spikes.
 _MAX_NOISE_POWER = 2.5  # times the mean. A window of band-passed noise has less power 99% of the time.
 _MIN_WINDOWS = 16  # A noise level from fewer windows would be over 5% off.
 _MIN_NOISE_RISE = 1.25  # Local noise counts from this multiple of the block's, which is three standard errors above it.
@@ -91,12 +92,12 @@ def measure_levels(powers: np.ndarray, is_usable: np.ndarray, levels: np.ndarray
             num_usable = max(num_usable, count)
             if _MIN_WINDOWS <= count < previous_count and total < count * power:
                 power, previous_count = total / count, count
-            elif num_usable >= _MIN_WINDOWS and 10 * num_quiet > num_usable and power > MAX_NOISE_CHANGE**-2:
+            elif num_usable >= _MIN_WINDOWS and 10 * num_quiet > num_usable and power > _MIN_LEVEL**2:
                 power, previous_count = power * np.float32(0.8), np.float32(0)
             else:
                 break
         if num_usable >= _MIN_WINDOWS:
-            levels[row] = max(np.sqrt(power), 1 / MAX_NOISE_CHANGE)
+            levels[row] = max(np.sqrt(power), _MIN_LEVEL)
 
 
 @lean_kernel

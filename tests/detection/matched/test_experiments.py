@@ -100,6 +100,12 @@ def test_changing_noise_is_followed(gains):
     assert score(detect(as_recording(traces, pitch_um=20), MATCHED)) > 0.93
 
 
+def test_noise_that_emerges_from_the_amplifiers_limit_gives_no_peaks():
+    white = np.random.default_rng(0).normal(0, NOISE, (SIZE, 4))
+    clipped = np.maximum(white + np.minimum(np.linspace(-60, 900, SIZE), 100)[:, None], 0)
+    assert len(run(clipped.astype("float32"), pitch_um=200).peaks) <= 5
+
+
 def test_a_noisier_segment_gives_no_more_false_peaks():
     recording = as_recording(one_cell(4), 3 * noise(SIZE // 2, 4, seed=1).astype("float32"), pitch_um=20)
     peaks = detect(recording, MATCHED)
