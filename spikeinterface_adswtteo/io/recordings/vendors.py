@@ -12,7 +12,7 @@ import neo
 import numpy as np
 from neo.rawio.brainvisionrawio import read_brainvsion_soup
 from neo.rawio.spikeglxrawio import read_meta_file
-from spikeinterface.core import BaseRecording
+from spikeinterface.core import BaseRecording, concatenate_recordings
 from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
@@ -85,6 +85,7 @@ def read_vendor(
     options = dict(options)
     if format == "intan" and not is_checked:
         options["ignore_integrity_checks"] = True
+    splits_epochs = format == "brainvision" and options.pop("split_epochs", False)
     for key in options.keys() & _STREAM_ARGUMENTS:
         stream = str(options.pop(key))
 
@@ -106,7 +107,12 @@ def read_vendor(
     if is_checked:
         _check_sizes(recording, path, format)
     _correct_gains(recording, path, format)
-    return _correct_times(recording, path, format, stated.get("sampling_frequency"))
+    recording = _correct_times(recording, path, format, stated.get("sampling_frequency"))
+    if format == "brainvision" and recording.get_num_segments() > 1 and not splits_epochs:
+        # Programs for EEG read an export of epochs as one trace with known joins, and so do their users' scripts.
+        if read_brainvsion_soup(str(path))["Common Infos"].get("SegmentationType", "NOTSEGMENTED") != "NOTSEGMENTED":
+            return concatenate_recordings([recording])
+    return recording
 
 
 def _choose_extractor(path: Path, format: str, stated: dict, options: dict) -> tuple[Any, dict[str, Any]]:

@@ -147,7 +147,7 @@ def test_constant_signal_meets_any_target():
 
 @pytest.mark.parametrize("name", ["File_brainvision_1", "File_brainvision_3_int16"])
 def test_target_is_met_on_real_eeg(public_data, name):
-    recording = si.concatenate_recordings([sa.read_recording(public_data / "eeg-brainvision" / f"{name}.vhdr")])
+    recording = sa.read_recording(public_data / "eeg-brainvision" / f"{name}.vhdr")
     band = butter(4, [1, 40], "band", fs=recording.sampling_frequency, output="sos")
     signal = sosfiltfilt(band, recording.get_traces().astype(float), axis=0)
     encoded = sa.bsa_encode(recording_of(signal, frequency=recording.sampling_frequency), target_snr_db=25)

@@ -174,13 +174,18 @@ def test_the_name_of_a_folder_is_no_cause(tmp_path):
 
 
 @pytest.mark.parametrize("has_dates", [True, False])
-def test_brainvision_epochs_are_segments(tmp_path, has_dates):
+def test_brainvision_pauses_start_segments_and_exported_epochs_do_on_request(tmp_path, has_dates):
     path = writers.brainvision(tmp_path, TRACES)
     dates = [",20200101115959000000", ",20200101120001500000", ",20200101120100000000"] if has_dates else [""] * 3
     markers = "".join(f"Mk{n + 1}=New Segment,,{1 + 300 * n},1,0{date}\n" for n, date in enumerate(dates))
     path.with_suffix(".vmrk").write_text(f"[Marker Infos]\n{markers}Mk4=Stimulus,S 1,50,1,0\n", encoding="utf-8")
     starts_s = [0, 2.5, 61] if has_dates else [0, 300 / RATE, 600 / RATE]
     assert_segments(reopened(path), starts_s, np.split(TRACES, [300, 600]))
+
+    header = path.with_suffix(".vhdr")
+    header.write_text(header.read_text().replace("[Binary Infos]", "SegmentationType=MARKERBASED\n[Binary Infos]"))
+    np.testing.assert_array_equal(reopened(path).get_traces(), TRACES)
+    assert_segments(reopened(path, reader_kwargs={"split_epochs": True}), starts_s, np.split(TRACES, [300, 600]))
 
 
 def test_the_sweeps_of_an_mcs_file_are_segments_and_its_recordings_are_listed(tmp_path):
