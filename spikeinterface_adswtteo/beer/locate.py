@@ -16,7 +16,7 @@ from .._core.wording import option
 from .._signal.neighbours import GROUPS_APART_UM, get_groups, get_locations_um
 from .._signal.sampling import GOLDEN_STEP, Chunk
 from .model.estimate import MIN_SPIKES
-from .subtraction import TEMPLATE_MS, Subtractor, template_window
+from .subtraction import TEMPLATE_MS, template_window
 from .traces import Reader, Workers, choose_excerpt_size
 from .trains import SIGNS, Trains, shift_within_segments, unpack_times
 
@@ -107,20 +107,14 @@ class Locator:
     def locate_units(self, trains: Trains, workers: Workers) -> dict[Any, Location]:
         """Return the location of each unit that is visible in its average."""
         located = self._average_and_locate(trains, SPIKES_PER_AVERAGE, workers)
-        large = {unit_id: location for unit_id, location in located.items() if location.snr >= _LARGE_UNIT_SNR}
+        # A small unit is clearer in an average of more spikes.
+        large = {unit_id for unit_id, location in located.items() if location.snr >= _LARGE_UNIT_SNR}
         small = {key: spikes for key, spikes in trains.items() if key not in large and len(spikes) >= MIN_SPIKES}
-        if small:
-            # A small unit is clearer in an average of more spikes, after the large units have been subtracted.
-            subtractor = subtractor_from_averages(self.reader, list(large.values())) if large else None
-            located |= self._average_and_locate(small, SPIKES_PER_SMALL_UNIT_AVERAGE, workers, subtractor)
+        located |= self._average_and_locate(small, SPIKES_PER_SMALL_UNIT_AVERAGE, workers)
         return {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
 
-    def _average_and_locate(
-        self, trains: Trains, max_spikes: int, workers: Workers, subtractor: Subtractor | None = None
-    ) -> dict[Any, Location]:
-        averages = spike_triggered_averages(
-            self.reader, list(trains.values()), max_spikes, self.half_width, workers, subtractor
-        )
+    def _average_and_locate(self, trains: Trains, max_spikes: int, workers: Workers) -> dict[Any, Location]:
+        averages = spike_triggered_averages(self.reader, list(trains.values()), max_spikes, self.half_width, workers)
         located = {}
         for (unit_id, spikes), (mean, robust_mean) in zip(trains.items(), averages, strict=True):
             standard_error = 1 / np.sqrt(np.clip(len(spikes), 1, max_spikes))
@@ -191,18 +185,6 @@ class Locator:
         return ms_to_samples(duration_ms, self.reader.sampling_frequency)
 
 
-def subtractor_from_averages(reader: Reader, locations: Sequence[Location]) -> Subtractor:
-    """Return a subtractor that uses the units' plain averages as their templates."""
-    before, after = template_window(reader.sampling_frequency)
-    templates = []
-    for location in locations:
-        # If the traces are not high-passed, other units' spikes offset the average. Its flanks measure that offset.
-        average, template = location.average, location.average_around_peak(before, after)
-        baseline = (average.sum(axis=1) - template.sum(axis=1)) / (average.shape[1] - template.shape[1])
-        templates.append((location.template_channels, template - baseline[:, None]))
-    return Subtractor(reader, [location.spikes for location in locations], templates)
-
-
 def find_neighbouring_units(locations: Sequence[Location], unit: int) -> list[int]:
     """Return the indices of the units whose spikes are large enough to distort this unit's waveforms."""
     channels = set(locations[unit].waveform_channels.tolist())
@@ -249,18 +231,12 @@ def _add_visible_channels(waveform_channels: np.ndarray, nearby: np.ndarray, sig
 
 
 def spike_triggered_averages(
-    reader: Reader,
-    trains: Sequence[np.ndarray],
-    max_spikes: int,
-    half_width: int,
-    workers: Workers,
-    subtractor: Subtractor | None = None,
+    reader: Reader, trains: Sequence[np.ndarray], max_spikes: int, half_width: int, workers: Workers
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each unit's mean and robust mean, in noise levels and shaped (channels, 2 * half_width + 1).
 
     The robust mean averages ``x / (1 + |x|)`` and inverts that function afterwards. It equals the mean for a
     deflection that follows every spike, and stays small for one that follows only some spikes, however large it is.
-    With a ``subtractor``, its units are removed from the traces first.
     """
     excerpt_size = choose_excerpt_size(reader.recording)
     batch_size = max(_MAX_VALUES_PER_BATCH // (len(reader.channels) * (2 * half_width + 1)), 1)
@@ -268,7 +244,7 @@ def spike_triggered_averages(
         chosen = [choose_spikes(spikes, max_spikes, excerpt_size) for spikes in trains[first : first + batch_size]]
         excerpts = _excerpts_with_spikes(np.concatenate(chosen), excerpt_size, reader.num_samples)
         tasks = [excerpts[index::_MAX_TASKS] for index in range(min(_MAX_TASKS, len(excerpts)))]
-        sum_excerpts = partial(_sum_excerpts, reader, subtractor, chosen, half_width)
+        sum_excerpts = partial(_sum_excerpts, reader, chosen, half_width)
         totals = sum_excerpts([])
         for arrays in workers.map(sum_excerpts, tasks, "locating the units", percent=5 * len(chosen) / len(trains)):
             for total, array in zip(totals, arrays, strict=True):
@@ -287,13 +263,13 @@ def _excerpts_with_spikes(spikes: np.ndarray, excerpt_size: int, num_samples: Se
 
 
 def _sum_excerpts(
-    reader: Reader, subtractor: Subtractor | None, trains: Sequence[np.ndarray], half_width: int, excerpts: list[Chunk]
+    reader: Reader, trains: Sequence[np.ndarray], half_width: int, excerpts: list[Chunk]
 ) -> list[np.ndarray]:
     """Return each unit's sum of waveforms, its sum of compressed waveforms, and its total weight on each channel."""
     sums, compressed_sums = np.zeros((2, len(trains), len(reader.channels), 2 * half_width + 1), dtype=np.float32)
     weights, counts = np.zeros((2, len(trains), len(reader.channels)), dtype=np.float32)
     for excerpt in excerpts:
-        block = reader.read(excerpt, half_width) if subtractor is None else subtractor.read(excerpt, half_width)
+        block = reader.read(excerpt, half_width)
         compressed = np.abs(block.traces)  # This becomes x / (1 + |x|), with a single allocation.
         compressed += 1
         np.divide(block.traces, compressed, out=compressed)

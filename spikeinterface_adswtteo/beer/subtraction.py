@@ -17,7 +17,6 @@ import numpy as np
 
 from .._core.compiling import summing_kernel
 from .._core.units import ms_to_samples
-from .._signal.sampling import Chunk
 from .traces import Block, Reader
 
 TEMPLATE_MS = (1.5, 3.0)  # Before and after the peak. This covers a spike and the ringing of a 300 Hz high-pass.
@@ -69,12 +68,6 @@ class Subtractor:
         bounds = np.cumsum([0, *(len(unit_channels) for unit_channels, _ in templates)], dtype=np.int64)
         energies = np.add.reduceat(np.sum(shapes**2, axis=2), bounds[:-1])
         self.templates = SparseTemplates(bounds, reader.rows_of(channels), shapes, energies)
-
-    def read(self, chunk: Chunk, margin: int) -> Block:
-        """Read a block that is free of known spikes up to ``margin`` samples beyond the chunk."""
-        block = self.reader.read(chunk, margin + self.template_size)
-        self.subtract(block)
-        return block
 
     def subtract(self, block: Block) -> FittedSpikes:
         """Subtract, in place, every known spike whose whole template lies within the block's traces."""

@@ -41,8 +41,7 @@ _MIN_POWER = 0.02  # This is added to every variance, so that whitening does not
 _WIENER_BANDWIDTH = 7  # The number of neighbouring frequencies over which a template's power is averaged.
 _WIENER_NOISE_POWER = 1.5  # The true value is 1. Overstating it errs on the side of removing noise.
 
-_MAX_CHANNELS = 32
-_CHANNEL_ENERGY_FRACTION = 0.99  # A small unit's error rises by a percentage point for every 2% of energy left out.
+_MAX_CHANNELS = 32  # A template's further channels hold little of its energy.
 
 # The search threshold lies far below any decision boundary, so a rough filter is enough.
 _SEARCH_ENERGY_FRACTION = 0.8
@@ -82,8 +81,9 @@ def _read_snippets(subtractor: Subtractor) -> np.ndarray:
     excerpts = []
     for segment, sample in zip(segments.tolist(), samples.tolist(), strict=True):
         stop = min(sample + half_width, subtractor.reader.num_samples[segment])
-        block = subtractor.read(Chunk(segment, max(sample - half_width, 0), stop), margin=0)
-        excerpts.append(block.traces[:, block.margin : -block.margin])
+        block = subtractor.reader.read(Chunk(segment, max(sample - half_width, 0), stop), margin=size)
+        subtractor.subtract(block)
+        excerpts.append(block.traces[:, size:-size])
     traces = np.concatenate(excerpts, axis=1)
     traces = np.pad(traces, [(0, 0), (0, max(size - traces.shape[1], 0))])
     return traces[:, : traces.shape[1] // size * size].reshape(len(traces), -1, size)
@@ -193,7 +193,7 @@ class FilterDesigner:
 
     def design(self, unit: int, num_waveform_channels: int) -> UnitFilters:
         """Design the search filter, use its responses to choose the competitors, and then design the exact filters."""
-        channels = _choose_channels(self._templates[unit], num_waveform_channels)
+        channels = self._templates[unit].channels[:_MAX_CHANNELS]
         rows = self._reader.rows_of(channels)
         whitener = _Whitener(self._noise, rows)
 
@@ -275,16 +275,6 @@ class FilterDesigner:
         return ExactFilters(flat_taps, means, variances, self._log_priors[units])
 
 
-def _choose_channels(template: UnitTemplate, num_waveform_channels: int) -> np.ndarray:
-    """Take the waveform channels, and add the strongest others until nearly all of the template's energy is covered."""
-    noise_energy = template.mean.shape[1] / template.num_spikes
-    energies = np.maximum(np.sum(template.mean**2, axis=1) - noise_energy, 0)
-    others = num_waveform_channels + np.argsort(-energies[num_waveform_channels:], kind="stable")
-    order = np.append(np.arange(num_waveform_channels), others)
-    num_channels = _num_needed(energies[order], _CHANNEL_ENERGY_FRACTION)
-    return template.channels[order[: np.clip(num_channels, num_waveform_channels, _MAX_CHANNELS)]]
-
-
 def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes: float) -> tuple[SearchFilter, float]:
     """Approximate the matched filter by the leading terms of its singular value decomposition.
 
@@ -292,7 +282,8 @@ def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes:
     The second result is its standard deviation over the predicted one. The exact filters are corrected by it too.
     """
     left, singular_values, right = np.linalg.svd(_denoise(whitener.whiten(template), num_spikes), full_matrices=False)
-    rank = min(_num_needed(singular_values**2, _SEARCH_ENERGY_FRACTION), _MAX_SEARCH_RANK)
+    energies = np.cumsum(singular_values**2)
+    rank = min(1 + int(energies.searchsorted(_SEARCH_ENERGY_FRACTION * energies[-1])), _MAX_SEARCH_RANK)
     spatial = _prune((left * singular_values).T[:rank] @ whitener.spatial)
     temporal = _prune(right[:rank] @ whitener.temporal.T)
 
@@ -301,11 +292,6 @@ def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes:
     predicted_sd = max(float(np.linalg.norm(singular_values[:rank])), 1e-6)
     search = SearchFilter(*(np.ascontiguousarray(part, np.float32) for part in (spatial / measured_sd, temporal)))
     return search, max(measured_sd / predicted_sd, 0.1)
-
-
-def _num_needed(energies: np.ndarray, fraction: float) -> int:
-    """Return how many of the first entries are needed to reach a fraction of the total."""
-    return int(np.searchsorted(np.cumsum(energies), fraction * energies.sum())) + 1
 
 
 def _prune(weights: np.ndarray) -> np.ndarray:

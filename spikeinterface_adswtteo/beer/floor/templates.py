@@ -16,14 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..locate import (
-    SPIKES_PER_AVERAGE,
-    SPIKES_PER_SMALL_UNIT_AVERAGE,
-    Location,
-    choose_spikes,
-    subtractor_from_averages,
-)
-from ..subtraction import FittedSpikes
+from ..locate import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, Location, choose_spikes
+from ..subtraction import FittedSpikes, Subtractor, template_window
 from ..traces import Block, Reader, choose_excerpt_size
 from ..trains import hash_to_uniform, is_near
 
@@ -59,7 +53,8 @@ class TemplateEstimator:
 
     def __init__(self, reader: Reader, locations: Sequence[Location], seed: int) -> None:
         self._seed = seed
-        self._subtractor = subtractor_from_averages(reader, locations)
+        averages = [(location.template_channels, _plain_average(reader, location)) for location in locations]
+        self._subtractor = Subtractor(reader, [location.spikes for location in locations], averages)
         self.margin = 2 * self._subtractor.template_size
         wanted = _SPIKES_AT_SNR_1 / np.array([location.snr for location in locations]) ** 2
         wanted = wanted.clip(SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE).astype(int)
@@ -93,6 +88,13 @@ class TemplateEstimator:
         fold_weights = np.eye(NUM_FOLDS, dtype=np.float32)[:, fold_of(times[used], self._seed)] * weights
         moments = np.sum(coefficients[weights == 1, :1].astype(float) ** np.arange(3), axis=0)
         return FoldSums(np.tensordot(fold_weights, waveforms, axes=1), fold_weights.sum(axis=1), moments)
+
+
+def _plain_average(reader: Reader, location: Location) -> np.ndarray:
+    average, template = location.average, location.average_around_peak(*template_window(reader.sampling_frequency))
+    # If the traces are not high-passed, other units' spikes offset the average. Its flanks measure that offset.
+    baseline = (average.sum(axis=1) - template.sum(axis=1)) / (average.shape[1] - template.shape[1])
+    return template - baseline[:, None]
 
 
 def make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:

@@ -24,7 +24,6 @@ _TYPICAL_QUANTILE = 0.25
 _INTERVAL_WEIGHTS = (1, 4)
 _Z_95 = 1.959964
 _MAX_PLANE_POINTS = 1600  # A result keeps this many events of each class, for the plots.
-_MAX_PLANE_TRAINING_SPIKES = 500  # Two dimensions need no more.
 
 
 @dataclass(frozen=True)
@@ -365,21 +364,14 @@ def _fit_plane(
     axes = axes @ (rotation / np.sqrt(variances)) @ rotation.T
     # Only the built-in classifiers have a quadric to draw.
     options = options if options.is_builtin else replace(options, classifier="logistic")
-    step = int(is_unit.sum()) // _MAX_PLANE_TRAINING_SPIKES + 1
-    used = _every_nth_of_each_class(is_unit, step)
-    classifier = fit_classifier(features[used] @ axes, is_unit[used], weights[used] * step, num_spikes, options)
-    return axes, classifier.quadric()
+    return axes, fit_classifier(features @ axes, is_unit, weights, num_spikes, options).quadric()
 
 
 def _sample_plane(points: np.ndarray, is_unit: np.ndarray, is_accepted: np.ndarray, boundary: np.ndarray) -> Plane:
     """Keep an evenly spaced sample of each class, so that a saved result stays small."""
     step = int(np.ceil(max(is_unit.sum(), (~is_unit).sum(), 1) / _MAX_PLANE_POINTS))
-    shown = _every_nth_of_each_class(is_unit, step)
+    shown = np.concatenate([np.flatnonzero(members)[::step] for members in (is_unit, ~is_unit)])
     return Plane(points[shown].astype(np.float32), is_unit[shown], is_accepted[shown], boundary)
-
-
-def _every_nth_of_each_class(is_unit: np.ndarray, step: int) -> np.ndarray:
-    return np.concatenate([np.flatnonzero(members)[::step] for members in (is_unit, ~is_unit)])
 
 
 def _separating_axes(false_features: np.ndarray, num_true_events: int) -> np.ndarray:
