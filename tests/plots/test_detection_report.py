@@ -30,13 +30,13 @@ def test_the_report_has_each_channels_figures_its_name_as_text_and_every_warning
     recording = si.NumpyRecording(planted_traces((200, 100, 0, 0)) * [1, 1, 1, 0], FS, channel_ids=names)
     recording.set_channel_gains(0.5)
     recording.set_channel_offsets(0)
-    detection = sa.run_detection(recording, method_kwargs={"detect_threshold": 6})
+    detection = sa.run_detection(recording, "adswtteo", {"detect_threshold": 6})
     (warning,) = recwarn.list
     channels = sa.write_detection_report(detection, tmp_path / "report.html", title="<i>rat</i>")
     assert recwarn.list == [warning]
 
-    assert channels["num_spikes"].tolist() == channels["rate_hz"].tolist() == [len(PLANTED), 0, 0, 0]
-    np.testing.assert_allclose(channels["median_amplitude_uV"], [100, np.nan, np.nan, np.nan], rtol=0.05)
+    assert channels["num_spikes"].tolist() == channels["rate_hz"].tolist() == [len(PLANTED), len(PLANTED), 0, 0]
+    np.testing.assert_allclose(channels["median_amplitude_uV"], [100, 50, np.nan, np.nan], rtol=0.05)
     np.testing.assert_allclose(channels["noise_level"], [NOISE, NOISE, NOISE, 0], rtol=0.2)
     page = Page(tmp_path / "report.html")
     assert "script" not in page.tags
