@@ -1,6 +1,6 @@
-"""What users' programs and saved files rely on. `public_api.txt` may only grow.
+"""What users' programs and saved files rely on. A line that leaves `public_api.txt` needs a changelog entry.
 
-To add to it, run ``python -m tests.test_public_api > tests/public_api.txt`` and read the difference.
+To update it, run ``python -m tests.test_public_api > tests/public_api.txt`` and read the difference.
 """
 
 import dataclasses

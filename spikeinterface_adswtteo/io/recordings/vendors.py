@@ -110,7 +110,8 @@ def read_vendor(
     recording = _correct_times(recording, path, format, stated.get("sampling_frequency"))
     if format == "brainvision" and recording.get_num_segments() > 1 and not splits_epochs:
         # Programs for EEG read an export of epochs as one trace with known joins, and so do their users' scripts.
-        if read_brainvsion_soup(str(path))["Common Infos"].get("SegmentationType", "NOTSEGMENTED") != "NOTSEGMENTED":
+        header = read_brainvsion_soup(str(path))["Common Infos"]
+        if header.get("SegmentationType", "NOTSEGMENTED") != "NOTSEGMENTED":
             return concatenate_recordings([recording])
     return recording
 
