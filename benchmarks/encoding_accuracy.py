@@ -80,10 +80,13 @@ def compare_kernels():
 
 
 def read_band(path, low_hz, high_hz):
-    """Return the last segment, band-pass filtered. A wide-band recording is first resampled to about 1 kHz."""
+    """Return the band-passed traces: of EEG all epochs, and of a wide-band recording the last segment at 1 kHz."""
     recording = sa.read_recording(path)
-    traces = recording.get_traces(recording.get_num_segments() - 1).astype(float)
     factor = round(recording.sampling_frequency / 1000) if recording.sampling_frequency > 5000 else 1
+    segments = range(recording.get_num_segments())
+    traces = np.vstack([recording.get_traces(index) for index in (segments if factor == 1 else segments[-1:])]).astype(
+        float
+    )
     frequency = recording.sampling_frequency / factor
     band = butter(4, [low_hz, high_hz], "band", fs=frequency, output="sos")
     return si.NumpyRecording(sosfiltfilt(band, resample_poly(traces, 1, factor), axis=0), frequency)

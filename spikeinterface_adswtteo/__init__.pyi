@@ -25,6 +25,7 @@ from .encoding.bsa.encode import bsa_encode as bsa_encode
 from .encoding.decoding import decode as decode
 from .encoding.export import to_neo_spike_trains as to_neo_spike_trains
 from .encoding.export import to_spike_counts as to_spike_counts
+from .encoding.online import OnlineEncoder as OnlineEncoder
 from .encoding.poisson.encode import poisson_encode as poisson_encode
 from .encoding.rates import firing_rates as firing_rates
 from .encoding.reuse import encode_like as encode_like

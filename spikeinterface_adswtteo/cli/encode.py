@@ -57,6 +57,7 @@ def encode(
     bin_ms: Annotated[float | None, flag("--bin-ms", "MS", "Sorting: the bin width of its rates. [default: 5]")] = None,
     smoothing_ms: Annotated[float | None, flag("--smoothing-ms", "MS", "Sorting: the smoothing. [default: 50]")] = None,
     duration_s: Annotated[float | None, flag("--duration-s", "S", "Sorting: its duration, if unknown.")] = None,
+    time_axis: Annotated[int | None, flag("--time-axis", "N", "Trials: 2 if the samples come last, as in MNE.")] = None,
     spikes: Annotated[bool, typer.Option("--spikes", help="Read PATH as spikes, if it could also be traces.")] = False,
     spike_table: options.SpikeTableOptions,
     resample_rate: Annotated[float | None, flag("--resample-rate", "HZ", "Recording: resample it first.")] = None,
@@ -67,6 +68,7 @@ def encode(
     spikes_csv: Annotated[bool, typer.Option("--spikes-csv", help="Also list every spike in spikes.csv.")] = False,
     counts_npy: Annotated[bool, typer.Option("--counts-npy", help="Also write the counts to counts.npy.")] = False,
     counts_bin_ms: Annotated[float | None, flag("--counts-bin-ms", "MS", "The time step of counts.npy.")] = None,
+    causal: Annotated[bool, typer.Option("--causal", help="Delay counts.npy by the spikes' look-ahead.")] = False,
     max_spikes: Annotated[int | None, flag("--max-spikes", "N", "Refuse a larger result. [default: 500000000]")] = None,
     jobs: options.JobOptions,
 ) -> None:
@@ -94,8 +96,8 @@ def encode(
         "poisson": _given(max_rate_hz=max_rate_hz, interval_ms=interval_ms, refractory_ms=refractory_ms, seed=seed),
     }
     by_method["bsa"] |= {} if pad_ends else {"pad_ends": False}
-    if counts_bin_ms is not None and not counts_npy:
-        raise ValueError("--counts-bin-ms sets the time step of counts.npy. Add --counts-npy to write that file.")
+    if (causal or counts_bin_ms is not None) and not counts_npy:
+        raise ValueError("--counts-bin-ms and --causal apply to counts.npy. Add --counts-npy to write that file.")
     steps = _given(resample_rate=resample_rate, freq_min=freq_min, freq_max=freq_max)
     if like is not None:
         earlier, earlier_steps = _open_earlier_output(like)
@@ -116,7 +118,9 @@ def encode(
     for_traces = given_options(reader) | steps
     for_traces.pop("sampling_frequency", None)  # Spike times need it too.
 
-    trials = None if spikes or table else _open_trials(path, reader)
+    trials = None if spikes or table else _open_trials(path, reader, time_axis)
+    if trials is None:
+        _refuse(_given(time_axis=time_axis), "is for a .npy file of trials")
     if trials is None and (spikes or table or (not for_traces and kind_of_spikes(path) in ("sorting", "times"))):
         _refuse(for_traces | given_options(selection), f"is for a recording, but {path} is read as spikes")
         selection_facts: dict[str, str] = {}
@@ -139,9 +143,9 @@ def encode(
             if counts_npy:
                 with spelling_options_as({"bin_ms": "--counts-bin-ms"}):
                     segments = range(encoded.get_num_segments())
-                    counts = to_spike_counts(encoded, segment_index=segments, bin_ms=counts_bin_ms)
+                    counts = to_spike_counts(encoded, segment_index=segments, bin_ms=counts_bin_ms, causal=causal)
                 np.save(results.folder / "counts.npy", counts)
-                arguments |= _given(counts_bin_ms=counts_bin_ms)
+                arguments |= _given(counts_bin_ms=counts_bin_ms, causal=causal)
         units = save_with_tables(encoded, results.folder, with_spike_table=spikes_csv)
         how_to_read = given_options(reader) | table | given_options(selection) | steps
         record = {"source": {"path": path, "options": how_to_read}, "method": method, "given": arguments | rate_kwargs}
@@ -177,7 +181,7 @@ def _open_recording(path: Path, reader: options.ReaderOptions) -> BaseRecording:
         raise ValueError(f"{error} If the file holds spike times, add --spikes.") from error
 
 
-def _open_trials(path: Path, reader: options.ReaderOptions) -> BaseRecording | None:
+def _open_trials(path: Path, reader: options.ReaderOptions, time_axis: int | None) -> BaseRecording | None:
     """Return a .npy file with three axes as a Recording with one segment for each trial, or None for other files."""
     if path.suffix.lower() != ".npy":
         return None
@@ -192,7 +196,9 @@ def _open_trials(path: Path, reader: options.ReaderOptions) -> BaseRecording | N
     _refuse(misplaced, f"does not apply to {path}, which is read as (trials, samples, channels)")
     if reader.sampling_frequency is None:
         raise ValueError(f"{path} holds trials, but not their sampling rate. Give it with --sampling-frequency.")
-    return recording_of_trials(array, check_number("--sampling-frequency", reader.sampling_frequency, above=0))
+    return recording_of_trials(
+        array, check_number("--sampling-frequency", reader.sampling_frequency, above=0), time_axis
+    )
 
 
 def _open_earlier_output(like: Path) -> tuple[BaseSorting, dict[str, Any]]:

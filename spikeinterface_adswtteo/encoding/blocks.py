@@ -97,12 +97,12 @@ def _is_stored(recording: BaseRecording) -> bool:
     return isinstance(recording, NumpyRecording) or recording.is_binary_compatible()
 
 
-def place_excerpts(lengths: list[int], channels: np.ndarray, size: int, limit: int) -> list[tuple[Chunk, int]]:
+def place_excerpts(lengths: list[int], channels: np.ndarray, size: int, limit: int) -> tuple[list[Chunk], np.ndarray]:
     """Spread up to ``limit`` excerpts of ``size`` samples over the segments, and over up to 16 of the ``channels``."""
     channels = channels[spread_indices(len(channels), NUM_EXCERPTS)]
     chunks = spread_stretches(lengths, size, limit)
     count = min(limit, len(channels) * len(chunks))
-    return [(chunks[column * len(chunks) // count], channels[column % len(channels)]) for column in range(count)]
+    return [chunks[column * len(chunks) // count] for column in range(count)], np.resize(channels, count)
 
 
 def spread_stretches(lengths: list[int], size: int, limit: int) -> list[Chunk]:

@@ -1,8 +1,8 @@
-"""Finding the start and length of a Sorting's segments, and counting their spikes in bins."""
+"""Placing a Sorting's spikes in time: the extent of its segments, counts in bins, and how far they look ahead."""
 
 import math
 from bisect import bisect_left
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseSorting, FrameSliceSorting, UnitsSelectionSorting
@@ -15,6 +15,7 @@ from spikeinterface.core.segmentutils import (
 
 from .._compat import arguments_of, stated_t_start, time_shift_s
 from .._sortings import remembered_extent
+from .resampling import Interpolator
 from .sorting import BitSegment, CompactSegment
 from .stored import find_encoding
 
@@ -136,3 +137,26 @@ def count_spikes(
     rows = np.floor((sample_indices - origin + _EDGE_TOLERANCE) / bin_samples).astype(np.int64) - bins.start
     cells = (rows * len(units) + columns)[(rows >= 0) & (rows < len(bins))]
     return np.bincount(cells, minlength=len(bins) * len(units)).reshape(len(bins), len(units))
+
+
+def bin_counts(counts: np.ndarray, units: np.ndarray, bins: range, bin_samples: float, origin: float) -> np.ndarray:
+    """Add up an array of shape (samples, units) in the bins that `count_spikes` uses."""
+    edges = np.ceil(origin + np.arange(bins.start, bins.stop + 1) * bin_samples - _EDGE_TOLERANCE)
+    edges = np.clip(edges, 0, len(counts)).astype(np.int64)
+    totals = np.zeros((edges[-1] - edges[0] + 1, len(units)))
+    np.cumsum(counts[edges[0] : edges[-1], units], axis=0, dtype=np.float64, out=totals[1:])
+    return np.diff(totals[edges - edges[0]], axis=0)
+
+
+def encoder_lookahead_ms(encoding: dict[str, Any]) -> float:
+    """Return the longest time by which a spike can precede a signal sample that it depends on."""
+    parameters, step_ms = encoding["parameters"], 1000 / encoding["step_frequency"]
+    ratio = encoding["samples_per_step"]
+    # If the two clocks do not align, the last signal sample that counts may lie up to one output sample later.
+    misalignment_ms = 0.0 if ratio == int(ratio) else step_ms / ratio
+    if encoding["method"] == "poisson":
+        return parameters["interval_ms"] - step_ms + misalignment_ms
+    num_later_taps = len(parameters["kernel"]) - 1
+    if not encoding.get("is_resampled"):
+        return num_later_taps * step_ms
+    return (num_later_taps / ratio + Interpolator(1 / ratio, low_pass=True).half_width) * step_ms + misalignment_ms

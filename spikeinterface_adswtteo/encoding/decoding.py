@@ -1,4 +1,4 @@
-"""Decoding spikes into a lazy Recording."""
+"""Decoding spikes, or an array of their counts, into a Recording."""
 
 import copy
 import math
@@ -6,25 +6,36 @@ import warnings
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting
+from numpy.typing import ArrayLike
+from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
 
 from .._compat import record_arguments
 from .._core.checks import check_number
 from .._core.units import list_ids
 from .._core.wording import EncodingWarning
+from .._signal.sampling import spread_indices
 from . import stored
-from .checks import check_sorting
-from .counts import find_extent, length_of
-from .rates import Bins, ConvolvedSegment, Filter, gaussian_taps
+from .checks import as_real_array, check_sorting
+from .counts import bin_counts, find_extent, length_of
+from .rates import Bins, ConvolvedSegment, Filter, smoothing_taps
+
+# These bound the work of predicting a lead-in, however many counts there are.
+_MAX_BINS_ANALYSED, _MAX_COLUMNS_ANALYSED, _MAX_PREDICTION_ORDER = 8192, 64, 512
 
 
-def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRecording:
-    """Turn the result of `bsa_encode` or `poisson_encode` back into a lazy Recording, in the units of the source.
+def decode(
+    encoded: BaseSorting | ArrayLike, *, like: BaseSorting | None = None, smoothing_ms: float | None = None
+) -> BaseRecording:
+    """Turn an encoder's result, or an array of spike counts, back into a Recording in the units of the source.
 
     Parameters
     ----------
-    encoded : BaseSorting
+    encoded : BaseSorting, or array of shape (time, input) or (time, trial, input)
         An encoder's result. It may have been saved and loaded, sliced in time, or reduced to some units or segments.
+        With ``like``, it is counts from `OnlineEncoder`, from `to_spike_counts` without ``bin_ms``, or from a network.
+        They have one time step for each sample of ``like``, and need not be whole numbers.
+    like : BaseSorting or None, default: None
+        The encoder's result whose decoder is applied to the counts.
     smoothing_ms : float or None, default: None
         For Poisson spikes, the standard deviation of the Gaussian that estimates their rate. 0 uses the count in each
         sample. None uses the width that the encoder expected to give the smallest error, and also shrinks a channel
@@ -35,7 +46,7 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
     decoded : BaseRecording
         One channel for each unit, and one segment for each segment or trial. It has the sampling rate, gains and
         offsets of the encoded signal, whatever the sampling rate of the spikes. If a Sorting was encoded, the values
-        are firing rates in Hz.
+        are firing rates in Hz. It is lazy unless counts were given.
 
     Examples
     --------
@@ -45,7 +56,10 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
     >>> bool(np.abs(decoded.get_traces() - wave).max() < 8)
     True
     """
-    encoded = check_sorting("encoded", encoded)
+    if like is None and hasattr(encoded, "__array__"):
+        raise TypeError(f"decode got {type(encoded).__name__}. To decode counts, give an encoder's result as like.")
+    counts = None if like is None else as_real_array("The first argument", encoded)
+    encoded = check_sorting("encoded", encoded) if like is None else check_sorting("like", like)
     encoding = copy.deepcopy(stored.find_encoding(encoded))
     gains, offsets = encoded.get_property(stored.GAIN), encoded.get_property(stored.OFFSET)
     if encoding is None or gains is None or offsets is None:
@@ -60,9 +74,11 @@ def decode(encoded: BaseSorting, *, smoothing_ms: float | None = None) -> BaseRe
             raise ValueError("smoothing_ms applies to Poisson spikes. Leave it out, since BSA decodes with its kernel.")
         encoding["parameters"]["smoothing_ms"] = check_number("smoothing_ms", smoothing_ms, at_least=0)
         gains, offsets = _inverse_of_rate_map(encoded, encoding["parameters"]["max_rate_hz"]) or (gains, offsets)
-    encoding.update(_describe_segments(encoded, encoding))
-
-    decoded = DecodedRecording(encoded, encoding, gains.tolist(), offsets.tolist())
+    if counts is None:
+        encoding.update(_describe_segments(encoded, encoding))
+        decoded = DecodedRecording(encoded, encoding, gains.tolist(), offsets.tolist())
+    else:
+        decoded = _decode_counts(counts, encoded, encoding, _decoding_filter(encoding, gains, offsets))
     if encoding["source"] == "recording":
         for key in set(stored.CHANNEL_PROPERTIES) & set(encoded.get_property_keys()):
             decoded.set_property(key, encoded.get_property(key).copy())
@@ -80,15 +96,14 @@ class DecodedRecording(BaseRecording):
         super().__init__(frequency, sorting.unit_ids, dtype)
         self.encoding = encoding
         self.annotate(is_filtered=encoding["is_filtered"])
-        parameters, is_poisson = encoding["parameters"], encoding["method"] == "poisson"
-        taps = frequency * gaussian_taps(parameters["smoothing_ms"], frequency) if is_poisson else parameters["kernel"]
-        response = Filter(np.array(taps, dtype=np.float64), is_poisson, np.array(gains), np.array(offsets))
+        response = _decoding_filter(encoding, np.array(gains), np.array(offsets))
         lead_ins: Any = [None] * len(encoding["t_starts"])
         if encoding.get(stored.LEAD_IN):
             packed = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), len(lead_ins), -1)
             lead_ins = np.unpackbits(packed, axis=2, bitorder="little").transpose(1, 2, 0)  # (segments, bins, units)
         for index, t_start in enumerate(encoding["t_starts"]):
-            bins, own_response = _bins_of(encoding, index), response._replace(lead_in=lead_ins[index])
+            bins = _bins_of(encoding, encoding["num_steps"][index], encoding["num_samples"][index])
+            own_response = response._replace(lead_in=lead_ins[index])
             timing = {"sampling_frequency": frequency, "t_start": t_start}
             self.add_recording_segment(ConvolvedSegment(sorting, index, bins, own_response, dtype, **timing))
         record_arguments(self, sorting=sorting, encoding=encoding, gains=gains, offsets=offsets)
@@ -126,9 +141,58 @@ def _describe_segments(encoded: BaseSorting, encoding: dict[str, Any]) -> dict[s
     return description
 
 
-def _bins_of(encoding: dict[str, Any], segment_index: int) -> Bins:
+def _decode_counts(counts: np.ndarray, like: BaseSorting, encoding: dict[str, Any], response: Filter) -> BaseRecording:
+    if counts.ndim not in (2, 3) or counts.shape[-1] != like.get_num_units() or 0 in counts.shape[1:]:
+        raise ValueError(
+            f"The counts must have shape (time, input) or (time, trial, input), with the {like.get_num_units()} "
+            f"inputs of like. They have shape {counts.shape}."
+        )
+    if not np.isfinite(counts).all():
+        raise ValueError(f"The counts are not finite at time step {np.argwhere(~np.isfinite(counts))[0, 0]}.")
+    counts, frequency = counts if counts.ndim == 3 else counts[:, None], encoding["step_frequency"]
+    # Several lengths of the signal can give the same number of time steps. A length of the training set is preferred.
+    longest = math.floor(len(counts) / encoding["samples_per_step"] + 1e-6)
+    signal_length = dict(zip(encoding["num_samples"], encoding["num_steps"], strict=True)).get(len(counts), longest)
+    bins, traces = _bins_of(encoding, signal_length, len(counts)), []
+    lead_ins: Any = [None] * counts.shape[1]
+    if stored.is_padded(like) and signal_length:
+        first_bins, columns = range(min(bins.num_bins, _MAX_BINS_ANALYSED)), counts.reshape(len(counts), -1)
+        first_counts = bin_counts(columns, np.arange(columns.shape[1]), first_bins, bins.samples_per_bin, 0)
+        lead_ins = _predict_lead_in(first_counts, len(response.taps)).reshape(-1, *counts.shape[1:]).swapaxes(0, 1)
+    for index, lead_in in enumerate(lead_ins):
+        own_response = response._replace(lead_in=lead_in)
+        segment = ConvolvedSegment(counts, index, bins, own_response, encoding["dtype"], sampling_frequency=frequency)
+        traces.append(segment.get_traces())
+    decoded = NumpyRecording(traces, frequency, channel_ids=like.unit_ids)
+    decoded.annotate(is_filtered=encoding["is_filtered"])
+    return decoded
+
+
+def _predict_lead_in(counts: np.ndarray, length: int) -> np.ndarray:
+    """Estimate the ``length`` bins before ``counts`` of shape (bins, columns), which the start of the signal needs.
+
+    This is linear prediction: ``mean + C(earlier, first) @ inv(C(first, first)) @ (first - mean)``, where ``first`` are
+    the first counts, and the covariances C come from the autocovariance of some of the columns.
+    """
+    mean, order = counts.mean(axis=0), min(3 * length, len(counts), _MAX_PREDICTION_ORDER)
+    columns = spread_indices(len(mean), _MAX_COLUMNS_ANALYSED)
+    spectra = np.fft.rfft(counts[:, columns] - mean[columns], 2 * (len(counts) + length), axis=0)
+    covariance = np.fft.irfft(np.mean(np.abs(spectra) ** 2, axis=1))
+    lags = np.abs(np.arange(-length, order)[:, None] - np.arange(order))
+    # The small ridge keeps the matrix invertible for periodic or constant counts.
+    among_first = covariance[lags[length:]] + (1e-3 * covariance[0] + 1e-12) * np.eye(order)
+    return mean + covariance[lags[:length]] @ np.linalg.solve(among_first, counts[:order] - mean)
+
+
+def _decoding_filter(encoding: dict[str, Any], gains: np.ndarray, offsets: np.ndarray) -> Filter:
+    parameters, frequency = encoding["parameters"], encoding["step_frequency"]
+    if encoding["method"] == "poisson":
+        return Filter(frequency * smoothing_taps(parameters["smoothing_ms"], frequency), True, gains, offsets)
+    return Filter(np.array(parameters["kernel"], dtype=np.float64), False, gains, offsets)
+
+
+def _bins_of(encoding: dict[str, Any], signal_length: int, output_length: int) -> Bins:
     ratio = encoding["samples_per_step"]
-    signal_length, output_length = encoding["num_steps"][segment_index], encoding["num_samples"][segment_index]
     if encoding.get("is_resampled"):
         # The spikes are convolved at their own sampling rate, and the result is resampled to that of the signal.
         return Bins(output_length, output_length, 1, resampled=(ratio, signal_length))

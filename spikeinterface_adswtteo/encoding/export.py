@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from .._core.checks import check_integer, check_number
+from .._core.checks import check_flag, check_integer, check_number
 from .._core.outputs import write_csv
 from .._core.wording import EncodingWarning, option
 from . import stored
 from .checks import check_sorting
 from .counts import count_spikes, find_extent, length_of
+from .rates import lookahead_ms
 
 if TYPE_CHECKING:
     from neo import SpikeTrain
@@ -30,6 +31,7 @@ def to_spike_counts(
     segment_index: int | Sequence[int] | None = None,
     time_range: tuple[float, float] | None = None,
     bin_ms: float | None = None,
+    causal: bool = False,
 ) -> np.ndarray:
     """Count a Sorting's spikes in time bins, as the array that snnTorch and Norse take.
 
@@ -46,7 +48,11 @@ def to_spike_counts(
         samples, and the stop is excluded. Ranges of equal duration give equal lengths if that duration is a whole
         number of samples. None takes the whole segment.
     bin_ms : float or None, default: None
-        The duration of one time step. The last step may be shorter. None uses one sample of the Sorting.
+        The duration of one time step. The last step may be shorter. None uses one sample of the Sorting. A step
+        of under 20 samples must hold a whole number of them.
+    causal : bool, default: False
+        Whether to delay an encoder's spikes by the time that they look ahead, rounded up to samples. A count then
+        depends on no later part of the source. The shape stays the same, so the last spikes are left out.
 
     Returns
     -------
@@ -79,7 +85,8 @@ def to_spike_counts(
     if not indices:
         raise ValueError("segment_index is empty. Give at least one index, or leave it out to take all segments.")
     ranges = [sample_range(sorting, index, time_range) for index in indices]
-    bin_samples = check_bin_samples(bin_ms, sorting.sampling_frequency)
+    bin_samples = _check_bin_samples(bin_ms, sorting)
+    delay = _delay_samples(sorting) if check_flag("causal", causal) else 0
     lengths = [math.ceil(round((stop - start) / bin_samples, 6)) for start, stop in ranges]
     units = np.arange(sorting.get_num_units())
     shape = (max(lengths), len(indices), len(units))
@@ -102,29 +109,37 @@ def to_spike_counts(
         for first in range(0, length, tile_size):
             bins = range(first, min(first + tile_size, length))
             counts[first : bins.stop, trial] = count_spikes(
-                sorting, index, units, bins, bin_samples, stop=stop, origin=start
+                sorting, index, units, bins, bin_samples, stop=stop - delay, origin=start - delay
             )
     return counts if is_batch else counts.reshape(shape[::2])
 
 
-def check_bin_samples(bin_ms: float | None, frequency: float) -> float:
-    """Return the samples in a bin, and warn if that is not a whole number."""
+def _check_bin_samples(bin_ms: float | None, sorting: BaseSorting) -> float:
+    """Return the samples in a bin. Bins of uneven size are refused, since they would add a rhythm to the counts."""
     if bin_ms is None:
         return 1.0
-    name = option("bin_ms")
+    name, frequency, encoding = option("bin_ms"), sorting.sampling_frequency, stored.find_encoding(sorting)
     bin_samples = round(check_number(name, bin_ms, above=0) * frequency / 1000, 12)
     if bin_samples < 1 - 1e-6:
         raise ValueError(f"{name} must be at least one sample, {1000 / frequency:g} ms.")
-    if bin_samples < _MIN_UNEVEN_BIN_SAMPLES and abs(bin_samples - round(bin_samples)) > 1e-3:
-        fewer = math.floor(bin_samples)
-        warnings.warn(
-            f"The spikes are sampled at {frequency:g} Hz, so these bins hold {fewer} or {fewer + 1} samples, which "
-            f"adds a false rhythm to the counts. Set {name} to {1000 * fewer / frequency:.10g} or "
-            f"{1000 * (fewer + 1) / frequency:.10g}, or encode with a {option('sampling_frequency')} that fits.",
-            EncodingWarning,
-            stacklevel=3,
+    if encoding and encoding["method"] == "bsa" and not encoding.get("is_resampled"):
+        frequency = encoding["step_frequency"]  # For a Sorting, BSA can spike only once in each bin of the rates.
+    size = bin_ms * frequency / 1000
+    if 1 < size < _MIN_UNEVEN_BIN_SAMPLES and not math.isclose(size, round(size), rel_tol=1e-3):
+        fewer = math.floor(size)
+        raise ValueError(
+            f"The spikes are sampled at {frequency:g} Hz, so bins of {bin_ms:g} ms would hold {fewer} or {fewer + 1} "
+            f"samples, which adds a false rhythm to the counts. Set {name} to {1000 * fewer / frequency:.10g} or "
+            f"{1000 * (fewer + 1) / frequency:.10g}, or encode with a {option('sampling_frequency')} that fits."
         )
     return bin_samples
+
+
+def _delay_samples(sorting: BaseSorting) -> int:
+    encoding = stored.find_encoding(sorting)
+    if encoding is None:
+        raise ValueError("causal=True needs an encoder's result, since no other Sorting knows how far it looks ahead.")
+    return math.ceil(round(lookahead_ms(encoding) * sorting.sampling_frequency / 1000, 4))
 
 
 def to_neo_spike_trains(

@@ -9,13 +9,13 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 
 from .._compat import record_arguments
-from .._core.checks import check_number
+from .._core.checks import check_flag, check_number
 from .._core.compiling import kernel, kernel_with
 from .._core.simd.lanes import LANES, broadcast, load, store
 from .._core.units import ms_to_samples
 from .._core.wording import EncodingWarning, option
 from .checks import check_sorting
-from .counts import count_spikes, find_extent, length_of, spikes_between
+from .counts import bin_counts, count_spikes, encoder_lookahead_ms, find_extent, length_of, spikes_between
 from .resampling import Interpolator
 
 _BEYOND_ANY_SAMPLE = 2**62
@@ -23,7 +23,7 @@ _BEYOND_ANY_SAMPLE = 2**62
 _VALUES_PER_TILE = 2**16
 _DENSE_SHARE = 0.05  # If more of the bins hold spikes, skipping the empty ones saves no time.
 MAX_SIGMA_BINS = 250_000
-_GAUSSIAN_RADIUS_SIGMAS = 4
+_RADIUS_SIGMAS = 4  # The Gaussian is cut off here on both sides, and the alpha function at twice this time.
 
 
 def firing_rates(
@@ -31,12 +31,13 @@ def firing_rates(
     *,
     bin_ms: float = 5.0,
     smoothing_ms: float = 50.0,
+    causal: bool = False,
     duration_s: float | Sequence[float] | None = None,
 ) -> BaseRecording:
     """Return a Sorting's firing rates as a lazy Recording in Hz, with one channel per unit.
 
-    Spikes are counted in bins and smoothed with a Gaussian. The counts are mirrored at the ends of each segment, so
-    that the rates integrate to the number of spikes.
+    Spikes are counted in bins and by default smoothed with a Gaussian. The counts are then mirrored at the ends of each
+    segment, so that the rates integrate to the number of spikes.
 
     Parameters
     ----------
@@ -45,7 +46,10 @@ def firing_rates(
     bin_ms : float, default: 5.0
         The duration of one sample of the result, rounded to whole samples of the Sorting.
     smoothing_ms : float, default: 50.0
-        The standard deviation of the Gaussian. 0 gives a plain histogram.
+        The standard deviation of the smoothing kernel. 0 gives a plain histogram.
+    causal : bool, default: False
+        Whether to smooth with an alpha function, ``t * exp(-t / tau)``, so that a rate depends on no later bin. The
+        rates then lag by 1.4 times ``smoothing_ms`` on average, and rise from 0 at the start of a segment.
     duration_s : float, sequence of one float per segment, or None, default: None
         The duration of each segment. None uses that of the registered recording or of the saved detection, or else the
         time of the last spike.
@@ -90,7 +94,8 @@ def firing_rates(
             EncodingWarning,
             stacklevel=2,
         )
-    return FiringRatesRecording(sorting, bin_ms, smoothing_ms, num_samples, [extent.t_start for extent in extents])
+    t_starts = [extent.t_start for extent in extents]
+    return FiringRatesRecording(sorting, bin_ms, smoothing_ms, num_samples, t_starts, causal)
 
 
 class FiringRatesRecording(BaseRecording):
@@ -100,21 +105,29 @@ class FiringRatesRecording(BaseRecording):
     """
 
     def __init__(
-        self, sorting: BaseSorting, bin_ms: float, smoothing_ms: float, num_samples: list[int], t_starts: list[float]
+        self,
+        sorting: BaseSorting,
+        bin_ms: float,
+        smoothing_ms: float,
+        num_samples: list[int],
+        t_starts: list[float],
+        causal: bool = False,
     ) -> None:
         self.bin_ms = check_number(option("bin_ms"), bin_ms, above=0)
         self.smoothing_ms = check_number(option("smoothing_ms"), smoothing_ms, at_least=0)
+        self.causal = check_flag("causal", causal)
         self.bin_samples = max(ms_to_samples(self.bin_ms, sorting.sampling_frequency), 1)
         self.num_sorting_samples = num_samples
         frequency = sorting.sampling_frequency / self.bin_samples
         super().__init__(frequency, sorting.unit_ids, "float32")
         ones = np.ones(sorting.get_num_units())
-        response = Filter(gaussian_taps(smoothing_ms, frequency), True, frequency * ones, 0 * ones)
+        taps = smoothing_taps(smoothing_ms, frequency, causal=causal)
+        response = Filter(taps, not causal, frequency * ones, 0 * ones)
         for index, (length, t_start) in enumerate(zip(num_samples, t_starts, strict=True)):
             bins = Bins(-(-length // self.bin_samples), length, self.bin_samples)
             timing = {"sampling_frequency": frequency, "t_start": t_start}
             self.add_recording_segment(ConvolvedSegment(sorting, index, bins, response, "float32", **timing))
-        settings = {"bin_ms": self.bin_ms, "smoothing_ms": self.smoothing_ms}
+        settings = {"bin_ms": self.bin_ms, "smoothing_ms": self.smoothing_ms, "causal": self.causal}
         record_arguments(self, sorting=sorting, **settings, num_samples=num_samples, t_starts=t_starts)
 
 
@@ -142,25 +155,44 @@ class Bins(NamedTuple):
     resampled: tuple[float, int] | None = None  # The bins in one output sample, and the number of those samples.
 
 
-def gaussian_taps(smoothing_ms: float, bin_frequency: float) -> np.ndarray:
-    """Return a Gaussian filter with that standard deviation, whose taps sum to 1."""
+def smoothing_taps(smoothing_ms: float, bin_frequency: float, *, causal: bool = False) -> np.ndarray:
+    """Return a Gaussian or a causal alpha function with that standard deviation, whose taps sum to 1."""
     longest_ms = 1000 * MAX_SIGMA_BINS / bin_frequency
     sigma = check_number(option("smoothing_ms"), smoothing_ms, at_least=0, at_most=longest_ms) * bin_frequency / 1000
     if sigma < 0.1:
         return np.ones(1)
-    radius = math.ceil(_GAUSSIAN_RADIUS_SIGMAS * sigma)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    radius = math.ceil(_RADIUS_SIGMAS * sigma)
+    if causal:
+        times = np.arange(2 * radius) + 0.5
+        taps = times * np.exp(-times * math.sqrt(2) / sigma)
+    else:
+        taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
     return taps / taps.sum()
 
 
+def lookahead_ms(encoding: dict[str, Any]) -> float:
+    """Return how far the spikes of an encoding look ahead in its source. Formats 1 to 3 do not store that."""
+    if "lookahead_ms" in encoding:
+        return encoding["lookahead_ms"]
+    frequency, rate_kwargs, num_bins = encoding["step_frequency"], encoding.get("firing_rates"), 0
+    if rate_kwargs:
+        # A rate is placed at the start of its bin, and counts the spikes up to the end of the last bin that it uses.
+        num_later_bins = len(smoothing_taps(rate_kwargs["smoothing_ms"], frequency)) // 2
+        num_bins = 1 if rate_kwargs.get("causal") else 1 + num_later_bins
+    return round(1000 * num_bins / frequency + encoder_lookahead_ms(encoding), 9)
+
+
 class ConvolvedSegment(BaseRecordingSegment):
-    """One segment of a Sorting, binned, filtered and perhaps resampled. Its values do not depend on the chunks."""
+    """Spikes that are binned, filtered and perhaps resampled. The values do not depend on how they are read.
+
+    ``spikes`` is a Sorting, or counts of shape (samples, segments, units).
+    """
 
     def __init__(
-        self, sorting: BaseSorting, segment_index: int, bins: Bins, response: Filter, dtype: Any, **time_kwargs: float
+        self, spikes: Any, segment_index: int, bins: Bins, response: Filter, dtype: Any, **time_kwargs: float
     ) -> None:
         super().__init__(**time_kwargs)
-        self._sorting, self._segment_index = sorting, segment_index
+        self._spikes, self._segment_index = spikes, segment_index
         self._bins, self._response, self._dtype = bins, response, dtype
         self._stride, self._num_samples = (1.0, bins.num_bins) if bins.resampled is None else bins.resampled
 
@@ -216,8 +248,10 @@ class ConvolvedSegment(BaseRecordingSegment):
 
     def _counts(self, bins: range, units: np.ndarray) -> np.ndarray:
         _, num_samples, samples_per_bin, origin, _ = self._bins
+        if isinstance(self._spikes, np.ndarray):
+            return bin_counts(self._spikes[:, self._segment_index], units, bins, samples_per_bin, origin)
         return count_spikes(
-            self._sorting, self._segment_index, units, bins, samples_per_bin, stop=num_samples, origin=origin
+            self._spikes, self._segment_index, units, bins, samples_per_bin, stop=num_samples, origin=origin
         )
 
 

@@ -59,7 +59,8 @@ class ResamplingStream:
             return values
         interpolator, num_inputs = self._interpolator, self._first_kept + len(values)
         if stop is None:
-            stop = max(math.floor((num_inputs - interpolator.half_width) / interpolator.stride), self._next_output)
+            num_determined = math.floor((num_inputs - interpolator.half_width) / interpolator.stride + 1e-6)
+            stop = max(num_determined, self._next_output)
         out = interpolator(values, self._first_kept, range(self._next_output, stop))
         first_kept = interpolator.inputs_for(range(stop, stop + 1), num_inputs).start
         self._kept, self._first_kept, self._next_output = values[first_kept - self._first_kept :], first_kept, stop

@@ -4,17 +4,18 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
 
-from .._core.checks import check_number
+from .._core.checks import check_integer, check_number
 from .._core.compiling import as_kernel_input, float_dtype
 from .._core.units import list_ids
-from .._core.wording import EncodingWarning, SignalWarning, option
+from .._core.wording import EncodingWarning, option
 from .._signal.parallel import resolve_job_kwargs
-from .._signal.sampling import segment_lengths, spread_indices
+from .._signal.sampling import Chunk, segment_lengths, spread_indices
 from .._sortings import as_sorting
 from . import stored
 from .blocks import (
@@ -28,17 +29,16 @@ from .blocks import (
     split_into_blocks,
 )
 from .checks import as_real_array
-from .rates import FiringRatesRecording, firing_rates
+from .rates import FiringRatesRecording, firing_rates, lookahead_ms
 from .sorting import EncodedSorting
 from .value_range import check_value_range, range_without_artefacts, span_of, window_extremes, window_size
 
-_RATE_OPTIONS = ("bin_ms", "smoothing_ms", "duration_s")
 _MAX_RATE_BINS = 200_000_000  # At the default width of a bin, this is 11 days.
+_RATE_OPTIONS = ("bin_ms", "smoothing_ms", "causal", "duration_s")
 _MAX_OUTPUT_SAMPLES = 2**46  # Up to here, float64 places a spike within a small fraction of a sample.
 
 _NUM_TRIALS_CHECKED = 16
-# Neighbouring channels rarely differ this much less than neighbouring samples do, in mean squared difference.
-_SWAPPED_AXES_RATIO = 0.5
+_SMOOTHER_RATIO = 4.0  # An axis is clearly the smoother one if its mean squared step is smaller by this factor.
 
 # Shorter or fewer stretches cannot tell drift from a slow wave.
 _MIN_STRETCH_S, _MIN_STRETCHES, _MIN_POINTS = 1.0, 4, 32
@@ -80,19 +80,21 @@ class Source:
         self,
         source: Any,
         source_frequency: float | None,
+        time_axis: int | None,
         value_range: Any,
         rate_kwargs: dict[str, Any] | None,
         job_kwargs: dict[str, Any] | None,
     ) -> None:
         self.job_kwargs = resolve_job_kwargs(job_kwargs)
         self.is_trials = is_trials(source)
-        self.original = recording_of_trials(source, source_frequency) if self.is_trials else as_sorting(source)
+        self.original = (
+            recording_of_trials(source, source_frequency, time_axis) if self.is_trials else as_sorting(source)
+        )
         self.recording = _signal_of(self.original, rate_kwargs)
-        if source_frequency is not None and not self.is_trials:
-            raise ValueError(
-                f"{option('source_frequency')} applies to an array of trials. This source has its own sampling rate, "
-                "so leave it out."
-            )
+        for name, value in (("source_frequency", source_frequency), ("time_axis", time_axis)):
+            if value is not None and not self.is_trials:
+                raise ValueError(f"{option(name)} applies to an array of trials. Leave it out for this source.")
+        self.time_axis = 2 if time_axis in (2, -1) else 1
         self.is_sorting = isinstance(self.original, BaseSorting)
         # The bursts and the drift of firing rates are part of the signal, so they are neither clipped nor reported.
         self.is_firing_rates = isinstance(self.recording, FiringRatesRecording)
@@ -108,6 +110,7 @@ class Source:
         self.original_lengths: list[int] = self.recording.num_sorting_samples if self.is_sorting else self.lengths
         self.is_range_given = value_range is not None
         self.bounds = check_value_range(value_range, len(self.ids)) if self.is_range_given else np.empty((0, 2))
+        self._peaks: dict[int, tuple[int, int]] = {}  # The segment and sample of a rare peak, by channel.
         self.ordinary_range = np.tile([0.0, 1.0], (len(self.ids), 1))
         self.extremes = np.tile([np.inf, -np.inf], (len(self.ids), 1))
         self.overview = Overview(self.lengths, len(self.ids), self.frequency, float_dtype(self.recording.get_dtype()))
@@ -138,20 +141,37 @@ class Source:
         """
         if self.is_range_given:
             return
-        window, parts = window_size(sum(self.lengths), len(self.ids), self.frequency), []
+        window, parts, is_still = window_size(sum(self.lengths), len(self.ids), self.frequency), [], True
+        places: list[tuple[int, int]] = []  # The segment and the first sample of each window.
         for block, extremes in self._map(partial(_read_extremes, window=window), "find value range"):
             self._check_and_keep_extremes(block, extremes)
+            is_still = is_still and bool((extremes == extremes[0, 0]).all())
             # Reorder (2, windows, segments * channels) to (2, segments * windows, channels).
             by_segment = extremes.reshape(2, -1, len(block.segments), len(self.ids)).swapaxes(1, 2)
             parts.append(by_segment.reshape(2, -1, len(self.ids)))
-        minima, maxima = np.concatenate(parts, axis=1)
+            places += product(block.segments, range(block.start, block.stop, window))
+
+        def read(channel: int, index: int, reach: int) -> np.ndarray:
+            segment_index, start = places[index]
+            first, stop = max(start - reach * window, 0), min(start + (reach + 1) * window, self.lengths[segment_index])
+            return self.recording.get_traces(segment_index, first, stop, self.ids[[channel]])[:, 0].astype(float)
+
         self.bounds = self.extremes
-        if not self.is_firing_rates:
-            ordinary = range_without_artefacts(minima, maxima, sum(self.lengths) / len(minima) / self.frequency)
-            if for_target and 2 * (ordinary != self.extremes).any(axis=1).sum() >= self.has_range.sum():
-                self.ordinary_range = self.scale(ordinary.T).T
-            else:
-                self.bounds = ordinary
+        if self.is_firing_rates:
+            return
+        if is_still:
+            # The channels are the pixels of still images, whose information lies in how they differ from each other.
+            self.bounds = np.tile([self.extremes.min(), self.extremes.max()], (len(self.ids), 1))
+            return
+        minima, maxima = np.concatenate(parts, axis=1)
+        parts.clear()
+        window_s = sum(self.lengths) / len(minima) / self.frequency
+        ordinary, peaks = range_without_artefacts(minima, maxima, window_s, self.frequency, read)
+        self._peaks = {channel: (places[index][0], places[index][1] + window // 2) for channel, index in peaks.items()}
+        if for_target and 2 * (ordinary != self.extremes).any(axis=1).sum() >= self.has_range.sum():
+            self.ordinary_range = self.scale(ordinary.T).T
+        else:
+            self.bounds = ordinary
 
     def estimate_range(self) -> None:
         """Unless `bounds` were given, set them from the excerpts alone. Other channels count as constant."""
@@ -190,8 +210,13 @@ class Source:
         """Return excerpts of the wanted channels with shape (samples, excerpts), and the channel index of each."""
         wanted = np.flatnonzero(is_wanted) if is_wanted is not None and is_wanted.any() else np.arange(len(self.ids))
         size = min(size, max(self.lengths))
-        chunks, channel_of_column = zip(*place_excerpts(self.lengths, wanted, size, limit), strict=True)
-        excerpts, channels = np.empty((size, len(chunks))), np.array(channel_of_column)
+        chunks, channels = place_excerpts(self.lengths, wanted, size, limit)
+        for channel, (segment_index, peak) in self._peaks.items():
+            # Evenly spread excerpts would miss rare bursts, and the parameters would suit only the baseline.
+            if channel in channels and self.lengths[segment_index] >= size:
+                start = min(max(peak - size // 2, 0), self.lengths[segment_index] - size)
+                chunks[np.argmax(channels == channel)] = Chunk(segment_index, start, start + size)
+        excerpts = np.empty((size, len(chunks)))
         for chunk in dict.fromkeys(chunks):
             # HDF5 reads channels in increasing order only.
             columns = [column for column in np.argsort(channels) if chunks[column] == chunk]
@@ -266,10 +291,14 @@ def is_trials(source: Any) -> bool:
     return isinstance(source, list | tuple) or hasattr(source, "__array__")
 
 
-def recording_of_trials(source: Any, source_frequency: float | None) -> BaseRecording:
+def recording_of_trials(source: Any, source_frequency: float | None, time_axis: int | None) -> BaseRecording:
     """Wrap an array of shape (trials, samples, channels), or a list of 2-D arrays, without copying the values."""
+    if time_axis is not None and check_integer("time_axis", time_axis) not in (1, 2, -1):
+        raise ValueError(f"{option('time_axis')} must be 1 or 2, since axis 0 counts the trials, got {time_axis}.")
+    axes = (1, 0) if time_axis in (2, -1) else (0, 1)
     if isinstance(source, list | tuple):
         trials = [as_real_array("Each trial", trial) for trial in source]
+        trials = [trial.transpose(axes) if trial.ndim == 2 else trial for trial in trials]
         shapes = {trial.shape for trial in trials}
         if any(len(shape) != 2 for shape in shapes) or len({shape[1] for shape in shapes}) > 1:
             raise ValueError(
@@ -286,7 +315,7 @@ def recording_of_trials(source: Any, source_frequency: float | None) -> BaseReco
                 f"{array.shape}. For trials of one channel, pass array[:, :, None]. For one continuous signal, pass "
                 "spikeinterface.NumpyRecording(array, sampling_frequency)."
             )
-        trials = list(array)
+        trials = [trial.transpose(axes) for trial in array]
     if not trials:
         raise ValueError("The source is empty: it has no trials.")
     if source_frequency is None:
@@ -294,28 +323,31 @@ def recording_of_trials(source: Any, source_frequency: float | None) -> BaseReco
             f"The sampling rate of the trials is unknown. Give it in Hz with {option('source_frequency')}. "
             f"({option('sampling_frequency')} is the sampling rate of the spikes.)"
         )
-    recording = NumpyRecording(trials, check_number(option("source_frequency"), source_frequency, above=0))
-    _warn_if_axes_are_swapped(trials)
-    return recording
+    if time_axis is None and _may_be_transposed(trials):
+        raise ValueError(
+            f"The trials have shape {trials[0].shape}, which may be (samples, channels) or (channels, samples). Give "
+            f"{option('time_axis', 2)} if the samples come last, as in MNE, and otherwise {option('time_axis', 1)}."
+        )
+    return NumpyRecording(trials, check_number(option("source_frequency"), source_frequency, above=0))
 
 
-def _warn_if_axes_are_swapped(trials: list[np.ndarray]) -> None:
-    """MNE and Braindecode hold epochs as (trials, channels, samples), which would be encoded as nonsense."""
+def _may_be_transposed(trials: list[np.ndarray]) -> bool:
+    """MNE and Braindecode hold epochs as (trials, channels, samples), which would be encoded as nonsense.
+
+    Trials usually have more samples than channels. If they have fewer, they must be clearly smoother in time, as still
+    images are. If the two numbers are similar, they must not be clearly smoother across the channels.
+    """
     num_samples, num_channels = trials[0].shape
-    if not 1 < num_samples < num_channels:
-        return
-    checked = [trials[index].astype(float) for index in spread_indices(len(trials), _NUM_TRIALS_CHECKED)]
+    if num_channels < max(num_samples / 4, 2) or any(len(trial) != num_samples for trial in trials):
+        return False
+    if num_samples < 2:
+        return num_samples == 1
+    checked = np.array([trials[index] for index in spread_indices(len(trials), _NUM_TRIALS_CHECKED)], dtype=float)
     with np.errstate(invalid="ignore"):  # Values that are not finite get their own error later.
-        along_samples, along_channels = (
-            np.mean(np.concatenate([np.diff(trial, axis=axis) for trial in checked]) ** 2) for axis in (0, 1)
-        )
-    if along_channels < _SWAPPED_AXES_RATIO * along_samples:
-        warnings.warn(
-            f"The trials were read as {num_samples} samples of {num_channels} channels, but they are smoother along "
-            "the last axis. If their shape is (trials, channels, samples), as in MNE, use trials.transpose(0, 2, 1).",
-            SignalWarning,
-            stacklevel=5,
-        )
+        in_time, across_channels = (np.mean(np.diff(checked, axis=axis) ** 2) for axis in (1, 2))
+    if num_samples < num_channels:
+        return _SMOOTHER_RATIO * in_time > across_channels
+    return _SMOOTHER_RATIO * across_channels < in_time
 
 
 def warn_about_range(signal: Source) -> None:
@@ -328,12 +360,9 @@ def warn_about_range(signal: Source) -> None:
 def _describe_empty_range(signal: Source) -> str | None:
     if signal.has_range.any():
         return None
-    lowest, highest = signal.extremes.min(), signal.extremes.max()
-    example = f", such as ({lowest:g}, {highest:g})" if highest > lowest else ""
     return (
-        f"Every {signal.noun} is constant, so the spikes carry no information: by default each {signal.noun} is scaled "
-        "by its own minimum and maximum. To encode the constant values, as for the pixels of an image, give one "
-        f"{option('value_range')} for all {signal.noun}s{example}."
+        f"Every {signal.noun} is constant and has no range, so the spikes carry no information. To encode the "
+        f"constant, give a {option('value_range')}."
     )
 
 
@@ -407,10 +436,13 @@ def build_result(
         "dtype": float_dtype(recording.get_dtype()).name,
         "is_filtered": bool(recording.is_filtered()),
         "is_trials": signal.is_trials,
+        "time_axis": signal.time_axis,
         **details,
     }
+    if signal.is_firing_rates:
+        encoding["firing_rates"] = {name: getattr(recording, name) for name in ("bin_ms", "smoothing_ms", "causal")}
+    encoding["lookahead_ms"] = lookahead_ms(encoding)
     if signal.is_sorting:
-        encoding["firing_rates"] = {"bin_ms": recording.bin_ms, "smoothing_ms": recording.smoothing_ms}
         inherited = [key for key in signal.original.get_property_keys() if key not in stored.PROPERTIES]
     else:
         inherited = [key for key in stored.CHANNEL_PROPERTIES if key in recording.get_property_keys()]

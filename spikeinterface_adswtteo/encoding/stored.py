@@ -7,7 +7,7 @@ from typing import Any
 
 from spikeinterface.core import BaseSorting
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ANNOTATION = "adswtteo_encoding"
 
 GAIN = "decode_gain"
@@ -50,6 +50,11 @@ def check_version(encoding: Any) -> dict[str, Any]:
             "Upgrade spikeinterface-adswtteo."
         )
     return encoding
+
+
+def is_padded(encoded: BaseSorting) -> bool:
+    """Return whether BSA padded the segments. The parameters of formats 1 to 3 do not always say so."""
+    return LEAD_IN in encoded.get_property_keys()
 
 
 def describe_encoder(encoded: BaseSorting) -> str:

@@ -74,7 +74,7 @@ def plot_encoding(
     source, encoded = as_sorting(source), as_sorting(encoded)
     decoded = decode(encoded, smoothing_ms=smoothing_ms)
     if is_trials(source):
-        source = recording_of_trials(source, decoded.sampling_frequency)
+        source = recording_of_trials(source, decoded.sampling_frequency, decoded.encoding.get("time_axis", 1))
         # The ids are the positions in the array, unless `encode_like` has passed on the ids of a Recording.
         has_other_ids = not set(encoded.unit_ids.tolist()) <= set(source.channel_ids.tolist())
         if has_other_ids and source.get_num_channels() == encoded.get_num_units():
@@ -88,7 +88,7 @@ def plot_encoding(
     is_sorting, scale = isinstance(source, BaseSorting), amplitude_scale(signal)
 
     lines = {"signal": (signal, _SIGNAL_COLOR, 3), "decoded": (decoded, _DECODED_COLOR, 1)}
-    rows = {"spikes": (encoded, _SPIKE_COLOR)}
+    rows = {"encoded" if is_sorting else "spikes": (encoded, _SPIKE_COLOR)}
     if is_sorting:
         rows["source"] = (source, _SOURCE_SPIKE_COLOR)
 

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,15 @@ def eeg_like(num_channels=3, duration_s=30, frequency=250, seed=0):
     signal = sosfiltfilt(butter(4, [1, 40], "band", fs=frequency, output="sos"), noise, axis=0)
     signal = signal[2 * frequency : -2 * frequency]
     return signal / signal.std(axis=0)
+
+
+def real_eeg(public_data, name):
+    """Return a BrainVision file's traces from 1 to 40 Hz, with its epochs joined, and their sampling rate."""
+    with warnings.catch_warnings(action="ignore"):
+        recording = sa.read_recording(public_data / "eeg-brainvision" / f"{name}.vhdr")
+    traces = np.vstack([recording.get_traces(index) for index in range(recording.get_num_segments())])
+    band = butter(4, [1, 40], "band", fs=recording.sampling_frequency, output="sos")
+    return sosfiltfilt(band, traces.astype(float), axis=0), recording.sampling_frequency
 
 
 def recording_of(*segments, frequency=1000.0, **options):

@@ -136,16 +136,18 @@ def test_a_test_set_is_band_passed_and_gets_the_training_sets_code(tmp_path):
 def test_trials_are_written_as_the_batch_that_the_library_gives(tmp_path):
     train, test = waves(2000, 2).reshape(8, 250, 2), 0.5 * waves(250, 2)[None]
     np.save("train.npy", train)
-    np.save("test.npy", test)
+    np.save("test.npy", test.transpose(0, 2, 1))
     assert "Give it with --sampling-frequency" in run("train.npy").stderr
     result = run("train.npy --sampling-frequency 250 --num-taps 24 --counts-npy -q")
     assert (result.exit_code, result.stderr) == (0, "")
     encoded = sa.bsa_encode(train, source_frequency=250, num_taps=24)
     np.testing.assert_array_equal(np.load("train_encode/counts.npy"), sa.to_spike_counts(encoded), strict=True)
 
-    result = run("test.npy --sampling-frequency 250 --like train_encode --counts-npy --counts-bin-ms 20")
+    like = "test.npy --sampling-frequency 250 --like train_encode --counts-npy --counts-bin-ms 20 --causal"
+    assert "--time-axis 2" in run(like).stderr
+    result = run(f"{like} --time-axis 2")
     assert result.exit_code == 0, result.output
-    expected = sa.to_spike_counts(sa.encode_like(test, encoded), bin_ms=20)
+    expected = sa.to_spike_counts(sa.encode_like(test, encoded), bin_ms=20, causal=True)
     assert expected.shape == (50, 1, 2)
     np.testing.assert_array_equal(np.load("test_encode/counts.npy"), expected, strict=True)
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import spikeinterface as si
+from scipy.signal import butter, sosfilt, sosfiltfilt
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.encoding.value_range import window_extremes
@@ -75,6 +76,44 @@ def test_artefact_is_found_in_any_segment_and_its_range_can_be_given_again():
 def test_clean_signal_keeps_its_whole_range_without_a_warning(signal):
     warnings.filterwarnings("ignore", "BSA reconstructs")
     np.testing.assert_array_equal(bsa(signal).get_property("value_range"), np.c_[signal.min(0), signal.max(0)])
+
+
+def rare_bursts(starts):
+    """Bursts of 0.3 s in 120 s at 1 kHz, which are 150 times the baseline."""
+    envelope = np.ones((120_000, 1))
+    for start in starts:
+        envelope[start : start + 300, 0] += 150 * np.hanning(300)
+    noise = np.random.default_rng(0).normal(size=(120_000, 2))
+    return envelope * sosfiltfilt(butter(4, [10, 40], "band", fs=1000, output="sos"), noise, axis=0)
+
+
+@pytest.mark.parametrize("starts", [[33_000], [20_000, 55_000, 90_000]])
+def test_rare_bursts_are_kept_and_choose_the_parameters(starts):
+    signal = rare_bursts(starts)
+    encoded = sa.bsa_encode(recording_of(signal))
+    np.testing.assert_array_equal(encoded.get_property("value_range"), np.c_[signal.min(0), signal.max(0)])
+    assert snr_db(signal, sa.decode(encoded).get_traces()).min() > 10
+
+
+def test_target_holds_for_a_signal_of_rare_bursts():
+    signal = rare_bursts([20_000, 55_000, 90_000])
+    encoded = sa.bsa_encode(recording_of(signal), target_snr_db=15)
+    assert 15 <= np.median(snr_db(signal, sa.decode(encoded).get_traces())) < 16.5
+
+
+def test_rare_peaks_of_an_envelope_survive_poisson_coding():
+    envelope = 1 + 0.2 * eeg_like(1, duration_s=1200)
+    envelope[100_700:100_800, 0] += 150 * np.hanning(100)
+    decoded = sa.decode(sa.poisson_encode(recording_of(envelope, frequency=250.0), max_rate_hz=5000, seed=0))
+    assert decoded.get_traces(0, 100_740, 100_760).mean() == pytest.approx(145, rel=0.2)
+
+
+@pytest.mark.parametrize("filter_of", [sosfilt, sosfiltfilt])
+@pytest.mark.parametrize("artefact", [100 * np.hanning(75), np.full(40, 100), [400]], ids=["bump", "step", "glitch"])
+def test_ringing_of_a_filtered_artefact_is_no_burst(filter_of, artefact):
+    ringing = filter_of(butter(4, [1, 40], "band", fs=250, output="sos"), spoilt(artefact) - CLEAN, axis=0)
+    with pytest.warns(sa.EncodingWarning, match="artefacts were clipped on channel 1,"):
+        bsa(CLEAN + ringing)
 
 
 def test_rates_keep_their_rare_bursts():

@@ -1,11 +1,10 @@
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import spikeinterface as si
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
+from scipy.stats import gamma
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.encoding.rates import convolve_dense, convolve_sparse
@@ -72,11 +71,10 @@ def test_count_array_is_the_histogram_of_the_spikes(encoded):
     np.testing.assert_array_equal(sa.to_spike_counts(encoded, segment_index=1), expected, strict=True)
     stretch = {"segment_index": 1, "time_range": (60.603, 61.006)}
     np.testing.assert_array_equal(sa.to_spike_counts(encoded, **stretch), expected[103:506])
-    for bin_ms in (10, 2.5):
+    for bin_ms in (10, 20.5):
         edges = np.ceil(np.arange(0, 403, bin_ms)).astype(int)
         binned = np.add.reduceat(expected[103:506], edges[edges < 403])
-        with pytest.warns(sa.EncodingWarning, match="false rhythm") if bin_ms == 2.5 else nullcontext():
-            counts = sa.to_spike_counts(encoded, **stretch, bin_ms=bin_ms)
+        counts = sa.to_spike_counts(encoded, **stretch, bin_ms=bin_ms)
         np.testing.assert_array_equal(counts[: len(binned)], binned)
         assert (len(counts), counts.sum()) == (len(edges), binned.sum())
 
@@ -166,7 +164,18 @@ def test_trials_of_one_duration_have_one_length_even_from_half_samples():
     assert {len(sa.to_spike_counts(sorting, time_range=(one - 0.1, one + 0.7))) for one in onsets_s} == {400}
 
 
-def test_bins_that_split_samples_get_a_warning_that_names_even_ones():
+def test_bins_of_uneven_size_are_refused_with_even_ones():
     sorting = si.NumpySorting.from_unit_dict({"a": np.arange(1000)}, 250.0)
-    with pytest.warns(sa.EncodingWarning, match="false rhythm.*bin_ms to 8 or 12,"):
-        assert set(sa.to_spike_counts(sorting, bin_ms=10)[:, 0]) == {2, 3}
+    with pytest.raises(ValueError, match=r"false rhythm.*bin_ms to 8 or 12,"):
+        sa.to_spike_counts(sorting, bin_ms=10)
+    once_in_5_ms = sa.bsa_encode(modulated_sorting(duration_s=4), num_taps=16)
+    with pytest.raises(ValueError, match="bin_ms to 10 or 15,"):
+        sa.to_spike_counts(once_in_5_ms, bin_ms=12)
+
+
+def test_causal_rate_is_an_alpha_function_that_starts_in_the_bin_of_the_spike():
+    sorting = si.NumpySorting.from_unit_dict({"a": np.array([500])}, 1000.0)
+    rate = sa.firing_rates(sorting, bin_ms=1, smoothing_ms=40, causal=True, duration_s=2).get_traces()[:, 0]
+    assert not rate[:500].any()
+    expected = 1000 * gamma(2, scale=40 / np.sqrt(2)).pdf(np.arange(1500) + 0.5)
+    np.testing.assert_allclose(rate[500:], expected, atol=0.01)

@@ -30,10 +30,44 @@ def test_the_same_voltages_get_the_same_spikes_in_a_file_of_another_gain(encoder
     assert sa.decode(encoded).get_property("channel_name").tolist() == ["C3", "Cz", "C4"]
 
 
-def test_channels_are_matched_by_id():
-    recording = stored_with(1.0)
-    encoded, ids = sa.bsa_encode(recording), recording.channel_ids[[2, 0]]
-    assert same_spikes(sa.encode_like(recording.select_channels(ids), encoded), encoded.select_units(ids))
+@pytest.mark.parametrize("encoder", ["bsa", "poisson"])
+def test_each_input_is_the_same_electrode_whatever_the_order_in_the_file(encoder):
+    named, unnamed = stored_with(1.0), recording_of(waves(), channel_ids=list("abc"))
+    numbered_anew = named.select_channels([2, 0, 1]).rename_channels([0, 1, 2])
+    for train, test in ((named, numbered_anew), (unnamed, unnamed.select_channels(list("cab")))):
+        encoded = ENCODERS[encoder](train)
+        again = sa.encode_like(test, encoded, seed=5)
+        np.testing.assert_array_equal(again.unit_ids, encoded.unit_ids)
+        assert same_spikes(again, encoded)
+
+
+def test_fewer_channels_or_units_keep_the_earlier_order():
+    recording, sorting = stored_with(1.0), modulated_sorting(duration_s=5)
+    encoded = sa.bsa_encode(recording)
+    assert same_spikes(sa.encode_like(recording.select_channels([2, 0]), encoded), encoded.select_units([0, 2]))
+    encoded = sa.bsa_encode(sorting, num_taps=16, rate_kwargs={"duration_s": 5})
+    again = sa.encode_like(sorting.select_units(["slow", "fast"]), encoded, duration_s=5)
+    assert same_spikes(again, encoded.select_units(["fast", "slow"]))
+
+
+@pytest.mark.parametrize("encoder", ["bsa", "poisson"])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-3, 0), (1e-6, 0), (1e3, 0), (1, 32_768)])
+def test_other_units_are_refused_with_both_ranges(encoder, scale, offset):
+    encoded, test = ENCODERS[encoder](recording_of(waves(num_channels=1))), scale * waves(num_channels=1) + offset
+    with pytest.raises(ValueError, match=r"spans \S+ to \S+, but the earlier encoding is for -1\.\d+ to 1\.\d+"):
+        sa.encode_like(test[None], encoded)
+
+
+def test_range_that_was_chosen_to_clip_most_samples_is_reused():
+    encoded = sa.poisson_encode(recording_of(waves()), value_range=(1, 4), seed=0)
+    assert same_spikes(sa.encode_like(recording_of(waves()), encoded, seed=0), encoded)
+
+
+def test_quiet_test_set_is_not_mistaken_for_other_units():
+    encoded, one_burst = sa.bsa_encode(recording_of(waves())), waves(200_000) / 1000
+    one_burst[4500:4800] *= 900
+    for test in (waves() / 50, one_burst, 0 * waves()):
+        assert sa.encode_like(recording_of(test), encoded).get_num_units() == 3
 
 
 @pytest.mark.parametrize("encoder", ["bsa", "poisson"])
@@ -48,10 +82,10 @@ def test_a_sorting_keeps_the_bins_and_the_smoothing(encoder):
     ("source", "message"),
     [
         (stored_with(1.0, frequency=500.0), "Resample"),
-        (stored_with(1.0, names=("C4", "Cz", "C3")), "is C4, C3 here, and was C3, C4"),
+        (stored_with(1.0, names=("C3", "Pz", "C4")), "has no Pz, only C3, Cz, C4"),
         (stored_with(-1.0), "another unit or sign"),
         (recording_of(waves()), "only one of the two has a gain"),
-        (stored_with(1.0).rename_channels(["x", "y", "z"]), "no x, y, z"),
+        (recording_of(waves(), channel_ids=["x", "y", "z"]), "no x, y, z"),
         (si.generate_sorting(seed=0), "made for a recording"),
     ],
 )

@@ -1,6 +1,7 @@
-"""Every release must read data/format1, format2 and format3, which 0.1, 0.2 and 0.3 wrote. Never rewrite them."""
+"""Every release must read data/format1 to format4. Never rewrite them."""
 
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import spikeinterface_adswtteo as sa
 
 from .helpers import DATA, FIXED, modulated_sorting, two_segments
 
-FORMAT1, FORMAT2, FORMAT3 = (DATA / f"format{version}" for version in (1, 2, 3))
+FORMAT1, FORMAT2, FORMAT3, FORMAT4 = (DATA / f"format{version}" for version in (1, 2, 3, 4))
 
 
 def assert_as_released(recording, name, folder=FORMAT1):
@@ -52,13 +53,30 @@ def test_sorting_of_format_3_decodes(name):
     assert_as_released(sa.decode(si.load(FORMAT3 / name)), name, FORMAT3)
 
 
+@pytest.mark.parametrize("name", ["rates", "trials"])
+def test_sorting_of_format_4_decodes(name):
+    assert_as_released(sa.decode(si.load(FORMAT4 / name)), name, FORMAT4)
+
+
+@pytest.mark.filterwarnings("ignore::spikeinterface_adswtteo.EncodingWarning")
+@pytest.mark.parametrize("path", ["format1/bsa", "format1/poisson", "format2/slower", "format3/trials"])
+def test_earlier_result_drives_a_live_encoder_and_knows_its_lookahead(path):
+    encoded = si.load(DATA / path)
+    signal, encoder = sa.decode(encoded).select_segments(0), sa.OnlineEncoder(encoded, seed=1)
+    expected = sa.to_spike_counts(sa.encode_like(signal, encoded, seed=1))
+    np.testing.assert_array_equal(np.vstack([encoder.encode(signal.get_traces()), encoder.flush()]), expected)
+    delay = math.ceil(encoder.delay_ms * encoded.sampling_frequency / 1000 - 1e-6)
+    plain, delayed = (sa.to_spike_counts(encoded, segment_index=0, causal=causal) for causal in (False, True))
+    np.testing.assert_array_equal(delayed[delay:], plain[: len(plain) - delay])
+
+
 def test_newer_format_asks_for_an_upgrade(tmp_path):
     folder = shutil.copytree(FORMAT1, tmp_path / "newer")
     for path in (folder / "bsa" / "annotations.json", folder / "decoded.json"):
-        path.write_text(json.dumps(json.loads(path.read_text())).replace('"format_version": 1', '"format_version": 4'))
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+        path.write_text(json.dumps(json.loads(path.read_text())).replace('"format_version": 1', '"format_version": 5'))
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         sa.decode(si.load(folder / "bsa"))
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         si.load(folder / "decoded.json", base_folder=folder)
 
 

@@ -124,10 +124,22 @@ def test_bad_trials_are_named(source, options, message):
         sa.poisson_encode(source, **options)
 
 
-@pytest.mark.filterwarnings("ignore::spikeinterface_adswtteo.EncodingWarning")
-def test_trials_in_the_layout_of_mne_get_a_warning():
-    with pytest.warns(sa.SignalWarning, match=r"5 samples of 250 channels.*transpose\(0, 2, 1\)"):
-        sa.poisson_encode(TRIALS.transpose(0, 2, 1), source_frequency=250)
+@pytest.mark.parametrize(
+    "trials",
+    [TRIALS, TRIALS[:, :, :1], np.random.default_rng(0).normal(size=(3, 200, 8)), waves(120, 70).reshape(2, 60, 70)],
+    ids=["EEG", "one channel", "white noise", "more channels than samples"],
+)
+def test_trials_in_the_layout_of_mne_are_refused(trials):
+    for source in (trials.transpose(0, 2, 1), list(trials.transpose(0, 2, 1))):
+        with pytest.raises(ValueError, match="time_axis=2 if the samples come last"):
+            sa.bsa_encode(source, source_frequency=250)
+
+
+def test_named_time_axis_gives_the_same_spikes_and_is_passed_on(encode):
+    as_in_mne = TRIALS.transpose(0, 2, 1)
+    encoded = encode(as_in_mne, source_frequency=250, time_axis=2)
+    assert same_spikes(encoded, encode(TRIALS, source_frequency=250))
+    assert same_spikes(sa.encode_like(as_in_mne, encoded, seed=0), encoded)
 
 
 def test_smooth_images_are_not_mistaken_for_swapped_axes():
@@ -135,13 +147,14 @@ def test_smooth_images_are_not_mistaken_for_swapped_axes():
     assert sa.poisson_encode(images, source_frequency=100, value_range=(0, 1), seed=0).count_total_num_spikes() > 0
 
 
-def test_still_image_needs_a_value_range_and_then_gives_counts_that_follow_its_pixels():
-    pixels = np.arange(0, 256, 4, dtype="uint8")
-    image = np.broadcast_to(pixels, (1, 50, 64))
-    with pytest.warns(sa.EncodingWarning, match=r"value_range for all channels, such as \(0, 252\)"):
-        assert sa.poisson_encode(image, source_frequency=10).count_total_num_spikes() == 0
-    counts = sa.to_spike_counts(sa.poisson_encode(image, source_frequency=10, value_range=(0, 255), seed=0))
-    assert np.corrcoef(counts.sum(axis=(0, 1)), pixels)[0, 1] > 0.98
+@pytest.mark.parametrize("encode", [partial(sa.poisson_encode, seed=0), partial(sa.bsa_encode, **FIXED)])
+@pytest.mark.filterwarnings("ignore:BSA reconstructs")  # The darkest pixels hardly differ between the images.
+@pytest.mark.parametrize("num_images", [1, 3])
+def test_counts_follow_the_pixels_of_still_images(encode, num_images):
+    pixels = np.arange(0, 256, 4, dtype="uint8") // np.arange(1, num_images + 1, dtype="uint8")[:, None]
+    encoded = encode(np.broadcast_to(pixels[:, None], (num_images, 50, 64)), source_frequency=10)
+    assert np.corrcoef(sa.to_spike_counts(encoded).sum(axis=0).ravel(), pixels.ravel())[0, 1] > 0.98
+    np.testing.assert_allclose(decoded_traces(encoded)[:50].mean(axis=0), pixels[0], atol=50 if num_images > 1 else 0)
 
 
 def test_memory_grows_with_the_result_and_not_with_the_trials():

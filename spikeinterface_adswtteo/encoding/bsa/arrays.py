@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._core.checks import check_choice, check_number
 from ..._core.compiling import kernel
-from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, load, store
+from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, lane_sum, load, store
 from ..._core.wording import option
 from ..checks import as_real_array
 
@@ -15,6 +15,8 @@ Rule = Literal["ratio", "difference"]
 RULES: tuple[Rule, ...] = ("difference", "ratio")
 
 _VALUES_PER_TILE = 2**16  # These are 512 KiB of float64, which stay in the processor's cache.
+_MAX_SEPARATE_CHANNELS = 3  # Up to this many channels are faster one at a time than in a vector that is mostly empty.
+_NUM_PHASES = 4  # The float64 values in a vector register of AVX2.
 
 
 class BsaParameters(NamedTuple):
@@ -79,7 +81,7 @@ def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ra
     spikes = np.zeros(columns.shape, dtype=bool)
     tile_size = max(_VALUES_PER_TILE // stream.width, 8 * len(taps))
     for start in range(0, len(columns), tile_size):
-        tile = columns[start : start + tile_size]
+        tile = np.ascontiguousarray(columns[start : start + tile_size])  # A column of a wide array is slow to read.
         if not np.isfinite(tile).all():
             row, channel = np.argwhere(~np.isfinite(tile))[0]
             raise ValueError(
@@ -97,11 +99,11 @@ class BsaStream:
 
     The *residual* is the signal minus the taps of all spikes so far. The decision at a sample needs ``len(taps)``
     samples from there on, so the end of each chunk stays `pending` until the next one arrives. The returned arrays
-    have `width` columns, a multiple of the vector width, and the next `push` overwrites them.
+    have `width` columns, which may be more than there are channels, and the next `push` overwrites them.
     """
 
     def __init__(self, num_channels: int, taps: np.ndarray, threshold: float, rule: Rule) -> None:
-        self.width = -(-num_channels // LANES) * LANES
+        self.width = num_channels if num_channels <= _MAX_SEPARATE_CHANNELS else -(-num_channels // LANES) * LANES
         self.num_decided = 0
         self.pending = np.zeros((0, self.width))  # The residual from sample `num_decided` on.
         self._taps = taps
@@ -122,7 +124,9 @@ class BsaStream:
         residual[num_pending:, : chunk.shape[1]] = chunk
         residual[num_pending:, chunk.shape[1] :] = 0
         num_ready = max(num_rows - len(self._taps) + 1, 0)
-        if num_ready:
+        if num_ready and self.width < LANES:
+            subtract_spikes_separately(residual, self._taps, self._factor, self._margin, self._spikes)
+        elif num_ready:
             subtract_spikes(residual, self._taps, self._factor, self._margin, self._window, self._spikes)
         self.pending = residual[num_ready:]
         self.num_decided += num_ready
@@ -212,3 +216,49 @@ def subtract_spikes(
         for tap in range(1, last + 1):
             value = load(window, 0, tap * LANES) - fired * broadcast(taps[tap])
             store(residual, num_positions - 1 + tap, column, value)
+
+
+@kernel
+def subtract_spikes_separately(
+    residual: np.ndarray, taps: np.ndarray, factor: float, margin: float, spikes: np.ndarray
+) -> None:
+    """Do the work of `subtract_spikes` for any number of channels, one at a time, with vectors that run along the taps.
+
+    A load waits long for an earlier store that it overlaps only in part. So the vectors start at every fourth sample,
+    and the taps are shifted by the remainder, the *phase*. The textbook sums again decide whatever is close to a tie.
+    """
+    num_taps, width = len(taps), LANES * ((len(taps) + _NUM_PHASES - 2) // LANES + 1)
+    # Beside the taps, a tap of 0 and a factor of 1 make the two errors cancel.
+    shifted, factors = np.zeros((_NUM_PHASES, width)), np.ones((_NUM_PHASES, width))
+    tap_magnitude = 0.0
+    for tap, height in enumerate(taps):
+        tap_magnitude += abs(height)
+        for phase in range(_NUM_PHASES):
+            shifted[phase, phase + tap], factors[phase, phase + tap] = height, factor
+    values = np.zeros((1, len(residual) + width))
+    for channel in range(residual.shape[1]):
+        largest = 0.0
+        for sample in range(len(residual)):
+            values[0, sample] = residual[sample, channel]
+            largest = max(largest, abs(values[0, sample]))
+        rounding = 1e-15 * num_taps * ((1 + abs(factor)) * (num_taps + 1) * (largest + tap_magnitude) + abs(margin))
+        for sample in range(len(residual) - num_taps + 1):
+            phase, excess = sample & (_NUM_PHASES - 1), broadcast(0.0)
+            for tap in range(0, width, LANES):
+                value = load(values, 0, sample - phase + tap)
+                excess = excess + (abs(value - load(shifted, phase, tap)) - abs(value) * load(factors, phase, tap))
+            shortfall = lane_sum(excess) + margin
+            fires = shortfall < 0
+            if not abs(shortfall) > rounding:
+                error1 = error2 = 0.0
+                for tap in range(num_taps):
+                    error1 += abs(values[0, sample + tap] - taps[tap])
+                    error2 += abs(values[0, sample + tap])
+                fires = error1 <= error2 * factor - margin
+            spikes[sample, channel] = fires
+            if fires:
+                for tap in range(0, width, LANES):
+                    column = sample - phase + tap
+                    store(values, 0, column, load(values, 0, column) - load(shifted, phase, tap))
+        for sample in range(len(residual)):
+            residual[sample, channel] = values[0, sample]

@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..._core.checks import check_choice, check_flag, check_integer, check_number
 from ..._core.units import list_ids
 from ..._core.wording import EncodingWarning, option
+from ..._sortings import as_sorting
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..source import Source, build_result, warn_about_range
@@ -28,6 +29,7 @@ def bsa_encode(
     source: BaseRecording | BaseSorting | ArrayLike,
     *,
     source_frequency: float | None = None,
+    time_axis: int | None = None,
     rule: Rule | None = None,
     kernel: Literal["boxcar", "lowpass"] | ArrayLike | None = None,
     num_taps: int | None = None,
@@ -53,6 +55,9 @@ def bsa_encode(
         result. Trials of different lengths can be given as a list of arrays of shape (samples, channels).
     source_frequency : float or None, default: None
         The sampling rate of an array of trials, in Hz. It is required for an array, and refused otherwise.
+    time_axis : {1, 2} or None, default: None
+        The axis of an array of trials that holds the samples. Give 2 for (trials, channels, samples), as in MNE.
+        None means 1, but refuses trials that may have the other layout.
     rule : {"difference", "ratio"} or None, default: None
         The condition for a spike: ``error1 <= error2 - threshold``, or ``error1 <= error2 * threshold``. The errors are
         defined under `bsa`. None chooses the better rule.
@@ -77,7 +82,8 @@ def bsa_encode(
         The sampling rate of the spikes in Hz, to which the signal is resampled. None uses the rate of the source, or
         the one that ``target_snr_db`` needs. `decode` always returns the signal at its original rate.
     rate_kwargs : dict or None, default: None
-        For a Sorting, the arguments of `firing_rates`: ``bin_ms``, ``smoothing_ms`` and ``duration_s``.
+        For a Sorting, the arguments of `firing_rates`: ``bin_ms``, ``smoothing_ms``, ``causal`` and ``duration_s``.
+        Here ``causal`` is True by default.
     max_spikes : int, default: 500,000,000
         A request that is estimated to give more spikes is refused before the encoding starts.
     job_kwargs : dict or None, default: None
@@ -113,7 +119,9 @@ def bsa_encode(
     """
     request = _check_request(rule, kernel, num_taps, threshold, pad_ends)
     limit = check_number(option("max_spikes"), max_spikes, above=0)
-    signal = Source(source, source_frequency, value_range, rate_kwargs, job_kwargs)
+    if isinstance(as_sorting(source), BaseSorting):
+        rate_kwargs = {"causal": True, **(rate_kwargs or {})}
+    signal = Source(source, source_frequency, time_axis, value_range, rate_kwargs, job_kwargs)
     grid, ratio = check_output_rate(signal, sampling_frequency)
     _check_kernel_length(signal, request, ratio)
     if target_snr_db is None:

@@ -13,6 +13,7 @@ decoder is fitted, and then six for artefacts, clipped samples and unpadded ends
 """
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -123,19 +124,22 @@ class SignalStream:
         low, high = bounds.T
         self._scaling = np.array([low, span_of(low, high), settings.baseline * (high > low)])
         self._resampler = ResamplingStream(Interpolator(1 / self._ratio, low_pass=True), -self._padding.lead)
-        self._num_prepared = 0
+        self._num_prepared, self._last_input = 0, np.zeros(self.bsa.width)
 
     def prepare(self, chunk: np.ndarray, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the scaled chunk and BSA's next input. With the last chunk, give ``length`` in BSA's samples."""
-        scaled, inputs = np.zeros((2, len(chunk), self.bsa.width))
-        _scale_rows(chunk, self._scaling, scaled, inputs)
         lead, _, _, tail = self._padding
+        # The resampler repeats the first and last value beyond the ends, which provides the padding in that case.
+        before = lead if self._ratio == 1 and len(chunk) and not self._num_prepared else 0
+        after = tail if self._ratio == 1 and length is not None else 0
+        allocate = np.empty if chunk.shape[1] == self.bsa.width else np.zeros
+        scaled, inputs = allocate((len(chunk), self.bsa.width)), allocate((before + len(chunk) + after, self.bsa.width))
+        _scale_rows(chunk, self._scaling, scaled, inputs[before:])
+        if len(chunk):
+            inputs[:before], self._last_input = inputs[before], inputs[before + len(chunk) - 1].copy()
+        inputs[before + len(chunk) :] = self._last_input
         if self._ratio != 1:
-            # The resampler repeats the first and last value beyond the ends, which provides the padding.
             inputs = self._resampler.push(inputs, None if length is None else length + tail)
-        elif not self._num_prepared or length is not None:
-            before, after = 0 if self._num_prepared else lead, 0 if length is None else tail
-            inputs = np.concatenate([inputs[:1].repeat(before, axis=0), inputs, inputs[-1:].repeat(after, axis=0)])
         fade_in(inputs, self._padding, self._num_prepared)
         self._num_prepared += len(inputs)
         return scaled, inputs
@@ -171,7 +175,7 @@ class _SegmentEncoder:
         bsa, ratio = self._stream.bsa, self._settings.ratio
         is_last = self._first_waiting + len(self._waiting) + len(tile) == self._length
         scaled, inputs = self._stream.prepare(tile, self._bsa_length if is_last else None)
-        self._waiting = np.concatenate([self._waiting, scaled])
+        self._waiting = np.concatenate([self._waiting, scaled]) if len(self._waiting) else scaled
         first_row = bsa.num_decided
         spikes, residual = bsa.push(inputs, with_pending=is_last and not self._settings.pad_ends)
         _set_bits(spikes.view(np.uint8), first_row, self.bits)
@@ -211,22 +215,22 @@ def fit_decoder(sums: np.ndarray) -> DecoderFit:
     whole = sums[:6] + sums[6:]
     fitted = np.where(sums[0] > sums[6], sums[:6], whole)
     # The first axis of these means and (co)variances is for the fitted samples and for all samples.
-    count, *totals = np.stack([fitted, whole], axis=1)
-    x, y, xx, yy, xy = totals / count
+    totals = np.array([fitted, whole]).swapaxes(0, 1)
+    x, y, xx, yy, xy = totals[1:] / totals[0]
     variance_x, variance_y, covariance = xx - x * x, yy - y * y, xy - x * y
     x_varies, y_varies = variance_x > _RESOLUTION * xx, variance_y > _RESOLUTION * yy
-    gain = np.divide(covariance[0], variance_y[0], out=np.zeros_like(x[0]), where=x_varies[0] & y_varies[0])
+    gain = np.divide(covariance[0], variance_y[0], out=np.zeros(x.shape[1]), where=x_varies[0] & y_varies[0])
     offset = x[0] - gain * y[0]
     error = variance_x - 2 * gain * covariance + gain**2 * variance_y + (x - gain * y - offset) ** 2
-    relative_error = np.divide(error, variance_x, out=np.full_like(error, np.nan), where=x_varies)
+    relative_error = np.divide(error, variance_x, out=np.full(error.shape, np.nan), where=x_varies)
     ordinary_db, whole_db = -10 * np.log10(np.maximum(relative_error, _RESOLUTION))
     return DecoderFit(gain, offset, whole_db, ordinary_db)
 
 
 def median_db(snr_db: np.ndarray) -> float:
     """Return the median over the channels that vary. It is infinite if none does, since constants decode exactly."""
-    known = snr_db[~np.isnan(snr_db)]
-    return float(np.median(known)) if len(known) else np.inf
+    known = snr_db[~np.isnan(snr_db)].tolist()
+    return statistics.median(known) if known else math.inf
 
 
 @kernel
@@ -235,6 +239,15 @@ def add_sums(signal: np.ndarray, output: np.ndarray, is_residual: bool, ordinary
 
     x is ``signal``, and y is ``output`` itself, or ``clip(x, 0, 1) - output`` if ``is_residual``.
     """
+    if signal.shape[1] < LANES:  # A few columns are not padded to the width of a vector.
+        for column in range(signal.shape[1]):
+            for row in range(len(signal)):
+                value = signal[row, column]
+                other = min(max(value, 0.0), 1.0) - output[row, column] if is_residual else output[row, column]
+                first = 0 if ordinary[0, column] <= value <= ordinary[1, column] else 6
+                for index, product in enumerate((1.0, value, other, value * value, other * other, value * other)):
+                    sums[first + index, column] += product
+        return
     zero, one = broadcast(0.0), broadcast(1.0)
     for column in range(0, signal.shape[1], LANES):
         count = sum_x = sum_y = sum_xx = sum_yy = sum_xy = zero

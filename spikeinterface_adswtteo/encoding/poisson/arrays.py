@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core.compiling import GOLDEN_GAMMA, kernel, kernel_with, mix
 from ..._core.simd.llvm import lowest_bit
+from ..value_range import span_of
 
 POOL_SIZE = 32  # Each channel draws this many random intervals at a time.
 _MAX_TERMS = 128  # The most spikes that one sum in `smooth_at` adds up.
@@ -25,6 +26,12 @@ class RateMap(NamedTuple):
     low: np.ndarray
     gain: np.ndarray
     ceiling: float
+
+
+def rate_map_of(bounds: np.ndarray, ceiling: float) -> RateMap:
+    """Map each channel's (low, high) to between 0 and ``ceiling`` spikes per sample. A constant channel is silent."""
+    low, high = bounds.T.copy()
+    return RateMap(low, ceiling / span_of(low, high) * (high > low), ceiling)
 
 
 class ProcessState(NamedTuple):
@@ -213,6 +220,7 @@ class PoissonStream:
     def __init__(self, rate_map: RateMap, refractory_samples: int, seeds: list[np.random.SeedSequence]) -> None:
         num_columns = len(rate_map.low)
         self._rate_map, self._refractory_samples = rate_map, refractory_samples
+        self._identity = RateMap(np.zeros(num_columns), np.ones(num_columns), math.inf)
         # Each channel gets two random words: the seed of its stream, and its first interval.
         words = np.concatenate([seed.generate_state(2 * num_columns // len(seeds), np.uint64) for seed in seeds])
         self._state = ProcessState(
@@ -227,7 +235,7 @@ class PoissonStream:
         self._buffers = _spike_buffers(2**16)
 
     def push(
-        self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray, check: Callable[[float], None]
+        self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray, check: Callable[[float], None] | None = None
     ) -> Spikes:
         """Return the spikes of rows that each last ``weights`` signal samples, between the output samples ``edges``.
 
@@ -235,40 +243,39 @@ class PoissonStream:
         """
         rate_map, num_columns = self._rate_map, values.shape[1]
         if self._refractory_samples:
-            values, edges = self._compensate_refractoriness(_expected_counts(values, rate_map, weights), edges)
-            rate_map, weights = RateMap(np.zeros(num_columns), np.ones(num_columns), math.inf), np.ones(len(values))
-        values = values.view()
-        values.flags.writeable = False  # Numba would compile the loop a second time for a writable array.
+            values, edges = self._compensate_refractoriness(_read_only(values), weights, edges)
+            rate_map, weights = self._identity, np.ones(len(values))
+        values = _read_only(values)
         while True:
             # The state is copied, so that the chunk can be drawn again if the buffers are too small.
-            state = ProcessState(*(array.copy() for array in self._state))
+            state = ProcessState(*map(np.ndarray.copy, self._state))
             count = draw_spikes(values, rate_map, weights, edges, float(self._refractory_samples), state, self._buffers)
             if count >= 0:
                 self._state = state
                 return self._buffers[0][:count].copy(), self._buffers[1][:count].copy()
-            expected = float(_expected_counts(values, rate_map, weights).sum())
+            expected = weights @ np.clip((values - rate_map.low) * rate_map.gain, 0, rate_map.ceiling).sum(axis=1)
             if self._refractory_samples:
                 expected = min(expected, num_columns * (edges[-1] - edges[0]) / self._refractory_samples)
-            check(expected)
+            if check:
+                check(expected)
             self._buffers = _spike_buffers(1.25 * max(expected, len(self._buffers[0])))
 
-    def _compensate_refractoriness(self, counts: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Raise the expected ``counts`` by what the refractory period will remove. Return them with finer edges.
+    def _compensate_refractoriness(
+        self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Raise the expected counts by what the refractory period will remove. Return them with finer edges.
 
         The probability p of being refractory equals the expected count over the last refractory period. A hazard of
         ``rate / (1 - p)`` therefore gives the requested rate, even if that rate varies.
         """
         period = self._refractory_samples
         known_edges = np.concatenate([self._past_edges, edges[1:]])
-        known_counts = np.concatenate([self._past_counts, counts])
-        first_new = len(self._past_edges) - 1
-        np.cumsum(known_counts[first_new:], axis=0, out=known_counts[first_new:])
-        first_kept = max(np.searchsorted(known_edges, edges[-1] - period, side="right") - 1, 0)
+        known_counts = _accumulate_counts(self._past_counts, values, self._rate_map, weights)
+        first_kept = max(known_edges.searchsorted(edges[-1] - period, side="right") - 1, 0)
         self._past_edges, self._past_counts = known_edges[first_kept:], known_counts[first_kept:].copy()
 
-        fine_edges = _refine_edges(edges, known_edges, period)
-        now, earlier = (np.interp(fine_edges - lag, known_edges, np.arange(len(known_edges))) for lag in (0, period))
-        hazards = np.empty((len(fine_edges) - 1, counts.shape[1]))
+        fine_edges, now, earlier = _refine_edges(known_edges, len(known_edges) - len(edges), float(period))
+        hazards = np.empty((len(fine_edges) - 1, values.shape[1]))
         row, column = integrate_hazards(known_counts, now, earlier, MAX_REFRACTORY_SHARE + 1e-6, hazards)
         if row >= 0:
             raise UnreachableRateError(column, float(fine_edges[row]))
@@ -278,42 +285,79 @@ class PoissonStream:
 class IntervalAverager:
     """Averages a segment over fixed intervals. They may straddle chunks, and the last one may be shorter."""
 
-    def __init__(self, num_samples: int, interval_samples: int) -> None:
-        self._num_samples, self._interval = num_samples, interval_samples
-        self._position = 0
+    def __init__(self, interval_samples: int) -> None:
+        self._interval, self._position = interval_samples, 0
         self._partial_sum: np.ndarray | float = 0.0
 
-    def push(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def push(self, chunk: np.ndarray, *, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the means of the intervals that end in ``chunk``, and their edges in samples."""
         start, stop = self._position, self._position + len(chunk)
         self._position = stop
         edges = np.arange(start - start % self._interval, stop + 1, self._interval)
         if self._interval == 1:
             return chunk, edges
-        if stop == self._num_samples and edges[-1] < stop:
+        if is_last and edges[-1] < stop:
             edges = np.append(edges, stop)
+        if not len(chunk):
+            return np.broadcast_to(self._partial_sum, (len(edges) - 1, chunk.shape[1])) / np.diff(edges)[:, None], edges
         sums = np.add.reduceat(chunk, np.maximum(edges[edges < stop] - start, 0), axis=0, dtype=np.float64)
         sums[0] += self._partial_sum
         self._partial_sum = sums[-1] if edges[-1] < stop else 0.0
         return sums[: len(edges) - 1] / np.diff(edges)[:, None], edges
 
 
-def _refine_edges(edges: np.ndarray, known_edges: np.ndarray, period: int) -> np.ndarray:
-    """Add edges so that the probability of being refractory changes linearly, and only a little, within each row."""
-    widths = np.diff(edges)
-    is_wide = widths > period / 1.9
-    # After a change of rate, the probability changes for one refractory period, and then its slope changes again.
-    quarters = edges[:-1][is_wide, None] + np.minimum(widths[is_wide, None], period) * np.array([0.25, 0.5, 0.75])
-    corners = known_edges + period
-    return np.unique(np.concatenate([edges, quarters.ravel(), corners[(corners > edges[0]) & (corners < edges[-1])]]))
+@kernel
+def _refine_edges(edges: np.ndarray, first_row: int, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add edges so that the probability of being refractory changes linearly, and only a little, within each row.
+
+    After a change of rate, the probability changes for one period, and then its slope changes again. So the new edges
+    lie one period after each edge, and at the quarters of the first period of a wide row. The results are all edges
+    from ``first_row`` on, and as fractional indices into ``edges``, their times and the times one period earlier.
+    """
+    fine, now, earlier = np.empty(5 * len(edges)), np.empty(5 * len(edges)), np.empty(5 * len(edges))
+    count = past_row = 0
+    for row in range(first_row, len(edges)):
+        is_last = row == len(edges) - 1
+        start, time, num_quarters = edges[row], edges[row], 1
+        width = 1.0 if is_last else edges[row + 1] - start
+        while is_last or time < edges[row + 1]:
+            while past_row < len(edges) - 2 and edges[past_row + 1] + period <= time:
+                past_row += 1
+            past_part = (time - period - edges[past_row]) / (edges[past_row + 1] - edges[past_row])
+            fine[count], now[count], earlier[count] = time, row + (time - start) / width, past_row + max(past_part, 0.0)
+            count += 1
+            if is_last:
+                break
+            next_corner = edges[past_row] + period if edges[past_row] + period > time else edges[past_row + 1] + period
+            next_quarter = math.inf
+            if width > period / 1.9 and num_quarters < 4:
+                next_quarter = start + min(width, period) * num_quarters / 4
+            num_quarters += next_quarter <= next_corner
+            time = min(next_quarter, next_corner)
+    return fine[:count], now[:count], earlier[:count]
 
 
-def _expected_counts(values: np.ndarray, rate_map: RateMap, weights: np.ndarray) -> np.ndarray:
-    counts = values - rate_map.low
-    counts *= rate_map.gain
-    np.clip(counts, 0.0, rate_map.ceiling, out=counts)
-    counts *= weights[:, None]
-    return counts
+@kernel
+def _accumulate_counts(past: np.ndarray, values: np.ndarray, rate_map: RateMap, weights: np.ndarray) -> np.ndarray:
+    """Return the cumulative expected counts ``past``, of shape (edges, channels), with a row more for each value."""
+    low, gain, ceiling = rate_map
+    totals = np.empty((len(past) + len(values), len(low)))
+    for row in range(len(past)):
+        for channel in range(len(low)):
+            totals[row, channel] = past[row, channel]
+    for row, weight in enumerate(weights):
+        before, after = totals[len(past) + row - 1], totals[len(past) + row]
+        for channel in range(len(low)):
+            expected = _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
+            after[channel] = before[channel] + expected
+    return totals
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    """Return a read-only view, since numba would compile a loop a second time for a writable array."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def _spike_buffers(size: float) -> Spikes:

@@ -24,10 +24,9 @@ from ..._sortings import as_sorting
 from .. import stored
 from ..blocks import EXCERPT_LENGTH
 from ..checks import MAX_SPIKES, check_num_spikes
-from ..rates import MAX_SIGMA_BINS, gaussian_taps
+from ..rates import MAX_SIGMA_BINS, smoothing_taps
 from ..sorting import join_trains
 from ..source import OutputGrid, Source, build_result, warn_about_range
-from ..value_range import span_of
 from .arrays import (
     MAX_REFRACTORY_SHARE,
     IntervalAverager,
@@ -35,6 +34,7 @@ from .arrays import (
     RateMap,
     UnreachableRateError,
     group_by_column,
+    rate_map_of,
     smooth_at,
 )
 
@@ -43,6 +43,7 @@ DEFAULT_MAX_RATE_HZ = 100.0
 _SHRINK_BELOW_DB = 3.0  # At this SNR the error is half of the variance. Above it, the amplitude is left unchanged.
 _WARN_BELOW_DB = 1.0  # At this SNR the error is 80% of the variance, so the spikes tell almost nothing.
 _ADVISED_DB = 10.0
+_MIN_PEAK_SHARE = 0.25  # The overview must reach this share of a channel's highest rate to stand for the channel.
 _MIN_SPECTRUM_SAMPLES = 16
 _MAX_EXCERPT_LENGTH = 2**18  # All excerpts together then take 32 MiB.
 _SLOW_SHARE = 0.1  # A signal is slow if this share of its variance lies between the stretches of the overview.
@@ -58,6 +59,7 @@ def poisson_encode(
     source: BaseRecording | BaseSorting | ArrayLike,
     *,
     source_frequency: float | None = None,
+    time_axis: int | None = None,
     value_range: ArrayLike | None = None,
     max_rate_hz: float | None = None,
     interval_ms: float | None = None,
@@ -81,9 +83,13 @@ def poisson_encode(
         result. Trials of different lengths can be given as a list of arrays of shape (samples, channels).
     source_frequency : float or None, default: None
         The sampling rate of an array of trials, in Hz. It is required for an array, and refused otherwise.
+    time_axis : {1, 2} or None, default: None
+        The axis of an array of trials that holds the samples. Give 2 for (trials, channels, samples), as in MNE.
+        None means 1, but refuses trials that may have the other layout.
     value_range : (low, high), array of shape (channels, 2) or None, default: None
         The values that give 0 Hz and ``max_rate_hz``, in the units of ``get_traces()``. Values outside are clipped,
         with a warning. None uses each channel's own range without rare artefacts, so a constant channel is silent.
+        Still images, in which every channel is constant, get one range for all channels.
     max_rate_hz : float or None, default: None
         The rate at the top of the range. None means 100 Hz, or for a Sorting its own rates. A warning says when the
         rate is too low to follow the signal.
@@ -98,7 +104,7 @@ def poisson_encode(
     sampling_frequency : float or None, default: None
         The sampling rate of the spikes in Hz. None uses that of the source.
     rate_kwargs : dict or None, default: None
-        For a Sorting, the arguments of `firing_rates`: ``bin_ms``, ``smoothing_ms`` and ``duration_s``.
+        For a Sorting, the arguments of `firing_rates`: ``bin_ms``, ``smoothing_ms``, ``causal`` and ``duration_s``.
     max_spikes : int, default: 500,000,000
         A request that is estimated to give more spikes is refused before the encoding starts.
     job_kwargs : dict or None, default: None
@@ -136,7 +142,7 @@ def poisson_encode(
     # Every JSON reader keeps an integer of 53 bits exactly.
     seed = secrets.randbits(53) if seed is None else check_integer(option("seed"), seed, at_least=0)
     limit = check_number(option("max_spikes"), max_spikes, above=0)
-    signal = Source(source, source_frequency, value_range, rate_kwargs, job_kwargs)
+    signal = Source(source, source_frequency, time_axis, value_range, rate_kwargs, job_kwargs)
     timing = _round_timing(signal, sampling_frequency, interval_ms, refractory_ms)
     rate_map = _make_rate_map(signal, max_rate_hz, timing, limit)
     segments, num_spikes = _draw_segments(signal, rate_map, timing, seed=seed, max_spikes=limit)
@@ -177,8 +183,7 @@ def _make_rate_map(signal: Source, max_rate_hz: float | None, timing: _Timing, m
     if (most_spikes := ceiling * signal.num_values) > max_spikes:
         check_num_spikes(most_spikes * signal.estimate_scaled_mean(), max_spikes, f"Lower {option('max_rate_hz')}")
     signal.find_range()
-    low, high = signal.bounds.T
-    return RateMap(low, ceiling / span_of(low, high) * signal.has_range, ceiling)
+    return rate_map_of(signal.bounds, ceiling)
 
 
 def _draw_segments(
@@ -197,12 +202,12 @@ def _draw_segments(
     for block, values in signal.read("poisson_encode"):
         first, count = block.segments.start, len(block.segments)
         if block.start == 0:
-            averager, chunks = IntervalAverager(signal.lengths[first], timing.interval_samples), []
+            averager, chunks = IntervalAverager(timing.interval_samples), []
             tiled = RateMap(np.tile(rate_map.low, count), np.tile(rate_map.gain, count), rate_map.ceiling)
             seeds = [np.random.SeedSequence(seed, spawn_key=(index,)) for index in block.segments]
             stream = PoissonStream(tiled, timing.refractory_samples, seeds)
             end = min(signal.original_lengths[first] * ratio / signal.samples_per_bin, timing.grid.lengths[first])
-        means, signal_edges = averager.push(values)
+        means, signal_edges = averager.push(values, is_last=block.stop == signal.lengths[first])
         if len(means):
             output_edges = np.minimum(signal_edges * ratio, end)
             # The last bin of a Sorting may extend past its end. All spikes of that bin are placed before the end,
@@ -258,14 +263,25 @@ def fit_decoder(
 
     true_hz = rates_hz.reshape(-1, len(signal.ids))
     estimated_hz = _estimate_rates_at_overview(signal, segments, ratio, smoothing_ms)
-    weight, is_shrunk, snr_db = _fit_shrinkage(true_hz, estimated_hz)
+    peak_hz = (
+        signal.extremes[:, 1]
+        if max_rate_hz is None
+        else max_rate_hz * np.minimum(signal.scale(signal.extremes[:, 1]), 1)
+    )
+    # The overview can miss rare bursts of a rate that is otherwise near 0. Shrinking would remove them.
+    may_shrink = (np.ptp(true_hz, axis=0) > 0) & (true_hz.max(axis=0) > _MIN_PEAK_SHARE * peak_hz)
+    weight, is_shrunk, snr_db = _fit_shrinkage(true_hz, estimated_hz, may_shrink)
     # A surrogate decodes to its own mean rate, and any other signal to the mean of the source.
     mean_hz = (estimated_hz if max_rate_hz is None else true_hz).mean(axis=0)
     offset_hz = is_shrunk * (mean_hz - weight * estimated_hz.mean(axis=0))
     if max_rate_hz is None:
         return Decoder(smoothing_ms, weight, offset_hz, snr_db, rate_factor)
     low, value_per_hz = signal.bounds[:, 0], (signal.bounds[:, 1] - signal.bounds[:, 0]) / max_rate_hz
-    return Decoder(smoothing_ms, weight * value_per_hz, low + offset_hz * value_per_hz, snr_db, rate_factor)
+    gain, offset = weight * value_per_hz, low + offset_hz * value_per_hz
+    if not signal.is_range_given:  # A pixel of a single still image has a range, but decodes to its constant.
+        minimum, maximum = signal.extremes.T
+        gain, offset = gain * (maximum > minimum), np.where(maximum > minimum, offset, minimum)
+    return Decoder(smoothing_ms, gain, offset, snr_db, rate_factor)
 
 
 def warn_if_too_sparse(signal: Source, decoder: Decoder, max_rate_hz: float) -> None:
@@ -288,7 +304,7 @@ def _estimate_rates_at_overview(
     signal: Source, segments: list[dict[str, Any]], ratio: float, smoothing_ms: float
 ) -> np.ndarray:
     """Return the smoothed rate of the spikes in Hz at the points of the overview, with shape (points, channels)."""
-    taps, overview = signal.frequency * gaussian_taps(smoothing_ms, signal.frequency), signal.overview
+    taps, overview = signal.frequency * smoothing_taps(smoothing_ms, signal.frequency), signal.overview
     estimates = np.zeros((len(signal.ids), *overview.sample_indices.shape))
     for index in set(overview.segment_indices):
         is_in_segment = overview.segment_indices == index
@@ -299,19 +315,19 @@ def _estimate_rates_at_overview(
     return estimates.reshape(len(signal.ids), -1).T
 
 
-def _fit_shrinkage(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fit_shrinkage(x: np.ndarray, y: np.ndarray, may_shrink: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each column's weight of ``y`` as an estimate of ``x``, whether it is shrunk, and its SNR.
 
     Both arrays have shape (points, channels). The weight is 1 if ``y`` is good enough as it is, and otherwise the
     regression slope, limited to [0, 1].
     """
-    unshrunk_error, varies = np.einsum("pc,pc->c", x - y, x - y), np.ptp(x, axis=0) > 0
+    unshrunk_error = np.einsum("pc,pc->c", x - y, x - y)
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     xx, yy, xy = (np.einsum("pc,pc->c", *pair) for pair in ((x, x), (y, y), (x, y)))
-    is_shrunk = varies & (unshrunk_error > xx * 10 ** (-_SHRINK_BELOW_DB / 10))
+    is_shrunk = may_shrink & (unshrunk_error > xx * 10 ** (-_SHRINK_BELOW_DB / 10))
     weight = np.clip(np.divide(xy, yy, out=np.ones_like(xx), where=is_shrunk & (yy > 0)), 0, 1)
     error = np.where(is_shrunk, xx - 2 * weight * xy + weight**2 * yy, unshrunk_error)
-    snr = np.divide(xx, error, out=np.full_like(xx, np.nan), where=varies & (error > 0))
+    snr = np.divide(xx, error, out=np.full_like(xx, np.nan), where=may_shrink & (error > 0))
     return weight, is_shrunk, 10 * np.log10(snr)
 
 

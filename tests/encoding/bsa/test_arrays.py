@@ -41,9 +41,9 @@ def test_example_worked_by_hand(threshold, position):
 @pytest.mark.parametrize("decimals", [1, 12], ids=["with ties", "without"])
 @given(
     seed=st.integers(0, 2**32),
-    num_taps=st.integers(1, 12),
+    num_taps=st.integers(1, 20),
     extra_samples=st.integers(0, 60),
-    num_channels=st.integers(1, 35),
+    num_channels=st.sampled_from([1, 2, 3, 4, 16, 35]),
     threshold=st.sampled_from([-0.2, 0.0, 0.1, 0.3, 0.6, 0.9, 1.0, 1.4]),
 )
 def test_spikes_equal_those_of_a_plain_loop(rule, decimals, seed, num_taps, extra_samples, num_channels, threshold):

@@ -115,7 +115,7 @@ def test_wide_band_channel_is_named_in_a_warning():
 def test_sorting_is_encoded_through_its_rates_at_its_own_sampling_rate():
     sorting = modulated_sorting(frequency=24414.0625)
     encoded = sa.bsa_encode(sorting, num_taps=32, rate_kwargs={"smoothing_ms": 100})
-    rates, decoded = sa.firing_rates(sorting, smoothing_ms=100), sa.decode(encoded)
+    rates, decoded = sa.firing_rates(sorting, smoothing_ms=100, causal=True), sa.decode(encoded)
     assert (encoded.sampling_frequency, decoded.sampling_frequency) == (24414.0625, rates.sampling_frequency)
     assert snr_db(rates.get_traces()[:, :2], decoded.get_traces()[:, :2]).min() > 25
     assert not decoded.get_traces(channel_ids=["silent"]).any()

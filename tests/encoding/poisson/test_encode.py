@@ -109,10 +109,11 @@ def test_signal_is_averaged_over_intervals_that_need_not_divide_it():
     np.testing.assert_allclose(counts.mean(axis=1), [0.8] * 5 + [1] * 2, atol=0.07)
 
 
-@given(interval=st.integers(1, 120), cuts=st.sets(st.integers(1, 99), max_size=8))
+@given(interval=st.integers(1, 120), cuts=st.lists(st.integers(0, 100), max_size=8))
 def test_interval_means_do_not_depend_on_the_chunks(interval, cuts):
-    signal, averager = waves(100), IntervalAverager(100, interval)
-    means = np.vstack([averager.push(chunk)[0] for chunk in np.split(signal, sorted(cuts))])
+    signal, averager = waves(100), IntervalAverager(interval)
+    *chunks, last = np.split(signal, sorted(cuts))
+    means = np.vstack([averager.push(chunk, is_last=chunk is last)[0] for chunk in (*chunks, last)])
     np.testing.assert_allclose(means, [signal[start : start + interval].mean(0) for start in range(0, 100, interval)])
 
 

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.encoding.poisson.arrays import smooth_at
-from spikeinterface_adswtteo.encoding.rates import gaussian_taps
+from spikeinterface_adswtteo.encoding.rates import smoothing_taps
 
 from ..helpers import eeg_like, histogram, parameters_of, recording_of, snr_db, waves
 
@@ -58,4 +58,4 @@ def test_given_width_undoes_the_mapping_to_rates_and_nothing_else():
 def test_smoothing_at_some_steps_is_scipys(num_spikes, tolerance):
     train, steps = np.sort(np.random.default_rng(0).integers(0, 3000, num_spikes)), np.r_[0:1000:7, 500, 999]
     expected = gaussian_filter1d(np.bincount(train // 3, minlength=1000) * 1.0, 10, truncate=4)[steps]
-    np.testing.assert_allclose(smooth_at(train, 3.0, 1000, gaussian_taps(10, 1000), steps), expected, rtol=tolerance)
+    np.testing.assert_allclose(smooth_at(train, 3.0, 1000, smoothing_taps(10, 1000), steps), expected, rtol=tolerance)
