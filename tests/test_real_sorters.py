@@ -26,7 +26,8 @@ def run_example(name):
 
 
 def test_every_example_and_tutorial_has_a_test():
-    sources = "".join((ROOT / "tests" / name).read_text() for name in ("test_docs.py", "test_real_sorters.py"))
+    test_files = ("test_docs.py", "test_real_sorters.py", "encoding/test_online.py")
+    sources = "".join((ROOT / "tests" / name).read_text() for name in test_files)
     paths = [*(ROOT / "examples").glob("*.py"), *TUTORIALS.glob("*.md")]
     assert [path.name for path in paths if f'"{path.name}")' not in sources] == []
 

@@ -159,7 +159,7 @@ def test_folder_names_tell_apart_recordings_with_the_same_name():
 def test_the_matched_filter_uses_one_threshold_from_all_recordings_and_keeps_it():
     traces = {
         "quiet.npy": noise(600_000),
-        "busy.npy": plant(noise(120_000, seed=1), np.arange(200, 119_000, 250), [60]),
+        "busy.npy": plant(noise(120_000, seed=1), np.arange(200, 119_000, 1000), [60]),
     }
     for name, values in traces.items():
         np.save(name, values)

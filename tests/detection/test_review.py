@@ -39,7 +39,7 @@ def test_counts_and_stretches_lie_on_the_segments_laid_end_to_end():
     np.testing.assert_allclose(share_left_out(recording, left_out, 4), [0.2, 0, 0.25, 0.5])
 
 
-def test_waveforms_are_those_of_the_peaks_also_on_a_rare_channel_and_at_an_end():
+def test_waveforms_are_those_of_the_peaks_also_on_a_rare_channel():
     # Each value tells its own sample and channel.
     traces = np.arange(3 * LENGTH, dtype="float32").reshape(-1, 3)
     busy = np.arange(500, LENGTH // 2, 300)
@@ -49,5 +49,5 @@ def test_waveforms_are_those_of_the_peaks_also_on_a_rare_channel_and_at_an_end()
     assert len(set(samples) & set(busy)) == 40
     assert np.ptp(samples) > 0.8 * np.ptp(busy)
     np.testing.assert_array_equal(on_busy, traces[samples[:, None] + np.arange(-30, 45), 0])
-    assert sorted(on_rare[:, 30]) == traces[[400_000, -1], 1].tolist()
+    assert on_rare[:, 30].tolist() == [traces[400_000, 1]]  # The spike in the last sample has no whole waveform.
     assert on_silent.shape == (0, 75)

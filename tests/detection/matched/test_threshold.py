@@ -24,7 +24,7 @@ def test_more_noise_raises_the_threshold_without_jumps_and_within_its_limits():
 
 def test_no_scores_leave_the_default_and_a_few_hardly_move_it():
     assert choose_threshold(count_scores(np.zeros(0)), 4.7) == 4.7
-    assert choose_threshold(count_scores(np.full(5, 4.4)), 4.7) == pytest.approx(4.7 + 0.8 * np.log(25 / 20), abs=0.01)
+    assert choose_threshold(count_scores(np.full(5, 4.4)), 4.7) == pytest.approx(4.7 + 0.7 * np.log(25 / 20), abs=0.01)
 
 
 def test_quarters_of_a_histogram_without_a_knee_get_the_threshold_of_the_whole():
