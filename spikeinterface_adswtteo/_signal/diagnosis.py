@@ -13,6 +13,7 @@ from .noise import Baseline, Survey
 from .quantiles import row_quantiles
 
 MAX_NOISE_RATIO = 2.0  # Given levels may be this far off. A common gain, 2.34 uV per count, is just above it.
+_MAX_ESTIMATOR_RATIO = 1.2  # Two estimates of the same noise agree this well.
 _MAX_SINGLE_NOISE_RATIO = 10.0  # A few channels may be this far off, as long as most are not.
 _MAX_NOISE_CHANGE = 1.4  # A threshold of 4 noise levels then acts as 3.4 at one time and as 4.7 at another.
 # Dense firing alone changes a few channels of a large probe by 1.5, so a change on so few must be larger.
@@ -45,6 +46,18 @@ def check_noise_levels(noise_levels: Any, num_channels: int) -> np.ndarray | Non
     return np.full(num_channels, levels, dtype=np.float64)
 
 
+def in_raw_units(given_levels: np.ndarray, survey: Survey, gains: np.ndarray) -> np.ndarray:
+    """Convert levels that are plainly in microvolts, which is the default of SpikeInterface's ``get_noise_levels``."""
+    comparable = (survey.noise_levels > 0) & (given_levels > 0) & (gains != 0)
+    if not comparable.any():
+        return given_levels
+    ratios = given_levels[comparable] / survey.noise_levels[comparable]
+    error_if_raw, error_if_uV = np.median(np.abs(np.log([ratios, ratios / np.abs(gains[comparable])])), axis=1)
+    if error_if_uV < np.log(_MAX_ESTIMATOR_RATIO) < error_if_raw:
+        return given_levels / np.where(gains != 0, np.abs(gains), 1)
+    return given_levels
+
+
 def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: Sequence[Any]) -> list[str]:
     """Return a message for each thing that the user should know, apart from samples that are not finite."""
     ids = np.asarray(channel_ids)
@@ -64,8 +77,8 @@ def find_concerns(survey: Survey, given_levels: np.ndarray | None, channel_ids: 
         if is_far.any():
             concerns.append(
                 f"noise_levels are about {np.median(ratios[is_far]):.2g} times the noise of the traces on channels "
-                f"{list_ids(ids[comparable][is_far])}. They must be in the traces' raw units, not in microvolts: "
-                "use get_noise_levels(recording, return_in_uV=False), or leave them out."
+                f"{list_ids(ids[comparable][is_far])}. Unless you mean that, give them in the traces' raw units, or "
+                "leave them out."
             )
     return concerns
 

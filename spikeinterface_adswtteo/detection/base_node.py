@@ -12,12 +12,14 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PeakDetector
 
 from .._core.checks import check_number
+from .._signal.amplitudes import amplitude_scale
 from .._signal.diagnosis import (
     check_noise_levels,
     check_spike_band,
     choose_baseline,
     describe_not_finite,
     find_concerns,
+    in_raw_units,
     warn,
 )
 from .._signal.neighbours import AUTO_RADIUS_UM, Neighbours, find_neighbours, get_locations_um, has_neighbours
@@ -187,6 +189,8 @@ class StreamingDetector(PeakDetector):
         if is_wide_band(self.recording, survey):
             self.recording, self.has_own_filter = fast_bandpass(self.recording), True
             survey = survey_recording(self.recording, given_levels, max_values)
+        if given_levels is not None:
+            given_levels = in_raw_units(given_levels, survey, amplitude_scale(self.recording).gains)
         self.survey = survey
         self.baseline = choose_baseline(survey, given_levels)
         self.noise_levels = self.baseline.noise_levels

@@ -183,6 +183,16 @@ def test_a_radius_without_a_probe_says_to_attach_one(method):
         detect(as_recording(planted_traces()), method, radius_um=50)
 
 
+@pytest.mark.parametrize("gain", [0.195, 2.34])
+def test_noise_levels_in_microvolts_give_the_peaks_of_those_in_raw_units(method, gain):
+    recording = as_recording(planted_traces())
+    recording.set_channel_gains(gain)
+    recording.set_channel_offsets(0)
+    raw, in_uV = (detect(recording, method, noise_levels=np.full(2, level)) for level in (NOISE, NOISE * gain))
+    assert len(raw) >= len(PLANTED)
+    np.testing.assert_array_equal(in_uV, raw)
+
+
 def test_noise_levels_in_other_units_get_a_warning(method):
     with pytest.warns(UserWarning, match="raw units"):
         detect(as_recording(planted_traces()), method, noise_levels=np.full(2, NOISE * 0.195))
