@@ -35,6 +35,10 @@ def test_the_tutorial_on_spikes_finds_the_true_spikes_and_exports_them():
     assert is_match.any(axis=1).mean() > 0.9
     assert is_match.any(axis=0).mean() > 0.7
     assert len(found) < 1.1 * len(true)
+    # Drift makes the templates fit less well, but a large spike must still be reported at its deepest sample.
+    large = names["peaks"][(names["peaks"]["amplitude"] < -80) & (found > 1) & (found < found.max())]
+    around = names["recording"].get_traces()[large["sample_index"] + np.c_[-2:3], large["channel_index"]]
+    assert np.mean(large["amplitude"] < 0.9 * around.min(axis=0)) > 0.97
     np.testing.assert_array_equal(np.load("phy/spike_times.npy").ravel(), found)
     assert Path("spikes_drift_map.png").exists()
 

@@ -25,6 +25,7 @@ from .shapes import MIN_CLUSTER_SIZE
 
 _SURVEY_VALUES = 1 << 22  # This is enough for the usual noise levels, since each block also measures its own.
 _MAX_SAMPLING_FREQUENCY = 200_000.0
+_NOISE_MARGIN = 2.5  # Noise seldom makes two nearby samples differ by more than this many noise levels.
 _PLAIN_HEIGHT = 8.0  # noise levels. An event this large is plain to see, and its sign is certain.
 _MAX_GLITCH_DISTANCE_UM = 12.0  # On a contact this close to its main one, a spike has over a tenth of its amplitude.
 
@@ -216,9 +217,9 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         """Return a peak for each of the blocks' own spikes, in time order. ``traces`` start at ``first_sample``.
 
         Noise moves the deepest sample from one spike of a neuron to the next, and hardly moves the peak of the fitted
-        template. The peak is therefore that of a learned template, as long as the trace there has its sign and at least
-        a quarter of the trough's amplitude. If not, it is the trough. A spike is dropped if another spike hides its
-        sign on both, because SpikeInterface's later steps select and localise peaks by their amplitudes.
+        template. The peak is therefore that of a learned template, as long as the trace there has its sign and is no
+        smaller than at the trough, apart from noise. If not, it is the trough. A spike is dropped if another spike
+        hides its sign on both, because SpikeInterface's later steps select and localise peaks by their amplitudes.
         """
         numbers, trough_channels = np.divmod(spikes["row"], blocks.num_channels)
         trough_samples, places = blocks.locate(spikes["row"], spikes["trough"])
@@ -235,7 +236,8 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         peak_samples = trough_samples + anchors["peak_lag"] + np.rint(spikes["delay"]).astype(np.int64)
         trough_heights = spikes["sign"] * amplitudes_at(trough_samples, trough_channels)
         peak_heights = anchors["peak_sign"] * amplitudes_at(peak_samples, anchors["peak_channel"])
-        is_moved = peak_heights > np.maximum(trough_heights / 4, 0)
+        own_heights = (spikes["depth"] - _NOISE_MARGIN * spikes["level"]) * self.noise_levels[trough_channels]
+        is_moved = peak_heights > np.maximum(np.minimum(own_heights, trough_heights), 0)
 
         peaks = np.empty(len(spikes), _PEAK_DTYPE)
         peaks["sample_index"] = samples = np.where(is_moved, peak_samples, trough_samples)
