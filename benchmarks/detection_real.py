@@ -4,7 +4,7 @@
 
 FOLDER holds the public recordings of docs/test-data.md. Nobody knows their true spikes, so `make_hybrid` adds units of
 3.5 to 9 noise levels. Recall is the share of their spikes that have a peak within 0.5 ms. An amplitude threshold is set
-so that it gives as many peaks as the matched filter, which puts the two on equal terms.
+so that it gives as many peaks as the matched filter. It searches only the sign of the added spikes.
 """
 
 import sys
@@ -19,6 +19,7 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 import spikeinterface_adswtteo as sa
 
 SEEDS, SNR = range(6), (3.5, 9.0)
+RECALLS = "recall {:.3f}, of a threshold {:.3f}; with negative peaks only {:.3f} and {:.3f}"
 
 
 def like(recording, traces):
@@ -47,8 +48,11 @@ def recall(recording, truth, peaks) -> float:
     return float(np.mean(shares))
 
 
-def recalls(recording, seed: int, is_inverted: bool) -> tuple[float, float]:
-    """Return the recall of the matched filter and of the threshold. The added spikes are never inverted."""
+def recalls(recording, seed: int, is_inverted: bool) -> list[float]:
+    """Return the recall of the matched filter and of the threshold, for all peaks and then for the negative ones.
+
+    The added spikes are never inverted.
+    """
     hybrid, truth = sa.make_hybrid(recording, snr=SNR, firing_rate_hz=3.0, seed=seed)
     own = recording.get_traces()
     truth = truth.select_units(truth.unit_ids[truth.get_property("peak_sign") == "neg"])
@@ -57,8 +61,12 @@ def recalls(recording, seed: int, is_inverted: bool) -> tuple[float, float]:
     matched = detect_peaks(hybrid, "adswtteo_matched")
     options = {"noise_levels": levels, "detect_threshold": 2.5, "exclude_sweep_ms": 0.5}
     crossings = detect_peaks(hybrid, "locally_exclusive", options)
-    deepest = np.argsort(crossings["amplitude"] / levels[crossings["channel_index"]])[: len(matched)]
-    return recall(hybrid, truth, matched), recall(hybrid, truth, crossings[np.sort(deepest)])
+    deepest = np.argsort(crossings["amplitude"] / levels[crossings["channel_index"]])
+    return [
+        recall(hybrid, truth, peaks)
+        for ours in (matched, matched[matched["amplitude"] < 0])
+        for peaks in (ours, crossings[np.sort(deepest[: len(ours)])])
+    ]
 
 
 def quarter_ratios(recording) -> np.ndarray:
@@ -84,11 +92,10 @@ def main(folder: Path) -> None:
         rows.append(np.mean([recalls(recording, seed, is_inverted) for seed in SEEDS], axis=0))
         ratios = quarter_ratios(like(recording, -recording.get_traces()) if is_inverted else recording)
         print(
-            f"{name:<26}recall {rows[-1][0]:.3f}, of a threshold {rows[-1][1]:.3f}; "
-            f"count of a quarter {ratios.min():.2f} to {ratios.max():.2f}",
+            f"{name:<26}{RECALLS.format(*rows[-1])}; count of a quarter {ratios.min():.2f} to {ratios.max():.2f}",
             flush=True,
         )
-    print("{:<26}recall {:.3f}, of a threshold {:.3f}".format("mean", *np.mean(rows, axis=0)))
+    print(f"{'mean':<26}{RECALLS.format(*np.mean(rows, axis=0))}")
 
 
 if __name__ == "__main__":

@@ -101,8 +101,8 @@ def main(images):
     wire, probe = (simulate(SCENES[name], seed=0)[0] for name in ("culture, network bursts", "probe"))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         figures = {
-            "detection": sa.plot_detection(wire, method="adswtteo_matched"),
-            "swtteo": sa.plot_detection(wire),
+            "detection": sa.plot_detection(wire),
+            "swtteo": sa.plot_detection(wire, method="adswtteo"),
             "matched": sa.plot_matched_filter(sa.AdswtteoMatchedPeakDetector(probe).matched_filter),
             "preprocessing": preprocessing(),
             "files": files(Path(folder)),
