@@ -26,12 +26,13 @@ from .._core.checks import check_choice, check_flag
 from .._core.outputs import PathLike, adding_file, check_replaceable, check_unedited, write_csv
 from .._core.units import list_ids
 from .._core.wording import FileWarning, count, option
+from .._sortings import remembered_extent
 from ..detection.matched.node import AdswtteoMatchedPeakDetector
 from ..detection.matched.summary import shared_parameters
 from ..detection.methods import DETECTORS
 from ..detection.tables import TOTALS_COLUMNS
 from ..io.errors import existing_path
-from ..io.saved import read_saved_sorting
+from ..io.saved import read_detected_or_saved_sorting
 from ..plots.detection_report import draw_experiment, render_overview
 from ..preprocessing.chain import Preprocessing
 from .detect import Opened, Plan, detect_into
@@ -351,7 +352,7 @@ class ExperimentResult(SavedResult):
     def __init__(self, folder: Path, finished: dict[str, Path], others: dict[str, dict[str, Any]]) -> None:
         self.folder, self._folders = folder, finished
         self._written = {name: _time_written(path) for name, path in finished.items()}
-        stored = {name: read_json(path / "parameters.json") for name, path in finished.items()}
+        stored = {name: _read_parameters(path) for name, path in finished.items()}
         rows = {name: dict(row) for name, row in others.items()}
         for name, one in stored.items():
             rows.setdefault(name, {}).update(one["summary"], path=one["recording"]["path"])
@@ -375,22 +376,22 @@ class ExperimentResult(SavedResult):
     def load(cls, folder: PathLike) -> "ExperimentResult":
         """Open a folder that `detect_recordings`, `save` or ``adswtteo detect`` wrote."""
         folder = existing_path(folder).resolve()
-        if (folder / _RECORD).exists():
-            record = read_json(folder / _RECORD)
-            if "hash" in record:
-                finished = {name: folder / name for name in _read_finished(folder, record)}
-                rows = {}
-                for key, name in record["folders"].items():
-                    if name in finished or not (folder / name).exists():
-                        error = record["errors"].get(name, None if name in finished else _NOT_FINISHED)
-                        rows[name] = {"path": printable(key) if Path(key).is_absolute() else None, "error": error}
-                return cls(folder, finished, rows)
-        elif "summary" in (stored := read_json(folder / "parameters.json")):
-            return cls(folder, {stored["name"]: folder}, {})
-        raise ValueError(
-            f"{folder} is no output of detect_recordings. If adswtteo detect 0.3 or earlier wrote it, open the folder "
-            "of each recording with read_sorting."
-        )
+        if not (folder / _RECORD).exists():
+            if read_json(folder / "parameters.json").get("command") != "detect":
+                raise ValueError(f"{folder} is no output of detect_recordings or of adswtteo detect.")
+            return cls(folder, {_read_parameters(folder)["name"]: folder}, {})
+        record = read_json(folder / _RECORD)
+        # Release 0.3 listed the totals of its finished recordings in the record, and kept no errors there.
+        totals = {row["folder"]: row for row in record.get("finished", {}).values()}
+        finished = {name: folder / name for name in totals or _read_finished(folder, record)}
+        finished = {name: path for name, path in finished.items() if path.exists()}
+        rows = {}
+        for key, name in record["folders"].items():
+            if name in finished or not (folder / name).exists():
+                error = record.get("errors", {}).get(name, None if name in finished else _NOT_FINISHED)
+                path = printable(key) if Path(key).is_absolute() else None
+                rows[name] = totals.get(name, {}) | {"path": path, "error": error}
+        return cls(folder, finished, rows)
 
     @cached_property
     def channels(self) -> pd.DataFrame:
@@ -405,7 +406,7 @@ class ExperimentResult(SavedResult):
     @cached_property
     def sortings(self) -> dict[str, BaseSorting]:
         """The spikes of each recording, by name, as a Sorting with one unit for each channel."""
-        return {name: read_saved_sorting(self._folder_of(name) / "sorting") for name in self._folders}
+        return {name: read_detected_or_saved_sorting(self._folder_of(name) / "sorting") for name in self._folders}
 
     @cached_property
     def peaks(self) -> dict[str, np.ndarray]:
@@ -433,6 +434,21 @@ class ExperimentResult(SavedResult):
             ids = {f"{prefix}{one}": one for prefix in ("'", "") for one in sorting.unit_ids.tolist()}
             tables[name] = table.assign(channel_id=table["channel_id"].map(ids).astype(sorting.unit_ids.dtype))
         return pd.concat(tables, names=["recording"]).reset_index("recording").reset_index(drop=True)
+
+
+def _read_parameters(folder: Path) -> dict[str, Any]:
+    """Return a recording's parameters.json. Up to release 0.3 it had no totals, so those come from the Sorting."""
+    stored = read_json(folder / "parameters.json")
+    if "summary" in stored:
+        return stored
+    sorting = read_detected_or_saved_sorting(folder / "sorting")
+    extents = [remembered_extent(sorting, index) for index in range(sorting.get_num_segments())]
+    duration_s = sum(extent[1] for extent in extents if extent) / sorting.sampling_frequency
+    num_channels, num_spikes = sorting.get_num_units(), sorting.count_total_num_spikes()
+    threshold = stored.get("detect_threshold", stored["method_kwargs"].get("detect_threshold"))
+    summary = {"num_channels": num_channels, "duration_s": duration_s, "num_spikes": num_spikes}
+    summary |= {"rate_hz": num_spikes / num_channels / duration_s, "detect_threshold": threshold}
+    return stored | {"name": folder.name, "summary": summary, "facts": {"threshold": str(threshold)}}
 
 
 def _read_finished(output: Path, record: dict[str, Any]) -> dict[str, dict[str, Any]]:

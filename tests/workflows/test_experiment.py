@@ -140,3 +140,16 @@ def test_bad_input_is_refused_and_leaves_nothing(tmp_path, recordings, options, 
     with pytest.raises((TypeError, ValueError), match=message):
         sa.detect_recordings(recordings, "out", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_experiment_that_release_0_3_wrote_opens_and_so_does_one_of_its_recordings():
+    # The stored folder has neutral paths, and lacks the pictures, the reports and recording.json.
+    folder = Path(__file__).with_name("experiment_0.3")
+    result, written = sa.ExperimentResult.load(folder), pd.read_csv(folder / "summary.csv", index_col="folder")
+    columns = ["num_channels", "duration_s", "num_spikes", "rate_hz", "detect_threshold"]
+    for loaded in (result, sa.ExperimentResult.load(folder / "b")):
+        np.testing.assert_allclose(loaded.summary[columns].astype(float), written.loc[loaded.summary.index, columns])
+    assert result.summary["noise_level"].tolist() == pytest.approx(written["noise_level"].tolist())
+    assert result.spikes.groupby("recording").size().to_dict() == {"a": 43, "b": 42}
+    assert len(result.peaks["b"]) == 42
+    assert sa.firing_rates(result.sortings["a"]).get_total_duration() == 3
