@@ -13,6 +13,7 @@ from spikeinterface.core.core_tools import SIJsonEncoder
 
 from .._core.outputs import write_csv
 from .._core.wording import SignalWarning
+from .._signal.diagnosis import check_spike_band
 from .._signal.sampling import segment_lengths
 from ..detection.run import Detection, run_detection
 from ..detection.tables import channel_columns, left_out_columns, recording_totals, spike_columns, write_spikes_mat
@@ -58,6 +59,7 @@ class Plan:
         """Return the whole recording, and its chosen part after lazy preprocessing."""
         with collecting_warnings(prefix) as messages:
             whole = source.open(self.file_options)
+            check_spike_band(whole.sampling_frequency)  # The band-pass would refuse it for a less helpful reason.
             selected = self.selection.apply(whole)
             preprocessed = self.preprocessing.apply(selected.recording)
         description, words = source.describe(whole, self.file_options)

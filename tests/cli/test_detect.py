@@ -170,6 +170,7 @@ def test_a_recording_without_spikes_gives_empty_results_and_a_warning_line(raw):
         (["data.dat"], ["--sampling-frequency, --num-channels, --dtype."]),
         (["data.dat", *RAW, "--num-channels", 7], ["7 channels", "--num-channels"]),
         (["data.dat", *RAW, "--freq-max", 15000], ["--freq-max must be below"]),
+        (["data.dat", *RAW, "--sampling-frequency", 200], ["too slow to hold spikes"]),
         (["data.dat", *RAW, "--filtered", "--freq-min", 100], ["--filtered"]),
         (["data.dat", *RAW, "--radius-um", 50], ["--probe"]),
         (["data.dat", *RAW, "--peak-sign", "up"], ["--peak-sign must be one of"]),

@@ -218,8 +218,9 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
 
         Noise moves the deepest sample from one spike of a neuron to the next, and hardly moves the peak of the fitted
         template. The peak is therefore that of a learned template, as long as the trace there has its sign and is no
-        smaller than at the trough, apart from noise. If not, it is the trough. A spike is dropped if another spike
-        hides its sign on both, because SpikeInterface's later steps select and localise peaks by their amplitudes.
+        smaller than at the trough, apart from noise. On the other phase a quarter is enough, so that one neuron keeps
+        one phase. If not, the peak is the trough. A spike is dropped if another spike hides its sign on both, because
+        SpikeInterface's later steps select and localise peaks by their amplitudes.
         """
         numbers, trough_channels = np.divmod(spikes["row"], blocks.num_channels)
         trough_samples, places = blocks.locate(spikes["row"], spikes["trough"])
@@ -237,7 +238,9 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         trough_heights = spikes["sign"] * amplitudes_at(trough_samples, trough_channels)
         peak_heights = anchors["peak_sign"] * amplitudes_at(peak_samples, anchors["peak_channel"])
         own_heights = (spikes["depth"] - _NOISE_MARGIN * spikes["level"]) * self.noise_levels[trough_channels]
-        is_moved = peak_heights > np.maximum(np.minimum(own_heights, trough_heights), 0)
+        is_same_phase = anchors["peak_sign"] == spikes["sign"]
+        min_heights = np.where(is_same_phase, np.minimum(own_heights, trough_heights), trough_heights / 4)
+        is_moved = peak_heights > np.maximum(min_heights, 0)
 
         peaks = np.empty(len(spikes), _PEAK_DTYPE)
         peaks["sample_index"] = samples = np.where(is_moved, peak_samples, trough_samples)
