@@ -54,3 +54,8 @@ def check_choice(name: str, value: Any, choices: Collection[Choice]) -> Choice:
 def check_real_dtype(name: str, dtype: np.dtype) -> None:
     if np.dtype(dtype).kind not in "iuf":
         raise ValueError(f"{name} must contain real numbers, got dtype {dtype}.")
+
+
+def is_auto(value: Any) -> bool:
+    """Return whether an argument is "auto". A plain comparison would give an array if the argument is one."""
+    return isinstance(value, str) and value == "auto"

@@ -11,7 +11,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PeakDetector
 
-from .._core.checks import check_number
+from .._core.checks import check_number, is_auto
 from .._signal.amplitudes import amplitude_scale
 from .._signal.diagnosis import (
     check_noise_levels,
@@ -43,10 +43,6 @@ _WIDE_BAND_ADVICE = (
     "would still see the slow waves. Band-pass the recording first, for example with "
     "spikeinterface_adswtteo.fast_bandpass."
 )
-
-
-def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
 
 
 class Statistic(NamedTuple):

@@ -9,17 +9,23 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from .._compat import record_arguments
-from .._core.checks import check_choice, check_flag
+from .._core.checks import check_choice, check_flag, is_auto
 from .._core.units import list_ids
 from .._signal.amplitudes import amplitude_scale
-from .._signal.neighbours import TETRODE_UM, find_neighbours, get_groups, has_neighbours, known_locations_um
+from .._signal.neighbours import (
+    AUTO_RADIUS_UM,
+    TETRODE_UM,
+    find_neighbours,
+    get_groups,
+    has_neighbours,
+    known_locations_um,
+)
 from .._signal.reference import FLAT_BLOCK_SAMPLES, OPERATORS, Groups, arrange_groups, subtract_common_signal
 from .._signal.sampling import survey_recording
 from .base import OFFSET_PROPERTIES, BufferPool, FastPreprocessor, FastSegment
 
 _QUICK_CHECK_SAMPLES = 4096  # This is enough to confirm that a channel is not dead. Only suspects are checked further.
 MIN_REFERENCE_CHANNELS = 8  # With fewer, a spike moves the median, and is then partly subtracted from itself.
-_SPIKE_RADIUS_UM = 50.0
 
 
 def fast_common_reference(
@@ -92,10 +98,9 @@ class FastCommonReferenceRecording(FastPreprocessor):
         for segment in recording.segments:
             self.add_recording_segment(_ReferenceSegment(segment, pool, layout, operator, get_dead, scale))
         # Automatic groups are saved as they were chosen, because provenance may not hold the probe.
-        is_automatic = isinstance(groups, str) and groups == "auto"
-        if is_automatic and len(members[0]) == recording.get_num_channels():
+        if is_auto(groups) and len(members[0]) == recording.get_num_channels():
             groups = None
-        elif is_automatic or not isinstance(groups, str | None):
+        elif is_auto(groups) or not isinstance(groups, str | None):
             groups = [recording.channel_ids[channels].tolist() for channels in members]
         record_arguments(self, recording=recording, operator=operator, groups=groups, use_gains=bool(use_gains))
 
@@ -112,7 +117,7 @@ def _automatic_groups(recording: BaseRecording) -> list[np.ndarray]:
     if locations_um is None:
         channels_per_spike = np.minimum(np.bincount(labels)[labels], len(TETRODE_UM))
     else:
-        channels_per_spike = np.diff(find_neighbours(locations_um, _SPIKE_RADIUS_UM).starts)
+        channels_per_spike = np.diff(find_neighbours(locations_um, AUTO_RADIUS_UM).starts)
 
     def ignores_spikes(channels: np.ndarray) -> bool:
         return len(channels) > 2 * channels_per_spike[channels].max(initial=0)
@@ -152,7 +157,7 @@ def _channels_of_groups(recording: BaseRecording, groups: Any) -> list[np.ndarra
     ids = recording.channel_ids
     if groups is None:
         members = [np.arange(len(ids))]
-    elif isinstance(groups, str) and groups == "auto":
+    elif is_auto(groups):
         members = _automatic_groups(recording)
         if not members:
             raise ValueError(

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._compat import job_kwargs_of_detect_peaks
-from ..._core.checks import check_choice, check_flag, check_number
+from ..._core.checks import check_choice, check_flag, check_number, is_auto
 from ..._core.units import list_ids
 from ..._core.wording import option
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours
 from ..._signal.parallel import resolve_job_kwargs
 from ..._signal.sampling import Chunk, read_chunk
-from ..base_node import Statistic, StreamingDetector, is_auto
+from ..base_node import Statistic, StreamingDetector
 from ..peaks import NOTHING_LEFT_OUT, ChunkPeaks, check_duration, check_signs, list_left_out
 from .clean import Blocks, Cleaner, Timing
 from .footprints import Footprints, footprints_from_locations, separate_footprints

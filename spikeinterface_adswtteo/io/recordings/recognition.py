@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.outputs import MANIFEST_NAME
 from ..._core.units import list_ids
 from ..errors import argument, pickle_error, reading, visible
 from ..matlab import has_neo_block
@@ -205,7 +206,7 @@ def _search_folder(root: Path, format: str | None) -> list[Source]:
         vendors = [source for source in _sources_in(folder, format) if source.format not in _ARRAY_FORMATS]
         found += _as_segments(vendors)
         is_deepest = len(folder.parts) - len(root.parts) == _MAX_FOLDER_DEPTH
-        is_last = vendors or is_deepest or (folder / ".adswtteo-output.json").exists()
+        is_last = vendors or is_deepest or (folder / MANIFEST_NAME).exists()
         subfolders[:] = [] if is_last else sorted(one for one in subfolders if not one.startswith("."))
     # Neo joins the folders of one session. It must not be given several sessions, because it would read only one.
     if len(found) > 1 and len(set(map(_session_of, found))) == 1:
