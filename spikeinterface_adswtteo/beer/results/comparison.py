@@ -9,18 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from spikeinterface.comparison import GroundTruthComparison
-from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
 from ..._core.wording import count
+from ..alignment import align_with_truth
 from ..trains import (
     Decisions,
     Trains,
     error_rates,
     match_events,
-    safe_ratio,
-    shift_within_segments,
     to_sorting,
     tolerance_in_samples,
     unpack_times,
@@ -62,12 +60,11 @@ class BeerComparison(GroundTruthComparison):
     def __init__(
         self, beer: BeerResult, tested_trains: Trains, options: dict[str, Any], *, run_time_s: float = math.nan
     ) -> None:
-        self.beer, self._tested_trains, self._options = beer, tested_trains, options
+        self.beer, self._given_trains, self._options = beer, tested_trains, options
         self.run_time_s = run_time_s
         self._tolerance = tolerance_in_samples(beer.params["tolerance_ms"], beer.sampling_frequency)
-        tested = self._as_sorting(tested_trains)
-        self._lags = self._choose_lags(tested)
-        self._true_trains = self._shifted(self._lags)
+        self._true_trains, self._tested_trains, self._lags = align_with_truth(beer._contents, tested_trains)
+        tested = self._as_sorting(self._tested_trains)
         super().__init__(self._as_sorting(self._true_trains), tested, delta_time=beer.params["tolerance_ms"], **options)
 
     def __repr__(self) -> str:
@@ -135,7 +132,7 @@ class BeerComparison(GroundTruthComparison):
         overwrite : bool, default: False
             Whether an existing file may be replaced.
         """
-        save_contents(self.beer._contents, path, overwrite, tested=(self._tested_trains, self._options))
+        save_contents(self.beer._contents, path, overwrite, tested=(self._given_trains, self._options))
 
     @cached_property
     def _matches(self) -> dict[Any, UnitMatch]:
@@ -179,29 +176,6 @@ class BeerComparison(GroundTruthComparison):
         if merged["accuracy"] >= self.chance_score and merged["error"] < not_found["error"]:
             return UnitMatch(overlapping, None, not_found, merged_ids, merged)
         return UnitMatch(overlapping, None, not_found, [], not_found)
-
-    def _choose_lags(self, tested: BaseSorting) -> dict[Any, int]:
-        """Return the number of samples by which each true unit is shifted for the comparison.
-
-        This is BEER's lag, or 0 if the sorter agrees better with the unshifted times. A sorter may align its spikes
-        on another phase of the waveform than the peak, and that is not a sorting error.
-        """
-        lags = {unit_id: unit.lag for unit_id, unit in self.beer._units.items()}
-        lagging = {unit_id: lag for unit_id, lag in lags.items() if lag}
-        if not lagging or not self._tested_trains:
-            return lags
-        sizes = np.array([len(train) for train in self._tested_trains.values()])
-        agreements = []
-        for trains in (self._shifted(lagging), self._shifted(dict.fromkeys(lagging, 0))):
-            shared = make_match_count_matrix(self._as_sorting(trains), tested, self._tolerance).to_numpy(dtype=np.int64)
-            own_sizes = np.array([[len(spikes)] for spikes in trains.values()])
-            agreements.append(safe_ratio(shared, own_sizes + sizes - shared).max(axis=1))
-        is_unshifted_better = (agreements[1] > agreements[0]) & (agreements[1] >= 2 * _MIN_SHARED_FRACTION)
-        return lags | {unit_id: 0 for unit_id, is_better in zip(lagging, is_unshifted_better, strict=True) if is_better}
-
-    def _shifted(self, lags: dict[Any, int]) -> Trains:
-        units, num_samples = self.beer._units, self.beer._num_samples
-        return {one: shift_within_segments(units[one].spikes, lag, num_samples) for one, lag in lags.items()}
 
     def _as_sorting(self, trains: Trains) -> BaseSorting:
         return to_sorting(trains, self.beer.sampling_frequency, len(self.beer._num_samples))
