@@ -51,8 +51,8 @@ from .preprocessing.bandpass import fast_bandpass as fast_bandpass
 from .preprocessing.energy import swtteo_energy as swtteo_energy
 from .preprocessing.phase_shift import fast_phase_shift as fast_phase_shift
 from .preprocessing.reference import fast_common_reference as fast_common_reference
-from .workflows.benchmark import BenchmarkResult as BenchmarkResult
 from .workflows.benchmark import benchmark_sorters as benchmark_sorters
+from .workflows.benchmark_result import BenchmarkResult as BenchmarkResult
 from .workflows.experiment import ExperimentResult as ExperimentResult
 from .workflows.experiment import detect_recordings as detect_recordings
 

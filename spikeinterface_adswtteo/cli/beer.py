@@ -142,7 +142,7 @@ def beer(
     from ..hybrid.make import WAVEFORM_ORIGIN
     from ..plots.beer_report import Section
     from ..workflows import truth as truth_files
-    from ..workflows.benchmark import write_beer_outputs
+    from ..workflows.benchmark_result import write_beer_outputs
 
     started = time.perf_counter()
     source = reader.open(path)

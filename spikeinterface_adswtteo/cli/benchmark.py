@@ -14,7 +14,7 @@ from .options import PreprocessingOptions, SelectionOptions, flag
 from .runner import show_summary
 
 if TYPE_CHECKING:
-    from ..workflows.benchmark import Hybrid
+    from ..workflows.hybrid_recipe import Hybrid
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,8 @@ def benchmark(
       adswtteo benchmark run_g0 --sorter simple --sorter low=simple --sorter-option low.detect_threshold=4
       adswtteo benchmark run_g0 --export-only
     """
-    from ..workflows.benchmark import Recipe, benchmark_sorters
+    from ..workflows.benchmark import benchmark_sorters
+    from ..workflows.hybrid_recipe import Recipe
 
     output = destination.folder_for(path, "benchmark")
     if export_only:
