@@ -53,8 +53,8 @@ from .preprocessing.phase_shift import fast_phase_shift as fast_phase_shift
 from .preprocessing.reference import fast_common_reference as fast_common_reference
 from .workflows.benchmark import benchmark_sorters as benchmark_sorters
 from .workflows.benchmark_result import BenchmarkResult as BenchmarkResult
-from .workflows.experiment import ExperimentResult as ExperimentResult
 from .workflows.experiment import detect_recordings as detect_recordings
+from .workflows.experiment_result import ExperimentResult as ExperimentResult
 
 __version__: str
 __all__: list[str]

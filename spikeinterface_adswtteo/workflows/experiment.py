@@ -11,14 +11,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import count as count_from
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseRecording
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .. import __version__
@@ -26,24 +24,19 @@ from .._core.checks import check_choice, check_flag
 from .._core.outputs import PathLike, adding_file, check_replaceable, check_unedited, write_csv
 from .._core.units import list_ids
 from .._core.wording import FileWarning, count, option
-from .._sortings import remembered_extent
 from ..detection.matched.node import AdswtteoMatchedPeakDetector
 from ..detection.matched.summary import shared_parameters
 from ..detection.methods import DETECTORS
-from ..detection.tables import TOTALS_COLUMNS
-from ..io.errors import existing_path
-from ..io.saved import read_detected_or_saved_sorting
-from ..plots.detection_report import draw_experiment, render_overview
+from ..plots.detection_report import render_overview
 from ..preprocessing.chain import Preprocessing
 from .detect import Opened, Plan, detect_into
+from .experiment_result import OVERVIEW, RECORD, SUMMARY, ExperimentResult, read_finished
 from .parts import building, check_client, count_threads, distribute, hash_of, keeping_parts
 from .results import (
-    SavedResult,
     copy_folder,
     describe_error,
     locked,
     logger,
-    printable,
     read_json,
     run_in_folder,
     saving_results,
@@ -51,10 +44,6 @@ from .results import (
 )
 from .selection import Selection
 from .sources import Source, find_sources, is_single
-
-_RECORD, _SUMMARY, _OVERVIEW = "experiment.json", "summary.csv", "overview.html"
-_SUMMARY_COLUMNS = ("path", *TOTALS_COLUMNS, "warnings", "error")
-_NOT_FINISHED = "This recording is not finished. Repeat the call to continue."
 
 
 def detect_recordings(
@@ -77,7 +66,7 @@ def detect_recordings(
     job_kwargs: dict[str, Any] | None = None,
     client: Any = None,
     **file_options: Any,
-) -> "ExperimentResult":
+) -> ExperimentResult:
     """Band-pass filter one or several recordings, and detect their spikes, as ``adswtteo detect`` does.
 
     Several recordings are searched alike, with one threshold. One that fails gives a warning and does not stop the
@@ -151,7 +140,7 @@ def detect_recordings(
 
     def run(output: Path) -> ExperimentResult:
         sources = find_sources(recordings, file_options, output)
-        if is_single(recordings) and not (output / _RECORD).exists():
+        if is_single(recordings) and not (output / RECORD).exists():
             with saving_results(output, overwrite=overwrite, inputs=[sources[0].path]) as results:
                 _, opened = plan.open(sources[0])
                 detect_into(results, plan, opened, plan.task(opened.recording))
@@ -175,7 +164,7 @@ class _Experiment:
         has_results = bool(self.folders)
         sources = [self._with_own_folder(source) for source in sources]
 
-        finished = {} if overwrite else _read_finished(output, earlier)
+        finished = {} if overwrite else read_finished(output, earlier)
         self.todo = [one for one in sources if one.name not in finished or self._has_changed(one, finished[one.name])]
         for source in self.todo:
             check_replaceable(output / source.name, overwrite=True)
@@ -202,9 +191,9 @@ class _Experiment:
             interrupt.add_note(f"Any finished recordings are in {self.output}. Repeat the call to continue.")
             raise
         finally:
-            if (self.output / _RECORD).exists():
+            if (self.output / RECORD).exists():
                 self._write_summary()
-        if not (self.output / _RECORD).exists():
+        if not (self.output / RECORD).exists():
             raise ValueError(f"Every recording failed. {self._list_errors()}")
         for name, error in self.errors.items():
             warnings.warn(f"{name} failed. {error}", FileWarning, stacklevel=1)
@@ -217,21 +206,21 @@ class _Experiment:
 
     def _read_earlier_record(self, settings: dict[str, Any], overwrite: bool) -> dict[str, Any]:
         """Return the record of the folders that exist. Refuse to mix results that were made with other settings."""
-        if not (self.output / _RECORD).exists():
+        if not (self.output / RECORD).exists():
             if self.output.exists() and any(not path.name.startswith(".") for path in self.output.iterdir()):
                 raise FileExistsError(
                     f"{self.output} exists and is not an earlier output for several recordings, so it is never "
                     "replaced. Choose another output."
                 )
             return {"folders": {}}
-        check_unedited(self.output, [_SUMMARY, _OVERVIEW])
-        record = read_json(self.output / _RECORD)
+        check_unedited(self.output, [SUMMARY, OVERVIEW])
+        record = read_json(self.output / RECORD)
         record["folders"] = {key: name for key, name in record["folders"].items() if (self.output / name).exists()}
         earlier = record["settings"] if "hash" in record else settings | {"version": "0.3 or earlier"}
         differing = [name for name in settings | earlier if settings.get(name) != earlier.get(name)]
         if differing and record["folders"] and not overwrite:
             raise FileExistsError(
-                f"The results in {self.output} were made with other settings ({', '.join(differing)}), which {_RECORD} "
+                f"The results in {self.output} were made with other settings ({', '.join(differing)}), which {RECORD} "
                 f"lists. Use the same ones, choose another output, or start again with {option('overwrite', True)}."
             )
         return record
@@ -240,7 +229,7 @@ class _Experiment:
         """Return the source with the name of its folder, which an earlier call may have chosen."""
         if source.key not in self.folders:
             # Windows and macOS do not tell upper from lower case.
-            taken = [_RECORD, _SUMMARY, _OVERVIEW, *self.folders.values(), *(one.name for one in self.output.glob("*"))]
+            taken = [RECORD, SUMMARY, OVERVIEW, *self.folders.values(), *(one.name for one in self.output.glob("*"))]
             names = (source.name if number == 1 else f"{source.name}_{number}" for number in count_from(1))
             self.folders[source.key] = next(name for name in names if name.casefold() not in map(str.casefold, taken))
         return source._replace(name=self.folders[source.key])
@@ -318,17 +307,17 @@ class _Experiment:
             gc.collect()
 
     def _write_record(self) -> None:
-        with adding_file(self.output, _RECORD) as path:
+        with adding_file(self.output, RECORD) as path:
             path.write_text(to_json(self.record | {"folders": self.folders, "errors": self.errors}), encoding="utf-8")
 
     def _write_summary(self) -> None:
         self._write_record()
         result = ExperimentResult.load(self.output)
         summary = result.summary.reset_index(names="folder")[["path", "folder", *result.summary.columns[1:]]]
-        with adding_file(self.output, _SUMMARY) as path:
+        with adding_file(self.output, SUMMARY) as path:
             write_csv(path, summary.replace({"warnings": "\n"}, " ", regex=True))
         links = {path.parent.name: f"{path.parent.name}/report.html" for path in self.output.glob("*/report.html")}
-        with adding_file(self.output, _OVERVIEW) as path:
+        with adding_file(self.output, OVERVIEW) as path:
             facts = {"method": self.plan.method, **result.facts}
             page = render_overview(summary, links, title=f"Spikes in {self.output.name}", facts=facts)
             path.write_text(page, encoding="utf-8")
@@ -336,126 +325,3 @@ class _Experiment:
 
 def _learn(recording: BaseRecording, method_kwargs: dict[str, Any]) -> Any:
     return AdswtteoMatchedPeakDetector(recording, **method_kwargs).matched_filter
-
-
-class ExperimentResult(SavedResult):
-    """The result of `detect_recordings`. Its spikes are read from its folder when they are asked for.
-
-    Attributes
-    ----------
-    summary : pandas.DataFrame
-        A row for each recording, by name, with the columns of ``summary.csv``. ``error`` says why one failed.
-    folder : Path
-        The folder with the results and the reports.
-    """
-
-    def __init__(self, folder: Path, finished: dict[str, Path], others: dict[str, dict[str, Any]]) -> None:
-        self.folder, self._folders = folder, finished
-        self._written = {name: _time_written(path) for name, path in finished.items()}
-        stored = {name: _read_parameters(path) for name, path in finished.items()}
-        rows = {name: dict(row) for name, row in others.items()}
-        for name, one in stored.items():
-            rows.setdefault(name, {}).update(one["summary"], path=one["recording"]["path"])
-        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="recording"), columns=_SUMMARY_COLUMNS)
-        self.summary = table.astype({"num_channels": "Int64", "num_spikes": "Int64"})
-
-        good = self.summary[self.summary["error"].isna()]
-        self.headline = f"Found {count(good['num_spikes'].sum(), 'spike')}"
-        if folder in finished.values():
-            self.facts = next(iter(stored.values()))["facts"]
-            return
-        self.headline += f" in {count(len(good), 'recording')}"
-        self.facts = {"recordings": f"{len(good)} of {len(rows)} finished"}
-        if len(good):
-            self.facts["threshold"] = stored[good.index[0]]["facts"]["threshold"]
-            self.facts["spikes/s"] = f"{good['rate_hz'].min():.1f} to {good['rate_hz'].max():.1f} per channel"
-        if outdated := [path.parent.name for path in folder.glob("*/parameters.json") if path.parent.name not in rows]:
-            self.facts["not included"] = f"{list_ids(outdated)}, from an earlier call with other settings"
-
-    @classmethod
-    def load(cls, folder: PathLike) -> "ExperimentResult":
-        """Open a folder that `detect_recordings`, `save` or ``adswtteo detect`` wrote."""
-        folder = existing_path(folder).resolve()
-        if not (folder / _RECORD).exists():
-            if read_json(folder / "parameters.json").get("command") != "detect":
-                raise ValueError(f"{folder} is no output of detect_recordings or of adswtteo detect.")
-            return cls(folder, {_read_parameters(folder)["name"]: folder}, {})
-        record = read_json(folder / _RECORD)
-        # Release 0.3 listed the totals of its finished recordings in the record, and kept no errors there.
-        totals = {row["folder"]: row for row in record.get("finished", {}).values()}
-        finished = {name: folder / name for name in totals or _read_finished(folder, record)}
-        finished = {name: path for name, path in finished.items() if path.exists()}
-        rows = {}
-        for key, name in record["folders"].items():
-            if name in finished or not (folder / name).exists():
-                error = record.get("errors", {}).get(name, None if name in finished else _NOT_FINISHED)
-                path = printable(key) if Path(key).is_absolute() else None
-                rows[name] = totals.get(name, {}) | {"path": path, "error": error}
-        return cls(folder, finished, rows)
-
-    @cached_property
-    def channels(self) -> pd.DataFrame:
-        """A row for each channel of each recording, with ``recording`` and the columns of ``channels.csv``."""
-        return self._read_table("channels.csv")
-
-    @cached_property
-    def spikes(self) -> pd.DataFrame:
-        """A row for each spike of each recording, with ``recording`` and the columns of ``spikes.csv``."""
-        return self._read_table("spikes.csv")
-
-    @cached_property
-    def sortings(self) -> dict[str, BaseSorting]:
-        """The spikes of each recording, by name, as a Sorting with one unit for each channel."""
-        return {name: read_detected_or_saved_sorting(self._folder_of(name) / "sorting") for name in self._folders}
-
-    @cached_property
-    def peaks(self) -> dict[str, np.ndarray]:
-        """The spikes of each recording, by name, in the form that ``detect_peaks`` returns."""
-        return {name: np.load(self._folder_of(name) / "peaks.npy") for name in self._folders}
-
-    def plot(self) -> Any:
-        """Draw the firing rate and the noise level of each channel, recording by recording, and return the figure."""
-        return draw_experiment(self.channels)
-
-    def _repr_html_(self) -> str:
-        return self._as_html(self.summary.drop(columns="path"))
-
-    def _folder_of(self, name: str) -> Path:
-        if _time_written(self._folders[name]) != self._written[name]:
-            raise ValueError(f"A later run has replaced {self._folders[name]}. Open it with ExperimentResult.load.")
-        return self._folders[name]
-
-    def _read_table(self, file_name: str) -> pd.DataFrame:
-        tables = {}
-        for name, sorting in self.sortings.items():
-            texts = {"channel_id": str, "channel_name": str}
-            table = pd.read_csv(self._folder_of(name) / file_name, dtype=texts, keep_default_na=False, na_values=[""])
-            # The file holds each id as text, which has a leading apostrophe if it looks like a formula.
-            ids = {f"{prefix}{one}": one for prefix in ("'", "") for one in sorting.unit_ids.tolist()}
-            tables[name] = table.assign(channel_id=table["channel_id"].map(ids).astype(sorting.unit_ids.dtype))
-        return pd.concat(tables, names=["recording"]).reset_index("recording").reset_index(drop=True)
-
-
-def _read_parameters(folder: Path) -> dict[str, Any]:
-    """Return a recording's parameters.json. Up to release 0.3 it had no totals, so those come from the Sorting."""
-    stored = read_json(folder / "parameters.json")
-    if "summary" in stored:
-        return stored
-    sorting = read_detected_or_saved_sorting(folder / "sorting")
-    extents = [remembered_extent(sorting, index) for index in range(sorting.get_num_segments())]
-    duration_s = sum(extent[1] for extent in extents if extent) / sorting.sampling_frequency
-    num_channels, num_spikes = sorting.get_num_units(), sorting.count_total_num_spikes()
-    threshold = stored.get("detect_threshold", stored["method_kwargs"].get("detect_threshold"))
-    summary = {"num_channels": num_channels, "duration_s": duration_s, "num_spikes": num_spikes}
-    summary |= {"rate_hz": num_spikes / num_channels / duration_s, "detect_threshold": threshold}
-    return stored | {"name": folder.name, "summary": summary, "facts": {"threshold": str(threshold)}}
-
-
-def _read_finished(output: Path, record: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return the parameters.json of each recording that was detected with the record's settings, by name."""
-    stored = {name: read_json(output / name / "parameters.json") for name in record["folders"].values()}
-    return {name: one for name, one in stored.items() if one.get("experiment_hash", "") == record.get("hash")}
-
-
-def _time_written(folder: Path) -> int:
-    return (folder / "parameters.json").stat().st_mtime_ns
