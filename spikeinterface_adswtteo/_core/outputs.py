@@ -18,7 +18,7 @@ PathLike = str | os.PathLike[str]
 
 # This file lists what a run wrote into a folder, with checksums, so that a later run replaces nothing of the user's.
 MANIFEST_NAME = ".adswtteo-output.json"
-_EDITABLE_SUFFIXES = (".csv", ".html", ".mat", ".png")
+_EDITABLE_SUFFIXES = (".csv", ".html", ".mat", ".png", ".svg", ".txt")
 _DISPOSABLE = re.compile(r"(^|/)(\.DS_Store|Thumbs\.db|desktop\.ini|\._[^/]*|\.adswtteo-.*)$")
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r\n]")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")

@@ -2,10 +2,14 @@
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jinja2
+import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -13,6 +17,8 @@ from .. import __version__
 
 _DPI = 110  # Slightly more than a screen's resolution keeps text sharp and the file small.
 _CSS_PIXELS_PER_INCH = 96
+_MAX_FILE_NAME_LENGTH = 80
+_collected_svgs: ContextVar[dict[str, bytes] | None] = ContextVar("collected_svgs", default=None)
 
 # Each entry is a heading, the name of a DataFrame's column, and a function that formats one of its values.
 Columns = Sequence[tuple[str, str, Callable[[Any], str]]]
@@ -32,9 +38,37 @@ def as_picture(figure: Figure, description: str) -> dict[str, Any]:
         figure.set_layout_engine(None)
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=_DPI)
+    svgs = _collected_svgs.get()
+    if svgs is not None:
+        svgs[_unused_file_name(description, svgs)] = _as_svg(figure)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return {"alt": description, "width": width, "height": height, "src": source}
+
+
+@contextmanager
+def collecting_svgs() -> Iterator[dict[str, bytes]]:
+    """Yield a dict, which gets an SVG file of each picture that the block draws, named after its description."""
+    svgs: dict[str, bytes] = {}
+    token = _collected_svgs.set(svgs)
+    try:
+        yield svgs
+    finally:
+        _collected_svgs.reset(token)
+
+
+def _as_svg(figure: Figure) -> bytes:
+    svg = io.BytesIO()
+    # The text stays editable. With a fixed salt and no date, the same figure always gives the same file.
+    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": __package__}):
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return svg.getvalue()
+
+
+def _unused_file_name(description: str, used: dict[str, bytes]) -> str:
+    """Return a name that is valid on every file system, although the description may hold a user's text."""
+    stem = "_".join(re.findall("[a-z0-9]+", description.lower()))[:_MAX_FILE_NAME_LENGTH]
+    return f"{stem}-{len(used)}.svg" if f"{stem}.svg" in used else f"{stem}.svg"
 
 
 def as_table(first_heading: str, frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:

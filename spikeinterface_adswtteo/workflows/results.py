@@ -67,8 +67,21 @@ class Results:
         self.drawings[name] = save
 
     def add_page(self, name: str, render: Callable[[], str]) -> None:
-        """Have the HTML that ``render`` returns saved under ``name``, once the data is safe."""
-        self.drawings[name] = lambda path: path.write_text(render(), encoding="utf-8")
+        """Have the HTML that ``render`` returns saved under ``name``, once the data is safe.
+
+        Each of its pictures is also saved as an SVG file, in the folder ``figures``.
+        """
+
+        def save(path: Path) -> None:
+            from ..plots.html import collecting_svgs
+
+            with collecting_svgs() as svgs:
+                path.write_text(render(), encoding="utf-8")
+            for file_name, svg in svgs.items():
+                with adding_file(self.destination.expanduser().resolve(), f"figures/{file_name}") as svg_path:
+                    svg_path.write_bytes(svg)
+
+        self.drawings[name] = save
 
     def describe(self) -> str:
         return describe_folder(self.destination)

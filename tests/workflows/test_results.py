@@ -3,12 +3,15 @@ import json
 import os
 from contextlib import suppress
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from spikeinterface_adswtteo._core.outputs import MANIFEST_NAME, atomic_file, write_csv
+from spikeinterface_adswtteo.plots.html import as_picture
 from spikeinterface_adswtteo.workflows.results import describe_error, saving_results
 
 
@@ -96,6 +99,24 @@ def test_files_that_others_wrote_are_never_deleted(tmp_path):
         with pytest.raises(FileExistsError, match=message):
             write(tmp_path / folder, "new", overwrite=True)
         assert (tmp_path / folder / "notes.txt").read_text() == "mine"
+
+
+def test_each_picture_of_a_page_is_also_an_svg_file_that_a_later_run_replaces_unless_it_was_edited(tmp_path):
+    def render():
+        for description in ("Unit ../A", "Unit a"):
+            figure = Figure(figsize=(1, 1))
+            figure.text(0, 0, description)
+            as_picture(figure, description)
+        return "page"
+
+    for _ in range(2):
+        with saving_results(tmp_path / "out", overwrite=True) as results:
+            results.add_page("report.html", render)
+    figures = {path.name: ElementTree.parse(path).findtext(".//{*}text") for path in tmp_path.glob("out/figures/*")}
+    assert figures == {"unit_a.svg": "Unit ../A", "unit_a-1.svg": "Unit a"}
+    (tmp_path / "out/figures/unit_a.svg").write_text("mine")
+    with pytest.raises(FileExistsError, match="was edited"):
+        write(tmp_path / "out", "new", overwrite=True)
 
 
 def test_an_input_is_never_replaced(tmp_path):
