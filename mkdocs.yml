@@ -23,8 +23,7 @@ nav:
       - Encoding signals: encoders.md
       - Judging sorters with BEER: beer.md
       - Benchmarking sorters on your recording: hybrid.md
-      - Reading recordings: files.md
-      - Reading spike times: spike-files.md
+      - Reading files: files.md
       - The command: command.md
       - Whole workflows in Python: workflows.md
       - Many machines: cluster.md
@@ -33,8 +32,6 @@ nav:
       - Glossary: glossary.md
       - Detection and preprocessing in detail: detection-details.md
       - BEER's tables: beer-tables.md
-      - The command's files: command-files.md
-      - File formats in detail: file-details.md
       - Benchmarks: benchmarks.md
       - Changelog: changelog.md
   - For maintainers:
