@@ -12,6 +12,7 @@ from .beer.results.comparison import load_beer as load_beer
 from .beer.results.result import BeerResult as BeerResult
 from .beer.sorters import compare_sorter_to_beer as compare_sorter_to_beer
 from .beer.sorters import compute_study_beer as compute_study_beer
+from .beer.unsorted import find_unsorted_spikes as find_unsorted_spikes
 from .detection.matched.node import AdswtteoMatchedPeakDetector as AdswtteoMatchedPeakDetector
 from .detection.matched.summary import MatchedFilter as MatchedFilter
 from .detection.run import Detection as Detection
