@@ -28,9 +28,9 @@ with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         comparisons[name] = sa.compare_sorter_to_beer(recording, truth, sorting, beer=beer)
 
 table = pd.concat({name: one.get_beer_performance() for name, one in comparisons.items()}, names=["sorter"])
-# A lost unit has an error of 0.5. As in the report, no unit counts for more, so deleting poor units gains nothing.
-errors = table[["sorter_error", "merged_error", "beer_error", "floor_error"]].clip(upper=0.5)
-ranking = errors.groupby("sorter").mean().sort_values("sorter_error")
+# The report ranks by the first column, and tests whether a lead may be chance. A lost unit has an error of 0.5.
+errors = table[["one_to_one_error", "sorter_error", "beer_error", "floor_error"]].clip(upper=0.5)
+ranking = errors.groupby("sorter").mean().sort_values("one_to_one_error")
 print("Mean errors in percent, the best sorter first:")
 print((100 * ranking).round(1))
 

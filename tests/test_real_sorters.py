@@ -52,7 +52,7 @@ def test_the_example_encode_sorting_keeps_the_firing_rates():
 
 def test_the_example_rank_sorters_agrees_with_its_report():
     ranking = run_example("rank_sorters.py")["ranking"]
-    best = f"is {ranking.index[0]}, with a mean error of {ranking['sorter_error'].iloc[0]:.1%}"
+    best = f"a mean error of {ranking['one_to_one_error'].iloc[0]:.1%}, which is"
     assert best in Path("report.html").read_text(encoding="utf-8")
     assert (ranking["floor_error"] <= ranking["sorter_error"] + 0.005).all()
 

@@ -11,20 +11,22 @@ import pandas as pd
 from spikeinterface.comparison import GroundTruthComparison
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
-from .._core.checks import check_choice
+from .._core.checks import check_choice, check_flag
 from .._core.units import list_ids
-from .._core.wording import AdswtteoWarning
+from .._core.wording import AdswtteoWarning, option
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
 from .compute import compute_beer, recording_and_truth
 from .extension import as_result
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
+from .trains import Trains
 from .truth import sorted_trains, true_trains
 
 # These arguments of SpikeInterface's comparison follow from BEER, and the user may give all others.
 _FIXED_OPTIONS = {"gt_sorting", "tested_sorting", "delta_time", "agreement_method"}
 _COMPARISON_OPTIONS = sorted(inspect.signature(GroundTruthComparison).parameters.keys() - _FIXED_OPTIONS)
+_LABEL_PROPERTIES = ("quality", "KSLabel")  # The curator's label comes before the sorter's.
 
 
 def compare_sorter_to_beer(
@@ -33,6 +35,7 @@ def compare_sorter_to_beer(
     tested_sorting: BaseSorting | SortingAnalyzer,
     *,
     beer: Any = None,
+    good_only: bool = False,
     beer_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
     **comparison_kwargs: Any,
@@ -52,6 +55,9 @@ def compare_sorter_to_beer(
     beer : BeerResult, SortingAnalyzer or None, default: None
         A result of `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one result serves all
         sorters. The comparison covers the units of this result. None computes BEER here.
+    good_only : bool, default: False
+        Whether to judge only the sorted units that are labelled good. A unit's label is its property ``quality``, which
+        is a curator's label in Phy, or else its ``KSLabel``.
     beer_kwargs : dict or None, default: None
         The options of `compute_beer`, if ``beer`` is not given.
     job_kwargs : dict or None, default: None
@@ -77,6 +83,8 @@ def compare_sorter_to_beer(
     delta_time = comparison_kwargs.pop("delta_time", None)
     for name in comparison_kwargs:
         check_choice("Apart from those for beer_kwargs, each option", name, _COMPARISON_OPTIONS)
+    if check_flag("good_only", good_only):
+        check_labels([tested_sorting])
     analyzers = [one for one in (recording, gt_sorting) if isinstance(one, SortingAnalyzer)]
     if beer is None and not beer_kwargs and analyzers and analyzers[0].has_extension("beer"):
         # An analyzer's BEER belongs to its own recording and units, so it is used only if nothing else is given.
@@ -104,14 +112,50 @@ def compare_sorter_to_beer(
             f"delta_time={delta_time} differs from BEER's tolerance_ms={beer.params['tolerance_ms']}, and the two "
             "errors must be counted alike. Leave it out, or compute BEER with that tolerance."
         )
-    return BeerComparison(beer, trains, comparison_kwargs, run_time_s=logged_run_time_s(tested_sorting))
+    return make_comparison(beer, trains, tested_sorting, comparison_kwargs, good_only=good_only)
 
 
-def logged_run_time_s(sorting: Any) -> float:
-    """Return the run time that SpikeInterface's ``run_sorter`` has noted on a Sorting, or NaN."""
+def make_comparison(
+    beer: BeerResult, trains: Trains, sorting: Any, options: dict[str, Any], *, good_only: bool
+) -> BeerComparison:
+    """Compare the ``trains`` of a sorting, and keep its run's details. Without labels, all its units count as good."""
+    good_ids = good_unit_ids(sorting) if good_only else None
+    if good_ids is not None:
+        trains = {unit_id: train for unit_id, train in trains.items() if unit_id in good_ids}
+    comparison = BeerComparison(beer, trains, options)
+
     info = getattr(as_sorting(sorting), "sorting_info", None) or {}
-    run_time_s = (info.get("log") or {}).get("run_time")
-    return float(run_time_s) if isinstance(run_time_s, int | float) else math.nan
+    log, params = info.get("log") or {}, info.get("params") or {}
+    if isinstance(log.get("run_time"), int | float):
+        comparison.run_time_s = float(log["run_time"])
+    comparison.sorter_info = {
+        "sorter_name": params.get("sorter_name"),
+        "version": log.get("sorter_version"),
+        "full_params": params.get("sorter_params"),
+        "good_only": good_ids is not None,
+    }
+    return comparison
+
+
+def good_unit_ids(sorting: Any) -> set[Any] | None:
+    """Return the ids of the units that are labelled good, or None if no unit has a label."""
+    sorting = as_sorting(sorting)
+    labels: dict[Any, str] = {}
+    for name in _LABEL_PROPERTIES:
+        if isinstance(sorting, BaseSorting) and name in sorting.get_property_keys():
+            for unit_id, value in zip(sorting.unit_ids.tolist(), sorting.get_property(name), strict=True):
+                label = value.strip().lower() if isinstance(value, str) else ""
+                if label not in ("", "unsorted"):  # Phy writes "unsorted" for a unit that the curator has not seen.
+                    labels.setdefault(unit_id, label)
+    return {unit_id for unit_id, label in labels.items() if label == "good"} if labels else None
+
+
+def check_labels(sortings: Iterable[Any]) -> None:
+    if all(good_unit_ids(sorting) is None for sorting in sortings):
+        raise ValueError(
+            f"No sorted unit has a label in the property {' or '.join(_LABEL_PROPERTIES)}, which Phy and Kilosort "
+            f"write. Label the units, or leave out {option('good_only', True)}."
+        )
 
 
 def _check_beer_matches(beer: BeerResult, recording: BaseRecording | None, gt_sorting: Any) -> None:
@@ -161,8 +205,9 @@ def compute_study_beer(
     Returns
     -------
     pandas.DataFrame
-        The columns of ``get_beer_performance()``, with ``dataset`` and ``run_time_s``. The index has the study's
-        levels and ``gt_unit_id``. `write_beer_report` and `plot_error_vs_snr` take this table.
+        The columns of ``get_beer_performance()``, with ``dataset``, ``run_time_s`` and the numbers of sorted units. The
+        index has the study's levels and ``gt_unit_id``.
+        `write_beer_report` and `plot_error_vs_snr` take this table.
 
     Examples
     --------
@@ -181,7 +226,7 @@ def compute_study_beer(
     case_keys = None if case_keys is None else list(case_keys)
     by_dataset = compare_study(study, case_keys=case_keys, beer_kwargs={"job_kwargs": job_kwargs} | (beer_kwargs or {}))
     tables = {
-        key: comparison.get_beer_performance().assign(dataset=dataset, run_time_s=comparison.run_time_s)
+        key: comparison._table_with_totals().assign(dataset=dataset)
         for dataset, comparisons in by_dataset.items()
         for key, comparison in comparisons.items()
     }

@@ -83,6 +83,7 @@ def beer(
         list[Path] | None,
         flag("--sorting", "PATH", "A sorter's output, or a file of spike times, to judge. Repeatable."),
     ] = None,
+    good_only: options.GoodOnly = False,
     destination: options.OutputOptions,
     unit: Annotated[
         list[str] | None, flag("--unit", "ID", "Estimate only this true unit. Repeatable. [default: all]")
@@ -126,8 +127,8 @@ def beer(
 ) -> None:
     """Estimate the best error that a recording allows for its true units, and judge sorters by it.
 
-    Writes a folder with report.html, beer.csv, errors.csv, beer.npz for load_beer, parameters.json, and sorters.csv
-    if there are sorters. If you have no true spike times, use adswtteo benchmark.
+    Writes a folder with report.html, beer.csv, errors.csv, beer.npz for load_beer, parameters.json, and for sorters
+    ranking.csv and sorters.csv. If you have no true spike times, use adswtteo benchmark.
 
     \b
     Examples:
@@ -137,10 +138,10 @@ def beer(
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
     from ..beer.compute import compute_beer
-    from ..beer.results import ranking
-    from ..beer.results.comparison import BeerComparison
+    from ..beer.results import conclusions
+    from ..beer.results.ranking import Contest, Repeat
+    from ..beer.sorters import check_labels, make_comparison
     from ..hybrid.make import WAVEFORM_ORIGIN
-    from ..plots.beer_report import Section
     from ..workflows import truth as truth_files
     from ..workflows.benchmark_result import write_beer_outputs
 
@@ -161,6 +162,8 @@ def beer(
     tested = {
         name: truth_files.read_tested_spikes(one, source, time_range, sorter_options) for name, one in sortings.items()
     }
+    if good_only:
+        check_labels(one for _, one in tested.values())
 
     output, inputs = destination.folder_for(path, "beer"), [path, reader.probe, truth, *sortings.values()]
     with saving_results(output, overwrite=destination.overwrite, inputs=inputs) as results:
@@ -193,10 +196,9 @@ def beer(
             job_kwargs=jobs.job_kwargs,
         )
         comparisons = {
-            name: BeerComparison(result, trains, {}, run_time_s=run_time_s)
-            for name, (trains, run_time_s) in tested.items()
+            name: make_comparison(result, trains, one, {}, good_only=good_only)
+            for name, (trains, one) in tested.items()
         }
-        tables = ranking.performance_tables(comparisons)
         facts = {
             "recording": f"{path}: {describe_recording(recording)}",
             **selection_facts,
@@ -204,24 +206,26 @@ def beer(
             "truth": f"{truth}: {truth_files.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
         is_hybrid = WAVEFORM_ORIGIN in gt_sorting.get_annotation_keys()
-        section = Section(tables, result, comparisons, facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
-        write_beer_outputs(results, section, f"BEER: {absolute_path(path).name}", max_pictures, not jobs.quiet)
+        contest = Contest([Repeat(result, comparisons)], facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
+        result.save(results.folder / "beer.npz")
+        write_beer_outputs(results, contest, f"BEER: {absolute_path(path).name}", max_pictures, not jobs.quiet)
         used = {
             "recording": {"path": path, "options": given_options(reader)},
             **selected,
             **steps,
             "truth": {"path": truth, "kind": kind, "options": truth_options},
             "sortings": sortings,
+            "sorters": contest.sorter_info,
         }
         results.write_parameters("beer", {**used, "unit_ids": unit or None, **result.params, "n_jobs": jobs.n_jobs})
 
     headline = (
         f"Estimated BEER for {count(len(result.unit_ids), 'true unit')} in {time.perf_counter() - started:.1f} s."
     )
-    if tables:
-        headline += f" {ranking.state_conclusion(result, tables, {})}"
-    facts |= ranking.describe_beer(result) | ranking.describe_sorters(tables, {})
-    show_summary(headline, facts | {"output": results.describe()}, ranking.list_cautions(tables))
+    if comparisons:
+        headline = f"{conclusions.state_conclusion(contest)} {headline}"
+    facts |= conclusions.describe_beer(contest) | conclusions.describe_sorters(contest)
+    show_summary(headline, facts | {"output": results.describe()}, conclusions.list_cautions(contest))
 
 
 def _without_channel(recording: BaseRecording, channel_id: str | None, path: Path) -> BaseRecording:

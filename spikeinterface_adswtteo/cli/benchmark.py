@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..preprocessing.chain import is_band_passed
 from ..workflows.results import describe_folder
 from . import options
 from .options import PreprocessingOptions, SelectionOptions, flag
@@ -22,7 +21,7 @@ class HybridOptions:
     """Which units are added. These are arguments of `make_hybrid`."""
 
     num_units: Annotated[
-        int | None, flag("--num-units", "N", "The number of units to add. [default: channels + 2, at most 20]")
+        int | None, flag("--num-units", "N", "The number of units in each hybrid. [default: channels + 2, at most 20]")
     ] = None
     snr: Annotated[
         tuple[float, float], flag("--snr", "LOW HIGH", "The sizes of the smallest and largest unit, in noise levels.")
@@ -42,6 +41,15 @@ def benchmark(
         list[str] | None,
         flag("--sorter-option", "NAME.KEY=VALUE", "A sorter's parameter, as in simple.detect_threshold=4. Repeatable."),
     ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        flag("--sweep", "NAME.KEY=A,B", "Try several values, as in simple.detect_threshold=4,5,6. Repeatable."),
+    ] = None,
+    repeats: Annotated[
+        int | None,
+        flag("--repeats", "N", "The number of hybrids. [default: enough for about 24 units, or 1 with --num-units]"),
+    ] = None,
+    good_only: options.GoodOnly = False,
     export_only: Annotated[
         bool, typer.Option("--export-only", help="Only write the hybrid and its truth, for a sorter to run elsewhere.")
     ] = False,
@@ -59,7 +67,7 @@ def benchmark(
     """Find out which sorter is best on a recording that has no ground truth.
 
     Adds units with known spike times to the recording, runs the sorters on this hybrid, and compares their errors on
-    the added units with BEER and the floor. Writes a folder with report.html, sorters.csv, the other files of
+    the added units with BEER and the floor. Writes a folder with report.html, ranking.csv, the other files of
     `adswtteo beer`, the truth, and each sorter's output and log. An interrupted run continues when you repeat it.
 
     The sorters get the traces as they are in the file. With --freq-min, --freq-max or --reference, the recording is
@@ -69,7 +77,7 @@ def benchmark(
     Examples:
       adswtteo benchmark my_recording --end-s 300
       adswtteo benchmark tetrode.nwb --probe tetrodes --sorter simple --sorter tridesclous2
-      adswtteo benchmark run_g0 --sorter simple --sorter low=simple --sorter-option low.detect_threshold=4
+      adswtteo benchmark run_g0 --sweep tridesclous2.detect_threshold=4,5,6 --repeats 2
       adswtteo benchmark run_g0 --export-only
     """
     from ..workflows.benchmark import benchmark_sorters
@@ -77,10 +85,13 @@ def benchmark(
 
     output = destination.folder_for(path, "benchmark")
     if export_only:
-        if sorter or sorter_option:
-            raise ValueError("--export-only runs no sorter, so it cannot be combined with --sorter or --sorter-option.")
+        if sorter or sorter_option or sweep or good_only:
+            raise ValueError("--export-only runs no sorter, so it takes none of the options for sorters.")
+        if repeats not in (None, 1):
+            raise ValueError("--export-only writes one hybrid. For another one, run it again with another --seed.")
         recipe = Recipe(reader.arguments, selection, preprocessing, vars(added))
-        _show_export(recipe.export(path, output, overwrite=destination.overwrite, job_kwargs=jobs.job_kwargs), output)
+        hybrid = recipe.export(path, output, overwrite=destination.overwrite, job_kwargs=jobs.job_kwargs)
+        _show_export(hybrid, output, preprocessing.filtered)
         return
 
     sorter_params: dict[str, dict[str, Any]] = {}
@@ -95,6 +106,9 @@ def benchmark(
             output,
             sorters=sorter,
             sorter_params=sorter_params,
+            sweep=_parse_sweeps(sweep or []),
+            good_only=good_only,
+            repeats=repeats,
             max_pictures=max_pictures,
             overwrite=destination.overwrite,
             job_kwargs=jobs.job_kwargs,
@@ -106,13 +120,23 @@ def benchmark(
         raise typer.Exit(1)
 
 
-def _show_export(hybrid: "Hybrid", folder: Path) -> None:
+def _parse_sweeps(texts: list[str]) -> dict[str, list[Any]]:
+    sweeps: dict[str, list[Any]] = {}
+    for text in texts:
+        ((parameter, values),) = options.parse_pairs("--sweep", [text], has_dotted_keys=True).items()
+        if isinstance(values, str):  # Bare words, as in hdbscan,kmeans, are no Python literal.
+            values = [options.parse_pairs("--sweep", [f"value={word}"])["value"] for word in values.split(",") if word]
+        sweeps.setdefault(parameter, []).extend(values if isinstance(values, list | tuple) else [values])
+    return sweeps
+
+
+def _show_export(hybrid: "Hybrid", folder: Path, filtered: bool | None) -> None:
     recording = hybrid.recording
     traces = f"{folder / 'hybrid' / 'traces_cached_seg0.raw'}: {recording.get_dtype()}, channels interleaved, no header"
     if recording.get_num_segments() > 1:
         traces += ", and one such file for each further segment"
-    band = "--filtered" if is_band_passed(recording) else "--unfiltered"
-    command = shlex.join(["adswtteo", "beer", str(folder / "hybrid"), "--truth", str(folder / "truth"), band])
+    band = ["--unfiltered"] if filtered is False and not recording.is_filtered() else []
+    command = shlex.join(["adswtteo", "beer", str(folder / "hybrid"), "--truth", str(folder / "truth"), *band])
     show_summary(
         "Exported the hybrid recording and its true spikes.",
         {**hybrid.facts, "traces": traces, "output": describe_folder(folder)},

@@ -25,6 +25,9 @@ _CONNECT_TIMEOUT_S = 10
 RecordingPath = Annotated[
     Path, typer.Argument(metavar="PATH", help="The file or folder of a recording.", show_default=False)
 ]
+GoodOnly = Annotated[
+    bool, typer.Option("--good-only", help="Judge only the units that Kilosort or a curator in Phy has labelled good.")
+]
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
 ]

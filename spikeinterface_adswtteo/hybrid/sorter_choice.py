@@ -18,7 +18,7 @@ SHIPPED_SORTERS = {
     "lupin": ("torch", "networkx"),
 }
 # A label names a folder, so it must be valid on every file system.
-_LABEL = re.compile(r"\w[\w-]{0,63}", flags=re.ASCII)
+_LABEL = re.compile(r"\w[\w.-]{0,63}(?<!\.)", flags=re.ASCII)
 _HIGHEST_EDGE_TO_RATE = 0.45
 
 

@@ -116,7 +116,7 @@ def sort_by_group(
         num_segments=recording.get_num_segments(),
     )
     log = {"sorter_version": sorting.sorting_info["log"]["sorter_version"], "run_time": run_time_s}
-    joined.set_sorting_info(None, {"sorter_name": sorter_name, "sorter_params": params}, log)
+    joined.set_sorting_info(None, sorting.sorting_info["params"], log)
     return joined
 
 

@@ -194,8 +194,8 @@ def plot_sorter_vs_beer(result: Any) -> Figure:
 def plot_error_vs_snr(result: Any) -> Figure:
     """Draw the error of each true unit against its signal-to-noise ratio, for each sorter, BEER and the floor.
 
-    A unit that a sorter does not find has an error of 50%, and larger errors are drawn at 50% too. With more than
-    ten units, the lines join the means of groups of units of similar size.
+    A sorter's errors are those that rank it, ``one_to_one_error``, in which a lost unit has 50%. With more than ten
+    units, the lines join the means of groups of units of similar size.
 
     Parameters
     ----------
@@ -218,20 +218,20 @@ def plot_error_vs_snr(result: Any) -> Figure:
     """
     result = as_result(result)
     if isinstance(result, BeerResult):
-        return draw_error_vs_snr({}, result.summary.rename(columns={"error": "beer_error"}))
+        return draw_error_vs_snr({}, result.summary)
     tables = tables_of(result)
     # Sorters that ran on the same recording share their BEER, which is drawn once.
     units = pd.concat(tables.values())[["snr", "beer_error", "floor_error"]].drop_duplicates()
-    return draw_error_vs_snr(tables, units)
+    return draw_error_vs_snr(tables, units.rename(columns={"beer_error": "error"}))
 
 
 def draw_error_vs_snr(tables: Mapping[str, pd.DataFrame], units: pd.DataFrame) -> Figure:
-    """Draw the sorters' ``tables``, and the columns ``beer_error`` and ``floor_error`` of ``units``."""
+    """Draw the sorters' ``tables``, and the columns ``error`` and ``floor_error`` of ``units``."""
     figure, (axes,) = new_figure("", (9.5, 4.6), 1, 1)
-    for (name, table), colour, marker in with_sorter_styles(tables.items()):
+    for name, table, colour, marker in with_sorter_styles(tables):
         judged = table[table["beer_error"].notna()]
-        panels.draw_by_snr(axes, judged, "sorter_error", label=wrap_label(name), color=colour, marker=marker)
-    panels.draw_by_snr(axes, units, "beer_error", label="BEER", color=TEAL, marker=".", linestyle="--")
+        panels.draw_by_snr(axes, judged, "one_to_one_error", label=wrap_label(name), color=colour, marker=marker)
+    panels.draw_by_snr(axes, units, "error", label="BEER", color=TEAL, marker=".", linestyle="--")
     panels.draw_by_snr(axes, units, "floor_error", label="floor", color=NAVY, marker=".", linestyle=":")
     use_percent_scale(axes, "y")
     axes.set_yticks([0, 1, 5, 10, 25, 50], ["0", "1", "5", "10", "25", "lost: 50"])

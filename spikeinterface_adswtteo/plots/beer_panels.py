@@ -149,7 +149,7 @@ def _draw_marks(axes: Axes, to_point: Callable[[Mapping[str, float]], tuple[floa
     if unit.floor is not None:
         rates = unit.floor.rates() | {"num_false": len(unit.floor.false_times)}
         axes.plot(*to_point(rates), "p", color=NAVY, label=f"floor: {rates['error']:.1%}", markersize=10, **on_top)
-    for (name, match), colour, marker in style.with_sorter_styles(unit.matches.items()):
+    for name, match, colour, marker in style.with_sorter_styles(unit.matches):
         ranked = sorted(match.overlapping.items(), key=lambda item: -item[1]["accuracy"])
         for rank, (unit_id, rates) in enumerate(ranked):
             point, fill = to_point(rates), colour if unit_id == match.best_id else "none"
@@ -210,7 +210,7 @@ def draw_against_reference(axes: Axes, tables: Mapping[str, pd.DataFrame], colum
     """Draw each sorter's errors against those in ``column``, which ``reference`` names."""
     axes.plot([0, 100], [0, 100], color=INK, linewidth=1, linestyle="--", label="equal errors")
     has_merges = False
-    for (name, table), colour, marker in style.with_sorter_styles(tables.items()):
+    for name, table, colour, marker in style.with_sorter_styles(tables):
         bound, sorter, merged = 100 * table[[column, "sorter_error", "merged_error"]].dropna().to_numpy(dtype=float).T
         excess = f" ({np.mean(sorter - bound):+.1f} points from {reference})" if len(bound) else ""
         on_top: dict[str, Any] = {"color": colour, "clip_on": False, "zorder": 3}

@@ -1,7 +1,6 @@
 """The BEER report, which is one HTML file with its pictures inside."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,12 +11,13 @@ from tqdm.auto import tqdm
 
 from .._core.checks import check_flag, check_integer
 from .._core.outputs import PathLike, atomic_file
-from ..beer.results import ranking
+from ..beer.results import conclusions, ranking
 from ..beer.results.comparison import BeerComparison
-from ..beer.results.result import BeerResult
+from ..beer.results.ranking import Contest, Repeat
 from ..beer.sorters import compare_study, is_study
 from .beer import draw_error_vs_snr, plot_beer, plot_beer_errors
 from .beer_panels import MAX_UNITS_JOINED
+from .beer_ranking import draw_ranking, draw_sweep
 from .html import Columns, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
 
@@ -50,39 +50,35 @@ _SORTER_COLUMNS: Columns = (
     ("SNR", "snr", "{:.1f}".format),
     ("Floor", "floor_error", _percent),
     ("BEER", "beer_error", _percent),
-    ("Sorter's error", "sorter_error", _percent),
-    ("Accuracy", "sorter_accuracy", _percent),
-    ("Spikes missed", "sorter_miss_rate", _percent),
+    ("Error that ranks (one to one)", "one_to_one_error", _percent),
+    ("Precision", "precision", _percent),
+    ("Recall", "recall", _percent),
+    ("Best match", "tested_unit_id", str),
+    ("Its error", "sorter_error", _percent),
+    ("Its accuracy", "sorter_accuracy", _percent),
     ("Isolated spikes missed", "sorter_isolated_miss_rate", _percent),
     ("Overlapping spikes missed", "sorter_overlapping_miss_rate", _percent),
-    ("False spikes", "sorter_false_discovery_rate", _percent),
-    ("Closest sorted unit", "tested_unit_id", str),
     ("Error after the best merge", "merged_error", _percent),
     ("Sorted units in that merge", "merged_unit_ids", lambda unit_ids: ", ".join(map(str, unit_ids))),
 )
 _RANKING_COLUMNS: Columns = (
-    ("Mean error", "sorter_error", _percent),
+    ("Rank", "rank", str),
+    ("Mean error", "mean_error", _percent),
+    ("95% interval", "interval", str),
     ("Left to gain: points above the floor", "excess_over_floor", lambda excess: f"{100 * excess:+.1f}"),
-    ("Points above BEER", "excess_error", lambda excess: f"{100 * excess:+.1f}"),
-    (f"Units sorted well (accuracy {ranking.WELL_SORTED_ACCURACY:.0%} or more)", "well_sorted", str),
-    (f"Units not found (accuracy under {ranking.FOUND_ACCURACY:.0%})", "not_found", str),
+    ("Precision", "precision", _percent),
+    ("Recall", "recall", _percent),
+    ("Mean error of the best matches", "sorter_error", _percent),
     ("Mean error after the best merges", "merged_error", _percent),
-    ("Run time", "run_time_s", ranking.format_duration),
+    ("Run time", "run_time_s", conclusions.format_duration),
 )
-
-
-@dataclass
-class Section:
-    """What the report knows about one recording. A study of several recordings has a section for each."""
-
-    tables: Mapping[str, pd.DataFrame]  # as `ranking.performance_tables` gives them
-    beer: BeerResult | None = None  # None if only the tables are known, and then no unit can be drawn
-    comparisons: Mapping[str, BeerComparison] = field(default_factory=dict)
-    failures: Mapping[str, str] = field(default_factory=dict)  # the reason, for each sorter that gave no result
-    facts: Mapping[str, str] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
-    name: str = ""
-    is_hybrid: bool = False
+_COUNT_COLUMNS: Columns = (
+    (f"True units sorted well (accuracy {ranking.WELL_SORTED_ACCURACY:.0%} or more)", "well_sorted", str),
+    (f"True units not found (accuracy under {ranking.FOUND_ACCURACY:.0%})", "not_found", str),
+    ("Sorted units", "num_sorted_units", str),
+    ("Duplicated", "num_duplicated_units", str),
+    ("Merged", "num_merged_units", str),
+)
 
 
 def write_beer_report(
@@ -90,8 +86,8 @@ def write_beer_report(
 ) -> None:
     """Write a report that says which sorter is best, and how far it is from what the recording allows.
 
-    The report is one HTML file that needs no network. It leads with one sentence, the plot of `plot_error_vs_snr`
-    and the ranking. Tables and pictures of the single units follow.
+    The report is one HTML file that needs no network. It leads with its conclusion, the plot of `plot_error_vs_snr`
+    and the ranking. Tables and pictures of the single units follow, and a paragraph of methods.
 
     Parameters
     ----------
@@ -121,83 +117,101 @@ def write_beer_report(
     max_pictures = check_integer("max_pictures", max_pictures, at_least=0)
     with atomic_file(path, overwrite=check_flag("overwrite", overwrite)) as partial:
         progress_bar = get_global_job_kwargs()["progress_bar"]
-        page = render_report(str(title), _as_sections(result), max_pictures=max_pictures, progress_bar=progress_bar)
+        page = render_report(str(title), _as_contests(result), max_pictures=max_pictures, progress_bar=progress_bar)
         partial.write_text(page, encoding="utf-8")
 
 
-def _as_sections(result: Any) -> list[Section]:
+def _as_contests(result: Any) -> list[Contest]:
     if is_study(result):
-        return [_study_section(result, dataset, by_case) for dataset, by_case in compare_study(result).items()]
+        return [_study_contest(result, dataset, by_case) for dataset, by_case in compare_study(result).items()]
     if isinstance(result, pd.DataFrame):
         parts = result.groupby("dataset", sort=False) if "dataset" in result else [("", result)]
-        return [Section(ranking.tables_of(part), name=str(dataset)) for dataset, part in parts]
-    beer, comparisons = ranking.unpack(result)
-    return [Section(ranking.performance_tables(comparisons), beer, comparisons)]
+        return [Contest(given_tables=ranking.tables_of(part), name=str(dataset)) for dataset, part in parts]
+    return [Contest([Repeat(*ranking.unpack(result))])]
 
 
-def _study_section(study: Any, dataset: str, by_case: Mapping[Any, BeerComparison]) -> Section:
-    beer, comparisons = ranking.unpack({ranking.name_of_case(key): one for key, one in by_case.items()})
+def _study_contest(study: Any, dataset: str, by_case: Mapping[Any, BeerComparison]) -> Contest:
+    repeat = Repeat(*ranking.unpack({ranking.name_of_case(key): one for key, one in by_case.items()}))
     missing = [key for key, case in study.cases.items() if case["dataset"] == dataset and key not in by_case]
     failures = {ranking.name_of_case(key): "The study holds no sorting for this case." for key in missing}
-    return Section(ranking.performance_tables(comparisons), beer, comparisons, failures, name=dataset)
+    return Contest([repeat], failures=failures, name=dataset)
 
 
-def render_report(title: str, sections: Sequence[Section], *, max_pictures: int, progress_bar: bool) -> str:
-    """Return the report as HTML."""
-    contents = []
-    for index, section in enumerate(sections):
-        pictures = _draw_units(section, max_pictures, progress_bar)
+def render_report(title: str, contests: Sequence[Contest], *, max_pictures: int, progress_bar: bool) -> str:
+    """Return the report as HTML, with a section for each contest."""
+    sections = []
+    for index, contest in enumerate(contests):
+        pictures = _draw_units(contest, max_pictures, progress_bar)
         anchors = {unit_id: f"unit-{index}-{number}" for number, unit_id in enumerate(pictures)}
-        contents.append(_fill_section(section) | {"pictures": pictures, "anchors": anchors})
-    return render_page("beer.html", title=title, sections=contents)
+        sections.append(_fill_section(contest) | {"pictures": pictures, "anchors": anchors})
+    return render_page("beer.html", title=title, sections=sections)
 
 
-def _fill_section(section: Section) -> dict[str, Any]:
+def _fill_section(contest: Contest) -> dict[str, Any]:
     """Return the values that the template shows for one section, except for the pictures of single units."""
-    beer, tables = section.beer, section.tables
-    ranked = ranking.rank_sorters(tables) if tables else None
+    units, beer = contest.units, contest.repeats[0].beer if contest.repeats else None
     # The plot and the tables list the sorters in the order of the ranking.
-    tables = {name: tables[name] for name in ([] if ranked is None else ranked.index)}
-    units = next(iter(tables.values())) if beer is None else beer.summary.rename(columns={"error": "beer_error"})
+    tables = {name: contest.tables[name] for name in contest.ranking.index}
     has_plot = units["snr"].notna().any() and (len(units) > 1 or bool(tables))
     has_juxta = beer is not None and beer._contents.juxta
     return {
-        "name": section.name,
-        "conclusion": ranking.state_conclusion(beer, tables, section.failures),
-        "cautions": [*ranking.list_cautions(tables), *section.warnings],
-        "is_hybrid": section.is_hybrid,
+        "name": contest.name,
+        "conclusion": conclusions.state_conclusion(contest),
+        "cautions": [*conclusions.list_cautions(contest), *contest.warnings],
+        "is_hybrid": contest.is_hybrid,
         "num_units": len(units),
+        "num_repeats": len(contest.repeats),
         "plot": has_plot and _picture(draw_error_vs_snr(tables, units), "Error against signal-to-noise ratio"),
         "has_grouped_lines": units["snr"].count() > MAX_UNITS_JOINED,
-        "ranking": _ranking_table(ranked, section.failures),
-        "failures": section.failures,
+        "ranking_plots": _draw_ranking(contest),
+        "ranking": _ranking_table(contest),
+        "counts": _count_table(contest.ranking) if tables else None,
+        "failures": contest.failures,
         "sorters": {name: as_table("True unit", table, _SORTER_COLUMNS) for name, table in tables.items()},
-        "units": None if beer is None else as_table("True unit", beer.summary, _UNIT_COLUMNS),
-        "facts": {**section.facts, **({} if beer is None else ranking.describe_beer(beer))},
+        "units": None if beer is None else as_table("True unit", units, _UNIT_COLUMNS),
+        "facts": {**contest.facts, **conclusions.describe_beer(contest)},
         "juxta": [_picture(plot(beer), text) for plot, text in _JUXTA_PLOTS if has_juxta],
+        "methods": conclusions.describe_methods(contest),
+        "sorter_info": {name: info for name, info in contest.sorter_info.items() if info.get("full_params")},
         "params": {} if beer is None else beer.params,
     }
 
 
-def _ranking_table(ranked: pd.DataFrame | None, failures: Mapping[str, str]) -> pd.DataFrame:
-    """Return the result of `rank_sorters` as a table, with a last row for each sorter that failed."""
+def _draw_ranking(contest: Contest) -> list[dict[str, Any]]:
+    if len(contest.ranking) < 2:
+        return []
+    pictures = [_picture(draw_ranking(contest.ranking), "Ranking")]
+    for parameter in contest.sweeps:
+        if contest.ranking[parameter].notna().any():
+            pictures.append(_picture(draw_sweep(contest, parameter), f"Error against {parameter}"))
+    return pictures
+
+
+def _ranking_table(contest: Contest) -> pd.DataFrame:
+    """Return the ranking as text, with a last row for each sorter that failed."""
     table = pd.DataFrame(columns=[heading for heading, _, _ in _RANKING_COLUMNS]).rename_axis("Sorter")
-    if ranked is not None:
-        of_all = " of " + ranked["num_units"].astype(str)
-        counts = {name: ranked[f"num_{name}"].astype(str) + of_all for name in ("well_sorted", "not_found")}
-        table = as_table("Sorter", ranked.assign(**counts), _RANKING_COLUMNS)
-    for name in failures:
+    if contest.tables:
+        ends = contest.ranking[["error_low", "error_high"]].dropna().map(_percent)
+        intervals = {name: f"{low} to {high}" for name, low, high in ends.itertuples()}
+        table = as_table("Sorter", contest.ranking.assign(interval=intervals), _RANKING_COLUMNS)
+    for name in contest.failures:
         table.loc[name] = ["failed"] + [""] * (len(_RANKING_COLUMNS) - 1)
     return table
 
 
-def _draw_units(section: Section, max_pictures: int, progress_bar: bool) -> dict[Any, list[Any]]:
-    if section.beer is None:
+def _count_table(ranked: pd.DataFrame) -> pd.DataFrame:
+    of_all = " of " + ranked["num_units"].astype(str)
+    counts = {name: ranked[f"num_{name}"].astype(str) + of_all for name in ("well_sorted", "not_found")}
+    return as_table("Sorter", ranked.assign(**counts), _COUNT_COLUMNS)
+
+
+def _draw_units(contest: Contest, max_pictures: int, progress_bar: bool) -> dict[Any, list[Any]]:
+    if not contest.repeats:
         return {}
-    unit_ids = ranking.worst_units_first(section.beer, section.tables)[:max_pictures]
-    source = section.comparisons or section.beer
+    unit_ids = ranking.worst_units_first(contest)[:max_pictures]
+    sources = {unit_id: one.comparisons or one.beer for one in contest.repeats for unit_id in one.beer.unit_ids}
     return {
-        unit_id: [_picture(plot(source, unit_id), f"{text} of unit {unit_id}") for plot, text in _UNIT_PLOTS]
+        unit_id: [_picture(plot(sources[unit_id], unit_id), f"{text} of unit {unit_id}") for plot, text in _UNIT_PLOTS]
         for unit_id in tqdm(unit_ids, "draw the report", disable=not (progress_bar and unit_ids))
     }
 

@@ -1,7 +1,7 @@
 """The colours, labels and layouts that the figures share."""
 
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from itertools import cycle
 from typing import Any
 
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 INK, TEAL, ORANGE, GREY, RED, NAVY = "#3b4252", "#00798c", "#e08e0b", "#a9b0bb", "#d1495b", "#1d3557"
 _SORTER_COLOURS = (ORANGE, "#7b5ea7", "#3a9d5d", RED, "#2f6fd0", "#8c5a3c", "#d569b8")
-_SORTER_MARKERS = "os^DvP"
+_SORTER_MARKERS = "os^DvP"  # There is one fewer than there are colours, so 42 sorters look different.
 _PERCENT_TICKS = (0, 1, 5, 10, 25, 50, 100)
 _NAME_WIDTH = 44  # The number of characters in a line of a legend.
 
@@ -60,9 +60,11 @@ def use_percent_scale(axes: Axes, which: str = "xy") -> None:
     axes.set_axisbelow(True)
 
 
-def with_sorter_styles(sorters: Iterable[Any]) -> Iterator[tuple[Any, str, str]]:
-    """Yield each sorter with its colour and its marker."""
-    return zip(sorters, cycle(_SORTER_COLOURS), cycle(_SORTER_MARKERS))
+def with_sorter_styles(by_sorter: Mapping[Any, Any]) -> Iterator[tuple[Any, Any, str, str]]:
+    """Yield each sorter's name and value with its colour and its marker, which do not depend on the given order."""
+    styles = dict(zip(sorted(by_sorter), zip(cycle(_SORTER_COLOURS), cycle(_SORTER_MARKERS)), strict=False))
+    for name, value in by_sorter.items():
+        yield name, value, *styles[name]
 
 
 def escape_label(name: Any) -> str:

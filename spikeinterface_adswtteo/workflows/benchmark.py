@@ -1,11 +1,13 @@
 """Benchmarking sorters: add known spikes to a recording, run the sorters on it, and judge them by BEER."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from spikeinterface.core import BaseRecording
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .._core.checks import check_flag, check_integer
@@ -15,11 +17,13 @@ from ..hybrid.sorter_choice import plan_sorters
 from ..hybrid.sorter_process import check_geometry
 from ..io.saved import read_saved_recording
 from ..preprocessing.chain import Preprocessing
-from .benchmark_result import PARAMETERS, BenchmarkResult, write_beer_outputs
-from .hybrid_recipe import Recipe
+from .benchmark_result import PARAMETERS, BenchmarkResult, folder_of_repeat, write_beer_outputs
+from .hybrid_recipe import Hybrid, Recipe
 from .parts import check_client, hash_of, keeping_parts
 from .results import (
+    Results,
     collecting_warnings,
+    logger,
     read_json,
     run_in_folder,
     saving_results,
@@ -28,6 +32,12 @@ from .results import (
 from .selection import Selection
 from .sorter_runs import run_sorters
 from .sources import Source, find_sources, is_single
+from .sweeps import expand_sweeps
+
+# So many units show a difference of 10 points between two sorters in about 9 of 10 benchmarks.
+_JUDGED_UNITS = 24
+_MAX_REPEATS = 100
+_SEED_STEP = 1000  # Benchmarks with the seeds 0, 1, 2 and so on then share no hybrid.
 
 
 def benchmark_sorters(
@@ -36,6 +46,9 @@ def benchmark_sorters(
     *,
     sorters: Sequence[str] | None = None,
     sorter_params: Mapping[str, Mapping[str, Any]] | None = None,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    good_only: bool = False,
+    repeats: int | None = None,
     num_units: int | None = None,
     snr: tuple[float, float] = (4.0, 14.0),
     firing_rate_hz: float = 5.0,
@@ -72,14 +85,22 @@ def benchmark_sorters(
         SpikeInterface's own sorters run, as far as their packages are installed.
     sorter_params : dict, optional
         The parameters of each sorter, by label. A key such as ``"filtering.freq_min"`` reaches inside a dict.
+    sweep : dict, optional
+        Run a sorter with several values of a parameter, as in ``{"simple.detect_threshold": [4, 5, 6]}``. Each value
+        is ranked as a sorter of its own, and the report plots the error against it.
+    good_only : bool, default: False
+        Whether to judge only the units that a sorter labels good. A sorter without labels keeps all its units.
+    repeats : int, optional
+        The number of hybrids, each with other units, places and waveforms. By default there are as many as give about
+        24 added units, which is 4 for a tetrode and 1 for a large probe. If ``num_units`` is given, the default is 1.
     num_units : int, optional
-        The number of units to add. By default it is two more than the number of channels, but at most 20.
+        The number of units in each hybrid. By default it is two more than the number of channels, but at most 20.
     snr : tuple of two floats, default: (4.0, 14.0)
         The sizes of the smallest and the largest added unit, in noise levels.
     firing_rate_hz : float, default: 5.0
         The firing rate of each added unit.
     seed : int, default: 0
-        The seed of the added spikes, and of the sorters that have none.
+        The seed of the added spikes, and of the sorters that have none. Each further hybrid adds 1000 to it.
     channels : list, optional
         Use only the channels with these ids or names.
     exclude_channels : list, optional
@@ -127,6 +148,11 @@ def benchmark_sorters(
         {"num_units": num_units, "snr": snr, "firing_rate_hz": firing_rate_hz, "seed": seed},
     )
     requests = [sorters] if isinstance(sorters, str) else list(sorters or [])
+    runs = expand_sweeps(requests, sorter_params or {}, sweep or {})
+    if repeats is not None:
+        check_integer("repeats", repeats, at_least=1, at_most=_MAX_REPEATS)
+    check_integer("seed", seed, at_least=0)
+    check_flag("good_only", good_only)
     check_integer("max_pictures", max_pictures, at_least=0)
     check_flag("overwrite", overwrite)
     check_client(client)
@@ -135,25 +161,41 @@ def benchmark_sorters(
     def run(source: Source, output: Path) -> BenchmarkResult:
         with collecting_warnings() as messages:
             whole = source.open(file_options)
-            plans = plan_sorters(requests, sorter_params or {}, sampling_frequency=whole.sampling_frequency, seed=seed)
+            plan = partial(plan_sorters, runs.requests, runs.params, sampling_frequency=whole.sampling_frequency)
+            plans = plan(seed=seed)
             check_geometry(recipe.selection.apply(whole).recording)
             inputs = [source.fingerprint(whole), to_json(asdict(recipe))]
-            run_hash = hash_of(inputs, plans)
+            run_hash = hash_of(inputs, plans, repeats, good_only)
             if not is_single(recording) and not overwrite and read_json(output / PARAMETERS).get("hash") == run_hash:
                 return BenchmarkResult.load(output)
-            with saving_results(output, overwrite=overwrite, inputs=[source.path]) as results:
-                hybrid = recipe.make_hybrid(source, whole)
-                with keeping_parts(output) as part_for:
-                    part_for = partial(part_for, inputs, hybrid.truth.to_spike_vector().tobytes())
-                    traces, failures = run_sorters(plans, hybrid, part_for, results, jobs, client)
-                    band_passed = Preprocessing().apply(read_saved_recording(traces)).recording
-                    beer = compute_beer(band_passed, hybrid.truth, job_kwargs=jobs)
-                    result = BenchmarkResult(results.folder, beer, failures, hybrid.facts, messages)
-                    title = f"Sorter benchmark: {source.name}"
-                    write_beer_outputs(results, result._section, title, max_pictures, jobs["progress_bar"])
-                    used = {plan.label: {"sorter_name": plan.sorter_name, "params": plan.params} for plan in plans}
-                    record = {"n_jobs": jobs["n_jobs"], "sorters": used, "beer": beer.params, "hash": run_hash}
-                    results.write_parameters("benchmark", hybrid.parameters | record | {"failures": failures})
+            with (
+                saving_results(output, overwrite=overwrite, inputs=[source.path]) as results,
+                keeping_parts(output) as part_for,
+            ):
+                first = recipe.make_hybrid(source, whole)
+                num_repeats = repeats or _default_repeats(first, num_units)
+                seeds: list[int] = []
+                failures: dict[str, str] = {}
+                while len(seeds) < num_repeats and len(failures) < len(plans):
+                    seeds.append(seed + _SEED_STEP * len(seeds))
+                    if num_repeats > 1:
+                        logger.info("Hybrid %d of %d.", len(seeds), num_repeats)
+                    hybrid = first if len(seeds) == 1 else _repeat_hybrid(recipe, source, whole, seeds)
+                    # A sorter that has failed once is not ranked, because its mean would lack the hardest hybrid.
+                    remaining = [one for one in plan(seed=seeds[-1]) if one.label not in failures]
+                    parts = partial(part_for, inputs, hybrid.truth.to_spike_vector().tobytes())
+                    subfolder = folder_of_repeat(len(seeds))
+                    traces, failed = run_sorters(remaining, hybrid, parts, results, subfolder, jobs, client)
+                    failures |= failed
+                    _judge(traces, hybrid, results.folder / subfolder, filtered, jobs)
+                    shutil.rmtree(parts(), ignore_errors=True)  # Only one copy of the traces is on disk at a time.
+
+                record = first.parameters | {"repeats": len(seeds), "seeds": seeds, "n_jobs": jobs["n_jobs"]}
+                record |= {"sweeps": runs.sweeps, "good_only": good_only, "failures": failures, "hash": run_hash}
+                record["sorters"] = {one.label: {"sorter_name": one.sorter_name, "params": one.params} for one in plans}
+                result = _finish(results, record, messages)
+                title = f"Sorter benchmark: {source.name}"
+                write_beer_outputs(results, result._contest, title, max_pictures, jobs["progress_bar"])
         result.folder = output
         return result
 
@@ -165,3 +207,34 @@ def benchmark_sorters(
         name = source.name if source.name not in results else f"{source.name}_{len(results) + 1}"
         results[name] = run_in_folder(parent and parent / name, partial(run, source))
     return results
+
+
+def _default_repeats(first: Hybrid, num_units: int | None) -> int:
+    return 1 if num_units is not None else max(round(_JUDGED_UNITS / first.truth.get_num_units()), 1)
+
+
+def _repeat_hybrid(recipe: Recipe, source: Source, whole: BaseRecording, seeds: list[int]) -> Hybrid:
+    """Make the hybrid of the last seed. Its units are numbered on from those of the earlier hybrids."""
+    hybrid = replace(recipe, hybrid_kwargs=recipe.hybrid_kwargs | {"seed": seeds[-1]}).make_hybrid(source, whole)
+    unit_ids = hybrid.truth.unit_ids
+    return hybrid._replace(truth=hybrid.truth.rename_units(unit_ids + (len(seeds) - 1) * len(unit_ids)))
+
+
+def _judge(traces: Path, hybrid: Hybrid, folder: Path, filtered: bool | None, job_kwargs: dict[str, Any]) -> None:
+    """Save BEER and the floor of a hybrid. Like `compute_beer`, band-pass only wide-band traces by default."""
+    recording = read_saved_recording(traces)
+    if filtered is not False:
+        recording.annotate(is_filtered=True)
+    recording = Preprocessing().apply(recording).recording
+    compute_beer(recording, hybrid.truth, job_kwargs=job_kwargs).save(folder / "beer.npz")
+
+
+def _finish(results: Results, record: dict[str, Any], messages: list[str]) -> BenchmarkResult:
+    """Read the results of all hybrids, and complete ``record`` from them to give ``parameters.json``."""
+    if record["repeats"] > 1:
+        record["facts"]["repeats"] = f"{record['repeats']} such hybrids, with other units in each"
+    result = BenchmarkResult(results.folder, record, messages)
+    for label, comparison in result.comparisons.items():
+        record["sorters"][label] |= comparison.sorter_info
+    results.write_parameters("benchmark", record | {"beer": result.beer.params})
+    return result

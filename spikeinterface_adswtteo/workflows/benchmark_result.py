@@ -1,55 +1,76 @@
 """The result of a benchmark, and the files that it shares with ``adswtteo beer``."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
+from spikeinterface.core import BaseSorting
 
 from .._core.outputs import PathLike, write_csv
-from ..beer.results import ranking
+from ..beer.results import conclusions
 from ..beer.results.comparison import load_beer
-from ..beer.sorters import compare_sorter_to_beer
+from ..beer.results.ranking import Contest, Repeat, list_errors
+from ..beer.results.result import BeerResult
+from ..beer.sorters import compare_sorter_to_beer, good_unit_ids
 from ..io.errors import existing_path
 from ..io.saved import read_saved_sorting
-from ..plots.beer import plot_error_vs_snr
-from ..plots.beer_report import Section, render_report
-from .results import (
-    Results,
-    SavedResult,
-    read_json,
-)
+from ..plots.beer import draw_error_vs_snr
+from ..plots.beer_report import render_report
+from .results import Results, SavedResult, printable, read_json
 
 PARAMETERS = "parameters.json"
 
 
-def write_beer_outputs(results: Results, section: Section, title: str, max_pictures: int, progress_bar: bool) -> None:
+def folder_of_repeat(number: int) -> Path:
+    """Return the folder of a hybrid's truth, sortings, logs and BEER within the output. The numbers start at 1."""
+    return Path() if number == 1 else Path("repeats", str(number))
+
+
+def write_beer_outputs(results: Results, contest: Contest, title: str, max_pictures: int, progress_bar: bool) -> None:
     """Write the files that ``adswtteo beer`` and a benchmark share, and have the report drawn once they are safe."""
-    beer, folder = section.beer, results.folder
-    assert beer is not None
-    beer.save(folder / "beer.npz")
-    write_csv(folder / "beer.csv", beer.summary.reset_index())
-    write_csv(folder / "errors.csv", ranking.list_errors(beer, section.comparisons))
-    if section.tables or section.failures:
-        table = _performance_table(section)
-        if section.tables:
+    folder = results.folder
+    write_csv(folder / "beer.csv", contest.units.reset_index())
+    write_csv(folder / "errors.csv", pd.concat([list_errors(one.beer, one.comparisons) for one in contest.repeats]))
+    if contest.tables or contest.failures:
+        table = _performance_table(contest)
+        if contest.tables:
             table["merged_unit_ids"] = table["merged_unit_ids"].map(lambda ids: " ".join(map(str, ids)), "ignore")
+            write_csv(folder / "ranking.csv", contest.ranking.reset_index())
         write_csv(folder / "sorters.csv", table)
+    (folder / "methods.txt").write_text(printable(conclusions.describe_methods(contest)) + "\n", encoding="utf-8")
     results.add_page(
-        "report.html", lambda: render_report(title, [section], max_pictures=max_pictures, progress_bar=progress_bar)
+        "report.html", lambda: render_report(title, [contest], max_pictures=max_pictures, progress_bar=progress_bar)
     )
 
 
-def _performance_table(section: Section) -> pd.DataFrame:
+def _performance_table(contest: Contest) -> pd.DataFrame:
     """Return a row for each sorter and true unit, and one row with the reason for each sorter that failed."""
     rows = [
         {"sorting": name, **row, "failure": None}
-        for name, table in section.tables.items()
+        for name, table in contest.tables.items()
         for row in table.reset_index().to_dict("records")
     ]
-    rows += [{"sorting": name, "status": "failed", "failure": reason} for name, reason in section.failures.items()]
+    rows += [{"sorting": name, "status": "failed", "failure": reason} for name, reason in contest.failures.items()]
     # With the dtype object, the empty cells of a failed sorter do not turn ids and counts into floats.
     return pd.DataFrame(rows, dtype=object)
+
+
+@dataclass
+class BenchmarkRepeat(Repeat):
+    truth: BaseSorting
+    sortings: dict[str, BaseSorting]
+
+    @classmethod
+    def load(cls, folder: Path, labels: Sequence[str], good_only: bool) -> "BenchmarkRepeat":
+        beer = cast(BeerResult, load_beer(folder / "beer.npz"))
+        sortings = {label: read_saved_sorting(folder / "sortings" / label) for label in labels}
+        comparisons = {}
+        for label, sorting in sortings.items():
+            is_curated = good_only and good_unit_ids(sorting) is not None
+            comparisons[label] = compare_sorter_to_beer(None, None, sorting, beer=beer, good_only=is_curated)
+        return cls(beer, comparisons, read_saved_sorting(folder / "truth"), sortings)
 
 
 class BenchmarkResult(SavedResult):
@@ -58,55 +79,64 @@ class BenchmarkResult(SavedResult):
     Attributes
     ----------
     ranking : pandas.DataFrame
-        A row for each sorter that finished, with its means over the added units. The lowest mean error comes first.
+        A row for each sorter that finished, with the columns of ``ranking.csv``. The best sorter comes first.
     performance : pandas.DataFrame
-        A row for each sorter and added unit, with the columns of ``sorters.csv``.
+        A row for each sorter and added unit of all hybrids, with the columns of ``sorters.csv``.
     failures : dict
         The reason for each sorter that gave no result, by label.
-    sortings : dict
-        Each sorter's output, by label.
-    comparisons : dict
-        The result of `compare_sorter_to_beer` for each sorter, by label.
+    repeats : list
+        An object for each hybrid, with the four attributes below. The result's own are those of the first hybrid.
     truth : Sorting
         The added spikes.
+    sortings : dict
+        Each sorter's output, by label.
     beer : BeerResult
         BEER and the floor of the added units.
+    comparisons : dict
+        The result of `compare_sorter_to_beer` for each sorter, by label.
     folder : Path
         The folder with the results and the report.
     """
 
-    def __init__(
-        self, folder: Path, beer: Any, failures: dict[str, str], facts: dict[str, str], messages: Sequence[str] = ()
-    ) -> None:
-        self.folder, self.beer, self.failures = folder, beer, failures
-        self.truth = read_saved_sorting(folder / "truth")
-        self.sortings = {path.name: read_saved_sorting(path) for path in sorted(folder.glob("sortings/[!.]*"))}
-        self.comparisons = {
-            label: compare_sorter_to_beer(None, None, sorting, beer=beer) for label, sorting in self.sortings.items()
-        }
-        tables = ranking.performance_tables(self.comparisons)
-        self._section = Section(tables, beer, self.comparisons, failures, facts, list(messages), is_hybrid=True)
-        self.ranking = ranking.rank_sorters(tables) if tables else pd.DataFrame()
-        self.performance = _performance_table(self._section).infer_objects()
-        self.headline = ranking.state_conclusion(beer, tables, failures)
-        self.facts = facts | ranking.describe_beer(beer) | ranking.describe_sorters(tables, failures)
-        self.cautions = ranking.list_cautions(tables)
+    def __init__(self, folder: Path, record: dict[str, Any], messages: Sequence[str] = ()) -> None:
+        """Read the hybrids' results from ``folder``. ``record`` is the content of ``parameters.json``."""
+        # Release 0.3 made one hybrid, and stored the reasons of failures only in sorters.csv.
+        failed = [label for label in record["sorters"] if not (folder / "sortings" / label).exists()]
+        self.folder, self.failures = folder, record.get("failures", dict.fromkeys(failed, "See sorters.csv."))
+        labels = [label for label in record["sorters"] if label not in self.failures]
+        self.repeats = [
+            BenchmarkRepeat.load(folder / folder_of_repeat(number), labels, record.get("good_only", False))
+            for number in range(1, record.get("repeats", 1) + 1)
+        ]
+        first = self.repeats[0]
+        self.truth, self.sortings = first.truth, first.sortings
+        self.beer, self.comparisons = first.beer, first.comparisons
+
+        self._contest = contest = Contest(
+            self.repeats,
+            failures=self.failures,
+            sweeps=record.get("sweeps", {}),
+            facts=record.get("facts", {}),
+            warnings=messages,
+            is_hybrid=True,
+            is_benchmark=True,
+        )
+        self.ranking, self.performance = contest.ranking, _performance_table(contest).infer_objects()
+        self.headline, self.cautions = conclusions.state_conclusion(contest), conclusions.list_cautions(contest)
+        self.facts = {**contest.facts, **conclusions.describe_beer(contest), **conclusions.describe_sorters(contest)}
 
     @classmethod
     def load(cls, folder: PathLike) -> "BenchmarkResult":
         """Open a folder that `benchmark_sorters`, `save` or ``adswtteo benchmark`` wrote."""
         folder = existing_path(folder).resolve()
-        stored = read_json(folder / PARAMETERS)
-        if "sorters" not in stored:
+        record = read_json(folder / PARAMETERS)
+        if record.get("command") != "benchmark" or "sorters" not in record:
             raise ValueError(f"{folder} is no output of benchmark_sorters.")
-        # Release 0.3 stored the reasons only in sorters.csv.
-        failed = [label for label in stored["sorters"] if not (folder / "sortings" / label).exists()]
-        failures = stored.get("failures", dict.fromkeys(failed, "See sorters.csv."))
-        return cls(folder, load_beer(folder / "beer.npz"), failures, stored.get("facts", {}))
+        return cls(folder, record)
 
     def plot(self) -> Any:
         """Draw the error of each added unit against its signal-to-noise ratio, and return the figure."""
-        return plot_error_vs_snr(self.comparisons or self.beer)
+        return draw_error_vs_snr(self._contest.tables, self._contest.units)
 
     def _repr_html_(self) -> str:
         return self._as_html(self.ranking)

@@ -24,6 +24,7 @@ def run_sorters(
     hybrid: Hybrid,
     part_for: Callable[..., Path],
     results: Results,
+    subfolder: Path,
     job_kwargs: dict[str, Any],
     client: Any,
 ) -> tuple[Path, dict[str, str]]:
@@ -32,8 +33,9 @@ def run_sorters(
         with building(part_for()) as scratch:
             save_quietly(hybrid.recording, scratch / "hybrid", verbose=False, **job_kwargs)
     traces, channel_ids = part_for() / "hybrid", hybrid.truth.get_property("main_channel_id").tolist()
-    save_quietly(hybrid.truth, results.folder / "truth")
-    (results.folder / "logs").mkdir()
+    folder = results.folder / subfolder
+    (folder / "logs").mkdir(parents=True)
+    save_quietly(hybrid.truth, folder / "truth")
     is_finished = {plan.label: part_for(plan).exists() for plan in plans}
     sort = partial(_sort, traces, channel_ids, job_kwargs["n_jobs"], client is not None)
     tasks = [(plan, partial(sort, plan, part_for(plan))) for plan in plans]
@@ -42,18 +44,19 @@ def run_sorters(
     for number, (plan, wait) in enumerate(distribute(tasks, client), 1):
         action = "Reusing the earlier output of" if is_finished[plan.label] else "Running"
         logger.info("%s %s (%d of %d).", action, plan.label, number, len(plans))
-        log = results.folder / "logs" / f"{plan.label}.log"
+        log = folder / "logs" / f"{plan.label}.log"
         try:
             wait()
         except SorterError as error:
             failures[plan.label] = error.args[0].rstrip(".") + "."
             log.write_bytes(error.args[1])
-            message = f"The sorter {plan.label} failed, as logs/{log.name} shows. {failures[plan.label]}"
+            log_name = log.relative_to(results.folder).as_posix()
+            message = f"The sorter {plan.label} failed, as {log_name} shows. {failures[plan.label]}"
             warnings.warn(message, AdswtteoWarning, stacklevel=1)
         else:
             shutil.copyfile(part_for(plan) / "log.txt", log)
-            shutil.copytree(part_for(plan) / "sorting", results.folder / "sortings" / plan.label)
-    earlier = [path.name for path in results.destination.glob("sortings/*")]
+            shutil.copytree(part_for(plan) / "sorting", folder / "sortings" / plan.label)
+    earlier = [path.name for path in (results.destination / subfolder).glob("sortings/*")]
     if earlier and (len(failures) == len(plans) or failures.keys() & earlier):
         raise ValueError(f"No output was replaced, because {' and '.join(failures)} failed.")
     return traces, failures

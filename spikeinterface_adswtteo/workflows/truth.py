@@ -17,7 +17,6 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._core.checks import check_choice
 from .._core.wording import FileWarning, GroundTruthWarning, spelling_options_as
 from .._signal.sampling import segment_lengths
-from ..beer.sorters import logged_run_time_s
 from ..beer.trains import Trains, pack_times, to_sorting
 from ..beer.truth import sorted_trains, true_trains
 from ..io.errors import existing_path
@@ -132,16 +131,25 @@ def name_sortings(paths: Iterable[Path]) -> dict[str, Path]:
 
 def read_tested_spikes(
     path: Path, recording: BaseRecording, time_range: TimeRange | None, table_options: dict[str, Any]
-) -> tuple[Trains, float]:
-    """Return a sorter's spike trains in ``time_range`` of the ``recording``, and its run time in seconds or NaN."""
+) -> tuple[Trains, BaseSorting]:
+    """Return a sorter's spike trains in ``time_range`` of the ``recording``, and the whole Sorting that was read."""
     sorting, rate = read_spikes(path, recording, **table_options), recording.sampling_frequency
-    run_time_s = logged_run_time_s(sorting)
-    with suppress(OSError, ValueError, KeyError, TypeError):  # Only a folder of ``run_sorter`` has this log.
-        run_time_s = float(json.loads((path.expanduser() / "spikeinterface_log.json").read_bytes())["run_time"])
+    log = _read_note(path, "log")
+    if log:
+        sorting.set_sorting_info(None, _read_note(path, "params"), log)
     if _is_cut_already(sorting, time_range, str(path)) and time_range is not None:
-        return sorted_trains(sorting, rate, [time_range.end_frame - time_range.start_frame], str(path)), run_time_s
+        return sorted_trains(sorting, rate, [time_range.end_frame - time_range.start_frame], str(path)), sorting
     trains = sorted_trains(sorting, rate, segment_lengths(recording), str(path))
-    return trains if time_range is None else _cut(trains, time_range), run_time_s
+    return trains if time_range is None else _cut(trains, time_range), sorting
+
+
+def _read_note(path: Path, kind: str) -> dict[str, Any]:
+    """Return the "log" or the "params" that ``run_sorter`` keeps in its folder, beside the sorter's own output."""
+    folder = path.expanduser().resolve()
+    folder = folder.parent if folder.name == "sorter_output" else folder
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / f"spikeinterface_{kind}.json").read_bytes()))
+    return {}
 
 
 def _is_cut_already(sorting: BaseSorting, time_range: TimeRange | None, name: str) -> bool:

@@ -14,6 +14,7 @@ import pandas as pd
 import psutil
 import pytest
 import spikeinterface as si
+from spikeinterface.sorters import sorter_dict
 from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
@@ -87,8 +88,13 @@ def test_a_killed_run_ends_its_sorter_and_continues_and_a_failed_sorter_costs_no
     page = Path("rec_benchmark/report.html").read_text()
     assert "The sorter simple has a mean error" in page
     assert "<td>broken</td><td>failed</td>" in page
-    params = json.loads(Path("rec_benchmark/parameters.json").read_text())["sorters"]["simple"]["params"]
-    assert params == {"seed": 0, "clusterer_kwargs": {"min_cluster_size": 15}}
+    used = json.loads(Path("rec_benchmark/parameters.json").read_text())["sorters"]["simple"]
+    assert used["params"] == {"seed": 0, "clusterer_kwargs": {"min_cluster_size": 15}}
+    assert used["full_params"].keys() == sorter_dict["simple"].default_params().keys()
+    assert (
+        f"simple (version {sorter_dict['simple'].get_sorter_version()})"
+        in Path("rec_benchmark/methods.txt").read_text()
+    )
 
     # Python gives the same result, also on a cluster, and reads the command's folder.
     distributed, loaded = pytest.importorskip("distributed"), sa.BenchmarkResult.load("rec_benchmark")
@@ -140,6 +146,13 @@ def test_an_exported_hybrid_is_judged_by_the_printed_command():
         ("rec", ["--sorter", "simple", "--sorter-option", "simple.seed.x=4"], "single value"),
         ("rec", ["--sorter", "simple", "--export-only"], "runs no sorter"),
         ("rec", ["--sorter", "simple", "--snr", "9", "4"], "--snr must give the lower size first"),
+        ("rec", ["--export-only", "--repeats", "2"], "another --seed"),
+        ("rec", ["--sorter", "simple", "--repeats", "0"], "--repeats must be at least 1"),
+        ("rec", ["--sweep", "detect_threshold=4,5"], "SORTER.PARAMETER"),
+        ("rec", ["--sweep", "simple.detect_threshold=4"], "2 to 50 different values"),
+        ("rec", ["--sweep", "simple.detect_threshold=4,4.0"], "2 to 50 different values"),
+        ("rec", ["--sweep", "simple.threshold=4,5"], "detect_threshold"),
+        ("rec", ["--sweep", "simple.seed=4,5", "--sorter-option", "simple.seed=1"], "both --sweep and --sorter-option"),
         ("bare", ["--sorter", "simple"], "--probe tetrodes"),
     ],
 )

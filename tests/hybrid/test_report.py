@@ -59,33 +59,45 @@ def first_table(page):
 
 
 def test_the_report_leads_with_the_best_sorter_and_its_distance_from_the_floor(beer, trains, tmp_path):
-    comparisons = compare(beer, halved=[train[::2] for train in trains], lost_one=trains[1:])
-    comparisons["lost_one"].run_time_s = 150.0
+    comparisons = compare(beer, halved=[train[::2] for train in trains], perfect=trains)
+    comparisons["perfect"].run_time_s = 150.0
     page, floor = report(comparisons, tmp_path), beer.summary["floor_error"].mean()
     assert conclusions(page) == [
-        "The best of the 2 sorters is lost_one, with a mean error of 16.7%, "
-        f"which is {100 * (1 / 6 - floor):.1f} percentage points above the floor ({floor:.1%})."
+        "The best of the 2 sorters is perfect, with a mean error of 0.0%, "
+        f"which is {100 * floor:.1f} percentage points below the floor ({floor:.1%})."
     ]
     assert page.index('conclusion">') < page.index("<img") < page.index("<table>")
     best, other = first_table(page)
-    assert (best[0], best[4:6], best[-1]) == ("lost_one", ["2 of 3", "1 of 3"], "2.5 min")
-    assert (other[0], other[4], other[-1]) == ("halved", "0 of 3", "")
-    assert "lead of lost_one over halved is not statistically significant" in page
+    assert (best[:2], best[5:7], best[-1]) == (["perfect", "1"], ["100.0%", "100.0%"], "2.5 min")
+    assert (other[:2], other[-1]) == (["halved", "2"], "")
     assert "own neurons are unknown" in page
+    assert "We judged halved and perfect." in page
     with pytest.raises(FileExistsError):
         sa.write_beer_report(beer, tmp_path / "report.html")
 
 
-def test_a_consistent_lead_is_not_doubted_and_a_tie_is_called_one(beer, trains, tmp_path):
-    page = report(compare(beer, halved=[train[::2] for train in trains], perfect=trains), tmp_path)
-    assert "statistically" not in page
-    assert "below the floor" in conclusions(page)[0]
-    assert "a and b share first place" in conclusions(report(compare(beer, a=trains, b=trains), tmp_path))[0]
+def test_a_lead_that_may_be_chance_names_no_winner_and_says_how_to_find_out(beer, trains, tmp_path):
+    page = report(compare(beer, halved=[train[::2] for train in trains], lost_one=trains[1:]), tmp_path)
+    first_sentence = conclusions(page)[0].partition(". ")[0]
+    assert re.fullmatch("There is no clear winner.*lost_one and halved.*--repeats 4", first_sentence)
+    assert first_table(page)[0][:3] == ["lost_one", "1", "16.7%"]
+    assert first_table(page)[1][:2] == ["halved", "1"]
+
+
+def test_a_sorter_has_one_colour_in_whatever_order_the_sorters_are_given(beer, trains):
+    def colours(figure):
+        handles, labels = figure.legends[0].legend_handles, figure.legends[0].get_texts()
+        return {label.get_text()[0]: handle.get_color() for handle, label in zip(handles, labels, strict=True)}
+
+    comparisons = compare(beer, x=trains, y=trains[1:])
+    by_snr = colours(sa.plot_error_vs_snr(comparisons))
+    of_unit = colours(sa.plot_beer_curve(dict(reversed(comparisons.items()))))
+    assert by_snr["x"] == of_unit["x"] != by_snr["y"] == of_unit["y"]
 
 
 def test_a_sorter_without_any_unit_is_reported_as_such(beer, tmp_path):
     page = report(compare(beer, empty=[]), tmp_path, max_pictures=1)
-    assert first_table(page)[0][1] == "50.0%"
+    assert first_table(page)[0][2] == "50.0%"
     assert "No sorter found any true unit" in page
 
 
@@ -93,10 +105,11 @@ def test_deleting_a_poor_unit_gains_nothing_and_a_poor_unit_is_not_found(beer, t
     poor = np.concatenate([trains[0][:40], trains[0] + 30])
     comparisons = compare(beer, deleted=trains[1:], kept=[poor, *trains[1:]])
     assert comparisons["kept"].get_beer_performance().loc[0, "sorter_error"] > 0.6
-    kept, deleted = first_table(report(comparisons, tmp_path))
+    page = report(comparisons, tmp_path)
+    kept, deleted = first_table(page)
     assert (kept[0], deleted[0]) == ("kept", "deleted")
-    assert kept[1:] == deleted[1:]
-    assert kept[5] == "1 of 3"
+    assert kept[1:5] == deleted[1:5]
+    assert "<td>kept</td><td>2 of 3</td><td>1 of 3</td><td>3</td>" in page
 
 
 def test_the_plot_shows_each_error_against_the_size_of_its_unit(beer, trains):

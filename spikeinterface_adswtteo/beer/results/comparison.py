@@ -1,5 +1,6 @@
 """The comparison of a sorter's errors with those of BEER and the floor."""
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -23,6 +24,7 @@ from ..trains import (
     tolerance_in_samples,
     unpack_times,
 )
+from .one_to_one import score_one_to_one
 from .result import MISS_RATES_BY_OVERLAP, BeerResult, find_overlaps, notebook_table, spike_table, split_miss_rate
 from .storage import read_contents, save_contents
 
@@ -30,7 +32,7 @@ from .storage import read_contents, save_contents
 # units that fire at 15 Hz share about 0.01.
 _MIN_SHARED_FRACTION = 0.05
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
-_NOTEBOOK_COLUMNS = ["sorter_error", "merged_error", "beer_error", "floor_error", "tested_unit_id", "snr", "status"]
+_NOTEBOOK_COLUMNS = ["one_to_one_error", "sorter_error", "beer_error", "floor_error", "tested_unit_id", "snr", "status"]
 
 
 class UnitMatch(NamedTuple):
@@ -55,13 +57,14 @@ class BeerComparison(GroundTruthComparison):
     run_time_s : float
         The sorter's run time, which the report shows. It is taken from a Sorting that ``run_sorter`` returned, and is
         otherwise NaN until you set it. ``save`` does not store it.
+    sorter_info : dict
+        The sorter's name, version and parameters, as far as ``run_sorter`` has noted them. ``save`` does not store it.
     """
 
-    def __init__(
-        self, beer: BeerResult, tested_trains: Trains, options: dict[str, Any], *, run_time_s: float = math.nan
-    ) -> None:
+    def __init__(self, beer: BeerResult, tested_trains: Trains, options: dict[str, Any]) -> None:
         self.beer, self._given_trains, self._options = beer, tested_trains, options
-        self.run_time_s = run_time_s
+        self.run_time_s = math.nan
+        self.sorter_info: dict[str, Any] = {}
         self._tolerance = tolerance_in_samples(beer.params["tolerance_ms"], beer.sampling_frequency)
         self._true_trains, self._tested_trains, self._lags = align_with_truth(beer._contents, tested_trains)
         tested = self._as_sorting(self._tested_trains)
@@ -76,6 +79,9 @@ class BeerComparison(GroundTruthComparison):
 
     def get_beer_performance(self) -> pd.DataFrame:
         """Return a table with a row for each true unit, indexed by the unit's id.
+
+        ``one_to_one_error`` ranks the sorters. It lets each sorted unit match only one true unit, and counts
+        duplicated spikes as false. ``precision`` and ``recall`` belong to it.
 
         ``sorter_error`` is the error of the best-matching sorted unit, and ``merged_error`` that of the best greedy
         merge of sorted units. ``beer_error`` and ``floor_error`` are the two references. ``excess_error`` and
@@ -102,7 +108,9 @@ class BeerComparison(GroundTruthComparison):
         miss_rates = np.array([self._split_miss_rate(unit_id) for unit_id in summary.index])
         columns |= {f"sorter_{name}": rates for name, rates in zip(MISS_RATES_BY_OVERLAP, miss_rates.T, strict=True)}
         columns |= {name: summary[name] for name in ("snr", "floor_is_beer")}
-        return pd.DataFrame(columns)
+        one_to_one = self._score_one_to_one().set_axis(summary.index)
+        one_to_one.loc[columns["sorter_error"].isna(), ["one_to_one_error", "precision", "recall"]] = np.nan
+        return pd.DataFrame(columns).join(one_to_one)
 
     def get_spikes(self, unit_id: Any) -> pd.DataFrame:
         """Return the table of `BeerResult.get_spikes`, with the sorter's false spikes and ``sorter_accepted``.
@@ -140,6 +148,25 @@ class BeerComparison(GroundTruthComparison):
         return {
             unit_id: self._match(spikes, counts[row]) for row, (unit_id, spikes) in enumerate(self._true_trains.items())
         }
+
+    def _score_one_to_one(self) -> pd.DataFrame:
+        candidates = {
+            unit_id: {one: rates for one, rates in match.overlapping.items() if rates["accuracy"] >= self.chance_score}
+            for unit_id, match in self._matches.items()
+        }
+        return score_one_to_one(self._true_trains, self._tested_trains, candidates, self._tolerance)
+
+    def _table_with_totals(self) -> pd.DataFrame:
+        """Return the table of `get_beer_performance`, with the run time and the numbers of units in every row."""
+        # SpikeInterface counts only for an exhaustive truth, although these two counts do not depend on that.
+        exhaustive = copy.copy(self)
+        exhaustive.exhaustive_gt = True
+        return self.get_beer_performance().assign(
+            num_sorted_units=len(self._tested_trains),
+            num_duplicated_units=exhaustive.count_redundant_units(),
+            num_merged_units=exhaustive.count_overmerged_units(),
+            run_time_s=self.run_time_s,
+        )
 
     def _sorter_decisions(self, unit_id: Any) -> Decisions:
         spikes, best_id = self._true_trains[unit_id], self._matches[unit_id].best_id
