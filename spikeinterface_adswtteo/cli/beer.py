@@ -144,6 +144,7 @@ def beer(
     from ..hybrid.make import WAVEFORM_ORIGIN
     from ..workflows import truth as truth_files
     from ..workflows.benchmark_result import write_beer_outputs
+    from ..workflows.unsorted_counts import count_unsorted, unsorted_shares
 
     started = time.perf_counter()
     source = reader.open(path)
@@ -206,7 +207,16 @@ def beer(
             "truth": f"{truth}: {truth_files.KINDS[kind]}, {count(int(result.summary['num_spikes'].sum()), 'spike')}",
         }
         is_hybrid = WAVEFORM_ORIGIN in gt_sorting.get_annotation_keys()
-        contest = Contest([Repeat(result, comparisons)], facts=facts, warnings=shown_warnings(), is_hybrid=is_hybrid)
+        unsorted = count_unsorted(recording, comparisons, jobs.job_kwargs)
+        contest = Contest(
+            [Repeat(result, comparisons)],
+            unsorted_shares=unsorted_shares(unsorted),
+            unsorted_counts=unsorted,
+            recording=recording,
+            facts=facts,
+            warnings=shown_warnings(),
+            is_hybrid=is_hybrid,
+        )
         result.save(results.folder / "beer.npz")
         write_beer_outputs(results, contest, f"BEER: {absolute_path(path).name}", max_pictures, not jobs.quiet)
         used = {

@@ -1,15 +1,32 @@
 """The report's pictures of whole sorters."""
 
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._signal.sampling import spread_indices
 from ..beer.results.ranking import Contest
-from .style import GREY, NAVY, TEAL, add_legend, escape_label, label_axes, new_figure, with_sorter_styles, wrap_label
+from .detection_panels import map_positions_um, short_labels
+from .style import (
+    GREY,
+    INK,
+    NAVY,
+    TEAL,
+    add_legend,
+    escape_label,
+    label_axes,
+    new_figure,
+    with_sorter_styles,
+    wrap_label,
+)
 
 _ERROR_LABEL = "mean error (%), with its 95% interval"
+_MAX_PANELS_IN_ROW, _LARGEST_AREA_POINTS = 4, 600
 
 
 def draw_ranking(ranking: pd.DataFrame) -> Figure:
@@ -45,7 +62,53 @@ def draw_sweep(contest: Contest, parameter: str) -> Figure:
     return figure
 
 
-def _label_values(axes: Axes, positions: pd.Series, values: Any) -> None:
+def draw_unsorted(contest: Contest) -> Figure:
+    """Draw the rate of each sorter's unsorted spikes on a map of the probe, or by channel if there are no positions."""
+    recording = contest.recording
+    assert recording is not None
+    # A benchmark sorts only the groups that hold added units, so each channel has the mean of its own repeats.
+    counts = contest.unsorted_counts.pivot_table("num_unsorted_spikes", "channel_id", "sorter")
+    rates_hz = counts.reindex(recording.channel_ids) * recording.sampling_frequency / recording.get_total_samples()
+    highest_hz, positions_um = rates_hz.max(axis=None) or 1.0, map_positions_um(recording)
+
+    num_columns = min(len(contest.ranking), _MAX_PANELS_IN_ROW)
+    num_rows = math.ceil(len(contest.ranking) / num_columns)
+    is_long = positions_um is not None and len(positions_um) > 32
+    size = 9.5, 0.4 + num_rows * (5.5 if is_long else 2.8)
+    figure, all_axes = new_figure("", size, num_rows, num_columns)
+    for axes in all_axes[len(contest.ranking) :]:
+        axes.set_axis_off()
+    sorters = with_sorter_styles(contest.ranking["unsorted_share"].to_dict())
+    for axes, (name, share, colour, _) in zip(all_axes, sorters, strict=False):
+        title, rates = f"{wrap_label(name, 24)}\n{share:.1%} unsorted", rates_hz[name].to_numpy()
+        if positions_um is None:
+            axes.bar(range(len(rates)), rates, color=colour)
+            shown = spread_indices(len(rates), 8)
+            axes.set_xticks(shown, map(escape_label, short_labels(recording)[shown]))
+            axes.set_ylim(0, 1.05 * highest_hz)
+            label_axes(axes, title, "channel", "unsorted spikes/s")
+        else:
+            _draw_on_probe(axes, positions_um, rates, highest_hz, colour)
+            label_axes(axes, title, "x (µm)", "y (µm)")
+    if positions_um is not None:
+        add_legend(figure, all_axes[0])
+    return figure
+
+
+def _draw_on_probe(axes: Axes, positions_um: np.ndarray, rates_hz: np.ndarray, highest_hz: float, colour: str) -> None:
+    is_sorted = ~np.isnan(rates_hz)
+    areas = _LARGEST_AREA_POINTS * rates_hz[is_sorted] / highest_hz
+    axes.scatter(*positions_um[is_sorted].T, s=areas, color=colour, alpha=0.6, linewidths=0, clip_on=False)
+    axes.plot(*positions_um[is_sorted].T, ".", color=INK, markersize=2, label="channel")
+    if not is_sorted.all():
+        axes.plot(*positions_um[~is_sorted].T, "x", color=GREY, markersize=4, label="channel that no sorter was given")
+    example_hz = float(f"{highest_hz / 4:.1g}")
+    area = _LARGEST_AREA_POINTS * example_hz / highest_hz
+    axes.scatter([], [], s=area, color=GREY, linewidths=0, label=f"{example_hz:g} unsorted spikes/s")
+    axes.margins(0.3, 0.3 if len(positions_um) <= 32 else 0.05)
+
+
+def _label_values(axes: Axes, positions: pd.Series, values: Mapping[str, Any]) -> None:
     # Values such as 0.01, 0.1 and 1 would crowd at one end of a linear axis.
     if 0 < 20 * positions.min() <= positions.max():
         axes.set_xscale("log")
@@ -53,6 +116,6 @@ def _label_values(axes: Axes, positions: pd.Series, values: Any) -> None:
     axes.set_xticks(positions, [wrap_label(values[name], 20) for name in positions.index])
 
 
-def _draw_references(draw_line: Any, ranking: pd.DataFrame) -> None:
+def _draw_references(draw_line: Callable[..., Any], ranking: pd.DataFrame) -> None:
     draw_line(100 * ranking["beer_error"].iloc[0], color=TEAL, linestyle="--", label="BEER", zorder=1)
     draw_line(100 * ranking["floor_error"].iloc[0], color=NAVY, linestyle=":", label="floor", zorder=1)

@@ -17,7 +17,7 @@ from ..beer.results.ranking import Contest, Repeat
 from ..beer.sorters import compare_study, is_study
 from .beer import draw_error_vs_snr, plot_beer, plot_beer_errors
 from .beer_panels import MAX_UNITS_JOINED
-from .beer_ranking import draw_ranking, draw_sweep
+from .beer_ranking import draw_ranking, draw_sweep, draw_unsorted
 from .html import Columns, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
 
@@ -78,6 +78,7 @@ _COUNT_COLUMNS: Columns = (
     ("Sorted units", "num_sorted_units", str),
     ("Duplicated", "num_duplicated_units", str),
     ("Merged", "num_merged_units", str),
+    ("Clear spikes left unsorted", "unsorted_share", _percent),
 )
 
 
@@ -153,6 +154,7 @@ def _fill_section(contest: Contest) -> dict[str, Any]:
     # The plot and the tables list the sorters in the order of the ranking.
     tables = {name: contest.tables[name] for name in contest.ranking.index}
     has_plot = units["snr"].notna().any() and (len(units) > 1 or bool(tables))
+    has_unsorted = bool(tables) and contest.ranking["unsorted_share"].notna().any()
     has_juxta = beer is not None and beer._contents.juxta
     return {
         "name": contest.name,
@@ -166,6 +168,7 @@ def _fill_section(contest: Contest) -> dict[str, Any]:
         "ranking_plots": _draw_ranking(contest),
         "ranking": _ranking_table(contest),
         "counts": _count_table(contest.ranking) if tables else None,
+        "unsorted": has_unsorted and _picture(draw_unsorted(contest), "Unsorted spikes"),
         "failures": contest.failures,
         "sorters": {name: as_table("True unit", table, _SORTER_COLUMNS) for name, table in tables.items()},
         "units": None if beer is None else as_table("True unit", units, _UNIT_COLUMNS),

@@ -126,7 +126,7 @@ def draw_by_channel(recording: BaseRecording, channels: dict[str, np.ndarray]) -
         f"median amplitude ({unit_name(unit)})": channels["median_amplitude"] * gains,
         f"noise ({unit_name(unit)})": channels["noise_level"] * gains,
     }
-    positions_um = _map_positions_um(recording)
+    positions_um = map_positions_um(recording)
     if positions_um is None:
         height, grid = 2.8, {"left": 0.06, "right": 0.98, "bottom": 0.3, "top": 0.88, "wspace": 0.25}
     else:
@@ -145,7 +145,7 @@ def draw_by_channel(recording: BaseRecording, channels: dict[str, np.ndarray]) -
     return figure
 
 
-def _map_positions_um(recording: BaseRecording) -> np.ndarray | None:
+def map_positions_um(recording: BaseRecording) -> np.ndarray | None:
     """Return each channel's x and y. Groups that have the same coordinates are placed side by side."""
     locations_um = known_locations_um(recording)
     if locations_um is None:

@@ -7,17 +7,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .._core.checks import check_flag, check_integer
 from .._core.outputs import PathLike
+from .._signal.neighbours import get_groups
 from ..beer.compute import compute_beer
 from ..hybrid.sorter_choice import plan_sorters
 from ..hybrid.sorter_process import check_geometry
 from ..io.saved import read_saved_recording
 from ..preprocessing.chain import Preprocessing
-from .benchmark_result import PARAMETERS, BenchmarkResult, folder_of_repeat, write_beer_outputs
+from .benchmark_result import PARAMETERS, BenchmarkRepeat, BenchmarkResult, folder_of_repeat, write_beer_outputs
 from .hybrid_recipe import Hybrid, Recipe
 from .parts import check_client, hash_of, keeping_parts
 from .results import (
@@ -33,6 +36,7 @@ from .selection import Selection
 from .sorter_runs import run_sorters
 from .sources import Source, find_sources, is_single
 from .sweeps import expand_sweeps
+from .unsorted_counts import count_unsorted, unsorted_shares
 
 # So many units show a difference of 10 points between two sorters in about 9 of 10 benchmarks.
 _JUDGED_UNITS = 24
@@ -176,6 +180,7 @@ def benchmark_sorters(
                 num_repeats = repeats or _default_repeats(first, num_units)
                 seeds: list[int] = []
                 failures: dict[str, str] = {}
+                unsorted = []
                 while len(seeds) < num_repeats and len(failures) < len(plans):
                     seeds.append(seed + _SEED_STEP * len(seeds))
                     if num_repeats > 1:
@@ -187,13 +192,13 @@ def benchmark_sorters(
                     subfolder = folder_of_repeat(len(seeds))
                     traces, failed = run_sorters(remaining, hybrid, parts, results, subfolder, jobs, client)
                     failures |= failed
-                    _judge(traces, hybrid, results.folder / subfolder, filtered, jobs)
+                    unsorted.append(_judge(traces, hybrid, results.folder / subfolder, filtered, good_only, jobs))
                     shutil.rmtree(parts(), ignore_errors=True)  # Only one copy of the traces is on disk at a time.
 
                 record = first.parameters | {"repeats": len(seeds), "seeds": seeds, "n_jobs": jobs["n_jobs"]}
                 record |= {"sweeps": runs.sweeps, "good_only": good_only, "failures": failures, "hash": run_hash}
                 record["sorters"] = {one.label: {"sorter_name": one.sorter_name, "params": one.params} for one in plans}
-                result = _finish(results, record, messages)
+                result = _finish(results, record, messages, pd.concat(unsorted), first.recording)
                 title = f"Sorter benchmark: {source.name}"
                 write_beer_outputs(results, result._contest, title, max_pictures, jobs["progress_bar"])
         result.folder = output
@@ -220,20 +225,33 @@ def _repeat_hybrid(recipe: Recipe, source: Source, whole: BaseRecording, seeds: 
     return hybrid._replace(truth=hybrid.truth.rename_units(unit_ids + (len(seeds) - 1) * len(unit_ids)))
 
 
-def _judge(traces: Path, hybrid: Hybrid, folder: Path, filtered: bool | None, job_kwargs: dict[str, Any]) -> None:
-    """Save BEER and the floor of a hybrid. Like `compute_beer`, band-pass only wide-band traces by default."""
+def _judge(
+    traces: Path, hybrid: Hybrid, folder: Path, filtered: bool | None, good_only: bool, job_kwargs: dict[str, Any]
+) -> pd.DataFrame:
+    """Save BEER and the floor of a hybrid beside its sortings, and return the counts of their unsorted spikes."""
     recording = read_saved_recording(traces)
-    if filtered is not False:
+    if filtered is not False:  # As in compute_beer, only wide-band traces are band-passed.
         recording.annotate(is_filtered=True)
     recording = Preprocessing().apply(recording).recording
     compute_beer(recording, hybrid.truth, job_kwargs=job_kwargs).save(folder / "beer.npz")
 
+    labels = [path.name for path in sorted(folder.glob("sortings/*"))]
+    comparisons = BenchmarkRepeat.load(folder, labels, good_only).comparisons
+    # The sorters were given only the groups that hold added units.
+    groups = get_groups(recording)
+    is_sorted = np.isin(groups, groups[recording.ids_to_indices(hybrid.truth.get_property("main_channel_id"))])
+    return count_unsorted(recording.select_channels(recording.channel_ids[is_sorted]), comparisons, job_kwargs)
 
-def _finish(results: Results, record: dict[str, Any], messages: list[str]) -> BenchmarkResult:
+
+def _finish(
+    results: Results, record: dict[str, Any], messages: list[str], unsorted: pd.DataFrame, recording: BaseRecording
+) -> BenchmarkResult:
     """Read the results of all hybrids, and complete ``record`` from them to give ``parameters.json``."""
     if record["repeats"] > 1:
         record["facts"]["repeats"] = f"{record['repeats']} such hybrids, with other units in each"
+    record["unsorted_shares"] = unsorted_shares(unsorted)
     result = BenchmarkResult(results.folder, record, messages)
+    result._contest.unsorted_counts, result._contest.recording = unsorted, recording
     for label, comparison in result.comparisons.items():
         record["sorters"][label] |= comparison.sorter_info
     results.write_parameters("benchmark", record | {"beer": result.beer.params})

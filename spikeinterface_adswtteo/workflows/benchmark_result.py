@@ -39,6 +39,8 @@ def write_beer_outputs(results: Results, contest: Contest, title: str, max_pictu
             table["merged_unit_ids"] = table["merged_unit_ids"].map(lambda ids: " ".join(map(str, ids)), "ignore")
             write_csv(folder / "ranking.csv", contest.ranking.reset_index())
         write_csv(folder / "sorters.csv", table)
+    if not contest.unsorted_counts.empty:
+        write_csv(folder / "unsorted.csv", contest.unsorted_counts)
     (folder / "methods.txt").write_text(printable(conclusions.describe_methods(contest)) + "\n", encoding="utf-8")
     results.add_page(
         "report.html", lambda: render_report(title, [contest], max_pictures=max_pictures, progress_bar=progress_bar)
@@ -116,6 +118,7 @@ class BenchmarkResult(SavedResult):
             self.repeats,
             failures=self.failures,
             sweeps=record.get("sweeps", {}),
+            unsorted_shares=record.get("unsorted_shares", {}),
             facts=record.get("facts", {}),
             warnings=messages,
             is_hybrid=True,

@@ -63,6 +63,12 @@ def test_several_sorters_are_ranked_and_names_stay_text(pair):
     assert sorters["run_time_s"].fillna(0).tolist() == [0, 0, 12.5, 12.5]
     assert sorters["tested_unit_id"].iloc[1] == "'@x"
     assert result.output.index("phy/out") < result.output.index("&lt;u/out")
+    ranking = table_of(result, "ranking.csv")
+    assert ranking.columns[:4].tolist() == ["rank", "mean_error", "error_low", "error_high"]
+    assert ranking["mean_error"].to_dict() == {"phy/out": 0, "&lt;u/out": 0.125}
+    # Of the 700 spikes, 200 belong to a cell that the truth does not list.
+    np.testing.assert_allclose(ranking["unsorted_share"], [2 / 7, 3 / 7], atol=0.03)
+    assert {"ranking.svg", "unsorted_spikes.svg"} < {path.name for path in Path("mydata_beer/figures").iterdir()}
     page = Path("mydata_beer/report.html").read_text()
     assert not re.search("<[bi]>", page)
     assert all(f"&lt;{tag}&gt;" in page for tag in "bi")

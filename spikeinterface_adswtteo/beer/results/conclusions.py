@@ -112,6 +112,8 @@ def describe_sorters(contest: Contest) -> dict[str, str]:
             parts.append(f"mean error {row['mean_error']:.1%} ({row['error_low']:.1%} to {row['error_high']:.1%})")
         parts.append(f"{row['num_well_sorted']} of {count(row['num_units'], 'unit')} sorted well")
         parts += [f"{row[f'num_{kind}_units']} {kind}" for kind in ("duplicated", "merged") if row[f"num_{kind}_units"]]
+        if pd.notna(row["unsorted_share"]):
+            parts.append(f"{row['unsorted_share']:.0%} of the clear spikes unsorted")
         if contest.sorter_info[name].get("good_only"):
             parts.append("only its good units judged")
         if pd.notna(row["run_time_s"]):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from spikeinterface.core import BaseRecording
 
 from ..extension import as_result
 from ..trains import LOST_UNIT_ERROR
@@ -37,6 +38,10 @@ class Contest:
     given_tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # A study's table comes without repeats.
     failures: Mapping[str, str] = field(default_factory=dict)  # The reason, for each sorter that is not ranked.
     sweeps: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # By parameter, the value of each sorter.
+    unsorted_shares: Mapping[str, float] = field(default_factory=dict)  # Of the clear spikes, for each sorter.
+    # The table of unsorted.csv, and the recording whose channels it names. Only a new result has them.
+    unsorted_counts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    recording: BaseRecording | None = None
     facts: Mapping[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     name: str = ""
@@ -66,6 +71,7 @@ class Contest:
         if not self.tables:
             return pd.DataFrame()
         ranking = rank_sorters(self.tables)
+        ranking["unsorted_share"] = pd.Series(self.unsorted_shares, dtype=float)
         for parameter, values in self.sweeps.items():
             ranking[parameter] = pd.Series(values, dtype=object)
         return ranking
