@@ -20,7 +20,7 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from threadpoolctl import threadpool_limits
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.hybrid.sorter_choice import plan_sorters
+from spikeinterface_adswtteo.hybrid.sorter_choice import match_signs, plan_sorters
 from spikeinterface_adswtteo.hybrid.sorter_process import sort_by_group
 
 RATE, NUM_CHANNELS, PIECE_S = 30_000, 384, 2
@@ -70,9 +70,10 @@ def judge_sorters(argument: str, seed: int, folder: Path) -> pd.DataFrame:
     hybrid, truth = sa.make_hybrid(sa.read_recording(path, stream=stream or None), seed=seed)
     hybrid = hybrid.save(folder=folder / "hybrid", **JOB_KWARGS)
     beer, tables = sa.compute_beer(sa.fast_bandpass(hybrid), truth), []
-    for plan in plan_sorters(SORTERS, {}, sampling_frequency=hybrid.sampling_frequency, seed=seed):
+    plans, _ = match_signs(plan_sorters(SORTERS, {}, hybrid, seed=seed), truth.get_property("peak_sign"))
+    for plan in plans:
         channel_ids = truth.get_property("main_channel_id")
-        sorting = sort_by_group(hybrid, channel_ids, plan.sorter_name, plan.params, folder / plan.label)
+        sorting = sort_by_group(hybrid, channel_ids, plan, folder / plan.label)
         table = sa.compare_sorter_to_beer(None, None, sorting, beer=beer).get_beer_performance()
         labels = {"recording": Path(path).name, "seed": seed, "sorter": plan.label}
         tables.append(table.assign(**labels, snr_ratio=table["snr"] / truth.get_property("snr")))

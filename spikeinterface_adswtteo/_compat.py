@@ -89,6 +89,11 @@ def job_kwargs_of_detect_peaks() -> dict[str, Any] | None:
     return None
 
 
+def clustering_defaults(method_class: Any) -> dict[str, Any]:
+    """Return the parameters of one of SpikeInterface's clustering methods."""
+    return method_class._default_params
+
+
 # SpikeInterface's extractors that read through Neo
 
 

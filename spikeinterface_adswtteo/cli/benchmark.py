@@ -27,7 +27,7 @@ class HybridOptions:
         tuple[float, float], flag("--snr", "LOW HIGH", "The sizes of the smallest and largest unit, in noise levels.")
     ] = (4.0, 14.0)
     firing_rate_hz: Annotated[float, flag("--firing-rate-hz", "HZ", "The firing rate of each added unit.")] = 5.0
-    seed: Annotated[int, flag("--seed", "N", "The seed of the added spikes, and of sorters that have none.")] = 0
+    seed: Annotated[int, flag("--seed", "N", "The seed of the added spikes, and of the sorters.")] = 0
 
 
 def benchmark(
@@ -78,6 +78,7 @@ def benchmark(
       adswtteo benchmark my_recording --end-s 300
       adswtteo benchmark tetrode.nwb --probe tetrodes --sorter simple --sorter tridesclous2
       adswtteo benchmark run_g0 --sweep tridesclous2.detect_threshold=4,5,6 --repeats 2
+      adswtteo benchmark run_g0 --sorter kilosort4 --sorter-option kilosort4.docker_image=true
       adswtteo benchmark run_g0 --export-only
     """
     from ..workflows.benchmark import benchmark_sorters

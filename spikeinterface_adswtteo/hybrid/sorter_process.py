@@ -1,31 +1,30 @@
-"""Running a sorter in a process of its own, on traces in the form that all sorters handle correctly.
+"""Running a sorter in a process of its own.
 
 A sorter may crash the interpreter, or be ended by the operating system for lack of memory. In its own process that
 costs no other result, and everything that it prints goes to a log file. This module is also that process's program.
 """
 
+import json
 import pickle
 import shutil
 import subprocess
 import sys
 import textwrap
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting, concatenate_recordings, set_global_job_kwargs
+from spikeinterface.core import BaseRecording, BaseSorting, set_global_job_kwargs
 
 from .._compat import allow_pickle
-from .._core.wording import SignalWarning, option
-from .._signal.neighbours import TETRODE_UM, get_groups, known_locations_um
 from .._signal.sampling import segment_lengths
 from .._sortings import make_sorting
 from ..io.saved import read_saved_recording
 from .sorter_choice import SorterPlan
+from .sorter_input import as_plain_binary, split_into_groups
 
 # This program ends a sorter and its workers when its own input closes, which also happens if the caller is killed.
 # Windows has no process groups.
@@ -35,25 +34,6 @@ _MAX_REASON_LENGTH = 300
 
 class SorterError(RuntimeError):
     """A sorter gave no result. The arguments are the reason, on one line, and the bytes of the log."""
-
-
-def check_geometry(recording: BaseRecording) -> None:
-    """Sorters need electrode positions. They can be made up only for single wires and bundles of up to four."""
-    if known_locations_um(recording) is not None:
-        return
-    group_sizes = np.bincount(get_groups(recording))
-    if group_sizes.max() > len(TETRODE_UM):
-        raise ValueError(
-            f"The sorters need the electrode positions, and the recording has none. Give a probe file with "
-            f"{option('probe')}, or {option('probe', 'tetrodes')} if every four channels form a tetrode."
-        )
-    if len(group_sizes) == 1 and group_sizes[0] > 1:
-        warnings.warn(
-            f"The recording has no electrode positions, so its {group_sizes[0]} channels are taken to be wires of one "
-            f"tetrode. If they are not, give their positions with {option('probe')}.",
-            SignalWarning,
-            stacklevel=2,
-        )
 
 
 def run_in_subprocess(
@@ -80,26 +60,32 @@ def run_in_subprocess(
         raise SorterError(reason, (folder / "log.txt").read_bytes())
 
 
-def sort_by_group(
-    recording: BaseRecording, channel_ids: Sequence[Any], sorter_name: str, params: dict[str, Any], folder: Path
-) -> BaseSorting:
+def sort_by_group(recording: BaseRecording, channel_ids: Sequence[Any], plan: SorterPlan, folder: Path) -> BaseSorting:
     """Sort each tetrode or shank that contains one of ``channel_ids``, and return all their units as one Sorting.
 
-    The groups are sorted one by one because their coordinates often coincide, and because some sorters mix up the
-    units of distant channels. The other groups hold no added unit, so sorting them would only cost time.
+    The other groups hold no added unit, so sorting them would only cost time.
     """
     from spikeinterface.sorters import run_sorter
 
-    groups = get_groups(recording)
     sample_indices, unit_indices, num_units, run_time_s = [], [], 0, 0.0
-    for group in np.unique(groups[recording.ids_to_indices(channel_ids)]):
-        part = _prepare(recording.select_channels(recording.channel_ids[groups == group]))
-        sorting = run_sorter(sorter_name, part, folder=folder / f"group{group}", **params)
-        spikes = sorting.to_spike_vector()
+    labels: list[str] = []
+    for number, group in enumerate(split_into_groups(recording)):
+        if not np.isin(group.channel_ids, channel_ids).any():
+            continue
+        work = folder / f"group{number}"
+        traces = as_plain_binary(group, work / "traces", is_inverted=plan.is_inverted)
+        sorting = run_sorter(plan.sorter_name, traces, folder=work / "output", **plan.params)
+        # A Sorting that comes from a container does not always carry its parameters and its log.
+        used = json.loads((work / "output" / "spikeinterface_params.json").read_bytes())
+        log = json.loads((work / "output" / "spikeinterface_log.json").read_bytes())
+        spikes = np.array(sorting.to_spike_vector())
         sample_indices.append(spikes["sample_index"])
         unit_indices.append(num_units + spikes["unit_index"])
         num_units += len(sorting.unit_ids)
-        run_time_s += sorting.sorting_info["log"]["run_time"]
+        if "KSLabel" in sorting.get_property_keys():
+            labels.extend(map(str, sorting.get_property("KSLabel")))
+        run_time_s += log["run_time"]
+        shutil.rmtree(work, ignore_errors=True)  # Only one group's copy of the traces takes space at a time.
 
     segment_starts = np.cumsum([0, *segment_lengths(recording)])
     samples, units = np.concatenate(sample_indices), np.concatenate(unit_indices)
@@ -115,23 +101,10 @@ def sort_by_group(
         unit_ids=np.arange(num_units),
         num_segments=recording.get_num_segments(),
     )
-    log = {"sorter_version": sorting.sorting_info["log"]["sorter_version"], "run_time": run_time_s}
-    joined.set_sorting_info(None, sorting.sorting_info["params"], log)
+    if labels:
+        joined.set_property("KSLabel", labels)
+    joined.set_sorting_info(None, used, {"sorter_version": log["sorter_version"], "run_time": run_time_s})
     return joined
-
-
-def _prepare(recording: BaseRecording) -> BaseRecording:
-    """Return the recording with a probe, a signed dtype and one segment."""
-    from spikeinterface.preprocessing import unsigned_to_signed
-
-    if not recording.has_probe():
-        locations_um = known_locations_um(recording)
-        locations_um = TETRODE_UM[: recording.get_num_channels()] if locations_um is None else locations_um[:, :2]
-        recording.set_dummy_probe_from_locations(locations_um)
-    if recording.get_dtype().kind == "u":  # SpikeInterface's filters refuse unsigned integers.
-        recording = unsigned_to_signed(recording)
-    # Most sorters refuse several segments, and "simple" puts the spikes of all segments into the first.
-    return concatenate_recordings([recording]) if recording.get_num_segments() > 1 else recording
 
 
 def _describe(error: Exception) -> str:
@@ -151,8 +124,9 @@ def _main() -> None:
     plan, traces, channel_ids, folder, n_jobs = pickle.load(sys.stdin.buffer)
     try:
         set_global_job_kwargs(n_jobs=n_jobs, progress_bar=False)
+        np.random.seed(plan.seed)  # noqa: NPY002  scikit-learn draws from this generator wherever it gets no seed.
         recording = read_saved_recording(traces)
-        sorting = sort_by_group(recording, channel_ids, plan.sorter_name, plan.params, folder / "work")
+        sorting = sort_by_group(recording, channel_ids, plan, folder / "work")
         allow_pickle(sorting)  # Otherwise SpikeInterface warns that it cannot save the provenance.
         sorting.save(folder=folder / "sorting")
     except Exception as error:

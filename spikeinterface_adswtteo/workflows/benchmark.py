@@ -16,8 +16,8 @@ from .._core.checks import check_flag, check_integer
 from .._core.outputs import PathLike
 from .._signal.neighbours import get_groups
 from ..beer.compute import compute_beer
-from ..hybrid.sorter_choice import plan_sorters
-from ..hybrid.sorter_process import check_geometry
+from ..hybrid.sorter_choice import match_signs, plan_sorters
+from ..hybrid.sorter_input import check_geometry
 from ..io.saved import read_saved_recording
 from ..preprocessing.chain import Preprocessing
 from .benchmark_result import PARAMETERS, BenchmarkRepeat, BenchmarkResult, folder_of_repeat, write_beer_outputs
@@ -89,6 +89,7 @@ def benchmark_sorters(
         SpikeInterface's own sorters run, as far as their packages are installed.
     sorter_params : dict, optional
         The parameters of each sorter, by label. A key such as ``"filtering.freq_min"`` reaches inside a dict.
+        ``"docker_image"`` or ``"singularity_image"`` runs that sorter in a container, as in ``run_sorter``.
     sweep : dict, optional
         Run a sorter with several values of a parameter, as in ``{"simple.detect_threshold": [4, 5, 6]}``. Each value
         is ranked as a sorter of its own, and the report plots the error against it.
@@ -104,7 +105,7 @@ def benchmark_sorters(
     firing_rate_hz : float, default: 5.0
         The firing rate of each added unit.
     seed : int, default: 0
-        The seed of the added spikes, and of the sorters that have none. Each further hybrid adds 1000 to it.
+        The seed of the added spikes, and of the sorters. Each further hybrid adds 1000 to it.
     channels : list, optional
         Use only the channels with these ids or names.
     exclude_channels : list, optional
@@ -165,9 +166,10 @@ def benchmark_sorters(
     def run(source: Source, output: Path) -> BenchmarkResult:
         with collecting_warnings() as messages:
             whole = source.open(file_options)
-            plan = partial(plan_sorters, runs.requests, runs.params, sampling_frequency=whole.sampling_frequency)
+            selected = recipe.selection.apply(whole).recording
+            check_geometry(selected)
+            plan = partial(plan_sorters, runs.requests, runs.params, selected)
             plans = plan(seed=seed)
-            check_geometry(recipe.selection.apply(whole).recording)
             inputs = [source.fingerprint(whole), to_json(asdict(recipe))]
             run_hash = hash_of(inputs, plans, repeats, good_only)
             if not is_single(recording) and not overwrite and read_json(output / PARAMETERS).get("hash") == run_hash:
@@ -188,6 +190,11 @@ def benchmark_sorters(
                     hybrid = first if len(seeds) == 1 else _repeat_hybrid(recipe, source, whole, seeds)
                     # A sorter that has failed once is not ranked, because its mean would lack the hardest hybrid.
                     remaining = [one for one in plan(seed=seeds[-1]) if one.label not in failures]
+                    remaining, signs = match_signs(remaining, hybrid.truth.get_property("peak_sign"))
+                    if signs:
+                        first.facts["signs" if num_repeats == 1 else f"signs in hybrid {len(seeds)}"] = signs
+                    if hybrid is first:
+                        plans = remaining
                     parts = partial(part_for, inputs, hybrid.truth.to_spike_vector().tobytes())
                     subfolder = folder_of_repeat(len(seeds))
                     traces, failed = run_sorters(remaining, hybrid, parts, results, subfolder, jobs, client)
@@ -197,7 +204,7 @@ def benchmark_sorters(
 
                 record = first.parameters | {"repeats": len(seeds), "seeds": seeds, "n_jobs": jobs["n_jobs"]}
                 record |= {"sweeps": runs.sweeps, "good_only": good_only, "failures": failures, "hash": run_hash}
-                record["sorters"] = {one.label: {"sorter_name": one.sorter_name, "params": one.params} for one in plans}
+                record["sorters"] = {one.label: one.record for one in plans}
                 result = _finish(results, record, messages, pd.concat(unsorted), first.recording)
                 title = f"Sorter benchmark: {source.name}"
                 write_beer_outputs(results, result._contest, title, max_pictures, jobs["progress_bar"])

@@ -61,14 +61,6 @@ class Recipe:
                 SignalWarning,
                 stacklevel=1,
             )
-        if num_positive := int((truth.get_property("peak_sign") == "pos").sum()):
-            warnings.warn(
-                f"The largest peak is positive in {num_positive} of the {len(snrs)} added units, as in the recording's "
-                "own large spikes. Most sorters look only for negative peaks unless a parameter such as peak_sign "
-                "says otherwise.",
-                SignalWarning,
-                stacklevel=1,
-            )
         parameters["hybrid"] = self.hybrid_kwargs | {"num_units": len(snrs)}
         return Hybrid(hybrid, truth, parameters | {"facts": facts}, facts)
 

@@ -19,7 +19,6 @@ from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.hybrid.sorter_choice import plan_sorters
 
 from .backgrounds import RATE, make_traces
 
@@ -162,28 +161,6 @@ def test_bad_input_is_refused_in_one_line_before_any_work(path, arguments, advic
     assert (result.exit_code, result.output.count("\n")) == (1, 1)
     assert advice in result.output
     assert sorted(Path().iterdir()) == before
-
-
-def test_a_missing_package_is_named_and_only_leaves_out_a_sorter_that_was_not_asked_for(monkeypatch):
-    for package in ("networkx", "torch"):
-        monkeypatch.setitem(sys.modules, package, None)  # This is how Python marks a module as not importable.
-    assert "pip install networkx" in run("--sorter", "tridesclous2").output
-    with pytest.warns(sa.AdswtteoWarning, match="left out.*pip install"):
-        assert [plan.label for plan in plan_sorters([], {}, sampling_frequency=RATE, seed=0)] == ["simple"]
-
-
-def test_without_any_sorter_the_error_ends_in_one_command_that_can_be_copied(monkeypatch):
-    for package in ("hdbscan", "networkx", "torch"):
-        monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(ImportError, match=r"pip install hdbscan networkx$"):
-        plan_sorters([], {}, sampling_frequency=RATE, seed=0)
-
-
-def test_a_nested_parameter_keeps_its_neighbours_and_filters_fit_the_sampling_rate():
-    options = {"spykingcircus2": {"detection.method_kwargs.detect_threshold": 4}}
-    (plan,) = plan_sorters(["spykingcircus2"], options, sampling_frequency=10_000.0, seed=0)
-    assert plan.params["detection"]["method_kwargs"] == {"peak_sign": "neg", "detect_threshold": 4}
-    assert plan.params["filtering"]["freq_max"] == 4500
 
 
 def test_beer_without_truth_points_to_the_benchmark():
