@@ -1,54 +1,57 @@
+# Zensical builds the manual from this file.
 site_name: spikeinterface-adswtteo
 site_description: Spike detection, spike encoding and sorter benchmarking for SpikeInterface
-use_directory_urls: false  # The built pages then open from a folder too. Search needs a server, such as mkdocs serve.
+use_directory_urls: false  # The built pages then open from a folder too. Search needs a server, such as zensical serve.
 theme:
-  name: material
   font: false  # The system's fonts are used, so the pages load nothing from the web.
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
-extra_css: [style.css]
+extra_css: [docs/style.css]
 markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight
   - pymdownx.superfences
 
 nav:
-  - Home: index.md
+  - Home: README.md
   - Tutorials:
-      - From a recording to spikes: tutorials/spikes.md
-      - Which sorter should I use?: tutorials/sorters.md
-      - From EEG trials to a batch: tutorials/trials.md
+      - From a recording to spikes: docs/tutorials/spikes.md
+      - Which sorter should I use?: docs/tutorials/sorters.md
+      - From EEG trials to a batch: docs/tutorials/trials.md
   - Tasks:
-      - Detecting spikes: detection.md
-      - Preprocessing: preprocessing.md
-      - Encoding signals: encoders.md
-      - Judging sorters with BEER: beer.md
-      - Benchmarking sorters on your recording: hybrid.md
-      - Reading files: files.md
-      - The command: command.md
-      - Whole workflows in Python: workflows.md
-      - Many machines: cluster.md
+      - Detecting spikes: docs/detection.md
+      - Preprocessing: docs/preprocessing.md
+      - Encoding signals: docs/encoders.md
+      - Judging sorters with BEER: docs/beer.md
+      - Benchmarking sorters on your recording: docs/hybrid.md
+      - Reading files: docs/files.md
+      - The command: docs/command.md
+      - Whole workflows in Python: docs/workflows.md
+      - Many machines: docs/cluster.md
   - Look-up:
-      - Reference: reference.md
-      - Glossary: glossary.md
-      - Detection and preprocessing in detail: detection-details.md
-      - BEER's tables: beer-tables.md
-      - Benchmarks: benchmarks.md
-      - Changelog: changelog.md
+      - Reference: docs/reference.md
+      - Glossary: docs/glossary.md
+      - Detection and preprocessing in detail: docs/detection-details.md
+      - BEER's tables: docs/beer-tables.md
+      - Benchmarks: docs/benchmarks.md
+      - Changelog: CHANGELOG.md
   - For maintainers:
-      - Contributing: contributing.md
-      - How the detectors work: methods.md
-      - How the encoders work: encoders-method.md
-      - How BEER is computed: beer-method.md
-      - Stored formats: formats.md
-      - Architecture: architecture.md
-      - Changing the vector code: vector-code.md
-      - Test data: test-data.md
+      - Contributing: CONTRIBUTING.md
+      - How the detectors work: docs/methods.md
+      - How the encoders work: docs/encoders-method.md
+      - How BEER is computed: docs/beer-method.md
+      - Stored formats: docs/formats.md
+      - Architecture: docs/architecture.md
+      - Changing the vector code: docs/vector-code.md
+      - Test data: docs/test-data.md
 
-hooks: [docs/root_pages.py]
+# The site mirrors the repository, so that the same links work in both.
+docs_dir: .
 exclude_docs: |
+  /*
+  !/*.md
+  !/docs/
   *.py
   __pycache__/
-validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 plugins:
   - search
   - mkdocstrings:
