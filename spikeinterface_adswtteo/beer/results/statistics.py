@@ -8,8 +8,6 @@ is therefore multiplied, and its degrees of freedom are divided, by the design e
 It is about 1 for independent units. If all units of a repeat behave alike, the repeats become the sample.
 """
 
-from itertools import combinations
-
 import numpy as np
 
 from ..trains import LOST_UNIT_ERROR
@@ -41,16 +39,23 @@ def mean_interval(errors: np.ndarray, repeats: np.ndarray) -> tuple[float, float
 def pairwise_p_values(errors: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     """Test each pair of sorters on the units that both were judged on. ``errors`` is (sorters, units), or NaN.
 
-    Return (sorters, sorters) p-values, adjusted for the number of pairs by the method of Benjamini and Hochberg.
+    Return (sorters, sorters) p-values, adjusted for the number of pairs by the method of Benjamini and Hochberg. The
+    claim that the best sorter beats all others needs no adjustment, because it fails if any one of its tests does.
     """
     from scipy.stats import false_discovery_control
 
-    p_values = np.ones((len(errors), len(errors)))
-    if len(errors) > 1:
-        first, second = np.transpose(list(combinations(range(len(errors)), 2)))
-        unadjusted = [_paired_p_value(differences, repeats) for differences in errors[first] - errors[second]]
-        p_values[first, second] = p_values[second, first] = false_discovery_control(unadjusted)
-    return p_values
+    if len(errors) < 2:
+        return np.ones((1, 1))
+    first, second = np.triu_indices(len(errors), 1)
+    p_values = np.array([_paired_p_value(differences, repeats) for differences in errors[first] - errors[second]])
+    adjusted = false_discovery_control(p_values)
+    best = np.ma.masked_invalid(errors).mean(axis=1).argmin()
+    has_best = (first == best) | (second == best)
+    adjusted[has_best] = np.minimum(adjusted[has_best], p_values[has_best].max())
+
+    matrix = np.ones((len(errors), len(errors)))
+    matrix[first, second] = matrix[second, first] = adjusted
+    return matrix
 
 
 def shared_ranks(mean_errors: np.ndarray, p_values: np.ndarray) -> np.ndarray:
