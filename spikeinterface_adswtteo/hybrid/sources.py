@@ -12,52 +12,58 @@ from spikeinterface.core import SortingAnalyzer, Templates
 from spikeinterface.core.generate import generate_templates
 
 from .._core.wording import SignalWarning
-from .._signal.neighbours import TETRODE_UM
-from .._signal.sampling import segment_lengths, spread_chunks
-from .background import (
+from .._signal.neighbours import TETRODE_UM, known_locations_um
+from .._signal.sampling import segment_lengths, spread_chunks, spread_indices
+from .averages import (
     LARGE_SPIKE_THRESHOLD,
     MIN_SPIKES_PER_GROUP,
-    MS_AFTER,
-    MS_BEFORE,
-    WAVEFORM_RADIUS_UM,
-    Background,
+    SpikeGroup,
     Waveform,
     average_groups,
-    find_large_spikes,
     locate_sorted_units,
     taper,
 )
+from .background import MS_AFTER, MS_BEFORE, WAVEFORM_RADIUS_UM, Background
 
 _TEMPLATE_EDGE_MS = 0.2
 _SIMULATION_RATE_HZ = 40_000.0
 _SIMULATED_POSITION_UM = ((-10, -10, 10), (10, 10, 30))  # the lowest and highest x, y and z, from the main channel
 _PASSBAND_REFERENCE_HZ = (800.0, 2500.0)  # every spike filter passes this range
-_MAX_NOISE_RATIO = 3.0
+_CLEAR_SNR_OF_AVERAGE = 80.0  # The noise that is left in such an average does not matter for any unit.
 _RADIAL_WEIGHT = 4.0
 _REFLECTIONS = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
 
 
 def choose_waveforms(
-    background: Background, templates: Templates | SortingAnalyzer | None, num_units: int, rng: np.random.Generator
+    background: Background,
+    groups: list[SpikeGroup],
+    templates: Templates | SortingAnalyzer | None,
+    num_units: int,
+    rng: np.random.Generator,
 ) -> tuple[list[Waveform], str]:
     """Return a waveform on the recording's channels for each unit, from the smallest unit up, and their origin."""
     sites = _SiteChooser(background, rng)
 
     def move(sources: list[Waveform], number: int) -> list[Waveform]:
-        return [_move_waveform(one, background, sites.choose(one.channels)) for one in islice(cycle(sources), number)]
+        return [
+            _move_waveform(source, background, sites.choose(source.channels), rng)
+            for source in islice(cycle(sources), number)
+        ]
 
     if isinstance(templates, Templates):
-        sources = _from_templates(background, templates)
+        locations_um = None if templates.probe is None else templates.get_channel_locations()[:, :2]
+        arrays, rate_hz = templates.get_dense_templates(), templates.sampling_frequency
+        sources = _from_templates(background, arrays, rate_hz, locations_um, templates.is_in_uV)
         in_place = [source for source in sources[:num_units] if source.channels is not None]
         local = [_restrict_to_neighbourhood(background, source) for source in sources]
         return in_place + move(local, num_units - len(in_place)), "templates"
 
     if templates is not None:
-        sources, origin = _from_analyzer(background, templates, num_units), "analyzer"
+        sources, origin = _from_analyzer(background, templates, num_units, rng), "analyzer"
     else:
-        sources, origin = average_groups(background, find_large_spikes(background, num_units)), "recording"
+        sources, origin = average_groups(background, _draw_groups(groups, num_units, rng)), "recording"
     if sources:
-        # The clearest average comes first. It goes to the largest unit, where the noise left in it is scaled up most.
+        # Clear averages tend to come first. They go to the largest units, where their noise is scaled up most.
         return move(sources, num_units)[::-1], origin
 
     warnings.warn(
@@ -71,15 +77,17 @@ def choose_waveforms(
     return [_simulate(background, sites.choose(), gains, rng) for _ in range(num_units)], "simulation"
 
 
+def _draw_groups(groups: list[SpikeGroup], number: int, rng: np.random.Generator) -> list[SpikeGroup]:
+    """Draw groups at random and without replacement, with a preference for those that give a clear average."""
+    weights = np.minimum([group.snr_of_average for group in groups], _CLEAR_SNR_OF_AVERAGE) ** 2
+    return [groups[index] for index in np.argsort(rng.exponential(size=len(groups)) / weights)[:number]]
+
+
 class _SiteChooser:
     """Chooses the main channels of the added units at random, and uses every channel once before any twice."""
 
     def __init__(self, background: Background, rng: np.random.Generator) -> None:
-        # A channel that is far noisier or quieter than the typical one is probably broken, or no electrode at all.
-        noise_levels = background.noise_levels[background.live_channels]
-        ratios = noise_levels / np.quantile(noise_levels, 0.5, method="lower")
-        is_typical = (ratios <= _MAX_NOISE_RATIO) & (ratios >= 1 / _MAX_NOISE_RATIO)
-        self._channels = rng.permutation(background.live_channels[is_typical])
+        self._channels = rng.permutation(np.flatnonzero(background.is_good))
         self._num_uses = np.zeros(len(self._channels), dtype=int)
 
     def choose(self, origin: np.ndarray | None = None) -> int:
@@ -91,17 +99,19 @@ class _SiteChooser:
         return int(self._channels[best])
 
 
-def _move_waveform(source: Waveform, background: Background, main_channel: int) -> Waveform:
+def _move_waveform(source: Waveform, background: Background, main_channel: int, rng: np.random.Generator) -> Waveform:
     """Return ``source`` with its main channel on ``main_channel``.
 
-    On a probe the waveform is translated. On wires it is rotated from one wire to the next. No channels are
-    interpolated, because that would blur the waveform and make the unit easier to tell from the real ones.
+    On a probe the waveform is translated, and mirrored at random. The other wires of a tetrode are shuffled. No
+    channels are interpolated, because that would blur the waveform and make the unit easier to tell from the real ones.
     """
-    channels, offsets_um = background.neighbourhood(main_channel)
+    channels, offsets_um = background.neighbourhood(main_channel, background.is_connected)
     if offsets_um is None or source.offsets_um is None or len(source.offsets_um) == 1:
         num_channels = min(len(channels), source.values.shape[1])
+        if len(channels) <= len(TETRODE_UM):  # More channels without locations probably lie in the order of a shank.
+            rng.shuffle(channels[1:])
         return Waveform(source.values[:, :num_channels], channels[:num_channels], None)
-    columns = _nearest_source_channels(source.offsets_um[1:], offsets_um[1:])
+    columns = _nearest_source_channels(source.offsets_um[1:] * rng.choice(_REFLECTIONS), offsets_um[1:])
     return Waveform(source.values[:, [0, *(columns + 1)]], channels, offsets_um)
 
 
@@ -119,7 +129,9 @@ def _nearest_source_channels(source_offsets_um: np.ndarray, target_offsets_um: n
     return mismatches_um.round(3).argmin(axis=1) % len(source_offsets_um)
 
 
-def _from_analyzer(background: Background, analyzer: SortingAnalyzer, num_units: int) -> list[Waveform]:
+def _from_analyzer(
+    background: Background, analyzer: SortingAnalyzer, num_units: int, rng: np.random.Generator
+) -> list[Waveform]:
     """Average the analyzer's units again from the recording, or else take its stored templates.
 
     An analyzer is usually made from filtered traces. Its stored templates would be filtered a second time by a sorter
@@ -127,7 +139,8 @@ def _from_analyzer(background: Background, analyzer: SortingAnalyzer, num_units:
     """
     lengths = [analyzer.get_num_samples(index) for index in range(analyzer.get_num_segments())]
     if lengths == segment_lengths(background.recording):
-        sources = average_groups(background, locate_sorted_units(background, analyzer.sorting, num_units))
+        groups = locate_sorted_units(background, analyzer.sorting)
+        sources = average_groups(background, _draw_groups(groups, num_units, rng))
         if sources:
             return sources
     if not analyzer.has_extension("templates"):
@@ -135,30 +148,38 @@ def _from_analyzer(background: Background, analyzer: SortingAnalyzer, num_units:
             "The analyzer's units do not show in this recording, and the analyzer has no stored templates. "
             'If it belongs to another recording, call analyzer.compute(["random_spikes", "templates"]) first.'
         )
-    stored = _from_templates(background, analyzer.get_extension("templates").get_data(outputs="Templates"))
-    return [_restrict_to_neighbourhood(background, source) for source in stored]
+    # The recording's own locations keep its tetrodes and shanks apart.
+    locations_um = (
+        known_locations_um(analyzer.recording) if analyzer.has_recording() else analyzer.get_channel_locations()
+    )
+    arrays = analyzer.get_extension("templates").get_data()
+    stored = _from_templates(background, arrays, analyzer.sampling_frequency, locations_um, analyzer.return_in_uV)
+    return [_restrict_to_neighbourhood(background, stored[index]) for index in rng.permutation(len(stored))]
 
 
-def _from_templates(background: Background, templates: Templates) -> list[Waveform]:
-    """Convert the templates that are not empty. They get channels only if they were made for the recording's probe."""
-    recording, arrays = background.recording, templates.get_dense_templates().astype(np.float64)
+def _from_templates(
+    background: Background,
+    arrays: np.ndarray,
+    sampling_frequency: float,
+    locations_um: np.ndarray | None,
+    is_in_uV: bool,
+) -> list[Waveform]:
+    """Convert (units, samples, channels), without the empty units. Those of the recording's probe get channels."""
+    recording, arrays = background.recording, arrays.astype(np.float64)
     if not np.isfinite(arrays).all():
         raise ValueError("templates holds values that are NaN or infinite. Remove those units with select_units.")
-    locations_um = None if templates.probe is None else templates.get_channel_locations()[:, :2]
     is_same_probe = arrays.shape[2] == recording.get_num_channels() and (
         locations_um is None
-        or not recording.has_channel_location()
-        or np.allclose(locations_um, recording.get_channel_locations())
+        or background.locations_um is None
+        or np.allclose(locations_um[:, :2], background.locations_um[:, :2])
     )
     if is_same_probe:
-        arrays *= background.inverse_noise_levels
-        if templates.is_in_uV and recording.has_scaleable_traces():
-            arrays /= recording.get_channel_gains()
+        arrays *= background.is_good * (1 if is_in_uV else background.gains)
 
     waveforms = []
     for array in arrays[arrays.any(axis=(1, 2))]:
-        edge = round(_TEMPLATE_EDGE_MS * templates.sampling_frequency / 1000)
-        values = _fit_to_window(background, taper(array, edge), templates.sampling_frequency)
+        edge = round(_TEMPLATE_EDGE_MS * sampling_frequency / 1000)
+        values = _fit_to_window(background, taper(array, edge), sampling_frequency)
         order = np.argsort(-np.abs(values).max(axis=0), kind="stable")
         offsets_um = None if locations_um is None else locations_um[order] - locations_um[order[0]]
         waveforms.append(Waveform(values[:, order], order if is_same_probe else None, offsets_um))
@@ -172,12 +193,12 @@ def _from_templates(background: Background, templates: Templates) -> list[Wavefo
 def _restrict_to_neighbourhood(background: Background, source: Waveform) -> Waveform:
     """Keep the channels around the main one, in the order in which `_move_waveform` expects them."""
     if source.channels is not None:
-        channels, offsets_um = background.neighbourhood(source.channels[0])
+        channels, offsets_um = background.neighbourhood(source.channels[0], background.is_good)
         return Waveform(source.values[:, np.argsort(source.channels)[channels]], channels, offsets_um)
     if source.offsets_um is None:
         return source
     is_near = np.linalg.norm(source.offsets_um, axis=1) <= WAVEFORM_RADIUS_UM
-    return Waveform(source.values[:, is_near], None, source.offsets_um[is_near])
+    return Waveform(source.values[:, is_near], None, source.offsets_um[is_near, :2])
 
 
 def _fit_to_window(background: Background, values: np.ndarray, sampling_frequency: float) -> np.ndarray:
@@ -192,7 +213,7 @@ def _fit_to_window(background: Background, values: np.ndarray, sampling_frequenc
 
 def _simulate(background: Background, main_channel: int, gains: np.ndarray, rng: np.random.Generator) -> Waveform:
     """Draw a waveform from SpikeInterface's model of a neuron near ``main_channel``, filtered by ``gains``."""
-    channels, offsets_um = background.neighbourhood(main_channel)
+    channels, offsets_um = background.neighbourhood(main_channel, background.is_connected)
     if offsets_um is None:
         # Many channels without locations may be electrodes that lie far apart, so only one of them gets the spike.
         channels = channels if len(channels) <= len(TETRODE_UM) else channels[:1]
@@ -214,7 +235,7 @@ def _estimate_passband(background: Background) -> np.ndarray:
     the power spectrum of the traces and ``P0`` is its median in the middle of the spike band.
     """
     recording, size = background.recording, 8 * background.num_samples
-    channel_ids = recording.channel_ids[background.live_channels[:: -(-len(background.live_channels) // 16)]]
+    channel_ids = recording.channel_ids[background.is_good][spread_indices(background.is_good.sum(), 16)]
     spectra = []
     for segment_index, start, stop in spread_chunks(recording, 128 * size, 32):
         traces = recording.get_traces(segment_index, start, stop, channel_ids=channel_ids).astype(np.float64)
