@@ -22,6 +22,7 @@ The events of hundreds of units do not fit in memory together, so each unit's ev
 
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -41,11 +42,13 @@ from .._signal.sampling import MAX_SURVEY_VALUES, Chunk, check_recording, segmen
 from .._sortings import as_sorting
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_wide_band
+from .drift import Track, track_units
 from .events import EventFinder, check_peak_options, convert_peaks, run_detect_peaks
 from .floor.events import FloorEventFinder, classify_events
 from .floor.templates import FoldSums, TemplateEstimator, UnitTemplate, make_template
+from .floor.unknown import Peaks, UnknownUnit, UnknownUnitFinder
 from .juxta import JUXTA_ANNOTATION, find_juxta_channels, warn_if_on_juxta_channel
-from .locate import Location, Locator, find_neighbouring_units, read_geometry
+from .locate import Geometry, Location, Locator, find_neighbouring_units, read_geometry
 from .model.classifier import ModelOptions
 from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
 from .results.result import BeerResult
@@ -195,12 +198,13 @@ def compute_beer(
         if chosen:
             if method is not None:
                 given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
-            finder = EventFinder(reader, known, list(chosen.values()), given_peaks, params)
-            trained, templates = _run_training_pass(finder, known, options, workers)
+            tracks, indices = track_units(locator, known, workers), [list(located).index(unit_id) for unit_id in chosen]
+            known = [track.overall for track in tracks]
+            finder = EventFinder(reader, tracks, [tracks[index] for index in indices], given_peaks, params)
+            trained, templates, unknown = _run_training_pass(finder, tracks, geometry, options, workers)
 
             workers.bar.set_postfix_str("designing the matched filters")
-            indices = [list(located).index(unit_id) for unit_id in chosen]
-            floor_finder = FloorEventFinder(finder.reader, known, templates, indices, finder.tolerance, options.seed)
+            floor_finder = FloorEventFinder(finder.reader, tracks, templates, unknown, indices, finder.tolerance, seed)
             scores, floors = _run_scoring_pass(Scorer(finder, trained), floor_finder, options, workers, is_not_finite)
             for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
                 units[unit_id] = _make_record(recording, unit_id, trains[unit_id], known, checker, *outcome)
@@ -246,35 +250,44 @@ def _in_spike_band(recording: BaseRecording, is_hidden: np.ndarray) -> tuple[Bas
 
 
 def _run_training_pass(
-    finder: EventFinder, known: Sequence[Location], options: ModelOptions, workers: Workers
-) -> tuple[list[TrainedHalves], list[UnitTemplate]]:
-    """Return the classifiers of the finder's units, and the floor's templates of all ``known`` units."""
-    estimator = TemplateEstimator(finder.reader, known, options.seed)
-    process = partial(_first_pass_block, TrainingSampler(finder, options), estimator)
+    finder: EventFinder, known: Sequence[Track], geometry: Geometry, options: ModelOptions, workers: Workers
+) -> tuple[list[TrainedHalves], list[UnitTemplate], list[UnknownUnit]]:
+    """Return the classifiers of the finder's units, a template for each state of the known units, and unknown units."""
+    states = [state for track in known for state in track.states]
+    estimator = TemplateEstimator(finder.reader, states, options.seed)
+    unknown_finder = UnknownUnitFinder(finder.reader, geometry)
+    process = partial(_training_block, TrainingSampler(finder, options), estimator, unknown_finder)
     sums: dict[int, FoldSums] = {}
+    peaks_by_row = defaultdict(list)
     with _event_files(len(finder.units)) as paths:
-        for drawn, block_sums in workers.map_blocks(process, "drawing training events", percent=20):
+        for drawn, block_sums, peaks in workers.map_blocks(process, "drawing training events", percent=20):
             _append_to_files(paths, drawn)
             for unit, more in block_sums:
                 sums[unit] = FoldSums(*map(np.add, sums[unit], more)) if unit in sums else more
+            for row, on_row in peaks.items():
+                peaks_by_row[row].append(on_row)
         tasks = list(zip(finder.units, paths, strict=True))
-        trained = list(workers.map(partial(train_unit, options), tasks, "training the classifiers", percent=35))
-    return trained, [make_template(location.template_channels, sums[unit]) for unit, location in enumerate(known)]
+        trained = list(workers.map(partial(train_unit, options), tasks, "training the classifiers", percent=25))
+    clustered = workers.map(unknown_finder.cluster, sorted(peaks_by_row.items()), "finding unknown neurons", percent=5)
+    templates = [make_template(state.template_channels, sums[index]) for index, state in enumerate(states)]
+    return trained, templates, [unit for units in clustered for unit in units]
 
 
-def _first_pass_block(
-    sampler: TrainingSampler, estimator: TemplateEstimator, chunk: Chunk
-) -> tuple[list[np.ndarray], list[tuple[int, FoldSums]]]:
+def _training_block(
+    sampler: TrainingSampler, estimator: TemplateEstimator, unknown_finder: UnknownUnitFinder, chunk: Chunk
+) -> tuple[list[np.ndarray], list[tuple[int, FoldSums]], dict[int, Peaks]]:
     block = sampler.finder.reader.read(chunk, max(sampler.finder.margin, estimator.margin))
     drawn = sampler.draw(block)  # This must come first, because the floor subtracts spikes from the block in place.
-    return drawn, estimator.sum_block(block)
+    is_sampled = unknown_finder.is_sampled(block)
+    sums = estimator.sum_block(block, needs_residual=is_sampled)
+    return drawn, sums, unknown_finder.sample(block) if is_sampled else {}
 
 
 def _run_scoring_pass(
     scorer: Scorer, floor_finder: FloorEventFinder, options: ModelOptions, workers: Workers, is_not_finite: np.ndarray
 ) -> tuple[list[Scores], list[Decisions]]:
     """Return each unit's scores and floor. Channels that hold NaN or infinity are marked in ``is_not_finite``."""
-    units, process = scorer.finder.units, partial(_second_pass_block, scorer, floor_finder)
+    units, process = scorer.finder.units, partial(_scoring_block, scorer, floor_finder)
     scores_by_block: list[list[Scores]] = []
     with _event_files(len(units)) as paths:
         for scores, floor_events, channels in workers.map_blocks(process, "scoring the events", percent=30):
@@ -284,14 +297,14 @@ def _run_scoring_pass(
             _append_to_files(paths, floor_events)
             is_not_finite[channels] = True
         tasks = [
-            (len(unit.spikes), path, floor_finder.event_dtype(filters))
-            for unit, path, filters in zip(units, paths, floor_finder.filters, strict=True)
+            (len(unit.spikes), path, floor_finder.event_dtype(unit.track))
+            for unit, path in zip(units, paths, strict=True)
         ]
         floors = list(workers.map(partial(classify_events, options), tasks, "estimating the floor", percent=5))
     return scorer.join(scores_by_block), floors
 
 
-def _second_pass_block(
+def _scoring_block(
     scorer: Scorer, floor_finder: FloorEventFinder, chunk: Chunk
 ) -> tuple[list[Scores], list[np.ndarray], np.ndarray]:
     block = scorer.finder.reader.read(chunk, max(scorer.margin, floor_finder.margin))

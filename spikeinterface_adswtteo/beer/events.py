@@ -22,6 +22,7 @@ from .._signal.exclusion import keep_largest
 from .._signal.neighbours import Neighbours
 from .._signal.noise import Baseline, Survey, survey_traces
 from .._signal.sampling import segment_lengths, spread_chunks
+from .drift import Track
 from .locate import Location
 from .model.classifier import assign_folds
 from .traces import Block, CentredRecording, Reader, Workers, choose_excerpt_size, correlate, find_maxima
@@ -197,11 +198,14 @@ def _sort_peaks(times: np.ndarray, channels: np.ndarray, signs: np.ndarray) -> G
 class TrueUnit:
     """What is needed to find and label one unit's events."""
 
+    track: Track
     spikes: np.ndarray  # The lag has been added.
     spike_halves: np.ndarray  # (spikes,): 0 or 1
-    template: np.ndarray  # (waveform channels, samples), in noise levels
-    rows: np.ndarray  # (waveform channels,): their rows in a block
-    channel_ranks: np.ndarray  # (all channels,): 0 for the strongest event channel, and -1 if not an event channel
+    template: np.ndarray  # (waveform channels, samples), in noise levels, in the first state
+    rows: list[np.ndarray]  # For each state, the rows of its waveform channels in a block.
+    channel_ranks: (
+        np.ndarray
+    )  # (states, all channels): 0 for the strongest event channel, and -1 if not an event channel
     sign: int
 
 
@@ -220,30 +224,35 @@ class EventFinder:
     def __init__(
         self,
         reader: Reader,
-        known: Sequence[Location],
-        chosen: Sequence[Location],
+        known: Sequence[Track],
+        chosen: Sequence[Track],
         given_peaks: GivenPeaks | None,
         params: dict[str, Any],
     ) -> None:
-        channels = [np.append(unit.event_channels, unit.template_channels) for unit in known]
+        locations = [location for track in known for location in (track.overall, *track.states)]
+        channels = [np.append(location.event_channels, location.template_channels) for location in locations]
         self.reader, self.seed = reader.select_channels(np.concatenate(channels)), params["seed"]
-        self.peak_source = given_peaks or ThresholdPeaks(self.reader, chosen, **params["method_kwargs"])
+        states = [state for track in chosen for state in track.states]
+        self.peak_source = given_peaks or ThresholdPeaks(self.reader, states, **params["method_kwargs"])
         self.tolerance = tolerance_in_samples(params["tolerance_ms"], reader.sampling_frequency)
         self.before = ms_to_samples(params["ms_before"], reader.sampling_frequency)
         self.after = max(ms_to_samples(params["ms_after"], reader.sampling_frequency), 1)
         self.margin = max(self.before, self.after, self.peak_source.margin + _MARGIN_TOLERANCES * self.tolerance)
-        self.units = [self._describe_unit(location) for location in chosen]
+        self.units = [self._describe_unit(track) for track in chosen]
 
-    def _describe_unit(self, location: Location) -> TrueUnit:
-        event_channels = self.peak_source.event_channels(location)
-        channel_ranks = np.full(self.reader.recording.get_num_channels(), -1)
-        channel_ranks[event_channels] = np.arange(len(event_channels))
+    def _describe_unit(self, track: Track) -> TrueUnit:
+        location, first = track.overall, track.states[0]
+        channel_ranks = np.full((len(track.states), self.reader.recording.get_num_channels()), -1)
+        for ranks, state in zip(channel_ranks, track.states, strict=True):
+            event_channels = self.peak_source.event_channels(state)
+            ranks[event_channels] = np.arange(len(event_channels))
         return TrueUnit(
+            track=track,
             spikes=location.spikes,
             # Each unit has its own generator, so that its result does not depend on which other units are estimated.
             spike_halves=assign_folds(len(location.spikes), 2, np.random.default_rng(self.seed)),
-            template=location.average_around_peak(self.before, self.after)[: len(location.waveform_channels)],
-            rows=self.reader.rows_of(location.waveform_channels),
+            template=first.average_around_peak(self.before, self.after)[: len(first.waveform_channels)],
+            rows=[self.reader.rows_of(state.waveform_channels) for state in track.states],
             channel_ranks=channel_ranks,
             sign=location.sign,
         )
@@ -252,7 +261,8 @@ class EventFinder:
         """Yield each unit with its events in the block, not counting the margins, which must be at least `margin`."""
         peaks = self.peak_source.find(block)
         for unit in self.units:
-            ranks = unit.channel_ranks[peaks.channels]
+            states = unit.track.state_at(peaks.times) if len(unit.rows) > 1 else 0
+            ranks = unit.channel_ranks[states, peaks.channels]
             is_relevant = (ranks >= 0) & (peaks.signs != -unit.sign)
             times = one_event_per_spike(peaks.times[is_relevant], ranks[is_relevant], self.tolerance)
 
@@ -265,12 +275,19 @@ class EventFinder:
             yield unit, Events(times, spike_indices, halves)
 
     def waveforms(self, block: Block, unit: TrueUnit, times: np.ndarray) -> np.ndarray:
-        """Return waveforms shaped (events, channels, samples).
+        """Return waveforms shaped (events, channels, samples), as they would look in the unit's first state.
 
         True events are cut at their detected peak, like all others. Cutting them at the true spike time would let the
         classifier recognise them by their alignment.
         """
-        return block.cut(times - self.before, unit.rows, self.before + self.after)
+        size = self.before + self.after
+        if len(unit.rows) == 1:
+            return block.cut(times - self.before, unit.rows[0], size)
+        states, waveforms = unit.track.state_at(times), np.empty((len(times), *unit.template.shape), dtype=np.float32)
+        for state in np.unique(states).tolist():
+            cut = block.cut(times[states == state] - self.before, unit.rows[state], size)
+            waveforms[states == state] = unit.track.to_first_state(cut, state)
+        return waveforms
 
 
 def one_event_per_spike(times: np.ndarray, channel_ranks: np.ndarray, max_distance: int) -> np.ndarray:

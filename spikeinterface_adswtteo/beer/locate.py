@@ -1,7 +1,7 @@
 """Step 1: find each unit's main channel, sign, lag and surrounding channels from its spike-triggered average."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -44,6 +44,7 @@ _MIN_TEMPLATE_STANDARD_ERRORS = 4.0  # The largest sample of an average of pure 
 # These constants concern the averaging.
 SPIKES_PER_AVERAGE = 300
 SPIKES_PER_SMALL_UNIT_AVERAGE = 2000
+_SPIKES_PER_PART = 100
 _ARTEFACT_LEVEL = np.float32(100)  # In noise levels. Hardly any spike is larger.
 _MAX_VALUES_PER_BATCH = 1 << 25  # The averages of 240 units on 384 channels fit in one batch.
 _MAX_TASKS = 8  # Each task returns sums for all units, which on a large probe take more memory than its traces.
@@ -71,7 +72,7 @@ class Location:
     waveform_channels: np.ndarray  # The classifier sees these.
     template_channels: np.ndarray  # The waveform channels, followed by all others on which the unit is visible.
     average: np.ndarray  # (template channels, samples) in noise levels, centred on the given spike times
-    peaks_beyond_max_lag: bool
+    peaks_beyond_max_lag: bool = False
 
     @cached_property
     def large_channels(self) -> set[int]:
@@ -113,6 +114,16 @@ class Locator:
         located |= self._average_and_locate(small, SPIKES_PER_SMALL_UNIT_AVERAGE, workers)
         return {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
 
+    def locate_again(self, parts: Sequence[tuple[np.ndarray, int]], workers: Workers) -> list[Location]:
+        """Locate parts of units that were located as a whole, given each part's lagged spikes and its sign."""
+        trains, located = [spikes for spikes, _ in parts], []
+        averages = spike_triggered_averages(self.reader, trains, _SPIKES_PER_PART, self.half_width, workers)
+        for (spikes, sign), (mean, _) in zip(parts, averages, strict=True):
+            channel = int(np.argmax(sign * self._detrend(mean)[:, self.half_width]))
+            standard_error = 1 / np.sqrt(min(len(spikes), _SPIKES_PER_PART))
+            located.append(self._describe(spikes, mean, channel, self.half_width, sign, standard_error))
+        return located
+
     def _average_and_locate(self, trains: Trains, max_spikes: int, workers: Workers) -> dict[Any, Location]:
         averages = spike_triggered_averages(self.reader, list(trains.values()), max_spikes, self.half_width, workers)
         located = {}
@@ -137,9 +148,18 @@ class Locator:
         measured_error = np.quantile(np.abs(detrended[channel]), 0.25) / _QUARTILE_OF_ABS_NORMAL
         if height < _MIN_PEAK_STANDARD_ERRORS * max(standard_error, min(measured_error, 0.5)):
             return None
+        location = self._describe(spikes, mean, channel, column, sign, standard_error)
+        return replace(location, peaks_beyond_max_lag=peaks_beyond_max_lag)
 
-        delay = self._to_samples(_PROPAGATION_MS)
-        around_peak = sign * detrended[:, max(column - delay, 0) : column + delay + 1]
+    def _describe(
+        self, spikes: np.ndarray, mean: np.ndarray, channel: int, column: int, sign: int, standard_error: float
+    ) -> Location:
+        """Choose the channels of a unit whose average peaks at ``mean[channel, column]``."""
+        is_live, delay = np.ptp(mean, axis=1) > 0, self._to_samples(_PROPAGATION_MS)
+        is_live[channel] = True  # A part of a unit may lie wholly in a blank stretch.
+        detrended = sign * self._detrend(mean)
+        around_peak = detrended[:, max(column - delay, 0) : column + delay + 1]
+        height = max(detrended[channel, column], 1e-9)
         relative_amplitudes = np.minimum(around_peak.max(axis=1) / height, 1)
         relative_amplitudes[channel] = np.inf  # This sorts the main channel first, even if another is as large.
         event_channels, waveform_channels, nearby = _choose_channels(relative_amplitudes, is_live, self.geometry)
@@ -158,7 +178,6 @@ class Locator:
             waveform_channels=waveform_channels,
             template_channels=template_channels,
             average=mean[template_channels],
-            peaks_beyond_max_lag=peaks_beyond_max_lag,
         )
 
     def _find_peak(self, mean: np.ndarray, robust_mean: np.ndarray) -> tuple[int, int, int, bool]:

@@ -133,6 +133,7 @@ class Scorer:
         in_block, half_width = block.slice_of(unit.spikes), self._example_half_width
         spikes = np.arange(in_block.start, in_block.stop)
         examples = spikes[is_near(spikes, self._regular_examples[index], 0) | ~is_near(spikes, accepted_spikes, 0)]
+        main_row = self.finder.reader.rows_of(unit.track.overall.waveform_channels[:1])
         return Scores(
             accepted_counts=trained.count_accepted(scores, is_unit),
             detected_spikes=np.sort(spike_indices[is_unit]),
@@ -140,7 +141,7 @@ class Scorer:
             accepted_false_times=times[~is_unit & is_accepted],
             typical_false_times=times[~is_unit & is_typical],
             example_indices=examples,
-            example_waveforms=block.cut(unit.spikes[examples] - half_width, unit.rows[:1], 2 * half_width + 1)[:, 0],
+            example_waveforms=block.cut(unit.spikes[examples] - half_width, main_row, 2 * half_width + 1)[:, 0],
         )
 
     def join(self, by_block: Sequence[Sequence[Scores]]) -> list[Scores]:

@@ -1,4 +1,4 @@
-"""Subtracting the known spikes from the traces.
+"""Subtracting the known spikes, and the large spikes of unknown neurons, from the traces.
 
 Spike ``k`` of unit ``u`` is modelled as ``a_k * w_u + b_k * w_u'``, where ``w_u`` is the unit's template and ``w_u'``
 is its derivative in time. The coefficient ``a_k`` is the spike's relative amplitude. To first order, ``b_k`` shifts it
@@ -8,6 +8,9 @@ is its derivative in time. The coefficient ``a_k`` is the spike's relative ampli
 
 where ``v`` is the variance of the noise along a template. The second sum is a Gaussian prior, which keeps the fit
 stable when spikes coincide. The minimum is found by coordinate descent, one spike at a time.
+
+The spikes of unknown neurons are found first, by matching pursuit on what the known spikes' templates leave. From the
+largest peak down, the template that lowers the sum above the most is subtracted, if it lowers it by enough.
 """
 
 from collections.abc import Sequence
@@ -25,6 +28,9 @@ _AMPLITUDE_SD = 0.15
 _SHIFT_SD_SAMPLES = 0.5
 _MIN_ITERATIONS, _MAX_ITERATIONS = 2, 8
 _CONVERGED_ENERGY = 4.0  # A spike has converged when its last update had less energy than this, in units of v.
+_PURSUIT_THRESHOLD = 4.0  # In noise levels.
+_MIN_PURSUIT_GAIN = 16.0  # In units of v.
+_MIN_ANCHOR_SHARE = 0.7  # A template is tried at the peaks on each channel that has this share of its amplitude.
 
 
 def template_window(sampling_frequency: float) -> tuple[int, int]:
@@ -43,17 +49,27 @@ class SparseTemplates(NamedTuple):
 
 
 class FittedSpikes(NamedTuple):
-    """The known spikes of a block, in time order."""
+    """The spikes of a block. Those of one unit are in time order."""
 
     columns: np.ndarray  # (spikes,): where each spike's template starts
     units: np.ndarray  # (spikes,)
     coefficients: np.ndarray  # (spikes, 2): a and b
 
 
+class Anchors(NamedTuple):
+    """The unknown units that are tried at a peak. Those of row ``r`` lie from ``bounds[r]`` to ``bounds[r + 1]``."""
+
+    bounds: np.ndarray  # (rows + 1,)
+    units: np.ndarray  # (anchors,)
+    offsets: np.ndarray  # (anchors,): the sample of the template at which it peaks on that row
+    heights: np.ndarray  # (anchors,): its signed value there
+
+
 class Subtractor:
-    """Fits and subtracts the spikes of known units.
+    """Fits and subtracts spikes.
 
     Each of ``templates`` is a unit's channel indices and its template, shaped (channels, samples of `template_window`).
+    The first units are the known ones, which have ``trains``. The spikes of any further units are searched for.
     """
 
     def __init__(
@@ -68,28 +84,105 @@ class Subtractor:
         bounds = np.cumsum([0, *(len(unit_channels) for unit_channels, _ in templates)], dtype=np.int64)
         energies = np.add.reduceat(np.sum(shapes**2, axis=2), bounds[:-1])
         self.templates = SparseTemplates(bounds, reader.rows_of(channels), shapes, energies)
+        self._anchors = _list_anchors(self.templates, len(trains), len(reader.channels))
 
     def subtract(self, block: Block) -> FittedSpikes:
-        """Subtract, in place, every known spike whose whole template lies within the block's traces."""
+        """Subtract, in place, every spike whose whole template lies within the block's traces."""
         span = block.first_time + self.before, block.first_time + block.traces.shape[1] - self.after
         trains = [spikes[slice(*spikes.searchsorted(span))] for spikes in self.trains]
         columns = np.concatenate(trains) - span[0]
         units = np.repeat(np.arange(len(trains)), [len(spikes) for spikes in trains])
         order = np.argsort(columns, kind="stable")
         fitted = FittedSpikes(columns[order], units[order], np.zeros((len(order), 2), dtype=np.float32))
-        _fit_and_subtract(block.traces, fitted, self.templates, self._noise_variance, np.empty(len(order)))
+        _subtract_templates(block.traces, fitted, self.templates)
+        if len(self._anchors.units):
+            fitted = FittedSpikes(*map(np.concatenate, zip(fitted, self._subtract_unknown(block.traces), strict=True)))
+        _refine(block.traces, fitted, self.templates, self._noise_variance, np.empty(len(fitted.columns)))
         return fitted
+
+    def _subtract_unknown(self, traces: np.ndarray) -> FittedSpikes:
+        rows, columns = find_extremes(traces, _PURSUIT_THRESHOLD)
+        order = np.argsort(-np.abs(traces[rows, columns]), kind="stable")
+        found = FittedSpikes(*np.zeros((2, len(order)), dtype=np.int64), np.zeros((len(order), 2), dtype=np.float32))
+        number = _pursue(
+            traces, rows[order], columns[order], self._anchors, self.templates, self._noise_variance, found
+        )
+        in_time_order = np.argsort(found.columns[:number], kind="stable")
+        return FittedSpikes(*(field[in_time_order] for field in found))
+
+
+def find_extremes(traces: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and columns of the peaks of either sign whose size exceeds ``threshold``."""
+    values = traces.reshape(-1)
+    places = 1 + np.flatnonzero((values[1:-1] > threshold) | (values[1:-1] < -threshold))
+    sizes = np.abs(values[places])
+    places = places[(sizes > np.abs(values[places - 1])) & (sizes >= np.abs(values[places + 1]))]
+    return np.divmod(places, traces.shape[1])
+
+
+def _list_anchors(templates: SparseTemplates, num_known: int, num_rows: int) -> Anchors:
+    owners = np.repeat(np.arange(len(templates.energies)), np.diff(templates.bounds))
+    offsets = np.abs(templates.shapes[:, 0]).argmax(axis=1)
+    heights = templates.shapes[np.arange(len(offsets)), 0, offsets]
+    largest = np.maximum.reduceat(np.abs(heights), templates.bounds[:-1])
+    entries = np.flatnonzero((owners >= num_known) & (np.abs(heights) >= _MIN_ANCHOR_SHARE * largest[owners]))
+    entries = entries[np.argsort(templates.rows[entries], kind="stable")]
+    bounds = templates.rows[entries].searchsorted(np.arange(num_rows + 1))
+    return Anchors(bounds, owners[entries], offsets[entries], heights[entries])
 
 
 @summing_kernel
-def _fit_and_subtract(
-    traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates, noise_variance: float, changes: np.ndarray
-) -> None:
-    """Run the coordinate descent. ``changes`` is scratch space for the energy of each spike's last update."""
+def _subtract_templates(traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates) -> None:
     for spike in range(len(spikes.columns)):
         _update_spike(traces, spikes, spike, templates, np.float32(1), np.float32(0))
     _subtract_row_means(traces)  # The baseline can only be measured once the spikes are gone.
 
+
+@summing_kernel
+def _pursue(
+    traces: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    anchors: Anchors,
+    templates: SparseTemplates,
+    noise_variance: float,
+    found: FittedSpikes,
+) -> int:
+    """Try the unknown units at each peak in turn. Subtract the spikes, list them in ``found``, and return how many."""
+    amplitude_penalty, shift_penalty = noise_variance / _AMPLITUDE_SD**2, noise_variance / _SHIFT_SD_SAMPLES**2
+    last_column, number = traces.shape[1] - templates.shapes.shape[2] - 1, 0
+    for peak in range(len(rows)):
+        height = traces[rows[peak], columns[peak]]
+        if abs(height) < _PURSUIT_THRESHOLD:  # The peak was part of a spike that has been subtracted.
+            continue
+        best_gain, best_amplitude, best_shift = _MIN_PURSUIT_GAIN * noise_variance, 0.0, 0.0
+        for anchor in range(anchors.bounds[rows[peak]], anchors.bounds[rows[peak] + 1]):
+            unit, column = anchors.units[anchor], columns[peak] - anchors.offsets[anchor]
+            if not (0.4 < height / anchors.heights[anchor] < 2.5 and 1 <= column <= last_column):
+                continue
+            energy, derivative_energy = templates.energies[unit]
+            on_template, on_derivative = _project(traces, column, unit, templates)
+            amplitude = (on_template + amplitude_penalty) / (energy + amplitude_penalty)
+            shift = on_derivative / (derivative_energy + shift_penalty)
+            gain = amplitude * (on_template + amplitude_penalty) - amplitude_penalty + shift * on_derivative
+            if gain > best_gain:
+                best_gain, best_amplitude, best_shift = gain, amplitude, shift
+                found.units[number], found.columns[number] = unit, column
+        if best_amplitude > 0:
+            # Noise moves the peak, and the derivative can model a shift of only about one sample.
+            step = int(best_shift > best_amplitude / 2) - int(best_shift < -best_amplitude / 2)
+            found.columns[number] -= step
+            shift = best_shift - step * best_amplitude
+            _update_spike(traces, found, number, templates, np.float32(best_amplitude), np.float32(shift))
+            number += 1
+    return number
+
+
+@summing_kernel
+def _refine(
+    traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates, noise_variance: float, changes: np.ndarray
+) -> None:
+    """Run the coordinate descent. ``changes`` is scratch space for the energy of each spike's last update."""
     amplitude_penalty, shift_penalty = noise_variance / _AMPLITUDE_SD**2, noise_variance / _SHIFT_SD_SAMPLES**2
     for iteration in range(_MAX_ITERATIONS):
         for spike in range(len(spikes.columns)):

@@ -145,13 +145,48 @@ def test_the_seed_decides_the_hybrid(tetrode):
     assert (first != other).any()
 
 
-def test_saturated_samples_do_not_wrap_round():
-    traces = make_traces().round().astype("int16")
-    traces[-30_000:] = -32768
-    hybrid, truth = sa.make_hybrid(as_recording(traces))
-    times = truth.to_spike_vector()["sample_index"]
-    assert (times > len(traces) - 30_000).any()
-    assert hybrid.get_traces()[-30_000:].max() < -32000
+@pytest.mark.parametrize(("dtype", "value"), [("int16", -32768), ("int16", 0), ("float32", np.nan)])
+def test_no_spike_is_added_where_the_traces_hold_no_signal(dtype, value):
+    traces = make_traces().round().astype(dtype)
+    traces[40_000:70_000] = value
+    hybrid, truth = sa.make_hybrid(as_recording(traces), firing_rate_hz=50)
+    counts, _ = np.histogram(truth.to_spike_vector()["sample_index"], [10_000, 40_000, 70_000, 100_000])
+    assert counts.tolist() == pytest.approx([450, 0, 450], rel=0.15)
+    assert hybrid.get_dtype() == dtype
+
+
+def test_a_dtype_that_would_clip_the_added_spikes_is_widened():
+    recording = as_recording((150 * make_traces()).round().astype("int16"))
+    assert sa.make_hybrid(recording, num_units=1, snr=(5, 5))[0].get_dtype() == "int16"
+    hybrid, truth = sa.make_hybrid(recording, num_units=1, snr=(60, 60))
+    assert hybrid.get_traces().min() < -40_000
+    assert -mean_spikes_in_noise_levels(hybrid, recording, truth).min() == pytest.approx(60, rel=0.07)
+
+
+@pytest.mark.parametrize("fault", ["noisy", "dead", "pops"])
+def test_a_bad_contact_is_no_source_and_no_main_channel_and_inflates_no_unit(fault):
+    traces, rng = make_traces([footprint(0), footprint(13)], 4), np.random.default_rng(0)
+    if fault == "pops":
+        traces[np.arange(700, 79_000, 500)[:, None] + np.arange(20), 7] += 600 * np.exp(-np.arange(20) / 2)
+    else:
+        traces[:, 7] = rng.normal(0, 200 if fault == "noisy" else 0.5, len(traces))
+    recording = as_recording(traces, locations_um=STAGGERED_UM)
+    hybrid, truth = sa.make_hybrid(recording, num_units=24, firing_rate_hz=2)
+    assert 7 not in truth.get_property("main_channel_id")
+    added = added_traces(hybrid, recording)
+    for unit_id, channel in zip(truth.unit_ids, truth.get_property("main_channel_id"), strict=True):
+        troughs = np.median(added[truth.get_unit_spike_train(unit_id)], axis=0)
+        expected = footprint(channel) / 15 * np.where(np.arange(24) == 7, fault != "dead", 1)
+        np.testing.assert_allclose(troughs / troughs[channel], expected, atol=0.2)
+
+
+def test_seeds_draw_different_waveforms():
+    recording, footprints = BACKGROUNDS["wide-band"](), set()
+    for seed in range(6):
+        hybrid, truth = sa.make_hybrid(recording, num_units=1, seed=seed)
+        troughs = np.sort(mean_spikes_in_noise_levels(hybrid, recording, truth)[0, REACH])
+        footprints.add(tuple((troughs / troughs[0]).round(1)))
+    assert len(footprints) > 1
 
 
 def test_artefacts_and_missing_samples_do_not_become_waveforms():
@@ -212,7 +247,7 @@ def test_the_units_of_an_analyzer_are_averaged_from_the_unfiltered_traces_and_mo
     np.testing.assert_allclose(-mean_spikes_in_noise_levels(hybrid, other, truth).min(axis=(1, 2)), [5, 10], rtol=0.07)
 
 
-def test_a_long_recording_is_only_sampled_and_the_hybrid_is_lazy(monkeypatch):
+def test_a_long_recording_is_read_once_in_pieces_and_the_hybrid_is_lazy(monkeypatch):
     hour = si.concatenate_recordings([BACKGROUNDS["one wire"]()] * 600)
     lengths, read = [], hour.segments[0].get_traces
 
@@ -223,7 +258,8 @@ def test_a_long_recording_is_only_sampled_and_the_hybrid_is_lazy(monkeypatch):
 
     monkeypatch.setattr(hour.segments[0], "get_traces", counting_read)
     hybrid, truth = sa.make_hybrid(hour)
-    assert sum(lengths) < 0.1 * hour.get_num_samples()
+    assert sum(lengths) < 1.2 * hour.get_num_samples()
+    assert max(lengths) < 0.2 * hour.get_num_samples()
     last = truth.to_spike_vector()["sample_index"][-1]
     assert last > 0.999 * hour.get_num_samples()
     assert hybrid.get_traces(0, last, last + 1) < hour.get_traces(0, last, last + 1)
@@ -264,7 +300,7 @@ def test_gains_and_timestamps_are_kept():
         ({"snr": (8, 4)}, "lower size first"),
         ({"snr": (0, 4)}, "above 0"),
         ({"num_units": 0}, "at least 1"),
-        ({"num_units": 10**9}, "too much memory"),
+        ({"num_units": 10**9}, "at most 1000"),
         ({"firing_rate_hz": 500}, "at most 200"),
         ({"templates": np.zeros((1, 60, 4))}, "Wrap an array"),
         ({"templates": si.Templates(np.zeros((1, 60, 4)), RATE, 20)}, "no unit with a waveform"),

@@ -31,7 +31,7 @@ from sklearn.linear_model import LogisticRegression
 
 from ..._core.compiling import summing_kernel
 from ..._core.units import ms_to_samples
-from ..locate import Location
+from ..drift import Track
 from ..model.classifier import ModelOptions, best_operating_point, fit_classifier, fit_features
 from ..model.estimate import MIN_SPIKES_PER_HALF
 from ..subtraction import FittedSpikes, SparseTemplates, Subtractor
@@ -39,6 +39,7 @@ from ..traces import Block, Reader, correlate, find_maxima, to_float16
 from ..trains import Decisions, hash_to_uniform, is_near
 from .filters import ExactFilters, FilterDesigner, UnitFilters, Windows, measure_noise
 from .templates import UnitTemplate, fold_of
+from .unknown import UnknownUnit
 
 MIN_LOG_ODDS = -50.0  # No threshold is ever this low, so events below it are dropped, whatever their label.
 _SEARCH_WINDOW_MS = 0.4  # The search filter's peak is about this wide.
@@ -64,21 +65,24 @@ class _Proposals(NamedTuple):
 
 
 class FloorEventFinder:
-    """Finds the floor's events for the ``units``, which are indices into ``locations`` and ``templates``.
+    """Finds the floor's events for the ``chosen`` units, which are indices into ``known``.
 
-    ``tolerance`` is the largest distance, in samples, between an event and the known spike that it is matched to.
+    ``templates`` has an entry for each state of each known unit. For the subtraction and the filters, every state is a
+    unit of its own. ``tolerance`` is the largest distance, in samples, between an event and its known spike.
     """
 
     def __init__(
         self,
         reader: Reader,
-        locations: Sequence[Location],
+        known: Sequence[Track],
         templates: Sequence[UnitTemplate],
-        units: Sequence[int],
+        unknown: Sequence[UnknownUnit],
+        chosen: Sequence[int],
         tolerance: int,
         seed: int,
     ) -> None:
-        trains = [location.spikes for location in locations]
+        trains = [state.spikes for track in known for state in track.states]
+        templates = [*templates, *(unit.template for unit in unknown)]
         self._subtractor = Subtractor(reader, trains, [(template.channels, template.mean) for template in templates])
         self._seed = seed
         self._windows = Windows(
@@ -87,35 +91,70 @@ class FloorEventFinder:
         )
         self._compression = _compression_matrix(self._subtractor)
         self.margin = 3 * self._subtractor.template_size
-        designer = FilterDesigner(self._subtractor, templates, measure_noise(self._subtractor), self._windows)
-        self.filters = [designer.design(unit, len(locations[unit].waveform_channels)) for unit in units]
+        self.tracks = [known[index] for index in chosen]
 
-    def event_dtype(self, filters: UnitFilters) -> np.dtype:
+        designer = FilterDesigner(self._subtractor, templates, measure_noise(self._subtractor), self._windows)
+        first_states = np.cumsum([0, *(len(track.states) for track in known)])
+        self._filters: list[list[UnitFilters]] = [
+            [
+                designer.design(first + state, len(location.waveform_channels), self._rates(track, state, unknown))
+                for state, location in enumerate(track.states)
+            ]
+            for track, first in zip(self.tracks, first_states[chosen].tolist(), strict=True)
+        ]
+
+    def _rates(self, track: Track, state: int, unknown: Sequence[UnknownUnit]) -> Callable[[int], float]:
+        """Return a function that gives any unit's firing rate in Hz while the tracked unit is in a state."""
+        reader, trains = self._subtractor.reader, self._subtractor.trains
+        duration_s = track.duration_of(state, reader.num_samples) / reader.sampling_frequency
+
+        def rate_of(unit: int) -> float:
+            if unit < len(trains):
+                return np.count_nonzero(track.state_at(trains[unit]) == state) / duration_s
+            # An unknown unit's spikes are only sampled, so it may fire in a state in which none was drawn.
+            _, times, weights = unknown[unit - len(trains)]
+            return max(weights[track.state_at(times) == state].sum(), 0.5) / duration_s
+
+        return rate_of
+
+    def event_dtype(self, track: Track) -> np.dtype:
         """``spike_index`` is -1 for a false event, and ``waveform`` holds each waveform channel's DCT coefficients."""
-        waveform = ("waveform", "f2", (filters.num_waveform_channels, self._compression.shape[1]))
+        waveform = ("waveform", "f2", (len(track.states[0].waveform_channels), self._compression.shape[1]))
         return np.dtype([("time", "i8"), ("spike_index", "i4"), ("log_odds", "f4"), waveform])
 
     def find_events(self, block: Block) -> list[np.ndarray]:
-        """Return an array of `event_dtype` for each unit. The known spikes are subtracted from the block in place."""
-        fitted = self._subtractor.subtract(block)
-        return [self._score(block, fitted, filters, self._propose(block, fitted, filters)) for filters in self.filters]
+        """Return an array of `event_dtype` for each unit. All spikes are subtracted from the block in place."""
+        fitted, events = self._subtractor.subtract(block), []
+        for track, filters in zip(self.tracks, self._filters, strict=True):
+            by_state = []
+            for state in track.states_between(block.start_time, block.stop_time):
+                proposals = self._propose(block, fitted, filters[state], track, state)
+                by_state.append(self._score(block, fitted, filters[state], proposals, track, state))
+            events.append(np.concatenate(by_state))
+        return events
 
-    def _propose(self, residual: Block, fitted: FittedSpikes, filters: UnitFilters) -> _Proposals:
-        """Return the known spikes and the peaks of the residual at which the search filter crosses its threshold."""
+    def _propose(
+        self, residual: Block, fitted: FittedSpikes, filters: UnitFilters, track: Track, state: int
+    ) -> _Proposals:
+        """Return the fitted spikes and the peaks of the residual at which the search filter crosses its threshold."""
         half_width, hypotheses = self._windows.search, filters.hypothesis_of_unit[fitted.units]
         time_of_column_0 = residual.first_time + self._subtractor.before  # A window's time is that of its peak.
         output = np.zeros(residual.traces.shape[1], dtype=np.float32)  # For the window that starts at each column.
         for mixture, taps in zip(filters.search.spatial @ residual.traces, filters.search.temporal, strict=True):
             correlate(mixture, taps, output)
 
-        # A peak of the residual beside one of the unit's own spikes is part of that spike's event.
+        def is_due(columns: np.ndarray, is_unknown: np.ndarray | bool) -> np.ndarray:
+            times = columns + time_of_column_0
+            is_inside = (times >= residual.start_time) & (times < residual.stop_time) & (track.state_at(times) == state)
+            # Anything unknown beside one of the unit's own spikes is part of that spike's event.
+            return is_inside & ~(is_unknown & is_near(times, track.overall.spikes, half_width))
+
         peaks = find_maxima(output, filters.search_threshold, half_width)
-        peaks = peaks[residual.slice_of(peaks + time_of_column_0)]
-        peaks = peaks[~is_near(peaks, fitted.columns[hypotheses == 0], half_width)]
+        peaks = peaks[is_due(peaks, True)]
 
         # The filter is linear, so adding a spike back adds the template's known response to the output.
         spikes = np.flatnonzero(hypotheses >= 0)
-        spikes = spikes[residual.slice_of(fitted.columns[spikes] + time_of_column_0)]
+        spikes = spikes[is_due(fitted.columns[spikes], fitted.units[spikes] >= len(self._subtractor.trains))]
         first_columns = fitted.columns[spikes] + filters.peak_offsets[hypotheses[spikes]] - half_width
         outputs = output[first_columns[:, None] + np.arange(2 * half_width + 1)]  # (spikes, lags)
         outputs += np.einsum("sc,scl->sl", fitted.coefficients[spikes], filters.responses[hypotheses[spikes]])
@@ -131,7 +170,15 @@ class FloorEventFinder:
             folds=fold_of(np.concatenate([fitted.columns[spikes], peaks]) + time_of_column_0, self._seed),
         )
 
-    def _score(self, residual: Block, fitted: FittedSpikes, filters: UnitFilters, proposals: _Proposals) -> np.ndarray:
+    def _score(
+        self,
+        residual: Block,
+        fitted: FittedSpikes,
+        filters: UnitFilters,
+        proposals: _Proposals,
+        track: Track,
+        state: int,
+    ) -> np.ndarray:
         """Apply the exact filters to the proposals, and return those above `MIN_LOG_ODDS` as labelled events."""
         subtractor, jitter = self._subtractor, self._windows.jitter
         num_events = len(proposals.columns)
@@ -144,14 +191,14 @@ class FloorEventFinder:
         kept = _Proposals(*(field[is_kept] for field in proposals))
 
         time_of_column_0 = residual.first_time + subtractor.before
-        events = np.empty(len(kept.columns), dtype=self.event_dtype(filters))
+        events = np.empty(len(kept.columns), dtype=self.event_dtype(track))
         events["time"], events["log_odds"] = kept.columns + time_of_column_0, log_odds[is_kept]
         is_unit = kept.hypotheses == 0
         spike_times = fitted.columns[kept.spikes[is_unit]] + time_of_column_0
         events["spike_index"] = -1
-        events["spike_index"][is_unit] = subtractor.trains[filters.unit].searchsorted(spike_times)
+        events["spike_index"][is_unit] = track.overall.spikes.searchsorted(spike_times)
         coefficients = waveforms[: len(events), : filters.num_waveform_channels, jitter:-jitter] @ self._compression
-        events["waveform"] = to_float16(coefficients)
+        events["waveform"] = to_float16(track.to_first_state(coefficients, state))
         return events
 
 
@@ -238,7 +285,7 @@ def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, jitter: in
 @summing_kernel
 def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int, jitter: int) -> float:
     """Return ``L_h``, with the filter at the shift within the jitter that gives the largest output."""
-    taps, output = filters.taps[fold, hypothesis], -np.inf
+    taps, output = filters.taps[filters.indices[fold, hypothesis]], -np.inf
     for shift in range(2 * jitter + 1):
         # Each channel's taps end in zeros, so one dot product over the flattened arrays covers all channels.
         shifted, total = waveform[shift:], np.float32(0)

@@ -17,10 +17,10 @@ Applying the exact filter at every sample would be slow, so there are two kinds:
 
 - One `SearchFilter`, a low-rank approximation, runs over all samples and proposes events at a low threshold.
 - The `ExactFilters` are applied at those events only. There is one for each hypothesis: hypothesis 0 is the unit
-  itself, and the others are its competitors, the known units that could be mistaken for it.
+  itself, and the others are its competitors, the units that could be mistaken for it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ from ..._core.units import ms_to_samples
 from ..._signal.sampling import Chunk, spread_indices
 from ..subtraction import Subtractor
 from ..trains import unpack_times
-from .templates import UnitTemplate
+from .templates import NUM_FOLDS, UnitTemplate
 
 _NUM_EXCERPTS, _SNIPPETS_PER_EXCERPT = 48, 10  # 480 snippets give the noise of a filter's output to within 3%.
 _MAX_POWER_RATIO = 2.5  # A snippet with this many times the median power holds an unknown spike or an artefact.
@@ -158,10 +158,12 @@ class SearchFilter(NamedTuple):
 class ExactFilters(NamedTuple):
     """The filter of each hypothesis, and the Gaussian distribution of its output on that hypothesis's spikes.
 
-    The filters for fold ``f`` are made from templates without the spikes of fold ``f``.
+    The filters for fold ``f`` are made from templates without the spikes of fold ``f``. An unknown unit has one
+    filter for all folds.
     """
 
-    taps: np.ndarray  # (folds, hypotheses, channels * (samples + 2 * jitter)): each channel ends in 2 * jitter zeros
+    taps: np.ndarray  # (filters, channels * (samples + 2 * jitter)): each channel ends in 2 * jitter zeros
+    indices: np.ndarray  # (folds, hypotheses): the row of taps
     means: np.ndarray  # (folds, hypotheses)
     variances: np.ndarray  # (folds, hypotheses)
     log_priors: np.ndarray  # (hypotheses,): the log of the unit's firing rate divided by _NOISE_TRIALS_HZ
@@ -169,36 +171,39 @@ class ExactFilters(NamedTuple):
 
 @dataclass(frozen=True)
 class UnitFilters:
-    unit: int  # This indexes the subtractor's units.
     rows: np.ndarray  # (channels,): the rows of a block that the filters use
     num_waveform_channels: int  # The first rows are the unit's waveform channels, which BEER's classifier sees.
     search: SearchFilter
     search_threshold: float
     exact: ExactFilters
-    hypothesis_of_unit: np.ndarray  # (known units,): -1 for a unit that is not a competitor
+    hypothesis_of_unit: np.ndarray  # (units,): -1 for a unit that is not a competitor
     peak_offsets: np.ndarray  # (hypotheses,): the samples from a spike to the search filter's peak on it
     responses: np.ndarray  # (hypotheses, 2, 2 * search + 1): the output there for the template and its derivative
 
 
 class FilterDesigner:
-    """Designs the filters of any known unit. ``subtractor`` and ``templates`` describe all known units."""
+    """Designs the filters of any known unit. ``subtractor`` and ``templates`` describe all units, unknown ones too."""
 
     def __init__(
         self, subtractor: Subtractor, templates: Sequence[UnitTemplate], noise: NoiseSample, windows: Windows
     ) -> None:
         self._reader, self._templates, self._noise, self._windows = subtractor.reader, templates, noise, windows
         self._max_offset = ms_to_samples(_MAX_PEAK_OFFSET_MS, self._reader.sampling_frequency)
-        duration_s = sum(self._reader.num_samples) / self._reader.sampling_frequency
-        self._log_priors = np.log([len(spikes) / duration_s / _NOISE_TRIALS_HZ for spikes in subtractor.trains])
+        self._sparse = subtractor.templates
 
-    def design(self, unit: int, num_waveform_channels: int) -> UnitFilters:
-        """Design the search filter, use its responses to choose the competitors, and then design the exact filters."""
+    def design(self, unit: int, num_waveform_channels: int, rate_of: Callable[[int], float]) -> UnitFilters:
+        """Design the search filter, use its responses to choose the competitors, and then design the exact filters.
+
+        ``rate_of`` gives another unit's firing rate in Hz during the times at which this unit's filters are used.
+        """
         channels = self._templates[unit].channels[:_MAX_CHANNELS]
         rows = self._reader.rows_of(channels)
         whitener = _Whitener(self._noise, rows)
 
         # In the arrays below, entry 0 is the unit itself, followed by every other unit that shares a channel with it.
-        units = self._units_on_channels(unit, channels)
+        units = self._units_on_rows(unit, rows)
+        rates_hz = np.array([rate_of(index) for index in units.tolist()])
+        units, rates_hz = units[rates_hz > 0], rates_hz[rates_hz > 0]
         templates = [self._templates[index] for index in units]
         means = np.array([_on_channels(template.mean, template.channels, channels) for template in templates])
         amplitude_sds = np.array([template.amplitude_sd for template in templates])
@@ -214,27 +219,26 @@ class FilterDesigner:
         distances = _distances_to_first(whitener.whiten(aligned) / noise_scale, amplitude_sds)
         is_hypothesis = (can_cross & (distances < _MAX_COMPETITOR_DISTANCE_SD)) | (units == unit)
         units, peak_offsets = units[is_hypothesis], peak_offsets[is_hypothesis]
+        log_priors = np.log(rates_hz[is_hypothesis] / _NOISE_TRIALS_HZ)
 
         on_all_rows = np.zeros((len(search.spatial), len(self._reader.channels)), dtype=np.float32)
         on_all_rows[:, rows] = search.spatial
         hypothesis_of_unit = np.full(len(self._templates), -1)
         hypothesis_of_unit[units] = np.arange(len(units))
         return UnitFilters(
-            unit=unit,
             rows=rows,
             num_waveform_channels=num_waveform_channels,
             search=SearchFilter(csr_array(on_all_rows), search.temporal),
             search_threshold=threshold,
-            exact=self._design_exact_filters(whitener, noise_scale, channels, units, peak_offsets),
+            exact=self._design_exact_filters(whitener, noise_scale, channels, units, peak_offsets, log_priors),
             hypothesis_of_unit=hypothesis_of_unit,
             peak_offsets=peak_offsets,
             responses=responses[is_hypothesis],
         )
 
-    def _units_on_channels(self, unit: int, channels: np.ndarray) -> np.ndarray:
-        wanted = set(channels.tolist())
-        sharing = [index for index, template in enumerate(self._templates) if wanted & set(template.channels.tolist())]
-        return np.array([unit, *(index for index in sharing if index != unit)])
+    def _units_on_rows(self, unit: int, rows: np.ndarray) -> np.ndarray:
+        sharing = np.flatnonzero(np.logical_or.reduceat(np.isin(self._sparse.rows, rows), self._sparse.bounds[:-1]))
+        return np.append(unit, sharing[sharing != unit])
 
     def _measure_responses(self, search: SearchFilter, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Run the search filter over templates shaped (units, channels, samples).
@@ -254,7 +258,13 @@ class FilterDesigner:
         return peak_offsets, np.take_along_axis(responses, around_peak, axis=2)
 
     def _design_exact_filters(
-        self, whitener: _Whitener, noise_scale: float, channels: np.ndarray, units: np.ndarray, peak_offsets: np.ndarray
+        self,
+        whitener: _Whitener,
+        noise_scale: float,
+        channels: np.ndarray,
+        units: np.ndarray,
+        peak_offsets: np.ndarray,
+        log_priors: np.ndarray,
     ) -> ExactFilters:
         """Design a filter for each fold and each of the ``units``, aligned on the search filter's peak on that unit."""
         templates = [self._templates[index] for index in units]
@@ -262,17 +272,19 @@ class FilterDesigner:
             _advance(_on_channels(template.fold_means, template.channels, channels), offset)
             for template, offset in zip(templates, peak_offsets, strict=True)
         ]
-        num_spikes = np.stack([template.fold_num_spikes for template in templates], axis=1)  # (folds, hypotheses)
-        whitened = _denoise(whitener.whiten(np.stack(fold_means, axis=1)), num_spikes)
-        norms = np.maximum(np.linalg.norm(whitened, axis=(2, 3)), 1e-6).astype(np.float64)
-        taps = whitener.to_filter(whitened / (noise_scale * norms[..., None, None]).astype(np.float32))
-        taps = np.pad(taps, [(0, 0), (0, 0), (0, 0), (0, 2 * self._windows.jitter)])
+        num_spikes = np.concatenate([template.fold_num_spikes for template in templates])
+        whitened = _denoise(whitener.whiten(np.concatenate(fold_means)), num_spikes)  # (filters, channels, frequencies)
+        norms = np.maximum(np.linalg.norm(whitened, axis=(1, 2)), 1e-6).astype(np.float64)
+        taps = whitener.to_filter(whitened / (noise_scale * norms[:, None, None]).astype(np.float32))
+        taps = np.pad(taps, [(0, 0), (0, 0), (0, 2 * self._windows.jitter)])
+        num_folds = np.array([len(means) for means in fold_means])
+        indices = np.cumsum(num_folds) - num_folds + np.arange(NUM_FOLDS)[:, None] % num_folds
 
         # A large unit's outputs vary with its amplitude, and a small unit's with the noise.
-        means = norms / noise_scale
+        means = norms[indices] / noise_scale
         variances = np.maximum((means * [template.amplitude_sd for template in templates]) ** 2, 1)
-        flat_taps = np.ascontiguousarray(taps.reshape(*norms.shape, -1), dtype=np.float32)
-        return ExactFilters(flat_taps, means, variances, self._log_priors[units])
+        flat_taps = np.ascontiguousarray(taps.reshape(len(taps), -1), dtype=np.float32)
+        return ExactFilters(flat_taps, indices, means, variances, log_priors)
 
 
 def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes: float) -> tuple[SearchFilter, float]:
