@@ -204,7 +204,9 @@ def compute_beer(
             trained, templates, unknown = _run_training_pass(finder, tracks, geometry, options, workers)
 
             workers.bar.set_postfix_str("designing the matched filters")
-            floor_finder = FloorEventFinder(finder.reader, tracks, templates, unknown, indices, finder.tolerance, seed)
+            floor_finder = FloorEventFinder(
+                finder.reader, tracks, templates, unknown, indices, finder.tolerance, options.seed
+            )
             scores, floors = _run_scoring_pass(Scorer(finder, trained), floor_finder, options, workers, is_not_finite)
             for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
                 units[unit_id] = _make_record(recording, unit_id, trains[unit_id], known, checker, *outcome)

@@ -43,7 +43,7 @@ def test_a_units_row_does_not_depend_on_which_others_are_chosen(pair):
 
 
 @pytest.mark.parametrize("num_units", [1, 6])
-def test_a_long_recording_is_read_little_more_than_twice_for_any_number_of_units(monkeypatch, num_units):
+def test_a_long_recording_is_read_little_more_than_three_times_for_any_number_of_units(monkeypatch, num_units):
     trains = apart(*[3000] * num_units, num_samples=3_000_000)
     gains = 10 + 20 * np.eye(6)
     recording = as_recording(plant(list(zip(trains, gains, strict=False)), 3_000_000), pitch_um=20)
@@ -56,7 +56,7 @@ def test_a_long_recording_is_read_little_more_than_twice_for_any_number_of_units
 
     monkeypatch.setattr(segment, "get_traces", read_and_count)
     sa.compute_beer(recording, as_sorting(dict(enumerate(trains))), unit_ids=[0])
-    assert 2 < sum(lengths) / 3_000_000 < 3.1
+    assert 3 < sum(lengths) / 3_000_000 < 4
 
 
 @pytest.mark.parametrize("method", [None, "by_channel"])

@@ -156,7 +156,7 @@ def test_no_spike_is_added_where_the_traces_hold_no_signal(dtype, value):
 
 
 def test_a_dtype_that_would_clip_the_added_spikes_is_widened():
-    recording = as_recording((150 * make_traces()).round().astype("int16"))
+    recording = as_recording((150 * bandpass(make_traces())).round().astype("int16"), is_filtered=True)
     assert sa.make_hybrid(recording, num_units=1, snr=(5, 5))[0].get_dtype() == "int16"
     hybrid, truth = sa.make_hybrid(recording, num_units=1, snr=(60, 60))
     assert hybrid.get_traces().min() < -40_000

@@ -42,6 +42,7 @@ from .templates import UnitTemplate, fold_of
 from .unknown import UnknownUnit
 
 MIN_LOG_ODDS = -50.0  # No threshold is ever this low, so events below it are dropped, whatever their label.
+_REJECTED_LOG_ODDS = -6.0
 _SEARCH_WINDOW_MS = 0.4  # The search filter's peak is about this wide.
 _JITTER_MS = 0.04  # Noise moves that peak by about this much.
 _STORED_WAVEFORM_MS = (0.5, 1.0)  # Before and after the peak.
@@ -267,15 +268,15 @@ def _add_spike_back(
 
 @summing_kernel
 def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, jitter: int, origin: int) -> float:
-    """Return ``L_0 - max(0, L_1, L_2, ...)`` for a flattened waveform. The result is exact only above `MIN_LOG_ODDS`.
+    """Return ``L_0 - max(0, L_1, L_2, ...)`` for a flattened waveform. It is exact only above `_REJECTED_LOG_ODDS`.
 
-    Further competitors can only lower the result, so the loop stops once the event will be dropped. It starts with
-    ``origin``, the competitor from which the event came, only because that one usually stops it at once.
+    Further competitors can only lower the result, so the loop stops once the event is sure to be rejected. It starts
+    with ``origin``, the competitor from which the event came, only because that one usually stops it at once.
     """
     own = _log_posterior(waveform, filters, fold, 0, jitter)
     best_alternative, num_competitors = 0.0, len(filters.log_priors) - 1
     for step in range(num_competitors):
-        if own - best_alternative <= MIN_LOG_ODDS:
+        if own - best_alternative <= _REJECTED_LOG_ODDS:
             break
         competitor = 1 + (max(origin, 1) - 1 + step) % num_competitors
         best_alternative = max(best_alternative, _log_posterior(waveform, filters, fold, competitor, jitter))
@@ -286,13 +287,16 @@ def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, jitter: in
 def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int, jitter: int) -> float:
     """Return ``L_h``, with the filter at the shift within the jitter that gives the largest output."""
     taps, output = filters.taps[filters.indices[fold, hypothesis]], -np.inf
-    for shift in range(2 * jitter + 1):
+    mean, variance = filters.means[fold, hypothesis], filters.variances[fold, hypothesis]
+    for step in range(2 * jitter + 1):
+        if step == 1 and hypothesis > 0 and output < mean / 2:  # No shift will make this competitor plausible.
+            break
+        shift = (jitter + step) % (2 * jitter + 1)
         # Each channel's taps end in zeros, so one dot product over the flattened arrays covers all channels.
         shifted, total = waveform[shift:], np.float32(0)
         for sample in range(len(taps) - 2 * jitter):
             total += shifted[sample] * taps[sample]
         output = max(output, float(total))
-    mean, variance = filters.means[fold, hypothesis], filters.variances[fold, hypothesis]
     # The noise term is y * |y| in place of y * y, so that a large negative output is not evidence for a spike.
     log_likelihood_ratio = (output * abs(output) - (output - mean) ** 2 / variance - np.log(variance)) / 2
     return log_likelihood_ratio + filters.log_priors[hypothesis]

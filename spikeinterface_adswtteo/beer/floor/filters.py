@@ -205,7 +205,7 @@ class FilterDesigner:
         rates_hz = np.array([rate_of(index) for index in units.tolist()])
         units, rates_hz = units[rates_hz > 0], rates_hz[rates_hz > 0]
         templates = [self._templates[index] for index in units]
-        means = np.array([_on_channels(template.mean, template.channels, channels) for template in templates])
+        means = self._means_on_rows(units, rows)
         amplitude_sds = np.array([template.amplitude_sd for template in templates])
 
         search, noise_scale = _design_search_filter(whitener, means[0], templates[0].num_spikes)
@@ -214,10 +214,11 @@ class FilterDesigner:
         threshold = max(_MIN_THRESHOLD, _MIN_RELATIVE_AMPLITUDE * float(heights[0]))
 
         # A competitor is a unit whose spikes can cross the search threshold, and then resemble this unit.
-        aligned = np.array([_advance(mean, offset) for mean, offset in zip(means, peak_offsets, strict=True)])
         can_cross = (heights > 1) & (heights + _MAX_NOISE_LIFT_SD * np.maximum(amplitude_sds * heights, 1) > threshold)
-        distances = _distances_to_first(whitener.whiten(aligned) / noise_scale, amplitude_sds)
-        is_hypothesis = (can_cross & (distances < _MAX_COMPETITOR_DISTANCE_SD)) | (units == unit)
+        near = np.flatnonzero(can_cross | (units == unit))
+        aligned = np.array([_advance(means[index], peak_offsets[index]) for index in near])
+        distances = _distances_to_first(whitener.whiten(aligned) / noise_scale, amplitude_sds[near])
+        is_hypothesis = np.isin(np.arange(len(units)), [0, *near[distances < _MAX_COMPETITOR_DISTANCE_SD]])
         units, peak_offsets = units[is_hypothesis], peak_offsets[is_hypothesis]
         log_priors = np.log(rates_hz[is_hypothesis] / _NOISE_TRIALS_HZ)
 
@@ -239,6 +240,16 @@ class FilterDesigner:
     def _units_on_rows(self, unit: int, rows: np.ndarray) -> np.ndarray:
         sharing = np.flatnonzero(np.logical_or.reduceat(np.isin(self._sparse.rows, rows), self._sparse.bounds[:-1]))
         return np.append(unit, sharing[sharing != unit])
+
+    def _means_on_rows(self, units: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the templates as (units, rows, samples), with zeros on the rows that a unit lacks."""
+        unit_places, row_places = np.full(len(self._templates), -1), np.full(len(self._reader.channels), -1)
+        unit_places[units], row_places[rows] = np.arange(len(units)), np.arange(len(rows))
+        owners, places = np.repeat(unit_places, np.diff(self._sparse.bounds)), row_places[self._sparse.rows]
+        entries = np.flatnonzero((owners >= 0) & (places >= 0))
+        means = np.zeros((len(units), len(rows), self._sparse.shapes.shape[2]), dtype=np.float32)
+        means[owners[entries], places[entries]] = self._sparse.shapes[entries, 0]
+        return means
 
     def _measure_responses(self, search: SearchFilter, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Run the search filter over templates shaped (units, channels, samples).

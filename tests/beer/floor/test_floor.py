@@ -50,7 +50,7 @@ def test_shuffled_times_are_at_chance():
     assert floors.loc["random", "floor_error"] == 0.5
 
 
-def test_overlaps_with_known_spikes_are_no_obstacle_and_with_unknown_ones_they_are():
+def test_overlaps_with_large_spikes_are_no_obstacle_whether_those_are_known_or_not():
     small, alone = apart(300, 200)
     rng = np.random.default_rng(0)
     large = np.sort(np.concatenate([alone, small[::5] + rng.integers(-4, 5, 60)]))
@@ -61,7 +61,31 @@ def test_overlaps_with_known_spikes_are_no_obstacle_and_with_unknown_ones_they_a
     assert known["overlapping_share"] == 0.2
     assert known["overlapping_miss_rate"] > 5 * known["isolated_miss_rate"]
     assert known["floor_error"] < 0.005 < 0.015 < known["error"]
-    assert sa.compute_beer(recording, small).summary.loc[0, "floor_error"] > known["floor_error"] + 0.005
+    assert sa.compute_beer(recording, small).summary.loc[0, "floor_error"] < 0.005
+
+
+def test_an_unknown_twin_is_not_subtracted_away():
+    own, twin = apart(300, 300)
+    row = sa.compute_beer(as_recording(plant([(own, [12, 6]), (twin, [12, 6])])), own).summary.iloc[0]
+    assert row["floor_error"] > 0.24  # accepting both gives 0.25
+
+
+@pytest.mark.parametrize("course", ["ramp", "step", "wave"])
+def test_a_unit_that_drifts_through_the_places_of_its_neighbours_is_followed(course):
+    def drifting(times, centre):
+        progress = times / 200_000
+        shifts = {"ramp": progress, "step": progress > 0.6, "wave": np.sin(5 * np.pi * progress) ** 2}[course]
+        depths = centre + 4 * shifts
+        return [
+            ([time], 9 * np.exp(-((np.arange(12) - depth) ** 2) / 4)) for time, depth in zip(times, depths, strict=True)
+        ]
+
+    own, neighbour = apart(1000, 1000, num_samples=200_000)
+    recording = as_recording(plant(drifting(own, 2) + drifting(neighbour, 6), 200_000), pitch_um=20)
+    row = sa.compute_beer(recording, own).summary.iloc[0]
+    assert row["floor_error"] < 0.005
+    assert row["error"] < 0.02
+    assert row["snr"] == pytest.approx(9 * -SHAPE.min(), rel=0.2)
 
 
 def test_a_unit_under_the_threshold_is_found_among_unknown_larger_cells():
