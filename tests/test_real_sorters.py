@@ -1,9 +1,11 @@
 """Everything that runs a real sorter. It shares a file, and so a process, because the sorters compile slowly."""
 
+import os
 import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import spikeinterface as si
 
@@ -57,15 +59,22 @@ def test_the_example_rank_sorters_agrees_with_its_report():
     assert (ranking["floor_error"] <= ranking["sorter_error"] + 0.005).all()
 
 
-def test_the_tutorial_on_sorters_shows_what_its_text_says():
+def test_the_tutorial_on_sorters_ranks_a_sweep_on_two_hybrids(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(sa.__file__).parents[1]), prepend=os.pathsep)  # For the sorter's process.
     names = run_page(TUTORIALS / "sorters.md")
-    summary, errors = names["beer"].summary, names["errors"]
-    np.testing.assert_allclose(summary["snr"], names["truth"].get_property("snr"), rtol=0.15)
-    assert summary["error"].iloc[0] > summary["error"].iloc[-1]
-    # The sorters draw random samples, so only the rough picture is the same in every run.
-    assert (errors.mean() > summary["error"].mean()).all()
-    assert errors.iloc[-2:].min(axis=None) < 0.2
-    assert "percentage points above the floor" in Path("report.html").read_text(encoding="utf-8")
+    ranking, (first, second) = names["result"].ranking, names["result"].repeats
+    by_threshold = ranking.set_index("simple.detect_threshold")
+    assert (ranking["mean_error"] > ranking["beer_error"]).all()
+    assert ranking["num_units"].tolist() == [12, 12]
+    assert by_threshold.loc[5, "unsorted_share"] < by_threshold.loc[12, "unsorted_share"]
+    assert second.comparisons["simple_detect_threshold_12"].sorter_info["full_params"]["detect_threshold"] == 12
+    assert Path("benchmark/figures/error_against_simple_detect_threshold.svg").exists()
+    pd.testing.assert_frame_equal(sa.BenchmarkResult.load("benchmark").ranking, ranking)
+
+    # The second hybrid is that of another seed, and Python gives the benchmark's floor on it.
+    assert (first.beer.unit_ids, second.beer.unit_ids) == ([*range(6)], [*range(6, 12)])
+    in_python = sa.compute_beer(*sa.make_hybrid(names["recording"], seed=1000))
+    np.testing.assert_allclose(in_python.summary["floor_error"], second.beer.summary["floor_error"])
 
 
 @pytest.mark.parametrize("method", METHODS)

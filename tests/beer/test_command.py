@@ -76,6 +76,18 @@ def test_several_sorters_are_ranked_and_names_stay_text(pair):
     assert "&lt;u/out" not in page
 
 
+def test_good_only_drops_the_other_units_of_a_labelled_sorting_and_keeps_an_unlabelled_one_whole(pair):
+    pair.truth.save(folder="truth")
+    labelled = as_sorting({0: pair.a, 1: pair.a[1:], 2: pair.b})
+    labelled.set_property("KSLabel", ["good", "mua", "good"])
+    labelled.save(folder="labelled")
+    assert "leave out --good-only" in run("--truth", "truth", "--sorting", "truth", "--good-only").output
+    result = run("--truth", "truth", "--sorting", "labelled", "--sorting", "truth", "--good-only")
+    assert table_of(result, "ranking.csv")[["mean_error", "num_sorted_units"]].to_numpy().tolist() == [[0, 2], [0, 2]]
+    assert result.output.startswith("There is no clear winner")
+    assert "labelled (only the units labelled good) and truth." in Path("mydata_beer/methods.txt").read_text()
+
+
 def test_a_table_holds_spike_times_unless_the_user_says_that_it_is_a_trace(pair):
     np.savetxt("times.csv", pair.a / RATE, header="time_s", comments="")
     np.save("times.npy", pair.a[::-1])

@@ -163,5 +163,13 @@ def test_bad_input_is_refused_in_one_line_before_any_work(path, arguments, advic
     assert sorted(Path().iterdir()) == before
 
 
+def test_a_benchmark_of_release_0_3_opens_with_its_errors():
+    folder = Path(__file__).with_name("benchmark_0.3")
+    result, stored = sa.BenchmarkResult.load(folder), pd.read_csv(folder / "sorters.csv")
+    np.testing.assert_allclose(result.performance["sorter_error"], stored["sorter_error"])
+    assert result.ranking["mean_error"].to_dict() == {"simple": pytest.approx(stored["sorter_error"].mean())}
+    assert list(result.failures) == ["broken"]
+
+
 def test_beer_without_truth_points_to_the_benchmark():
     assert "adswtteo benchmark" in CliRunner().invoke(app, ["beer", "rec"]).output
