@@ -22,7 +22,7 @@ from .style import GREY, INK, NAVY, ORANGE, RED, TEAL, escape_label, label_axes,
 _COVERAGE_RADIUS = 2.448  # A circle of this radius holds 95% of a two-dimensional standard Gaussian.
 _MAX_LABELLED_UNITS, _NUM_TIME_BINS, _MAX_WAVEFORMS = 3, 60, 40
 # With more units than this, a line through every unit would zigzag, so it joins the means of groups of units.
-MAX_UNITS_JOINED, _NUM_GROUPS = 10, 7
+MAX_UNITS_JOINED, _NUM_GROUPS = 10, 6
 
 
 class UnitView(NamedTuple):

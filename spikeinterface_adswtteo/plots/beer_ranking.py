@@ -36,7 +36,7 @@ def draw_ranking(ranking: pd.DataFrame) -> Figure:
         axes.plot([100 * row["error_low"], 100 * row["error_high"]], [position, position], color=colour)
         axes.plot(100 * row["mean_error"], position, marker, color=colour, markersize=8, clip_on=False)
     _draw_references(axes.axvline, ranking)
-    axes.set_yticks(range(len(ranking)), [wrap_label(f"{rank}. {name}") for name, rank in ranking["rank"].items()])
+    axes.set_yticks(range(len(ranking)), [wrap_label(f"{name}, rank {rank}") for name, rank in ranking["rank"].items()])
     axes.set(xlim=(0, 50), ylim=(len(ranking) - 0.5, -0.5))
     label_axes(axes, "", _ERROR_LABEL, "")
     add_legend(figure, axes)
@@ -80,7 +80,7 @@ def draw_unsorted(contest: Contest) -> Figure:
         axes.set_axis_off()
     sorters = with_sorter_styles(contest.ranking["unsorted_share"].to_dict())
     for axes, (name, share, colour, _) in zip(all_axes, sorters, strict=False):
-        title, rates = f"{wrap_label(name, 24)}\n{share:.1%} unsorted", rates_hz[name].to_numpy()
+        title, rates = f"{wrap_label(name, 84 // num_columns)}\n{share:.1%} unsorted", rates_hz[name].to_numpy()
         if positions_um is None:
             axes.bar(range(len(rates)), rates, color=colour)
             shown = spread_indices(len(rates), 8)
@@ -104,7 +104,7 @@ def _draw_on_probe(axes: Axes, positions_um: np.ndarray, rates_hz: np.ndarray, h
         axes.plot(*positions_um[~is_sorted].T, "x", color=GREY, markersize=4, label="channel that no sorter was given")
     example_hz = float(f"{highest_hz / 4:.1g}")
     area = _LARGEST_AREA_POINTS * example_hz / highest_hz
-    axes.scatter([], [], s=area, color=GREY, linewidths=0, label=f"{example_hz:g} unsorted spikes/s")
+    axes.scatter([], [], s=area, color=GREY, linewidths=0, label=f"unsorted spikes at {example_hz:g} Hz")
     axes.margins(0.3, 0.3 if len(positions_um) <= 32 else 0.05)
 
 
