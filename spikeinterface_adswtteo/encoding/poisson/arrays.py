@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import GOLDEN_GAMMA, kernel, kernel_with, mix
+from ..._core.compiling import GOLDEN_GAMMA, as_kernel_input, kernel, kernel_with, mix
 from ..._core.simd.llvm import lowest_bit
 from ..value_range import span_of
 
@@ -243,9 +243,9 @@ class PoissonStream:
         """
         rate_map, num_columns = self._rate_map, values.shape[1]
         if self._refractory_samples:
-            values, edges = self._compensate_refractoriness(_read_only(values), weights, edges)
+            values, edges = self._compensate_refractoriness(as_kernel_input(values), weights, edges)
             rate_map, weights = self._identity, np.ones(len(values))
-        values = _read_only(values)
+        values = as_kernel_input(values)
         while True:
             # The state is copied, so that the chunk can be drawn again if the buffers are too small.
             state = ProcessState(*map(np.ndarray.copy, self._state))
@@ -351,13 +351,6 @@ def _accumulate_counts(past: np.ndarray, values: np.ndarray, rate_map: RateMap, 
             expected = _clip((values[row, channel] - low[channel]) * gain[channel], ceiling) * weight
             after[channel] = before[channel] + expected
     return totals
-
-
-def _read_only(values: np.ndarray) -> np.ndarray:
-    """Return a read-only view, since numba would compile a loop a second time for a writable array."""
-    view = values.view()
-    view.flags.writeable = False
-    return view
 
 
 def _spike_buffers(size: float) -> Spikes:
