@@ -189,7 +189,7 @@ def _require_for_params(label: str, name: str, params: dict[str, Any], recording
     if name == "spykingcircus2":  # It corrects motion only on narrow probes of over 32 channels.
         can_correct = any(map(check_probe_for_drift_correction, split_into_groups(recording)))
     else:
-        can_correct = params.get("apply_preprocessing")
+        can_correct = bool(params.get("apply_preprocessing"))
     if can_correct and params.get("apply_motion_correction"):
         preset = values.get("motion_correction_preset") or values.get("motion_correction.preset", "dredge_fast")
         method = get_motion_parameters_preset(preset)["estimate_motion_kwargs"]["method"]

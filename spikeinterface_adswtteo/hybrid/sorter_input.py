@@ -42,14 +42,15 @@ def split_into_groups(recording: BaseRecording) -> list[BaseRecording]:
     distant channels.
     """
     groups, locations_um = get_groups(recording), known_locations_um(recording)
-    if not groups.any() and recording.has_probe() and recording.get_probe().si_units == "um":
+    has_usable_probe = recording.has_probe() and all(probe.si_units == "um" for probe in recording.get_probes())
+    if has_usable_probe and not groups.any():
         return [recording]
     parts = []
     for group in np.unique(groups):
         part = recording.select_channels(recording.channel_ids[groups == group])
         if locations_um is None:
             part.set_dummy_probe_from_locations(TETRODE_UM[: part.get_num_channels()])
-        else:
+        elif not has_usable_probe:
             part.set_dummy_probe_from_locations(locations_um[groups == group, :2])
         parts.append(part)
     return parts

@@ -94,7 +94,7 @@ def choose_params(
         set_value(params, key, deepcopy(value))
     for key, value in list(flatten(params)):
         # The options of jobs take several types, as in chunk_duration=1.0 or "1s".
-        if key in default_values and key not in job_keys and value is not None:
+        if key in default_values and key not in job_keys:
             set_value(params, key, _convert(f"{label}.{key}", value, default_values[key]))
     return params
 
@@ -103,6 +103,8 @@ def _convert(key: str, value: Any, default: Any) -> Any:
     """Return ``value`` with the type of ``default``. The command cannot tell whether 1 means a number or a text."""
     if isinstance(default, dict) and not isinstance(value, dict):
         raise ValueError(f"{key} is a dict of parameters, got {value!r}. Set one of them with {key}.NAME.")
+    if value is None:
+        return None
     if isinstance(default, str) and isinstance(value, Real):
         return str(value)
     if isinstance(default, bool):

@@ -69,6 +69,8 @@ class Recipe:
         (source,) = find_sources(path, self.file_options, None)
         with saving_results(output, overwrite=overwrite, inputs=[path]) as results:
             hybrid = self.make_hybrid(source, source.open(self.file_options))
+            if num_positive := list(hybrid.truth.get_property("peak_sign")).count("pos"):
+                hybrid.facts["signs"] = f"{num_positive} of the added units are positive, so set your sorter's sign"
             save_quietly(hybrid.recording, results.folder / "hybrid", verbose=False, **job_kwargs)
             save_quietly(hybrid.truth, results.folder / "truth")
             results.write_parameters("benchmark", hybrid.parameters)

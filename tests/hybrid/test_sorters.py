@@ -108,6 +108,7 @@ def test_a_nested_option_that_the_defaults_do_not_list_is_accepted_unless_it_is_
     [
         ({"filtering": {"freq_mni": 300}}, "freq_min, freq_max"),
         ({"filtering": 300}, "is a dict"),
+        ({"matching": None}, "is a dict"),
         ({"apply_whitening": "flase"}, "true or false"),
         ({"min_firing_rate": (0, 5)}, "must be a number"),
         ({"motion_correction.preset": "dredge-fast"}, "dredge_fast"),
@@ -215,6 +216,13 @@ def test_a_probe_in_millimetres_reaches_the_sorter_in_micrometres(tmp_path):
     plain = as_plain_binary(split_into_groups(recording)[0], tmp_path / "plain", is_inverted=False)
     np.testing.assert_allclose(plain.get_channel_locations()[:, 1], [60, 40, 20, 0])
     assert as_plain_binary(split_into_groups(plain)[0], tmp_path / "copy", is_inverted=False) is plain
+
+
+def test_each_shank_is_saved_with_its_own_positions(tmp_path):
+    recording = probe(8)
+    recording.set_channel_groups([0, 1] * 4)
+    plain = as_plain_binary(split_into_groups(recording)[1], tmp_path / "plain", is_inverted=False)
+    assert si.load(plain.to_dict()).get_channel_locations().tolist() == [[20, 0], [20, 20], [20, 40], [20, 60]]
 
 
 def test_a_real_sorter_finds_positive_spikes_in_volts(tmp_path):
