@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 INK, TEAL, ORANGE, GREY, RED, NAVY = "#3b4252", "#00798c", "#e08e0b", "#a9b0bb", "#d1495b", "#1d3557"
-_SORTER_COLOURS = (ORANGE, "#7b5ea7", "#3a9d5d", RED, "#2f6fd0", "#8c5a3c", "#d569b8")
-_SORTER_MARKERS = "os^DvP"  # There is one fewer than there are colours, so 42 sorters look different.
+_SORTER_COLOURS = (ORANGE, "#7b5ea7", "#3a9d5d", RED, "#2f6fd0", "#8c5a3c", "#d569b8", "#9aa10f", "#56b4e9", "#555555")
+_SORTER_MARKERS = "os^DvP<"  # With 10 colours and 7 markers, 70 sorters look different.
 _PERCENT_TICKS = (0, 1, 5, 10, 25, 50, 100)
 _NAME_WIDTH = 44  # The number of characters in a line of a legend.
 

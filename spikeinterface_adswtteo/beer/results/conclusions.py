@@ -35,7 +35,7 @@ def state_conclusion(contest: Contest) -> str:
     gap = 100 * (best["mean_error"] - best[column])
     distance = f"{abs(gap):.1f} percentage points {'above' if gap >= 0 else 'below'} {reference} ({best[column]:.1%})"
     error = f"a mean error of {best['mean_error']:.1%}, which is {distance}"
-    leaders = list(ranking.index[ranking["rank"] == 1])
+    leaders = list(ranking.index[(ranking["rank"] == 1) & (ranking["p_value"] >= SIGNIFICANCE)])
     if len(ranking) == 1:
         return f"The sorter {name} has {error}."
     if len(leaders) == 1:
@@ -60,14 +60,16 @@ def list_cautions(contest: Contest) -> list[str]:
         cautions.append(
             "No sorter found any true unit. Check the sorters' parameters, above all the sign of the peaks."
         )
+    below_floor = []
     for name, table in contest.tables.items():
-        num_below = int((table["excess_over_floor"] < -_FLOOR_TOLERANCE).sum())
+        num_below = int((table["one_to_one_error"] < table["floor_error"] - _FLOOR_TOLERANCE).sum())
         if num_below:
-            cautions.append(
-                f"{name} is more than half a point below the floor on {num_below} of {count(len(table), 'unit')}. "
-                "The floor is estimated from a limited number of spikes, and it cannot subtract the spikes of unknown "
-                "neurons, which a sorter can."
-            )
+            below_floor.append(f"{name} on {num_below} of {count(len(table), 'unit')}")
+    if below_floor:
+        cautions.append(
+            f"The error is more than half a point below the floor for {_list(below_floor)}. The floor is only an "
+            "estimate, from a limited number of spikes."
+        )
     return cautions
 
 

@@ -59,12 +59,16 @@ def pairwise_p_values(errors: np.ndarray, repeats: np.ndarray) -> np.ndarray:
 
 
 def shared_ranks(mean_errors: np.ndarray, p_values: np.ndarray) -> np.ndarray:
-    """Give rank 1 to all sorters that no other beats significantly, and rank the rest likewise, as in 1, 1, 3."""
+    """Give rank 1 to all sorters that no other beats significantly, and rank the rest likewise, as in 1, 1, 3.
+
+    An erratic sorter is hard to beat, but must not gain by that. Sorters with a lower mean therefore share its rank.
+    """
     beats = (p_values < SIGNIFICANCE) & (mean_errors[:, None] < mean_errors)
     ranks = np.zeros(len(mean_errors), dtype=int)
     while not ranks.all():
         is_unranked = ranks == 0
-        ranks[is_unranked & ~beats[is_unranked].any(axis=0)] = 1 + np.count_nonzero(ranks)
+        is_unbeaten = is_unranked & ~beats[is_unranked].any(axis=0)
+        ranks[is_unranked & (mean_errors <= mean_errors[is_unbeaten].max())] = 1 + np.count_nonzero(ranks)
     return ranks
 
 

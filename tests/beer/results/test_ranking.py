@@ -111,6 +111,11 @@ def test_equal_sorters_share_a_rank_and_the_next_rank_counts_them():
     assert shared_ranks(values.mean(axis=1), pairwise_p_values(values, np.ones(4))).tolist() == [1, 3, 1]
 
 
+def test_an_erratic_sorter_that_nobody_beats_does_not_rank_above_a_better_one():
+    values = np.array([[0, 0, 0, 0], [0.05, 0.04, 0.05, 0.06], [0, 0, 0, 0.5], [0.5, 0.5, 0.5, 0.5]])
+    assert shared_ranks(values.mean(axis=1), pairwise_p_values(values, np.ones(4))).tolist() == [1, 1, 1, 4]
+
+
 def test_the_interval_covers_the_mean_of_a_sorter_that_seldom_loses_a_unit():
     samples = 0.5 * (np.random.default_rng(0).random((200, 6)) < 0.1)
     low, high = np.transpose([mean_interval(sample, np.ones(6)) for sample in samples])
