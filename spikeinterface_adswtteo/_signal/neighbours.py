@@ -7,7 +7,7 @@ from spikeinterface.core import BaseRecording
 
 from .._core.wording import option
 
-_UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
+UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
 AUTO_RADIUS_UM = 50.0  # Most spikes have under a quarter of their amplitude this far from their main channel.
 GROUPS_APART_UM = 1e9  # Different groups are placed this far apart, which is further than any radius.
 TETRODE_UM = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
@@ -64,7 +64,7 @@ def get_locations_um(recording: BaseRecording) -> np.ndarray:
     locations = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
     if not np.isfinite(locations).all():
         raise ValueError("radius_um needs a location for every channel. Attach a probe that covers them all.")
-    scales = 1.0 if not recording.has_probe() else np.vectorize(_UM_PER_UNIT.get)(_contacts(recording)["si_units"])
+    scales = 1.0 if not recording.has_probe() else np.vectorize(UM_PER_UNIT.get)(_contacts(recording)["si_units"])
     return np.column_stack([locations * np.reshape(scales, (-1, 1)), GROUPS_APART_UM * groups])
 
 

@@ -27,6 +27,9 @@ class HybridOptions:
         tuple[float, float], flag("--snr", "LOW HIGH", "The sizes of the smallest and largest unit, in noise levels.")
     ] = (4.0, 14.0)
     firing_rate_hz: Annotated[float, flag("--firing-rate-hz", "HZ", "The firing rate of each added unit.")] = 5.0
+    motion: Annotated[
+        str, flag("--motion", "FOLDER", "The drift of the added units: auto, none, or a folder from Motion.save.")
+    ] = "auto"
     seed: Annotated[int, flag("--seed", "N", "The seed of the added spikes, and of the sorters.")] = 0
 
 
@@ -81,8 +84,9 @@ def benchmark(
       adswtteo benchmark run_g0 --sorter kilosort4 --sorter-option kilosort4.docker_image=true
       adswtteo benchmark run_g0 --export-only
     """
+    from ..hybrid.make import AddedUnits
     from ..workflows.benchmark import benchmark_sorters
-    from ..workflows.hybrid_recipe import Recipe
+    from ..workflows.hybrid_recipe import Recipe, read_motion
 
     output = destination.folder_for(path, "benchmark")
     if export_only:
@@ -90,8 +94,11 @@ def benchmark(
             raise ValueError("--export-only runs no sorter, so it takes none of the options for sorters.")
         if repeats not in (None, 1):
             raise ValueError("--export-only writes one hybrid. For another one, run it again with another --seed.")
-        recipe = Recipe(reader.arguments, selection, preprocessing, vars(added))
-        hybrid = recipe.export(path, output, overwrite=destination.overwrite, job_kwargs=jobs.job_kwargs)
+        units = AddedUnits.check(added.num_units, added.snr, added.firing_rate_hz)
+        recipe = Recipe(reader.arguments, selection, preprocessing, units, read_motion(added.motion))
+        hybrid = recipe.export(
+            path, output, seed=added.seed, overwrite=destination.overwrite, job_kwargs=jobs.job_kwargs
+        )
         _show_export(hybrid, output, preprocessing.filtered)
         return
 

@@ -1,5 +1,6 @@
 """`make_hybrid`: drawing the spikes of the added units, and giving each unit its size, timing and motion."""
 
+import json
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -186,6 +187,7 @@ class HybridMaker:
             # SorterStudy.create fails on a (recording, sorting) pair that lacks this property.
             truth.set_property("gt_unit_locations", background.locations_um[main_channels, :2])
         motions = {str(group): motion.to_dict() for group, motion in background.motions.items()}
+        motions = json.loads(json.dumps(motions, default=np.ndarray.tolist))  # A Sorting cannot save arrays.
         truth.annotate(**{WAVEFORM_ORIGIN: origin, MOTION: motions})
         truth.register_recording(hybrid, check_spike_frames=False)
         t_starts = [float(hybrid.get_start_time(index)) for index in range(hybrid.get_num_segments())]

@@ -31,7 +31,7 @@ _DEPTH_BASELINE = 0.25  # This share of the peak is subtracted, or distant conta
 _MIN_PEAKS_PER_BIN, _MIN_BIN_S, _MIN_BINS, _MAX_BINS = 100, 1.0, 6, 1200
 _MAX_PEAKS = 1 << 21
 _MIN_NON_RIGID_LENGTH_UM = 800.0
-_MIN_CORRELATION, _MIN_STD_UM = 0.7, 1.0  # On still simulations, the estimate varies by 0.2 to 0.5 um.
+_MIN_CORRELATION, _MIN_STD_UM = 0.7, 1.5  # On still simulations, the estimate varies by 0.2 to 0.5 um.
 
 
 def choose_motions(

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from probeinterface import ProbeGroup
 from spikeinterface.core import BaseRecording
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
 from .._compat import forbid_json, record_locals
+from .._signal.neighbours import UM_PER_UNIT
 
 SPIKE_DTYPE = np.dtype(
     [("segment", "i4"), ("start", "i8"), ("unit", "i4"), ("delay", "i1"), ("position", "i2"), ("amplitude", "f4")]
@@ -38,8 +40,20 @@ class HybridRecording(BasePreprocessor):
         for index, segment in enumerate(recording.segments):
             own_spikes, num_channels = spikes[spikes["segment"] == index], recording.get_num_channels()
             self.add_recording_segment(_HybridSegment(segment, own_spikes, units, num_channels, np.dtype(dtype)))
+        if self.has_probe() and any(probe.si_units != "um" for probe in self.get_probegroup().probes):
+            self._convert_probes_to_um()
         record_locals(self, locals())
         forbid_json(self)  # JSON would turn the arrays into lists.
+
+    def _convert_probes_to_um(self) -> None:
+        """Sorters take a probe's coordinates for micrometres, whatever its unit is."""
+        contacts, groups = self.get_probegroup().to_numpy(complete=True), self.get_channel_groups()
+        factors = [UM_PER_UNIT[unit] for unit in contacts["si_units"]]
+        for name in {"x", "y", "z", "radius", "width", "height"}.intersection(contacts.dtype.names):
+            contacts[name] *= factors
+        contacts["si_units"] = "um"
+        self.set_probegroup(ProbeGroup.from_numpy(contacts))
+        self.set_channel_groups(groups)
 
 
 class _HybridSegment(BasePreprocessorSegment):

@@ -119,3 +119,20 @@ def _label_values(axes: Axes, positions: pd.Series, values: Mapping[str, Any]) -
 def _draw_references(draw_line: Callable[..., Any], ranking: pd.DataFrame) -> None:
     draw_line(100 * ranking["beer_error"].iloc[0], color=TEAL, linestyle="--", label="BEER", zorder=1)
     draw_line(100 * ranking["floor_error"].iloc[0], color=NAVY, linestyle=":", label="floor", zorder=1)
+
+
+def draw_motion(motions: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """Draw the displacement against time, with a line for each depth of each channel group. Segments follow on."""
+    figure, (axes,) = new_figure("", (9.5, 3), 1, 1)
+    for group, motion in motions.items():
+        times_s = [np.asarray(times) for times in motion["temporal_bins_s"]]
+        for index in range(1, len(times_s)):
+            times_s[index] = times_s[index] + max(times_s[index - 1][-1] - times_s[index][0], 0)
+        lines = np.concatenate(motion["displacement"]).T
+        for line, depth_um in zip(lines, motion["spatial_bins_um"], strict=True):
+            place = f" at {depth_um:.0f} µm" if len(lines) > 1 else ""
+            axes.plot(np.concatenate(times_s), line, label=f"channel group {group}{place}")
+    label_axes(axes, "", "time (s)", "displacement (µm)")
+    if 1 < len(axes.lines) <= 10:  # Further lines repeat the colours.
+        add_legend(figure, axes)
+    return figure

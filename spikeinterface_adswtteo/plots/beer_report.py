@@ -17,7 +17,7 @@ from ..beer.results.ranking import Contest, Repeat
 from ..beer.sorters import compare_study, is_study
 from .beer import draw_error_vs_snr, plot_beer, plot_beer_errors
 from .beer_panels import MAX_UNITS_JOINED
-from .beer_ranking import draw_ranking, draw_sweep, draw_unsorted
+from .beer_ranking import draw_motion, draw_ranking, draw_sweep, draw_unsorted
 from .html import Columns, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
 
@@ -169,6 +169,7 @@ def _fill_section(contest: Contest) -> dict[str, Any]:
         "ranking": _ranking_table(contest),
         "counts": _count_table(contest.ranking) if tables else None,
         "unsorted": has_unsorted and _picture(draw_unsorted(contest), "Unsorted spikes"),
+        "motion": contest.motions and _picture(draw_motion(contest.motions), "Motion of the added units"),
         "failures": contest.failures,
         "sorters": {name: as_table("True unit", table, _SORTER_COLUMNS) for name, table in tables.items()},
         "units": None if beer is None else as_table("True unit", units, _UNIT_COLUMNS),

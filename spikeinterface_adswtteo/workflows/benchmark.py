@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,13 @@ from .._core.checks import check_flag, check_integer
 from .._core.outputs import PathLike
 from .._signal.neighbours import get_groups
 from ..beer.compute import compute_beer
+from ..hybrid.make import AddedUnits
 from ..hybrid.sorter_choice import match_signs, plan_sorters
 from ..hybrid.sorter_input import check_geometry
 from ..io.saved import read_saved_recording
 from ..preprocessing.chain import Preprocessing
 from .benchmark_result import PARAMETERS, BenchmarkRepeat, BenchmarkResult, folder_of_repeat, write_beer_outputs
-from .hybrid_recipe import Hybrid, Recipe
+from .hybrid_recipe import Hybrid, Recipe, read_motion
 from .parts import check_client, hash_of, keeping_parts
 from .results import (
     Results,
@@ -56,6 +57,7 @@ def benchmark_sorters(
     num_units: int | None = None,
     snr: tuple[float, float] = (4.0, 14.0),
     firing_rate_hz: float = 5.0,
+    motion: Any = "auto",
     seed: int = 0,
     channels: Sequence[Any] | None = None,
     exclude_channels: Sequence[Any] | None = None,
@@ -104,6 +106,8 @@ def benchmark_sorters(
         The sizes of the smallest and the largest added unit, in noise levels.
     firing_rate_hz : float, default: 5.0
         The firing rate of each added unit.
+    motion : Motion, path, "auto" or None, default: "auto"
+        The motion of the added units, as in `make_hybrid`. A path names a folder that ``Motion.save`` wrote.
     seed : int, default: 0
         The seed of the added spikes, and of the sorters. Each further hybrid adds 1000 to it.
     channels : list, optional
@@ -150,7 +154,8 @@ def benchmark_sorters(
         file_options,
         Selection(channels, exclude_channels, start_s, end_s, segment),
         Preprocessing(filtered, freq_min, freq_max, reference),
-        {"num_units": num_units, "snr": snr, "firing_rate_hz": firing_rate_hz, "seed": seed},
+        AddedUnits.check(num_units, snr, firing_rate_hz),
+        read_motion(motion),
     )
     requests = [sorters] if isinstance(sorters, str) else list(sorters or [])
     runs = expand_sweeps(requests, sorter_params or {}, sweep or {})
@@ -170,7 +175,7 @@ def benchmark_sorters(
             check_geometry(selected)
             plan = partial(plan_sorters, runs.requests, runs.params, selected)
             plans = plan(seed=seed)
-            inputs = [source.fingerprint(whole), to_json(asdict(recipe))]
+            inputs = [source.fingerprint(whole), to_json(asdict(recipe)), seed]
             run_hash = hash_of(inputs, plans, repeats, good_only)
             if not is_single(recording) and not overwrite and read_json(output / PARAMETERS).get("hash") == run_hash:
                 return BenchmarkResult.load(output)
@@ -178,7 +183,8 @@ def benchmark_sorters(
                 saving_results(output, overwrite=overwrite, inputs=[source.path]) as results,
                 keeping_parts(output) as part_for,
             ):
-                first = recipe.make_hybrid(source, whole)
+                make_hybrid = recipe.prepare(source, whole, jobs)
+                first = make_hybrid(seed)
                 num_repeats = repeats or _default_repeats(first, num_units)
                 seeds: list[int] = []
                 failures: dict[str, str] = {}
@@ -187,7 +193,7 @@ def benchmark_sorters(
                     seeds.append(seed + _SEED_STEP * len(seeds))
                     if num_repeats > 1:
                         logger.info("Hybrid %d of %d.", len(seeds), num_repeats)
-                    hybrid = first if len(seeds) == 1 else _repeat_hybrid(recipe, source, whole, seeds)
+                    hybrid = first if len(seeds) == 1 else _number_on(make_hybrid(seeds[-1]), len(seeds))
                     # A sorter that has failed once is not ranked, because its mean would lack the hardest hybrid.
                     remaining = [one for one in plan(seed=seeds[-1]) if one.label not in failures]
                     remaining, signs = match_signs(remaining, hybrid.truth.get_property("peak_sign"))
@@ -225,11 +231,10 @@ def _default_repeats(first: Hybrid, num_units: int | None) -> int:
     return 1 if num_units is not None else max(round(_JUDGED_UNITS / first.truth.get_num_units()), 1)
 
 
-def _repeat_hybrid(recipe: Recipe, source: Source, whole: BaseRecording, seeds: list[int]) -> Hybrid:
-    """Make the hybrid of the last seed. Its units are numbered on from those of the earlier hybrids."""
-    hybrid = replace(recipe, hybrid_kwargs=recipe.hybrid_kwargs | {"seed": seeds[-1]}).make_hybrid(source, whole)
+def _number_on(hybrid: Hybrid, repeat: int) -> Hybrid:
+    """Number a hybrid's units on from those of the earlier hybrids."""
     unit_ids = hybrid.truth.unit_ids
-    return hybrid._replace(truth=hybrid.truth.rename_units(unit_ids + (len(seeds) - 1) * len(unit_ids)))
+    return hybrid._replace(truth=hybrid.truth.rename_units(unit_ids + (repeat - 1) * len(unit_ids)))
 
 
 def _judge(

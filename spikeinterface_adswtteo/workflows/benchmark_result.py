@@ -14,6 +14,7 @@ from ..beer.results.comparison import load_beer
 from ..beer.results.ranking import Contest, Repeat, list_errors
 from ..beer.results.result import BeerResult
 from ..beer.sorters import compare_sorter_to_beer, good_unit_ids
+from ..hybrid.make import MOTION
 from ..io.errors import existing_path
 from ..io.saved import read_saved_sorting
 from ..plots.beer import draw_error_vs_snr
@@ -119,6 +120,7 @@ class BenchmarkResult(SavedResult):
             failures=self.failures,
             sweeps=record.get("sweeps", {}),
             unsorted_shares=record.get("unsorted_shares", {}),
+            motions=self.truth.get_annotation(MOTION) or {},
             facts=record.get("facts", {}),
             warnings=messages,
             is_hybrid=True,

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import spikeinterface as si
 import spikeinterface.preprocessing as sp
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo._compat import trace_to_source
 
 from .backgrounds import (
     LAGS,
@@ -281,6 +283,40 @@ def test_a_saved_hybrid_is_rebuilt_from_its_provenance_in_a_new_process(tmp_path
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "again.npy"), hybrid.get_traces(1))
     np.testing.assert_array_equal(saved.get_traces(1), hybrid.get_traces(1))
+
+
+def test_a_hybrid_can_be_dumped_again_after_it_was_loaded(tmp_path):
+    hybrid, _ = sa.make_hybrid(BACKGROUNDS["int16"]().save(folder=tmp_path / "source"))
+    loaded = hybrid
+    for name in ("first.pkl", "second.pkl"):
+        loaded.dump(tmp_path / name)
+        loaded = si.load(tmp_path / name)
+        assert not loaded.check_serializability("json")  # Sorters would otherwise write the arrays as lists.
+    np.testing.assert_array_equal(loaded.get_traces(), hybrid.get_traces())
+
+
+def test_a_hybrid_of_release_0_3_has_the_same_traces():
+    folder = Path(__file__).parents[1] / "provenance_0.3"
+    hybrid = si.load(folder / "hybrid.pkl", base_folder=folder)
+    np.testing.assert_array_equal(hybrid.get_traces(), np.load(folder / "hybrid.npy"))
+
+
+def test_the_joins_of_concatenated_recordings_stay_known():
+    parts = [as_recording(make_traces(duration_s=3, seed=seed) + 2000 * seed) for seed in range(2)]
+    hybrid, _ = sa.make_hybrid(si.concatenate_recordings(parts), firing_rate_hz=0.01)
+    assert trace_to_source(hybrid.segments[0])[2].tolist() == [60_000]
+
+
+def test_the_stored_templates_of_an_analyzer_of_other_tetrodes_stay_on_one_tetrode(tmp_path):
+    np.save(tmp_path / "traces.npy", bandpass(two_tetrodes().get_traces()))
+    recording = sa.read_recording(tmp_path / "traces.npy", sampling_frequency=RATE, probe="tetrodes")
+    sorting = si.NumpySorting.from_unit_dict({"first": cell_times(0)}, RATE)
+    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False, return_in_uV=False)
+    analyzer.compute(["random_spikes", "templates"])
+    shorter = recording.frame_slice(0, 50_000)
+    hybrid, truth = sa.make_hybrid(shorter, templates=analyzer, num_units=1, snr=(14, 14))
+    troughs = np.sort(-mean_spikes_in_noise_levels(hybrid, shorter, truth)[0, REACH])
+    np.testing.assert_allclose(troughs, [0, 0, 0, 0, 2, 3, 7, 14], atol=1)
 
 
 def test_gains_and_timestamps_are_kept():

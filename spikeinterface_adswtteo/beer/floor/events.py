@@ -1,9 +1,9 @@
 """Floor, steps 4 and 5: find a unit's events in each block, compute their log odds, and decide which to accept.
 
-All known spikes are subtracted first. The search filter then proposes two kinds of event:
+All known spikes, and the large unknown ones, are subtracted first. The search filter then proposes two kinds of event:
 
-- A peak in the residual, which is noise or the spike of an unknown neuron.
-- A known spike, of the unit or of a competitor, that crosses the threshold when it alone is added back.
+- A peak in the residual, which is noise or a small spike of an unknown neuron.
+- A subtracted spike, of the unit or of a competitor, that crosses the threshold when it alone is added back.
 
 Both kinds are aligned on the search filter's peak and scored in the same way, so an event's origin only determines its
 label. If the exact filter of hypothesis ``h`` gives the output ``y``, the log posterior of ``h`` relative to noise is
@@ -14,7 +14,7 @@ and the event's log odds compare the unit, hypothesis 0, with the best alternati
 
     log_odds = L_0 - max(0, L_1, L_2, ...)
 
-A threshold on the log odds is optimal when the noise is Gaussian and all neighbours are known. Unknown neurons break
+A threshold on the log odds is optimal when the noise is Gaussian and all spikes are subtracted. Small spikes break
 that model, so an ellipsoidal classifier replaces the threshold where it is clearly better on the training half. An
 *error* is the mean of the miss rate and the false-discovery rate, so one wrong decision adds about
 ``1 / (2 * num_spikes)`` to it.

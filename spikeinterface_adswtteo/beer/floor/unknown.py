@@ -1,4 +1,4 @@
-"""Floor, step 1: templates for the large spikes of unknown neurons.
+"""Floor, step 1 continued: templates for the large spikes of unknown neurons.
 
 A sorter that matches templates subtracts every neuron that it finds, also those that the ground truth lacks. The floor
 must do the same to be a bound. The large peaks of the residual are therefore clustered, and `subtraction` then searches

@@ -138,6 +138,8 @@ def describe_methods(contest: Contest) -> str:
     if contest.is_hybrid:
         hybrids = count(len(contest.repeats), "hybrid recording")
         sentences = [f"We added {truth} with known spike times to {data}, in {hybrids}."]
+    if contest.motions:
+        sentences.append("The added units moved along the probe with the motion of the tissue.")
     sentences.append(
         "A unit's error is the mean of its miss rate and its false-discovery rate (Yger et al., 2018), with spikes "
         f"matched within {beer.params['tolerance_ms']:g} ms after removing a constant lag. As references we "

@@ -42,6 +42,7 @@ class Contest:
     # The table of unsorted.csv, and the recording whose channels it names. Only a new result has them.
     unsorted_counts: pd.DataFrame = field(default_factory=pd.DataFrame)
     recording: BaseRecording | None = None
+    motions: Mapping[str, Any] = field(default_factory=dict)  # The dict of a Motion, for each group of a hybrid.
     facts: Mapping[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     name: str = ""
