@@ -1,6 +1,7 @@
 """BEER and the floor for the true units of a Recording. This module runs the steps in their order.
 
-1. `locate` finds each unit's channels, its sign, and the lag from its given spike times to its peaks.
+1. `locate` finds each unit's channels, its sign, and the lag from its given spike times to its peaks. `drift` then
+   follows each unit through the recording, in a pass of its own.
 2. `events` detects the peaks that a sorter would see on those channels.
 3. It keeps one event for each spike, and labels it as true or false.
 4. `scoring` draws a sample of the events' waveforms.
@@ -8,12 +9,12 @@
 6. It scores every event with the ellipsoid of the other half.
 7. `floor` estimates the error that remains when overlaps and the threshold are no obstacle.
 
-Steps 2 to 7 take two passes over the recording, in the blocks that `traces` reads. BEER and the floor share both:
+Steps 2 to 7 take two more passes over the recording, in the blocks that `traces` reads. BEER and the floor share both:
 
 |            | BEER                             | The floor                                    |
 |------------|----------------------------------|----------------------------------------------|
-| Pass 1     | Draw the training events.        | Sum the waveforms for the templates.         |
-| In between | Train the classifiers.           | Measure the noise, and design the filters.   |
+| Pass 1     | Draw the training events.        | Sum the templates, and sample unknown peaks. |
+| In between | Train the classifiers.           | Cluster those peaks, and design the filters. |
 | Pass 2     | Score every event.               | Find the events, and compute their log odds. |
 | Afterwards |                                  | Classify those events.                       |
 
@@ -86,7 +87,8 @@ def compute_beer(
 
     The result has two estimates for each unit. ``error`` is the Best Ellipsoidal Error Rate (BEER), the lowest error
     of thresholding followed by an ellipsoidal cluster boundary. ``floor_error`` is the error that remains when
-    overlapping spikes and the threshold are no obstacle. The traces are streamed, and the result is the same on every
+    overlapping spikes and the threshold are no obstacle. Both follow a unit that drifts.
+    The traces are streamed, and the result is the same on every
     run and for any ``job_kwargs``.
 
     Parameters
@@ -98,8 +100,8 @@ def compute_beer(
         The true spikes. A Sorting with another sampling rate is converted. An array is one unit, whose id is 0. For
         several segments, give a list with an array for each. It may be None only if ``recording`` is an analyzer.
     unit_ids : list or None, default: None
-        The true units to estimate. None means all. The floor subtracts the other units, so leave them in
-        ``gt_sorting``.
+        The true units to estimate. None means all. The floor subtracts known units best, so leave the others
+        in ``gt_sorting``.
     method : str or None, default: None
         The ``detect_peaks`` method that finds the events. With None, the events are all peaks of each lightly
         smoothed channel that exceed a low threshold, which keeps the spikes of bursts and collisions.
