@@ -1,43 +1,199 @@
-"""Aligning a sorter's spike trains with the true ones, before they are compared."""
+"""Aligning a sorter's spike trains with the true ones, and refusing those that no constant lag can align.
+
+A sorter may count from another start, time each unit on any phase of its waveform, and round its times. None of this
+is a sorting error. The cross-correlograms with the true units show each of them, so the traces are not needed.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from spikeinterface.comparison.comparisontools import make_match_count_matrix
 
+from .._core.units import ms_to_samples
+from .._signal.sampling import spread_indices
+from .correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, find_shift, remove_common_shift
 from .results.storage import Contents
-from .trains import Trains, safe_ratio, shift_within_segments, to_sorting, tolerance_in_samples
+from .trains import (
+    Trains,
+    describe_range,
+    in_segment,
+    is_in_ranges,
+    is_inside,
+    join_segments,
+    pack_times,
+    pool,
+    segments_of,
+    shift_within_segments,
+    tolerance_in_samples,
+)
 
-_MIN_AGREEMENT = 0.1
+# A sorted unit belongs to a true unit if the two share this much of the shorter train, beyond chance.
+_MIN_SHARED_FRACTION = 0.2
+_MIN_SPIKES = 20  # Fewer spikes than this prove nothing about a sorting's times.
+_MIN_UNCOVERED_SHARE = 0.02  # A stretch with a smaller share of the true spikes changes the error by under 0.01.
+_SILENCE_IN_MEAN_INTERVALS = 5.0  # A Poisson train has an interval this long once in 150 spikes.
+_EASY_ERROR = 0.1  # Every real sorter finds at least a part of a unit whose BEER is below this.
+
+# These constants concern the search for a lag that changes during a segment.
+_NUM_EXCERPTS, _MAX_EXCERPT_SPIKES = 8, 2000
+_SLIP_BIN_MS, _MAX_SLIP_MS = 0.25, 10_000.0
 
 
 class Alignment(NamedTuple):
-    """The spike trains that a comparison matches. Both have all their units, in the order in which they were given."""
+    """The spike trains that a comparison matches. Both lie on the true units' peaks, and have all their units."""
 
     true_trains: Trains
     tested_trains: Trains
-    lags: dict[Any, int]  # For each true unit, the number of samples by which its given times have been shifted.
+    lags: dict[Any, int]  # The number of samples that was added to each sorted unit, after the common shift.
+    owners: dict[Any, Any]  # The true unit of each sorted unit that has one.
+    num_outside: int  # So many sorted spikes lay outside the recording, and were left out.
+    rounding_ms: int  # The step to which the sorted times were rounded, or 0.
 
 
 def align_with_truth(beer: Contents, tested_trains: Trains) -> Alignment:
-    """Shift each true unit by BEER's lag, or by 0 if the sorter agrees better with the unshifted times."""
-    rate, num_segments = beer.sampling_frequency, len(beer.num_samples)
+    """Remove the shift that all sorted units share, then each unit's own lag, and then the rounding of its times."""
+    rate, num_samples = beer.sampling_frequency, beer.num_samples
+    true_trains = {one: shift_within_segments(unit.spikes, unit.lag, num_samples) for one, unit in beer.units.items()}
+    rounding_ms = _rounding_ms(pool(tested_trains.values()), rate)
+    tolerance = tolerance_in_samples(beer.params["tolerance_ms"], rate)
+    reach = tolerance + ms_to_samples(0.5, rate) if rounding_ms == 1 else tolerance
 
-    def shifted(lags: dict[Any, int]) -> Trains:
-        return {one: shift_within_segments(beer.units[one].spikes, lag, beer.num_samples) for one, lag in lags.items()}
+    trusted = {unit_id: train for unit_id, train in true_trains.items() if not beer.units[unit_id].is_withheld}
+    trains = remove_common_shift(tested_trains, pool(trusted.values()), rate)
+    own_lags, owners = _find_lags(trains, trusted, reach, max(ms_to_samples(MAX_UNIT_LAG_MS, rate), 5 * reach))
+    # A unit that is too small to show its own lag probably has that of the others.
+    usual_lag = int(np.median([*own_lags.values()] or 0))
+    lags = {unit_id: own_lags.get(unit_id, usual_lag) for unit_id in trains}
 
-    lags = {unit_id: unit.lag for unit_id, unit in beer.units.items()}
-    lagging = {unit_id: lag for unit_id, lag in lags.items() if lag}
-    if lagging and tested_trains:
-        tested = to_sorting(tested_trains, rate, num_segments)
-        tolerance = tolerance_in_samples(beer.params["tolerance_ms"], rate)
-        sizes = np.array([len(train) for train in tested_trains.values()])
-        agreements = []
-        for trains in (shifted(lagging), shifted(dict.fromkeys(lagging, 0))):
-            truth = to_sorting(trains, rate, num_segments)
-            shared = make_match_count_matrix(truth, tested, tolerance).to_numpy(dtype=np.int64)
-            own_sizes = np.array([[len(spikes)] for spikes in trains.values()])
-            agreements.append(safe_ratio(shared, own_sizes + sizes - shared).max(axis=1))
-        is_unshifted_better = (agreements[1] > agreements[0]) & (agreements[1] >= _MIN_AGREEMENT)
-        lags |= {unit_id: 0 for unit_id, is_better in zip(lagging, is_unshifted_better, strict=True) if is_better}
-    return Alignment(shifted(lags), tested_trains, lags)
+    aligned, num_outside = {}, 0
+    for unit_id, train in trains.items():
+        train = train + lags[unit_id]
+        if rounding_ms == 1 and unit_id in owners:
+            true_spikes = true_trains[owners[unit_id]]
+            pairs = find_pairs(train, true_spikes, reach)
+            train[pairs.spikes] = true_spikes[pairs.events]
+        inside = np.sort(train[is_inside(train, num_samples)])
+        num_outside += len(train) - len(inside)
+        aligned[unit_id] = inside[~is_in_ranges(inside, beer.unlabelled)]
+    return Alignment(true_trains, aligned, lags, owners, num_outside, rounding_ms)
+
+
+def _find_lags(trains: Trains, true_trains: Trains, tolerance: int, max_lag: int) -> tuple[dict, dict]:
+    """Return the lag and the true unit of each sorted unit whose correlogram with some true unit has a clear peak."""
+    if not true_trains:
+        return {}, {}
+    true_ids, sizes = list(true_trains), np.array([len(train) for train in true_trains.values()])
+    true_spikes = np.concatenate(list(true_trains.values()))
+    order = np.argsort(true_spikes, kind="stable")
+    true_spikes, labels = true_spikes[order], np.repeat(np.arange(len(sizes)), sizes)[order]
+    lags, owners = {}, {}
+    for unit_id, train in trains.items():
+        correlograms = Correlograms(train, true_spikes, labels, len(sizes), max_lag, tolerance)
+        shared = correlograms.excess.max(axis=1) * len(train) / max(correlograms.num_spikes, 1)
+        shared[shared < _MIN_SHARED_FRACTION * np.minimum(sizes, len(train))] = 0
+        if shared.any():
+            # Of two true neurons that fire together, the one that agrees better is the sorted one.
+            owner = int(np.argmax(shared / (sizes + len(train))))
+            lags[unit_id], owners[unit_id] = _lag_of_peak(correlograms, owner, tolerance), true_ids[owner]
+    return lags, owners
+
+
+def _lag_of_peak(correlograms: Correlograms, row: int, tolerance: int) -> int:
+    """Return the centre of a correlogram's peak, or 0 if that does not match significantly more spikes than 0 does."""
+    lags, counts = correlograms.lags, correlograms.counts[row]
+    in_peak = np.abs(lags - lags[np.argmax(correlograms.excess[row])]) <= tolerance
+    at_zero = np.abs(lags) <= tolerance
+    gained, lost = counts[in_peak & ~at_zero].sum(), counts[at_zero & ~in_peak].sum()
+    # This is McNemar's test, at three standard errors. A small unit cannot pass it, and must double its matches.
+    if gained - lost <= min(3 * np.sqrt(gained + lost), counts[at_zero].sum()):
+        return 0
+    return round(np.average(lags[in_peak], weights=counts[in_peak]))
+
+
+def _rounding_ms(times: np.ndarray, sampling_frequency: float) -> int:
+    """Return the whole number of milliseconds to which all times were rounded, or 0 if they were not."""
+    samples_per_ms = sampling_frequency / 1000
+    samples = np.unique(times - pack_times(segments_of(times), 0))
+    milliseconds = np.rint(samples / samples_per_ms).astype(np.int64)
+    is_rounded = samples_per_ms > 4 and np.all(np.abs(samples - milliseconds * samples_per_ms) <= 1)
+    return int(np.gcd.reduce(milliseconds)) if is_rounded and len(samples) >= _MIN_SPIKES else 0
+
+
+def check_alignment(beer: Contents, alignment: Alignment, name: str) -> None:
+    """Refuse a sorting whose errors would come from its times or its extent, and not from the sorter."""
+    rate = beer.sampling_frequency
+    # Spikes that were simulated or evoked may really lie on a grid.
+    is_truth_on_grid = any(_rounding_ms(unit.spikes - unit.spikes[:1], rate) for unit in beer.units.values())
+    if alignment.rounding_ms > 1 and not is_truth_on_grid:
+        raise ValueError(
+            f"The times of {name} are rounded to {alignment.rounding_ms} ms, which is too coarse to tell which spikes "
+            "they mean. Export them again as sample indices, or with more digits."
+        )
+    easy_ids = [unit_id for unit_id, unit in beer.units.items() if unit.estimate.error < _EASY_ERROR]
+    true_spikes = pool(alignment.true_trains[unit_id] for unit_id in set(alignment.owners.values()) or easy_ids)
+    if len(true_spikes):
+        _refuse_slips(beer, alignment, true_spikes, name)
+        _refuse_partial_coverage(beer, alignment, true_spikes, name)
+
+
+def _refuse_slips(beer: Contents, alignment: Alignment, true_spikes: np.ndarray, name: str) -> None:
+    """Refuse a sorting if some excerpt of it still needs a shift of its own."""
+    rate = beer.sampling_frequency
+    bin_size, max_slip = max(ms_to_samples(_SLIP_BIN_MS, rate), 1), ms_to_samples(_MAX_SLIP_MS, rate)
+    spikes = pool(alignment.tested_trains[unit_id] for unit_id in alignment.owners or alignment.tested_trains)
+    size = min(len(spikes) // _NUM_EXCERPTS, _MAX_EXCERPT_SPIKES)
+    for middle in spread_indices(len(spikes), _NUM_EXCERPTS if size else 0):
+        excerpt = in_segment(spikes[middle - size // 2 : middle + size // 2 + 1], int(segments_of(spikes[middle])))
+        nearby = true_spikes[slice(*true_spikes.searchsorted([excerpt[0] - max_slip, excerpt[-1] + max_slip]))]
+        slip_ms = -find_shift(excerpt, nearby, bin_size) * 1000 / rate
+        if abs(slip_ms) > beer.params["tolerance_ms"] + _SLIP_BIN_MS:
+            raise ValueError(
+                f"The times of {name} slip against the true ones, by {slip_ms:+.1f} ms "
+                f"{describe_range(excerpt[0], excerpt[-1], beer.num_samples, rate)}. Its sampling rate may be wrong, "
+                "or its clock may have run on during a pause. Give its times as sample indices of this recording."
+            )
+
+
+def _refuse_partial_coverage(beer: Contents, alignment: Alignment, true_spikes: np.ndarray, name: str) -> None:
+    """Refuse a sorting that starts late or ends early in some segment, although the true units fire there.
+
+    A sorter may lose a unit that drifts, but it does not lose several at the same moment and find nothing else.
+    """
+    trains, rate = alignment.tested_trains.values(), beer.sampling_frequency
+    spikes = pool(trains)
+    if not alignment.owners and alignment.num_outside >= max(_MIN_SPIKES, _MIN_UNCOVERED_SHARE * len(spikes)):
+        raise ValueError(
+            f"No unit of {name} shares spikes with a true unit, and {alignment.num_outside} of its spikes lie outside "
+            "the recording. Check that it belongs to this recording, and that it states the right sampling rate."
+        )
+    if not len(spikes):
+        return
+
+    # Silence i lies between edges i and i + 1. Only those that reach the start or the end of a segment count.
+    borders = np.cumsum([0, *beer.num_samples])
+    edges = np.concatenate([[-1], join_segments(spikes, beer.num_samples), borders[-1:]])
+    num_true = np.histogram(join_segments(true_spikes, beer.num_samples), edges)[0]
+    num_expected = num_true * min(len(spikes) / len(true_spikes), 1)
+    is_suspect = (num_expected >= _MIN_SPIKES) & (num_true >= _MIN_UNCOVERED_SHARE * len(true_spikes))
+    for silence in np.flatnonzero(is_suspect & (np.diff(borders.searchsorted(edges, "right")) > 0)):
+        limits = edges[silence : silence + 2]
+        if sum(_fires_up_to(limits, join_segments(train, beer.num_samples)) for train in trains) < 2:
+            continue
+        advice = (
+            "If it was run on a part of the recording, judge that part: cut the recording and the truth with "
+            "frame_slice, or give the command --start-s, --end-s or --segment. If it was run on all of it, say so "
+            "with its register_recording."
+            if alignment.owners
+            else "It shares no spikes with a true unit either, so check that it states the right sampling rate."
+        )
+        raise ValueError(
+            f"{name} has spikes {describe_range(spikes[0], spikes[-1], beer.num_samples, rate)}, and none in a "
+            f"stretch of {np.ptp(limits) / rate:.3g} s that holds {num_true[silence]} true spikes. {advice}"
+        )
+
+
+def _fires_up_to(limits: np.ndarray, samples: np.ndarray) -> bool:
+    """Return whether a unit fires at its usual rate right up to one of the two limits of a silence."""
+    if len(samples) < 2:
+        return False
+    mean_interval = np.ptp(samples) / (len(samples) - 1)
+    return bool(np.abs(samples[:, None] - limits).min() < _SILENCE_IN_MEAN_INTERVALS * mean_interval)

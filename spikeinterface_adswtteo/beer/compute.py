@@ -56,8 +56,9 @@ from .results.result import BeerResult
 from .results.storage import Contents, Details, UnitRecord, unlocated_record
 from .scoring import Scorer, Scores, TrainingSampler, train_unit
 from .traces import Reader, Workers, to_float16
-from .trains import Decisions, tolerance_in_samples
-from .truth import TruthChecker, check_units_are_visible, choose_units, true_trains
+from .trains import Decisions
+from .truth import choose_units, true_trains
+from .truth_checks import TruthChecker, refuse_invisible_truth
 
 _SURVEYED_SAMPLES = 1 << 17  # So many give a channel's noise level to within 1%.
 _BLOCKS_PER_JOIN = 32  # Joining the scores of the blocks now and then bounds the memory on a long recording.
@@ -116,7 +117,8 @@ def compute_beer(
         A unit's events are the peaks within this distance of its main channel. None means 50 with a probe. Without a
         probe, the events come from the unit's channel group, or from the channels where its average is largest.
     tolerance_ms : float, default: 0.4
-        The largest distance between an event and its true spike, after the unit's lag has been added.
+        The largest distance between an event and its true spike, after the unit's lag has been added. It is widened,
+        up to 2 ms, if the traces show that the true times are less precise.
     max_lag_ms : float, default: 3.0
         The largest constant lag, in either direction, from a unit's given times to its extracellular peak.
     ms_before : float, default: 0.5
@@ -143,7 +145,8 @@ def compute_beer(
     Warns
     -----
     GroundTruthWarning
-        If the true times seem to be misaligned, to drift, or to cover only part of the recording.
+        If the tolerance was widened, a stretch without true spikes was left out, or a unit got no error because its
+        times do not fit the traces.
     SignalWarning
         If the traces are wide-band, or have flat or non-finite channels.
 
@@ -176,30 +179,29 @@ def compute_beer(
     }
     sampling_frequency, num_samples = float(recording.sampling_frequency), segment_lengths(recording)
     given_peaks = None if peaks is None else convert_peaks(peaks, recording)
-    known_trains = true_trains(gt_sorting, sampling_frequency, num_samples)
+    known_trains = true_trains(gt_sorting, sampling_frequency, num_samples, recording)
     trains = {unit_id: known_trains[unit_id] for unit_id in choose_units(list(known_trains), unit_ids)}
     if peak_sign == "both":  # A unit's lag must lead to the phase of its waveform on which the events lie.
         peak_sign = given_peaks.peak_sign() if given_peaks else params["method_kwargs"].get("peak_sign", "both")
 
-    is_sorting = isinstance(gt_sorting, BaseSorting)
-    juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if is_sorting else None
+    juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
     recording, survey = _in_spike_band(recording, is_hidden=find_juxta_channels(recording, juxta or {}))
     reader = Reader(recording, survey.offsets, survey.noise_levels)
 
     units = {unit_id: unlocated_record(spikes) for unit_id, spikes in trains.items()}
     is_not_finite = survey.is_not_finite.copy()
-    checker = TruthChecker(sampling_frequency, num_samples, tolerance_in_samples(tolerance_ms, sampling_frequency))
     # More BLAS threads would only slow the small matrices down.
     with Workers(recording, job_kwargs, "BEER") as workers, threadpool_limits(1):
         # The units that were not asked for are located too, because the floor subtracts them.
         locator = Locator(reader, geometry, peak_sign, params["max_lag_ms"], window_ms=max(ms_before, ms_after))
         located = locator.locate_units(known_trains, workers)
-        check_units_are_visible(trains, located, is_rate_stated=is_sorting, max_lag_ms=max_lag_ms)
+        refuse_invisible_truth(known_trains, located, max_lag_ms)
+        checker = TruthChecker(reader, located, params, workers)
         known = list(located.values())
         chosen = {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
-        if chosen:
-            if method is not None:
-                given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
+        if chosen and method is not None:
+            given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
+        while chosen:
             tracks, indices = track_units(locator, known, workers), [list(located).index(unit_id) for unit_id in chosen]
             known = [track.overall for track in tracks]
             finder = EventFinder(reader, tracks, [tracks[index] for index in indices], given_peaks, params)
@@ -212,12 +214,15 @@ def compute_beer(
             scores, floors = _run_scoring_pass(Scorer(finder, trained), floor_finder, options, workers, is_not_finite)
             for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
                 units[unit_id] = _make_record(recording, unit_id, trains[unit_id], known, checker, *outcome)
+            if not checker.amend():
+                break
+        units = checker.conclude(units)
 
-    checker.warn(units)
     warn_if_on_juxta_channel([unit.channel_ids[0] for unit in units.values() if unit.channel_ids], juxta or {})
     warn_not_finite(recording.channel_ids[is_not_finite])
     lagged_trains = [location.spikes for location in known]
-    return BeerResult(Contents(units, sampling_frequency, num_samples, _as_plain_data(params), juxta, lagged_trains))
+    params = _as_plain_data(params)
+    return BeerResult(Contents(units, sampling_frequency, num_samples, params, juxta, lagged_trains, workers.left_out))
 
 
 def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
@@ -354,7 +359,7 @@ def _make_record(
     # A sorter could use BEER's ellipsoid too, so the floor is never above BEER.
     floor_is_beer = beer.rates()["error"] < floor.rates()["error"]
     examples = scores.example_indices, to_float16(scores.example_waveforms)
-    other_trains = [known[neighbour].spikes for neighbour in neighbours]
+    checker.examine(unit_id, beer, scores.typical_false_times, [known[neighbour].spikes for neighbour in neighbours])
     return UnitRecord(
         spikes=spikes,
         estimate=make_estimate(len(spikes), trained, scores.accepted_counts),
@@ -364,7 +369,6 @@ def _make_record(
         channel_ids=recording.channel_ids[location.waveform_channels].tolist(),
         average=location.average[: len(location.waveform_channels)].T,
         details=Details(beer, beer if floor_is_beer else floor, neighbours, *examples, floor_is_beer),
-        has_doubtful_truth=checker.examine(unit_id, location.spikes, beer, scores.typical_false_times, other_trains),
     )
 
 

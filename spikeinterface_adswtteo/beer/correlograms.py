@@ -4,7 +4,6 @@ All times are packed times, as in `trains`. Two trains that list the same spikes
 spike. Bursts and slow changes of rate raise the whole correlogram, so its flanks tell what chance gives.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy.special import bdtrc
 
 from .._core.units import ms_to_samples
 from .._signal.sampling import spread_indices
-from .trains import Trains, shift_within_segments, unpack_times
+from .trains import Trains, in_segment, pool, segments_of
 
 MAX_UNIT_LAG_MS = 5.0  # Sorters time a spike somewhere within its waveform, which is shorter than this.
 _MAX_SPIKES = 2000  # A correlogram is made from at most this many of a unit's spikes.
@@ -23,7 +22,8 @@ _MAX_P_VALUE = 1e-5  # This applies to each window of each correlogram, and a un
 # These constants concern the search for a shift of any size.
 _BIN_MS = 1.0
 _PEAK_BINS, _BASELINE_BINS = 3, 21
-_MAX_EXCERPT_BINS = 1 << 19
+_MIN_PAIRS = 10
+_MAX_EXCERPT_BINS, _MAX_SEARCHED_BINS = 1 << 19, 1 << 24  # At 1 ms, these are 9 minutes and 5 hours.
 
 
 class Pairs(NamedTuple):
@@ -80,45 +80,47 @@ class Correlograms:
         self.excess = np.where(is_significant, excess, 0)
 
 
-def remove_common_shift(
-    trains: Trains,
-    events: np.ndarray,
-    count_matches: Callable[[Trains], float],
-    sampling_frequency: float,
-    num_samples: Sequence[int],
-) -> Trains:
-    """Shift all trains of each segment onto the sorted ``events``, if they count from another start than those.
-
-    The correlogram over all lags proposes the shift. Some lag is always the best, so the shift is made only if it at
-    least doubles the result of ``count_matches``.
-    """
+def remove_common_shift(trains: Trains, events: np.ndarray, sampling_frequency: float) -> Trains:
+    """Shift all trains of each segment onto the sorted ``events``, if they count from another start than those."""
+    if not trains or not len(events):
+        return trains
     bin_size = max(ms_to_samples(_BIN_MS, sampling_frequency), 1)
-    segments, samples = unpack_times(np.concatenate([events[:0], *trains.values()]))
-    event_segments, event_samples = unpack_times(events)
-    for segment in range(len(num_samples)):
-        shift = _best_shift(samples[segments == segment], event_samples[event_segments == segment], bin_size)
-        if abs(shift) <= bin_size:
-            continue
-        inside = {unit_id: train[unpack_times(train)[0] == segment] for unit_id, train in trains.items()}
-        shifted = {unit_id: shift_within_segments(train, shift, num_samples) for unit_id, train in inside.items()}
-        if count_matches(shifted) > 2 * count_matches(inside):
-            trains = {
-                unit_id: np.sort(np.append(train[unpack_times(train)[0] != segment], shifted[unit_id]))
-                for unit_id, train in trains.items()
-            }
-    return trains
+    spikes = pool(trains.values())
+    shifts = np.zeros(segments_of(np.append(spikes, events)).max() + 1, dtype=np.int64)
+    for segment in range(len(shifts)):
+        shift = find_shift(in_segment(spikes, segment), in_segment(events, segment), bin_size)
+        # A small shift is left to each unit's own lag.
+        if abs(shift) > ms_to_samples(MAX_UNIT_LAG_MS / 2, sampling_frequency):
+            shifts[segment] = shift
+    return {unit_id: train + shifts[segments_of(train)] for unit_id, train in trains.items()}
 
 
-def _best_shift(samples: np.ndarray, event_samples: np.ndarray, bin_size: int) -> int:
-    """Return the shift of ``samples``, in whole bins, at which their correlogram with the events has its best peak."""
-    if not len(samples) or not len(event_samples):
+def find_shift(spikes: np.ndarray, events: np.ndarray, bin_size: int) -> int:
+    """Return the shift, of any size, that brings the sorted ``spikes`` onto the sorted ``events``.
+
+    The result is 0 unless the correlogram has one peak that is twice as high as any other. That rules out chance,
+    and also the many peaks that a periodic stimulus gives.
+    """
+    if min(len(spikes), len(events)) < _MIN_PAIRS:
         return 0
-    # An excerpt around the middle spike bounds the memory, whatever the times are.
-    bins = samples // bin_size
-    bins = bins[np.abs(bins - np.quantile(bins, 0.5, method="lower")) < _MAX_EXCERPT_BINS // 2]
-    backwards = np.bincount(bins.max() - bins).astype(np.float32)
-    # Element i of this convolution counts the pairs whose event lies i - bins.max() bins after the spike.
-    counts = oaconvolve(np.bincount(event_samples // bin_size).astype(np.float32), backwards)
-    counts = np.pad(counts, _BASELINE_BINS)
-    peaks = uniform_filter1d(counts, _PEAK_BINS) - uniform_filter1d(counts, _BASELINE_BINS)
-    return int(np.argmax(peaks) - _BASELINE_BINS - bins.max()) * bin_size
+    if np.ptp(spikes) > np.ptp(events):
+        return -find_shift(events, spikes, bin_size)
+    first_spike_bin, spike_counts = _count_in_bins(spikes, bin_size, _MAX_EXCERPT_BINS)
+    first_event_bin, event_counts = _count_in_bins(events, bin_size, _MAX_SEARCHED_BINS)
+    counts = np.pad(oaconvolve(event_counts, spike_counts[::-1]), _BASELINE_BINS)
+    heights = _PEAK_BINS * (uniform_filter1d(counts, _PEAK_BINS) - uniform_filter1d(counts, _BASELINE_BINS))
+    peak = int(np.argmax(heights))
+    near_peak = slice(max(peak - _BASELINE_BINS // 2, 0), peak + _BASELINE_BINS // 2 + 1)
+    if heights[peak] < max(2 * np.delete(heights, near_peak).max(), _MIN_PAIRS):
+        return 0
+    peak += int(np.argmax(counts[peak - 1 : peak + 2])) - 1
+    # The first element of the convolution pairs the last bin of the spikes with the first bin of the events.
+    first_lag = first_event_bin - (first_spike_bin + len(spike_counts) - 1)
+    return (first_lag + peak - _BASELINE_BINS) * bin_size
+
+
+def _count_in_bins(times: np.ndarray, bin_size: int, max_bins: int) -> tuple[int, np.ndarray]:
+    """Return the number of the first bin, and the counts. Only bins around the middle time are kept, for memory."""
+    bins = times // bin_size
+    bins = bins[np.abs(bins - bins[len(bins) // 2]) < max_bins // 2]
+    return int(bins[0]), np.bincount(bins - bins[0]).astype(np.float32)

@@ -193,7 +193,9 @@ class Locator:
         is_positive = searched.max() > -_POSITIVE_PEAK_RATIO * searched.min()
         sign = SIGNS.get(self.peak_sign, 1 if is_positive else -1)
         channel, column = np.unravel_index(np.argmax(sign * searched), searched.shape)
-        is_larger_out_of_range = amplitudes.max() > _OUT_OF_RANGE_RATIO * amplitudes[is_allowed].max()
+        # A larger peak that lies further away is no phase of the same spike. It may be a stimulus.
+        is_same_spike = np.abs(lags - approximate_lag) <= self._to_samples(_DETREND_MS / 2)
+        is_larger_out_of_range = amplitudes[is_same_spike].max() > _OUT_OF_RANGE_RATIO * amplitudes[is_allowed].max()
         return int(channel), int(column), sign, bool(is_larger_out_of_range)
 
     def _detrend(self, average: np.ndarray) -> np.ndarray:
@@ -261,7 +263,7 @@ def spike_triggered_averages(
     batch_size = max(_MAX_VALUES_PER_BATCH // (len(reader.channels) * (2 * half_width + 1)), 1)
     for first in range(0, len(trains), batch_size):
         chosen = [choose_spikes(spikes, max_spikes, excerpt_size) for spikes in trains[first : first + batch_size]]
-        excerpts = _excerpts_with_spikes(np.concatenate(chosen), excerpt_size, reader.num_samples)
+        excerpts = excerpts_with_spikes(np.concatenate(chosen), excerpt_size, reader.num_samples)
         tasks = [excerpts[index::_MAX_TASKS] for index in range(min(_MAX_TASKS, len(excerpts)))]
         sum_excerpts = partial(_sum_excerpts, reader, chosen, half_width)
         totals = sum_excerpts([])
@@ -273,7 +275,7 @@ def spike_triggered_averages(
             yield mean, compressed_sums / np.maximum(len(spikes) - np.abs(compressed_sums), 1e-3)
 
 
-def _excerpts_with_spikes(spikes: np.ndarray, excerpt_size: int, num_samples: Sequence[int]) -> list[Chunk]:
+def excerpts_with_spikes(spikes: np.ndarray, excerpt_size: int, num_samples: Sequence[int]) -> list[Chunk]:
     segments, starts = unpack_times(np.unique(spikes - unpack_times(spikes)[1] % excerpt_size))
     return [
         Chunk(segment, start, min(start + excerpt_size, num_samples[segment]))

@@ -27,7 +27,7 @@ _BACKGROUNDS_PER_HALF = 500  # Three times as many lower the error of 100 spikes
 _BACKGROUND_MAX_DISTANCE_MS = 50.0  # Close to the unit's spikes, its neighbours are as active as during the spikes.
 _BACKGROUND_MIN_DISTANCE_MS = 3.0
 
-# A result keeps some waveforms for the plots and for the check of drift.
+# A result keeps some waveforms for the plots.
 _EXAMPLE_HALF_WIDTH_MS = 2.0  # This is wide enough to show overlapping spikes.
 _NUM_REGULAR_EXAMPLES = 200  # These are evenly spaced among all true spikes.
 _NUM_MISSED_EXAMPLES = 40

@@ -11,11 +11,13 @@ import pandas as pd
 from spikeinterface.comparison import GroundTruthComparison
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
+from .._compat import registered_recording
 from .._core.checks import check_choice, check_flag
 from .._core.units import list_ids
 from .._core.wording import AdswtteoWarning, option
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
+from .alignment import check_alignment
 from .compute import compute_beer, recording_and_truth
 from .extension import as_result
 from .results.comparison import BeerComparison
@@ -51,7 +53,8 @@ def compare_sorter_to_beer(
         The true spikes. An array is one unit, with id 0. If ``beer`` is given, the spikes are only checked against it
         and may be None.
     tested_sorting : Sorting or SortingAnalyzer
-        Any sorter's output for that recording.
+        Any sorter's output for that recording. A constant lag is removed for each unit. A sorting that covers only a
+        part of the recording, or whose clock differs from the recording's, is refused.
     beer : BeerResult, SortingAnalyzer or None, default: None
         A result of `compute_beer` or `load_beer`. BEER does not depend on the sorter, so one result serves all
         sorters. The comparison covers the units of this result. None computes BEER here.
@@ -95,7 +98,9 @@ def compare_sorter_to_beer(
             raise ValueError("Give the recording and gt_sorting, or else a computed result as beer.")
         check_recording(recording)
         # This comes before the long computation, so that a sorting that does not fit is refused at once.
-        trains = sorted_trains(tested_sorting, recording.sampling_frequency, segment_lengths(recording))
+        trains = sorted_trains(
+            tested_sorting, recording.sampling_frequency, segment_lengths(recording), recording=recording
+        )
         options: dict[str, Any] = {"job_kwargs": job_kwargs}
         if delta_time is not None:
             options["tolerance_ms"] = delta_time
@@ -106,13 +111,23 @@ def compare_sorter_to_beer(
         beer = as_result(beer)
         truth = as_sorting(analyzers[0] if analyzers and gt_sorting is None else gt_sorting)
         _check_beer_matches(beer, None if isinstance(recording, SortingAnalyzer) else recording, truth)
-        trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples)
+        trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples, recording=recording)
     if delta_time not in (None, beer.params["tolerance_ms"]):
         raise ValueError(
             f"delta_time={delta_time} differs from BEER's tolerance_ms={beer.params['tolerance_ms']}, and the two "
             "errors must be counted alike. Leave it out, or compute BEER with that tolerance."
         )
-    return make_comparison(beer, trains, tested_sorting, comparison_kwargs, good_only=good_only)
+    comparison = make_comparison(beer, trains, tested_sorting, comparison_kwargs, good_only=good_only)
+    sorted_recording = registered_recording(as_sorting(tested_sorting))
+    if sorted_recording is None or segment_lengths(sorted_recording) != beer._num_samples:
+        check_alignment(beer._contents, comparison._alignment, "tested_sorting")
+    return comparison
+
+
+def compare_own_run(beer: BeerResult, sorting: BaseSorting, *, good_only: bool = False) -> BeerComparison:
+    """Compare a sorting that is known to come from the whole recording, so that every gap in it is the sorter's."""
+    trains = sorted_trains(sorting, beer.sampling_frequency, beer._num_samples)
+    return make_comparison(beer, trains, sorting, {}, good_only=good_only)
 
 
 def make_comparison(
@@ -170,7 +185,7 @@ def _check_beer_matches(beer: BeerResult, recording: BaseRecording | None, gt_so
                 "Compute BEER again on this recording."
             )
     if gt_sorting is not None:
-        trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples)
+        trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples, recording)
         by_name = {str(unit_id): spikes for unit_id, spikes in trains.items()}
         differing = [
             one for one, unit in beer._units.items() if not np.array_equal(unit.spikes, by_name.get(str(one), [-1]))
@@ -254,7 +269,7 @@ def compare_study(
     beers = {name: compute_beer(*study.datasets[name], **(beer_kwargs or {})) for name in by_dataset}
     for key in keys:
         name, result = study.cases[key]["dataset"], study.get_result(key)
-        comparison = compare_sorter_to_beer(None, None, result["sorting"], beer=beers[name])
+        comparison = compare_own_run(beers[name], result["sorting"])
         # A study notes 0 for a sorting that was computed elsewhere.
         comparison.run_time_s = result.get("run_time") or math.nan
         by_dataset[name][key] = comparison

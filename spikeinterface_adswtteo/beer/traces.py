@@ -17,7 +17,7 @@ from .._signal.neighbours import no_neighbours
 from .._signal.noise import Baseline
 from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, read_with_margin, segment_lengths, split_into_chunks
-from .trains import pack_times
+from .trains import is_in_ranges, pack_times, unpack_times
 
 _TARGET_BLOCK_VALUES = 1 << 22  # Samples times channels. Smaller blocks spend too much time in Python.
 _MAX_BLOCK_VALUES = 1 << 25
@@ -49,6 +49,7 @@ class Workers:
 
     def __init__(self, recording: BaseRecording, job_kwargs: dict[str, Any] | None, title: str) -> None:
         self.recording, self.job_kwargs = recording, resolve_job_kwargs(job_kwargs)
+        self.left_out = np.zeros((0, 2), dtype=np.int64)  # Passes skip these stretches, each a start and a stop.
         bar_format = "{l_bar}{bar}| {elapsed}{postfix}"
         self.bar = tqdm(total=100, desc=title, bar_format=bar_format, disable=not self.job_kwargs["progress_bar"])
 
@@ -70,7 +71,14 @@ class Workers:
 
     def map_blocks(self, function: Callable[[Chunk], Any], stage: str, percent: float) -> Iterator[Any]:
         """Apply ``function`` to each block of a full pass over the recording."""
-        return self.map(function, split_into_chunks(self.recording, choose_block_size(self.recording)), stage, percent)
+        blocks, cuts = [], self.left_out.ravel()
+        for segment, start, stop in split_into_chunks(self.recording, choose_block_size(self.recording)):
+            first, last = pack_times(segment, np.array([start, stop]))
+            edges = np.unique([first, *cuts[(first < cuts) & (cuts < last)], last])
+            samples = unpack_times(edges)[1].tolist()
+            kept = np.flatnonzero(~is_in_ranges(edges[:-1], self.left_out))
+            blocks += [Chunk(segment, samples[index], samples[index + 1]) for index in kept]
+        return self.map(function, blocks, stage, percent)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ array, and two times in different segments are never close to each other. In BEE
 packed times, and a ``column`` is an index into an array of traces. BEER, the floor and the sorters are all scored here.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,47 @@ def pack_times(segment_index: int | np.ndarray, sample_index: int | np.ndarray) 
 def unpack_times(times: np.ndarray | np.int64) -> tuple[np.ndarray, np.ndarray]:
     """Return the segment indices and the sample indices."""
     return np.divmod(times, _SEGMENT_STRIDE)
+
+
+def segments_of(times: np.ndarray) -> np.ndarray:
+    """Return the segment indices, also of a sorter's times that lie before the start of their segment."""
+    return (times + _SEGMENT_STRIDE // 2) // _SEGMENT_STRIDE
+
+
+def in_segment(sorted_times: np.ndarray, segment_index: int) -> np.ndarray:
+    first = pack_times(segment_index, -_SEGMENT_STRIDE // 2)
+    return sorted_times[slice(*sorted_times.searchsorted([first, first + _SEGMENT_STRIDE]))]
+
+
+def is_inside(times: np.ndarray, num_samples: Sequence[int]) -> np.ndarray:
+    """Return a mask of the times that lie in the recording."""
+    segments, samples = unpack_times(times)
+    return samples < np.take(num_samples, segments, mode="clip")
+
+
+def is_in_ranges(times: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Return a mask of the times in one of the ``ranges``, which are sorted rows of a start and a stop."""
+    return ranges.ravel().searchsorted(times, "right") % 2 == 1
+
+
+def join_segments(times: np.ndarray, num_samples: Sequence[int]) -> np.ndarray:
+    """Return the sample indices that the times would have if the segments were laid end to end."""
+    segments, samples = unpack_times(times)
+    return np.cumsum([0, *num_samples])[segments] + samples
+
+
+def describe_range(start: np.int64, stop: np.int64, num_samples: Sequence[int], sampling_frequency: float) -> str:
+    """Return words such as "from 0.20 s to 9.95 s", with the segments if there are several."""
+    names = []
+    for segment, sample in map(unpack_times, (start, stop)):
+        of_segment = f" of segment {segment}" if len(num_samples) > 1 else ""
+        names.append(f"{sample / sampling_frequency:.2f} s{of_segment}")
+    return f"from {names[0]} to {names[1]}"
+
+
+def pool(trains: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the times of all trains in one sorted array."""
+    return np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *trains]))
 
 
 def shift_within_segments(times: np.ndarray, lag: int | np.ndarray, num_samples: Sequence[int]) -> np.ndarray:

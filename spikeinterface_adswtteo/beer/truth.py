@@ -1,71 +1,51 @@
-"""The spike trains that users give: converting them to packed times, and checking them against the traces.
-
-Wrong times raise BEER and every sorter's error, so they would make a good recording look hopeless. The checks look for
-evidence in the traces, and not for patterns in the times: a regular or a long silent spike train can be correct.
-Their main evidence is the *unexplained events*. Those look like the unit's typical spikes, but match no true spike.
-"""
+"""Converting the spike trains that users give to packed times."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseSorting
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from .._core.units import list_ids, ms_to_samples
-from .._core.wording import GroundTruthWarning, option
+from .._core.wording import GroundTruthWarning
 from .._sortings import as_sorting
-from .locate import Location
-from .model.estimate import MIN_SPIKES
-from .results.storage import UnitRecord
-from .trains import Decisions, Trains, is_near, pack_times, unpack_times
+from ..io.sortings.read import align_sorting
+from .trains import Trains, is_inside, pack_times, unpack_times
 
-# Sorters and files round the sampling rate, so rates that differ by less than this fraction count as equal.
-_RATE_TOLERANCE = 1e-3
+_MAX_REPEAT_MS = 0.5  # No neuron fires twice within this time. Merging units in Phy leaves such pairs.
+_MAX_SHARE_OF_STRAYS = 0.01  # Sorters put a few spikes just outside the recording.
+_MAX_SAMPLE = 1 << 42  # A larger sample index could be taken for one of another segment.
 _MIN_SPIKES_TO_SUSPECT_SECONDS = 5
 _SECONDS_ADVICE = (
     "If they are seconds, multiply them by the sampling rate and round, or read the file with read_spike_times."
 )
 
-# Evidence counts when it is `_CHANCE_RATIO` times what chance gives, plus `_MIN_EVENTS`, and a share of the spikes.
-_CHANCE_RATIO, _MIN_EVENTS, _MIN_SHARE_OF_SPIKES = 4.0, 6, 0.02
-_MAX_OFFSET_MS = 3.0  # An unexplained event this close to an undetected spike may be that spike.
-_SILENCE_IN_MEAN_INTERVALS = 10.0  # A Poisson train has an interval this long once in 22,000 spikes.
 
-# These constants concern drift, which is judged by comparing consecutive parts of the spike train.
-_NUM_PARTS, _MIN_EXAMPLES_PER_PART = 4, 10
-_MIN_ACCEPTANCE_RATIO = 0.6  # Drift is harmless if every part keeps this share of the best part's accepted spikes.
-_MIN_AMPLITUDE_STANDARD_ERRORS = 10.0
-_MIN_RELATIVE_CHANGE = 0.9  # Where one part has the spike's peak, another part has almost nothing.
-
-
-def true_trains(gt_sorting: Any, sampling_frequency: float, num_samples: Sequence[int]) -> Trains:
+def true_trains(
+    gt_sorting: Any, sampling_frequency: float, num_samples: Sequence[int], recording: BaseRecording | None = None
+) -> Trains:
     """Return the true spike trains. Repeated times and times outside the recording are left out, with a warning."""
     if isinstance(gt_sorting, BaseSorting):
-        unit_ids = choose_units(gt_sorting.unit_ids.tolist(), None)
-        by_unit = _samples_by_unit("gt_sorting", gt_sorting, unit_ids, sampling_frequency, num_samples)
+        choose_units(gt_sorting.unit_ids.tolist(), None)  # This refuses a Sorting without units.
     else:
-        by_unit = {0: _samples_of_one_unit(gt_sorting, len(num_samples))}
-
-    trains, num_given, num_inside = {}, 0, 0
-    for unit_id, segments in by_unit.items():
-        inside = [train[(train >= 0) & (train < length)] for train, length in zip(segments, num_samples, strict=True)]
-        trains[unit_id] = np.unique(_join(inside))
-        num_given += sum(map(len, segments))
-        num_inside += sum(map(len, inside))
-    num_repeats, num_outside = num_inside - sum(map(len, trains.values())), num_given - num_inside
+        gt_sorting = _sorting_of_one_unit(gt_sorting, sampling_frequency, len(num_samples))
+    given = sorted_trains(gt_sorting, sampling_frequency, num_samples, "gt_sorting", recording)
+    inside = {unit_id: train[is_inside(train, num_samples)] for unit_id, train in given.items()}
+    max_repeat = ms_to_samples(_MAX_REPEAT_MS, sampling_frequency)
+    trains = {unit_id: train[np.diff(train, prepend=-max_repeat - 1) > max_repeat] for unit_id, train in inside.items()}
+    num_given, num_inside, num_kept = (sum(map(len, one.values())) for one in (given, inside, trains))
 
     if num_given and not num_inside:
         raise ValueError(
             f"All {num_given} true spikes lie outside the recording. Check that they are sample indices counted from "
             "the start of each segment, and that gt_sorting states the sampling rate at which they were counted."
         )
-    _refuse_seconds(trains.values(), num_inside, max(num_samples) / sampling_frequency)
-    if num_repeats or num_outside:
-        hint = " Were the times counted at another sampling rate?" if num_outside > 0.05 * num_given else ""
+    _refuse_seconds(inside.values(), num_inside, max(num_samples) / sampling_frequency)
+    if num_kept < num_given:
         warnings.warn(
-            f"Of {num_given} true spikes, {num_repeats} repeated and {num_outside} outside the recording were left "
-            f"out.{hint}",
+            f"Of {num_given} true spikes, {num_inside - num_kept} repeated and {num_given - num_inside} outside the "
+            "recording were left out.",
             GroundTruthWarning,
             stacklevel=3,
         )
@@ -73,26 +53,52 @@ def true_trains(gt_sorting: Any, sampling_frequency: float, num_samples: Sequenc
 
 
 def sorted_trains(
-    tested_sorting: BaseSorting, sampling_frequency: float, num_samples: Sequence[int], name: str = "tested_sorting"
+    sorting: BaseSorting,
+    sampling_frequency: float,
+    num_samples: Sequence[int],
+    name: str = "tested_sorting",
+    recording: BaseRecording | None = None,
 ) -> Trains:
-    """Return a sorter's spike trains. Repeated times are kept, because they are among the sorter's errors."""
-    tested_sorting = as_sorting(tested_sorting)
-    if not isinstance(tested_sorting, BaseSorting):
+    """Return a Sorting's trains at the recording's rate and in its segments, with all repeated and stray times.
+
+    If the ``recording`` is given, times on its acquisition clock are converted too.
+    """
+    sorting = as_sorting(sorting)
+    if not isinstance(sorting, BaseSorting):
         raise TypeError(
-            f"tested_sorting must be a SpikeInterface Sorting, got {type(tested_sorting).__name__}. "
+            f"{name} must be a SpikeInterface Sorting, got {type(sorting).__name__}. "
             "Open a sorter's folder with read_sorting."
         )
-    unit_ids = tested_sorting.unit_ids.tolist()
-    by_unit = _samples_by_unit(name, tested_sorting, unit_ids, sampling_frequency, num_samples)
-    num_late = _count_late(by_unit, num_samples)
-    if num_late > 0.01 * sum(len(train) for segments in by_unit.values() for train in segments):
-        warnings.warn(
-            f"{num_late} spikes of {name} lie past the end of the recording, and count as false. Was it run on "
-            "another recording, or at another sampling rate?",
-            GroundTruthWarning,
-            stacklevel=3,
+    sorting = align_sorting(sorting, sampling_frequency, num_samples)
+    spikes, num_segments = sorting.to_spike_vector(), sorting.get_num_segments()
+    times = pack_times(spikes["segment_index"], spikes["sample_index"].clip(-_MAX_SAMPLE, _MAX_SAMPLE))
+    is_misfit = np.sum(~is_inside(times, num_samples)) > _MAX_SHARE_OF_STRAYS * len(times)
+    if is_misfit and isinstance(recording, BaseRecording) and num_segments in (1, len(num_samples)):
+        converted = _from_acquisition_clock(spikes, num_segments, recording)
+        if converted is not None:
+            times, is_misfit = converted, False
+    # A NumpySorting drops its last segments if they have no spikes, so fewer segments alone are no mistake.
+    if len(spikes) and (num_segments > len(num_samples) or (num_segments < len(num_samples) and is_misfit)):
+        raise ValueError(
+            f"{name} has {num_segments} segments and the recording {len(num_samples)}, and its times fit neither the "
+            "joined segments nor their start times. Sort the segments joined, or one by one."
         )
-    return {unit_id: np.sort(_join([train.clip(0) for train in segments])) for unit_id, segments in by_unit.items()}
+    by_unit = times[np.lexsort((times, spikes["unit_index"]))]
+    ends = np.cumsum(np.bincount(spikes["unit_index"], minlength=sorting.get_num_units()))
+    return dict(zip(sorting.unit_ids.tolist(), np.split(by_unit, ends)[:-1], strict=True))
+
+
+def _from_acquisition_clock(spikes: np.ndarray, num_segments: int, recording: BaseRecording) -> np.ndarray | None:
+    """Take the sample indices for ticks of the recording's clock. Return their times, or None if one does not fit."""
+    rate, times = recording.sampling_frequency, np.zeros(len(spikes), dtype=np.int64)
+    num_fits = np.zeros(len(spikes), dtype=np.int64)
+    for segment in range(recording.get_num_segments()):
+        start, end = round(recording.get_start_time(segment) * rate), round(recording.get_end_time(segment) * rate)
+        ticks = start + (spikes["sample_index"] - start) % 2**32  # This undoes the overflow of a 32-bit counter.
+        fits = (ticks <= end) & ((spikes["segment_index"] == segment) | (num_segments == 1))
+        times[fits] = pack_times(segment, recording.time_to_sample_index(ticks[fits] / rate, segment))
+        num_fits += fits
+    return times if np.all(num_fits == 1) else None
 
 
 def choose_units(known: Sequence[Any], unit_ids: Iterable[Any] | None) -> list[Any]:
@@ -112,43 +118,7 @@ def choose_units(known: Sequence[Any], unit_ids: Iterable[Any] | None) -> list[A
     return [by_name[name] for name in names]
 
 
-def _join(segments: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([pack_times(index, samples) for index, samples in enumerate(segments)])
-
-
-def _samples_by_unit(
-    name: str, sorting: BaseSorting, unit_ids: Sequence[Any], sampling_frequency: float, num_samples: Sequence[int]
-) -> dict[Any, list[np.ndarray]]:
-    """Return each unit's samples in each of the recording's segments, at the recording's sampling rate."""
-    ratio, num_segments = sampling_frequency / sorting.sampling_frequency, sorting.get_num_segments()
-    is_same_rate = abs(ratio - 1) < _RATE_TOLERANCE
-
-    def samples(unit_id: Any, segment_index: int) -> np.ndarray:
-        if segment_index >= num_segments:
-            return np.zeros(0, dtype=np.int64)
-        train = np.asarray(sorting.get_unit_spike_train(unit_id, segment_index=segment_index))
-        return (train if is_same_rate else np.rint(train * ratio)).astype(np.int64)
-
-    by_unit = {unit_id: [samples(unit_id, index) for index in range(len(num_samples))] for unit_id in unit_ids}
-    if num_segments != len(num_samples) and sorting.count_total_num_spikes():
-        mismatch = f"{name} has {num_segments} segments and the recording {len(num_samples)}."
-        if num_segments > len(num_samples) or _count_late(by_unit, num_samples):
-            raise ValueError(
-                f"{mismatch} Make them agree with SpikeInterface's select_segment_recording, "
-                "concatenate_recordings or split_sorting."
-            )
-        # A NumpySorting drops its last segments if they have no spikes.
-        warnings.warn(f"{mismatch} The missing segments are taken to have no spikes.", GroundTruthWarning, stacklevel=4)
-    return by_unit
-
-
-def _count_late(by_unit: Mapping[Any, Sequence[np.ndarray]], num_samples: Sequence[int]) -> int:
-    """Count the spikes that lie past the end of their segment."""
-    pairs = (pair for segments in by_unit.values() for pair in zip(segments, num_samples, strict=True))
-    return sum(int(np.sum(train >= length)) for train, length in pairs)
-
-
-def _samples_of_one_unit(spike_times: Any, num_segments: int) -> list[np.ndarray]:
+def _sorting_of_one_unit(spike_times: Any, sampling_frequency: float, num_segments: int) -> BaseSorting:
     is_nested = isinstance(spike_times, list | tuple) and len(spike_times) > 0 and np.ndim(spike_times[0]) == 1
     segments = [np.asarray(train) for train in (spike_times if is_nested else [spike_times])]
     if any(train.ndim != 1 or train.dtype.kind not in "iuf" for train in segments):
@@ -164,7 +134,8 @@ def _samples_of_one_unit(spike_times: Any, num_segments: int) -> list[np.ndarray
         raise ValueError("The true spike times hold NaN or infinity. Remove those entries.")
     if np.any(np.abs(times - np.rint(times)) > 1e-3):
         raise ValueError(f"The true spike times must be sample indices, but are not whole numbers. {_SECONDS_ADVICE}")
-    return [np.rint(train.astype(np.float64)).astype(np.int64) for train in segments]
+    by_segment = [{0: np.rint(train.astype(np.float64)).astype(np.int64)} for train in segments]
+    return NumpySorting.from_unit_dict(by_segment, sampling_frequency)
 
 
 def _refuse_seconds(trains: Iterable[np.ndarray], num_spikes: int, duration_s: float) -> None:
@@ -174,143 +145,3 @@ def _refuse_seconds(trains: Iterable[np.ndarray], num_spikes: int, duration_s: f
             f"All {num_spikes} true spikes lie in the first {latest + 1} samples of a recording of {duration_s:.3g} s, "
             f"so their times do not look like sample indices. {_SECONDS_ADVICE}"
         )
-
-
-def check_units_are_visible(
-    trains: Trains, located: Mapping[Any, Location], *, is_rate_stated: bool, max_lag_ms: float
-) -> None:
-    """Warn if no unit appears in its spike-triggered average, or if a unit appears beyond the allowed lag."""
-    judged = [unit_id for unit_id, spikes in trains.items() if len(spikes) >= MIN_SPIKES]
-    max_lag = option("max_lag_ms", max_lag_ms)
-    if judged and not any(unit_id in located for unit_id in judged):
-        message = (
-            "No true unit is visible in the traces at its spike times. Check that the times are sample indices of "
-            f"this recording, at the stated sampling rate, and within {max_lag} of the peaks. "
-            "If they were recorded by another device whose clock drifts, synchronise the two first."
-        )
-        if not is_rate_stated:
-            raise ValueError(f"{message} To state their sampling rate, give them as a Sorting.")
-        warnings.warn(message, GroundTruthWarning, stacklevel=3)
-    too_far = [unit_id for unit_id in judged if unit_id in located and located[unit_id].peaks_beyond_max_lag]
-    if too_far:
-        warnings.warn(
-            f"The average waveform of {_name_units(too_far)} peaks further than {max_lag} from the given times, so "
-            f"the lag is probably wrong. Raise {option('max_lag_ms')}.",
-            GroundTruthWarning,
-            stacklevel=3,
-        )
-
-
-class TruthChecker:
-    """Examines the scored units one by one, and then gives one warning for each kind of problem."""
-
-    def __init__(self, sampling_frequency: float, num_samples: Sequence[int], tolerance: int) -> None:
-        self._sampling_frequency, self._tolerance = sampling_frequency, tolerance
-        self._segment_starts = np.cumsum([0, *num_samples])
-        self._max_offset = tolerance + ms_to_samples(_MAX_OFFSET_MS, sampling_frequency)
-        self._offsets: dict[Any, np.ndarray] = {}
-        self._silences: dict[Any, np.ndarray] = {}
-
-    def examine(
-        self, unit_id: Any, spikes: np.ndarray, beer: Decisions, unexplained: np.ndarray, other_trains: list[np.ndarray]
-    ) -> bool:
-        """Return whether the true times are doubtful, given BEER's typical false events. All times include the lags."""
-        for other_spikes in other_trains:
-            unexplained = unexplained[~is_near(unexplained, other_spikes, self._tolerance)]
-        if len(unexplained) < _MIN_EVENTS:
-            return False
-        offsets = self._find_misalignment(spikes, beer.is_detected, unexplained)
-        if offsets is not None:
-            self._offsets[unit_id] = offsets
-        silence = self._find_unlabelled_stretch(spikes, unexplained)
-        if silence is not None:
-            self._silences[unit_id] = silence
-        return offsets is not None or silence is not None
-
-    def warn(self, units: Mapping[Any, UnitRecord]) -> None:
-        messages = []
-        if self._offsets:
-            offsets_ms = np.concatenate(list(self._offsets.values())) * 1000 / self._sampling_frequency
-            offset_ms = float(np.quantile(offsets_ms, 0.95))
-            enough_ms = min(float(np.ceil(2 * offset_ms + 0.5)) / 2, 5.0)
-            messages.append(
-                f"Many spikes of {_name_units(list(self._offsets))} lie up to about {offset_ms:.1f} ms from their "
-                "given times, so each counts as both a miss and a false discovery. The times may have been rounded, "
-                "or aligned in different ways, or recorded by a device whose clock drifts. Correct or synchronise "
-                f"them. If you cannot, {option('tolerance_ms', enough_ms)} removes most of this error."
-            )
-        if self._silences:
-            unit_id, (start_s, stop_s) = next(iter(self._silences.items()))
-            messages.append(
-                f"The true spikes of {_name_units(list(self._silences))} seem to cover only part of the recording. "
-                f"Unit {unit_id} has none from {start_s:.1f} s to {stop_s:.1f} s, although its waveform keeps "
-                "appearing there, and counts as a false discovery each time. Unless another neuron has the same "
-                "waveform, restrict the recording and the truth to the part that is covered."
-            )
-        drifting = [key for key, unit in units.items() if key not in self._offsets and _drifts(unit, self._tolerance)]
-        if drifting:
-            messages.append(
-                f"The waveform of {_name_units(drifting)} shifts or fades during the recording, which raises BEER and "
-                "every sorter's error. If the truth was recorded by another device whose clock drifts, synchronise "
-                "the two. If the neuron moves, correct the motion, or use a part of the recording where it is steady."
-            )
-        for message in messages:
-            warnings.warn(message, GroundTruthWarning, stacklevel=3)
-
-    def _find_misalignment(
-        self, spikes: np.ndarray, is_detected: np.ndarray, unexplained: np.ndarray
-    ) -> np.ndarray | None:
-        """If many undetected spikes have an unexplained event close by, return the distances to those in samples."""
-        undetected = spikes[~is_detected]
-        following = unexplained.searchsorted(undetected)
-        distances = np.abs(unexplained.take([following - 1, following], mode="clip") - undetected).min(axis=0)
-        offsets = distances[distances <= self._max_offset]
-        # Control times just outside the window give the chance level, also where events cluster around the spikes.
-        controls = undetected[:, None] + 2 * self._max_offset * np.array([-2, -1, 1, 2])
-        num_by_chance = is_near(controls.ravel(), unexplained, self._max_offset).sum() / controls.shape[1]
-        return offsets if _is_convincing(len(offsets), num_by_chance, len(spikes)) else None
-
-    def _find_unlabelled_stretch(self, spikes: np.ndarray, unexplained: np.ndarray) -> np.ndarray | None:
-        """If unexplained events gather where the truth is silent, return the worst silence's limits in seconds."""
-        total_samples = self._segment_starts[-1]
-        edges = np.concatenate([[0], self._samples_from_start(spikes), [total_samples]])
-        counts, lengths = np.histogram(self._samples_from_start(unexplained), edges)[0], np.diff(edges)
-        is_silence = lengths > _SILENCE_IN_MEAN_INTERVALS * total_samples / len(spikes)
-        rate_elsewhere = counts[~is_silence].sum() / max(lengths[~is_silence].sum(), 1)
-        num_by_chance = rate_elsewhere * lengths[is_silence].sum()
-        # If a unit keeps firing without labels, it does so at a rate that is comparable to its labelled rate.
-        num_if_firing = len(spikes) / max(lengths[~is_silence].sum(), 1) * lengths
-        is_suspect = is_silence & (counts > num_if_firing / 10)
-        if not _is_convincing(counts[is_suspect].sum(), num_by_chance, len(spikes)):
-            return None
-        worst = np.argmax(counts * is_suspect)
-        return edges[worst : worst + 2] / self._sampling_frequency
-
-    def _samples_from_start(self, times: np.ndarray) -> np.ndarray:
-        """Lay the segments end to end, so that a whole segment without labels is a silence too."""
-        segments, samples = unpack_times(times)
-        return self._segment_starts[segments] + samples
-
-
-def _is_convincing(num_observed: int, num_by_chance: float, num_spikes: int) -> bool:
-    return num_observed >= max(_CHANCE_RATIO * num_by_chance + _MIN_EVENTS, _MIN_SHARE_OF_SPIKES * num_spikes)
-
-
-def _drifts(unit: UnitRecord, tolerance: int) -> bool:
-    """Return whether the median waveform at the unit's lag changes so much over time that BEER loses spikes."""
-    if unit.details is None or len(unit.details.example_indices) < _NUM_PARTS * _MIN_EXAMPLES_PER_PART:
-        return False
-    accepted_shares = [part.mean() for part in np.array_split(unit.details.beer.is_accepted, _NUM_PARTS)]
-    if min(accepted_shares) > _MIN_ACCEPTANCE_RATIO * max(accepted_shares):
-        return False
-    waveforms = unit.details.example_waveforms
-    peak = waveforms.shape[1] // 2
-    around_peak = waveforms[:, max(peak - tolerance, 0) : peak + tolerance + 1].astype(float)
-    medians = np.array([np.median(part, axis=0) for part in np.array_split(around_peak, _NUM_PARTS)])
-    amplitude, standard_error = np.abs(medians).max(), np.sqrt(_NUM_PARTS / len(waveforms))
-    is_significant = amplitude >= _MIN_AMPLITUDE_STANDARD_ERRORS * standard_error
-    return bool(is_significant and np.ptp(medians, axis=0).max() > _MIN_RELATIVE_CHANGE * amplitude)
-
-
-def _name_units(unit_ids: Sequence[Any]) -> str:
-    return f"true {'unit' if len(unit_ids) == 1 else 'units'} {list_ids(unit_ids)}"

@@ -59,7 +59,7 @@ def find_unsorted_spikes(
     (True, True)
     """
     check_recording(recording)
-    trains = sorted_trains(sorting, recording.sampling_frequency, segment_lengths(recording), "sorting")
+    trains = sorted_trains(sorting, recording.sampling_frequency, segment_lengths(recording), "sorting", recording)
     return DetectedSpikes(recording, job_kwargs).find_unsorted(trains)
 
 
@@ -75,7 +75,7 @@ class DetectedSpikes:
         peaks, detector = np.sort(detection.peaks, order=["segment_index", "sample_index"]), detection.detector
         assert detector is not None
         assert detector.neighbours is not None
-        self._sampling_frequency, self._num_samples = recording.sampling_frequency, segment_lengths(recording)
+        self._sampling_frequency = recording.sampling_frequency
         # The faint peaks are matched too, so that the spike of a small unit does not claim its neighbour's peak.
         self._times, self._channels = pack_times(peaks["segment_index"], peaks["sample_index"]), peaks["channel_index"]
         self._is_clear = np.abs(peaks["amplitude"]) >= _CLEAR_AMPLITUDE * detector.noise_levels[self._channels]
@@ -85,9 +85,7 @@ class DetectedSpikes:
 
     def find_unsorted(self, trains: Trains) -> np.ndarray:
         """Return the clear peaks that none of the trains explains. `sorted_trains` makes them from a Sorting."""
-        trains = remove_common_shift(
-            trains, self._times, lambda some: self._explain(some).sum(), self._sampling_frequency, self._num_samples
-        )
+        trains = remove_common_shift(trains, self._times, self._sampling_frequency)
         is_explained = self._explain(trains)
         # A waveform that drifts between two channels is sometimes detected on both.
         explained, others = np.flatnonzero(is_explained), np.flatnonzero(~is_explained)

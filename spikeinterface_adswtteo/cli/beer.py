@@ -137,6 +137,7 @@ def beer(
       adswtteo beer mydata.dat --sampling-frequency 20000 --num-channels 252 --dtype uint16 --probe mea.prb
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
+    from ..beer.alignment import check_alignment
     from ..beer.compute import compute_beer
     from ..beer.results import conclusions
     from ..beer.results.ranking import Contest, Repeat
@@ -200,6 +201,8 @@ def beer(
             name: make_comparison(result, trains, one, {}, good_only=good_only)
             for name, (trains, one) in tested.items()
         }
+        for name, comparison in comparisons.items():
+            check_alignment(result._contents, comparison._alignment, name)
         facts = {
             "recording": f"{path}: {describe_recording(recording)}",
             **selection_facts,

@@ -41,7 +41,7 @@ def view_unit(result: Any, unit_id: Any) -> UnitView:
         return UnitView(None, _describe(result), result, None, {})
     beer, comparisons = unpack(result)
     if unit_id is None:
-        unit_id = next((one for one in beer.unit_ids if beer.get_estimate(one)._plane is not None), beer.unit_ids[0])
+        unit_id = next((one for one in beer.unit_ids if beer._units[one].estimate._plane is not None), beer.unit_ids[0])
     unit_id = beer._resolve_unit_id(unit_id)
     unit, floor = beer._units[unit_id], None
     parts = [_describe(unit.estimate)] if unit.estimate._plane is not None else []

@@ -13,7 +13,7 @@ from ..beer.results import conclusions
 from ..beer.results.comparison import load_beer
 from ..beer.results.ranking import Contest, Repeat, list_errors
 from ..beer.results.result import BeerResult
-from ..beer.sorters import compare_sorter_to_beer, good_unit_ids
+from ..beer.sorters import compare_own_run
 from ..hybrid.make import MOTION
 from ..io.errors import existing_path
 from ..io.saved import read_saved_sorting
@@ -69,10 +69,7 @@ class BenchmarkRepeat(Repeat):
     def load(cls, folder: Path, labels: Sequence[str], good_only: bool) -> "BenchmarkRepeat":
         beer = cast(BeerResult, load_beer(folder / "beer.npz"))
         sortings = {label: read_saved_sorting(folder / "sortings" / label) for label in labels}
-        comparisons = {}
-        for label, sorting in sortings.items():
-            is_curated = good_only and good_unit_ids(sorting) is not None
-            comparisons[label] = compare_sorter_to_beer(None, None, sorting, beer=beer, good_only=is_curated)
+        comparisons = {label: compare_own_run(beer, one, good_only=good_only) for label, one in sortings.items()}
         return cls(beer, comparisons, read_saved_sorting(folder / "truth"), sortings)
 
 

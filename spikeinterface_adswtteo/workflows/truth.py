@@ -15,9 +15,9 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice
-from .._core.wording import FileWarning, GroundTruthWarning, spelling_options_as
+from .._core.wording import FileWarning, spelling_options_as
 from .._signal.sampling import segment_lengths
-from ..beer.trains import Trains, pack_times, to_sorting
+from ..beer.trains import Trains, in_segment, pack_times, to_sorting
 from ..beer.truth import sorted_trains, true_trains
 from ..io.errors import existing_path
 from ..io.recordings.read import read_recording
@@ -70,7 +70,7 @@ def read_true_spikes(
         spikes = read_spikes(truth, recording, **table_options)
     if _is_cut_already(spikes, time_range, "--truth") or time_range is None:
         return spikes
-    trains = _cut(true_trains(spikes, rate, segment_lengths(recording)), time_range)
+    trains = _cut(true_trains(spikes, rate, segment_lengths(recording), recording), time_range)
     if not any(map(len, trains.values())):
         raise ValueError("No true spike lies in the chosen time range. Check --start-s, --end-s and --segment.")
     cut = to_sorting(trains, rate, 1)
@@ -103,13 +103,12 @@ def open_juxta_trace(truth: Path, recording: BaseRecording, dtype: str | None, r
         raise ValueError(f"{error} {advice}") from error
 
     trace_s, recording_s = (one.get_total_samples() / one.sampling_frequency for one in (trace, recording))
-    if abs(trace_s - recording_s) > 0.01 * recording_s:
-        message = f"The juxtacellular trace lasts {trace_s:.4g} s and the recording {recording_s:.4g} s."
-        if is_rate_assumed:
-            missing = "--juxta-sampling-frequency and --juxta-dtype" if is_raw else "--juxta-sampling-frequency"
-            raise ValueError(f"{message} State its {missing}. {advice}")
-        message += " Spikes of the cell outside the trace count as false."
-        warnings.warn(message, GroundTruthWarning, stacklevel=1)
+    if is_rate_assumed and abs(trace_s - recording_s) > 0.01 * recording_s:
+        missing = "--juxta-sampling-frequency and --juxta-dtype" if is_raw else "--juxta-sampling-frequency"
+        raise ValueError(
+            f"The juxtacellular trace lasts {trace_s:.4g} s and the recording {recording_s:.4g} s. "
+            f"State its {missing}. {advice}"
+        )
     if is_raw and dtype is None:
         first = trace.get_traces(end_frame=min(_NUM_SAMPLES_INSPECTED, trace.get_num_samples()))[:, 0].astype(np.int64)
         # Signed samples that are read as unsigned jump by almost 65,536 at every zero crossing.
@@ -139,8 +138,19 @@ def read_tested_spikes(
         sorting.set_sorting_info(None, _read_note(path, "params"), log)
     if _is_cut_already(sorting, time_range, str(path)) and time_range is not None:
         return sorted_trains(sorting, rate, [time_range.end_frame - time_range.start_frame], str(path)), sorting
-    trains = sorted_trains(sorting, rate, segment_lengths(recording), str(path))
-    return trains if time_range is None else _cut(trains, time_range), sorting
+    trains = sorted_trains(sorting, rate, segment_lengths(recording), str(path), recording)
+    if time_range is None:
+        return trains, sorting
+    # The sorter may have been given only the time range, and count from its start. The alignment finds that out, so
+    # it needs the spikes outside the range too.
+    start = pack_times(time_range.segment_index, time_range.start_frame)
+    in_range = {unit_id: in_segment(train, time_range.segment_index) - start for unit_id, train in trains.items()}
+    if any(map(len, trains.values())) and not any(map(len, in_range.values())):
+        raise ValueError(
+            f"{path} has no spikes in segment {time_range.segment_index}. If the sorter was given only that segment, "
+            "save the segment as a recording of its own, and judge the sorter on that."
+        )
+    return in_range, sorting
 
 
 def _read_note(path: Path, kind: str) -> dict[str, Any]:

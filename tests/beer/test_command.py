@@ -169,6 +169,14 @@ def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pai
     assert "reference from 2 channels" in run(*juxta, "--reference", "average", "--overwrite").output
 
 
+def test_a_sorting_of_a_part_is_refused_until_that_part_is_chosen(pair):
+    pair.truth.save(folder="truth")
+    pair.truth.frame_slice(50_020, 100_000).save(folder="part")
+    assert "from 5.0" in run("--truth", "truth", "--sorting", "part").output
+    result = run("--truth", "truth", "--sorting", "part", "--sorting", "truth", "--start-s", "4.9")
+    assert table_of(result, "sorters.csv")["sorter_error"].max() < 0.02
+
+
 def test_an_earlier_output_is_kept_unless_asked(pair):
     np.save("times.npy", pair.a)
     table_of(run("--truth", "times.npy"))

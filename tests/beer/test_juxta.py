@@ -130,13 +130,6 @@ def test_beer_leaves_out_the_channel_that_gave_the_truth(pair, is_filtered):
     assert found["error"] == pytest.approx(sa.compute_beer(both.remove_channels([own]), juxta).summary["error"].item())
 
 
-@pytest.mark.parametrize(("drift_ms", "is_named"), [(0, False), (0.2, False), (1.5, True), (6, True)])
-def test_a_clock_that_drifts_is_named(pair, recwarn, drift_ms, is_named):
-    times = np.round(pair.a * (1 + drift_ms / 10_000)).astype(int)
-    sa.compute_beer(pair.recording, si.NumpySorting.from_unit_dict({"a": times}, RATE))
-    assert any("synchronise" in str(one.message) for one in recwarn) == is_named
-
-
 def test_the_channel_that_gave_the_truth_is_named_in_a_slice_too(pair):
     both = as_recording(np.column_stack([pair.traces, juxta_trace(pair.a)]))
     juxta = sa.detect_juxta_spikes(both.select_channels([2]))

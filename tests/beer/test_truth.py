@@ -6,6 +6,8 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.beer.trains import join_segments
+from spikeinterface_adswtteo.beer.truth import true_trains
 
 from .planted import RATE, apart, as_recording, as_sorting, plant
 
@@ -34,15 +36,18 @@ def test_seconds_in_place_of_samples_are_refused(pair):
             sa.compute_beer(pair.recording, truth)
 
 
-@pytest.mark.parametrize("factor", [0.1, 2 / 3, 3])
-def test_times_on_an_unstated_rate_are_doubted(factor):
-    own = np.sort(np.random.default_rng(0).choice(np.arange(50, 99_950), 150, replace=False))
+@pytest.mark.parametrize("factor", [0.1, 2 / 3, 3, 1.002])
+def test_times_at_a_wrong_rate_are_refused(factor):
+    own = np.sort(np.random.default_rng(0).choice(np.arange(50, 99_900, 61), 150, replace=False))
     recording, times = as_recording(plant([(own, [15])])), np.unique((own * factor).round())
-    times = times[times < 100_000]
     with pytest.raises(ValueError, match="sampling rate"):
-        sa.compute_beer(recording, times)
-    with pytest.warns(sa.GroundTruthWarning, match="sampling rate"):
-        assert sa.compute_beer(recording, as_sorting({0: times})).summary.loc[0, "status"] == "not detected"
+        sa.compute_beer(recording, as_sorting({0: times[times < 100_000]}))
+
+
+def test_a_spike_that_is_listed_again_a_few_samples_later_counts_once(pair):
+    with pytest.warns(sa.GroundTruthWarning, match="50 repeated"):
+        beer = sa.compute_beer(pair.recording, np.append(pair.a, pair.a[::4] + np.arange(50) % 4 + 1))
+    assert beer.summary["error"].item() == pair.beer.summary.loc["a", "error"]
 
 
 def test_times_that_all_lie_outside_are_refused(pair):
@@ -75,8 +80,17 @@ def test_a_sorter_that_found_nothing_misses_everything(pair, trains):
     assert table["tested_unit_id"].tolist() == [None, None]
 
 
+@pytest.mark.parametrize(("t_starts", "dtype"), [(None, "int64"), ([50, 70], "int64"), ([429_490, 429_500], "uint32")])
+def test_one_train_is_split_by_the_lengths_or_the_clock_of_the_segments(pair, t_starts, dtype):
+    halves = si.NumpyRecording([pair.traces[:50_020], pair.traces[50_020:]], RATE, t_starts=t_starts)
+    first, second = np.multiply(t_starts, 10_000) - [0, 50_020] if t_starts else (0, 0)
+    ticks = np.where(pair.a < 50_020, pair.a + first, pair.a + second).astype(dtype)
+    trains = true_trains(as_sorting({"a": ticks}), RATE, [50_020, 49_980], halves)
+    np.testing.assert_array_equal(join_segments(trains["a"], [50_020, 49_980]), pair.a)
+
+
 def test_segments_that_do_not_agree_are_refused(pair):
-    halves = si.NumpyRecording([pair.traces[:50_000], pair.traces[50_000:]], RATE)
+    halves = si.NumpyRecording([pair.traces[:40_000], pair.traces[50_000:]], RATE)
     with pytest.raises(ValueError, match="1 segments and the recording 2"):
         sa.compute_beer(halves, pair.truth)
 

@@ -22,7 +22,6 @@ from ..trains import (
     match_events,
     to_sorting,
     tolerance_in_samples,
-    unpack_times,
 )
 from .one_to_one import score_one_to_one
 from .result import MISS_RATES_BY_OVERLAP, BeerResult, find_overlaps, notebook_table, spike_table, split_miss_rate
@@ -48,7 +47,7 @@ class UnitMatch(NamedTuple):
 class BeerComparison(GroundTruthComparison):
     """The ``GroundTruthComparison`` that `compare_sorter_to_beer` returns.
 
-    The true spikes are shifted by each unit's lag, so that they lie on the extracellular peaks.
+    The true and the sorted spikes are shifted by each unit's lag, so that they lie on the extracellular peaks.
 
     Attributes
     ----------
@@ -66,7 +65,8 @@ class BeerComparison(GroundTruthComparison):
         self.run_time_s = math.nan
         self.sorter_info: dict[str, Any] = {}
         self._tolerance = tolerance_in_samples(beer.params["tolerance_ms"], beer.sampling_frequency)
-        self._true_trains, self._tested_trains, self._lags = align_with_truth(beer._contents, tested_trains)
+        self._alignment = align_with_truth(beer._contents, tested_trains)
+        self._true_trains, self._tested_trains = self._alignment.true_trains, self._alignment.tested_trains
         tested = self._as_sorting(self._tested_trains)
         super().__init__(self._as_sorting(self._true_trains), tested, delta_time=beer.params["tolerance_ms"], **options)
 
@@ -94,14 +94,16 @@ class BeerComparison(GroundTruthComparison):
             "sorter": pd.DataFrame([match.best for match in matches], summary.index),
             "merged": pd.DataFrame([match.merged for match in matches], summary.index),
         }
+        has_no_error = [unit.is_withheld or not len(unit.spikes) for unit in self.beer._units.values()]
         for name in ("sorter", "merged"):
-            sources[name].loc[summary["num_spikes"] == 0] = np.nan
+            sources[name].loc[has_no_error] = np.nan
         columns = {f"{name}_error": source["error"] for name, source in sources.items()}
         columns["excess_error"] = columns["sorter_error"] - columns["beer_error"]
         columns |= {f"{name}_{rate}": source[rate] for name, source in sources.items() for rate in _RATES}
         columns["tested_unit_id"] = pd.Series([match.best_id for match in matches], summary.index, dtype=object)
         columns["merged_unit_ids"] = pd.Series([list(one.merged_ids) for one in matches], summary.index, dtype=object)
-        columns["lag_ms"] = [lag * 1000 / self.beer.sampling_frequency for lag in self._lags.values()]
+        sorter_lags = np.array([self._alignment.lags.get(match.best_id, 0) for match in matches])
+        columns["lag_ms"] = summary["lag_ms"] - sorter_lags * 1000 / self.beer.sampling_frequency
         columns |= {name: summary[name] for name in ("num_spikes", "status", "floor_error")}
         columns["excess_over_floor"] = columns["sorter_error"] - columns["floor_error"]
         columns |= {f"beer_{name}": summary[name] for name in MISS_RATES_BY_OVERLAP}
@@ -173,14 +175,11 @@ class BeerComparison(GroundTruthComparison):
         train = spikes[:0] if best_id is None else self._tested_trains[best_id]
         matched = match_events(spikes, train, self._tolerance)
         is_accepted = np.isin(np.arange(len(spikes)), matched)
-        # False spikes are moved to the unit's peak, like BEER's events, but not past the start of their segment.
-        to_peaks = self.beer._units[unit_id].lag - self._lags[unit_id]
-        false_times = train[matched < 0]
-        return Decisions(is_accepted, is_accepted, false_times + np.maximum(to_peaks, -unpack_times(false_times)[1]))
+        return Decisions(is_accepted, is_accepted, train[matched < 0])
 
     def _split_miss_rate(self, unit_id: Any) -> list[float]:
         unit = self.beer._units[unit_id]
-        if unit.details is None:
+        if unit.details is None or unit.is_withheld:
             return [np.nan, np.nan]
         return split_miss_rate(self._sorter_decisions(unit_id).is_accepted, find_overlaps(self.beer._contents, unit))
 

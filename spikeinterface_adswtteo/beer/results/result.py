@@ -108,7 +108,10 @@ class BeerResult:
         BeerEstimate
             The unit's cross-validated error rates, and the counts behind them.
         """
-        return self._units[self._resolve_unit_id(unit_id)].estimate
+        unit = self._units[self._resolve_unit_id(unit_id)]
+        if unit.is_withheld:
+            raise ValueError(f"Unit {unit_id} has no estimate, because of its {unit.status}. Correct its times.")
+        return unit.estimate
 
     def get_spikes(self, unit_id: Any) -> pd.DataFrame:
         """Return a row for each true spike of one unit and for each accepted false event, in order of time.
@@ -150,7 +153,8 @@ class BeerResult:
         return choose_units(self.unit_ids, [unit_id])[0]
 
     def _row(self, unit: UnitRecord) -> dict[str, Any]:
-        estimate, details, is_judged = unit.estimate, unit.details, len(unit.spikes) >= MIN_SPIKES
+        estimate, details = unit.estimate, unit.details
+        is_judged = len(unit.spikes) >= MIN_SPIKES and not unit.is_withheld
         low, high = estimate.error_interval
         rates = {"error": estimate.error, "error_low": low, "error_high": high}
         rates |= {name: getattr(estimate, name) for name in _RATES}

@@ -18,12 +18,13 @@ from ..trains import Decisions, Trains
 
 Tested = tuple[Trains, dict[str, Any]]  # A comparison's sorted spike trains, and its options.
 
-FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 2
+FORMAT_NAME, FORMAT_VERSION = "spikeinterface-adswtteo BEER", 3
 _PLANE_ARRAYS = ("points", "is_unit", "is_accepted", "boundary")
 _METHODS, _DECISION_ARRAYS = ("beer", "floor"), ("is_detected", "is_accepted", "false_times")
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError)
 _CONTENT_DAMAGE = (KeyError, ValueError, TypeError, IndexError, AttributeError)
 _MIN_DETECTED_FOR_OK = 50
+_DOUBTFUL = "doubtful truth"
 
 
 @dataclass(frozen=True)
@@ -50,17 +51,22 @@ class UnitRecord:
     channel_ids: list[Any]  # The main channel comes first.
     average: np.ndarray  # (samples, channels) in noise levels, centred on the given times
     details: Details | None
-    has_doubtful_truth: bool = False  # See `truth`.
+    truth_problem: str | None = None  # The status of a unit whose true times do not fit. See `truth_checks`.
+
+    @property
+    def is_withheld(self) -> bool:
+        """Whether no error is reported, because of the true times. Format 2 has errors even for such a unit."""
+        return self.truth_problem not in (None, _DOUBTFUL)
 
     @property
     def status(self) -> str:
         estimate = self.estimate
         if estimate.num_spikes < MIN_SPIKES:
             return "too few spikes"
+        if self.truth_problem:
+            return self.truth_problem
         if estimate._plane is None:
             return "not detected"
-        if self.has_doubtful_truth:
-            return "doubtful truth"
         if estimate.num_hits == 0:
             return "not separable"
         return "few spikes" if estimate.num_detected < _MIN_DETECTED_FOR_OK else "ok"
@@ -84,6 +90,7 @@ class Contents:
     params: dict[str, Any]
     juxta: dict[str, Any] | None  # How the truth was detected, if it came from a juxtacellular trace.
     known_trains: list[np.ndarray]  # The spikes of all located units, estimated or not, with their lags added.
+    unlabelled: np.ndarray  # (stretches, 2): the start and stop of each stretch that the truth does not cover
 
 
 def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Tested | None = None) -> None:
@@ -95,6 +102,7 @@ def save_contents(beer: Contents, path: PathLike, overwrite: bool, tested: Teste
 
 def write_contents(beer: Contents, file: BinaryIO, tested: Tested | None = None) -> None:
     arrays: dict[str, Any] = {f"known{index}_spikes": train for index, train in enumerate(beer.known_trains)}
+    arrays["unlabelled"] = beer.unlabelled
     units = []
     for index, (unit_id, unit) in enumerate(beer.units.items()):
         arrays |= {f"unit{index}_{name}": array for name, array in _arrays_of(unit).items()}
@@ -109,7 +117,7 @@ def write_contents(beer: Contents, file: BinaryIO, tested: Tested | None = None)
                 "training_counts": unit.estimate._training_counts,
                 "neighbours": unit.details and unit.details.neighbours,
                 "floor_is_beer": unit.details and unit.details.floor_is_beer,
-                "has_doubtful_truth": unit.has_doubtful_truth,
+                "truth_problem": unit.truth_problem,
             }
         )
     header = {
@@ -168,8 +176,9 @@ def _read(archive: Mapping[str, np.ndarray], header: dict[str, Any]) -> tuple[Co
     known = [archive[f"known{index}_spikes"] for index in range(header.get("num_known", 0))]
     if any(index >= len(known) for unit in units.values() if unit.details for index in unit.details.neighbours):
         raise ValueError("a neighbour is missing")
+    unlabelled = archive.get("unlabelled", np.zeros((0, 2), dtype=np.int64))
     beer = Contents(
-        units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"], known
+        units, header["sampling_frequency"], header["num_samples"], header["params"], header["juxta"], known, unlabelled
     )
     comparison = header["comparison"]
     if comparison is None:
@@ -207,5 +216,5 @@ def _read_unit(archive: Mapping[str, np.ndarray], index: int, unit: dict[str, An
         channel_ids=unit["channel_ids"],
         average=array("average"),
         details=details,
-        has_doubtful_truth=bool(unit.get("has_doubtful_truth", False)),
+        truth_problem=_DOUBTFUL if unit.get("has_doubtful_truth") else unit.get("truth_problem"),
     )

@@ -44,7 +44,11 @@ def test_shuffled_times_are_at_chance():
     first, second = apart(300, 300)
     recording = as_recording(plant([(first, [15, 3]), (second, [3, 15])]))
     mixed = np.random.default_rng(0).permutation(np.concatenate([first, second]))
-    trains = {"mixed": mixed[:300], "too": mixed[300:], "random": np.random.default_rng(1).choice(99_000, 300, False)}
+    trains = {
+        "mixed": mixed[:300],
+        "too": mixed[300:],
+        "random": 7 * np.random.default_rng(1).choice(14_000, 300, False),
+    }
     floors = sa.compute_beer(recording, as_sorting({name: np.sort(one) for name, one in trains.items()})).summary
     assert floors["floor_error"].min() > 0.24
     assert floors.loc["random", "floor_error"] == 0.5

@@ -78,9 +78,24 @@ def test_a_file_of_format_version_2_opens_with_its_spikes():
     assert spikes.loc[spikes["is_true"], "overlaps"].sum() == 10
 
 
+def test_a_file_of_format_version_3_opens_with_what_the_truth_covers():
+    comparison = sa.load_beer(VERSION_1.with_name("format_3.npz"))
+    table = comparison.get_beer_performance()
+    assert table["status"].tolist() == ["few spikes", "misaligned truth"]
+    assert table.loc["a", "sorter_error"] == 0  # The sorter also has the spikes of the half that has no labels.
+    assert table.loc["late", ["beer_error", "sorter_error"]].isna().all()
+
+
+def test_a_doubtful_unit_of_format_2_keeps_its_error(tmp_path):
+    path = rewrite(tmp_path / "old.npz", lambda header, _: header["units"][0].update(has_doubtful_truth=True))
+    sa.load_beer(path).beer.save(tmp_path / "again.npz")
+    row = sa.load_beer(tmp_path / "again.npz").summary.loc["a"]
+    assert (row["status"], row["error"]) == ("doubtful truth", pytest.approx(0.0238, abs=1e-4))
+
+
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
-        sa.load_beer(rewrite(tmp_path / "new.npz", lambda header, _: header.update(format_version=3)))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        sa.load_beer(rewrite(tmp_path / "new.npz", lambda header, _: header.update(format_version=99)))
 
 
 @pytest.mark.parametrize(

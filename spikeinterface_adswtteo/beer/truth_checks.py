@@ -1,0 +1,255 @@
+"""Checking the true spike times against the traces, and choosing the tolerance and the stretches that fit them.
+
+Wrong times raise BEER and every sorter's error, so they would make a good recording look hopeless. The checks look for
+evidence in the traces, and not for patterns in the times: a regular or a long silent spike train can be correct.
+Their main evidence is the *unexplained events*. Those look like the unit's typical spikes, but match no true spike.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.units import list_ids, ms_to_samples
+from .._core.wording import GroundTruthWarning, option
+from .._signal.sampling import Chunk
+from .correlograms import Correlograms, find_shift
+from .locate import Location, choose_spikes, excerpts_with_spikes
+from .model.estimate import MIN_SPIKES
+from .results.storage import UnitRecord, unlocated_record
+from .traces import Reader, Workers, choose_excerpt_size, find_maxima
+from .trains import (
+    Decisions,
+    Trains,
+    describe_range,
+    is_near,
+    join_segments,
+    pack_times,
+    pool,
+    shift_within_segments,
+    tolerance_in_samples,
+)
+
+MISALIGNED, INCOMPLETE = "misaligned truth", "incomplete truth"
+_MAX_AMENDMENTS = 2  # Each one repeats the passes over the recording.
+
+# Evidence counts when it is `_CHANCE_RATIO` times what chance gives, plus `_MIN_EVENTS`, and a share of the spikes.
+_CHANCE_RATIO, _MIN_EVENTS, _MIN_SHARE_OF_SPIKES = 4.0, 6, 0.02
+_MIN_OFFSET_MS = 0.4  # Noise moves the peak of a small spike by up to this much.
+_MAX_OFFSET_MS = 3.0  # An unexplained event this far beyond the tolerance from an undetected spike may be that spike.
+_MAX_TOLERANCE_MS = 2.0  # With a larger one, too many events would be matched by chance.
+_SILENCE_IN_MEAN_INTERVALS = 10.0  # A Poisson train has an interval this long once in 22,000 spikes.
+_SILENCE_MARGIN_MS = 10.0  # So much is kept beside the true spikes when a stretch is left out.
+
+# These constants concern units that are hardly detected at their times, although large peaks lie near those.
+_NUM_SPIKES_SEARCHED, _MIN_SHARE_WITH_PEAK = 60, 0.3
+_LARGE_PEAK, _DEAD_TIME_MS = 5.0, 2.0  # The first is in noise levels.
+_PEAK_REACH_MS, _MAX_PEAK_LAG_MS = 10, 100
+
+
+class Problem(NamedTuple):
+    """What is wrong with one unit's true times, and what might mend it."""
+
+    status: str
+    cause: str
+    tolerance_ms: float = 0.0
+    silences: Sequence[np.ndarray] = ()  # Each is a start and a stop, between which the unit fires without labels.
+
+
+def refuse_invisible_truth(trains: Trains, located: Mapping[Any, Location], max_lag_ms: float) -> None:
+    judged = [unit_id for unit_id, spikes in trains.items() if len(spikes) >= MIN_SPIKES]
+    if judged and not any(unit_id in located for unit_id in judged):
+        raise ValueError(
+            "No true unit is visible in the traces at its spike times. Either the neurons are too far from the "
+            "electrodes, or the times are wrong. Check that they count from the start of this recording, at the stated "
+            f"sampling rate, and lie within {option('max_lag_ms', max_lag_ms)} of the peaks. They must not be rounded "
+            "to several milliseconds. If they come from another device whose clock drifts, synchronise the two first."
+        )
+
+
+class TruthChecker:
+    """Examines the scored units, amends the settings to fit their times, and withholds the errors that none fits.
+
+    ``params["tolerance_ms"]`` is amended in place, and so is ``workers.left_out``.
+    """
+
+    def __init__(self, reader: Reader, located: Mapping[Any, Location], params: dict[str, Any], workers: Workers):
+        self._reader, self._located, self._params, self._workers = reader, located, params, workers
+        self._given_tolerance_ms, self._num_amendments = params["tolerance_ms"], 0
+        self._problems: dict[Any, Problem] = {}
+
+    def examine(self, unit_id: Any, beer: Decisions, unexplained: np.ndarray, other_trains: list[np.ndarray]) -> None:
+        """Note any problem with a unit's times, given BEER's typical false events."""
+        rate, spikes = self._reader.sampling_frequency, self._located[unit_id].spikes
+        tolerance = tolerance_in_samples(max(self._params["tolerance_ms"], _MIN_OFFSET_MS), rate)
+        for other_spikes in other_trains:
+            unexplained = unexplained[~is_near(unexplained, other_spikes, tolerance)]
+        if len(unexplained) < _MIN_EVENTS:
+            return
+        undetected = spikes[~beer.is_detected]
+        problem = self._find_offsets(undetected, unexplained, tolerance, len(spikes))
+        problem = problem or self._find_slip(undetected, unexplained, tolerance)
+        problem = problem or self._find_silences(spikes, unexplained)
+        if problem:
+            self._problems[unit_id] = problem
+
+    def amend(self) -> bool:
+        """Widen the tolerance, or leave out stretches without labels. Return whether the passes must run again."""
+        problems = self._problems.values()
+        tolerances_ms = [one.tolerance_ms for one in problems if one.tolerance_ms <= _MAX_TOLERANCE_MS]
+        tolerance_ms = max([self._params["tolerance_ms"], *tolerances_ms])
+        stretches = [self._silence_of_all_units(*silence) for one in problems for silence in one.silences]
+        left_out = np.unique(np.concatenate([self._workers.left_out, *stretches]), axis=0)
+        is_same = tolerance_ms == self._params["tolerance_ms"] and len(left_out) == len(self._workers.left_out)
+        if is_same or self._num_amendments == _MAX_AMENDMENTS:
+            return False
+        self._params["tolerance_ms"], self._workers.left_out = tolerance_ms, left_out
+        self._num_amendments += 1
+        self._problems.clear()
+        return True
+
+    def conclude(self, units: Mapping[Any, UnitRecord]) -> dict[Any, UnitRecord]:
+        """Return the records, without the errors of the units that still have a problem, and say what was changed."""
+        problems = self._find_distant_peaks(units) | self._problems
+        for unit_id in units:
+            if unit_id in self._located and self._located[unit_id].peaks_beyond_max_lag:
+                max_lag = option("max_lag_ms", self._params["max_lag_ms"])
+                problems[unit_id] = Problem(MISALIGNED, f"its peak lies further than {max_lag} from them. Raise that")
+
+        messages = []
+        if self._params["tolerance_ms"] != self._given_tolerance_ms:
+            messages.append(
+                "The true times are rounded, jittered or aligned in different ways, so BEER and the sorters are "
+                f"judged with {option('tolerance_ms', self._params['tolerance_ms'])}."
+            )
+        if len(self._workers.left_out):
+            stretches = list_ids((self._describe(*stretch) for stretch in self._workers.left_out), limit=3)
+            messages.append(
+                f"The truth has no spikes {stretches}, although its waveforms keep appearing. BEER and the sorters "
+                "are judged on the rest of the recording."
+            )
+        if problems:
+            unit_id, problem = next(iter(problems.items()))
+            messages.append(
+                f"No error is reported for these true units, whose times do not fit the traces: {list_ids(problems)}. "
+                f"For example, the times of unit {unit_id} do not fit because {problem.cause}."
+            )
+        for message in messages:
+            warnings.warn(message, GroundTruthWarning, stacklevel=3)
+        return dict(units) | {
+            unit_id: replace(unlocated_record(units[unit_id].spikes), truth_problem=problem.status)
+            for unit_id, problem in problems.items()
+        }
+
+    def _find_offsets(
+        self, undetected: np.ndarray, unexplained: np.ndarray, tolerance: int, num_spikes: int
+    ) -> Problem | None:
+        """Look for many undetected spikes that have an unexplained event close by."""
+        rate = self._reader.sampling_frequency
+        max_offset = tolerance + ms_to_samples(_MAX_OFFSET_MS, rate)
+        following = unexplained.searchsorted(undetected)
+        distances = np.abs(unexplained.take([following - 1, following], mode="clip") - undetected).min(axis=0)
+        offsets = np.sort(distances[(tolerance < distances) & (distances <= max_offset)])
+        # Control times just outside the window give the chance level, also where events cluster around the spikes.
+        controls = undetected[:, None] + 2 * max_offset * np.array([-2, -1, 1, 2])
+        num_by_chance = is_near(controls.ravel(), unexplained, max_offset).sum() / controls.shape[1]
+        if not _is_convincing(len(offsets), num_by_chance, num_spikes):
+            return None
+        # The largest offsets are probably those of chance. The tolerance is the next tenth of a millisecond but one.
+        offset_ms = float(np.quantile(offsets, 0.97 - num_by_chance / len(offsets))) * 1000 / rate
+        cause = f"its spikes lie up to {offset_ms:.1f} ms or more from them. Align them on one phase of the spike"
+        return Problem(MISALIGNED, cause, tolerance_ms=float(np.floor(10 * offset_ms + 2)) / 10)
+
+    def _find_slip(self, undetected: np.ndarray, unexplained: np.ndarray, tolerance: int) -> Problem | None:
+        """Look for one shift that brings many undetected spikes onto unexplained events."""
+        num_samples = self._reader.num_samples
+        shift = find_shift(join_segments(undetected, num_samples), join_segments(unexplained, num_samples), tolerance)
+        if abs(shift) <= tolerance:
+            return None
+        shift_ms = shift * 1000 / self._reader.sampling_frequency
+        return Problem(MISALIGNED, f"a part of them is off by {-shift_ms:+.1f} ms. Synchronise them with the recording")
+
+    def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:
+        """Look for unexplained events that gather where the truth is silent."""
+        num_samples = self._reader.num_samples
+        edges = np.concatenate([[0], spikes, [pack_times(len(num_samples) - 1, num_samples[-1])]])
+        counts, lengths = np.diff(unexplained.searchsorted(edges)), np.diff(join_segments(edges, num_samples))
+        for stretch in self._workers.left_out:
+            lengths[edges.searchsorted(stretch[0], "right") - 1] -= np.ptp(join_segments(stretch, num_samples))
+        is_silence = lengths > _SILENCE_IN_MEAN_INTERVALS * lengths.sum() / len(spikes)
+        length_elsewhere = max(lengths[~is_silence].sum(), 1)
+        num_by_chance = counts[~is_silence].sum() / length_elsewhere * lengths[is_silence].sum()
+        # If a unit keeps firing without labels, it does so at a rate that is comparable to its labelled rate.
+        num_if_firing = len(spikes) / length_elsewhere * lengths
+        is_suspect = is_silence & (counts > num_if_firing / 10)
+        if not _is_convincing(counts[is_suspect].sum(), num_by_chance, len(spikes)):
+            return None
+        worst = np.argmax(counts * is_suspect)
+        cause = (
+            f"there are none {self._describe(*edges[worst : worst + 2])}, although its waveform keeps appearing. "
+            "Cut the recording and the truth to the part that is covered"
+        )
+        return Problem(INCOMPLETE, cause, silences=[edges[index : index + 2] for index in np.flatnonzero(is_suspect)])
+
+    def _silence_of_all_units(self, start: np.int64, stop: np.int64) -> np.ndarray:
+        """Return the stretch without any true spike that fills most of one unit's silence, in one row or in none."""
+        spikes = pool(unit.spikes[(start < unit.spikes) & (unit.spikes < stop)] for unit in self._located.values())
+        edges = np.concatenate([[start], spikes, [stop]])
+        lengths = np.diff(join_segments(edges, self._reader.num_samples))
+        margin = ms_to_samples(_SILENCE_MARGIN_MS, self._reader.sampling_frequency)
+        (chosen,) = np.nonzero(lengths > max(lengths.sum() / 2, 2 * margin))
+        stretches = np.column_stack([edges[chosen], edges[chosen + 1]])
+        # The ends of the recording need no margin.
+        margins = np.isin(stretches, pool(unit.spikes for unit in self._located.values())) * [margin, -margin]
+        return shift_within_segments(stretches, margins, np.add(self._reader.num_samples, 1).tolist())
+
+    def _find_distant_peaks(self, units: Mapping[Any, UnitRecord]) -> dict[Any, Problem]:
+        """Look for hardly detected units whose times have, on one channel, large peaks that no true spike explains."""
+        reader, size = self._reader, choose_excerpt_size(self._reader.recording)
+        lost = {
+            unit_id: choose_spikes(unit.spikes, _NUM_SPIKES_SEARCHED, size)
+            for unit_id, unit in units.items()
+            if len(unit.spikes) >= max(MIN_SPIKES, 2 * unit.estimate.num_detected)
+        }
+        if not lost:
+            return {}
+        excerpts = excerpts_with_spikes(pool(lost.values()), size, reader.num_samples)
+        found = self._workers.map(partial(_find_large_peaks, reader), excerpts, "checking the truth", percent=0)
+        times, channels = np.concatenate(list(found), axis=1)
+        one_ms = max(ms_to_samples(1, reader.sampling_frequency), 1)
+        for unit in self._located.values():
+            is_explained = np.isin(channels, unit.template_channels) & is_near(times, unit.spikes, one_ms)
+            times, channels = times[~is_explained], channels[~is_explained]
+
+        problems = {}
+        for unit_id, spikes in lost.items():
+            correlograms = Correlograms(
+                spikes // one_ms, times // one_ms, channels, len(reader.channels), _MAX_PEAK_LAG_MS, _PEAK_REACH_MS
+            )
+            excess = correlograms.excess.max(axis=1)
+            if excess.max() >= _MIN_SHARE_WITH_PEAK * len(spikes):
+                cause = (
+                    f"large spikes on channel {reader.recording.channel_ids[excess.argmax()]} lie near them, but not "
+                    f"at one lag within {option('max_lag_ms', self._params['max_lag_ms'])}. Correct them, or raise that"
+                )
+                problems[unit_id] = Problem(MISALIGNED, cause)
+        return problems
+
+    def _describe(self, start: np.int64, stop: np.int64) -> str:
+        return describe_range(start, stop, self._reader.num_samples, self._reader.sampling_frequency)
+
+
+def _find_large_peaks(reader: Reader, excerpt: Chunk) -> np.ndarray:
+    """Return the sorted times of the large peaks of either sign, and their channels, shaped (2, peaks)."""
+    block = reader.read(excerpt, margin=0)
+    dead_time = ms_to_samples(_DEAD_TIME_MS, reader.sampling_frequency)
+    columns = [find_maxima(np.abs(trace), _LARGE_PEAK, dead_time) for trace in block.traces]
+    peaks = np.array([block.first_time + np.concatenate(columns), np.repeat(reader.channels, list(map(len, columns)))])
+    return peaks[:, np.argsort(peaks[0], kind="stable")]
+
+
+def _is_convincing(num_observed: int, num_by_chance: float, num_spikes: int) -> bool:
+    return num_observed >= max(_CHANCE_RATIO * num_by_chance + _MIN_EVENTS, _MIN_SHARE_OF_SPIKES * num_spikes)
