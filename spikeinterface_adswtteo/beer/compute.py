@@ -58,7 +58,7 @@ from .scoring import Scorer, Scores, TrainingSampler, train_unit
 from .traces import Reader, Workers, to_float16
 from .trains import Decisions
 from .truth import choose_units, true_trains
-from .truth_checks import TruthChecker, refuse_invisible_truth
+from .truth_checks import TruthChecker
 
 _SURVEYED_SAMPLES = 1 << 17  # So many give a channel's noise level to within 1%.
 _BLOCKS_PER_JOIN = 32  # Joining the scores of the blocks now and then bounds the memory on a long recording.
@@ -118,7 +118,7 @@ def compute_beer(
         probe, the events come from the unit's channel group, or from the channels where its average is largest.
     tolerance_ms : float, default: 0.4
         The largest distance between an event and its true spike, after the unit's lag has been added. It is widened,
-        up to 2 ms, if the traces show that the true times are less precise.
+        up to about 2 ms, if the traces show that the true times are less precise.
     max_lag_ms : float, default: 3.0
         The largest constant lag, in either direction, from a unit's given times to its extracellular peak.
     ms_before : float, default: 0.5
@@ -145,8 +145,8 @@ def compute_beer(
     Warns
     -----
     GroundTruthWarning
-        If the tolerance was widened, a stretch without true spikes was left out, or a unit got no error because its
-        times do not fit the traces.
+        If imprecise times were mended, a stretch without true spikes was left out, or a unit got no error because
+        its times do not fit the traces.
     SignalWarning
         If the traces are wide-band, or have flat or non-finite channels.
 
@@ -180,7 +180,7 @@ def compute_beer(
     sampling_frequency, num_samples = float(recording.sampling_frequency), segment_lengths(recording)
     given_peaks = None if peaks is None else convert_peaks(peaks, recording)
     known_trains = true_trains(gt_sorting, sampling_frequency, num_samples, recording)
-    trains = {unit_id: known_trains[unit_id] for unit_id in choose_units(list(known_trains), unit_ids)}
+    unit_ids = choose_units(list(known_trains), unit_ids)
     if peak_sign == "both":  # A unit's lag must lead to the phase of its waveform on which the events lie.
         peak_sign = given_peaks.peak_sign() if given_peaks else params["method_kwargs"].get("peak_sign", "both")
 
@@ -188,34 +188,37 @@ def compute_beer(
     recording, survey = _in_spike_band(recording, is_hidden=find_juxta_channels(recording, juxta or {}))
     reader = Reader(recording, survey.offsets, survey.noise_levels)
 
-    units = {unit_id: unlocated_record(spikes) for unit_id, spikes in trains.items()}
     is_not_finite = survey.is_not_finite.copy()
     # More BLAS threads would only slow the small matrices down.
     with Workers(recording, job_kwargs, "BEER") as workers, threadpool_limits(1):
         # The units that were not asked for are located too, because the floor subtracts them.
         locator = Locator(reader, geometry, peak_sign, params["max_lag_ms"], window_ms=max(ms_before, ms_after))
-        located = locator.locate_units(known_trains, workers)
-        refuse_invisible_truth(known_trains, located, max_lag_ms)
-        checker = TruthChecker(reader, located, params, workers)
-        known = list(located.values())
-        chosen = {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
-        if chosen and method is not None:
-            given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
-        while chosen:
-            tracks, indices = track_units(locator, known, workers), [list(located).index(unit_id) for unit_id in chosen]
-            known = [track.overall for track in tracks]
-            finder = EventFinder(reader, tracks, [tracks[index] for index in indices], given_peaks, params)
-            trained, templates, unknown = _run_training_pass(finder, tracks, geometry, options, workers)
+        checker = TruthChecker(reader, known_trains, params, workers)
+        is_amended = True
+        while is_amended:  # The steps run again only if they show that the true times need mending.
+            located = locator.locate_units(checker.trains, workers)
+            known = list(located.values())
+            chosen = {unit_id: located[unit_id] for unit_id in unit_ids if unit_id in located}
+            units = {unit_id: unlocated_record(checker.trains[unit_id]) for unit_id in unit_ids}
+            if chosen:
+                if method is not None:
+                    given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
+                tracks = track_units(locator, known, workers)
+                indices = [list(located).index(unit_id) for unit_id in chosen]
+                known = [track.overall for track in tracks]
+                finder = EventFinder(reader, tracks, [tracks[index] for index in indices], given_peaks, params)
+                trained, templates, unknown = _run_training_pass(finder, tracks, geometry, options, workers)
 
-            workers.bar.set_postfix_str("designing the matched filters")
-            floor_finder = FloorEventFinder(
-                finder.reader, tracks, templates, unknown, indices, finder.tolerance, options.seed
-            )
-            scores, floors = _run_scoring_pass(Scorer(finder, trained), floor_finder, options, workers, is_not_finite)
-            for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
-                units[unit_id] = _make_record(recording, unit_id, trains[unit_id], known, checker, *outcome)
-            if not checker.amend():
-                break
+                workers.bar.set_postfix_str("designing the matched filters")
+                floor_finder = FloorEventFinder(
+                    finder.reader, tracks, templates, unknown, indices, finder.tolerance, options.seed
+                )
+                scores, floors = _run_scoring_pass(
+                    Scorer(finder, trained), floor_finder, options, workers, is_not_finite
+                )
+                for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
+                    units[unit_id] = _make_record(recording, unit_id, known, checker, *outcome)
+            is_amended = checker.amend(located, units)
         units = checker.conclude(units)
 
     warn_if_on_juxta_channel([unit.channel_ids[0] for unit in units.values() if unit.channel_ids], juxta or {})
@@ -343,7 +346,6 @@ def _append_to_files(paths: Sequence[Path], arrays: Sequence[np.ndarray]) -> Non
 def _make_record(
     recording: BaseRecording,
     unit_id: Any,
-    spikes: np.ndarray,
     known: Sequence[Location],
     checker: TruthChecker,
     index: int,
@@ -351,15 +353,16 @@ def _make_record(
     scores: Scores,
     floor: Decisions,
 ) -> UnitRecord:
-    """Collect the results of the unit ``known[index]``, whose given times are ``spikes``."""
-    location, neighbours = known[index], find_neighbouring_units(known, index)
+    """Collect the results of the unit ``known[index]``."""
+    spikes, location, neighbours = checker.trains[unit_id], known[index], find_neighbouring_units(known, index)
     beer = Decisions.from_indices(
         len(spikes), scores.detected_spikes, scores.accepted_spikes, scores.accepted_false_times
     )
     # A sorter could use BEER's ellipsoid too, so the floor is never above BEER.
     floor_is_beer = beer.rates()["error"] < floor.rates()["error"]
     examples = scores.example_indices, to_float16(scores.example_waveforms)
-    checker.examine(unit_id, beer, scores.typical_false_times, [known[neighbour].spikes for neighbour in neighbours])
+    other_trains = [known[neighbour].spikes for neighbour in neighbours]
+    checker.examine(unit_id, location.spikes, beer, scores.typical_false_times, other_trains)
     return UnitRecord(
         spikes=spikes,
         estimate=make_estimate(len(spikes), trained, scores.accepted_counts),

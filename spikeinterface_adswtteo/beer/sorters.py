@@ -13,12 +13,13 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._compat import registered_recording
 from .._core.checks import check_choice, check_flag
-from .._core.units import list_ids
+from .._core.units import list_ids, ms_to_samples
 from .._core.wording import AdswtteoWarning, option
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
 from .alignment import check_alignment
 from .compute import compute_beer, recording_and_truth
+from .correlograms import MAX_UNIT_LAG_MS
 from .extension import as_result
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
@@ -188,13 +189,20 @@ def _check_beer_matches(beer: BeerResult, recording: BaseRecording | None, gt_so
         trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples, recording)
         by_name = {str(unit_id): spikes for unit_id, spikes in trains.items()}
         differing = [
-            one for one, unit in beer._units.items() if not np.array_equal(unit.spikes, by_name.get(str(one), [-1]))
+            one for one, unit in beer._units.items() if not _is_same_train(beer, unit.spikes, by_name.get(str(one)))
         ]
         if differing:
             raise ValueError(
                 f"beer was computed on other spikes than gt_sorting has for units {list_ids(differing)}. "
                 "Compute BEER again with this gt_sorting."
             )
+
+
+def _is_same_train(beer: BeerResult, spikes: np.ndarray, given: np.ndarray | None) -> bool:
+    """BEER moves imprecise true times onto their peaks, so they may differ from the given ones."""
+    if given is None or len(given) != len(spikes):
+        return False
+    return bool(np.all(np.abs(given - spikes) <= ms_to_samples(MAX_UNIT_LAG_MS, beer.sampling_frequency)))
 
 
 def compute_study_beer(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.units import list_ids, ms_to_samples
-from .._core.wording import GroundTruthWarning, option
+from .._core.wording import AdswtteoWarning, GroundTruthWarning, option
 from .._signal.sampling import Chunk
 from .correlograms import Correlograms, find_shift
 from .locate import Location, choose_spikes, excerpts_with_spikes
@@ -32,15 +32,17 @@ from .trains import (
     shift_within_segments,
     tolerance_in_samples,
 )
+from .unsorted import DetectedSpikes
 
 MISALIGNED, INCOMPLETE = "misaligned truth", "incomplete truth"
-_MAX_AMENDMENTS = 2  # Each one repeats the passes over the recording.
+_MAX_AMENDMENTS = 3  # Each one repeats the passes over the recording.
 
 # Evidence counts when it is `_CHANCE_RATIO` times what chance gives, plus `_MIN_EVENTS`, and a share of the spikes.
 _CHANCE_RATIO, _MIN_EVENTS, _MIN_SHARE_OF_SPIKES = 4.0, 6, 0.02
 _MIN_OFFSET_MS = 0.4  # Noise moves the peak of a small spike by up to this much.
 _MAX_OFFSET_MS = 3.0  # An unexplained event this far beyond the tolerance from an undetected spike may be that spike.
 _MAX_TOLERANCE_MS = 2.0  # With a larger one, too many events would be matched by chance.
+_SHARE_WITHIN_TOLERANCE, _TOLERANCE_MARGIN_MS = 0.97, 0.15
 _SILENCE_IN_MEAN_INTERVALS = 10.0  # A Poisson train has an interval this long once in 22,000 spikes.
 _SILENCE_MARGIN_MS = 10.0  # So much is kept beside the true spikes when a stretch is left out.
 
@@ -59,31 +61,24 @@ class Problem(NamedTuple):
     silences: Sequence[np.ndarray] = ()  # Each is a start and a stop, between which the unit fires without labels.
 
 
-def refuse_invisible_truth(trains: Trains, located: Mapping[Any, Location], max_lag_ms: float) -> None:
-    judged = [unit_id for unit_id, spikes in trains.items() if len(spikes) >= MIN_SPIKES]
-    if judged and not any(unit_id in located for unit_id in judged):
-        raise ValueError(
-            "No true unit is visible in the traces at its spike times. Either the neurons are too far from the "
-            "electrodes, or the times are wrong. Check that they count from the start of this recording, at the stated "
-            f"sampling rate, and lie within {option('max_lag_ms', max_lag_ms)} of the peaks. They must not be rounded "
-            "to several milliseconds. If they come from another device whose clock drifts, synchronise the two first."
-        )
-
-
 class TruthChecker:
-    """Examines the scored units, amends the settings to fit their times, and withholds the errors that none fits.
+    """Examines the scored units, amends the truth and the settings, and withholds the errors that stay doubtful.
 
-    ``params["tolerance_ms"]`` is amended in place, and so is ``workers.left_out``.
+    It amends its own ``trains``, and ``params["tolerance_ms"]`` and ``workers.left_out`` in place.
     """
 
-    def __init__(self, reader: Reader, located: Mapping[Any, Location], params: dict[str, Any], workers: Workers):
-        self._reader, self._located, self._params, self._workers = reader, located, params, workers
+    def __init__(self, reader: Reader, trains: Trains, params: dict[str, Any], workers: Workers) -> None:
+        self.trains, self._reader, self._params, self._workers = dict(trains), reader, params, workers
         self._given_tolerance_ms, self._num_amendments = params["tolerance_ms"], 0
-        self._problems: dict[Any, Problem] = {}
+        self._located: Mapping[Any, Location] = {}
+        self._problems: dict[Any, Problem] = {}  # These were found in the latest passes.
+        self._too_imprecise: dict[Any, Problem] = {}
 
-    def examine(self, unit_id: Any, beer: Decisions, unexplained: np.ndarray, other_trains: list[np.ndarray]) -> None:
-        """Note any problem with a unit's times, given BEER's typical false events."""
-        rate, spikes = self._reader.sampling_frequency, self._located[unit_id].spikes
+    def examine(
+        self, unit_id: Any, spikes: np.ndarray, beer: Decisions, unexplained: np.ndarray, other_trains: list[np.ndarray]
+    ) -> None:
+        """Note any problem with a unit's times, given BEER's typical false events. All times include the lags."""
+        rate = self._reader.sampling_frequency
         tolerance = tolerance_in_samples(max(self._params["tolerance_ms"], _MIN_OFFSET_MS), rate)
         for other_spikes in other_trains:
             unexplained = unexplained[~is_near(unexplained, other_spikes, tolerance)]
@@ -96,34 +91,78 @@ class TruthChecker:
         if problem:
             self._problems[unit_id] = problem
 
-    def amend(self) -> bool:
-        """Widen the tolerance, or leave out stretches without labels. Return whether the passes must run again."""
-        problems = self._problems.values()
+    def amend(self, located: Mapping[Any, Location], units: Mapping[Any, UnitRecord]) -> bool:
+        """Mend what the latest passes have shown to be wrong. Return whether they must run again."""
+        self._located = located
+        self._problems = self._find_distant_peaks(units) | self._problems
+        is_amended = False
+        if self._num_amendments == 0 and any(problem.status == MISALIGNED for problem in self._problems.values()):
+            is_amended = self._retime()
+        if self._num_amendments < _MAX_AMENDMENTS and not is_amended:
+            is_amended = self._amend_settings()
+        if is_amended:
+            self._num_amendments += 1
+            self._problems.clear()
+        return is_amended
+
+    def _retime(self) -> bool:
+        """Move imprecise times onto the detector's peaks, and return whether there were any.
+
+        A wider tolerance alone would not do, because the average at such times is blurred, and shows the wrong
+        channel and phase. The tolerance is widened too, for the spikes that the detector has not found.
+        """
+        rate, is_retimed = self._reader.sampling_frequency, False
+        with warnings.catch_warnings(action="ignore", category=AdswtteoWarning):  # BEER gives its own on the traces.
+            detected = DetectedSpikes(self._reader.recording, self._workers.job_kwargs | {"progress_bar": False})
+        for unit_id, peak_times in detected.time_on_peaks(self.trains, _MAX_OFFSET_MS).items():
+            spikes, has_peak = self.trains[unit_id].copy(), peak_times >= 0
+            if has_peak.sum() < MIN_SPIKES:
+                continue
+            lags = (peak_times - spikes)[has_peak]
+            offsets = lags - int(np.median(lags))
+            spread_ms = float(np.quantile(np.abs(offsets), _SHARE_WITHIN_TOLERANCE)) * 1000 / rate
+            if spread_ms > _MAX_TOLERANCE_MS:
+                self._too_imprecise[unit_id] = _imprecise(spread_ms)
+            elif spread_ms > max(self._given_tolerance_ms, _MIN_OFFSET_MS):
+                spikes[has_peak] = shift_within_segments(spikes[has_peak], offsets, self._reader.num_samples)
+                self.trains[unit_id], is_retimed = np.sort(spikes), True
+                self._params["tolerance_ms"] = max(self._params["tolerance_ms"], _imprecise(spread_ms).tolerance_ms)
+        return is_retimed
+
+    def _amend_settings(self) -> bool:
+        """Widen the tolerance, and leave out the stretches without labels. Return whether either has changed."""
+        problems = [problem for unit_id, problem in self._problems.items() if unit_id not in self._too_imprecise]
         tolerances_ms = [one.tolerance_ms for one in problems if one.tolerance_ms <= _MAX_TOLERANCE_MS]
         tolerance_ms = max([self._params["tolerance_ms"], *tolerances_ms])
         stretches = [self._silence_of_all_units(*silence) for one in problems for silence in one.silences]
         left_out = np.unique(np.concatenate([self._workers.left_out, *stretches]), axis=0)
-        is_same = tolerance_ms == self._params["tolerance_ms"] and len(left_out) == len(self._workers.left_out)
-        if is_same or self._num_amendments == _MAX_AMENDMENTS:
-            return False
+        is_changed = tolerance_ms > self._params["tolerance_ms"] or len(left_out) > len(self._workers.left_out)
         self._params["tolerance_ms"], self._workers.left_out = tolerance_ms, left_out
-        self._num_amendments += 1
-        self._problems.clear()
-        return True
+        return is_changed
 
     def conclude(self, units: Mapping[Any, UnitRecord]) -> dict[Any, UnitRecord]:
         """Return the records, without the errors of the units that still have a problem, and say what was changed."""
-        problems = self._find_distant_peaks(units) | self._problems
-        for unit_id in units:
-            if unit_id in self._located and self._located[unit_id].peaks_beyond_max_lag:
-                max_lag = option("max_lag_ms", self._params["max_lag_ms"])
+        max_lag = option("max_lag_ms", self._params["max_lag_ms"])
+        judged = [unit_id for unit_id, spikes in self.trains.items() if len(spikes) >= MIN_SPIKES]
+        if judged and not any(unit_id in self._located for unit_id in judged):
+            raise ValueError(
+                "No true unit is visible in the traces at its spike times. Either the neurons are too far from the "
+                "electrodes, or the times are wrong. Check that they count from the start of this recording, at the "
+                f"stated sampling rate, and lie within {max_lag} of the peaks. They must not be rounded to several "
+                "milliseconds. If they come from another device whose clock drifts, synchronise the two first."
+            )
+        problems = self._problems | self._too_imprecise
+        for unit_id, location in self._located.items():
+            if location.peaks_beyond_max_lag:
                 problems[unit_id] = Problem(MISALIGNED, f"its peak lies further than {max_lag} from them. Raise that")
+        problems = {unit_id: problems[unit_id] for unit_id in units if unit_id in problems}
 
         messages = []
         if self._params["tolerance_ms"] != self._given_tolerance_ms:
+            tolerance = option("tolerance_ms", self._params["tolerance_ms"])
             messages.append(
-                "The true times are rounded, jittered or aligned in different ways, so BEER and the sorters are "
-                f"judged with {option('tolerance_ms', self._params['tolerance_ms'])}."
+                "The true times are rounded, jittered or aligned in different ways, so they were moved onto the peaks "
+                f"of their spikes where possible. BEER and the sorters are judged with {tolerance}."
             )
         if len(self._workers.left_out):
             stretches = list_ids((self._describe(*stretch) for stretch in self._workers.left_out), limit=3)
@@ -158,10 +197,9 @@ class TruthChecker:
         num_by_chance = is_near(controls.ravel(), unexplained, max_offset).sum() / controls.shape[1]
         if not _is_convincing(len(offsets), num_by_chance, num_spikes):
             return None
-        # The largest offsets are probably those of chance. The tolerance is the next tenth of a millisecond but one.
-        offset_ms = float(np.quantile(offsets, 0.97 - num_by_chance / len(offsets))) * 1000 / rate
-        cause = f"its spikes lie up to {offset_ms:.1f} ms or more from them. Align them on one phase of the spike"
-        return Problem(MISALIGNED, cause, tolerance_ms=float(np.floor(10 * offset_ms + 2)) / 10)
+        # The largest offsets are probably those of chance.
+        share = _SHARE_WITHIN_TOLERANCE - num_by_chance / len(offsets)
+        return _imprecise(float(np.quantile(offsets, share)) * 1000 / rate)
 
     def _find_slip(self, undetected: np.ndarray, unexplained: np.ndarray, tolerance: int) -> Problem | None:
         """Look for one shift that brings many undetected spikes onto unexplained events."""
@@ -240,6 +278,11 @@ class TruthChecker:
 
     def _describe(self, start: np.int64, stop: np.int64) -> str:
         return describe_range(start, stop, self._reader.num_samples, self._reader.sampling_frequency)
+
+
+def _imprecise(offset_ms: float) -> Problem:
+    cause = f"its spikes lie up to {offset_ms:.1f} ms or more from them. Align them on one phase of the spike"
+    return Problem(MISALIGNED, cause, tolerance_ms=round(offset_ms + _TOLERANCE_MARGIN_MS, 1))
 
 
 def _find_large_peaks(reader: Reader, excerpt: Chunk) -> np.ndarray:

@@ -17,7 +17,7 @@ from .._core.units import ms_to_samples
 from .._signal.sampling import check_recording, segment_lengths
 from ..detection.run import run_detection
 from .correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, remove_common_shift
-from .trains import Trains, pack_times
+from .trains import Trains, pack_times, pool
 from .truth import sorted_trains
 
 _CLEAR_AMPLITUDE = 4.5  # In noise levels. Among smaller peaks, many belong to distant neurons or to the noise.
@@ -86,7 +86,7 @@ class DetectedSpikes:
     def find_unsorted(self, trains: Trains) -> np.ndarray:
         """Return the clear peaks that none of the trains explains. `sorted_trains` makes them from a Sorting."""
         trains = remove_common_shift(trains, self._times, self._sampling_frequency)
-        is_explained = self._explain(trains)
+        is_explained = np.isin(np.arange(len(self._times)), pool(self._pair(trains, _PHASES_MS).values()))
         # A waveform that drifts between two channels is sometimes detected on both.
         explained, others = np.flatnonzero(is_explained), np.flatnonzero(~is_explained)
         max_lag = ms_to_samples(_SAME_SPIKE_MS, self._sampling_frequency)
@@ -96,26 +96,32 @@ class DetectedSpikes:
         is_explained[others[is_same_spike]] = True
         return self.clear_peaks[~is_explained[self._is_clear]]
 
-    def _explain(self, trains: Trains) -> np.ndarray:
-        """Return a mask of the peaks that the trains explain. The likeliest pairs of spike and peak are made first."""
-        is_explained = np.zeros(len(self._times), dtype=bool)
-        if not trains:
-            return is_explained
-        candidates, num_spikes = [], 0
-        for train in trains.values():
-            spikes, peaks, weights = self._find_candidates(train)
-            candidates.append((num_spikes + spikes, peaks, weights))
-            num_spikes += len(train)
-        spikes, peaks, weights = map(np.concatenate, zip(*candidates, strict=True))
-        order = np.argsort(-weights, kind="stable")
-        _pair_in_order(spikes[order], peaks[order], np.zeros(num_spikes, dtype=bool), is_explained)
-        return is_explained
+    def time_on_peaks(self, trains: Trains, max_offset_ms: float) -> Trains:
+        """Return the time of the peak that each spike explains, or -1 for a spike that explains none."""
+        times = np.append(self._times, -1)
+        return {unit_id: times[peaks] for unit_id, peaks in self._pair(trains, max_offset_ms).items()}
 
-    def _find_candidates(self, train: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _pair(self, trains: Trains, max_offset_ms: float) -> dict[Any, np.ndarray]:
+        """Return the index of the peak that each spike explains, or -1. The likeliest pairs are made first.
+
+        A peak may lie ``max_offset_ms`` from the unit's usual lag.
+        """
+        if not trains:
+            return {}
+        candidates, starts = [], np.cumsum([0, *map(len, trains.values())])
+        for start, train in zip(starts[:-1], trains.values(), strict=True):
+            spikes, peaks, weights = self._find_candidates(train, max_offset_ms)
+            candidates.append((start + spikes, peaks, weights))
+        spikes, peaks, weights = map(np.concatenate, zip(*candidates, strict=True))
+        order, peak_of_spike = np.argsort(-weights, kind="stable"), np.full(starts[-1], -1)
+        _pair_in_order(spikes[order], peaks[order], np.zeros(len(self._times), dtype=bool), peak_of_spike)
+        return dict(zip(trains, np.split(peak_of_spike, starts[1:-1]), strict=True))
+
+    def _find_candidates(self, train: np.ndarray, max_offset_ms: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the indices of a unit's spikes and of the peaks that they could explain, and each pair's weight."""
-        max_lag, tolerance, phases = (
+        max_lag, tolerance, max_offset = (
             ms_to_samples(duration_ms, self._sampling_frequency)
-            for duration_ms in (MAX_UNIT_LAG_MS, _TOLERANCE_MS, _PHASES_MS)
+            for duration_ms in (MAX_UNIT_LAG_MS + 2 * max_offset_ms, _TOLERANCE_MS, max_offset_ms)
         )
         num_channels = self._is_neighbour.shape[0]
         correlograms = Correlograms(train, self._times, self._channels, num_channels, max_lag, tolerance)
@@ -125,7 +131,7 @@ class DetectedSpikes:
         weights += _NEIGHBOUR_WEIGHT * (self._is_neighbour @ weights)
         usual_lag = correlograms.lags[np.argmax(weights.sum(axis=0))]
 
-        pairs = find_pairs(train + usual_lag, self._times, phases)
+        pairs = find_pairs(train + usual_lag, self._times, max_offset)
         columns = np.clip(pairs.lags + usual_lag + max_lag, 0, 2 * max_lag)
         pair_weights = weights[self._channels[pairs.events], columns]
         is_possible = pair_weights > 0
@@ -133,8 +139,8 @@ class DetectedSpikes:
 
 
 @lean_kernel
-def _pair_in_order(spikes: np.ndarray, peaks: np.ndarray, is_spike_used: np.ndarray, is_peak_used: np.ndarray) -> None:
+def _pair_in_order(spikes: np.ndarray, peaks: np.ndarray, is_peak_used: np.ndarray, peak_of_spike: np.ndarray) -> None:
     for pair in range(len(spikes)):
-        if not is_spike_used[spikes[pair]] and not is_peak_used[peaks[pair]]:
-            is_spike_used[spikes[pair]] = True
+        if peak_of_spike[spikes[pair]] < 0 and not is_peak_used[peaks[pair]]:
+            peak_of_spike[spikes[pair]] = peaks[pair]
             is_peak_used[peaks[pair]] = True

@@ -23,12 +23,12 @@ TRACES = plant([(OWN, [15, 6]), (OTHER, [6, 15])])
         pytest.param(OWN + np.random.default_rng(1).integers(-8, 9, 200), id="jittered"),
     ],
 )
-def test_imprecise_times_get_a_tolerance_that_fits(given):
+def test_imprecise_times_give_the_error_of_exact_ones(given):
     with pytest.warns(sa.GroundTruthWarning, match="judged with tolerance_ms"):
-        comparison = sa.compare_sorter_to_beer(as_recording(TRACES), given, as_sorting({0: OWN}))
-    row = comparison.get_beer_performance().loc[0]
+        beer = sa.compute_beer(as_recording(TRACES), given)
+    row = sa.compare_sorter_to_beer(None, given, as_sorting({0: OWN}), beer=beer).get_beer_performance().loc[0]
     assert row["status"] == "ok"
-    assert row[["beer_error", "sorter_error"]].max() < 0.08
+    assert row[["beer_error", "floor_error", "sorter_error"]].max() < 0.01
 
 
 @pytest.mark.parametrize(
