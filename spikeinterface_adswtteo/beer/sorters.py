@@ -17,10 +17,10 @@ from .._core.units import list_ids, ms_to_samples
 from .._core.wording import AdswtteoWarning, option
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
-from .alignment import check_alignment
 from .compute import compute_beer, recording_and_truth
 from .correlograms import MAX_UNIT_LAG_MS
 from .extension import as_result
+from .results.alignment import check_alignment
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
 from .trains import Trains

@@ -137,9 +137,9 @@ def beer(
       adswtteo beer mydata.dat --sampling-frequency 20000 --num-channels 252 --dtype uint16 --probe mea.prb
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
-    from ..beer.alignment import check_alignment
     from ..beer.compute import compute_beer
     from ..beer.results import conclusions
+    from ..beer.results.alignment import check_alignment
     from ..beer.results.ranking import Contest, Repeat
     from ..beer.sorters import check_labels, make_comparison
     from ..hybrid.make import WAVEFORM_ORIGIN

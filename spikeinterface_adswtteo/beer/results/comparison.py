@@ -14,7 +14,6 @@ from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
 from ..._core.wording import count
-from ..alignment import align_with_truth
 from ..trains import (
     Decisions,
     Trains,
@@ -23,6 +22,7 @@ from ..trains import (
     to_sorting,
     tolerance_in_samples,
 )
+from .alignment import align_with_truth
 from .one_to_one import score_one_to_one
 from .result import MISS_RATES_BY_OVERLAP, BeerResult, find_overlaps, notebook_table, spike_table, split_miss_rate
 from .storage import read_contents, save_contents

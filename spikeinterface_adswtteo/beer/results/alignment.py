@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.units import ms_to_samples
-from .._signal.sampling import spread_indices
-from .correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, find_shift, remove_common_shift
-from .results.storage import Contents
-from .trains import (
+from ..._core.units import ms_to_samples
+from ..._signal.sampling import spread_indices
+from ..correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, find_shift, remove_common_shift
+from ..trains import (
     Trains,
     describe_range,
     in_segment,
@@ -25,6 +24,7 @@ from .trains import (
     shift_within_segments,
     tolerance_in_samples,
 )
+from .storage import Contents
 
 # A sorted unit belongs to a true unit if the two share this much of the shorter train, beyond chance.
 _MIN_SHARED_FRACTION = 0.2
