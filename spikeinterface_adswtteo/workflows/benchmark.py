@@ -189,24 +189,26 @@ def benchmark_sorters(
                 seeds: list[int] = []
                 failures: dict[str, str] = {}
                 unsorted = []
-                while len(seeds) < num_repeats and len(failures) < len(plans):
-                    seeds.append(seed + _SEED_STEP * len(seeds))
-                    if num_repeats > 1:
-                        logger.info("Hybrid %d of %d.", len(seeds), num_repeats)
-                    hybrid = first if len(seeds) == 1 else _number_on(make_hybrid(seeds[-1]), len(seeds))
+                for repeat in range(1, num_repeats + 1):
+                    logger.info("Hybrid %d of %d.", repeat, num_repeats)
+                    seeds.append(seed + _SEED_STEP * (repeat - 1))
+                    hybrid = first if repeat == 1 else _number_on(make_hybrid(seeds[-1]), repeat)
                     # A sorter that has failed once is not ranked, because its mean would lack the hardest hybrid.
                     remaining = [one for one in plan(seed=seeds[-1]) if one.label not in failures]
                     remaining, signs = match_signs(remaining, hybrid.truth.get_property("peak_sign"))
                     if signs:
-                        first.facts["signs" if num_repeats == 1 else f"signs in hybrid {len(seeds)}"] = signs
+                        first.facts["signs" if num_repeats == 1 else f"signs in hybrid {repeat}"] = signs
                     if hybrid is first:
                         plans = remaining
+
                     parts = partial(part_for, inputs, hybrid.truth.to_spike_vector().tobytes())
-                    subfolder = folder_of_repeat(len(seeds))
+                    subfolder = folder_of_repeat(repeat)
                     traces, failed = run_sorters(remaining, hybrid, parts, results, subfolder, jobs, client)
                     failures |= failed
                     unsorted.append(_judge(traces, hybrid, results.folder / subfolder, filtered, good_only, jobs))
                     shutil.rmtree(parts(), ignore_errors=True)  # Only one copy of the traces is on disk at a time.
+                    if len(failures) == len(plans):
+                        break
 
                 record = first.parameters | {"repeats": len(seeds), "seeds": seeds, "n_jobs": jobs["n_jobs"]}
                 record |= {"sweeps": runs.sweeps, "good_only": good_only, "failures": failures, "hash": run_hash}

@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording
 
 from .._core.wording import AdswtteoWarning
 from ..beer.results.comparison import BeerComparison
+from ..beer.trains import is_in_ranges, pack_times
 from ..beer.unsorted import DetectedSpikes
 
 
@@ -27,8 +28,12 @@ def count_unsorted(
         warnings.warn(f"The unsorted spikes cannot be counted. {error}", AdswtteoWarning, stacklevel=1)
         return pd.DataFrame()
 
+    # Where the truth does not cover the recording, the sortings need not cover it either.
+    unlabelled = next(iter(comparisons.values())).beer._contents.unlabelled
+
     def by_channel(peaks: np.ndarray) -> np.ndarray:
-        return np.bincount(peaks["channel_index"], minlength=recording.get_num_channels())
+        is_judged = ~is_in_ranges(pack_times(peaks["segment_index"], peaks["sample_index"]), unlabelled)
+        return np.bincount(peaks["channel_index"][is_judged], minlength=recording.get_num_channels())
 
     channels = pd.DataFrame({"channel_id": recording.channel_ids, "num_clear_spikes": by_channel(spikes.clear_peaks)})
     tables = {
