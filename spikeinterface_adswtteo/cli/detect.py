@@ -85,8 +85,8 @@ def detect(
     Writes a folder with report.html, a Sorting for spikeinterface.load (one unit per channel), spikes.csv,
     channels.csv, peaks.npy, recording.json, parameters.json, detection.png, and left_out.csv if there were artefacts.
 
-    Several recordings share one threshold. Each gets such a folder, beside summary.csv and overview.html. After an
-    interruption, the same command goes on with the recordings that are not finished.
+    Several recordings share one threshold. Each gets such a folder, beside overview.html, summary.csv and rates.csv,
+    whose comparable rates allow for differences in noise. After an interruption, the same command goes on.
 
     \b
     Examples:
@@ -118,7 +118,7 @@ def detect(
         )
     files = describe_folder(output)
     if (result.folder / "summary.csv").exists():
-        files = f"{output} (overview.html, summary.csv, and a folder for each recording)"
+        files = f"{output} (overview.html, summary.csv, rates.csv, and a folder for each recording)"
     headline = f"{result.headline} with {method} in {time.perf_counter() - started:.1f} s."
     show_summary(headline, result.facts | {"output": files})
     if failed := list(result.summary["error"].dropna().index):

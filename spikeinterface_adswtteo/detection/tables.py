@@ -16,6 +16,7 @@ _TIME_DECIMALS = 7  # This resolves a tenth of a sample at 1 MHz.
 TOTALS_COLUMNS = (
     "num_channels",
     "duration_s",
+    "searched_s",
     "num_spikes",
     "rate_hz",
     "noise_level",
@@ -45,7 +46,7 @@ def spike_columns(detection: Detection) -> dict[str, np.ndarray]:
 
 def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     """Return the columns of ``channels.csv``, which has a row for each channel."""
-    recording, peaks, left_out = detection.recording, detection.peaks, detection.left_out
+    recording, peaks = detection.recording, detection.peaks
     channels = np.arange(recording.get_num_channels())
     columns = _names(recording, channels)
     locations_um = known_locations_um(recording)
@@ -56,17 +57,25 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     by_channel = pd.Series(np.abs(peaks["amplitude"])).groupby(peaks["channel_index"])
     amplitudes = by_channel.median().reindex(channels).to_numpy()
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
-    # Channel -1 stands for all channels, and its samples are counted in the first bin.
-    num_left_out = np.bincount(left_out["channel_index"] + 1, left_out["stop"] - left_out["start"], len(channels) + 1)
+    num_searched = recording.get_total_samples() - _count_samples(detection.left_out, len(channels))
+    searched_s = np.where(noise_levels > 0, num_searched, 0) / recording.sampling_frequency
     return columns | {
         "num_spikes": counts,
-        "rate_hz": counts * recording.sampling_frequency / max(recording.get_total_samples(), 1),
+        "rate_hz": counts / np.where(searched_s > 0, searched_s, np.nan),
         **_in_units("median_amplitude", amplitudes, recording, channels, is_unsigned=True),
         **_in_units("noise_level", noise_levels, recording, channels, is_unsigned=True),
         "snr": (amplitudes / np.where(noise_levels > 0, noise_levels, np.nan)).astype(np.float32),
-        "left_out_s": (num_left_out[0] + num_left_out[1:]) / recording.sampling_frequency,
+        "searched_s": searched_s,
+        "left_out_s": _count_samples(detection.left_out, len(channels)) / recording.sampling_frequency,
         **_groups(recording, channels),
     }
+
+
+def _count_samples(stretches: np.ndarray, num_channels: int) -> np.ndarray:
+    """Return the number of each channel's samples in stretches that do not overlap."""
+    # Channel -1 stands for all channels, and its samples are counted in the first bin.
+    counts = np.bincount(stretches["channel_index"] + 1, stretches["stop"] - stretches["start"], num_channels + 1)
+    return counts[0] + counts[1:]
 
 
 def left_out_columns(detection: Detection) -> dict[str, np.ndarray]:
@@ -83,18 +92,20 @@ def left_out_columns(detection: Detection) -> dict[str, np.ndarray]:
 def recording_totals(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, Any]:
     """Return the figures by which recordings are compared, given the result of `channel_columns`.
 
-    The rate and the time left out are means over the channels. The noise level is the median over the channels that
-    are not flat, in the unit that most channels have.
+    The rate and the searched time are means over the channels that were searched, and the time left out is one over
+    all. The noise level is the median over the channels that are not flat, in the unit that most channels have.
     """
     recording = detection.recording
     unit, gains = common_scale(recording)
     noise_levels = channels["noise_level"] * gains
     noise_levels = noise_levels[noise_levels > 0]
+    is_searched = channels["searched_s"] > 0
     totals = (
         recording.get_num_channels(),
         recording.get_total_samples() / recording.sampling_frequency,
+        float(channels["searched_s"][is_searched].mean()) if is_searched.any() else 0.0,
         len(detection.peaks),
-        float(channels["rate_hz"].mean()),
+        float(channels["rate_hz"][is_searched].mean()) if is_searched.any() else None,
         float(np.median(noise_levels)) if len(noise_levels) else None,
         unit or "raw units",
         detection.detector and float(detection.detector.detect_threshold),

@@ -1,7 +1,7 @@
 """The HTML report of a detection run, and the page that compares the recordings of an experiment."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -21,6 +21,7 @@ from .html import Columns, as_picture, as_table, render_page, three_digits, unit
 from .style import INK, TEAL, add_legend, escape_label, label_axes, new_figure
 
 _LISTED_STRETCHES = 10
+_MAX_DRAWN_RECORDINGS = 60  # With more, the overview's figure would fill several screens.
 _TILE_HEIGHT = 100  # A tile's paths are rounded to integer coordinates in a drawing of this height.
 _MAX_TILE_POINTS = 250_000  # Each point of a spike adds about four bytes to the page. The medians are not counted.
 _CHANNEL_COLUMNS: Columns = (
@@ -30,7 +31,17 @@ _CHANNEL_COLUMNS: Columns = (
     ("noise", "noise_level", three_digits),
     ("unit", "unit", str),
     ("SNR", "snr", "{:.1f}".format),
+    ("searched (s)", "searched_s", three_digits),
     ("left out (s)", "left_out_s", three_digits),
+)
+_NOISE_CHANGE_COLUMNS: Columns = (
+    ("change", "ratio", lambda ratio: f"{ratio - 1:+.0%}"),
+    ("quietest in", "recording_quietest", str),
+    ("noise", "noise_level_quietest", three_digits),
+    ("noisiest in", "recording_noisiest", str),
+    ("noise there", "noise_level_noisiest", three_digits),
+    ("spikes counted from", "min_amplitude_quietest", three_digits),
+    ("unit", "unit", str),
 )
 _LEFT_OUT_COLUMNS: Columns = (
     ("segment", "segment_index", str),
@@ -62,7 +73,7 @@ def write_detection_report(
     Returns
     -------
     pandas.DataFrame
-        A row for each channel, with its spike count, firing rate, median amplitude, noise level and time left out.
+        A row for each channel, with its spike count, firing rate, median amplitude, noise level and searched time.
         The command writes the same table as ``channels.csv``.
 
     Examples
@@ -92,8 +103,11 @@ def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> d
         facts["threshold"] = describe_threshold(matched_filter)
     elif detection.detector is not None:
         facts["threshold"] = f"{detection.detector.detect_threshold:.3g} noise levels"
-    rates_hz = channels["rate_hz"]
-    facts["spikes/s"] = f"{rates_hz.mean():.1f} per channel ({rates_hz.min():.1f} to {rates_hz.max():.1f})"
+    is_searched = channels["searched_s"] > 0
+    if is_searched.any():
+        rates_hz, searched_s = channels["rate_hz"][is_searched], channels["searched_s"][is_searched].mean()
+        spread = f"{rates_hz.min():.1f} to {rates_hz.max():.1f}"
+        facts["spikes/s"] = f"{rates_hz.mean():.1f} per channel ({spread}), in {three_digits(searched_s)} s searched"
     if len(detection.left_out):
         stretches = count(len(detection.left_out), "stretch", "stretches")
         facts["left out"] = f"{channels['left_out_s'].mean():.3g} s per channel, in {stretches}"
@@ -139,26 +153,48 @@ def render_report(
     )
 
 
-def render_overview(summary: pd.DataFrame, links: Mapping[str, str], *, title: str, facts: Mapping[str, str]) -> str:
-    """Return the page for the table of ``summary.csv``. ``links`` gives each folder's report as a relative path."""
+def render_overview(
+    summary: pd.DataFrame, noise_changes: pd.DataFrame, draw: Callable[[], Figure], **context: Any
+) -> str:
+    """Return the page for the table of ``summary.csv``, with the figure that ``draw`` returns.
+
+    ``context`` has the ``title``, ``facts`` and ``notes``, and ``links``, which gives the path of each folder's report.
+    """
+    import matplotlib.pyplot as plt
+
+    figure = None
+    if len(summary) <= _MAX_DRAWN_RECORDINGS:
+        drawn = draw()
+        with warnings.catch_warnings(action="ignore"):  # If the font lacks a letter, the table still shows it.
+            figure = as_picture(drawn, "Rates and noise")
+        plt.close(drawn)
     rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
-    return render_page("overview.html", title=title, facts=facts, rows=rows, links=links)
+    changes = noise_changes.assign(unit=noise_changes["unit_noisiest"].map(unit_name))
+    changes = as_table("electrode", changes, _NOISE_CHANGE_COLUMNS)
+    return render_page("overview.html", rows=rows, figure=figure, noise_changes=changes, **context)
 
 
-def draw_experiment(channels: pd.DataFrame) -> Figure:
-    """Draw the table `ExperimentResult.channels`, with a dot for each channel and a line at each recording's mean."""
+def draw_experiment(channels: pd.DataFrame, summary: pd.DataFrame) -> Figure:
+    """Draw a dot for each row of `ExperimentResult.channels`, and a line at each recording's rate and median noise."""
+    rate, rate_title = "rate_hz", "Firing rate"
+    if "comparable_rate_hz" in channels:
+        rate, rate_title = "comparable_rate_hz", "Comparable firing rate"
     # A column of noise levels in a physical unit is used if every channel has that unit.
     noise = next((name for name in channels.filter(like="noise_level_") if channels[name].notna().all()), "noise_level")
     recordings = channels.groupby("recording", sort=False)
-    figure, all_axes = new_figure("", (9, 1.3 + 0.35 * recordings.ngroups), 1, 2, sharey=True)
-    titles = (("rate_hz", "Firing rate", "spikes/s"), (noise, "Noise level", unit_name(noise[len("noise_level_") :])))
-    for axes, (column, title, unit) in zip(all_axes, titles, strict=True):
+    names = channels["recording"].unique()
+    figure, all_axes = new_figure("", (9, 1.3 + 0.35 * len(names)), 1, 2, sharey=True)
+    columns = (
+        (rate, summary.loc[names, rate], rate_title, "spikes/s"),
+        (noise, recordings[noise].median(), "Noise level", unit_name(noise[len("noise_level_") :])),
+    )
+    for axes, (column, totals, title, unit) in zip(all_axes, columns, strict=True):
         axes.plot(channels[column], recordings.ngroup(), "o", color=TEAL, alpha=0.4, mew=0, label="channel")
-        axes.plot(recordings[column].mean(), range(recordings.ngroups), "|", color=INK, ms=16, mew=2, label="mean")
-        axes.set_xlim(0, 1.05 * channels[column].max() or 1)
+        axes.plot(totals, range(len(names)), "|", color=INK, ms=16, mew=2, label="mean rate, median noise")
+        axes.set_xlim(0, 1.05 * channels[column].fillna(0).max() or 1)
         label_axes(axes, title, unit, "")
-    all_axes[0].set_yticks(range(recordings.ngroups), map(escape_label, channels["recording"].unique()))
-    all_axes[0].set_ylim(recordings.ngroups - 0.5, -0.5)
+    all_axes[0].set_yticks(range(len(names)), map(escape_label, names))
+    all_axes[0].set_ylim(len(names) - 0.5, -0.5)
     add_legend(figure, all_axes[0])
     return figure
 

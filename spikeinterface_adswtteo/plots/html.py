@@ -40,7 +40,7 @@ def as_picture(figure: Figure, description: str) -> dict[str, Any]:
     figure.savefig(png, format="png", dpi=_DPI)
     svgs = _collected_svgs.get()
     if svgs is not None:
-        svgs[_unused_file_name(description, svgs)] = _as_svg(figure)
+        svgs[_unused_file_name(description, svgs)] = as_svg(figure)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return {"alt": description, "width": width, "height": height, "src": source}
@@ -57,7 +57,7 @@ def collecting_svgs() -> Iterator[dict[str, bytes]]:
         _collected_svgs.reset(token)
 
 
-def _as_svg(figure: Figure) -> bytes:
+def as_svg(figure: Figure) -> bytes:
     svg = io.BytesIO()
     # The text stays editable. With a fixed salt and no date, the same figure always gives the same file.
     with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": __package__}):

@@ -23,16 +23,19 @@ from .. import __version__
 from .._core.checks import check_choice, check_flag
 from .._core.outputs import PathLike, adding_file, check_replaceable, check_unedited, write_csv
 from .._core.units import list_ids
-from .._core.wording import FileWarning, count, option
+from .._core.wording import FileWarning, SignalWarning, count, option
 from ..detection.matched.node import AdswtteoMatchedPeakDetector
 from ..detection.matched.summary import shared_parameters
 from ..detection.methods import DETECTORS
 from ..plots.detection_report import render_overview
 from ..preprocessing.chain import Preprocessing
 from .detect import Opened, Plan, detect_into
-from .experiment_result import OVERVIEW, RECORD, SUMMARY, ExperimentResult, read_finished
+from .experiment_result import OVERVIEW, RATES, RECORD, SUMMARY, ExperimentResult, read_finished
 from .parts import building, check_client, count_threads, distribute, hash_of, keeping_parts
+from .rates import describe_comparison, find_rate_concerns, mean_rates, noise_changes
 from .results import (
+    FIGURES,
+    Results,
     copy_folder,
     describe_error,
     locked,
@@ -213,7 +216,7 @@ class _Experiment:
                     "replaced. Choose another output."
                 )
             return {"folders": {}}
-        check_unedited(self.output, [SUMMARY, OVERVIEW])
+        check_unedited(self.output, [SUMMARY, RATES, OVERVIEW])
         record = read_json(self.output / RECORD)
         record["folders"] = {key: name for key, name in record["folders"].items() if (self.output / name).exists()}
         earlier = record["settings"] if "hash" in record else settings | {"version": "0.3 or earlier"}
@@ -229,7 +232,8 @@ class _Experiment:
         """Return the source with the name of its folder, which an earlier call may have chosen."""
         if source.key not in self.folders:
             # Windows and macOS do not tell upper from lower case.
-            taken = [RECORD, SUMMARY, OVERVIEW, *self.folders.values(), *(one.name for one in self.output.glob("*"))]
+            taken = [RECORD, SUMMARY, RATES, OVERVIEW, FIGURES, *self.folders.values()]
+            taken += [path.name for path in self.output.glob("*")]
             names = (source.name if number == 1 else f"{source.name}_{number}" for number in count_from(1))
             self.folders[source.key] = next(name for name in names if name.casefold() not in map(str.casefold, taken))
         return source._replace(name=self.folders[source.key])
@@ -306,21 +310,43 @@ class _Experiment:
                 yield name, part
             gc.collect()
 
-    def _write_record(self) -> None:
+    def _write_record(self, comparison: dict[str, Any] | None = None) -> None:
+        """The ``comparison`` of the rates is left out while recordings change, so that it is never out of date."""
+        record = self.record | {"folders": self.folders, "errors": self.errors, "comparison": comparison or {}}
         with adding_file(self.output, RECORD) as path:
-            path.write_text(to_json(self.record | {"folders": self.folders, "errors": self.errors}), encoding="utf-8")
+            path.write_text(to_json(record), encoding="utf-8")
 
     def _write_summary(self) -> None:
+        """Compare the rates of all finished recordings, and write the tables and the overview."""
         self._write_record()
         result = ExperimentResult.load(self.output)
+        if result.summary["num_spikes"].isna().all():  # The run ended before its first recording was in place.
+            return
+        rates = result.rates
+        self._write_record({"rates_hz": mean_rates(rates).to_dict(), "facts": describe_comparison(rates)})
+        result = ExperimentResult.load(self.output)
+        result.rates = rates
         summary = result.summary.reset_index(names="folder")[["path", "folder", *result.summary.columns[1:]]]
-        with adding_file(self.output, SUMMARY) as path:
-            write_csv(path, summary.replace({"warnings": "\n"}, " ", regex=True))
-        links = {path.parent.name: f"{path.parent.name}/report.html" for path in self.output.glob("*/report.html")}
-        with adding_file(self.output, OVERVIEW) as path:
-            facts = {"method": self.plan.method, **result.facts}
-            page = render_overview(summary, links, title=f"Spikes in {self.output.name}", facts=facts)
-            path.write_text(page, encoding="utf-8")
+        for name, table in ((RATES, rates), (SUMMARY, summary.replace({"warnings": "\n"}, " ", regex=True))):
+            with adding_file(self.output, name) as path:
+                write_csv(path, table)
+
+        notes = find_rate_concerns(rates)
+        page = partial(
+            render_overview,
+            summary,
+            noise_changes(rates),
+            result.plot,
+            links={path.parent.name: f"{path.parent.name}/report.html" for path in self.output.glob("*/report.html")},
+            title=f"Spikes in {self.output.name}",
+            facts={"method": self.plan.method, **result.facts},
+            notes=notes,
+        )
+        results = Results(self.output, self.output)
+        results.add_page(OVERVIEW, page)
+        results.draw()
+        for note in notes:
+            warnings.warn(note, SignalWarning, stacklevel=1)
 
 
 def _learn(recording: BaseRecording, method_kwargs: dict[str, Any]) -> Any:

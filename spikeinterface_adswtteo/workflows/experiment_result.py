@@ -16,14 +16,11 @@ from ..detection.tables import TOTALS_COLUMNS
 from ..io.errors import existing_path
 from ..io.saved import read_detected_or_saved_sorting
 from ..plots.detection_report import draw_experiment
-from .results import (
-    SavedResult,
-    printable,
-    read_json,
-)
+from .rates import compare_rates
+from .results import SavedResult, printable, read_json
 
-RECORD, SUMMARY, OVERVIEW = "experiment.json", "summary.csv", "overview.html"
-_SUMMARY_COLUMNS = ("path", *TOTALS_COLUMNS, "warnings", "error")
+RECORD, SUMMARY, RATES, OVERVIEW = "experiment.json", "summary.csv", "rates.csv", "overview.html"
+_SUMMARY_COLUMNS = ("path", "comparable_rate_hz", *TOTALS_COLUMNS, "warnings", "error")
 _NOT_FINISHED = "This recording is not finished. Repeat the call to continue."
 
 
@@ -33,20 +30,25 @@ class ExperimentResult(SavedResult):
     Attributes
     ----------
     summary : pandas.DataFrame
-        A row for each recording, by name, with the columns of ``summary.csv``. ``error`` says why one failed.
+        A row for each recording, by name, with the columns of ``summary.csv``. Compare recordings by
+        ``comparable_rate_hz``. ``error`` says why one failed.
     folder : Path
         The folder with the results and the reports.
     """
 
-    def __init__(self, folder: Path, finished: dict[str, Path], others: dict[str, dict[str, Any]]) -> None:
+    def __init__(
+        self, folder: Path, finished: dict[str, Path], others: dict[str, dict[str, Any]], comparison: dict[str, Any]
+    ) -> None:
         self.folder, self._folders = folder, finished
         self._written = {name: _time_written(path) for name, path in finished.items()}
-        stored = {name: _read_parameters(path) for name, path in finished.items()}
+        self._stored = stored = {name: _read_parameters(path) for name, path in finished.items()}
         rows = {name: dict(row) for name, row in others.items()}
         for name, one in stored.items():
             rows.setdefault(name, {}).update(one["summary"], path=one["recording"]["path"])
+            rows[name]["comparable_rate_hz"] = comparison.get("rates_hz", {}).get(name)
         table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="recording"), columns=_SUMMARY_COLUMNS)
-        self.summary = table.astype({"num_channels": "Int64", "num_spikes": "Int64"})
+        counts, rates = ("num_channels", "num_spikes"), ("comparable_rate_hz", "rate_hz")
+        self.summary = table.astype(dict.fromkeys(counts, "Int64") | dict.fromkeys(rates, float))
 
         good = self.summary[self.summary["error"].isna()]
         self.headline = f"Found {count(good['num_spikes'].sum(), 'spike')}"
@@ -57,7 +59,9 @@ class ExperimentResult(SavedResult):
         self.facts = {"recordings": f"{len(good)} of {len(rows)} finished"}
         if len(good):
             self.facts["threshold"] = stored[good.index[0]]["facts"]["threshold"]
-            self.facts["spikes/s"] = f"{good['rate_hz'].min():.1f} to {good['rate_hz'].max():.1f} per channel"
+        if len(rates_hz := good["comparable_rate_hz"].dropna()):
+            self.facts["comparable rate"] = f"{rates_hz.min():.1f} to {rates_hz.max():.1f} spikes/s per channel"
+        self.facts |= comparison.get("facts", {})
         if outdated := [path.parent.name for path in folder.glob("*/parameters.json") if path.parent.name not in rows]:
             self.facts["not included"] = f"{list_ids(outdated)}, from an earlier call with other settings"
 
@@ -68,7 +72,9 @@ class ExperimentResult(SavedResult):
         if not (folder / RECORD).exists():
             if read_json(folder / "parameters.json").get("command") != "detect":
                 raise ValueError(f"{folder} is no output of detect_recordings or of adswtteo detect.")
-            return cls(folder, {_read_parameters(folder)["name"]: folder}, {})
+            stored = _read_parameters(folder)
+            rates_hz = {stored["name"]: stored["summary"]["rate_hz"]}  # There is no other recording to allow for.
+            return cls(folder, {stored["name"]: folder}, {}, {"rates_hz": rates_hz})
         record = read_json(folder / RECORD)
         # Release 0.3 listed the totals of its finished recordings in the record, and kept no errors there.
         totals = {row["folder"]: row for row in record.get("finished", {}).values()}
@@ -80,12 +86,19 @@ class ExperimentResult(SavedResult):
                 error = record.get("errors", {}).get(name, None if name in finished else _NOT_FINISHED)
                 path = printable(key) if Path(key).is_absolute() else None
                 rows[name] = totals.get(name, {}) | {"path": path, "error": error}
-        return cls(folder, finished, rows)
+        return cls(folder, finished, rows, record.get("comparison", {}))
 
     @cached_property
     def channels(self) -> pd.DataFrame:
         """A row for each channel of each recording, with ``recording`` and the columns of ``channels.csv``."""
         return self._read_table("channels.csv")
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """A row for each channel of each recording, with the columns of ``rates.csv``."""
+        if "searched_s" not in self.channels:
+            raise ValueError("Release 0.3 did not measure the searched time. Detect again to get comparable rates.")
+        return compare_rates(self.channels, self._stored, self._read_peaks)
 
     @cached_property
     def spikes(self) -> pd.DataFrame:
@@ -95,16 +108,18 @@ class ExperimentResult(SavedResult):
     @cached_property
     def sortings(self) -> dict[str, BaseSorting]:
         """The spikes of each recording, by name, as a Sorting with one unit for each channel."""
-        return {name: read_detected_or_saved_sorting(self._folder_of(name) / "sorting") for name in self._folders}
+        return {name: self._read_sorting(name) for name in self._folders}
 
     @cached_property
     def peaks(self) -> dict[str, np.ndarray]:
         """The spikes of each recording, by name, in the form that ``detect_peaks`` returns."""
-        return {name: np.load(self._folder_of(name) / "peaks.npy") for name in self._folders}
+        return {name: self._read_peaks(name) for name in self._folders}
 
     def plot(self) -> Any:
-        """Draw the firing rate and the noise level of each channel, recording by recording, and return the figure."""
-        return draw_experiment(self.channels)
+        """Draw the comparable rate and the noise of each channel, recording by recording, and return the figure."""
+        if "searched_s" not in self.channels:  # Releases up to 0.3 have no comparable rates.
+            return draw_experiment(self.channels, self.summary)
+        return draw_experiment(self.channels.assign(comparable_rate_hz=self.rates["comparable_rate_hz"]), self.summary)
 
     def _repr_html_(self) -> str:
         return self._as_html(self.summary.drop(columns="path"))
@@ -114,14 +129,23 @@ class ExperimentResult(SavedResult):
             raise ValueError(f"A later run has replaced {self._folders[name]}. Open it with ExperimentResult.load.")
         return self._folders[name]
 
+    def _read_sorting(self, name: str) -> BaseSorting:
+        return read_detected_or_saved_sorting(self._folder_of(name) / "sorting")
+
+    def _read_peaks(self, name: str) -> np.ndarray:
+        return np.load(self._folder_of(name) / "peaks.npy")
+
     def _read_table(self, file_name: str) -> pd.DataFrame:
         tables = {}
-        for name, sorting in self.sortings.items():
+        for name in self._folders:
+            unit_ids = self._read_sorting(name).unit_ids
             texts = {"channel_id": str, "channel_name": str}
             table = pd.read_csv(self._folder_of(name) / file_name, dtype=texts, keep_default_na=False, na_values=[""])
             # The file holds each id as text, which has a leading apostrophe if it looks like a formula.
-            ids = {f"{prefix}{one}": one for prefix in ("'", "") for one in sorting.unit_ids.tolist()}
-            tables[name] = table.assign(channel_id=table["channel_id"].map(ids).astype(sorting.unit_ids.dtype))
+            ids = {f"{prefix}{one}": one for prefix in ("'", "") for one in unit_ids.tolist()}
+            tables[name] = table.assign(channel_id=table["channel_id"].map(ids).astype(unit_ids.dtype))
+            if file_name == "channels.csv":  # The peaks refer to the channels' order, which a spreadsheet may change.
+                tables[name] = tables[name].set_index("channel_id").loc[unit_ids].reset_index()
         return pd.concat(tables, names=["recording"]).reset_index("recording").reset_index(drop=True)
 
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TRACEBACK_VARIABLE = "ADSWTTEO_TRACEBACK"
+FIGURES = "figures"
 # The workflows report their progress here, and the commands print it.
 logger = logging.getLogger(__package__)
 
@@ -49,10 +50,12 @@ class Results:
         (self.folder / "parameters.json").write_text(to_json(record), encoding="utf-8")
 
     def add_figure(self, name: str, draw: "Callable[[], Figure]") -> None:
-        """Have the figure that ``draw`` returns saved under ``name``, once the data is safe."""
+        """Have the figure that ``draw`` returns saved under ``name``, and as SVG, once the data is safe."""
 
         def save(path: Path) -> None:
             import matplotlib.pyplot as plt
+
+            from ..plots.html import as_svg
 
             figure = draw()
             try:
@@ -61,6 +64,7 @@ class Results:
                     layout_engine.execute(figure)
                     figure.set_layout_engine(None)
                 figure.savefig(path, dpi=_FIGURE_DPI)
+                self._save_svg(f"{path.stem}.svg", as_svg(figure))
             finally:
                 plt.close(figure)
 
@@ -78,10 +82,26 @@ class Results:
             with collecting_svgs() as svgs:
                 path.write_text(render(), encoding="utf-8")
             for file_name, svg in svgs.items():
-                with adding_file(self.destination.expanduser().resolve(), f"figures/{file_name}") as svg_path:
-                    svg_path.write_bytes(svg)
+                self._save_svg(file_name, svg)
 
         self.drawings[name] = save
+
+    def draw(self) -> None:
+        """Add the figures and the pages to ``destination``. One that fails gives a warning."""
+        for name, draw in self.drawings.items():
+            try:
+                with adding_file(self.destination.expanduser().resolve(), name) as path:
+                    draw(path)
+            except KeyboardInterrupt as interrupt:
+                interrupt.add_note(f"The results are saved in {self.destination}, without {name}.")
+                raise
+            except Exception as error:
+                message = f"The results are saved, but {name} could not be made. {describe_error(error)}"
+                warnings.warn(message, FileWarning, stacklevel=1)
+
+    def _save_svg(self, name: str, svg: bytes) -> None:
+        with adding_file(self.destination.expanduser().resolve(), f"{FIGURES}/{name}") as path:
+            path.write_bytes(svg)
 
     def describe(self) -> str:
         return describe_folder(self.destination)
@@ -148,16 +168,7 @@ def saving_results(destination: Path, *, overwrite: bool, inputs: Iterable[Path 
         with atomic_folder(target, overwrite=overwrite) as folder:
             results = Results(folder, destination)
             yield results
-        for name, draw in results.drawings.items():
-            try:
-                with adding_file(target, name) as path:
-                    draw(path)
-            except KeyboardInterrupt as interrupt:
-                interrupt.add_note(f"The results are saved in {destination}, without {name}.")
-                raise
-            except Exception as error:
-                message = f"The results are saved, but {name} could not be made. {describe_error(error)}"
-                warnings.warn(message, FileWarning, stacklevel=1)
+        results.draw()
 
 
 @contextmanager

@@ -74,6 +74,12 @@ def test_each_recording_gets_a_folder_a_row_and_a_link_and_a_broken_one_stops_no
     )
     np.testing.assert_allclose(finished.noise_level, NOISE, rtol=0.1)
     np.testing.assert_allclose(np.load("out/day2_rec/peaks.npy")["sample_index"], PLANTED[:20], atol=1)
+    rates = pd.read_csv("out/rates.csv")
+    assert rates.recording.tolist() == finished.folder.tolist()
+    np.testing.assert_allclose([rates.comparable_rate_hz, finished.comparable_rate_hz], [[10, 20, 30]] * 2)
+    assert all(
+        Path("out", name).is_file() for name in ("figures/rates_and_noise.svg", "day1_rec/figures/detection.svg")
+    )
     page = Page("out/overview.html")
     assert page.links == [f"{name}/report.html" for name in ("day1_rec", "day2_rec", "=1+1 #µ")]
     assert all(Path("out", link).is_file() for link in page.links)
@@ -92,7 +98,7 @@ def test_a_second_call_goes_on_after_an_interruption_and_never_mixes_settings(mo
         patch.setattr(np, "save", interrupted_save)
         assert "Repeat the call to continue" in detect(*paths, exit_code=130)
     assert summary().error.notna().tolist() == [False, True]
-    assert sorted(path.name for path in Path("out").iterdir() if path.is_dir()) == ["a"]
+    assert sorted(path.name for path in Path("out").iterdir() if path.is_dir()) == ["a", "figures"]
     written = Path("out/a/spikes.csv").stat().st_mtime_ns
 
     assert "other settings (peak_sign)" in detect(*paths, "--peak-sign", "both", exit_code=1)

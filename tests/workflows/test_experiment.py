@@ -152,4 +152,7 @@ def test_an_experiment_that_release_0_3_wrote_opens_and_so_does_one_of_its_recor
     assert result.summary["noise_level"].tolist() == pytest.approx(written["noise_level"].tolist())
     assert result.spikes.groupby("recording").size().to_dict() == {"a": 43, "b": 42}
     assert len(result.peaks["b"]) == 42
+    assert result.plot().axes[0].lines[1].get_xdata().tolist() == result.summary["rate_hz"].tolist()
+    with pytest.raises(ValueError, match="Detect again"):
+        result.rates  # noqa: B018
     assert sa.firing_rates(result.sortings["a"]).get_total_duration() == 3

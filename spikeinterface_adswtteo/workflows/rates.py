@@ -1,0 +1,197 @@
+"""Firing rates that can be compared between recordings whose noise differs.
+
+A detector's threshold is relative to the noise, so a noisier recording loses its small spikes. One amplitude for all
+recordings is not enough, because noise also lifts small spikes over it. Each spike therefore counts with the
+probability that it would have passed that amplitude in the electrode's noisiest recording::
+
+    missing[r] = sqrt(max(noise) ** 2 - noise[r] ** 2)          the noise that recording r lacks
+    min_amplitude = max(limit) + 3 * max(missing)
+    count[r] = sum over its spikes of  Phi((|amplitude| - min_amplitude) / missing[r])
+
+``Phi`` is the normal distribution function, and ``limit[r]`` is the amplitude at which detection sets in. The margin
+of three standard deviations ensures that the spikes which a quiet recording has missed would not have counted either.
+It vanishes where the noise is equal, so that nearly all spikes then count.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtr
+
+from .._core.units import list_ids, ms_to_samples
+from .._signal.exclusion import keep_largest
+from .._signal.neighbours import no_neighbours
+from ..plots.html import unit_name
+
+MIN_NOISE_CHANGE = 1.1  # A smaller change is not reported. Firing alone changes the noise level by several percent.
+_LARGE_NOISE_CHANGE = 1.5  # From here on, the quieter recordings often lose most of their spikes.
+_MAX_NOISE_RATIO = 2.0  # An electrode that is this far from its usual noise level is taken to be faulty.
+_MARGIN = 3.0  # standard deviations of the missing noise
+_FILTER_GAIN = 1.5  # The matched filter finds spikes whose amplitude is this many noise levels below its threshold.
+_COLLISION_MS = 1.0  # The noise decides whether two peaks this close are told apart, so they count once.
+_COLUMNS = (
+    "recording",
+    "channel_id",
+    "comparable_rate_hz",
+    "rate_hz",
+    "num_spikes",
+    "searched_s",
+    "min_amplitude",
+    "noise_level",
+    "unit",
+    "noise_ratio",
+    "num_compared",
+    "not_compared",
+)
+
+
+def compare_rates(
+    channels: pd.DataFrame, parameters: Mapping[str, Any], read_peaks: Callable[[str], np.ndarray]
+) -> pd.DataFrame:
+    """Return the table of ``rates.csv``, given `ExperimentResult.channels` and each recording's parameters.json.
+
+    ``read_peaks(name)`` gives a recording's peaks. They are read one recording at a time.
+    """
+    recordings = channels.groupby("recording", sort=False)
+    table = pd.concat([_describe_electrodes(rows, parameters[str(name)]) for name, rows in recordings])
+    table["not_compared"] = _find_obstacles(table)
+
+    compared = table[table["not_compared"].isna()]
+    electrodes = compared.groupby("electrode")
+    missing = np.sqrt(electrodes["noise_level"].transform("max") ** 2 - compared["noise_level"] ** 2)
+    table["missing_noise"] = missing
+    table["num_compared"] = electrodes["electrode"].transform("size").astype("Int64")
+    margins = _MARGIN * missing.groupby(compared["electrode"]).transform("max")
+    table["min_amplitude"] = (electrodes["limit"].transform("max") + margins).where(table["num_compared"] > 1)
+    # The reference is the first recording in which the electrode is compared, which is usually the baseline.
+    first_levels = table["electrode"].map(electrodes["noise_level"].first())
+    is_same_unit = table["unit"] == table["electrode"].map(electrodes["unit"].first())
+    table["noise_ratio"] = (table["noise_level"] / first_levels).where(is_same_unit)
+
+    for name, rows in table.groupby("recording", sort=False):
+        sampling_frequency = parameters[str(name)]["recording"]["sampling_frequency"]
+        counts = _count_comparable(read_peaks(str(name)), rows, sampling_frequency)
+        table.loc[rows.index, "comparable_rate_hz"] = counts / rows["searched_s"]
+    table["comparable_rate_hz"] = table["comparable_rate_hz"].mask(table["num_compared"].isin([1]), table["rate_hz"])
+    table["comparable_rate_hz"] = table["comparable_rate_hz"].where(table["not_compared"].isna())
+    return table[list(_COLUMNS)]
+
+
+def _describe_electrodes(channels: pd.DataFrame, parameters: Mapping[str, Any]) -> pd.DataFrame:
+    """Return one recording's channels with their noise levels and detection limits in physical units."""
+    table = channels.assign(electrode=channels["channel_id"].astype(str), unit=unit_name(""))
+    for column in channels.filter(like="noise_level_"):
+        has_unit = channels[column].notna()
+        table.loc[has_unit, "unit"] = str(column).removeprefix("noise_level_")
+        table.loc[has_unit, "noise_level"] = channels[column]
+    table["gain"] = table["noise_level"] / channels["noise_level"]
+
+    threshold = parameters["detect_threshold"] - _FILTER_GAIN * (parameters["method"] == "adswtteo_matched")
+    fixed = parameters["method_kwargs"].get("amplitude_threshold")
+    table["limit"] = threshold * table["noise_level"] if fixed is None else table["gain"] * fixed
+    return table
+
+
+def _find_obstacles(table: pd.DataFrame) -> pd.Series:
+    """Return why each row cannot be compared with the electrode's other recordings, or None if it can."""
+    obstacles = pd.Series(None, index=table.index, dtype=object)
+    obstacles[~(table["searched_s"] > 0) | ~(table["noise_level"] > 0)] = "flat or left out"
+
+    live = table[obstacles.isna()]
+    usual_units = live.groupby("electrode")["unit"].transform(lambda units: units.value_counts().idxmax())
+    obstacles[live.index[live["unit"] != usual_units]] = "in another unit"
+
+    live = table[obstacles.isna()]
+    # The median of two logarithms lies midway, so two recordings may differ by the square of the ratio.
+    logarithms = np.log(live["noise_level"])
+    ratios = np.exp(logarithms - logarithms.groupby(live["electrode"]).transform("median"))
+    obstacles[live.index[ratios > _MAX_NOISE_RATIO]] = "far noisier than usual"
+    obstacles[live.index[ratios < 1 / _MAX_NOISE_RATIO]] = "far quieter than usual"
+    return obstacles
+
+
+def _count_comparable(peaks: np.ndarray, electrodes: pd.DataFrame, sampling_frequency: float) -> np.ndarray:
+    """Return the expected number of each electrode's spikes that would pass its ``min_amplitude`` in the most noise."""
+    times = (peaks["segment_index"] << 44) + peaks["sample_index"]
+    collision = ms_to_samples(_COLLISION_MS, sampling_frequency) + 1
+    channels, amplitudes = peaks["channel_index"].copy(), np.abs(peaks["amplitude"])
+    is_kept = keep_largest(times, channels, amplitudes, no_neighbours(len(electrodes)), collision)
+    channels, amplitudes = channels[is_kept], amplitudes[is_kept]
+
+    gains, min_amplitudes, missing = electrodes[["gain", "min_amplitude", "missing_noise"]].to_numpy(float).T
+    excess = amplitudes * gains[channels] - min_amplitudes[channels]
+    # In the noisiest recording nothing is missing, and the probability is 0 or 1.
+    probabilities = ndtr(excess / np.maximum(missing, 1e-9 * min_amplitudes)[channels])
+    return np.bincount(channels, probabilities, len(electrodes))
+
+
+def mean_rates(rates: pd.DataFrame) -> pd.Series:
+    """Return each recording's mean comparable rate, over the electrodes that all recordings of its set can compare.
+
+    A set holds the recordings that share electrodes. One in which most electrodes cannot be compared gets no mean, so
+    that it does not take them from the others. Electrodes that work in no recording do not count for that.
+    """
+    rates = rates.assign(electrode=rates["channel_id"].astype(str), works=rates["not_compared"].isna())
+    rates = rates[rates.groupby("electrode")["works"].transform("any")]
+    rates = rates[rates.groupby("recording")["works"].transform("mean") >= 0.5]
+    by_electrode = rates.pivot(index="recording", columns="electrode", values="comparable_rate_hz")
+    has_rate = by_electrode.notna().to_numpy(dtype=float)
+    _, sets = connected_components(has_rate @ has_rate.T)
+    means = pd.Series(np.nan, index=by_electrode.index)
+    for _, members in by_electrode.groupby(sets):
+        means[members.index] = members.dropna(axis="columns").mean(axis="columns")
+    return means.dropna()
+
+
+def noise_changes(rates: pd.DataFrame) -> pd.DataFrame:
+    """Return the quietest and the noisiest row of each electrode whose noise changed, the largest change first."""
+    measured = rates[rates["noise_ratio"] > 0]
+    ratios = measured.groupby(measured["channel_id"].astype(str), sort=False)["noise_ratio"]
+    quietest, noisiest = (rates.loc[rows].set_index(rows.index) for rows in (ratios.idxmin(), ratios.idxmax()))
+    changes = quietest.add_suffix("_quietest").join(noisiest.add_suffix("_noisiest"))
+    changes["ratio"] = ratios.max() / ratios.min()
+    return changes[changes["ratio"] >= MIN_NOISE_CHANGE].sort_values("ratio", ascending=False, kind="stable")
+
+
+def describe_comparison(rates: pd.DataFrame) -> dict[str, str]:
+    """Say how many of the spikes count, which electrodes changed their noise, and which recordings stand alone."""
+    facts = {}
+    compared = rates[rates["min_amplitude"].notna()]
+    if len(compared):
+        totals = compared.groupby("recording")[["comparable_rate_hz", "rate_hz"]].sum()
+        shares = (totals["comparable_rate_hz"] / totals["rate_hz"]).fillna(1)
+        facts["counted"] = f"{shares.min():.0%} to {shares.max():.0%} of the spikes, which all recordings would show"
+        facts["noise"] = f"changed by under {MIN_NOISE_CHANGE - 1:.0%} on every electrode"
+    changes = noise_changes(rates)
+    if len(changes):
+        rises = [f"{one.Index} (+{one.ratio - 1:.0%} in {one.recording_noisiest})" for one in changes.itertuples()]
+        facts["noise"] = f"changed on electrodes {list_ids(rises, 5)}"
+    if len(compared) and (compared["unit"] == unit_name("")).any():
+        facts["gains"] = "not stated by the files, and taken to be equal"
+    is_alone = rates.groupby("recording", sort=False)["num_compared"].max().isin([1])
+    if len(is_alone) > 1 and is_alone.any():
+        facts["not compared"] = f"{list_ids(is_alone.index[is_alone])}, with no working electrode's id in common"
+    return facts
+
+
+def find_rate_concerns(rates: pd.DataFrame) -> list[str]:
+    """Name the recordings that cannot be compared on some electrodes, and those that cost the others many spikes."""
+    concerns = []
+    # The detector has already named an electrode that is flat in all recordings.
+    is_dead = (rates["not_compared"] == "flat or left out").groupby(rates["channel_id"].astype(str)).transform("all")
+    for (name, obstacle), rows in rates[~is_dead].groupby(["recording", "not_compared"], sort=False):
+        concerns.append(
+            f"{name} has no comparable rate on electrodes {list_ids(rows['channel_id'])}, which are {obstacle}. "
+            "Check their traces and gains."
+        )
+    changes = noise_changes(rates[rates["not_compared"].isna()])
+    for name, rows in changes[changes["ratio"] > _LARGE_NOISE_CHANGE].groupby("recording_noisiest", sort=False):
+        concerns.append(
+            f"{name} is up to {rows['ratio'].max():.2g} times as noisy as other recordings on electrodes "
+            f"{list_ids(rows.index)}, so all comparable rates there count only large spikes. To count more, detect "
+            "the other recordings without it."
+        )
+    return concerns
