@@ -35,6 +35,7 @@ from .trains import (
 from .unsorted import DetectedSpikes
 
 MISALIGNED, INCOMPLETE = "misaligned truth", "incomplete truth"
+_STAGE = "checking the truth"
 _MAX_AMENDMENTS = 3  # Each one repeats the passes over the recording.
 
 # Evidence counts when it is `_CHANCE_RATIO` times what chance gives, plus `_MIN_EVENTS`, and a share of the spikes.
@@ -50,6 +51,7 @@ _SILENCE_MARGIN_MS = 10.0  # So much is kept beside the true spikes when a stret
 _NUM_SPIKES_SEARCHED, _MIN_SHARE_WITH_PEAK = 60, 0.3
 _LARGE_PEAK, _DEAD_TIME_MS = 5.0, 2.0  # The first is in noise levels.
 _PEAK_REACH_MS, _MAX_PEAK_LAG_MS = 10, 100
+_MAX_CHANCE_OF_RUN = 1e-3  # A run of undetected spikes is examined if independent misses would hardly give it.
 
 
 class Problem(NamedTuple):
@@ -86,7 +88,6 @@ class TruthChecker:
             return
         undetected = spikes[~beer.is_detected]
         problem = self._find_offsets(undetected, unexplained, tolerance, len(spikes))
-        problem = problem or self._find_slip(undetected, unexplained, tolerance)
         problem = problem or self._find_silences(spikes, unexplained)
         if problem:
             self._problems[unit_id] = problem
@@ -94,7 +95,7 @@ class TruthChecker:
     def amend(self, located: Mapping[Any, Location], units: Mapping[Any, UnitRecord]) -> bool:
         """Mend what the latest passes have shown to be wrong. Return whether they must run again."""
         self._located = located
-        self._problems = self._find_distant_peaks(units) | self._problems
+        self._problems = self._find_distant_peaks(units) | self._find_slips(units) | self._problems
         is_amended = False
         if self._num_amendments == 0 and any(problem.status == MISALIGNED for problem in self._problems.values()):
             is_amended = self._retime()
@@ -201,14 +202,36 @@ class TruthChecker:
         share = _SHARE_WITHIN_TOLERANCE - num_by_chance / len(offsets)
         return _imprecise(float(np.quantile(offsets, share)) * 1000 / rate)
 
-    def _find_slip(self, undetected: np.ndarray, unexplained: np.ndarray, tolerance: int) -> Problem | None:
-        """Look for one shift that brings many undetected spikes onto unexplained events."""
-        num_samples = self._reader.num_samples
-        shift = find_shift(join_segments(undetected, num_samples), join_segments(unexplained, num_samples), tolerance)
-        if abs(shift) <= tolerance:
-            return None
-        shift_ms = shift * 1000 / self._reader.sampling_frequency
-        return Problem(MISALIGNED, f"a part of them is off by {-shift_ms:+.1f} ms. Synchronise them with the recording")
+    def _find_slips(self, units: Mapping[Any, UnitRecord]) -> dict[Any, Problem]:
+        """Look for long runs of undetected spikes that one shift brings onto large peaks of the unit's main channel."""
+        runs = {}
+        for unit_id, unit in units.items():
+            if unit.details is None or not unit.details.beer.is_detected.any():
+                continue
+            is_detected = unit.details.beer.is_detected
+            edges = np.flatnonzero(np.concatenate([[True], is_detected, [True]]))
+            longest = np.argmax(np.diff(edges))
+            run = self._located[unit_id].spikes[edges[longest] : edges[longest + 1] - 1]
+            if len(run) >= MIN_SPIKES and len(is_detected) * np.mean(~is_detected) ** len(run) < _MAX_CHANCE_OF_RUN:
+                runs[unit_id] = run
+        if not runs:
+            return {}
+        main_channels = np.array([self._located[unit_id].waveform_channels[0] for unit_id in runs])
+        find_peaks = partial(_find_large_peaks, self._reader.select_channels(main_channels))
+        times, channels = np.concatenate(list(self._workers.map_blocks(find_peaks, _STAGE, percent=0)), axis=1)
+
+        problems, rate, num_samples = {}, self._reader.sampling_frequency, self._reader.num_samples
+        bin_size = max(ms_to_samples(_MIN_OFFSET_MS, rate), 1)
+        for (unit_id, run), channel in zip(runs.items(), main_channels, strict=True):
+            peaks = join_segments(times[channels == channel], num_samples)
+            shift = find_shift(join_segments(run, num_samples), peaks, bin_size)
+            if abs(shift) > bin_size:
+                cause = (
+                    f"they are off by {-shift * 1000 / rate:+.1f} ms {self._describe(run[0], run[-1])}. "
+                    "Synchronise them with the recording"
+                )
+                problems[unit_id] = Problem(MISALIGNED, cause)
+        return problems
 
     def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:
         """Look for unexplained events that gather where the truth is silent."""
@@ -255,7 +278,7 @@ class TruthChecker:
         if not lost:
             return {}
         excerpts = excerpts_with_spikes(pool(lost.values()), size, reader.num_samples)
-        found = self._workers.map(partial(_find_large_peaks, reader), excerpts, "checking the truth", percent=0)
+        found = self._workers.map(partial(_find_large_peaks, reader), excerpts, _STAGE, percent=0)
         times, channels = np.concatenate(list(found), axis=1)
         one_ms = max(ms_to_samples(1, reader.sampling_frequency), 1)
         for unit in self._located.values():

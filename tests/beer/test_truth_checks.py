@@ -19,6 +19,7 @@ TRACES = plant([(OWN, [15, 6]), (OTHER, [6, 15])])
         pytest.param(np.round(OWN / 15).astype(int) * 15, id="rounded"),
         pytest.param(OWN + 6 * (np.arange(200) % 10 < 3), id="two alignments"),
         pytest.param(OWN - 15 * (np.arange(200) % 10 == 0), id="a tenth is early"),
+        pytest.param(OWN + 12 * (OWN > 60_000), id="a step of 1.2 ms"),
         pytest.param(np.round(OWN * 1.00015).astype(int), id="a clock that drifts by 1.5 ms"),
         pytest.param(OWN + np.random.default_rng(1).integers(-8, 9, 200), id="jittered"),
     ],
