@@ -34,8 +34,10 @@ _SILENCE_IN_MEAN_INTERVALS = 5.0  # A Poisson train has an interval this long on
 _EASY_ERROR = 0.1  # Every real sorter finds at least a part of a unit whose BEER is below this.
 
 # These constants concern the search for a lag that changes during a segment.
-_NUM_EXCERPTS, _MAX_EXCERPT_SPIKES = 8, 2000
-_SLIP_BIN_MS, _MAX_SLIP_MS = 0.25, 10_000.0
+_NUM_EXCERPTS, _MAX_SLIP_MS = 8, 10_000.0
+# Each search has a largest number of true spikes in an excerpt, and the width of a bin in ms. A clock that runs fast
+# blurs the peak of a long excerpt, and leaves no unit matched.
+_SLOW_SLIP_SEARCH, _FAST_SLIP_SEARCH = (2000, 0.25), (200, 1.0)
 
 
 class Alignment(NamedTuple):
@@ -137,15 +139,16 @@ def check_alignment(beer: Contents, alignment: Alignment, name: str) -> None:
 
 def _refuse_slips(beer: Contents, alignment: Alignment, true_spikes: np.ndarray, name: str) -> None:
     """Refuse a sorting if some excerpt of it still needs a shift of its own."""
-    rate = beer.sampling_frequency
-    bin_size, max_slip = max(ms_to_samples(_SLIP_BIN_MS, rate), 1), ms_to_samples(_MAX_SLIP_MS, rate)
+    rate, (max_size, bin_ms) = beer.sampling_frequency, _SLOW_SLIP_SEARCH if alignment.owners else _FAST_SLIP_SEARCH
+    bin_size, max_slip = max(ms_to_samples(bin_ms, rate), 1), ms_to_samples(_MAX_SLIP_MS, rate)
     spikes = pool(alignment.tested_trains[unit_id] for unit_id in alignment.owners or alignment.tested_trains)
-    size = min(len(spikes) // _NUM_EXCERPTS, _MAX_EXCERPT_SPIKES)
-    for middle in spread_indices(len(spikes), _NUM_EXCERPTS if size else 0):
-        excerpt = in_segment(spikes[middle - size // 2 : middle + size // 2 + 1], int(segments_of(spikes[middle])))
-        nearby = true_spikes[slice(*true_spikes.searchsorted([excerpt[0] - max_slip, excerpt[-1] + max_slip]))]
-        slip_ms = -find_shift(excerpt, nearby, bin_size) * 1000 / rate
-        if abs(slip_ms) > beer.params["tolerance_ms"] + _SLIP_BIN_MS:
+    size = min(len(true_spikes) // _NUM_EXCERPTS, max_size)
+    for middle in spread_indices(len(true_spikes), _NUM_EXCERPTS if size else 0):
+        segment = int(segments_of(true_spikes[middle]))
+        excerpt = in_segment(true_spikes[middle - size // 2 : middle + size // 2 + 1], segment)
+        nearby = spikes[slice(*spikes.searchsorted([excerpt[0] - max_slip, excerpt[-1] + max_slip]))]
+        slip_ms = find_shift(excerpt, nearby, bin_size) * 1000 / rate
+        if abs(slip_ms) > beer.params["tolerance_ms"] + bin_ms:
             raise ValueError(
                 f"The times of {name} slip against the true ones, by {slip_ms:+.1f} ms "
                 f"{describe_range(excerpt[0], excerpt[-1], beer.num_samples, rate)}. Its sampling rate may be wrong, "
