@@ -31,6 +31,13 @@ class MethodOptions:
         str | None,
         flag("--detect-threshold", "X", "In noise levels, or auto for adswtteo_matched. [default: the method's]"),
     ] = None
+    threshold_uv: Annotated[
+        float | None, flag("--threshold-uv", "UV", "Fix the threshold in microvolts. Selects adswtteo.")
+    ] = None
+    threshold_from: Annotated[
+        Path | None,
+        flag("--threshold-from", "PATH", "Fix the threshold from the noise of this baseline. Selects adswtteo."),
+    ] = None
     peak_sign: Annotated[str | None, flag("--peak-sign", "SIGN", "neg, pos or both. [default: the method's]")] = None
     radius_um: Annotated[
         str | None, flag("--radius-um", "UM", "Keep one peak per spike within this distance, or none. [default: auto]")
@@ -44,15 +51,19 @@ class MethodOptions:
     spikes_mat: Annotated[
         bool, typer.Option("--spikes-mat", help="Also write spikes.mat, with the outputs of the MATLAB code.")
     ] = False
+    waveforms: Annotated[
+        bool, typer.Option("--waveforms", help="Also write waveforms.npy, with a row for each spike.")
+    ] = False
 
     def resolve(self) -> tuple[str, dict[str, Any]]:
         """Return the method and its ``method_kwargs``. Flags override --method-option, which overrides the file."""
-        method, method_kwargs = self.method or "adswtteo_matched", {}
+        is_fixed = self.threshold_uv is not None or self.threshold_from is not None
+        method, method_kwargs = self.method or ("adswtteo" if is_fixed else "adswtteo_matched"), {}
         if self.matlab_params is not None:
             if self.method not in (None, "adswtteo"):
                 raise ValueError(f"--matlab-params is for --method adswtteo, but the method is {method}.")
             method, method_kwargs = "adswtteo", _read_matlab_params(self.matlab_params)
-        elif self.spikes_mat and self.method is None:
+        elif self.spikes_mat and self.method is None and not is_fixed:
             raise ValueError(
                 "The widths and energies in spikes.mat need --method adswtteo. For only the times and amplitudes of "
                 "the default method, give --method adswtteo_matched."
@@ -92,6 +103,7 @@ def detect(
     Examples:
       adswtteo detect my_open_ephys_folder
       adswtteo detect day1.h5 day2.h5 day3.h5 -o experiment
+      adswtteo detect baseline.h5 drug.h5 --threshold-from baseline.h5 --detect-threshold 5
       adswtteo detect rat.rhd --exclude-channels A-003,A-017 --start-s 60 --end-s 600
       adswtteo detect trace.mat --matlab-params pars.mat --spikes-mat
       adswtteo detect run_g0 --stream imec1.ap --reference median --n-jobs 8 -o probe1
@@ -110,7 +122,10 @@ def detect(
             output,
             method=method,
             method_kwargs=method_kwargs,
+            threshold_uV=detector.threshold_uv,
+            threshold_from=detector.threshold_from,
             spikes_mat=detector.spikes_mat,
+            waveforms=detector.waveforms,
             overwrite=destination.overwrite,
             job_kwargs=jobs.job_kwargs,
             client=client,

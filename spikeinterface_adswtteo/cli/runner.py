@@ -23,6 +23,7 @@ _OPTIONS_BY_ARGUMENT = {
     "reader_kwargs": "reader_option",
     "method_kwargs": "method_option",
     "sorter_params": "sorter_option",
+    "threshold_uV": "threshold_uv",
     "unit_ids": "unit",
     "gt_sorting": "truth",
 }

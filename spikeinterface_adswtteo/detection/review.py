@@ -1,13 +1,17 @@
-"""Summaries of a run's peaks for its report: counts over time, and a sample of the waveforms.
+"""A run's peaks for its report and for export: counts over time, and the waveforms.
 
 Over time, the segments of the recording are laid end to end.
 """
+
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseRecording
 
 from .._core.units import ms_to_samples
+from .._signal.amplitudes import amplitude_scale
 from .._signal.sampling import Chunk, read_with_margin, segment_lengths
 
 MS_BEFORE, MS_AFTER = 1.0, 1.5
@@ -45,13 +49,38 @@ def share_left_out(recording: BaseRecording, left_out: np.ndarray, num_bins: int
     return np.diff(np.interp(edges, times[order], integral)) / edges[1]
 
 
+def _waveform_samples(recording: BaseRecording) -> tuple[int, int]:
+    """Return the number of a waveform's samples before its peak, and in all."""
+    num_before = max(ms_to_samples(MS_BEFORE, recording.sampling_frequency), 1)
+    return num_before, num_before + max(ms_to_samples(MS_AFTER, recording.sampling_frequency), 1)
+
+
+def write_waveforms(path: Path, recording: BaseRecording, peaks: np.ndarray, offsets: np.ndarray) -> None:
+    """Save each peak's waveform on its own channel, shaped (spikes, samples), in that channel's physical unit.
+
+    ``peaks`` must be in time order. Samples beyond the ends of a segment are NaN.
+    """
+    (num_before, size), gains = _waveform_samples(recording), amplitude_scale(recording).gains
+    waveforms = np.lib.format.open_memmap(path, "w+", np.float32, (len(peaks), size))
+    seconds = peaks["segment_index"] * recording.get_total_samples()
+    seconds += peaks["sample_index"] // round(recording.sampling_frequency)
+    edges = np.flatnonzero(np.diff(seconds, prepend=-1, append=-1))
+    for first, stop in pairwise(edges):
+        samples, channels = peaks["sample_index"][first:stop], peaks["channel_index"][first:stop, None]
+        chunk = Chunk(int(peaks["segment_index"][first]), int(samples[0]), int(samples[-1]))
+        traces, first_sample = read_with_margin(recording, chunk, size)
+        rows = samples[:, None] - first_sample - num_before + np.arange(size)
+        values = (traces[np.clip(rows, 0, len(traces) - 1), channels] - offsets[channels]) * gains[channels]
+        waveforms[first:stop] = np.where((rows >= 0) & (rows < len(traces)), values, np.nan)
+    waveforms.flush()
+
+
 def sample_waveforms(recording: BaseRecording, peaks: np.ndarray) -> list[np.ndarray]:
     """Return each channel's waveforms, shaped (spikes, samples), in raw units. ``peaks`` must be in time order.
 
     They are cut from a few windows over all channels. A spike at the very end of a segment is left out.
     """
-    num_before = max(ms_to_samples(MS_BEFORE, recording.sampling_frequency), 1)
-    size = num_before + max(ms_to_samples(MS_AFTER, recording.sampling_frequency), 1)
+    num_before, size = _waveform_samples(recording)
     channels, num_channels = peaks["channel_index"], recording.get_num_channels()
     # Each window of each segment has its own number, and the numbers increase with time.
     windows = peaks["segment_index"] * recording.get_total_samples() + peaks["sample_index"] // _WINDOW_SAMPLES

@@ -58,7 +58,7 @@ class Detection:
     left_out: np.ndarray
 
     def __repr__(self) -> str:
-        threshold = f", threshold {self.detector.detect_threshold:.3g}" if self.detector else ""
+        threshold = f", threshold {relative_threshold(self):.3g}" if relative_threshold(self) else ""
         return (
             f"Detection: {len(self.peaks):,} peaks on {self.recording.get_num_channels():,} channels, "
             f"method {self.method!r}{threshold}, stretches left out: {len(self.left_out):,}"
@@ -108,6 +108,13 @@ class Detection:
     def warnings(self) -> list[str]:
         """The messages of all warnings that the detector gave."""
         return list(self.detector.warnings) if self.detector else []
+
+
+def relative_threshold(detection: Detection) -> float | None:
+    """Return the threshold as a multiple of the noise, or None if it is unknown or is a fixed amplitude."""
+    if detection.detector is None or detection.method_kwargs.get("amplitude_threshold") is not None:
+        return None
+    return float(detection.detector.detect_threshold)
 
 
 def run_detection(

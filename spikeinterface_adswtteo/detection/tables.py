@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording
 from .._signal.amplitudes import amplitude_scale
 from .._signal.neighbours import get_groups, known_locations_um
 from .._signal.sampling import survey_recording
-from .run import Detection
+from .run import Detection, relative_threshold
 
 _TIME_DECIMALS = 7  # This resolves a tenth of a sample at 1 MHz.
 TOTALS_COLUMNS = (
@@ -59,11 +59,13 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
     num_searched = recording.get_total_samples() - _count_samples(detection.left_out, len(channels))
     searched_s = np.where(noise_levels > 0, num_searched, 0) / recording.sampling_frequency
+    thresholds = getattr(detection.detector, "amplitude_thresholds", None)  # The matched filter has none.
     return columns | {
         "num_spikes": counts,
         "rate_hz": counts / np.where(searched_s > 0, searched_s, np.nan),
         **_in_units("median_amplitude", amplitudes, recording, channels, is_unsigned=True),
         **_in_units("noise_level", noise_levels, recording, channels, is_unsigned=True),
+        **({} if thresholds is None else _in_units("threshold", thresholds, recording, channels, is_unsigned=True)),
         "snr": (amplitudes / np.where(noise_levels > 0, noise_levels, np.nan)).astype(np.float32),
         "searched_s": searched_s,
         "left_out_s": _count_samples(detection.left_out, len(channels)) / recording.sampling_frequency,
@@ -108,7 +110,7 @@ def recording_totals(detection: Detection, channels: dict[str, np.ndarray]) -> d
         float(channels["rate_hz"][is_searched].mean()) if is_searched.any() else None,
         float(np.median(noise_levels)) if len(noise_levels) else None,
         unit or "raw units",
-        detection.detector and float(detection.detector.detect_threshold),
+        relative_threshold(detection),
         float(channels["left_out_s"].mean()),
     )
     return dict(zip(TOTALS_COLUMNS, totals, strict=True))

@@ -14,7 +14,7 @@ from .._core.wording import count, describe_recording
 from .._signal.amplitudes import amplitude_scale
 from ..detection.matched.summary import describe_threshold
 from ..detection.review import MS_AFTER, MS_BEFORE, sample_waveforms
-from ..detection.run import Detection
+from ..detection.run import Detection, relative_threshold
 from ..detection.tables import channel_columns
 from . import detection_panels as panels
 from .html import Columns, as_picture, as_table, render_page, three_digits, unit_name
@@ -101,8 +101,10 @@ def describe_results(detection: Detection, channels: dict[str, np.ndarray]) -> d
     facts = {}
     if matched_filter := getattr(detection.detector, "matched_filter", None):
         facts["threshold"] = describe_threshold(matched_filter)
+    elif relative_threshold(detection):
+        facts["threshold"] = f"{relative_threshold(detection):.3g} noise levels"
     elif detection.detector is not None:
-        facts["threshold"] = f"{detection.detector.detect_threshold:.3g} noise levels"
+        facts["threshold"] = "a fixed amplitude"
     is_searched = channels["searched_s"] > 0
     if is_searched.any():
         rates_hz, searched_s = channels["rate_hz"][is_searched], channels["searched_s"][is_searched].mean()
@@ -212,7 +214,7 @@ def _draw(detection: Detection, channels: dict[str, np.ndarray]) -> dict[str, An
                 panels.draw_by_channel(recording, channels), "Rate, amplitude and noise"
             )
         if len(detection.peaks):
-            threshold = detection.detector.detect_threshold if detection.detector and not matched_filter else None
+            threshold = None if matched_filter else relative_threshold(detection)
             amplitudes = panels.draw_amplitudes(detection.peaks, channels["noise_level"], threshold)
             pictures["amplitudes"] = as_picture(amplitudes, "Histogram of the amplitudes")
         if matched_filter:

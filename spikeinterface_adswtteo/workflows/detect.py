@@ -15,7 +15,9 @@ from .._core.outputs import write_csv
 from .._core.wording import SignalWarning
 from .._signal.diagnosis import check_spike_band
 from .._signal.sampling import segment_lengths
-from ..detection.run import Detection, run_detection
+from ..detection.fixed_threshold import FixedThreshold
+from ..detection.review import write_waveforms
+from ..detection.run import Detection, relative_threshold, run_detection
 from ..detection.tables import channel_columns, left_out_columns, recording_totals, spike_columns, write_spikes_mat
 from ..plots.detection import draw_detection
 from ..plots.detection_report import describe_results, render_report
@@ -33,6 +35,7 @@ class Opened(NamedTuple):
     parameters: dict[str, Any]  # The steps from the source to the recording, as parameters.json records them.
     facts: dict[str, str]  # The same steps, as the summary and the report describe them.
     warnings: list[str]
+    method_kwargs: dict[str, Any]  # The plan's, with any fixed threshold in this recording's raw units.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,13 +48,16 @@ class Plan:
     method: str
     method_kwargs: dict[str, Any]
     spikes_mat: bool
+    waveforms: bool
     job_kwargs: dict[str, Any]
     client: Any
+    threshold: FixedThreshold | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
         """The choices that affect the results. The jobs and the cluster do not."""
         choices = self.file_options | vars(self.selection) | vars(self.preprocessing)
+        choices |= {"threshold": self.threshold, "waveforms": self.waveforms or None}
         given = {name: value for name, value in choices.items() if value is not None}
         return {"method": self.method, **self.method_kwargs, "spikes_mat": self.spikes_mat, **given}
 
@@ -65,11 +71,15 @@ class Plan:
         description, words = source.describe(whole, self.file_options)
         parameters = {"recording": description, **selected.parameters, **preprocessed.parameters}
         facts = {"recording": words, **selected.facts, **preprocessed.facts}
-        return whole, Opened(source, preprocessed.recording, parameters, facts, messages)
+        method_kwargs = dict(self.method_kwargs)
+        if self.threshold is not None:
+            method_kwargs["amplitude_threshold"] = self.threshold.in_raw_units(preprocessed.recording)
+            facts["threshold"] = self.threshold.description
+        return whole, Opened(source, preprocessed.recording, parameters, facts, messages, method_kwargs)
 
-    def task(self, recording: BaseRecording, *, is_on_one_worker: bool = False) -> partial[Detection]:
+    def task(self, opened: Opened, *, is_on_one_worker: bool = False) -> partial[Detection]:
         """Return the detection as a function. Unless it is meant for one worker, it uses the whole cluster."""
-        detect = partial(_detect, recording, self.method, self.method_kwargs)
+        detect = partial(_detect, opened.recording, self.method, opened.method_kwargs)
         if is_on_one_worker:
             return partial(detect, self.job_kwargs | {"n_jobs": 1, "progress_bar": False})
         return partial(detect, self.job_kwargs, client=self.client)
@@ -103,12 +113,16 @@ def detect_into(results: Results, plan: Plan, opened: Opened, task: Any, *, pref
     _write_data(results.folder, detection, channels)
     if plan.spikes_mat:
         write_spikes_mat(results.folder / "spikes.mat", detection)
+    if plan.waveforms:
+        write_waveforms(
+            results.folder / "waveforms.npy", detection.recording, detection.peaks, detector.baseline.offsets
+        )
     facts = opened.facts | describe_results(detection, channels)
     facts["threshold"] = opened.facts.get("threshold", facts["threshold"])  # An experiment describes its own.
     used = {
         "method": plan.method,
         "method_kwargs": detection.parameters,
-        "detect_threshold": detector.detect_threshold,
+        "detect_threshold": relative_threshold(detection),
         "n_jobs": plan.job_kwargs["n_jobs"],
         "scheduler": plan.client and plan.client.scheduler.address,
         "name": opened.source.name,

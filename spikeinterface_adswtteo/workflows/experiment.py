@@ -24,6 +24,7 @@ from .._core.checks import check_choice, check_flag
 from .._core.outputs import PathLike, adding_file, check_replaceable, check_unedited, write_csv
 from .._core.units import list_ids
 from .._core.wording import FileWarning, SignalWarning, count, option
+from ..detection.fixed_threshold import FixedThreshold, choose_method
 from ..detection.matched.node import AdswtteoMatchedPeakDetector
 from ..detection.matched.summary import shared_parameters
 from ..detection.methods import DETECTORS
@@ -53,8 +54,10 @@ def detect_recordings(
     recordings: Any,
     folder: PathLike | None = None,
     *,
-    method: str = "adswtteo_matched",
+    method: str | None = None,
     method_kwargs: Mapping[str, Any] | None = None,
+    threshold_uV: float | None = None,
+    threshold_from: Any = None,
     channels: Sequence[Any] | None = None,
     exclude_channels: Sequence[Any] | None = None,
     start_s: float | None = None,
@@ -65,6 +68,7 @@ def detect_recordings(
     freq_max: float | None = None,
     reference: str | None = None,
     spikes_mat: bool = False,
+    waveforms: bool = False,
     overwrite: bool = False,
     job_kwargs: dict[str, Any] | None = None,
     client: Any = None,
@@ -81,10 +85,15 @@ def detect_recordings(
         The recordings. The keys of a dict name them.
     folder : str or Path, optional
         The output folder. By default the results lie in a temporary folder for as long as they are in use.
-    method : {"adswtteo_matched", "adswtteo"}, default: "adswtteo_matched"
-        The detector.
+    method : {"adswtteo_matched", "adswtteo"}, optional
+        The detector. By default it is ``"adswtteo_matched"``, unless the threshold is fixed at an amplitude.
     method_kwargs : dict, optional
         The method's parameters. By default all have their defaults.
+    threshold_uV : float, optional
+        Fix the threshold at this many microvolts, and use ``"adswtteo"``. Its ``peak_sign`` chooses the sign.
+    threshold_from : str, Path or Recording, optional
+        Fix each channel's threshold at ``detect_threshold`` times its noise level in this baseline, and use
+        ``"adswtteo"``. The baseline is the name of one of the recordings, or any path or Recording.
     channels : list, optional
         Use only the channels with these ids or names.
     exclude_channels : list, optional
@@ -105,6 +114,8 @@ def detect_recordings(
         Subtract this common reference after the band-pass.
     spikes_mat : bool, default: False
         Whether to write ``spikes.mat`` too. Only ``"adswtteo"`` measures its widths and energies.
+    waveforms : bool, default: False
+        Whether to write ``waveforms.npy`` too, with each spike on its own channel from 1 ms before to 1.5 ms after.
     overwrite : bool, default: False
         Whether to replace the earlier results in ``folder``, once all new ones are complete.
     job_kwargs : dict, optional
@@ -126,6 +137,7 @@ def detect_recordings(
     >>> detect_recordings({"baseline": recording}).summary["duration_s"].to_dict()
     {'baseline': 2.0}
     """
+    method = choose_method(method, method_kwargs or {}, threshold_uV, threshold_from)
     plan = Plan(
         file_options=file_options,
         selection=Selection(channels, exclude_channels, start_s, end_s, segment),
@@ -133,6 +145,8 @@ def detect_recordings(
         method=check_choice("method", method, DETECTORS),
         method_kwargs=dict(method_kwargs or {}),
         spikes_mat=check_flag("spikes_mat", spikes_mat),
+        waveforms=check_flag("waveforms", waveforms),
+        threshold=None if threshold_uV is None else FixedThreshold.in_microvolts(threshold_uV),
         job_kwargs=fix_job_kwargs(job_kwargs or {}),
         client=client,
     )
@@ -143,16 +157,30 @@ def detect_recordings(
 
     def run(output: Path) -> ExperimentResult:
         sources = find_sources(recordings, file_options, output)
+        planned = plan if threshold_from is None else _with_baseline(plan, threshold_from, sources)
         if is_single(recordings) and not (output / RECORD).exists():
             with saving_results(output, overwrite=overwrite, inputs=[sources[0].path]) as results:
-                _, opened = plan.open(sources[0])
-                detect_into(results, plan, opened, plan.task(opened.recording))
+                _, opened = planned.open(sources[0])
+                detect_into(results, planned, opened, planned.task(opened))
         else:
             with locked(output), keeping_parts(output) as part_for:
-                _Experiment(output, plan, sources, overwrite).run(part_for)
+                _Experiment(output, planned, sources, overwrite).run(part_for)
         return ExperimentResult.load(output)
 
     return run_in_folder(folder, run)
+
+
+def _with_baseline(plan: Plan, baseline: Any, sources: list[Source]) -> Plan:
+    """Return the plan with the threshold of a baseline, which is preprocessed as the recordings are."""
+    if not is_single(baseline):
+        raise ValueError(f"{option('threshold_from')} must be one recording.")
+    (given,) = find_sources(baseline, {}, None)
+    # One of the experiment's own recordings is taken with its name and its stimuli.
+    own = (one for one in sources if one.name == baseline or one.origin is baseline or one.key == given.key)
+    source = next(own, given)
+    with warnings.catch_warnings(action="ignore"):  # Those of the experiment's recordings come with their detection.
+        threshold = FixedThreshold.from_baseline(source.name, plan.open(source)[1].recording, plan.method_kwargs)
+    return replace(plan, threshold=threshold)
 
 
 class _Experiment:
@@ -293,7 +321,7 @@ class _Experiment:
                     continue
                 opened = opened._replace(parameters=opened.parameters | identity, facts=opened.facts | facts)
                 part = part_for(identity, source.key, source.name)
-                task = part.exists if part.exists() else plan.task(opened.recording, is_on_one_worker=is_spread)
+                task = part.exists if part.exists() else plan.task(opened, is_on_one_worker=is_spread)
                 yield (opened, part), task
 
         for number, ((opened, part), task) in enumerate(distribute(tasks(), plan.client if is_spread else None), 1):

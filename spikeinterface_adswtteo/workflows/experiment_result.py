@@ -115,6 +115,14 @@ class ExperimentResult(SavedResult):
         """The spikes of each recording, by name, in the form that ``detect_peaks`` returns."""
         return {name: self._read_peaks(name) for name in self._folders}
 
+    @cached_property
+    def waveforms(self) -> dict[str, np.ndarray]:
+        """Each recording's ``waveforms.npy``, by name. It is shaped (spikes, samples), in the order of `spikes`."""
+        paths = {name: self._folder_of(name) / "waveforms.npy" for name in self._folders}
+        if not all(path.exists() for path in paths.values()):
+            raise ValueError("The waveforms were not exported. Detect again with waveforms=True, or with --waveforms.")
+        return {name: np.load(path, mmap_mode="r") for name, path in paths.items()}
+
     def plot(self) -> Any:
         """Draw the comparable rate and the noise of each channel, recording by recording, and return the figure."""
         if "searched_s" not in self.channels:  # Releases up to 0.3 have no comparable rates.

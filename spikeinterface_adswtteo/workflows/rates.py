@@ -89,9 +89,10 @@ def _describe_electrodes(channels: pd.DataFrame, parameters: Mapping[str, Any]) 
         table.loc[has_unit, "noise_level"] = channels[column]
     table["gain"] = table["noise_level"] / channels["noise_level"]
 
-    threshold = parameters["detect_threshold"] - _FILTER_GAIN * (parameters["method"] == "adswtteo_matched")
-    fixed = parameters["method_kwargs"].get("amplitude_threshold")
-    table["limit"] = threshold * table["noise_level"] if fixed is None else table["gain"] * fixed
+    if "threshold" in channels:
+        table["limit"] = table["gain"] * channels["threshold"]
+    else:
+        table["limit"] = (parameters["detect_threshold"] - _FILTER_GAIN) * table["noise_level"]
     return table
 
 

@@ -10,7 +10,7 @@ from spikeinterface_adswtteo.workflows.rates import compare_rates, describe_comp
 from ..detection.signals import FS, NOISE, as_recording, noise, plant
 
 PEAK_DTYPE = [("sample_index", "i8"), ("channel_index", "i8"), ("amplitude", "f8"), ("segment_index", "i8")]
-PARAMETERS = {"method": "adswtteo", "method_kwargs": {}, "detect_threshold": 4, "recording": {"sampling_frequency": FS}}
+PARAMETERS = {"recording": {"sampling_frequency": FS}}
 
 
 def compare(levels, true_amplitudes=(1000.0,) * 10, gains=None):
@@ -27,6 +27,7 @@ def compare(levels, true_amplitudes=(1000.0,) * 10, gains=None):
         counts = np.bincount(channels, minlength=len(noise_levels))
         columns = {"num_spikes": counts, "rate_hz": 1.0 * counts, "searched_s": 1.0 * (noise_levels > 0)}
         columns |= {"noise_level": noise_levels / (gain or 1), "noise_level_uV": noise_levels if gain else np.nan}
+        columns["threshold"] = 4 * columns["noise_level"]
         tables[name] = pd.DataFrame({"recording": name, "channel_id": list(by_electrode), **columns})
     return compare_rates(pd.concat(tables, ignore_index=True), dict.fromkeys(levels, PARAMETERS), peaks.get)
 

@@ -7,13 +7,17 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._core.checks import check_flag
+from ..._core.units import list_ids
 from ..._signal.diagnosis import find_fixed_level_concerns
+from ..._signal.noise import Baseline
 from ..base_node import Statistic, StreamingDetector
 from ..peaks import ChunkPeaks
 from .candidates import block_threshold
 from .chunk import FEATURE_FIELDS, detect_in_chunk, make_settings
 from .energy import compute_energy
 from .matlab import MATLAB_NAMES
+
+_MIN_FIXED_THRESHOLD = 3.0  # noise levels
 
 
 class AdswtteoPeakDetector(StreamingDetector):
@@ -44,6 +48,8 @@ class AdswtteoPeakDetector(StreamingDetector):
         Samples whose energy is above this quantile of their block become candidates.
     detect_threshold : float, default: 4.047
         The amplitude that a spike must exceed, in multiples of the noise level.
+    amplitude_threshold : float or array of shape (channels,), optional
+        The amplitude that a spike must exceed, in the traces' raw units. It takes the place of ``detect_threshold``.
     peak_sign : {"neg", "pos", "both"}, default: "neg"
         Whether to detect negative spikes, positive spikes or both.
     exclude_sweep_ms : float, default: 0.5
@@ -82,13 +88,14 @@ class AdswtteoPeakDetector(StreamingDetector):
     name = "adswtteo"
     parameter_takers = (make_settings,)
     params_doc = """
-    radius_um, noise_levels, with_features, and the parameters of spikeinterface_adswtteo.adswtteo
+    amplitude_threshold, radius_um, noise_levels, with_features, and the parameters of spikeinterface_adswtteo.adswtteo
     """
 
     def __init__(
         self,
         recording: BaseRecording,
         *,
+        amplitude_threshold: ArrayLike | None = None,
         radius_um: float | Literal["auto"] | None = "auto",
         noise_levels: ArrayLike | None = None,
         with_features: bool = False,
@@ -109,7 +116,29 @@ class AdswtteoPeakDetector(StreamingDetector):
         self.neighbours = None if radius is None else self._find_neighbours(radius)
         self.detect_threshold = self.settings.detect_threshold
         self._measure_baseline(noise_levels)
+        self._search_baseline = self.baseline
+        if amplitude_threshold is not None:  # The search takes its thresholds as multiples of a noise level.
+            levels = self._check_amplitude_threshold(amplitude_threshold) / self.detect_threshold
+            self._search_baseline = Baseline(self.baseline.offsets, levels)
+        self.amplitude_thresholds = self.detect_threshold * self._search_baseline.noise_levels
         self.warn(*find_fixed_level_concerns(self.survey, recording.channel_ids))
+
+    def _check_amplitude_threshold(self, amplitude_threshold: ArrayLike) -> np.ndarray:
+        """Return a threshold for each channel, which is 0 for a flat one."""
+        given, is_live, ids = np.asarray(amplitude_threshold), self.noise_levels > 0, self.recording.channel_ids
+        if given.dtype.kind not in "iuf" or given.shape not in ((), ids.shape) or not np.isfinite(given).all():
+            raise ValueError(f"amplitude_threshold must be one number, or one for each of the {len(ids)} channels.")
+        if (is_unset := is_live & (given <= 0)).any():
+            raise ValueError(
+                f"The amplitude threshold must be positive, and is not on channels {list_ids(ids[is_unset])}. If they "
+                "were flat in the baseline, leave them out."
+            )
+        if (is_low := given < _MIN_FIXED_THRESHOLD * self.noise_levels)[is_live].any():
+            self.warn(
+                f"The fixed threshold is below {_MIN_FIXED_THRESHOLD:g} noise levels on channels "
+                f"{list_ids(ids[is_low & is_live])}, so noise passes it many times a second."
+            )
+        return np.where(is_live, given, 0.0)
 
     def get_margin(self) -> int:
         return self.settings.margin
@@ -121,7 +150,7 @@ class AdswtteoPeakDetector(StreamingDetector):
         return detect_in_chunk(
             traces,
             self.settings,
-            self.baseline,
+            self._search_baseline,
             first_sample=first_sample,
             rows=rows,
             neighbours=self.neighbours,
@@ -140,12 +169,13 @@ class AdswtteoPeakDetector(StreamingDetector):
         blocks = np.split(energy[:, 0], range(size, len(energy), size))
         thresholds = np.repeat([block_threshold(block, settings.rules.quantile) for block in blocks], size)
         shown = slice(start - blocks_start, stop - blocks_start)
+        threshold = self.amplitude_thresholds[channel] / (self.noise_levels[channel] or 1)
         return Statistic(
             name="energy (raw units squared)",
             values=energy[shown, 0],
             threshold_name=f"{settings.rules.quantile:g} quantile of each block",
             thresholds=thresholds[shown],
-            amplitude_name=f"threshold, {settings.detect_threshold:.3g} noise levels",
-            amplitude_levels=self._amplitude_levels(channel, settings.signs, settings.detect_threshold),
+            amplitude_name=f"threshold, {threshold:.3g} noise levels",
+            amplitude_levels=self._amplitude_levels(channel, settings.signs, threshold),
             spans_decades=True,
         )
