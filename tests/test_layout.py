@@ -7,7 +7,7 @@ from pathlib import Path
 import spikeinterface_adswtteo as sa
 
 ROOT = Path(sa.__file__).parent
-LAYERS = "_core _compat _sortings _signal preprocessing detection io encoding beer hybrid plots workflows cli".split()  # noqa: SIM905
+LAYERS = "_core _compat _sortings _signal preprocessing io detection encoding beer hybrid plots workflows cli".split()  # noqa: SIM905
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
 

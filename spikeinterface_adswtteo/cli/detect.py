@@ -86,6 +86,10 @@ def detect(
     destination: options.OutputOptions,
     detector: MethodOptions,
     selection: SelectionOptions,
+    stimulus_times: Annotated[
+        list[str] | None,
+        flag("--stimulus-times", "FILE", "A table with a column time_s. Give one for all, or one (or none) per PATH."),
+    ] = None,
     preprocessing: PreprocessingOptions,
     reader: options.ReaderOptions,
     jobs: options.JobOptions,
@@ -105,6 +109,7 @@ def detect(
       adswtteo detect day1.h5 day2.h5 day3.h5 -o experiment
       adswtteo detect baseline.h5 drug.h5 --threshold-from baseline.h5 --detect-threshold 5
       adswtteo detect rat.rhd --exclude-channels A-003,A-017 --start-s 60 --end-s 600
+      adswtteo detect before.h5 evoked.h5 --stimulus-times none --stimulus-times pulses.csv
       adswtteo detect trace.mat --matlab-params pars.mat --spikes-mat
       adswtteo detect run_g0 --stream imec1.ap --reference median --n-jobs 8 -o probe1
       adswtteo detect data.raw --sampling-frequency 20000 --num-channels 32 --dtype int16
@@ -124,6 +129,7 @@ def detect(
             method_kwargs=method_kwargs,
             threshold_uV=detector.threshold_uv,
             threshold_from=detector.threshold_from,
+            stimulus_times=_pair_stimulus_files(paths, stimulus_times or []),
             spikes_mat=detector.spikes_mat,
             waveforms=detector.waveforms,
             overwrite=destination.overwrite,
@@ -138,6 +144,18 @@ def detect(
     show_summary(headline, result.facts | {"output": files})
     if failed := list(result.summary["error"].dropna().index):
         raise ValueError(printable(f"These recordings failed, as the warnings explain: {', '.join(failed)}."))
+
+
+def _pair_stimulus_files(paths: list[Path], files: list[str]) -> Any:
+    tables = [None if file == "none" else file for file in files]
+    if len(tables) <= 1:
+        return tables[0] if tables else None
+    if len(tables) != len(paths):
+        raise ValueError(
+            f"--stimulus-times was given {len(tables)} times. Give it once for all recordings, or once for each PATH "
+            "in the same order, with the word none for a recording without stimuli."
+        )
+    return dict(zip(paths, tables, strict=True))
 
 
 def _common_folder(paths: list[Path]) -> Path:

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -32,12 +33,16 @@ from .._signal.sampling import (
     segment_lengths,
     survey_recording,
 )
+from .._signal.stimuli import ALL_CHANNELS, join_left_out, overlapping
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_wide_band
-from .peaks import ChunkPeaks, describe_left_out, join_left_out
+from ..preprocessing.stimuli import blanks_of
+from .peaks import ChunkPeaks, describe_left_out
+from .pulses import MIN_PULSE_HEIGHT, MIN_PULSES, describe_pulses
 
 _WARNING_LOCK = threading.Lock()
 _MAX_LEFT_OUT_WARNINGS = 3  # Each process gives at most this many.
+_MAX_LARGE_PEAKS = 512  # Each process looks for stimulus pulses among the first so many of its large peaks.
 _WIDE_BAND_ADVICE = (
     "Slow waves dominate the traces, so the spikes and their amplitudes are those of a band-passed copy. Later steps "
     "would still see the slow waves. Band-pass the recording first, for example with "
@@ -76,10 +81,13 @@ class StreamingDetector(PeakDetector):
         super().__init__(recording, return_output=return_output)
         self.recording = recording  # `_measure_baseline` replaces a wide-band one by its band-passed version.
         self.has_own_filter = False
+        self.blanks = blanks_of(recording)  # These stretches held stimuli.
         self.warnings: list[str] = []
         self._segment_lengths = segment_lengths(recording)
         self._returns_findings, self._num_left_out_warnings = False, 0
         self._not_finite_channels: set[int] = set()
+        self._large_peaks: list[np.ndarray] = []
+        self._next_pulse_check = MIN_PULSES
 
     def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
         """Detect in the ``rows`` of ``traces``, which start at ``first_sample`` and include the margins."""
@@ -108,6 +116,10 @@ class StreamingDetector(PeakDetector):
         peaks = np.zeros(len(found.columns["sample_index"]), dtype=self.get_dtype())
         for field, values in found.columns.items():
             peaks[field] = values
+        for _, start, stop, channel in overlapping(self.blanks, segment_index, start_frame, end_frame).tolist():
+            samples = first_sample + peaks["sample_index"]
+            is_on_channel = (peaks["channel_index"] == channel) | (channel == ALL_CHANNELS)
+            peaks = peaks[~(is_on_channel & (start <= samples) & (samples < stop))]
         peaks["sample_index"] += padding
         peaks["segment_index"] = segment_index
         left_out, not_finite_channels = found.left_out.copy(), np.flatnonzero(found.is_not_finite)
@@ -118,6 +130,8 @@ class StreamingDetector(PeakDetector):
             self.warn(_WIDE_BAND_ADVICE)
         self.report_not_finite(not_finite_channels)
         self._report_left_out(left_out)
+        if self._next_pulse_check <= _MAX_LARGE_PEAKS:
+            self.report_pulses(peaks, first_given)
         return (peaks,)
 
     @contextmanager
@@ -199,6 +213,22 @@ class StreamingDetector(PeakDetector):
             new = sorted(set(channels.tolist()) - self._not_finite_channels)
             self._not_finite_channels.update(new)
         self.warn(*describe_not_finite(self.recording.channel_ids[new]))
+
+    def report_pulses(self, peaks: np.ndarray, first_sample: int = 0) -> None:
+        """Collect the large peaks, and look for stimuli among them whenever their number has doubled."""
+        large = peaks[np.abs(peaks["amplitude"]) > MIN_PULSE_HEIGHT * self.noise_levels[peaks["channel_index"]]]
+        if not len(large):
+            return
+        large["sample_index"] += first_sample
+        with _WARNING_LOCK:
+            self._large_peaks.append(large)
+            if (number := sum(map(len, self._large_peaks))) < self._next_pulse_check:
+                return
+            messages = describe_pulses(self.recording, np.concatenate(self._large_peaks), self.noise_levels)
+            self._next_pulse_check = sys.maxsize if messages else 2 * number
+            if self._next_pulse_check > _MAX_LARGE_PEAKS:
+                self._large_peaks.clear()
+        self.warn(*messages)
 
     def _report_left_out(self, left_out: np.ndarray) -> None:
         if len(left_out) and self._num_left_out_warnings < _MAX_LEFT_OUT_WARNINGS:

@@ -8,11 +8,10 @@ from spikeinterface.core import BaseRecording
 
 from .._core.checks import check_choice, check_number
 from .._core.units import list_ids
+from .._core.wording import option
+from .._signal.stimuli import ALL_CHANNELS, LEFT_OUT_DTYPE, NOTHING_LEFT_OUT
 
 MAX_DURATION_MS = 1000.0
-ALL_CHANNELS = -1
-LEFT_OUT_DTYPE = np.dtype([(name, "int64") for name in ("segment_index", "start", "stop", "channel_index")])
-NOTHING_LEFT_OUT = np.zeros(0, LEFT_OUT_DTYPE)
 
 
 class ChunkPeaks(NamedTuple):
@@ -56,17 +55,6 @@ def list_left_out(is_left_out: np.ndarray, edges: np.ndarray, is_live: np.ndarra
     return stretches[stretches["start"] < stretches["stop"]]
 
 
-def join_left_out(stretches: np.ndarray) -> np.ndarray:
-    """Join the stretches that were split at the borders of blocks and chunks, and sort them by time."""
-    stretches = np.sort(stretches, order=["segment_index", "channel_index", "start"])
-    before, after = stretches[:-1], stretches[1:]
-    continues = (after["start"] == before["stop"]) & (after["channel_index"] == before["channel_index"])
-    continues &= after["segment_index"] == before["segment_index"]
-    joined = stretches[np.append(True, ~continues)[: len(stretches)]]
-    joined["stop"] = stretches["stop"][np.append(~continues, True)[: len(stretches)]]
-    return np.sort(joined)
-
-
 def describe_left_out(stretches: np.ndarray, recording: BaseRecording, limit: int = 5) -> str:
     """Name the first stretches, in the recording's times."""
     names = []
@@ -76,4 +64,7 @@ def describe_left_out(stretches: np.ndarray, recording: BaseRecording, limit: in
         name += f" of segment {segment_index}" if recording.get_num_segments() > 1 else ""
         names.append(name if channel == ALL_CHANNELS else f"{name} on channel {recording.channel_ids[channel]}")
     listed = list_ids([*names, *range(len(stretches) - len(names))], limit)
-    return f"No peaks are given inside saturation, stimulus pulses and other artefacts. Left out: {listed}."
+    return (
+        f"No peaks are given inside saturation, stimulus pulses and other artefacts. Left out: {listed}. If these are "
+        f"stimuli, {option('stimulus_times')} keeps more of the responses."
+    )

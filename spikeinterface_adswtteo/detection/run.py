@@ -12,12 +12,17 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 from spikeinterface.sortingcomponents.peak_detection.method_list import detect_peak_methods
 
 from .._core.checks import check_choice
+from .._signal.diagnosis import check_spike_band
 from .._signal.sampling import check_recording, segment_lengths
+from .._signal.stimuli import join_left_out, merge_left_out
 from .._sortings import make_sorting, remember_extent
+from ..io.stimuli import read_stimuli
+from ..preprocessing.chain import without_stimuli
+from ..preprocessing.stimuli import blanks_of
 from .base_node import StreamingDetector
 from .cluster import check_cluster, detect_on_cluster
 from .methods import DETECTORS, make_detector
-from .peaks import NOTHING_LEFT_OUT, describe_left_out, join_left_out
+from .peaks import describe_left_out
 
 
 class NoiseOverTime(NamedTuple):
@@ -46,7 +51,7 @@ class Detection:
         The pipeline node, with ``noise_levels``, ``detect_threshold`` and, if it learns, ``matched_filter``. None
         for SpikeInterface's own methods, of which only the peaks are known.
     left_out : numpy.ndarray
-        The stretches that were taken for artefacts and given no peaks. The fields are ``segment_index``, ``start``
+        The stretches of stimuli and artefacts, which have no peaks. The fields are ``segment_index``, ``start``
         and ``stop`` in samples, and ``channel_index``, which is -1 for all channels.
     """
 
@@ -123,6 +128,7 @@ def run_detection(
     method_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
     *,
+    stimulus_times: Any = None,
     client: Any = None,
 ) -> Detection:
     """Detect spikes, and return them with the threshold, the noise levels, the artefacts and the warnings.
@@ -137,6 +143,9 @@ def run_detection(
         The method's parameters. By default all have their defaults.
     job_kwargs : dict, optional
         SpikeInterface's options for chunks, workers and the progress bar. By default its global ones apply.
+    stimulus_times : array, DataFrame or path, optional
+        The times of stimuli in seconds from the first sample, or pairs of a start and a stop to leave out, or a table
+        with a column ``time_s``. Their artefacts are measured and removed, before the band-pass where possible.
     client : dask.distributed.Client, optional
         Spread the work over this client's workers, which must be able to open the recording's files. It takes the
         place of ``n_jobs``, and needs one of this package's methods.
@@ -157,9 +166,12 @@ def run_detection(
     check_recording(recording)
     check_choice("method", method, detect_peak_methods)
     given = dict(method_kwargs or {})
+    if stimulus_times is not None:
+        check_spike_band(recording.sampling_frequency)
+        recording = without_stimuli(recording, read_stimuli(stimulus_times, recording))
     if client is None and method not in DETECTORS:
         peaks = detect_peaks(recording, method=method, method_kwargs=given, job_kwargs=job_kwargs)
-        return Detection(recording, method, given, peaks, None, NOTHING_LEFT_OUT)
+        return Detection(recording, method, given, peaks, None, blanks_of(recording))
 
     if client is not None:
         check_cluster(client, recording)
@@ -173,9 +185,10 @@ def run_detection(
             outputs = detect_on_cluster(client, detector, job_kwargs)
     peaks, left_out, not_finite_channels = outputs
     detector.report_not_finite(not_finite_channels)
+    detector.report_pulses(peaks)
     if len(left_out := join_left_out(left_out)):
         detector.warn(describe_left_out(left_out, recording))
-    return Detection(recording, method, given, peaks, detector, left_out)
+    return Detection(recording, method, given, peaks, detector, merge_left_out(np.append(left_out, detector.blanks)))
 
 
 def detect_spikes(
@@ -184,6 +197,7 @@ def detect_spikes(
     method_kwargs: dict[str, Any] | None = None,
     job_kwargs: dict[str, Any] | None = None,
     *,
+    stimulus_times: Any = None,
     client: Any = None,
 ) -> BaseSorting:
     """Detect spikes and return them unsorted, as a Sorting with one unit per channel.
@@ -198,6 +212,9 @@ def detect_spikes(
         The method's parameters. By default all have their defaults.
     job_kwargs : dict, optional
         SpikeInterface's options for chunks, workers and the progress bar. By default its global ones apply.
+    stimulus_times : array, DataFrame or path, optional
+        The times of stimuli in seconds from the first sample, or pairs of a start and a stop to leave out, or a table
+        with a column ``time_s``. Their artefacts are measured and removed, before the band-pass where possible.
     client : dask.distributed.Client, optional
         Spread the work over this client's workers, which must be able to open the recording's files. It takes the
         place of ``n_jobs``, and needs one of this package's methods.
@@ -215,4 +232,6 @@ def detect_spikes(
     >>> detect_spikes(recording, job_kwargs={"progress_bar": False}).get_num_units()
     4
     """
-    return run_detection(recording, method, method_kwargs, job_kwargs, client=client).sorting
+    return run_detection(
+        recording, method, method_kwargs, job_kwargs, stimulus_times=stimulus_times, client=client
+    ).sorting

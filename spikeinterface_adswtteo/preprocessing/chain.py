@@ -12,9 +12,11 @@ from .._signal.neighbours import has_neighbours
 from .._signal.noise import Survey
 from .._signal.reference import OPERATORS
 from .._signal.sampling import survey_recording
-from .bandpass import fast_bandpass
+from .._signal.stimuli import NOTHING_LEFT_OUT
+from .bandpass import FastBandpassRecording, fast_bandpass
 from .phase_shift import fast_phase_shift, has_phase_shifts
 from .reference import MIN_REFERENCE_CHANNELS, fast_common_reference
+from .stimuli import describe_blanks, remove_stimuli
 
 _SURVEYED_VALUES = 1 << 22  # The checks here need a far smaller sample than a threshold does.
 _NOISE_LEVEL_ERROR = 0.02  # Without shared noise, the phase shift changes the noise level by less than this share.
@@ -33,6 +35,15 @@ def is_wide_band(recording: BaseRecording, survey: Survey | None = None) -> bool
 def is_band_passed(recording: BaseRecording) -> bool:
     """Return whether the recording is marked as filtered, and its traces agree. A notch filter sets the mark too."""
     return bool(recording.is_filtered()) and not is_wide_band(recording)
+
+
+def without_stimuli(recording: BaseRecording, stimuli: np.ndarray) -> BaseRecording:
+    """Remove the stimuli. A wide-band recording gets the band-pass that a detector would apply to it."""
+    if len(stimuli) == 0:
+        return recording
+    if not isinstance(recording, FastBandpassRecording) and is_wide_band(recording):
+        recording = fast_bandpass(recording)
+    return remove_stimuli(recording, stimuli)
 
 
 class Preprocessed(NamedTuple):
@@ -81,7 +92,7 @@ class Preprocessing:
     def has_reference(self) -> bool:
         return self.reference not in (None, "none")
 
-    def apply(self, recording: BaseRecording) -> Preprocessed:
+    def apply(self, recording: BaseRecording, stimuli: np.ndarray = NOTHING_LEFT_OUT) -> Preprocessed:
         """Apply the steps lazily. The given recording is not changed."""
         parameters: dict[str, Any] = {"bandpass": None, "phase_shift": False, "reference": None}
         facts = {"band-pass": "none: filtered already"}
@@ -90,6 +101,10 @@ class Preprocessing:
             bandpass = recording.bandpass
             parameters["bandpass"] = {"freq_min": bandpass.freq_min, "freq_max": bandpass.freq_max}
             facts["band-pass"] = f"{bandpass.freq_min:g} to {bandpass.freq_max:g} Hz"
+
+        if len(stimuli):
+            recording = without_stimuli(recording, stimuli)
+            facts["stimuli"] = describe_blanks(recording, stimuli)
 
         if self.has_reference:
             if recording.get_num_channels() < MIN_REFERENCE_CHANNELS and not has_neighbours(recording):

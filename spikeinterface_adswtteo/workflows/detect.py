@@ -67,7 +67,7 @@ class Plan:
             whole = source.open(self.file_options)
             check_spike_band(whole.sampling_frequency)  # The band-pass would refuse it for a less helpful reason.
             selected = self.selection.apply(whole)
-            preprocessed = self.preprocessing.apply(selected.recording)
+            preprocessed = self.preprocessing.apply(selected.recording, selected.cut_stimuli(source.stimuli))
         description, words = source.describe(whole, self.file_options)
         parameters = {"recording": description, **selected.parameters, **preprocessed.parameters}
         facts = {"recording": words, **selected.facts, **preprocessed.facts}

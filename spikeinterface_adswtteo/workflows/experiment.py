@@ -47,7 +47,7 @@ from .results import (
     to_json,
 )
 from .selection import Selection
-from .sources import Source, find_sources, is_single
+from .sources import Source, attach_stimuli, find_sources, is_single
 
 
 def detect_recordings(
@@ -63,6 +63,7 @@ def detect_recordings(
     start_s: float | None = None,
     end_s: float | None = None,
     segment: int | None = None,
+    stimulus_times: Any = None,
     filtered: bool | None = None,
     freq_min: float | None = None,
     freq_max: float | None = None,
@@ -104,6 +105,9 @@ def detect_recordings(
         Stop this many seconds after the first sample.
     segment : int, optional
         Use only this segment.
+    stimulus_times : array, DataFrame, path, or a dict of them, optional
+        The stimuli and intervals to leave out, as for `run_detection`. They count from the recording's first sample,
+        whatever ``start_s`` is. A dict gives each recording its own, by its name or its path.
     filtered : bool, optional
         True skips the band-pass, and False forces it. By default it is skipped if a recording is filtered already.
     freq_min : float, optional
@@ -156,7 +160,7 @@ def detect_recordings(
     check_client(client)
 
     def run(output: Path) -> ExperimentResult:
-        sources = find_sources(recordings, file_options, output)
+        sources = attach_stimuli(find_sources(recordings, file_options, output), stimulus_times, file_options)
         planned = plan if threshold_from is None else _with_baseline(plan, threshold_from, sources)
         if is_single(recordings) and not (output / RECORD).exists():
             with saving_results(output, overwrite=overwrite, inputs=[sources[0].path]) as results:

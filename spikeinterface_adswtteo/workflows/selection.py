@@ -15,6 +15,7 @@ from spikeinterface.core import BaseRecording, select_segment_recording
 from .._core.checks import check_integer, check_number
 from .._core.units import list_ids, ms_to_samples
 from .._core.wording import option
+from .._signal.stimuli import MAX_TIME_ERROR_MS
 
 # A Sorting that was detected in a time range has this annotation, so that ``adswtteo beer`` can place its spikes.
 TIME_RANGE_ANNOTATION = "adswtteo_time_range"
@@ -33,6 +34,19 @@ class Selected(NamedTuple):
     time_range: TimeRange | None  # None stands for all samples of all segments.
     parameters: dict[str, Any]  # The choice as parameters.json records it.
     facts: dict[str, str]  # The choice as the summary and the report describe it.
+
+    def cut_stimuli(self, stimuli: np.ndarray) -> np.ndarray:
+        """Return the stimuli of the whole recording that may reach into the time range, in the range's samples."""
+        if self.time_range is None:
+            return stimuli
+        segment_index, start, stop = self.time_range
+        reach = ms_to_samples(MAX_TIME_ERROR_MS, self.recording.sampling_frequency)
+        is_near = (start - reach <= stimuli["stop"]) & (stimuli["start"] < stop + reach)
+        kept = stimuli[is_near & (stimuli["segment_index"] == segment_index)]
+        kept["segment_index"] = 0
+        for field in ("start", "stop"):
+            kept[field] = np.clip(kept[field], start, stop) - start
+        return kept
 
 
 @dataclass(frozen=True)

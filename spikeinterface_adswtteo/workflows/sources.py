@@ -14,12 +14,15 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from .._core.outputs import MANIFEST_NAME
-from .._core.wording import describe_recording
+from .._core.units import list_ids
+from .._core.wording import describe_recording, option
 from .._signal.neighbours import known_locations_um
 from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
+from .._signal.stimuli import NOTHING_LEFT_OUT
 from ..io.errors import absolute_path, existing_path
 from ..io.recordings.read import read_recording
 from ..io.recordings.recognition import recognise
+from ..io.stimuli import read_stimuli
 from .parts import UNFINISHED, hash_of
 from .results import logger, printable
 
@@ -32,6 +35,7 @@ class Source(NamedTuple):
     key: str  # This identifies the recording in a later call, also after its rate, gain or probe was corrected.
     name: str  # This can name a folder.
     origin: Path | BaseRecording
+    stimuli: np.ndarray = NOTHING_LEFT_OUT  # Their samples are those of the whole recording.
 
     @property
     def path(self) -> Path | None:
@@ -56,7 +60,7 @@ class Source(NamedTuple):
         return parameters, describe_recording(recording) + (f" ({origin})" if origin else "")
 
     def fingerprint(self, recording: BaseRecording) -> str:
-        """Return a hash that changes with the opened recording's traces, rate, clock, gains, probe or other properties.
+        """Return a hash that changes with the opened recording's traces, rate, clock, properties or stimuli.
 
         Only excerpts of the traces are read. Other changes show in a file's time, or in a Recording's provenance.
         """
@@ -65,6 +69,8 @@ class Source(NamedTuple):
         times_s = [recording.get_start_time(index) for index in range(recording.get_num_segments())]
         layout = [recording.sampling_frequency, recording.channel_ids, known_locations_um(recording), times_s]
         history = recording.to_dict(recursive=True) if self.path is None else _modification_times(self.path)
+        if len(self.stimuli):
+            layout.append(self.stimuli.tolist())
         return hash_of(_excerpts(recording), layout, properties, recording.is_filtered(), history)
 
 
@@ -91,6 +97,29 @@ def find_sources(recordings: Any, file_options: Mapping[str, Any], output: Path 
     if file_options and not any(source.path for source in sources):
         raise ValueError(f"{min(file_options)} is for opening files, but only Recordings were given. Leave it out.")
     return sources
+
+
+def attach_stimuli(sources: list[Source], stimulus_times: Any, file_options: Mapping[str, Any]) -> list[Source]:
+    """Read and check the stimuli of all sources. A dict gives them by name or path, and anything else is for all."""
+    if stimulus_times is None:
+        return sources
+    if not isinstance(stimulus_times, Mapping):
+        stimulus_times = {source.name: stimulus_times for source in sources}
+    attached = {source.name: source for source in sources}
+    by_path = {source.path: source for source in sources}
+    for key, times in stimulus_times.items():
+        source = attached.get(str(key)) or by_path.get(absolute_path(str(key)))
+        if source is None:
+            raise ValueError(f"{option('stimulus_times')} names {key}, but the recordings are {list_ids(attached)}.")
+        if times is None:
+            continue
+        with warnings.catch_warnings(action="ignore"):  # They come again when the recording is opened for detection.
+            recording = source.open(file_options)
+        try:
+            attached[source.name] = source._replace(stimuli=read_stimuli(times, recording))
+        except ValueError as error:
+            raise type(error)(f"{source.name}: {error}" if len(sources) > 1 else str(error)) from None
+    return list(attached.values())
 
 
 def name_of(path: Path) -> str:

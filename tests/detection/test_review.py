@@ -4,7 +4,7 @@ import spikeinterface as si
 from spikeinterface.core.node_pipeline import base_peak_dtype
 
 from spikeinterface_adswtteo import Detection
-from spikeinterface_adswtteo.detection.peaks import NOTHING_LEFT_OUT
+from spikeinterface_adswtteo._signal.stimuli import NOTHING_LEFT_OUT
 from spikeinterface_adswtteo.detection.review import count_over_time, sample_waveforms, share_left_out
 from spikeinterface_adswtteo.detection.tables import channel_columns
 

@@ -25,6 +25,7 @@ from ..._signal.artefacts import fill_blanks
 from ..._signal.neighbours import get_groups
 from ..._signal.noise import Baseline
 from ..._signal.sampling import segment_lengths
+from ..._signal.stimuli import ALL_CHANNELS, NOTHING_LEFT_OUT, overlapping
 from .noise import MAX_NOISE_CHANGE, Windows, measure_levels, measure_windows
 
 # These times hold for spikes of ordinary width. For wider spikes, all of them are stretched in proportion.
@@ -167,7 +168,9 @@ class Cleaner:
         baseline: Baseline,
         second_differences: np.ndarray,
         locations_um: np.ndarray | None,
+        blanks: np.ndarray = NOTHING_LEFT_OUT,
     ) -> None:
+        self._blanks = blanks
         self.recording, self.timing, self.num_channels = recording, timing, recording.get_num_channels()
         self._lengths, self._second = segment_lengths(recording), int(timing.sampling_frequency)
         self._channel_sets = _find_channel_sets(baseline.noise_levels, get_groups(recording), locations_um)
@@ -264,8 +267,19 @@ class Cleaner:
         is_flat = blocks.windows.flat_heights >= 0
         if is_flat.any():  # A blank begins and ends in the neighbouring windows.
             blocks.is_usable[_dilate(is_flat)] = False
+        if len(self._blanks):
+            self._mark_blanks(blocks)
         measure_levels(blocks.windows.powers, blocks.is_usable, blocks.levels)
         return blocks
+
+    def _mark_blanks(self, blocks: Blocks) -> None:
+        """Keep the blanks of known stimuli out of the noise, even those that are too short to be found flat."""
+        size = self.timing.window_size
+        for block, (place, origin) in enumerate(zip(blocks.places, blocks.origins, strict=True)):
+            inside = overlapping(self._blanks, place.segment_index, place.context_start, place.context_stop)
+            for _, start, stop, channel in inside.tolist():
+                rows = blocks.rows_of(block) if channel == ALL_CHANNELS else block * self.num_channels + channel
+                blocks.is_usable[rows, max(start - origin, 0) // size : (stop - 1 - origin) // size + 1] = False
 
     def _mark_pulses(self, blocks: Blocks, is_artefact: np.ndarray) -> None:
         """Mark the windows whose largest sample is a shared signal that is very large on most channels of a set."""
@@ -478,9 +492,16 @@ def _extend(is_artefact: np.ndarray, blocks: Blocks) -> np.ndarray:
     # The dilation bridges the window or two in which the ringing passes through zero.
     extended = _fill_runs(is_artefact, _dilate(is_artefact | is_ringing)).reshape(shape)
     for channels, *_ in blocks.channel_sets:
-        # An artefact that covered most channels covers all, while an eighth of them still ring.
-        shares = extended[:, channels].mean(axis=1)
-        extended[:, channels] |= _fill_runs(shares > 1 / 2, shares >= 1 / 8)[:, None]
+        # A channel that is left out for most of the block has a fault of its own.
+        marks = extended[:, channels]
+        shares, num_brief = marks.mean(axis=1), (marks & (marks.mean(axis=2, keepdims=True) < 1 / 2)).sum(axis=1)
+        # An artefact covers all channels if it covered most, or several while most were loud. It does so while an
+        # eighth of them ring, and for the few windows in which the last ones ring on. A stimulus is then one stretch.
+        is_seed = (shares > 1 / 2) | ((num_brief > 1) & (is_ringing.reshape(shape)[:, channels].mean(axis=1) > 1 / 2))
+        is_shared = _fill_runs(is_seed, is_seed | (shares >= 1 / 8))
+        for _ in range(_MIN_LOUD_WINDOWS):
+            is_shared |= _dilate(is_shared) & (num_brief > 0)
+        extended[:, channels] |= is_shared[:, None]
     return extended.reshape(is_artefact.shape)
 
 

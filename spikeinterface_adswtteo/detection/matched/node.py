@@ -15,8 +15,9 @@ from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours
 from ..._signal.parallel import resolve_job_kwargs
 from ..._signal.sampling import Chunk, read_chunk
+from ..._signal.stimuli import NOTHING_LEFT_OUT
 from ..base_node import Statistic, StreamingDetector
-from ..peaks import NOTHING_LEFT_OUT, ChunkPeaks, check_duration, check_signs, list_left_out
+from ..peaks import ChunkPeaks, check_duration, check_signs, list_left_out
 from .clean import Blocks, Cleaner, Timing
 from .footprints import Footprints, footprints_from_locations, separate_footprints
 from .learn import Learned, learn
@@ -137,7 +138,8 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
 
         def make_cleaner(stretch: float) -> Cleaner:
             timing = Timing.at(sampling_frequency, self._sweep or 0, stretch)
-            return Cleaner(self.recording, timing, self.baseline, self.survey.second_differences, locations_um)
+            second_differences = self.survey.second_differences
+            return Cleaner(self.recording, timing, self.baseline, second_differences, locations_um, self.blanks)
 
         learned = learn(make_cleaner, footprints, signs, expected, threshold, job_kwargs)
         self._cleaner, self._model = learned.sample.cleaner, learned.model
