@@ -117,7 +117,9 @@ def _measure_footprints(
     return [np.concatenate(parts) for parts in zip(*by_block, strict=True)]
 
 
-def _project_block(reader: Reader, units: list[tuple[np.ndarray, ...]], before: int, chunk: Chunk) -> list[np.ndarray]:
+def _project_block(
+    reader: Reader, units: Sequence[tuple[np.ndarray, ...]], before: int, chunk: Chunk
+) -> list[np.ndarray]:
     block = reader.read(chunk, margin=len(units[0][2]))
     return [
         block.cut(times[block.slice_of(times)] - before, rows, len(course)) @ course for times, rows, course in units

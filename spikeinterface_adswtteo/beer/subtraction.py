@@ -103,7 +103,7 @@ class Subtractor:
     def _subtract_unknown(self, traces: np.ndarray) -> FittedSpikes:
         rows, columns = find_extremes(traces, _PURSUIT_THRESHOLD)
         order = np.argsort(-np.abs(traces[rows, columns]), kind="stable")
-        found = FittedSpikes(*np.zeros((2, len(order)), dtype=np.int64), np.zeros((len(order), 2), dtype=np.float32))
+        found = FittedSpikes(np.zeros_like(order), np.zeros_like(order), np.zeros((len(order), 2), dtype=np.float32))
         number = _pursue(
             traces, rows[order], columns[order], self._anchors, self.templates, self._noise_variance, found
         )

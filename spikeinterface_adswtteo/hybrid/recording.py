@@ -1,5 +1,6 @@
 """The lazy sum of a recording and the added spikes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,12 @@ class HybridRecording(BasePreprocessor):
 
 class _HybridSegment(BasePreprocessorSegment):
     def __init__(
-        self, parent: Any, spikes: np.ndarray, units: list[tuple[np.ndarray, ...]], num_channels: int, dtype: np.dtype
+        self,
+        parent: Any,
+        spikes: np.ndarray,
+        units: Sequence[tuple[np.ndarray, ...]],
+        num_channels: int,
+        dtype: np.dtype,
     ) -> None:
         super().__init__(parent)
         self._spikes, self._starts, self._units = spikes, spikes["start"].copy(), units
