@@ -22,7 +22,6 @@ The events of hundreds of units do not fit in memory together, so each unit's ev
 """
 
 import json
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,13 +35,9 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 from threadpoolctl import threadpool_limits
 
 from .._core.checks import check_choice, check_number
-from .._core.wording import SignalWarning
-from .._signal.diagnosis import find_concerns, warn_not_finite
-from .._signal.noise import Survey
-from .._signal.sampling import MAX_SURVEY_VALUES, Chunk, check_recording, segment_lengths, survey_recording
+from .._signal.diagnosis import warn_not_finite
+from .._signal.sampling import Chunk, check_recording, segment_lengths
 from .._sortings import as_sorting
-from ..preprocessing.bandpass import fast_bandpass
-from ..preprocessing.chain import is_wide_band
 from .drift import Track, track_units
 from .events import EventFinder, check_peak_options, convert_peaks, run_detect_peaks
 from .floor.events import FloorEventFinder, classify_events
@@ -52,6 +47,7 @@ from .juxta import JUXTA_ANNOTATION, find_juxta_channels, warn_if_on_juxta_chann
 from .locate import Geometry, Location, Locator, find_neighbouring_units, read_geometry
 from .model.classifier import ModelOptions
 from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
+from .preparation import prepare_recording
 from .results.result import BeerResult
 from .results.storage import Contents, Details, UnitRecord, unlocated_record
 from .scoring import Scorer, Scores, TrainingSampler, train_unit
@@ -60,7 +56,6 @@ from .trains import Decisions
 from .truth import choose_units, true_trains
 from .truth_checks import TruthChecker
 
-_SURVEYED_SAMPLES = 1 << 17  # So many give a channel's noise level to within 1%.
 _BLOCKS_PER_JOIN = 32  # Joining the scores of the blocks now and then bounds the memory on a long recording.
 
 
@@ -185,7 +180,7 @@ def compute_beer(
         peak_sign = given_peaks.peak_sign() if given_peaks else params["method_kwargs"].get("peak_sign", "both")
 
     juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
-    recording, survey = _in_spike_band(recording, is_hidden=find_juxta_channels(recording, juxta or {}))
+    recording, survey = prepare_recording(recording, find_juxta_channels(recording, juxta or {}), geometry.locations)
     reader = Reader(recording, survey.offsets, survey.noise_levels)
 
     is_not_finite = survey.is_not_finite.copy()
@@ -236,29 +231,6 @@ def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
             raise ValueError("The SortingAnalyzer has no recording. Give it one with set_temporary_recording.")
         recording = analyzer.recording
     return recording, as_sorting(analyzer if gt_sorting is None else gt_sorting)
-
-
-def _in_spike_band(recording: BaseRecording, is_hidden: np.ndarray) -> tuple[BaseRecording, Survey]:
-    """Band-pass wide-band traces. Sorters do so too, so an estimate on the unfiltered traces would not be a bound.
-
-    Hidden channels do not call for the filter, and get the noise level 0, for which the reader returns zeros.
-    """
-    max_values = min(_SURVEYED_SAMPLES * recording.get_num_channels(), MAX_SURVEY_VALUES)
-    survey = survey_recording(recording, max_values=max_values)
-    survey.is_wide_band[is_hidden] = False
-    if is_wide_band(recording, survey):
-        warnings.warn(
-            "Slow waves dominate the recording, so BEER applies fast_bandpass with its default band. "
-            "Band-pass the data first to choose the band.",
-            SignalWarning,
-            stacklevel=3,
-        )
-        recording = fast_bandpass(recording)
-        survey = survey_recording(recording, max_values=max_values)
-    for concern in find_concerns(survey, None, recording.channel_ids):
-        warnings.warn(concern, SignalWarning, stacklevel=3)
-    survey.noise_levels[is_hidden] = 0
-    return recording, survey
 
 
 def _run_training_pass(

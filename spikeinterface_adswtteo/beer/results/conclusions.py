@@ -91,8 +91,6 @@ def describe_beer(contest: Contest) -> dict[str, str]:
     if "floor" in rows and judged["floor_is_beer"].any():
         rows["floor"] += f"; it is only BEER's own value for {judged['floor_is_beer'].sum()} of {len(judged)}"
         rows["floor"] += " units" if len(judged) > 1 else " unit"
-    if "floor" in rows and len(contents.known_trains) == 1:
-        rows["floor"] += "; no neighbouring unit is known, so a sorter may beat it"
     if (summary["status"] != "ok").any():
         rows["units"] = ", ".join(f"{number} {status}" for status, number in summary["status"].value_counts().items())
     if "freq_min" in juxta:

@@ -125,3 +125,15 @@ def test_the_summary_tells_where_the_floor_only_repeats_beer(tmp_path):
     assert (beer.summary["floor_error"] == beer.summary["error"]).tolist() == [True, False]
     beer.save(tmp_path / "beer.npz")
     assert sa.load_beer(tmp_path / "beer.npz").summary["floor_is_beer"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize("pitch_um", [20, 3])
+def test_noise_that_a_long_probe_shares_is_removed_and_a_spike_that_covers_a_short_one_is_not(pitch_um):
+    (times,), rng = apart(300), np.random.default_rng(0)
+    traces = plant([(times, 8 * np.exp(-np.abs(np.arange(20) - 8) * pitch_um / 60) if pitch_um > 3 else [30] * 20)])
+    if pitch_um > 3:
+        bursts = 15 * rng.normal(size=len(traces)) * (np.arange(len(traces)) % 10_000 < 2000)
+        traces += bursts[:, None] * rng.uniform(0.7, 1.3, 20)
+    row = sa.compute_beer(as_recording(traces, pitch_um=pitch_um), times).summary.iloc[0]
+    assert row["error"] < 0.01
+    assert row["snr"] > 5
