@@ -98,8 +98,9 @@ def draw_unsorted(contest: Contest) -> Figure:
 def _draw_on_probe(axes: Axes, positions_um: np.ndarray, rates_hz: np.ndarray, highest_hz: float, colour: str) -> None:
     is_sorted = ~np.isnan(rates_hz)
     areas = _LARGEST_AREA_POINTS * rates_hz[is_sorted] / highest_hz
-    axes.scatter(*positions_um[is_sorted].T, s=areas, color=colour, alpha=0.6, linewidths=0, clip_on=False)
-    axes.plot(*positions_um[is_sorted].T, ".", color=INK, markersize=2, label="channel")
+    x_um, y_um = positions_um[is_sorted].T
+    axes.scatter(x_um, y_um, s=areas, color=colour, alpha=0.6, linewidths=0, clip_on=False)
+    axes.plot(x_um, y_um, ".", color=INK, markersize=2, label="channel")
     if not is_sorted.all():
         axes.plot(*positions_um[~is_sorted].T, "x", color=GREY, markersize=4, label="channel that no sorter was given")
     example_hz = float(f"{highest_hz / 4:.1g}")

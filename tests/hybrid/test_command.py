@@ -19,6 +19,8 @@ from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
+from spikeinterface_adswtteo.cli.benchmark import _parse_sweeps
+from spikeinterface_adswtteo.workflows.sweeps import expand_sweeps
 
 from .backgrounds import RATE, make_traces
 
@@ -161,6 +163,14 @@ def test_bad_input_is_refused_in_one_line_before_any_work(path, arguments, advic
     assert (result.exit_code, result.output.count("\n")) == (1, 1)
     assert advice in result.output
     assert sorted(Path().iterdir()) == before
+
+
+def test_a_sweep_keeps_the_sorters_other_options_and_gives_each_value_a_safe_label():
+    sweep = _parse_sweeps(["low.threshold=4,4.5", "other.method.name=../up,none"])
+    runs = expand_sweeps(["first", "low=simple"], {"low": {"seed": 1}}, sweep)
+    assert runs.requests[:3] == ["first", "low_threshold_4=simple", "low_threshold_4.5=simple"]
+    assert runs.params["low_threshold_4.5"] == {"seed": 1, "threshold": 4.5}
+    assert runs.sweeps["other.method.name"] == {"other_name_value1": "../up", "other_name_value2": None}
 
 
 def test_a_benchmark_of_release_0_3_opens_with_its_errors():
