@@ -156,7 +156,8 @@ def describe_methods(contest: Contest) -> str:
     if len(contest.tables) > 1:
         sentences.append(
             "Sorters were compared by two-sided paired t-tests over the true units, with the Benjamini-Hochberg "
-            f"correction for the number of pairs, and share a rank unless p < {SIGNIFICANCE:g}."
+            "correction for the number of pairs, except that a sorter that beat all others needed no correction. "
+            f"Sorters shared a rank unless p < {SIGNIFICANCE:g}."
         )
     if contest.tables and len(contest.repeats) > 1:
         sentences.append("Variances were multiplied by the design effect of the units' grouping into hybrids.")
