@@ -19,6 +19,7 @@ nav:
       - From EEG trials to a batch: docs/tutorials/trials.md
   - Tasks:
       - Detecting spikes: docs/detection.md
+      - Comparing firing rates: docs/rates.md
       - Preprocessing: docs/preprocessing.md
       - Encoding signals: docs/encoders.md
       - Judging sorters with BEER: docs/beer.md

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiling import kernel_with, lean_kernel
+from .._core.compiling import as_kernel_input, kernel_with, lean_kernel
 from .._core.units import ms_to_samples
 from .quantiles import row_quantiles
 
@@ -16,6 +16,7 @@ BLOCK_SIZE = 64  # samples. A block this long is constant only where there is no
 # A sample is flat if its second difference is below this share of the usual one. That holds for one sample in ten of
 # noise, and for every sample of a blank, even after a filter.
 _FLAT_SHARE = 0.15
+_STRICT_FLAT_SHARE = 0.02  # The smooth stretches of some real traces pass the test above, and not this one.
 _MIN_BLANK_MS, _MIN_BLANK_SAMPLES = 0.5, 8  # Noise never has this many flat samples in a row.
 _EPOCH_BLOCKS = 16  # This is 34 ms at 30 kHz, which is longer than a burst of spikes goes without a pause.
 _USUAL_QUANTILE = 0.4  # It is still quiet if 45% of the recording, and so up to 60% of a sample of it, is loud.
@@ -59,9 +60,23 @@ def fill_blanks(
 ) -> np.ndarray:
     """Overwrite the blanks with ``filling``, and return the number of their samples on each channel."""
     num_filled = np.zeros(len(values), dtype=np.int64)
-    min_run = max(ms_to_samples(_MIN_BLANK_MS, sampling_frequency), _MIN_BLANK_SAMPLES)
-    _fill_flat_runs(values, _FLAT_SHARE * second_differences.astype(np.float64), min_run, filling, num_filled)
+    tolerances = _FLAT_SHARE * second_differences.astype(np.float64)
+    _fill_flat_runs(values, tolerances, _min_blank_samples(sampling_frequency), values, filling, num_filled)
     return num_filled
+
+
+def find_blanks(traces: np.ndarray, second_differences: np.ndarray, sampling_frequency: float) -> np.ndarray | None:
+    """Mark the certain blanks of (samples, channels) traces in a mask shaped (channels, samples), or return None."""
+    # Where the usual trace is flat too, as in a simulation without noise, a flat stretch is no blank.
+    tolerances = np.where(second_differences > 0, _STRICT_FLAT_SHARE * second_differences, -1.0)
+    is_blank, num_filled = np.zeros(traces.shape[::-1], dtype=bool), np.zeros(traces.shape[1], dtype=np.int64)
+    values = as_kernel_input(traces, (np.int16,)).T
+    _fill_flat_runs(values, tolerances, _min_blank_samples(sampling_frequency), is_blank, True, num_filled)
+    return is_blank if num_filled.any() else None
+
+
+def _min_blank_samples(sampling_frequency: float) -> int:
+    return max(ms_to_samples(_MIN_BLANK_MS, sampling_frequency), _MIN_BLANK_SAMPLES)
 
 
 def _find_constant(ranges: np.ndarray) -> np.ndarray:
@@ -104,9 +119,9 @@ def _measure_blocks(values: np.ndarray, ranges: np.ndarray, second_differences: 
 
 @lean_kernel
 def _fill_flat_runs(
-    values: np.ndarray, tolerances: np.ndarray, min_run: int, filling: float, num_filled: np.ndarray
+    values: np.ndarray, tolerances: np.ndarray, min_run: int, out: np.ndarray, filling: float, num_filled: np.ndarray
 ) -> None:
-    """Overwrite every run of at least ``min_run`` flat samples, together with the sample on each side of it."""
+    """Fill ``out`` at every run of at least ``min_run`` flat samples, and at the sample on each side of it."""
     size = values.shape[1]
     for channel in range(len(values)):
         trace, tolerance, filled_until = values[channel], tolerances[channel], 0
@@ -124,4 +139,4 @@ def _fill_flat_runs(
                 num_filled[channel] += last - first + 3
                 filled_until = last + 2
                 for index in range(first - 1, filled_until):
-                    trace[index] = filling
+                    out[channel, index] = filling

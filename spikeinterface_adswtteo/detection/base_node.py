@@ -14,6 +14,7 @@ from spikeinterface.core.node_pipeline import PeakDetector
 
 from .._core.checks import check_number, is_auto
 from .._signal.amplitudes import amplitude_scale
+from .._signal.artefacts import find_blanks
 from .._signal.diagnosis import (
     check_noise_levels,
     check_spike_band,
@@ -33,11 +34,11 @@ from .._signal.sampling import (
     segment_lengths,
     survey_recording,
 )
-from .._signal.stimuli import ALL_CHANNELS, join_left_out, overlapping
+from .._signal.stimuli import ALL_CHANNELS, NOTHING_LEFT_OUT, join_left_out, overlapping
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_wide_band
 from ..preprocessing.stimuli import blanks_of
-from .peaks import ChunkPeaks, describe_left_out
+from .peaks import ChunkPeaks, describe_left_out, list_left_out
 from .pulses import MIN_PULSE_HEIGHT, MIN_PULSES, describe_pulses
 
 _WARNING_LOCK = threading.Lock()
@@ -125,7 +126,8 @@ class StreamingDetector(PeakDetector):
         left_out, not_finite_channels = found.left_out.copy(), np.flatnonzero(found.is_not_finite)
         left_out["segment_index"] = segment_index
         if self._returns_findings:
-            return peaks, left_out, not_finite_channels
+            flat = self._list_flat(real, first_sample, Chunk(segment_index, start_frame, end_frame), found)
+            return peaks, left_out, not_finite_channels, flat
         if self.has_own_filter and _WIDE_BAND_ADVICE not in self.warnings:
             self.warn(_WIDE_BAND_ADVICE)
         self.report_not_finite(not_finite_channels)
@@ -134,11 +136,28 @@ class StreamingDetector(PeakDetector):
             self.report_pulses(peaks, first_given)
         return (peaks,)
 
+    def _list_flat(self, traces: np.ndarray, first_sample: int, chunk: Chunk, found: ChunkPeaks) -> np.ndarray:
+        """Return the chunk's stretches in which a live channel is flat or not finite, and which are not left out."""
+        is_live = self.noise_levels > 0
+        is_flat = find_blanks(traces, self.survey.second_differences * is_live, self.recording.sampling_frequency)
+        if found.is_not_finite.any():
+            is_not_finite = ~np.isfinite(traces.T) & is_live[:, None]
+            is_flat = is_not_finite if is_flat is None else is_flat | is_not_finite
+        if is_flat is None:
+            return NOTHING_LEFT_OUT
+        for _, start, stop, channel in [*found.left_out.tolist(), *overlapping(self.blanks, *chunk).tolist()]:
+            channels = slice(None) if channel == ALL_CHANNELS else channel
+            is_flat[channels, max(start - first_sample, 0) : stop - first_sample] = False
+        own = is_flat[:, chunk.start - first_sample : chunk.stop - first_sample]
+        stretches = list_left_out(own, np.arange(chunk.start, chunk.stop + 1), is_live)
+        stretches["segment_index"] = chunk.segment_index
+        return stretches
+
     @contextmanager
     def returning_findings(self) -> Iterator[None]:
-        """Make `compute` also return the stretches left out and the channels with NaN, instead of warning of them.
+        """Make `compute` also return the stretches left out, the channels with NaN and the flat stretches.
 
-        The pipeline must then run on this node's ``recording``.
+        It then gives no warnings of them, and the pipeline must run on this node's ``recording``.
         """
         self._returns_findings = True
         try:

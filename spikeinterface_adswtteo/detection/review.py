@@ -49,6 +49,17 @@ def share_left_out(recording: BaseRecording, left_out: np.ndarray, num_bins: int
     return np.diff(np.interp(edges, times[order], integral)) / edges[1]
 
 
+def share_searched(recording: BaseRecording, unsearched: np.ndarray, rows: np.ndarray, num_bins: int) -> np.ndarray:
+    """Return the fraction of each bin of `count_over_time` that was searched, averaged over the row's channels."""
+    is_shared, sizes = unsearched["channel_index"] < 0, np.bincount(rows)
+    shares = np.tile(1 - share_left_out(recording, unsearched[is_shared], num_bins), (len(sizes), 1))
+    own = unsearched[~is_shared]
+    own_rows = rows[own["channel_index"]]
+    for row in np.unique(own_rows):
+        shares[row] -= share_left_out(recording, own[own_rows == row], num_bins) * len(rows) / sizes[row]
+    return shares
+
+
 def _waveform_samples(recording: BaseRecording) -> tuple[int, int]:
     """Return the number of a waveform's samples before its peak, and in all."""
     num_before = max(ms_to_samples(MS_BEFORE, recording.sampling_frequency), 1)

@@ -53,6 +53,8 @@ class Detection:
     left_out : numpy.ndarray
         The stretches of stimuli and artefacts, which have no peaks. The fields are ``segment_index``, ``start``
         and ``stop`` in samples, and ``channel_index``, which is -1 for all channels.
+    unsearched : numpy.ndarray
+        The stretches that firing rates do not count: those of ``left_out``, and those in which the traces are flat.
     """
 
     recording: BaseRecording
@@ -61,6 +63,7 @@ class Detection:
     peaks: np.ndarray
     detector: StreamingDetector | None
     left_out: np.ndarray
+    unsearched: np.ndarray
 
     def __repr__(self) -> str:
         threshold = f", threshold {relative_threshold(self):.3g}" if relative_threshold(self) else ""
@@ -171,7 +174,7 @@ def run_detection(
         recording = without_stimuli(recording, read_stimuli(stimulus_times, recording))
     if client is None and method not in DETECTORS:
         peaks = detect_peaks(recording, method=method, method_kwargs=given, job_kwargs=job_kwargs)
-        return Detection(recording, method, given, peaks, None, blanks_of(recording))
+        return Detection(recording, method, given, peaks, None, blanks_of(recording), blanks_of(recording))
 
     if client is not None:
         check_cluster(client, recording)
@@ -183,12 +186,13 @@ def run_detection(
             outputs = run_node_pipeline(recording, [detector], job_kwargs, job_name=f"detect peaks ({method})")
         else:
             outputs = detect_on_cluster(client, detector, job_kwargs)
-    peaks, left_out, not_finite_channels = outputs
+    peaks, left_out, not_finite_channels, flat = outputs
     detector.report_not_finite(not_finite_channels)
     detector.report_pulses(peaks)
     if len(left_out := join_left_out(left_out)):
         detector.warn(describe_left_out(left_out, recording))
-    return Detection(recording, method, given, peaks, detector, merge_left_out(np.append(left_out, detector.blanks)))
+    left_out = merge_left_out(np.append(left_out, detector.blanks))
+    return Detection(recording, method, given, peaks, detector, left_out, np.append(left_out, flat))
 
 
 def detect_spikes(

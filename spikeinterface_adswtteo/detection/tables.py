@@ -57,7 +57,7 @@ def channel_columns(detection: Detection) -> dict[str, np.ndarray]:
     by_channel = pd.Series(np.abs(peaks["amplitude"])).groupby(peaks["channel_index"])
     amplitudes = by_channel.median().reindex(channels).to_numpy()
     noise_levels = (detection.detector or survey_recording(recording)).noise_levels
-    num_searched = recording.get_total_samples() - _count_samples(detection.left_out, len(channels))
+    num_searched = recording.get_total_samples() - _count_samples(detection.unsearched, len(channels))
     searched_s = np.where(noise_levels > 0, num_searched, 0) / recording.sampling_frequency
     thresholds = getattr(detection.detector, "amplitude_thresholds", None)  # The matched filter has none.
     return columns | {

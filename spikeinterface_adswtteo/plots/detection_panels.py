@@ -14,7 +14,7 @@ from spikeinterface.core import BaseRecording
 
 from .._signal.neighbours import known_locations_um
 from .._signal.quantiles import row_quantiles
-from ..detection.review import count_over_time, segment_borders, share_left_out
+from ..detection.review import count_over_time, segment_borders, share_left_out, share_searched
 from ..detection.run import Detection
 from ..detection.tables import common_scale
 from .html import unit_name
@@ -26,6 +26,7 @@ _MAX_LABEL_LENGTH = 10  # Longer labels do not fit in the margins.
 _NUM_BINS, _MAX_ROWS = 960, 384  # The picture has no pixels for more.
 _MIN_BINS = 120
 _SPIKES_PER_POINT = 25  # Counting noise then changes each point of the population rate by about 20%.
+_MIN_SEARCHED_SHARE = 0.1  # A bin of which less was searched stays empty, because one spike would give a huge rate.
 _MAX_NOISE_LINES = 8
 _MAX_TRUE_ASPECT = 3  # A longer probe is drawn wider than it is, so that its contacts stay visible.
 _BARS_WIDTH_POINTS = 170  # All bars together fill four fifths of their panel.
@@ -37,7 +38,7 @@ def draw_over_time(detection: Detection) -> Figure:
     recording, noise = detection.recording, detection.noise
     num_channels, labels = recording.get_num_channels(), short_labels(recording)
     heights = {"rate": 1.0, "raster": float(np.clip(0.16 * num_channels, 0.6, 3.6))}
-    if len(detection.left_out):
+    if len(detection.unsearched):
         heights["left out"] = 0.7
     if noise is not None and len(noise.levels):
         heights["noise"] = 1.1 if num_channels <= _MAX_NOISE_LINES else heights["raster"]
@@ -54,10 +55,10 @@ def draw_over_time(detection: Detection) -> Figure:
     _draw_spikes(panels["rate"], panels["raster"], detection, order, borders[-1])
     _label_channels(panels["raster"].yaxis, labels[order], 16)
     if "left out" in panels:
-        shares = share_left_out(recording, detection.left_out, _NUM_BINS)
+        shares = share_left_out(recording, detection.unsearched, _NUM_BINS)
         shown = np.where(shares > 1e-12, 100 * shares, np.nan)  # NaN keeps the outline off the empty bins.
         panels["left out"].stairs(shown, np.linspace(0, borders[-1], _NUM_BINS + 1), fill=True, color=ORANGE, lw=0.8)
-        panels["left out"].set(ylabel="left out\n(%)", ylim=(0, None))
+        panels["left out"].set(ylabel="not searched\n(%)", ylim=(0, None))
     if noise is not None and "noise" in panels:
         times = borders[noise.segment_indices] + noise.sample_indices / recording.sampling_frequency / unit_s
         levels = np.where(noise.levels > 0, noise.levels, np.nan)
@@ -81,7 +82,9 @@ def _draw_spikes(rate_axes: Axes, raster_axes: Axes, detection: Detection, order
     rows = np.argsort(order) * min(len(order), _MAX_ROWS) // len(order)
     num_bins = int(np.clip(len(detection.peaks) // _SPIKES_PER_POINT, _MIN_BINS, _NUM_BINS))
     bin_s = recording.get_total_samples() / recording.sampling_frequency / num_bins
-    rates_hz = count_over_time(recording, detection.peaks, rows, num_bins) / bin_s
+    shares = share_searched(recording, detection.unsearched, rows, num_bins)
+    searched_s = np.where(shares > _MIN_SEARCHED_SHARE, shares * bin_s, np.inf)
+    rates_hz = count_over_time(recording, detection.peaks, rows, num_bins) / searched_s
     population_hz = rates_hz.sum(axis=0)
     rate_axes.stairs(population_hz, np.linspace(0, end, num_bins + 1), fill=True, color=TEAL)
     rate_axes.set(ylabel="spikes/s,\nall channels", ylim=(0, 1.05 * population_hz.max() or 1))

@@ -35,13 +35,11 @@ _CHANNEL_COLUMNS: Columns = (
     ("left out (s)", "left_out_s", three_digits),
 )
 _NOISE_CHANGE_COLUMNS: Columns = (
-    ("change", "ratio", lambda ratio: f"{ratio - 1:+.0%}"),
-    ("quietest in", "recording_quietest", str),
-    ("noise", "noise_level_quietest", three_digits),
-    ("noisiest in", "recording_noisiest", str),
-    ("noise there", "noise_level_noisiest", three_digits),
-    ("spikes counted from", "min_amplitude_quietest", three_digits),
-    ("unit", "unit", str),
+    ("electrode", "channel_id", str),
+    ("change", "noise_ratio", lambda ratio: f"{ratio - 1:+.0%}"),
+    ("noise", "noise_level", three_digits),
+    ("spikes counted from", "min_amplitude", three_digits),
+    ("unit", "unit", unit_name),
 )
 _LEFT_OUT_COLUMNS: Columns = (
     ("segment", "segment_index", str),
@@ -171,8 +169,7 @@ def render_overview(
             figure = as_picture(drawn, "Rates and noise")
         plt.close(drawn)
     rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
-    changes = noise_changes.assign(unit=noise_changes["unit_noisiest"].map(unit_name))
-    changes = as_table("electrode", changes, _NOISE_CHANGE_COLUMNS)
+    changes = as_table("recording", noise_changes.set_index("recording"), _NOISE_CHANGE_COLUMNS)
     return render_page("overview.html", rows=rows, figure=figure, noise_changes=changes, **context)
 
 

@@ -106,7 +106,7 @@ def detect_recordings(
     segment : int, optional
         Use only this segment.
     stimulus_times : array, DataFrame, path, or a dict of them, optional
-        The stimuli and intervals to leave out, as for `run_detection`. They count from the recording's first sample,
+        The times of stimuli, or pairs of a start and a stop to leave out, in seconds from the recording's first sample,
         whatever ``start_s`` is. A dict gives each recording its own, by its name or its path.
     filtered : bool, optional
         True skips the band-pass, and False forces it. By default it is skipped if a recording is filtered already.

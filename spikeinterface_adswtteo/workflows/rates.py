@@ -26,12 +26,13 @@ from .._signal.exclusion import keep_largest
 from .._signal.neighbours import no_neighbours
 from ..plots.html import unit_name
 
-MIN_NOISE_CHANGE = 1.1  # A smaller change is not reported. Firing alone changes the noise level by several percent.
+_MIN_NOISE_CHANGE = 0.1  # A smaller change is not reported. Firing alone changes the noise level by several percent.
 _LARGE_NOISE_CHANGE = 1.5  # From here on, the quieter recordings often lose most of their spikes.
 _MAX_NOISE_RATIO = 2.0  # An electrode that is this far from its usual noise level is taken to be faulty.
 _MARGIN = 3.0  # standard deviations of the missing noise
 _FILTER_GAIN = 1.5  # The matched filter finds spikes whose amplitude is this many noise levels below its threshold.
 _COLLISION_MS = 1.0  # The noise decides whether two peaks this close are told apart, so they count once.
+_MAX_LISTED = 4  # The summary names the noise of so many recordings, and the overview that of all.
 _COLUMNS = (
     "recording",
     "channel_id",
@@ -148,13 +149,8 @@ def mean_rates(rates: pd.DataFrame) -> pd.Series:
 
 
 def noise_changes(rates: pd.DataFrame) -> pd.DataFrame:
-    """Return the quietest and the noisiest row of each electrode whose noise changed, the largest change first."""
-    measured = rates[rates["noise_ratio"] > 0]
-    ratios = measured.groupby(measured["channel_id"].astype(str), sort=False)["noise_ratio"]
-    quietest, noisiest = (rates.loc[rows].set_index(rows.index) for rows in (ratios.idxmin(), ratios.idxmax()))
-    changes = quietest.add_suffix("_quietest").join(noisiest.add_suffix("_noisiest"))
-    changes["ratio"] = ratios.max() / ratios.min()
-    return changes[changes["ratio"] >= MIN_NOISE_CHANGE].sort_values("ratio", ascending=False, kind="stable")
+    """Return the rows of working electrodes whose noise differs clearly from that in their first recording."""
+    return rates[(rates["noise_ratio"] > 0) & ((rates["noise_ratio"] - 1).abs() >= _MIN_NOISE_CHANGE)]
 
 
 def describe_comparison(rates: pd.DataFrame) -> dict[str, str]:
@@ -164,12 +160,15 @@ def describe_comparison(rates: pd.DataFrame) -> dict[str, str]:
     if len(compared):
         totals = compared.groupby("recording")[["comparable_rate_hz", "rate_hz"]].sum()
         shares = (totals["comparable_rate_hz"] / totals["rate_hz"]).fillna(1)
-        facts["counted"] = f"{shares.min():.0%} to {shares.max():.0%} of the spikes, which all recordings would show"
-        facts["noise"] = f"changed by under {MIN_NOISE_CHANGE - 1:.0%} on every electrode"
-    changes = noise_changes(rates)
-    if len(changes):
-        rises = [f"{one.Index} (+{one.ratio - 1:.0%} in {one.recording_noisiest})" for one in changes.itertuples()]
-        facts["noise"] = f"changed on electrodes {list_ids(rises, 5)}"
+        facts["counted"] = f"the {_as_range(shares, '.0%')} of each recording's spikes that all would show"
+        facts["noise"] = f"changed by under {_MIN_NOISE_CHANGE:.0%} on every electrode"
+    changes = [
+        f"{name} has {_as_range(rows['noise_ratio'] - 1, '+.0%')} on electrodes {list_ids(rows['channel_id'], 8)}"
+        for name, rows in noise_changes(rates).groupby("recording", sort=False)
+    ]
+    if changes:
+        more = f"; and so on in {len(changes) - _MAX_LISTED} more" if len(changes) > _MAX_LISTED else ""
+        facts["noise"] = "; ".join(changes[:_MAX_LISTED]) + more
     if len(compared) and (compared["unit"] == unit_name("")).any():
         facts["gains"] = "not stated by the files, and taken to be equal"
     is_alone = rates.groupby("recording", sort=False)["num_compared"].max().isin([1])
@@ -188,11 +187,18 @@ def find_rate_concerns(rates: pd.DataFrame) -> list[str]:
             f"{name} has no comparable rate on electrodes {list_ids(rows['channel_id'])}, which are {obstacle}. "
             "Check their traces and gains."
         )
-    changes = noise_changes(rates[rates["not_compared"].isna()])
-    for name, rows in changes[changes["ratio"] > _LARGE_NOISE_CHANGE].groupby("recording_noisiest", sort=False):
+    compared = rates[rates["not_compared"].isna()]
+    levels = compared.groupby(compared["channel_id"].astype(str))["noise_level"]
+    noisiest = compared.assign(ratio=levels.transform("max") / levels.transform("min")).loc[levels.idxmax()]
+    for name, rows in noisiest[noisiest["ratio"] > _LARGE_NOISE_CHANGE].sort_index().groupby("recording", sort=False):
         concerns.append(
             f"{name} is up to {rows['ratio'].max():.2g} times as noisy as other recordings on electrodes "
-            f"{list_ids(rows.index)}, so all comparable rates there count only large spikes. To count more, detect "
-            "the other recordings without it."
+            f"{list_ids(rows['channel_id'])}, so all comparable rates there count only large spikes. To count "
+            "more, detect the other recordings without it."
         )
     return concerns
+
+
+def _as_range(values: pd.Series, number_format: str) -> str:
+    lowest, highest = format(values.min(), number_format), format(values.max(), number_format)
+    return lowest if lowest == highest else f"{lowest} to {highest}"

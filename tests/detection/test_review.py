@@ -25,7 +25,9 @@ def test_each_channels_median_amplitude_is_that_of_pandas_over_several_blocks():
     peaks = as_peaks(
         np.arange(size), generator.choice([0, 1, 3], size, p=[0.9, 0.099, 0.001]), generator.normal(size=size)
     )
-    detection = Detection(as_recording(noise(1000, 4)), "by_channel", {}, peaks, None, NOTHING_LEFT_OUT)
+    detection = Detection(
+        as_recording(noise(1000, 4)), "by_channel", {}, peaks, None, NOTHING_LEFT_OUT, NOTHING_LEFT_OUT
+    )
     expected = pd.Series(np.abs(peaks["amplitude"])).groupby(peaks["channel_index"]).median().reindex(range(4))
     np.testing.assert_allclose(channel_columns(detection)["median_amplitude"], expected, rtol=1e-6)
 

@@ -1,13 +1,18 @@
 """Rates that can be compared between recordings. Most tests start from tables, for which the right value is known."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.detection.review import share_searched
+from spikeinterface_adswtteo.detection.tables import channel_columns, recording_totals
 from spikeinterface_adswtteo.workflows.rates import compare_rates, describe_comparison, find_rate_concerns, mean_rates
 
-from ..detection.signals import FS, NOISE, as_recording, noise, plant
+from ..detection.signals import FS, METHODS, NOISE, as_recording, noise, plant
+from ..manual import ROOT
 
 PEAK_DTYPE = [("sample_index", "i8"), ("channel_index", "i8"), ("amplitude", "f8"), ("segment_index", "i8")]
 PARAMETERS = {"recording": {"sampling_frequency": FS}}
@@ -63,7 +68,7 @@ def test_electrodes_are_matched_by_id_and_the_mean_is_over_those_that_work_in_al
     rates = compare(levels)
     assert mean_rates(rates).to_dict() == {"a": 10, "b": 10, "other rig": 10}
     facts = describe_comparison(rates)
-    assert facts["noise"] == "changed on electrodes 3 (+60% in b)"
+    assert facts["noise"] == "b has +60% on electrodes 3"
     assert facts["not compared"].startswith("other rig,")
     flat, noisy = find_rate_concerns(rates)
     assert flat.startswith("b has no comparable rate on electrodes 2, which are flat")
@@ -88,4 +93,38 @@ def test_more_noise_invents_no_effect_and_hides_none():
     assert ratios["rate_hz"]["noisy"] < 0.9 * ratios["rate_hz"]["baseline"]
     np.testing.assert_allclose(ratios["comparable_rate_hz"], [1, 1, 0.5], rtol=0.1)
     np.testing.assert_allclose(result.rates["noise_level"], [NOISE, 1.3 * NOISE, NOISE], rtol=0.15)
-    assert "% in noisy)" in repr(result)
+    assert "noise: noisy has +" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::spikeinterface_adswtteo.SignalWarning")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_rate_is_per_second_of_searched_time(method):
+    traces = plant(noise(90_000, 4), np.arange(150, 90_000, 300), [200, 200, 200, 0])  # 100 Hz for 3 s
+    traces[:, 3] = 0
+    traces[21_000:36_000] = 0  # This blank crosses the border of two chunks.
+    traces[45_000:54_000, 1] = np.nan
+    traces[60_000:66_000, 2] = 30_000
+    options = {"detect_threshold": 8, "radius_um": None}
+    recording = as_recording(traces)
+    detection = sa.run_detection(recording, method, options, stimulus_times=[(1.1, 1.3)])  # It overlaps the blank.
+    channels = channel_columns(detection)
+    np.testing.assert_allclose(channels["searched_s"], [2.4, 2.1, 2.2, 0], atol=0.02)
+    np.testing.assert_allclose(channels["rate_hz"], [100, 100, 100, np.nan], rtol=0.015)
+    assert recording_totals(detection, channels)["rate_hz"] == pytest.approx(100, rel=0.01)
+    shares = share_searched(recording, detection.unsearched, np.arange(4), 3)
+    np.testing.assert_allclose(shares[:3], [[0.7, 0.7, 1], [0.7, 0.4, 1], [0.7, 0.7, 0.8]], atol=0.02)
+
+
+@pytest.mark.usefixtures("empty_folder")
+def test_the_manual_gets_planted_bursts_and_responses_from_pynapple():
+    pytest.importorskip("pynapple")
+    stimuli_s, bursts_s = np.arange(0.1, 3, 0.5), np.array([0.3, 1.3])
+    times_s = [*(stimuli_s + 0.012), *(bursts_s[:, None] + 0.01 * np.arange(6)).ravel()]
+    traces = plant(noise(90_000), np.rint(FS * np.array(times_s)).astype(int), [200])
+    sa.detect_recordings(as_recording(traces), "evoked_detect", method_kwargs={"detect_threshold": 8}, filtered=True)
+    pd.DataFrame({"time_s": stimuli_s}).to_csv("stimuli.csv")
+    (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "rates.md").read_text(encoding="utf-8"), flags=re.DOTALL)
+    names = {}
+    exec(code, names)
+    np.testing.assert_allclose(names["bursts"].values, np.c_[bursts_s, bursts_s + 0.05], atol=1e-4)
+    np.testing.assert_allclose(names["histogram_hz"].values, 200 * (np.arange(30) == 12))
