@@ -1,11 +1,13 @@
-"""The cost of `make_hybrid` on a large probe, and the sizes and floors of its units on real recordings.
+"""How well a hybrid predicts the errors of sorters, what it costs, and how its floor compares with sorters.
 
+    python benchmarks/hybrid.py prediction        errors on added units and on a simulation's own units
     python benchmarks/hybrid.py cost [MINUTES]    time and memory on 384 channels (default: 10 minutes)
     python benchmarks/hybrid.py floor PATH ...    two sorters against the floor, on three hybrids of each recording
 
 For "floor", each PATH is a wire or a tetrode that `read_recording` opens. Write PATH::STREAM to choose a stream.
 """
 
+import itertools
 import sys
 import tempfile
 import time
@@ -16,7 +18,8 @@ import numpy as np
 import pandas as pd
 import spikeinterface as si
 from common import cpu_seconds, in_new_process, peak_memory_mb
-from spikeinterface.sortingcomponents.peak_detection import detect_peaks
+from scenes import SCENES, simulate
+from spikeinterface.sorters import run_sorter
 from threadpoolctl import threadpool_limits
 
 import spikeinterface_adswtteo as sa
@@ -41,7 +44,7 @@ def measure_cost(traces, locations_um, minutes: float) -> str:
     recording.set_dummy_probe_from_locations(locations_um)
 
     def detect(part):
-        detect_peaks(sa.fast_bandpass(part), "adswtteo", {"radius_um": 50}, job_kwargs=JOB_KWARGS)
+        sa.run_detection(sa.fast_bandpass(part), job_kwargs=JOB_KWARGS)
 
     def read_all(part):
         for start in range(0, part.get_num_samples(), RATE):
@@ -49,9 +52,9 @@ def measure_cost(traces, locations_um, minutes: float) -> str:
 
     with threadpool_limits(1):
         # This compiles the kernels that both sides use.
-        detect(recording.frame_slice(0, RATE // 2))
+        sa.make_hybrid(recording.frame_slice(0, 2 * RATE), job_kwargs=JOB_KWARGS)
         started = time.process_time()
-        hybrid, truth = sa.make_hybrid(recording)
+        hybrid, truth = sa.make_hybrid(recording, job_kwargs=JOB_KWARGS)
         make_s = time.process_time() - started
         read_s = cpu_seconds(read_all, hybrid)
         memory_mb = peak_memory_mb()
@@ -61,7 +64,7 @@ def measure_cost(traces, locations_um, minutes: float) -> str:
         f"make_hybrid               {make_s:6.1f} s\n"
         f"computing all its traces  {read_s:6.1f} s\n"
         f"peak memory of both       {memory_mb:6.0f} MB\n"
-        f"band-pass and adswtteo    {detect_s:6.1f} s"
+        f"band-pass and detection   {detect_s:6.1f} s"
     )
 
 
@@ -104,8 +107,35 @@ def measure_floor(arguments: list[str]) -> None:
     print(table.loc[table["is_below_floor"], columns].round(4).to_string(index=False))
 
 
+def measure_prediction() -> None:
+    """Each scene has 20 neurons of 4 to 14 noise levels, and the hybrid is told nothing about them or their drift."""
+    si.set_global_job_kwargs(**JOB_KWARGS)
+    warnings.simplefilter("ignore")
+    corrected = {"apply_motion_correction": True, "motion_correction_preset": "nonrigid_fast_and_accurate"}
+    rows = []
+    for drift_um, seed in itertools.product((0, 40), SEEDS):
+        scene = SCENES["probe"]._replace(duration_s=60, num_units=20, depths=(4, 14), drift_um=drift_um)
+        recording, (samples, _, units) = simulate(scene, seed)
+        own = si.NumpySorting.from_samples_and_labels([samples], [units], RATE)
+        # The scene's sizes are evenly spaced in their logarithm, so only the units' mean size can be matched.
+        hybrid = sa.make_hybrid(recording, snr=(4, 2 * np.geomspace(4, 14, 20).mean() - 4), seed=seed)
+        for kind, (traces, truth) in {"own": (recording, own), "added": hybrid}.items():
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                saved = traces.save(folder=Path(folder, "traces"), verbose=False)
+                beer = sa.compute_beer(saved, truth)
+                for name, params in {"default": {}, "motion corrected": corrected}.items():
+                    sorting = run_sorter("tridesclous2", saved, Path(folder, name), seed=0, **params)
+                    table = sa.compare_sorter_to_beer(None, None, sorting, beer=beer).get_beer_performance()
+                    rows.append((drift_um, name, kind, table["one_to_one_error"].mean()))
+                rows.append((drift_um, "floor", kind, beer.summary["floor_error"].mean()))
+    table = pd.DataFrame(rows, columns=["drift_um", "setting", "units", "error"])
+    print(table.pivot_table("error", ["drift_um", "setting"], "units").round(3).to_string())
+
+
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["cost"]:
+    if sys.argv[1:] == ["prediction"]:
+        measure_prediction()
+    elif sys.argv[1:2] == ["cost"]:
         print(in_new_process(measure_cost, *simulate_piece(), float(sys.argv[2]) if sys.argv[2:] else 10))
     elif sys.argv[1:2] == ["floor"] and sys.argv[2:]:
         measure_floor(sys.argv[2:])
