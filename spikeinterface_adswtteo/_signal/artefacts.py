@@ -61,7 +61,7 @@ def fill_blanks(
     """Overwrite the blanks with ``filling``, and return the number of their samples on each channel."""
     num_filled = np.zeros(len(values), dtype=np.int64)
     tolerances = _FLAT_SHARE * second_differences.astype(np.float64)
-    _fill_flat_runs(values, tolerances, _min_blank_samples(sampling_frequency), values, filling, num_filled)
+    _fill_flat_runs(values, tolerances, min_blank_samples(sampling_frequency), values, filling, num_filled)
     return num_filled
 
 
@@ -71,11 +71,11 @@ def find_blanks(traces: np.ndarray, second_differences: np.ndarray, sampling_fre
     tolerances = np.where(second_differences > 0, _STRICT_FLAT_SHARE * second_differences, -1.0)
     is_blank, num_filled = np.zeros(traces.shape[::-1], dtype=bool), np.zeros(traces.shape[1], dtype=np.int64)
     values = as_kernel_input(traces, (np.int16,)).T
-    _fill_flat_runs(values, tolerances, _min_blank_samples(sampling_frequency), is_blank, True, num_filled)
+    _fill_flat_runs(values, tolerances, min_blank_samples(sampling_frequency), is_blank, True, num_filled)
     return is_blank if num_filled.any() else None
 
 
-def _min_blank_samples(sampling_frequency: float) -> int:
+def min_blank_samples(sampling_frequency: float) -> int:
     return max(ms_to_samples(_MIN_BLANK_MS, sampling_frequency), _MIN_BLANK_SAMPLES)
 
 

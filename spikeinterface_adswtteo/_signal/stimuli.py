@@ -11,6 +11,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from .._core.units import ms_to_samples
+from .artefacts import min_blank_samples
 from .noise import MAD_PER_STD
 from .sampling import Chunk, read_chunk, segment_lengths, spread_indices
 
@@ -107,10 +108,16 @@ def measure_artefacts(recording: BaseRecording, stimuli: np.ndarray) -> Artefact
             shared_stop = sample + extent.stops[~is_late].max()
             rows.append((segment, sample + extent.start, shared_stop, ALL_CHANNELS))
             rows += [(segment, shared_stop, sample + extent.stops[late], late) for late in np.flatnonzero(is_late)]
-    stretches = np.array(rows, LEFT_OUT_DTYPE)
+    stretches = merge_left_out(np.array(rows, LEFT_OUT_DTYPE), meter.samples(_MIN_GAP_MS))
+    # A stretch starts early enough for the estimate of the noise to recognise it. Its two end samples are not flat.
+    is_shared, min_size = (
+        stretches["channel_index"] == ALL_CHANNELS,
+        min_blank_samples(recording.sampling_frequency) + 2,
+    )
+    stretches["start"][is_shared] = np.minimum(stretches["start"], stretches["stop"] - min_size)[is_shared]
     for field in ("start", "stop"):
         stretches[field] = np.clip(stretches[field], 0, np.array(lengths)[stretches["segment_index"]])
-    stretches = merge_left_out(stretches[stretches["start"] < stretches["stop"]], meter.samples(_MIN_GAP_MS))
+    stretches = merge_left_out(stretches[stretches["start"] < stretches["stop"]])
     return Artefacts(stretches, are_seen=any(is_seen) or not is_seen)
 
 

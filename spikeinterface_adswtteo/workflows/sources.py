@@ -113,8 +113,11 @@ def attach_stimuli(sources: list[Source], stimulus_times: Any, file_options: Map
             raise ValueError(f"{option('stimulus_times')} names {key}, but the recordings are {list_ids(attached)}.")
         if times is None:
             continue
-        with warnings.catch_warnings(action="ignore"):  # They come again when the recording is opened for detection.
-            recording = source.open(file_options)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                recording = source.open(file_options)
+        except Exception:  # Errors and warnings come again when it is opened for detection, and are reported then.
+            continue
         try:
             attached[source.name] = source._replace(stimuli=read_stimuli(times, recording))
         except ValueError as error:
