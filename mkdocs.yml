@@ -31,7 +31,6 @@ nav:
   - Look-up:
       - Reference: docs/reference.md
       - Glossary: docs/glossary.md
-      - Detection and preprocessing in detail: docs/detection-details.md
       - How sorters are ranked: docs/ranking.md
       - BEER's tables: docs/beer-tables.md
       - Benchmarks: docs/benchmarks.md
