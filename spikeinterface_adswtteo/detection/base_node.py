@@ -43,7 +43,7 @@ from .pulses import MIN_PULSE_HEIGHT, MIN_PULSES, describe_pulses
 
 _WARNING_LOCK = threading.Lock()
 _MAX_LEFT_OUT_WARNINGS = 3  # Each process gives at most this many.
-_MAX_LARGE_PEAKS = 512  # Each process looks for stimulus pulses among the first so many of its large peaks.
+_MAX_LARGE_PEAKS = 256  # Each process looks for stimulus pulses among the first so many of its large peaks.
 _WIDE_BAND_ADVICE = (
     "Slow waves dominate the traces, so the spikes and their amplitudes are those of a band-passed copy. Later steps "
     "would still see the slow waves. Band-pass the recording first, for example with "
@@ -234,7 +234,7 @@ class StreamingDetector(PeakDetector):
         self.warn(*describe_not_finite(self.recording.channel_ids[new]))
 
     def report_pulses(self, peaks: np.ndarray, first_sample: int = 0) -> None:
-        """Collect the large peaks, and look for stimuli among them whenever their number has doubled."""
+        """Collect the large peaks, and look for stimuli among them whenever their number has grown enough."""
         large = peaks[np.abs(peaks["amplitude"]) > MIN_PULSE_HEIGHT * self.noise_levels[peaks["channel_index"]]]
         if not len(large):
             return
@@ -243,8 +243,10 @@ class StreamingDetector(PeakDetector):
             self._large_peaks.append(large)
             if (number := sum(map(len, self._large_peaks))) < self._next_pulse_check:
                 return
-            messages = describe_pulses(self.recording, np.concatenate(self._large_peaks), self.noise_levels)
-            self._next_pulse_check = sys.maxsize if messages else 2 * number
+            messages = describe_pulses(
+                self.recording, np.concatenate(self._large_peaks, dtype=large.dtype), self.noise_levels
+            )
+            self._next_pulse_check = sys.maxsize if messages else number * (2 if number < 16 else 4)
             if self._next_pulse_check > _MAX_LARGE_PEAKS:
                 self._large_peaks.clear()
         self.warn(*messages)

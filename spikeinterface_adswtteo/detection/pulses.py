@@ -34,13 +34,15 @@ def describe_pulses(recording: BaseRecording, peaks: np.ndarray, noise_levels: n
     heights = peaks["amplitude"] / noise_levels[peaks["channel_index"]]
     is_frequent = np.bincount(peaks["channel_index"])[peaks["channel_index"]] >= MIN_PULSES
     totals = np.bincount(peaks["channel_index"], is_frequent * heights**4)  # The power favours the largest peaks.
-    for channel in np.argsort(-totals)[: min(_NUM_CHANNELS, np.count_nonzero(totals))]:
+    channels = np.argsort(-totals)[: min(_NUM_CHANNELS, np.count_nonzero(totals))]
+    for channel, is_far in zip(channels, _find_far_channels(recording, channels), strict=True):
         own = np.flatnonzero(peaks["channel_index"] == channel)
         by_size = heights[own[np.argsort(-np.abs(heights[own]))]]
         # The pulses may be larger or smaller than the channel's spikes.
-        for height in by_size[[MIN_PULSES // 2, -MIN_PULSES // 2]]:
+        largest, smallest = by_size[[MIN_PULSES // 2, -MIN_PULSES // 2]]
+        for height in (largest,) if smallest / largest > 0.75 else (largest, smallest):
             alike = peaks[own[np.abs(heights[own] / height - 1) < 0.25]]
-            if len(alike) >= MIN_PULSES and (reason := _find_reason(recording, alike, abs(height))):
+            if len(alike) >= MIN_PULSES and (reason := _find_reason(recording, alike, abs(height), is_far)):
                 return [
                     f"Large peaks on channel {recording.channel_ids[channel]} repeat with the same shape and {reason}, "
                     "so they are probably stimulus pulses. They are counted as spikes. To leave them out, give "
@@ -49,15 +51,16 @@ def describe_pulses(recording: BaseRecording, peaks: np.ndarray, noise_levels: n
     return []
 
 
-def _find_reason(recording: BaseRecording, peaks: np.ndarray, height: float) -> str | None:
+def _find_reason(recording: BaseRecording, peaks: np.ndarray, height: float, is_far: np.ndarray) -> str | None:
     """Return why peaks of one channel and size are no spikes, or None if they may be."""
     channel, rate = peaks["channel_index"][0], recording.sampling_frequency
     cuts = _read_unfiltered(recording, peaks)
     if not len(cuts):
         return None
-    traces, usual = cuts[:, :, channel], np.median(cuts, axis=0)
-    norms = np.linalg.norm(traces, axis=1) * np.linalg.norm(usual[:, channel])
-    if not np.median(traces @ usual[:, channel] - _MIN_CORRELATION * norms) > 0:
+    traces = cuts[:, :, channel].astype(np.float64)
+    usual = np.median(traces, axis=0)
+    norms = np.linalg.norm(traces, axis=1) * np.linalg.norm(usual)
+    if np.mean(traces @ usual > _MIN_CORRELATION * norms) < 1 / 2:
         return None
     slope, interval_ms = _measure_slope(traces) * rate / 1000, _find_exact_interval(peaks) * 1000 / rate
     if height > _MIN_CLOCKED_HEIGHT and interval_ms > (0 if slope > _STEEP_SLOPE else _MIN_CLOCKED_INTERVAL_MS):
@@ -66,19 +69,24 @@ def _find_reason(recording: BaseRecording, peaks: np.ndarray, height: float) -> 
     symmetry = np.median([-np.convolve(trace, trace).min() / (trace @ trace + 1e-30) for trace in traces])
     if slope > (_STEEP_SLOPE if symmetry > _MIN_SYMMETRY else _PULSE_SLOPE):
         return "with steep edges"
-    if has_neighbours(recording):
-        locations_um, groups = get_locations_um(recording), get_groups(recording)
-        is_far = np.linalg.norm(locations_um - locations_um[channel], axis=1) >= _FAR_UM
-        is_far &= groups == groups[channel]  # The distance between groups is not known.
-        products = usual[:, channel] @ usual
-        if np.count_nonzero(is_far) > 2 and np.median(products[is_far]) > _MIN_FAR_SHARE * products[channel]:
-            return f"reach further than {_FAR_UM:g} um"
+    products = np.median(usual @ cuts, axis=0)
+    if np.count_nonzero(is_far) > 2 and np.median(products[is_far]) > _MIN_FAR_SHARE * products[channel]:
+        return f"reach further than {_FAR_UM:g} um"
     return None
+
+
+def _find_far_channels(recording: BaseRecording, channels: np.ndarray) -> np.ndarray:
+    """Return a mask with a row for each of the ``channels``. The distance between two groups is not known."""
+    if not len(channels) or not has_neighbours(recording):
+        return np.zeros((len(channels), recording.get_num_channels()), bool)
+    locations_um, groups = get_locations_um(recording), get_groups(recording)
+    distances_um = np.linalg.norm(locations_um - locations_um[channels, None], axis=2)
+    return (distances_um >= _FAR_UM) & (groups == groups[channels, None])
 
 
 def _find_exact_interval(peaks: np.ndarray) -> float:
     """Return the mean interval in samples, or 0 unless most equal one of the two before them, as in paired pulses."""
-    intervals = np.diff(np.sort(peaks, order=["segment_index", "sample_index"])["sample_index"])
+    intervals = np.diff(peaks["sample_index"][np.lexsort([peaks["sample_index"], peaks["segment_index"]])])
     changes = np.minimum(np.abs(intervals[2:] - intervals[1:-1]), np.abs(intervals[2:] - intervals[:-2]))
     exact = intervals[2:][(changes <= 1) & (intervals[2:] > 100)]  # No neuron keeps time to 1%.
     return float(exact.mean()) if len(exact) > 0.7 * len(changes) else 0.0
@@ -102,13 +110,14 @@ def _read_unfiltered(recording: BaseRecording, peaks: np.ndarray) -> np.ndarray:
             break
         recording = parent
     reach, cuts = ms_to_samples(_CUT_MS, recording.sampling_frequency), []
-    for peak in peaks[spread_indices(len(peaks), _NUM_CUTS)]:
-        segment, sample, channel = peak[["segment_index", "sample_index", "channel_index"]].tolist()
+    channel = peaks["channel_index"][0]
+    for segment, sample in peaks[spread_indices(len(peaks), _NUM_CUTS)][["segment_index", "sample_index"]].tolist():
         if 2 * reach <= sample < lengths[segment] - 2 * reach:
-            wide = read_chunk(recording, Chunk(segment, sample - 2 * reach, sample + 2 * reach + 1)).astype(float)
-            np.nan_to_num(wide, copy=False, posinf=0, neginf=0)
+            wide = read_chunk(recording, Chunk(segment, sample - 2 * reach, sample + 2 * reach + 1)).astype(np.float32)
+            wide[~np.isfinite(wide)] = 0
             # A peak may lie anywhere on a flat top, so each cut is aligned with the first.
             start = np.correlate(np.diff(wide[:, channel]), np.diff(cuts[0][:, channel])).argmax() if cuts else reach
-            cut = wide[start : start + 2 * reach + 1]
-            cuts.append(cut - np.linspace(cut[0], cut[-1], len(cut)))  # This line is the offset and the slow waves.
-    return np.array(cuts)
+            cuts.append(wide[start : start + 2 * reach + 1])
+    # The line between a cut's ends is its offset and its slow waves.
+    shares = np.linspace(0, 1, 2 * reach + 1, dtype=np.float32)[:, None]
+    return np.array([cut - cut[0] - shares * (cut[-1] - cut[0]) for cut in cuts])

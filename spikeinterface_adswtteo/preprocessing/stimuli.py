@@ -42,6 +42,7 @@ _FIT_MS = 30.0  # The fit covers this much on each side of a blank.
 # The subtracted share of the fit falls to a half at the first time, as a Gaussian's integral with the second as its
 # width. That is too slow for a band-pass to respond, even to a field potential of 10 mV.
 _FADE_MS = 19.0, 2.5
+_RAMP_MS = 0.2  # The trace rises from a blank over this time. A step into the flank of a spike would be a peak.
 _MS_PER_DEGREE = 4.0  # The polynomial then follows field potentials, and stays below the band of the spikes.
 _CANDIDATE_MODES: Modes = tuple(product((0.15, 0.25, 0.4, 0.6, 0.9, 1.3, 1.8, 2.5), range(0, 501, 25)))
 _FIRST_MODE = 0.4, 0  # This one is always fitted. It takes up any step between the polynomial and the blank.
@@ -144,12 +145,16 @@ class _BlankingSegment(FastSegment):
         super().__init__(parent, parent.pool)
         BaseRecordingSegment.__init__(self, **recording.segments[index].get_times_kwargs())
         self.index, self.stretches, self.channels = index, stretches, np.arange(recording.get_num_channels())
+        self.ramp_size = ms_to_samples(_RAMP_MS, recording.sampling_frequency)
 
     def compute(self, start: int, stop: int, channels: Any) -> np.ndarray:
-        traces = self.read_writable(start, stop, channels)
-        for _, first, last, channel in overlapping(self.stretches, self.index, start, stop).tolist():
+        traces, reach = self.read_writable(start, stop, channels), self.ramp_size
+        for _, first, last, channel in overlapping(self.stretches, self.index, start - reach, stop + reach).tolist():
             columns = slice(None) if channel == ALL_CHANNELS else self.channels[channels] == channel
-            traces[max(first - start, 0) : last - start, columns] = 0
+            rows = slice(max(first - reach, start) - start, min(last + reach, stop) - start)
+            samples = start + np.arange(rows.start, rows.stop)
+            gains = np.clip(np.maximum(first - samples, samples - last + 1) / (reach + 1), 0, 1)[:, None]
+            traces[rows, columns] = np.where(gains > 0, traces[rows, columns], 0) * gains**2
         return traces
 
 
