@@ -26,7 +26,7 @@ _MAX_SATURATION_MS = 1000.0
 _MAX_PHASE_MS = 1.1  # The edges of one pulse are up to this far apart, or further if the trace stays deflected.
 _QUIET_MS = 0.2  # An artefact ends where the trace is neither sharp nor flat for this long.
 _MARGIN_MS = 0.1  # This is added on each side.
-_MIN_GAP_MS = 1.0  # No spike can be told from the artefacts in a shorter time between two stretches.
+MIN_GAP_MS = 1.0  # No spike can be told from the artefacts in a shorter time between two stretches.
 # A faint pulse hides some of its edges in the noise. It is taken to cover this time around its usual start.
 _FAINT_MS = -0.6, 1.6
 _NUM_AVERAGED = 50  # The median of this many stimuli shows edges that are a fifth as sharp as one stimulus does.
@@ -107,8 +107,9 @@ def measure_artefacts(recording: BaseRecording, stimuli: np.ndarray) -> Artefact
             is_late = extent.stops > np.median(extent.stops) + meter.samples(2 * _MAX_PHASE_MS)
             shared_stop = sample + extent.stops[~is_late].max()
             rows.append((segment, sample + extent.start, shared_stop, ALL_CHANNELS))
-            rows += [(segment, shared_stop, sample + extent.stops[late], late) for late in np.flatnonzero(is_late)]
-    stretches = merge_left_out(np.array(rows, LEFT_OUT_DTYPE), meter.samples(_MIN_GAP_MS))
+            for channel in np.flatnonzero(is_late).tolist():
+                rows.append((segment, shared_stop, sample + extent.stops[channel], channel))
+    stretches = merge_left_out(np.array(rows, LEFT_OUT_DTYPE), meter.samples(MIN_GAP_MS))
     # A stretch starts early enough for the estimate of the noise to recognise it. Its two end samples are not flat.
     is_shared, min_size = (
         stretches["channel_index"] == ALL_CHANNELS,

@@ -109,8 +109,8 @@ def _read_unfiltered(recording: BaseRecording, peaks: np.ndarray) -> np.ndarray:
         if not np.array_equal(parent.channel_ids, recording.channel_ids):
             break
         recording = parent
-    reach, cuts = ms_to_samples(_CUT_MS, recording.sampling_frequency), []
-    channel = peaks["channel_index"][0]
+    reach, channel = ms_to_samples(_CUT_MS, recording.sampling_frequency), peaks["channel_index"][0]
+    cuts: list[np.ndarray] = []
     for segment, sample in peaks[spread_indices(len(peaks), _NUM_CUTS)][["segment_index", "sample_index"]].tolist():
         if 2 * reach <= sample < lengths[segment] - 2 * reach:
             wide = read_chunk(recording, Chunk(segment, sample - 2 * reach, sample + 2 * reach + 1)).astype(np.float32)

@@ -83,7 +83,8 @@ def _as_columns(stimulus_times: Any) -> list[Column]:
 def _choose_columns(columns: list[Column], origin: str, sampling_frequency: float) -> dict[str, np.ndarray]:
     """Return the values of each role, with the times in seconds. A name must state its unit."""
     per_second = PER_SECOND | {"samples": sampling_frequency}
-    table, names = {}, {}
+    table: dict[str, np.ndarray] = {}
+    names: dict[str, str] = {}
     for column in columns:
         role = next((role for role, words in _WORDS_BY_ROLE.items() if has_word(column.name, words)), None)
         unit = "s" if role == "segment_index" else time_unit_of(column.name)

@@ -28,6 +28,7 @@ from .._signal.stimuli import (
     ALL_CHANNELS,
     LEFT_OUT_DTYPE,
     MAX_TIME_ERROR_MS,
+    MIN_GAP_MS,
     NOTHING_LEFT_OUT,
     join_left_out,
     measure_artefacts,
@@ -69,8 +70,8 @@ def remove_stimuli(recording: BaseRecording, stimuli: np.ndarray) -> "StimulusFr
     survey = survey_recording(recording, max_values=_SURVEYED_VALUES)
     offsets = survey.offsets if source is recording else survey_recording(source, max_values=_SURVEYED_VALUES).offsets
     blanks = stretches[stretches["channel_index"] == ALL_CHANNELS]
-    modes = [_learn_modes(_read_beside(source, blanks, side), survey.noise_levels, source) for side in (1, -1)]
-    return StimulusFreeRecording(recording, stretches.tolist(), *modes, offsets.tolist())
+    after, before = (_learn_modes(_read_beside(source, blanks, side), survey.noise_levels, source) for side in (1, -1))
+    return StimulusFreeRecording(recording, stretches.tolist(), after, before, offsets.tolist())
 
 
 def blanks_of(recording: BaseRecording) -> np.ndarray:
@@ -176,7 +177,7 @@ class _FittingSegment(FastSegment):
         for channel in {ALL_CHANNELS, *stretches["channel_index"].tolist()}:
             own = stretches[np.isin(stretches["channel_index"], (ALL_CHANNELS, channel))]
             own["channel_index"] = channel
-            self.blanks[channel] = join_left_out(own, ms_to_samples(1.0, sampling_frequency) - 1)
+            self.blanks[channel] = join_left_out(own, ms_to_samples(MIN_GAP_MS, sampling_frequency) - 1)
 
     def compute(self, start: int, stop: int, channels: Any) -> np.ndarray:
         # Each fit that reaches into the range is made on all of its samples, so that chunks join exactly.

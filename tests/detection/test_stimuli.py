@@ -8,6 +8,8 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
+from spikeinterface_adswtteo.cli.detect import _pair_stimulus_files
+from spikeinterface_adswtteo.io.stimuli import read_stimuli
 
 from .signals import FS, NOISE, as_recording, detect, noise, places, plant
 
@@ -141,8 +143,6 @@ def test_the_times_of_several_segments(columns):
     ],
 )
 def test_tables_as_people_save_them(tmp_path, text, expected):
-    from spikeinterface_adswtteo.io.stimuli import read_stimuli
-
     (tmp_path / "stimuli.csv").write_text(text)
     stimuli = read_stimuli(tmp_path / "stimuli.csv", as_recording(np.zeros((SIZE, 1))))
     assert stimuli[["start", "stop"]].tolist() == expected
@@ -182,6 +182,13 @@ def test_an_experiment_has_times_for_each_recording_and_notices_new_ones(tmp_pat
     result = sa.detect_recordings(recordings, tmp_path / "out", stimulus_times={"evoked": ONSETS / FS}, **options)
     assert np.abs(result.peaks["evoked"]["sample_index"] - (RESPONSES[ONSETS > 6000] - 6000)).max() <= 2
     assert result.summary["left_out_s"].tolist() == pytest.approx([0, 18 * 0.0011], abs=0.002)
+
+
+def test_the_command_pairs_tables_with_paths():
+    assert _pair_stimulus_files(["a", "b"], ["all.csv"]) == "all.csv"
+    assert _pair_stimulus_files(["a", "b"], ["none", "b.csv"]) == {"a": None, "b": "b.csv"}
+    with pytest.raises(ValueError, match="once for each PATH"):
+        _pair_stimulus_files(["a", "b", "c"], ["a.csv", "b.csv"])
 
 
 @pytest.mark.parametrize(
