@@ -80,7 +80,7 @@ def describe_beer(contest: Contest) -> dict[str, str]:
     summary, contents = contest.units, contest.repeats[0].beer._contents
     juxta = contents.juxta or {}
     judged = summary[summary["error"].notna()]
-    rows = {"BEER": "no unit has enough spikes"}
+    rows = {"BEER": "no unit can be judged"}
     for label, errors in (("BEER", judged["error"]), ("floor", judged["floor_error"].dropna())):
         if len(errors):
             spread = f", from {errors.min():.1%} to {errors.max():.1%}"
