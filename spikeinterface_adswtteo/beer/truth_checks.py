@@ -16,15 +16,16 @@ import numpy as np
 from .._core.units import list_ids, ms_to_samples
 from .._core.wording import AdswtteoWarning, GroundTruthWarning, option
 from .._signal.sampling import Chunk
-from .correlograms import Correlograms, find_shift
 from .locate import Location, choose_spikes, excerpts_with_spikes
 from .model.estimate import MIN_SPIKES
 from .results.storage import UnitRecord, unlocated_record
 from .traces import Reader, Workers, choose_excerpt_size, find_maxima
 from .trains import (
+    Correlograms,
     Decisions,
     Trains,
     describe_range,
+    find_shift,
     is_near,
     join_segments,
     pack_times,

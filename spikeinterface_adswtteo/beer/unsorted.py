@@ -16,8 +16,7 @@ from .._core.compiling import lean_kernel
 from .._core.units import ms_to_samples
 from .._signal.sampling import check_recording, segment_lengths
 from ..detection.run import run_detection
-from .correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, remove_common_shift
-from .trains import Trains, pack_times, pool
+from .trains import MAX_UNIT_LAG_MS, Correlograms, Trains, find_pairs, pack_times, pool, remove_common_shift
 from .truth import sorted_trains
 
 _CLEAR_AMPLITUDE = 4.5  # In noise levels. Among smaller peaks, many belong to distant neurons or to the noise.

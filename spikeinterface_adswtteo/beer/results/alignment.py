@@ -10,16 +10,20 @@ import numpy as np
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import spread_indices
-from ..correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, find_shift, remove_common_shift
 from ..trains import (
+    MAX_UNIT_LAG_MS,
+    Correlograms,
     Trains,
     describe_range,
+    find_pairs,
+    find_shift,
     in_segment,
     is_in_ranges,
     is_inside,
     join_segments,
     pack_times,
     pool,
+    remove_common_shift,
     segments_of,
     shift_within_segments,
     tolerance_in_samples,
