@@ -102,7 +102,7 @@ def test_a_sorter_without_any_unit_is_reported_as_such(beer, tmp_path):
 
 
 def test_deleting_a_poor_unit_gains_nothing_and_a_poor_unit_is_not_found(beer, trains, tmp_path):
-    poor = np.concatenate([trains[0][:40], trains[0] + 30])
+    poor = np.concatenate([trains[0][:40], np.random.default_rng(0).integers(trains[0].max(), size=len(trains[0]))])
     comparisons = compare(beer, deleted=trains[1:], kept=[poor, *trains[1:]])
     assert comparisons["kept"].get_beer_performance().loc[0, "sorter_error"] > 0.6
     page = report(comparisons, tmp_path)
