@@ -17,6 +17,8 @@ from ..preprocessing.chain import is_wide_band
 from ..preprocessing.reference import fast_common_reference
 from .traces import Reader
 
+# A hybrid has this annotation if the sizes of its units refer to the band-passed traces.
+NEEDS_BAND_PASS = "adswtteo_needs_band_pass"
 _SURVEYED_SAMPLES = 1 << 17  # So many give a channel's noise level to within 1%.
 # The median over so many channels, whose typical distance from each other is so large, holds little of any spike.
 _MIN_REFERENCE_CHANNELS, _MIN_TYPICAL_DISTANCE_UM = 16, 75.0
@@ -33,6 +35,8 @@ def prepare_recording(
     """
     max_values = min(_SURVEYED_SAMPLES * recording.get_num_channels(), MAX_SURVEY_VALUES)
     measure = partial(survey_recording, max_values=max_values)
+    if recording.get_annotation(NEEDS_BAND_PASS) and not recording.is_filtered():
+        recording = fast_bandpass(recording)
     survey = measure(recording)
     survey.is_wide_band[is_hidden] = False
     if is_wide_band(recording, survey):

@@ -138,6 +138,7 @@ def beer(
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
     from ..beer.compute import compute_beer
+    from ..beer.preparation import NEEDS_BAND_PASS
     from ..beer.results import conclusions
     from ..beer.results.alignment import check_alignment
     from ..beer.results.ranking import Contest, Repeat
@@ -181,7 +182,8 @@ def beer(
         else:
             gt_sorting = truth_files.read_true_spikes(truth, kind, source, time_range, truth_options)
         # Like compute_beer, the command takes the traces for filtered unless they show otherwise.
-        recording.annotate(is_filtered=True)
+        if preprocessing.filtered or not recording.get_annotation(NEEDS_BAND_PASS):
+            recording.annotate(is_filtered=True)
         recording, steps, step_facts = preprocessing.apply(recording)
         result = compute_beer(
             recording,

@@ -99,7 +99,7 @@ def benchmark(
         hybrid = recipe.export(
             path, output, seed=added.seed, overwrite=destination.overwrite, job_kwargs=jobs.job_kwargs
         )
-        _show_export(hybrid, output, preprocessing.filtered)
+        _show_export(hybrid, output)
         return
 
     sorter_params: dict[str, dict[str, Any]] = {}
@@ -138,13 +138,12 @@ def _parse_sweeps(texts: list[str]) -> dict[str, list[Any]]:
     return sweeps
 
 
-def _show_export(hybrid: "Hybrid", folder: Path, filtered: bool | None) -> None:
+def _show_export(hybrid: "Hybrid", folder: Path) -> None:
     recording = hybrid.recording
     traces = f"{folder / 'hybrid' / 'traces_cached_seg0.raw'}: {recording.get_dtype()}, channels interleaved, no header"
     if recording.get_num_segments() > 1:
         traces += ", and one such file for each further segment"
-    band = ["--unfiltered"] if filtered is False and not recording.is_filtered() else []
-    command = shlex.join(["adswtteo", "beer", str(folder / "hybrid"), "--truth", str(folder / "truth"), *band])
+    command = shlex.join(["adswtteo", "beer", str(folder / "hybrid"), "--truth", str(folder / "truth")])
     show_summary(
         "Exported the hybrid recording and its true spikes.",
         {**hybrid.facts, "traces": traces, "output": describe_folder(folder)},

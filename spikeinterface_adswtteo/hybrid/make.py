@@ -12,6 +12,7 @@ from .._core.wording import option
 from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, segment_lengths, split_into_chunks
 from .._sortings import make_sorting, remember_extent
+from ..beer.preparation import NEEDS_BAND_PASS
 from .averages import Waveform, find_large_spikes
 from .background import WAVEFORM_RADIUS_UM, Background
 from .motion import shift_pattern
@@ -173,6 +174,7 @@ class HybridMaker:
         spikes, dtype = _fit_to_traces(background, units, spikes[np.lexsort((spikes["start"], spikes["segment"]))])
         _, time_courses, patterns, channels, main_channels, peak_signs = map(list, zip(*units, strict=True))
         hybrid = HybridRecording(background.recording, spikes, time_courses, patterns, channels, dtype.str)
+        hybrid.annotate(**{NEEDS_BAND_PASS: background.spike_band is not background.recording})
 
         truth = make_sorting(
             spikes["start"] + background.num_before,

@@ -205,7 +205,7 @@ def benchmark_sorters(
                     subfolder = folder_of_repeat(repeat)
                     traces, failed = run_sorters(remaining, hybrid, parts, results, subfolder, jobs, client)
                     failures |= failed
-                    unsorted.append(_judge(traces, hybrid, results.folder / subfolder, filtered, good_only, jobs))
+                    unsorted.append(_judge(traces, hybrid, results.folder / subfolder, good_only, jobs))
                     shutil.rmtree(parts(), ignore_errors=True)  # Only one copy of the traces is on disk at a time.
                     if len(failures) == len(plans):
                         break
@@ -239,13 +239,9 @@ def _number_on(hybrid: Hybrid, repeat: int) -> Hybrid:
     return hybrid._replace(truth=hybrid.truth.rename_units(unit_ids + (repeat - 1) * len(unit_ids)))
 
 
-def _judge(
-    traces: Path, hybrid: Hybrid, folder: Path, filtered: bool | None, good_only: bool, job_kwargs: dict[str, Any]
-) -> pd.DataFrame:
+def _judge(traces: Path, hybrid: Hybrid, folder: Path, good_only: bool, job_kwargs: dict[str, Any]) -> pd.DataFrame:
     """Save BEER and the floor of a hybrid beside its sortings, and return the counts of their unsorted spikes."""
     recording = read_saved_recording(traces)
-    if filtered is not False:  # As in compute_beer, only wide-band traces are band-passed.
-        recording.annotate(is_filtered=True)
     recording = Preprocessing().apply(recording).recording
     compute_beer(recording, hybrid.truth, job_kwargs=job_kwargs).save(folder / "beer.npz")
 

@@ -355,3 +355,13 @@ def test_a_recording_that_cannot_hold_spikes_is_refused(tetrode):
     ):
         with pytest.raises(ValueError, match=message):
             sa.make_hybrid(recording)
+
+
+def test_beer_judges_a_hybrid_in_the_band_to_which_its_sizes_refer(tmp_path):
+    # These traces have no slow waves, but much noise above the band of the spikes.
+    traces = bandpass(make_traces()) + np.random.default_rng(0).normal(0, 8, (120_000, 4)).astype("float32")
+    hybrid, truth = sa.make_hybrid(as_recording(traces), num_units=2, snr=(8, 12), firing_rate_hz=20)
+    hybrid.save(folder=tmp_path / "hybrid")
+    summary = sa.compute_beer(sa.read_recording(tmp_path / "hybrid"), truth).summary
+    np.testing.assert_allclose(summary["snr"], [8, 12], rtol=0.1)
+    assert summary.equals(sa.compute_beer(sa.fast_bandpass(hybrid), truth).summary)
