@@ -21,7 +21,7 @@ from .html import Columns, as_picture, as_table, render_page, three_digits, unit
 from .style import INK, TEAL, add_legend, escape_label, label_axes, new_figure
 
 _LISTED_STRETCHES = 10
-_MAX_DRAWN_RECORDINGS = 60  # With more, the overview's figure would fill several screens.
+_MAX_HEIGHT_INCHES = 60  # The names of 400 recordings fit into this.
 _TILE_HEIGHT = 100  # A tile's paths are rounded to integer coordinates in a drawing of this height.
 _MAX_TILE_POINTS = 250_000  # Each point of a spike adds about four bytes to the page. The medians are not counted.
 _CHANNEL_COLUMNS: Columns = (
@@ -162,12 +162,10 @@ def render_overview(
     """
     import matplotlib.pyplot as plt
 
-    figure = None
-    if len(summary) <= _MAX_DRAWN_RECORDINGS:
+    with warnings.catch_warnings(action="ignore"):  # If the font lacks a letter, the table still shows it.
         drawn = draw()
-        with warnings.catch_warnings(action="ignore"):  # If the font lacks a letter, the table still shows it.
-            figure = as_picture(drawn, "Rates and noise")
-        plt.close(drawn)
+        figure = as_picture(drawn, "Rates and noise")
+    plt.close(drawn)
     rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
     changes = as_table("recording", noise_changes.set_index("recording"), _NOISE_CHANGE_COLUMNS)
     return render_page("overview.html", rows=rows, figure=figure, noise_changes=changes, **context)
@@ -182,7 +180,7 @@ def draw_experiment(channels: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     noise = next((name for name in channels.filter(like="noise_level_") if channels[name].notna().all()), "noise_level")
     recordings = channels.groupby("recording", sort=False)
     names = channels["recording"].unique()
-    figure, all_axes = new_figure("", (9, 1.3 + 0.35 * len(names)), 1, 2, sharey=True)
+    figure, all_axes = new_figure("", (9, 1.3 + min(0.35 * len(names), _MAX_HEIGHT_INCHES)), 1, 2, sharey=True)
     columns = (
         (rate, summary.loc[names, rate], rate_title, "spikes/s"),
         (noise, recordings[noise].median(), "Noise level", unit_name(noise[len("noise_level_") :])),

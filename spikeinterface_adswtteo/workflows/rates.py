@@ -5,12 +5,14 @@ recordings is not enough, because noise also lifts small spikes over it. Each sp
 probability that it would have passed that amplitude in the electrode's noisiest recording::
 
     missing[r] = sqrt(max(noise) ** 2 - noise[r] ** 2)          the noise that recording r lacks
-    min_amplitude = max(limit) + 3 * max(missing)
-    count[r] = sum over its spikes of  Phi((|amplitude| - min_amplitude) / missing[r])
+    min_amplitude = max(limit) + 3.5 * max(missing)
+    spread[r] = sqrt(missing[r] ** 2 + max(missing) ** 2)
+    count[r] = sum over its spikes of  Phi((|amplitude| - min_amplitude) / spread[r])
 
 ``Phi`` is the normal distribution function, and ``limit[r]`` is the amplitude at which detection sets in. The margin
-of three standard deviations ensures that the spikes which a quiet recording has missed would not have counted either.
-It vanishes where the noise is equal, so that nearly all spikes then count.
+of 3.5 standard deviations ensures that the spikes which a quiet recording has missed would hardly have counted.
+The second term of the spread softens the criterion alike in all recordings, so that chance moves the counts less. The
+margin and the spread vanish where the noise is equal, so that nearly all spikes then count.
 """
 
 from collections.abc import Callable, Mapping
@@ -29,7 +31,7 @@ from ..plots.html import unit_name
 _MIN_NOISE_CHANGE = 0.1  # A smaller change is not reported. Firing alone changes the noise level by several percent.
 _LARGE_NOISE_CHANGE = 1.5  # From here on, the quieter recordings often lose most of their spikes.
 _MAX_NOISE_RATIO = 2.0  # An electrode that is this far from its usual noise level is taken to be faulty.
-_MARGIN = 3.0  # standard deviations of the missing noise
+_MARGIN = 3.5  # standard deviations of the missing noise
 _FILTER_GAIN = 1.5  # The matched filter finds spikes whose amplitude is this many noise levels below its threshold.
 _COLLISION_MS = 1.0  # The noise decides whether two peaks this close are told apart, so they count once.
 _MAX_LISTED = 4  # The summary names the noise of so many recordings, and the overview that of all.
@@ -63,10 +65,11 @@ def compare_rates(
     compared = table[table["not_compared"].isna()]
     electrodes = compared.groupby("electrode")
     missing = np.sqrt(electrodes["noise_level"].transform("max") ** 2 - compared["noise_level"] ** 2)
-    table["missing_noise"] = missing
+    most_missing = missing.groupby(compared["electrode"]).transform("max")
+    table["spread"] = np.hypot(missing, most_missing)
     table["num_compared"] = electrodes["electrode"].transform("size").astype("Int64")
-    margins = _MARGIN * missing.groupby(compared["electrode"]).transform("max")
-    table["min_amplitude"] = (electrodes["limit"].transform("max") + margins).where(table["num_compared"] > 1)
+    min_amplitudes = electrodes["limit"].transform("max") + _MARGIN * most_missing
+    table["min_amplitude"] = min_amplitudes.where(table["num_compared"] > 1)
     # The reference is the first recording in which the electrode is compared, which is usually the baseline.
     first_levels = table["electrode"].map(electrodes["noise_level"].first())
     is_same_unit = table["unit"] == table["electrode"].map(electrodes["unit"].first())
@@ -123,10 +126,10 @@ def _count_comparable(peaks: np.ndarray, electrodes: pd.DataFrame, sampling_freq
     is_kept = keep_largest(times, channels, amplitudes, no_neighbours(len(electrodes)), collision)
     channels, amplitudes = channels[is_kept], amplitudes[is_kept]
 
-    gains, min_amplitudes, missing = electrodes[["gain", "min_amplitude", "missing_noise"]].to_numpy(float).T
+    gains, min_amplitudes, spreads = electrodes[["gain", "min_amplitude", "spread"]].to_numpy(float).T
     excess = amplitudes * gains[channels] - min_amplitudes[channels]
-    # In the noisiest recording nothing is missing, and the probability is 0 or 1.
-    probabilities = ndtr(excess / np.maximum(missing, 1e-9 * min_amplitudes)[channels])
+    # With equal noise there is no spread, and the probability is 0 or 1.
+    probabilities = ndtr(excess / np.maximum(spreads, 1e-9 * min_amplitudes)[channels])
     return np.bincount(channels, probabilities, len(electrodes))
 
 
