@@ -30,10 +30,11 @@ MIN_GAP_MS = 1.0  # No spike can be told from the artefacts in a shorter time be
 # A faint pulse hides some of its edges in the noise. It is taken to cover this time around its usual start.
 _FAINT_MS = -0.6, 1.6
 _NUM_AVERAGED = 50  # The median of this many stimuli shows edges that are a fifth as sharp as one stimulus does.
+_NUM_MAIN_CHANNELS = 4  # A pulse is followed where it is sharpest. On a large probe, some channel always has a spike.
 _SHARP = 5.0  # Noise stays below this sharpness.
-_CLEAR = 12.0  # Only the largest spikes reach this.
-_CERTAIN = 25.0  # No spike reaches this, and all edges of such a pulse stand out from the noise.
-_FLAT = 0.15  # Noise is below this at one sample in eight, and never for `_MIN_FLAT_SAMPLES` in a row.
+_CLEAR = 12.0  # Only large spikes reach this.
+_CERTAIN = 25.0  # All edges of a pulse that is this sharp stand out from the noise.
+_FLAT = 0.05  # Noise is below this at one sample in 25, and never for `_MIN_FLAT_SAMPLES` in a row.
 _MIN_FLAT_SAMPLES = 8
 
 
@@ -176,21 +177,27 @@ class _Meter:
 
     def _measure(self, cut: np.ndarray, noise_level: float, min_sharpness: float) -> _Extent | None:
         sharpness = self._curvature(cut) * (self.scales / noise_level)
+        is_flat = ~_any_ahead(sharpness > _FLAT, _MIN_FLAT_SAMPLES) & (self.scales > 0)
+        is_flat[1 - _MIN_FLAT_SAMPLES :] = False  # So far the marks are the starts of whole flat runs.
+        is_flat[_MIN_FLAT_SAMPLES - 1 :] |= is_flat[: 1 - _MIN_FLAT_SAMPLES].copy()
+        # Where most channels are flat, the acquisition system has blanked the pulse. That counts as a large edge.
+        is_blanked = 2 * is_flat.sum(axis=1) > np.count_nonzero(self.scales)
+        sharpness[is_blanked] = 4 * _CERTAIN
         reach = self.samples(MAX_TIME_ERROR_MS)
         near = sharpness[self.centre - reach : self.centre + reach + 1]
         if near.max() < min_sharpness:
             return None
-        edges = self._find_edges(cut, sharpness, self.centre - reach + int(near.max(axis=1).argmax()))
-        first, quiet, margin = edges[0], max(self.samples(_QUIET_MS), 2), self.samples(_MARGIN_MS)
+        main = np.argsort(near.max(axis=0))[-_NUM_MAIN_CHANNELS:]
+        edges = self._find_edges(cut[:, main], sharpness[:, main], self.centre - reach + int(near.max(axis=1).argmax()))
 
-        # A channel that shows none of the edges has only spikes.
+        # The amplifier's low-pass filter rings beside the edges. A channel that shows none of them has only spikes.
         is_shown = sharpness[edges] > _SHARP  # (samples of the edges, channels)
-        is_busy = (sharpness > _least_edge(sharpness[edges].max(axis=0))) & is_shown.any(axis=0)
-        start = first - _count_busy(is_busy[:first][::-1].any(axis=1, keepdims=True), quiet)[0]
-        is_busy |= np.arange(len(cut))[:, None] <= (edges[:, None] * is_shown).max(axis=0)
+        is_ringing = (sharpness > _least_edge(sharpness[edges].max(axis=0))) & is_shown.any(axis=0)
+        is_ringing &= is_ringing[:, main].any(axis=1, keepdims=True)
+        first, quiet, margin = edges[0], max(self.samples(_QUIET_MS), 2), self.samples(_MARGIN_MS)
+        start = first - _count_busy(is_ringing[:first][::-1].any(axis=1, keepdims=True), quiet)[0]
+        is_busy = is_ringing | (np.arange(len(cut))[:, None] <= (edges[:, None] * is_shown).max(axis=0))
         # Saturation is flat, and a channel may take as long as a phase to reach its rail.
-        is_flat = ~_any_ahead(sharpness > _FLAT, _MIN_FLAT_SAMPLES) & (self.scales > 0)
-        is_flat[_MIN_FLAT_SAMPLES - 1 :] |= is_flat[: 1 - _MIN_FLAT_SAMPLES].copy()
         is_busy |= _any_ahead(is_flat, self.samples(_MAX_PHASE_MS))
         stops = first + _count_busy(is_busy[first:], quiet)
         return _Extent(int(start) - margin - self.centre, stops + margin - self.centre, near.max() < _CERTAIN)
@@ -215,8 +222,9 @@ class _Meter:
             is_held, share = gap.min() > heights[channel] / 3, profile[edge].max() / profile[sharpest]
             if len(gap) <= self.samples(_MAX_PHASE_MS):
                 is_part = is_held or share > 1 / 5 or profile[edge].max() > _CERTAIN
-            else:
-                is_part = is_held and share > 1 / 3
+            else:  # The far edge of a long pulse leads back to the baseline, unlike the next pulse of a train.
+                outside = deflections[edge[-1] if edge[0] > sharpest else edge[0], channel]
+                is_part = is_held and share > 1 / 3 and outside < np.median(gap) / 2
             if is_part:
                 pulse = np.union1d(pulse, edge)
         return pulse

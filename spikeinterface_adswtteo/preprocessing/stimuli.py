@@ -49,8 +49,8 @@ _CANDIDATE_MODES: Modes = tuple(product((0.15, 0.25, 0.4, 0.6, 0.9, 1.3, 1.8, 2.
 _FIRST_MODE = 0.4, 0  # This one is always fitted. It takes up any step between the polynomial and the blank.
 _MAX_MODES = 5
 _MAX_ERROR = 3.0  # noise levels. Errors are clipped to this when a mode is judged, so that spikes do not call for one.
-_MIN_MODE_ENERGY = 4.0  # squared noise levels times ms. A weaker mode does not reach a threshold after the band-pass.
-_MAX_STEP = 1.5  # noise levels. Noise alone leaves a step of about 1 beside the blank.
+_MIN_MODE_ENERGY = 3.0  # squared noise levels times ms. A weaker mode does not reach a threshold after the band-pass.
+_MAX_STEP = 1.0  # noise levels. A smaller step beside the blank gives no peak.
 _NUM_STIMULI, _NUM_CHANNELS = 32, 4  # The modes are learned on this many, which are the channels with most to fit.
 _SURVEYED_VALUES = 1 << 21
 
@@ -203,7 +203,7 @@ class _FittingSegment(FastSegment):
                 modes = self.modes[0] if is_after else None, self.modes[1] if is_before else None
                 basis, shares = _design(stop - start, *modes, self.rate)
                 part = traces[start - first : stop - first]
-                part -= shares * _fit(np.nan_to_num(part, posinf=0, neginf=0), basis)
+                part -= shares.astype(np.float32) * _fit(np.where(np.isfinite(part), part, 0), basis)
 
     def _list_fits(self, edges: list[tuple[int, int]]) -> Iterator[tuple[int, int, bool, bool]]:
         """Yield each fit's range, whether it follows a blank, and whether it precedes one. Near blanks share a fit."""
@@ -254,11 +254,13 @@ def _design(size: int, after: Modes | None, before: Modes | None, rate: float) -
 
 def _fit(traces: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Fit each column by Huber's method, in which a spike pulls no harder on the fit than a peak of the noise."""
+    # A basis of float32 is precise enough once the offset is gone, and is twice as fast.
+    basis = basis.astype(traces.dtype)
     fit = basis @ (basis.T @ traces)
     for _ in range(4):
         errors = traces - fit
-        limits = 2 * np.abs(errors).mean(axis=-2, keepdims=True)
-        fit += basis @ (basis.T @ np.clip(errors, -limits, limits))
+        limits = 2 * np.abs(errors).mean(axis=0)
+        fit += basis @ (basis.T @ np.minimum(np.maximum(errors, -limits), limits))
     return fit
 
 
@@ -282,31 +284,32 @@ def _read_beside(recording: BaseRecording, blanks: np.ndarray, side: int) -> np.
 
 
 def _learn_modes(cuts: np.ndarray, noise_levels: np.ndarray, recording: BaseRecording) -> Modes:
-    """Add the mode that explains the most of the ``cuts``, for as long as one explains enough to matter."""
+    """Add the mode that explains the most of the usual artefact, for as long as one explains enough to matter."""
     modes: Modes = (_FIRST_MODE,)
     if not len(cuts):
         return modes
     rate, size = recording.sampling_frequency, cuts.shape[1]
-    cuts = (cuts - cuts[:, -1:]) / np.where(noise_levels > 0, noise_levels, np.inf)
+    cuts = (cuts - np.median(cuts, axis=1, keepdims=True)) / np.where(noise_levels > 0, noise_levels, np.inf)
+    # The median of the stronger stimuli, each turned to the same polarity, is free of spontaneous spikes.
+    stronger = np.argsort(np.abs(cuts[:, :1]), axis=0)[len(cuts) // 2 :]
+    cuts = np.take_along_axis(cuts * np.sign(cuts[:, :1]), stronger, axis=0)
     basis, _ = _design(size, modes, None, rate)
-    unexplained = np.quantile(np.abs(cuts - basis @ (basis.T @ cuts)), 0.75, axis=0).max(axis=0)
-    cuts = cuts[:, :, np.argsort(unexplained)[-_NUM_CHANNELS:]]
+    usual = np.median(cuts - basis @ (basis.T @ cuts), axis=0)  # (samples, channels)
+    usual = usual[:, np.argsort(np.abs(usual).max(axis=0))[-_NUM_CHANNELS:]]
     candidates = _waves(np.arange(size) * 1000 / rate, _CANDIDATE_MODES)
 
     def explained(directions: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Return each mode's energy on its best channel. The quantile over the stimuli serves the stronger ones."""
-        energies = np.square(np.tensordot(directions, errors, axes=(1, 1))).sum(axis=1) * 1000 / rate
-        return np.quantile(energies, 0.75, axis=1).max(axis=1)
+        """Return the energy that each mode explains on its best channel."""
+        return np.square(errors.T @ directions).sum(axis=2).max(axis=1) * 1000 / rate
 
     while len(modes) < _MAX_MODES:
         basis, _ = _design(size, modes, None, rate)
-        errors = cuts - _fit(cuts, basis)
+        errors = usual - _fit(usual, basis)
         directions = _orthonormal(candidates - basis @ (basis.T @ candidates))  # (modes, samples, 2)
         gains = explained(directions, errors)
         if explained(directions, errors.clip(-_MAX_ERROR, _MAX_ERROR)).max() < _MIN_MODE_ENERGY:
             # A step at the blank has little energy, and still gives a peak. Only a plain decay may be added for it.
-            steps = np.abs(errors[:, : max(ms_to_samples(0.1, rate), 1)].mean(axis=1))
-            if np.quantile(steps, 0.75, axis=0).max() < _MAX_STEP:
+            if np.abs(errors[: max(ms_to_samples(0.1, rate), 1)].mean(axis=0)).max() < _MAX_STEP:
                 break
             gains[np.array(_CANDIDATE_MODES)[:, 1] > 0] = 0
         modes += (_CANDIDATE_MODES[gains.argmax()],)

@@ -67,6 +67,12 @@ def test_a_faint_pulse_is_left_out_too():
     assert_only_responses(run(as_recording(stimulated(phases=(-60, 60)))))
 
 
+def test_the_edges_of_an_earlier_blank_are_left_out_too():
+    traces = stimulated()
+    traces[ONSETS[:, None] + np.arange(-6, 60)] = 0
+    assert_only_responses(run(as_recording(traces)))
+
+
 def test_a_long_pulse_is_followed_to_its_end():
     traces = noise(SIZE) + 300 * np.sin(np.arange(SIZE) / 700)[:, None]
     for onset in ONSETS:
