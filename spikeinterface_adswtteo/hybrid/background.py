@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, NumpyRecording
+from spikeinterface.core import BaseRecording, Motion, NumpyRecording
 
 from .._core.units import ms_to_samples
 from .._signal.amplitudes import amplitude_scale
@@ -68,6 +68,7 @@ class Background:
         self.is_connected = ratios >= 1 / _MAX_NOISE_RATIO
         self.is_good = self.is_connected & (ratios <= _MAX_NOISE_RATIO)
         self.motions = choose_motions(recording, self.spike_band, motion, job_kwargs)
+        self._is_motion_given = isinstance(motion, Motion)
 
     def to_samples(self, duration_ms: float) -> int:
         return ms_to_samples(duration_ms, self.sampling_frequency)
@@ -78,7 +79,11 @@ class Background:
         if motion is None or self.locations_um is None:
             return displacements_um
         for index in np.unique(segment_indices).tolist():
-            times_s = self.recording.sample_index_to_time(sample_indices[segment_indices == index], index)
+            samples = sample_indices[segment_indices == index]
+            if self._is_motion_given:  # Only a given Motion follows the recording's timestamps.
+                times_s = self.recording.sample_index_to_time(samples, index)
+            else:
+                times_s = self.recording.get_start_time(index) + samples / self.sampling_frequency
             depths_um = np.full(len(times_s), self.locations_um[channel, motion.dim])
             moved_um = motion.get_displacement_at_time_and_depth(times_s, depths_um, index)
             displacements_um[segment_indices == index] = moved_um

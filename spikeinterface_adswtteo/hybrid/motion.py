@@ -65,6 +65,8 @@ def choose_motions(
 def _check_motion(motion: Motion, recording: BaseRecording, locations_um: np.ndarray | None) -> None:
     if locations_um is None or motion.direction == "z":
         raise ValueError("motion needs a recording with a probe, and a direction that is x or y.")
+    if not np.isfinite(np.concatenate(motion.displacement)).all():
+        raise ValueError("motion has displacements that are NaN or infinite. Interpolate them, or leave it out.")
     if motion.num_segments != recording.get_num_segments():
         raise ValueError(
             f"motion has {motion.num_segments} segments, and the recording has {recording.get_num_segments()}. "
@@ -128,6 +130,7 @@ def _estimate(
 
     Each time bin holds the same number of peaks, so that bursts, pauses and segments leave no bin empty. The motion at
     a depth is believed only if the odd and the even peaks, which have independent noise, show the same one.
+    Its times follow from the sampling rate alone, because timestamps may repeat or start again.
     """
     peaks_per_bin = max(_MIN_PEAKS_PER_BIN, len(peaks) * _MIN_BIN_S / recording.get_total_duration())
     num_bins = min(int(len(peaks) / peaks_per_bin), _MAX_BINS)
@@ -151,11 +154,8 @@ def _estimate(
         own_bins, firsts, counts = np.unique(bins[in_segment], return_index=True, return_counts=True)
         samples = peaks["sample_index"][in_segment][firsts + counts // 2]
         values = whole[own_bins] if len(own_bins) else np.zeros((1, whole.shape[1]))
-        samples = np.concatenate([[-1], samples if len(own_bins) else [0], [recording.get_num_samples(index)]])
+        samples = np.concatenate([[-1], samples if len(own_bins) else [0], [recording.get_num_samples(index) + 1]])
         times_s.append(recording.get_start_time(index) + samples / recording.sampling_frequency)
-        if recording.has_time_vector(index):
-            times_s[-1][1:-1] = recording.sample_index_to_time(samples[1:-1], index)
-            times_s[-1][-1] = recording.get_end_time(index) + 1 / recording.sampling_frequency
         displacements_um.append(np.pad(values, [(1, 1), (0, 0)], mode="edge")[:, is_known])
     return Motion(displacements_um, times_s, window_depths_um[is_known])
 

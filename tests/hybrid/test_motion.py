@@ -54,6 +54,14 @@ def test_the_added_units_follow_the_tissue_over_segments_and_keep_their_shape(na
     assert np.sqrt(2 * np.median(variances)) == pytest.approx(25, abs=2)
 
 
+def test_an_empty_segment_and_timestamps_that_start_again_do_not_disturb_the_motion():
+    traces = drifting(COURSES["ramp"])
+    recording = as_recording(traces, traces[:0], locations_um=COLUMN_UM)
+    recording.set_times(np.arange(len(traces)) / RATE % 8, segment_index=0)
+    hybrid, truth = sa.make_hybrid(recording, num_units=12, firing_rate_hz=2)
+    assert np.quantile(depth_errors_um(hybrid, recording, truth, COURSES["ramp"]), 0.8) < 4
+
+
 @pytest.mark.parametrize(("course", "locations_um"), [(np.zeros_like, COLUMN_UM), (COURSES["ramp"], COLUMN_UM[:4])])
 def test_a_still_probe_and_a_tetrode_get_no_drift(course, locations_um):
     _, truth = sa.make_hybrid(as_recording(drifting(course, locations_um), locations_um=locations_um))
@@ -73,6 +81,9 @@ def test_a_given_motion_is_used_and_a_probe_in_millimetres_is_converted():
 
     recording.shift_times(100.0)
     with pytest.raises(ValueError, match="motion covers 0 to 16 s, and the recording 100 to"):
+        sa.make_hybrid(recording, motion=motion)
+    motion.displacement[0][0] = np.nan
+    with pytest.raises(ValueError, match="motion has displacements that are NaN"):
         sa.make_hybrid(recording, motion=motion)
 
 
