@@ -28,6 +28,8 @@ _MIN_SPIKES_PER_STATE, _MAX_STATES = 20, 12
 # One more state must reduce the mean squared error of a spike by this share of its energy, and of the noise's variance.
 _MIN_GAIN_OF_ENERGY, _MIN_GAIN_OF_NOISE = 0.004, 0.3
 _ROTATION_STIFFNESS = 0.01
+_FLAT_RANGE = 0.01  # In noise levels. A waveform that varies less lies in a blank or saturated stretch.
+_MIN_VISIBLE_SHARE = 0.25  # Of the size of the unit's large spikes.
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Track:
     """A unit's location over the whole recording, and in each of its states."""
 
     overall: Location
-    states: list[Location]  # The state with the most spikes comes first.
+    states: list[Location]  # The state with the most visible spikes comes first.
     change_times: np.ndarray  # (changes,)
     sequence: np.ndarray  # (changes + 1,): the state before the first change, and after each
 
@@ -83,7 +85,10 @@ def track_units(locator: Locator, locations: Sequence[Location], workers: Worker
     footprints = _measure_footprints(locator.reader, locations, tracked, workers)
     tracks = []
     for location, times, footprint in zip(locations, tracked, footprints, strict=True):
-        labels = _find_states(footprint)
+        labels, sizes = _find_states(footprint), np.linalg.norm(footprint, axis=1)
+        # All states are mapped onto the first, so that must be one in which the unit shows.
+        num_visible = np.bincount(labels, weights=sizes >= _MIN_VISIBLE_SHARE * np.quantile(sizes, 0.9))
+        labels = np.argsort(np.argsort(-num_visible, kind="stable"))[labels]
         changes = np.flatnonzero(np.diff(labels))
         tracks.append(
             Track(location, [location], (times[changes] + times[changes + 1]) // 2, labels[[0, *changes + 1]])
@@ -99,7 +104,9 @@ def track_units(locator: Locator, locations: Sequence[Location], workers: Worker
     for index, track in moving.items():
         own = [state for (owner, _), state in zip(parts, states, strict=True) if owner == index]
         # The average over all states is blurred, and smaller than the spikes.
-        snr = np.average([state.snr for state in own], weights=[len(state.spikes) for state in own])
+        live_times = tracked[index][footprints[index].any(axis=1)]
+        snrs = [min(state.snr, np.ptp(state.average[0])) for state in own]  # Saturation adds a constant.
+        snr = np.mean(np.take(snrs, track.state_at(live_times)))
         tracks[index] = replace(track, overall=replace(track.overall, snr=float(snr)), states=own)
     return tracks
 
@@ -121,13 +128,15 @@ def _project_block(
     reader: Reader, units: Sequence[tuple[np.ndarray, ...]], before: int, chunk: Chunk
 ) -> list[np.ndarray]:
     block = reader.read(chunk, margin=len(units[0][2]))
-    return [
-        block.cut(times[block.slice_of(times)] - before, rows, len(course)) @ course for times, rows, course in units
-    ]
+    footprints = []
+    for times, rows, course in units:
+        waveforms = block.cut(times[block.slice_of(times)] - before, rows, len(course))
+        footprints.append((waveforms @ course) * (np.ptp(waveforms, axis=2) > _FLAT_RANGE))
+    return footprints
 
 
 def _find_states(footprints: np.ndarray) -> np.ndarray:
-    """Return the state of each spike, numbered from the most common one. ``footprints`` is (spikes, channels).
+    """Return the state of each spike. ``footprints`` is (spikes, channels).
 
     The states are k-means clusters of the running median. The median leaves each spike itself out, so the spike can
     test whether its state predicts it. A change from spike to spike, as within a burst, therefore makes no state.
@@ -162,7 +171,7 @@ def _find_states(footprints: np.ndarray) -> np.ndarray:
         if labels is None or (error := error_of(labels)) > best_error - min_gain:
             break
         best, best_error = labels, error
-    return np.argsort(np.argsort(-np.bincount(best), kind="stable"))[best]
+    return best
 
 
 def _split_widest(points: np.ndarray, labels: np.ndarray, num_clusters: int) -> np.ndarray | None:

@@ -64,6 +64,15 @@ class Problem(NamedTuple):
     silences: Sequence[np.ndarray] = ()  # Each is a start and a stop, between which the unit fires without labels.
 
 
+class _Intervals(NamedTuple):
+    """The intervals between true spikes, with their numbers of events. Those are 0 unless an interval is a silence."""
+
+    edges: np.ndarray
+    num_observed: np.ndarray
+    num_by_chance: np.ndarray
+    num_if_firing: np.ndarray
+
+
 class TruthChecker:
     """Examines the scored units, amends the truth and the settings, and withholds the errors that stay doubtful.
 
@@ -101,7 +110,7 @@ class TruthChecker:
         if self._num_amendments == 0 and any(problem.status == MISALIGNED for problem in self._problems.values()):
             is_amended = self._retime()
         if self._num_amendments < _MAX_AMENDMENTS and not is_amended:
-            is_amended = self._amend_settings()
+            is_amended = self._amend_settings(units)
         if is_amended:
             self._num_amendments += 1
             self._problems.clear()
@@ -131,12 +140,13 @@ class TruthChecker:
                 self._params["tolerance_ms"] = max(self._params["tolerance_ms"], _imprecise(spread_ms).tolerance_ms)
         return is_retimed
 
-    def _amend_settings(self) -> bool:
+    def _amend_settings(self, units: Mapping[Any, UnitRecord]) -> bool:
         """Widen the tolerance, and leave out the stretches without labels. Return whether either has changed."""
         problems = [problem for unit_id, problem in self._problems.items() if unit_id not in self._too_imprecise]
         tolerances_ms = [one.tolerance_ms for one in problems if one.tolerance_ms <= _MAX_TOLERANCE_MS]
         tolerance_ms = max([self._params["tolerance_ms"], *tolerances_ms])
-        stretches = [self._silence_of_all_units(*silence) for one in problems for silence in one.silences]
+        silences = [silence for one in problems for silence in one.silences] + self._find_common_silences(units)
+        stretches = [self._silence_of_all_units(*silence) for silence in silences]
         left_out = np.unique(np.concatenate([self._workers.left_out, *stretches]), axis=0)
         is_changed = tolerance_ms > self._params["tolerance_ms"] or len(left_out) > len(self._workers.left_out)
         self._params["tolerance_ms"], self._workers.left_out = tolerance_ms, left_out
@@ -234,20 +244,37 @@ class TruthChecker:
                 problems[unit_id] = Problem(MISALIGNED, cause)
         return problems
 
-    def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:
-        """Look for unexplained events that gather where the truth is silent."""
+    def _count_in_intervals(self, spikes: np.ndarray, events: np.ndarray) -> _Intervals:
+        """Count the events between consecutive spikes. The intervals that are no silence give the chance level."""
         num_samples = self._reader.num_samples
         edges = np.concatenate([[0], spikes, [pack_times(len(num_samples) - 1, num_samples[-1])]])
-        counts, lengths = np.diff(unexplained.searchsorted(edges)), np.diff(join_segments(edges, num_samples))
+        counts, lengths = np.diff(events.searchsorted(edges)), np.diff(join_segments(edges, num_samples))
         for stretch in self._workers.left_out:
             lengths[edges.searchsorted(stretch[0], "right") - 1] -= np.ptp(join_segments(stretch, num_samples))
         is_silence = lengths > _SILENCE_IN_MEAN_INTERVALS * lengths.sum() / len(spikes)
-        length_elsewhere = max(lengths[~is_silence].sum(), 1)
-        num_by_chance = counts[~is_silence].sum() / length_elsewhere * lengths[is_silence].sum()
+        shares = is_silence * lengths / max(lengths[~is_silence].sum(), 1)
+        return _Intervals(edges, is_silence * counts, shares * counts[~is_silence].sum(), shares * len(spikes))
+
+    def _find_common_silences(self, units: Mapping[Any, UnitRecord]) -> list[np.ndarray]:
+        """Look for silences of all units in which BEER accepts more false events than elsewhere.
+
+        Without labels BEER cannot follow a unit that drifts, so it sees only a few of its spikes. That is too little
+        to withhold a unit's error, but enough to leave out a stretch that holds no true spike.
+        """
+        scored = [unit.details.beer for unit in units.values() if unit.details is not None]
+        if not scored:
+            return []
+        spikes = pool(unit.spikes for unit in self._located.values())
+        edges, counts, by_chance, _ = self._count_in_intervals(spikes, pool(beer.false_times for beer in scored))
+        is_suspect = _is_convincing(counts, by_chance, num_spikes=0)
+        return [edges[index : index + 2] for index in np.flatnonzero(is_suspect)]
+
+    def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:
+        """Look for unexplained events that gather where the unit is silent."""
+        edges, counts, by_chance, if_firing = self._count_in_intervals(spikes, unexplained)
         # If a unit keeps firing without labels, it does so at a rate that is comparable to its labelled rate.
-        num_if_firing = len(spikes) / length_elsewhere * lengths
-        is_suspect = is_silence & (counts > num_if_firing / 10)
-        if not _is_convincing(counts[is_suspect].sum(), num_by_chance, len(spikes)):
+        is_suspect = counts > if_firing / 10
+        if not _is_convincing(counts[is_suspect].sum(), by_chance.sum(), len(spikes)):
             return None
         worst = np.argmax(counts * is_suspect)
         cause = (
@@ -318,5 +345,5 @@ def _find_large_peaks(reader: Reader, excerpt: Chunk) -> np.ndarray:
     return peaks[:, np.argsort(peaks[0], kind="stable")]
 
 
-def _is_convincing(num_observed: int, num_by_chance: float, num_spikes: int) -> bool:
-    return num_observed >= max(_CHANCE_RATIO * num_by_chance + _MIN_EVENTS, _MIN_SHARE_OF_SPIKES * num_spikes)
+def _is_convincing(num_observed: Any, num_by_chance: Any, num_spikes: int) -> Any:
+    return num_observed >= np.maximum(_CHANCE_RATIO * num_by_chance + _MIN_EVENTS, _MIN_SHARE_OF_SPIKES * num_spikes)

@@ -56,7 +56,7 @@ class TemplateEstimator:
         averages = [(location.template_channels, _plain_average(reader, location)) for location in locations]
         self._subtractor = Subtractor(reader, [location.spikes for location in locations], averages)
         self.margin = 2 * self._subtractor.template_size
-        wanted = _SPIKES_AT_SNR_1 / np.array([location.snr for location in locations]) ** 2
+        wanted = _SPIKES_AT_SNR_1 / np.maximum([location.snr for location in locations], 1e-3) ** 2
         wanted = wanted.clip(SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE).astype(int)
         self._chosen_spikes = [
             choose_spikes(location.spikes, num_spikes, choose_excerpt_size(reader.recording))

@@ -92,6 +92,31 @@ def test_a_unit_that_drifts_through_the_places_of_its_neighbours_is_followed(cou
     assert row["snr"] == pytest.approx(9 * -SHAPE.min(), rel=0.2)
 
 
+def drifting_cell(times, first_channel):
+    depths = first_channel + 4 * times / 100_000
+    return [([time], 12 * np.exp(-((np.arange(10) - at) ** 2) / 4)) for time, at in zip(times, depths, strict=True)]
+
+
+@pytest.mark.parametrize("value", [0, 3000])
+def test_a_drifting_unit_loses_only_its_spikes_in_a_blank_or_saturated_stretch(value):
+    (own,) = apart(500)
+    traces = plant(drifting_cell(own, 2))
+    traces[20_020:50_020] = value
+    recording = as_recording(traces, pitch_um=20)
+    recording.annotate(is_filtered=True)
+    row = sa.compute_beer(recording, own).summary.iloc[0]
+    assert row["error"] == pytest.approx(np.mean((own > 20_020) & (own < 50_020)) / 2, abs=0.025)
+    assert row["snr"] == pytest.approx(12 * -SHAPE.min(), rel=0.2)
+
+
+def test_a_truth_that_ends_early_is_noticed_although_the_unit_drifts_away():
+    (own,) = apart(500)
+    recording, given = as_recording(plant(drifting_cell(own, 2)), pitch_um=20), own[own < 20_000]
+    with pytest.warns(sa.GroundTruthWarning, match="no spikes from .* to 10.00 s"):
+        comparison = sa.compare_sorter_to_beer(recording, given, as_sorting({0: own}))
+    assert comparison.get_beer_performance()[["beer_error", "sorter_error"]].max(axis=None) < 0.02
+
+
 def test_a_unit_under_the_threshold_is_found_among_unknown_larger_cells():
     own, *others = apart(500, 500, 500)
     traces = plant([(own, 2.2 * np.ones(8)), (others[0], np.linspace(14, 2, 8)), (others[1], np.linspace(2, 9, 8))])
