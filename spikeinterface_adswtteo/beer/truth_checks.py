@@ -265,8 +265,10 @@ class TruthChecker:
         if not scored:
             return []
         spikes = pool(unit.spikes for unit in self._located.values())
-        edges, counts, by_chance, _ = self._count_in_intervals(spikes, pool(beer.false_times for beer in scored))
-        is_suspect = _is_convincing(counts, by_chance, num_spikes=0)
+        false_times = pool(beer.false_times for beer in scored)
+        edges, counts, by_chance, if_firing = self._count_in_intervals(spikes, false_times)
+        is_long = if_firing >= _MIN_SHARE_OF_SPIKES * len(spikes)
+        is_suspect = is_long & _is_convincing(counts, by_chance, num_spikes=0)
         return [edges[index : index + 2] for index in np.flatnonzero(is_suspect)]
 
     def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:
