@@ -24,7 +24,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
 from .._core.units import list_ids, ms_to_samples
-from .._signal.exclusion import keep_largest
+from .._signal.exclusion import find_larger
 from .._signal.neighbours import no_neighbours
 from ..plots.html import unit_name
 
@@ -123,8 +123,14 @@ def _count_comparable(peaks: np.ndarray, electrodes: pd.DataFrame, sampling_freq
     times = (peaks["segment_index"] << 44) + peaks["sample_index"]
     collision = ms_to_samples(_COLLISION_MS, sampling_frequency) + 1
     channels, amplitudes = peaks["channel_index"].copy(), np.abs(peaks["amplitude"])
-    is_kept = keep_largest(times, channels, amplitudes, no_neighbours(len(electrodes)), collision)
-    channels, amplitudes = channels[is_kept], amplitudes[is_kept]
+    # Only a peak that stays removes others. Otherwise a dense run of peaks would count once for each maximum of its
+    # amplitudes, and noise adds such maxima.
+    while True:
+        larger = find_larger(times, channels, amplitudes, no_neighbours(len(electrodes)), collision)
+        is_kept = (larger < 0) | (larger[larger] >= 0)
+        if is_kept.all():
+            break
+        times, channels, amplitudes = times[is_kept], channels[is_kept], amplitudes[is_kept]
 
     gains, min_amplitudes, spreads = electrodes[["gain", "min_amplitude", "spread"]].to_numpy(float).T
     excess = amplitudes * gains[channels] - min_amplitudes[channels]
@@ -177,6 +183,8 @@ def describe_comparison(rates: pd.DataFrame) -> dict[str, str]:
     is_alone = rates.groupby("recording", sort=False)["num_compared"].max().isin([1])
     if len(is_alone) > 1 and is_alone.any():
         facts["not compared"] = f"{list_ids(is_alone.index[is_alone])}, with no working electrode's id in common"
+    if len(without_mean := is_alone.index.difference(mean_rates(rates).index, sort=False)):
+        facts["no mean rate"] = f"{list_ids(without_mean)}, with too few working electrodes that all recordings share"
     return facts
 
 

@@ -75,9 +75,29 @@ def test_electrodes_are_matched_by_id_and_the_mean_is_over_those_that_work_in_al
     assert noisy.startswith("b is up to 1.6 times as noisy as other recordings on electrodes 3,")
 
 
+def test_recordings_without_an_electrode_that_all_share_are_said_to_have_no_mean():
+    rates = compare({"a": {1: 10, 2: 10}, "b": {2: 10, 3: 10}, "c": {3: 10, 4: 10}})
+    assert rates["comparable_rate_hz"].tolist() == [10] * 6
+    assert describe_comparison(rates)["no mean rate"].startswith("a, b, c,")
+
+
+def test_a_dense_run_of_peaks_counts_by_its_length_and_not_by_the_maxima_of_its_amplitudes():
+    smooth = np.zeros(300, PEAK_DTYPE)
+    smooth["sample_index"] = 0.0006 * FS * np.arange(300)  # Only every second peak is over 1 ms from the last.
+    smooth["amplitude"] = np.linspace(-900, -500, 300)
+    rough = smooth.copy()
+    rough["amplitude"][::4] -= 100
+    columns = {"channel_id": 0, "num_spikes": 300, "rate_hz": 300, "searched_s": 1, "noise_level": 10.0}
+    peaks = {"smooth": smooth, "rough": rough}
+    channels = pd.DataFrame({"recording": list(peaks), "threshold": 40.0, **columns})
+    rates = compare_rates(channels, dict.fromkeys(peaks, PARAMETERS), peaks.get)
+    assert rates["comparable_rate_hz"].tolist() == [150, 150]
+
+
 def test_recordings_that_are_all_flat_have_no_rates():
     rates = compare({"a": {0: 0}, "b": {0: 0}})
-    assert (mean_rates(rates).to_dict(), describe_comparison(rates), find_rate_concerns(rates)) == ({}, {}, [])
+    assert (mean_rates(rates).to_dict(), find_rate_concerns(rates)) == ({}, [])
+    assert list(describe_comparison(rates)) == ["no mean rate"]
 
 
 def test_more_noise_invents_no_effect_and_hides_none():
