@@ -20,7 +20,17 @@ from .recordings.rates import RATE_TOLERANCE
 from .saved import is_pickled_npy
 from .sortings.read import align_sorting, read_sorting
 from .sortings.sorters import sorter_folder_of
-from .text import PER_SECOND, TIME_WORDS, TRIAL_WORDS, Column, TextTable, has_word, time_unit_of, words_of
+from .text import (
+    PER_SECOND,
+    SUMMARY_WORDS,
+    TIME_WORDS,
+    TRIAL_WORDS,
+    Column,
+    TextTable,
+    has_word,
+    time_unit_of,
+    words_of,
+)
 
 LAYOUTS = ("row_per_spike", "column_per_unit", "row_per_unit")
 # The earlier a word is in this list, the more certainly it names a column of unit ids.
@@ -31,7 +41,7 @@ _CHANNEL_WORDS = "(channel|chan|ch|electrode|elec)(s|id)?"
 _OTHER_WORDS = f"{_MEASURE_WORDS}|{TRIAL_WORDS}|segment|notes?|comments?|remarks"
 _BLOCK_TITLE = re.compile(rf"\W*(unit|neuron|cell|cluster|{TRIAL_WORDS})\W*\w+\W*", re.IGNORECASE)
 _UNIT_IN_TITLE = re.compile(r"times?(?:\b\D*(?:[(\[]|\bin )|_)(\w+)\W*$", re.IGNORECASE)
-_NOT_A_UNIT = re.compile(r"^((grand )?totals?|sum|mean|average)$|#[A-Z/0]+[!?]|\binf\b", re.IGNORECASE)
+_NOT_A_UNIT = re.compile(rf"^({SUMMARY_WORDS})$|#[A-Z/0]+[!?]|\binf\b", re.IGNORECASE)
 _TRIALS_ADVICE = "Count the times from the start of the recording, or give each spike a segment_index from 0."
 _TRACE_ADVICE = "To read traces, open the file as a recording."
 _MIN_INTERVAL_S = 5e-4  # This is shorter than any neuron's refractory period.

@@ -1,6 +1,7 @@
 """Reading the times of stimuli, and of intervals to leave out, and placing them in a recording."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._core.wording import count, option
 from .._signal.sampling import segment_lengths
 from .._signal.stimuli import ALL_CHANNELS, LEFT_OUT_DTYPE
 from .errors import ReadError, existing_path, reading
-from .text import PER_SECOND, Column, TextTable, has_word, time_unit_of
+from .text import PER_SECOND, SUMMARY_WORDS, Column, TextTable, has_word, time_unit_of
 
 # A column has the first of these roles that a word of its name fits.
 _WORDS_BY_ROLE = {
@@ -24,10 +25,11 @@ _WORDS_BY_ROLE = {
 }
 
 
-def read_stimuli(stimulus_times: Any, recording: BaseRecording) -> np.ndarray:
+def read_stimuli(stimulus_times: Any, recording: BaseRecording, segment: int | None = None) -> np.ndarray:
     """Return the stimuli as stretches of the recording, in time order. The stretch of an instant is empty.
 
     ``stimulus_times`` is the path of a table, a DataFrame, seconds, or pairs of a start and a stop in seconds.
+    Times that name no segment and are not on the clock lie in ``segment``.
     """
     origin = str(stimulus_times) if isinstance(stimulus_times, str | os.PathLike) else option("stimulus_times")
     table = _choose_columns(_as_columns(stimulus_times), origin, recording.sampling_frequency)
@@ -45,7 +47,8 @@ def read_stimuli(stimulus_times: Any, recording: BaseRecording) -> np.ndarray:
     if role == "clock_time_s":
         segments, starts = _place_on_clock(starts_s, table.get("segment_index"), recording, origin)
     else:
-        segments, starts = _check_segments(table.get("segment_index"), len(lengths), origin), starts_s * rate
+        segments = _check_segments(table.get("segment_index", segment), len(lengths), origin)
+        starts = starts_s * rate
     is_outside = (np.rint(starts) < 0) | (starts >= lengths[segments])
     if is_outside.any():
         raise ValueError(
@@ -86,6 +89,9 @@ def _choose_columns(columns: list[Column], origin: str, sampling_frequency: floa
     table: dict[str, np.ndarray] = {}
     names: dict[str, str] = {}
     for column in columns:
+        for label in () if column.cells is None else column.cells.categories:
+            if re.fullmatch(f"({SUMMARY_WORDS}):?", label, re.IGNORECASE):
+                raise ReadError(f"The row {label!r} of {origin} is a summary, and not a stimulus. Remove or rename it.")
         role = next((role for role, words in _WORDS_BY_ROLE.items() if has_word(column.name, words)), None)
         unit = "s" if role == "segment_index" else time_unit_of(column.name)
         if role is None or (unit is None and role == "time_s"):  # This may be the time of day, beside time_s.
@@ -105,7 +111,7 @@ def _choose_columns(columns: list[Column], origin: str, sampling_frequency: floa
     return table
 
 
-def _check_segments(segments: np.ndarray | None, num_segments: int, origin: str) -> np.ndarray:
+def _check_segments(segments: np.ndarray | int | None, num_segments: int, origin: str) -> np.ndarray:
     if segments is None and num_segments > 1:
         raise ValueError(
             f"The recording has {num_segments} segments, and time_s counts from the start of each. Give {origin} a "
@@ -115,7 +121,7 @@ def _check_segments(segments: np.ndarray | None, num_segments: int, origin: str)
         return np.array(0)
     if not np.isin(segments, range(num_segments)).all():
         raise ValueError(f"Each segment_index in {origin} must be a whole number from 0 to {num_segments - 1}.")
-    return segments.astype(np.int64)
+    return np.asarray(segments, np.int64)
 
 
 def _place_on_clock(

@@ -26,6 +26,7 @@ from .errors import ReadError
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 TIME_WORDS = "t|ts|tvec|times?|timestamps?|spiketimes?"
 TRIAL_WORDS = "sweeps?|trials?|episodes?"
+SUMMARY_WORDS = "(grand )?totals?|sum|mean|average"
 _TIME_UNIT_WORDS = {
     "ms": "ms|msecs?|millis|milliseconds?",
     "us": "[uμ]s|[uμ]secs?|microseconds?",

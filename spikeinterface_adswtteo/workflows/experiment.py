@@ -160,7 +160,8 @@ def detect_recordings(
     check_client(client)
 
     def run(output: Path) -> ExperimentResult:
-        sources = attach_stimuli(find_sources(recordings, file_options, output), stimulus_times, file_options)
+        sources = find_sources(recordings, file_options, output)
+        sources = attach_stimuli(sources, stimulus_times, file_options, plan.selection)
         planned = plan if threshold_from is None else _with_baseline(plan, threshold_from, sources)
         if is_single(recordings) and not (output / RECORD).exists():
             with saving_results(output, overwrite=overwrite, inputs=[sources[0].path]) as results:

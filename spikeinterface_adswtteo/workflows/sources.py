@@ -25,6 +25,7 @@ from ..io.recordings.recognition import recognise
 from ..io.stimuli import read_stimuli
 from .parts import UNFINISHED, hash_of
 from .results import logger, printable
+from .selection import Selection
 
 _EXCERPT_SAMPLES, _NUM_EXCERPTS = 1024, 8
 _MAX_NOTES_BYTES = 50_000  # A workbook of this size holds only a few thousand numbers.
@@ -99,7 +100,9 @@ def find_sources(recordings: Any, file_options: Mapping[str, Any], output: Path 
     return sources
 
 
-def attach_stimuli(sources: list[Source], stimulus_times: Any, file_options: Mapping[str, Any]) -> list[Source]:
+def attach_stimuli(
+    sources: list[Source], stimulus_times: Any, file_options: Mapping[str, Any], selection: Selection
+) -> list[Source]:
     """Read and check the stimuli of all sources. A dict gives them by name or path, and anything else is for all."""
     if stimulus_times is None:
         return sources
@@ -116,10 +119,11 @@ def attach_stimuli(sources: list[Source], stimulus_times: Any, file_options: Map
         try:
             with warnings.catch_warnings(action="ignore"):
                 recording = source.open(file_options)
+                selection.apply(recording)  # A segment that does not exist is no fault of the table.
         except Exception:  # Errors and warnings come again when it is opened for detection, and are reported then.
             continue
         try:
-            attached[source.name] = source._replace(stimuli=read_stimuli(times, recording))
+            attached[source.name] = source._replace(stimuli=read_stimuli(times, recording, selection.segment))
         except ValueError as error:
             raise type(error)(f"{source.name}: {error}" if len(sources) > 1 else str(error)) from None
     return list(attached.values())

@@ -161,6 +161,7 @@ def test_tables_as_people_save_them(tmp_path, text, expected):
         ("time\n0.1\n0.2\n", "needs a column time_s.*'time'"),
         ("time_s,segment_index\n0.1,0\nO.2,0\n0.3,0\n0.4,0\n", "'O.2' on line 3"),
         ("time_s,segment_index\n0.1,0\n,1\n", "Row 2 .* has no time"),
+        ("pulse,time_s\n1,0.1\n2,0.2\nTotal,0.3\n", "'Total' .* is a summary"),
         ("time_s\n0.1\n", "2 segments.*segment_index.*clock_time_s"),
         ("time_s,segment_index\n0.1,2\n", "from 0 to 1"),
         ("time_s,segment_index\n100.1,1\n-1,0\n", "2 times outside the recording: 100.1, -1 s.*clock_time_s"),
@@ -188,6 +189,15 @@ def test_an_experiment_has_times_for_each_recording_and_notices_new_ones(tmp_pat
     result = sa.detect_recordings(recordings, tmp_path / "out", stimulus_times={"evoked": ONSETS / FS}, **options)
     assert np.abs(result.peaks["evoked"]["sample_index"] - (RESPONSES[ONSETS > 6000] - 6000)).max() <= 2
     assert result.summary["left_out_s"].tolist() == pytest.approx([0, 18 * 0.0011], abs=0.002)
+
+
+def test_times_that_name_no_segment_lie_in_the_chosen_one():
+    recording = as_recording(noise(SIZE), stimulated())
+    result = sa.detect_recordings(
+        recording, segment=1, stimulus_times=ONSETS / FS, method_kwargs={"detect_threshold": 5.5}
+    )
+    (peaks,) = result.peaks.values()
+    np.testing.assert_allclose(peaks["sample_index"], RESPONSES, atol=2)
 
 
 def test_the_command_pairs_tables_with_paths():
