@@ -83,6 +83,7 @@ def test_importing_the_package_leaves_the_heavy_libraries_for_later():
         ("0.2", "referenced_matlab.json", "referenced_matlab.npy", 1e-3),
         ("0.2", "text.json", "text.npy", 0),
         ("0.3", "referenced_unequal_gains.json", "referenced_unequal_gains.npy", 1e-3),
+        ("0.4", "stimulus_free.json", "stimulus_free.npy", 1e-2),
     ],
 )
 def test_provenance_of_a_release_gives_the_same_traces(tmp_path, release, provenance, expected, tolerance):

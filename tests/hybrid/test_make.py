@@ -295,8 +295,9 @@ def test_a_hybrid_can_be_dumped_again_after_it_was_loaded(tmp_path):
     np.testing.assert_array_equal(loaded.get_traces(), hybrid.get_traces())
 
 
-def test_a_hybrid_of_release_0_3_has_the_same_traces():
-    folder = Path(__file__).parents[1] / "provenance_0.3"
+@pytest.mark.parametrize("release", ["0.3", "0.4"])
+def test_a_hybrid_of_a_release_has_the_same_traces(release):
+    folder = Path(__file__).parents[1] / f"provenance_{release}"
     hybrid = si.load(folder / "hybrid.pkl", base_folder=folder)
     np.testing.assert_array_equal(hybrid.get_traces(), np.load(folder / "hybrid.npy"))
 

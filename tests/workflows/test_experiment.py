@@ -156,3 +156,16 @@ def test_an_experiment_that_release_0_3_wrote_opens_and_so_does_one_of_its_recor
     with pytest.raises(ValueError, match="Detect again"):
         result.rates  # noqa: B018
     assert sa.firing_rates(result.sortings["a"]).get_total_duration() == 3
+
+
+def test_an_experiment_that_release_0_4_wrote_opens_with_its_rates_and_waveforms():
+    # Each electrode has 18 planted spikes, and b has 30% more noise and four stimuli. The pictures were removed.
+    folder = Path(__file__).with_name("experiment_0.4")
+    result = sa.ExperimentResult.load(folder)
+    columns = ["comparable_rate_hz", "rate_hz", "num_spikes", "searched_s", "noise_level"]
+    for table, name in ((result.summary, "summary.csv"), (result.rates, "rates.csv")):
+        np.testing.assert_allclose(table[columns].astype(float), pd.read_csv(folder / name)[columns], rtol=1e-5)
+    assert result.spikes.groupby(["recording", "channel_id"]).size().tolist() == [18] * 4
+    np.testing.assert_allclose(result.waveforms["b"][:, 20], result.peaks["b"]["amplitude"], atol=1)
+    assert sa.firing_rates(result.sortings["a"]).get_total_duration() == 1.5
+    assert sa.ExperimentResult.load(folder / "b").facts["stimuli"].startswith("4 stimuli")
