@@ -262,13 +262,14 @@ class TruthChecker:
         to withhold a unit's error, but enough to leave out a stretch that holds no true spike.
         """
         scored = [unit.details.beer for unit in units.values() if unit.details is not None]
-        if not scored:
+        if not self._located:
             return []
         spikes = pool(unit.spikes for unit in self._located.values())
         false_times = pool(beer.false_times for beer in scored)
         edges, counts, by_chance, if_firing = self._count_in_intervals(spikes, false_times)
         is_long = if_firing >= _MIN_SHARE_OF_SPIKES * len(spikes)
-        is_suspect = is_long & _is_convincing(counts, by_chance, num_spikes=0)
+        # A short active period may have no false event by luck, so the chance level counts one more.
+        is_suspect = is_long & _is_convincing(counts, by_chance + if_firing / len(spikes), num_spikes=0)
         return [edges[index : index + 2] for index in np.flatnonzero(is_suspect)]
 
     def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:
