@@ -268,8 +268,8 @@ class TruthChecker:
         false_times = pool(beer.false_times for beer in scored)
         edges, counts, by_chance, if_firing = self._count_in_intervals(spikes, false_times)
         is_long = if_firing >= _MIN_SHARE_OF_SPIKES * len(spikes)
-        # A short active period may have no false event by luck, so the chance level counts one more.
-        is_suspect = is_long & _is_convincing(counts, by_chance + if_firing / len(spikes), num_spikes=0)
+        # Weak evidence is enough, because a missed gap in the truth would give a perfect sorter a large error.
+        is_suspect = is_long & _is_convincing(counts, by_chance, num_spikes=0)
         return [edges[index : index + 2] for index in np.flatnonzero(is_suspect)]
 
     def _find_silences(self, spikes: np.ndarray, unexplained: np.ndarray) -> Problem | None:

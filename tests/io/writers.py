@@ -15,7 +15,7 @@ from neo.rawio import plexonrawio
 
 RATE = 20000
 NUM_SAMPLES, NUM_CHANNELS = 20480, 4
-SPIKE_SAMPLES = np.arange(1000, 20000, 2000)
+SPIKE_SAMPLES = np.arange(1000, 20000, 2000) + 5 * np.arange(10) ** 2  # Exact intervals would mark a stimulus.
 
 
 def planted_traces():
