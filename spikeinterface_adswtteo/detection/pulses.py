@@ -11,7 +11,7 @@ from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor
 from .._compat import arguments_of
 from .._core.units import ms_to_samples
 from .._core.wording import option
-from .._signal.neighbours import get_groups, get_locations_um, has_neighbours
+from .._signal.neighbours import TETRODE_UM, get_groups, get_locations_um, has_neighbours
 from .._signal.sampling import Chunk, read_chunk, segment_lengths, spread_indices
 
 MIN_PULSE_HEIGHT = 12.0  # noise levels. The shape of a smaller peak is uncertain.
@@ -70,7 +70,8 @@ def _find_reason(recording: BaseRecording, peaks: np.ndarray, height: float, is_
     if slope > (_STEEP_SLOPE if symmetry > _MIN_SYMMETRY else _PULSE_SLOPE):
         return "with steep edges"
     products = np.median(usual @ cuts, axis=0)
-    if np.count_nonzero(is_far) > 2 and np.median(products[is_far]) > _MIN_FAR_SHARE * products[channel]:
+    # A few distant channels may be one tetrode, whose own neuron fires at the same times.
+    if is_far.sum() > len(TETRODE_UM) and np.median(products[is_far]) > _MIN_FAR_SHARE * products[channel]:
         return f"reach further than {_FAR_UM:g} um"
     return None
 

@@ -35,7 +35,8 @@ def test_the_report_has_each_channels_figures_its_name_as_text_and_every_warning
     channels = sa.write_detection_report(detection, tmp_path / "report.html", title="<i>rat</i>")
     assert recwarn.list == [warning]
 
-    assert channels["num_spikes"].tolist() == channels["rate_hz"].tolist() == [len(PLANTED), len(PLANTED), 0, 0]
+    assert channels["num_spikes"].tolist() == [len(PLANTED), len(PLANTED), 0, 0]
+    np.testing.assert_array_equal(channels["rate_hz"], [len(PLANTED), len(PLANTED), 0, np.nan])
     np.testing.assert_allclose(channels["median_amplitude_uV"], [100, 50, np.nan, np.nan], rtol=0.05)
     np.testing.assert_allclose(channels["noise_level"], [NOISE, NOISE, NOISE, 0], rtol=0.2)
     page = Page(tmp_path / "report.html")
