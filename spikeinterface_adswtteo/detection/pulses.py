@@ -11,7 +11,7 @@ from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor
 from .._compat import arguments_of
 from .._core.units import ms_to_samples
 from .._core.wording import option
-from .._signal.neighbours import TETRODE_UM, get_groups, get_locations_um, has_neighbours
+from .._signal.neighbours import AUTO_RADIUS_UM, get_groups, get_locations_um, has_neighbours
 from .._signal.sampling import Chunk, read_chunk, segment_lengths, spread_indices
 
 MIN_PULSE_HEIGHT = 12.0  # noise levels. The shape of a smaller peak is uncertain.
@@ -70,8 +70,7 @@ def _find_reason(recording: BaseRecording, peaks: np.ndarray, height: float, is_
     if slope > (_STEEP_SLOPE if symmetry > _MIN_SYMMETRY else _PULSE_SLOPE):
         return "with steep edges"
     products = np.median(usual @ cuts, axis=0)
-    # A few distant channels may be one tetrode, whose own neuron fires at the same times.
-    if is_far.sum() > len(TETRODE_UM) and np.median(products[is_far]) > _MIN_FAR_SHARE * products[channel]:
+    if np.count_nonzero(is_far) > 2 and np.median(products[is_far]) > _MIN_FAR_SHARE * products[channel]:
         return f"reach further than {_FAR_UM:g} um"
     return None
 
@@ -82,7 +81,12 @@ def _find_far_channels(recording: BaseRecording, channels: np.ndarray) -> np.nda
         return np.zeros((len(channels), recording.get_num_channels()), bool)
     locations_um, groups = get_locations_um(recording), get_groups(recording)
     distances_um = np.linalg.norm(locations_um - locations_um[channels, None], axis=2)
-    return (distances_um >= _FAR_UM) & (groups == groups[channels, None])
+    is_far = (distances_um >= _FAR_UM) & (groups == groups[channels, None])
+    for row in is_far:
+        # Distant channels that lie together, as on a tetrode, may see a neuron of their own that fires along.
+        if row.any() and np.ptp(locations_um[row], axis=0).max() < AUTO_RADIUS_UM:
+            row[:] = False
+    return is_far
 
 
 def _find_exact_interval(peaks: np.ndarray) -> float:
