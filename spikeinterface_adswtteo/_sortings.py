@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseSorting, NumpySorting, SortingAnalyzer
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, SortingAnalyzer
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.basesorting import SpikeVectorSortingSegment
 
@@ -50,6 +50,14 @@ def make_sorting(
     for name, values in (properties or {}).items():
         sorting.set_property(name, values)
     return sorting
+
+
+def attach_recording(sorting: BaseSorting, recording: BaseRecording) -> None:
+    """Register the recording, and remember its extent for when the Sorting is saved without it."""
+    sorting.register_recording(recording, check_spike_frames=False)
+    segments = range(recording.get_num_segments())
+    num_samples = [int(recording.get_num_samples(index)) for index in segments]
+    remember_extent(sorting, num_samples, [float(recording.get_start_time(index)) for index in segments])
 
 
 def remember_extent(sorting: BaseSorting, num_samples: list[int], t_starts: list[float]) -> None:

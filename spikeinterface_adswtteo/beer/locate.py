@@ -307,9 +307,13 @@ def choose_spikes(spikes: np.ndarray, num_wanted: int, excerpt_size: int) -> np.
     Spikes at even steps would be scattered over every excerpt. Instead, all units take whole excerpts in one common
     order, so that few excerpts must be read. Any number of excerpts from the start of that order is evenly spread.
     """
-    segments, samples = unpack_times(spikes)
-    excerpt_order = ((samples // excerpt_size) * GOLDEN_STEP + segments * np.sqrt(2)) % 1
-    return np.sort(spikes[np.argsort(excerpt_order, kind="stable")[:num_wanted]])
+    return np.sort(spikes[np.argsort(excerpt_order(spikes, excerpt_size), kind="stable")[:num_wanted]])
+
+
+def excerpt_order(times: np.ndarray, excerpt_size: int) -> np.ndarray:
+    """Give each time's excerpt a number from 0 to 1. The excerpts below any number are spread over the recording."""
+    segments, samples = unpack_times(times)
+    return ((samples // excerpt_size) * GOLDEN_STEP + segments * np.sqrt(2)) % 1
 
 
 @summing_kernel

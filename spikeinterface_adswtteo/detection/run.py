@@ -13,9 +13,9 @@ from spikeinterface.sortingcomponents.peak_detection.method_list import detect_p
 
 from .._core.checks import check_choice
 from .._signal.diagnosis import check_spike_band
-from .._signal.sampling import check_recording, segment_lengths
+from .._signal.sampling import check_recording
 from .._signal.stimuli import join_left_out, merge_left_out
-from .._sortings import make_sorting, remember_extent
+from .._sortings import attach_recording, make_sorting
 from ..io.stimuli import read_stimuli
 from ..preprocessing.chain import without_stimuli
 from ..preprocessing.stimuli import blanks_of
@@ -90,9 +90,7 @@ class Detection:
         )
         if groups is not None and (len(set(groups)) > 1 or not has_empty_units):
             sorting.set_property("group", groups)
-        sorting.register_recording(self.recording, check_spike_frames=False)
-        t_starts = [float(self.recording.get_start_time(index)) for index in range(sorting.get_num_segments())]
-        remember_extent(sorting, segment_lengths(self.recording), t_starts)
+        attach_recording(sorting, self.recording)
         return sorting
 
     @property

@@ -11,7 +11,7 @@ from .._core.checks import check_integer, check_number
 from .._core.wording import option
 from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, segment_lengths, split_into_chunks
-from .._sortings import make_sorting, remember_extent
+from .._sortings import attach_recording, make_sorting
 from ..beer.preparation import NEEDS_BAND_PASS
 from .averages import Waveform, find_large_spikes
 from .background import WAVEFORM_RADIUS_UM, Background
@@ -191,9 +191,7 @@ class HybridMaker:
         motions = {str(group): motion.to_dict() for group, motion in background.motions.items()}
         motions = json.loads(json.dumps(motions, default=np.ndarray.tolist))  # A Sorting cannot save arrays.
         truth.annotate(**{WAVEFORM_ORIGIN: origin, MOTION: motions})
-        truth.register_recording(hybrid, check_spike_frames=False)
-        t_starts = [float(hybrid.get_start_time(index)) for index in range(hybrid.get_num_segments())]
-        remember_extent(truth, segment_lengths(hybrid), t_starts)
+        attach_recording(truth, hybrid)
         allow_pickle(truth)  # Otherwise SpikeInterface warns that it cannot save the provenance.
         return hybrid, truth
 

@@ -14,11 +14,10 @@ from sklearn.cluster import KMeans
 from ..._core.units import ms_to_samples
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours
-from ..._signal.sampling import GOLDEN_STEP, spread_indices
-from ..locate import Geometry
+from ..._signal.sampling import spread_indices
+from ..locate import Geometry, excerpt_order
 from ..subtraction import find_extremes, template_window
 from ..traces import Block, Reader, choose_block_size, to_float16
-from ..trains import unpack_times
 from .templates import UnitTemplate
 
 _THRESHOLD = 4.5  # In noise levels. Gaussian noise reaches it a few times a minute.
@@ -60,8 +59,7 @@ class UnknownUnitFinder:
         self._peaks_per_sample = peaks_per_channel / (self._sampled_share * num_samples)
 
     def is_sampled(self, block: Block) -> bool:
-        segment, start = unpack_times(np.int64(block.start_time))
-        return bool((start // self._block_size * GOLDEN_STEP + segment * np.sqrt(2)) % 1 < self._sampled_share)
+        return bool(excerpt_order(np.array(block.start_time), self._block_size) < self._sampled_share)
 
     def sample(self, residual: Block) -> dict[int, Peaks]:
         """Return the peaks that are the largest within 1.5 ms on the neighbouring channels, by row."""
