@@ -15,9 +15,9 @@ from scipy.ndimage import median_filter, uniform_filter1d
 
 from .._core.units import ms_to_samples
 from .._signal.sampling import Chunk, spread_indices
+from .._signal.times import unpack_times
 from .locate import Location, Locator
 from .traces import Reader, Workers
-from .trains import unpack_times
 
 _WAVEFORM_MS = (0.5, 1.0)  # Before and after the peak.
 _MAX_CHANNELS = 24

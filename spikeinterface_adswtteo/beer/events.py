@@ -22,11 +22,12 @@ from .._signal.exclusion import keep_largest
 from .._signal.neighbours import Neighbours
 from .._signal.noise import Baseline, Survey, survey_traces
 from .._signal.sampling import segment_lengths, spread_chunks
+from .._signal.times import pack_times
 from .drift import Track
 from .locate import Location
 from .model.classifier import assign_folds
 from .traces import Block, CentredRecording, Reader, Workers, choose_excerpt_size, correlate, find_maxima
-from .trains import SIGNS, hash_to_uniform, match_events, pack_times, tolerance_in_samples
+from .trains import SIGNS, hash_to_uniform, match_events, tolerance_in_samples
 
 _THRESHOLD_DEFAULTS = {"detect_threshold": 4.0, "exclude_sweep_ms": 0.2}
 _SMOOTHING_SD_MS = 0.06  # This Gaussian halves the power at 2.2 kHz, above which spikes have little energy.

@@ -32,8 +32,9 @@ from .._signal.sampling import (
     spread_chunks,
     spread_indices,
 )
+from .._signal.times import is_near, pack_times, unpack_times
 from .traces import Workers
-from .trains import SIGNS, is_near, pack_times, to_sorting, unpack_times
+from .trains import SIGNS, to_sorting
 
 JUXTA_ANNOTATION = "juxta_detection"
 _CUTOFFS_HZ = (500.0, 200.0, 80.0, 30.0)  # The first is that of SpyKING CIRCUS.

@@ -15,11 +15,12 @@ from .._core.units import ms_to_samples
 from .._core.wording import option
 from .._signal.neighbours import GROUPS_APART_UM, get_groups, get_locations_um
 from .._signal.sampling import GOLDEN_STEP, Chunk
+from .._signal.times import shift_within_segments, unpack_times
 from .model.estimate import MIN_SPIKES
-from .subtraction import TEMPLATE_MS, template_window
 from .traces import Reader, Workers, choose_excerpt_size
-from .trains import SIGNS, Trains, shift_within_segments, unpack_times
+from .trains import SIGNS, Trains
 
+_TEMPLATE_MS = (1.5, 3.0)  # Before and after the peak. This covers a spike and the ringing of a 300 Hz high-pass.
 _LARGE_UNIT_SNR = 2.0  # From this amplitude on, a unit's spikes distort the waveforms of other units.
 
 # These constants concern the peak of the average.
@@ -84,6 +85,12 @@ class Location:
         return self.average[:, peak - before : peak + after].copy()
 
 
+def template_window(sampling_frequency: float) -> tuple[int, int]:
+    """Return the number of samples of a template before and after its peak."""
+    before, after = (ms_to_samples(duration_ms, sampling_frequency) for duration_ms in _TEMPLATE_MS)
+    return before, max(after, 2)
+
+
 def read_geometry(recording: BaseRecording, radius_um: float | None) -> Geometry:
     locations = get_locations_um(recording) if recording.has_channel_location() else None
     if locations is None and radius_um is not None:
@@ -103,7 +110,7 @@ class Locator:
     def __init__(self, reader: Reader, geometry: Geometry, peak_sign: str, max_lag_ms: float, window_ms: float) -> None:
         self.reader, self.geometry, self.peak_sign = reader, geometry, peak_sign
         self.max_lag = self._to_samples(max_lag_ms)
-        self.half_width = self.max_lag + self._to_samples(max(*TEMPLATE_MS, window_ms)) + 1
+        self.half_width = self.max_lag + self._to_samples(max(*_TEMPLATE_MS, window_ms)) + 1
 
     def locate_units(self, trains: Trains, workers: Workers) -> dict[Any, Location]:
         """Return the location of each unit that is visible in its average."""

@@ -13,11 +13,12 @@ import numpy as np
 
 from .._core.units import ms_to_samples
 from .._signal.sampling import spread_indices
+from .._signal.times import is_near, shift_within_segments
 from .events import EventFinder, Events, TrueUnit
 from .model.classifier import ModelOptions
 from .model.estimate import MIN_SPIKES, MIN_SPIKES_PER_HALF, UNTRAINED, TrainedHalves, TrainingEvents, train_halves
 from .traces import Block
-from .trains import hash_to_uniform, is_near, shift_within_segments
+from .trains import hash_to_uniform
 
 # Halving these two numbers would raise the error of a small unit in a long recording by a percentage point.
 _MAX_TRUE_EVENTS = 5000

@@ -18,11 +18,12 @@ from .._core.wording import AdswtteoWarning, option
 from .._signal.sampling import check_recording, segment_lengths
 from .._sortings import as_sorting
 from .compute import compute_beer, recording_and_truth
+from .correlograms import MAX_UNIT_LAG_MS
 from .extension import as_result
 from .results.alignment import check_alignment
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
-from .trains import MAX_UNIT_LAG_MS, Trains
+from .trains import Trains
 from .truth import sorted_trains, true_trains
 
 # These arguments of SpikeInterface's comparison follow from BEER, and the user may give all others.

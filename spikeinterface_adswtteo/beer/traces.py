@@ -17,7 +17,7 @@ from .._signal.neighbours import no_neighbours
 from .._signal.noise import Baseline
 from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, read_with_margin, segment_lengths, split_into_chunks
-from .trains import is_in_ranges, pack_times, unpack_times
+from .._signal.times import is_in_ranges, pack_times, unpack_times
 
 _TARGET_BLOCK_VALUES = 1 << 22  # Samples times channels. Smaller blocks spend too much time in Python.
 _MAX_BLOCK_VALUES = 1 << 25

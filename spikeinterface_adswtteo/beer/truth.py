@@ -9,9 +9,10 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from .._core.units import list_ids, ms_to_samples
 from .._core.wording import GroundTruthWarning
+from .._signal.times import is_inside, pack_times, unpack_times
 from .._sortings import as_sorting
 from ..io.sortings.read import align_sorting
-from .trains import Trains, is_inside, pack_times, unpack_times
+from .trains import Trains
 
 _MAX_REPEAT_MS = 0.5  # No neuron fires twice within this time. Merging units in Phy leaves such pairs.
 _MAX_SHARE_OF_STRAYS = 0.01  # Sorters put a few spikes just outside the recording.

@@ -16,23 +16,13 @@ import numpy as np
 from .._core.units import list_ids, ms_to_samples
 from .._core.wording import AdswtteoWarning, GroundTruthWarning, option
 from .._signal.sampling import Chunk
+from .._signal.times import describe_range, is_near, join_segments, pack_times, pool, shift_within_segments
+from .correlograms import Correlograms, find_shift
 from .locate import Location, choose_spikes, excerpts_with_spikes
 from .model.estimate import MIN_SPIKES
 from .results.storage import UnitRecord, unlocated_record
 from .traces import Reader, Workers, choose_excerpt_size, find_maxima
-from .trains import (
-    Correlograms,
-    Decisions,
-    Trains,
-    describe_range,
-    find_shift,
-    is_near,
-    join_segments,
-    pack_times,
-    pool,
-    shift_within_segments,
-    tolerance_in_samples,
-)
+from .trains import Decisions, Trains, tolerance_in_samples
 from .unsorted import DetectedSpikes
 
 MISALIGNED, INCOMPLETE = "misaligned truth", "incomplete truth"

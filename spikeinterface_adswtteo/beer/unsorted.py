@@ -15,8 +15,10 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 from .._core.compiling import lean_kernel
 from .._core.units import ms_to_samples
 from .._signal.sampling import check_recording, segment_lengths
+from .._signal.times import pack_times, pool
 from ..detection.run import run_detection
-from .trains import MAX_UNIT_LAG_MS, Correlograms, Trains, find_pairs, pack_times, pool, remove_common_shift
+from .correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, remove_common_shift
+from .trains import Trains
 from .truth import sorted_trains
 
 _CLEAR_AMPLITUDE = 4.5  # In noise levels. Among smaller peaks, many belong to distant neurons or to the noise.

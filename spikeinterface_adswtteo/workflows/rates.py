@@ -26,6 +26,7 @@ from scipy.special import ndtr
 from .._core.units import list_ids, ms_to_samples
 from .._signal.exclusion import find_larger
 from .._signal.neighbours import no_neighbours
+from .._signal.times import pack_times
 from ..plots.html import unit_name
 
 _MIN_NOISE_CHANGE = 0.1  # A smaller change is not reported. Firing alone changes the noise level by several percent.
@@ -120,7 +121,7 @@ def _find_obstacles(table: pd.DataFrame) -> pd.Series:
 
 def _count_comparable(peaks: np.ndarray, electrodes: pd.DataFrame, sampling_frequency: float) -> np.ndarray:
     """Return the expected number of each electrode's spikes that would pass its ``min_amplitude`` in the most noise."""
-    times = (peaks["segment_index"] << 44) + peaks["sample_index"]
+    times = pack_times(peaks["segment_index"], peaks["sample_index"])
     collision = ms_to_samples(_COLLISION_MS, sampling_frequency) + 1
     channels, amplitudes = peaks["channel_index"].copy(), np.abs(peaks["amplitude"])
     # Only a peak that stays removes others. Otherwise a dense run of peaks would count once for each maximum of its

@@ -17,7 +17,8 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._core.checks import check_choice
 from .._core.wording import FileWarning, spelling_options_as
 from .._signal.sampling import segment_lengths
-from ..beer.trains import Trains, in_segment, pack_times, to_sorting
+from .._signal.times import in_segment, pack_times
+from ..beer.trains import Trains, to_sorting
 from ..beer.truth import sorted_trains, true_trains
 from ..io.errors import existing_path
 from ..io.recordings.read import read_recording

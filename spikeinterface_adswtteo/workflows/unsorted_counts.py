@@ -9,8 +9,8 @@ import pandas as pd
 from spikeinterface.core import BaseRecording
 
 from .._core.wording import AdswtteoWarning
+from .._signal.times import is_in_ranges, pack_times
 from ..beer.results.comparison import BeerComparison
-from ..beer.trains import is_in_ranges, pack_times
 from ..beer.unsorted import DetectedSpikes
 
 

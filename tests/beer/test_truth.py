@@ -6,7 +6,7 @@ import pytest
 import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.trains import join_segments
+from spikeinterface_adswtteo._signal.times import join_segments
 from spikeinterface_adswtteo.beer.truth import true_trains
 
 from .planted import RATE, apart, as_recording, as_sorting, plant

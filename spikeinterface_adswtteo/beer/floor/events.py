@@ -31,13 +31,14 @@ from sklearn.linear_model import LogisticRegression
 
 from ..._core.compiling import summing_kernel
 from ..._core.units import ms_to_samples
+from ..._signal.times import is_near
 from ..drift import Track
 from ..model.classifier import ModelOptions, best_operating_point, fit_classifier, fit_features
 from ..model.estimate import MIN_SPIKES_PER_HALF
-from ..subtraction import FittedSpikes, SparseTemplates, Subtractor
 from ..traces import Block, Reader, correlate, find_maxima, to_float16
-from ..trains import Decisions, hash_to_uniform, is_near
+from ..trains import Decisions, hash_to_uniform
 from .filters import ExactFilters, FilterDesigner, UnitFilters, Windows, measure_noise
+from .subtraction import FittedSpikes, SparseTemplates, Subtractor
 from .templates import UnitTemplate, fold_of
 from .unknown import UnknownUnit
 

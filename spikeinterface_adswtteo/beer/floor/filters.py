@@ -31,8 +31,8 @@ from scipy.sparse import csr_array
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import Chunk, spread_indices
-from ..subtraction import Subtractor
-from ..trains import unpack_times
+from ..._signal.times import unpack_times
+from .subtraction import Subtractor
 from .templates import NUM_FOLDS, UnitTemplate
 
 _NUM_EXCERPTS, _SNIPPETS_PER_EXCERPT = 48, 10  # 480 snippets give the noise of a filter's output to within 3%.

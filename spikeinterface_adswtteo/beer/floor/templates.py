@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..locate import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, Location, choose_spikes
-from ..subtraction import FittedSpikes, Subtractor, template_window
+from ..._signal.times import is_near
+from ..locate import SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE, Location, choose_spikes, template_window
 from ..traces import Block, Reader, choose_excerpt_size
-from ..trains import hash_to_uniform, is_near
+from ..trains import hash_to_uniform
+from .subtraction import FittedSpikes, Subtractor
 
 NUM_FOLDS = 5
 _SPIKES_AT_SNR_1 = 5000  # A template needs about this many spikes, divided by the square of the unit's SNR.

@@ -15,9 +15,9 @@ from ..._core.units import ms_to_samples
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours
 from ..._signal.sampling import spread_indices
-from ..locate import Geometry, excerpt_order
-from ..subtraction import find_extremes, template_window
+from ..locate import Geometry, excerpt_order, template_window
 from ..traces import Block, Reader, choose_block_size, to_float16
+from .subtraction import find_extremes
 from .templates import UnitTemplate
 
 _THRESHOLD = 4.5  # In noise levels. Gaussian noise reaches it a few times a minute.

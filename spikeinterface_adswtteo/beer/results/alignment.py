@@ -10,24 +10,19 @@ import numpy as np
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import spread_indices
-from ..trains import (
-    MAX_UNIT_LAG_MS,
-    Correlograms,
-    Trains,
+from ..._signal.times import (
     describe_range,
-    find_pairs,
-    find_shift,
     in_segment,
     is_in_ranges,
     is_inside,
     join_segments,
     pack_times,
     pool,
-    remove_common_shift,
     segments_of,
     shift_within_segments,
-    tolerance_in_samples,
 )
+from ..correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, find_shift, remove_common_shift
+from ..trains import Trains, tolerance_in_samples
 from .storage import Contents
 
 # A sorted unit belongs to a true unit if the two share this much of the shorter train, beyond chance.

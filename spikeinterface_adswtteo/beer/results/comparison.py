@@ -14,14 +14,7 @@ from spikeinterface.core import BaseSorting
 
 from ..._core.outputs import PathLike
 from ..._core.wording import count
-from ..trains import (
-    Decisions,
-    Trains,
-    error_rates,
-    match_events,
-    to_sorting,
-    tolerance_in_samples,
-)
+from ..trains import Decisions, Trains, error_rates, match_events, to_sorting, tolerance_in_samples
 from .alignment import align_with_truth
 from .one_to_one import score_one_to_one
 from .result import MISS_RATES_BY_OVERLAP, BeerResult, find_overlaps, notebook_table, spike_table, split_miss_rate

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..trains import LOST_UNIT_ERROR, Trains, is_near, match_events
+from ..._signal.times import is_near
+from ..trains import LOST_UNIT_ERROR, Trains, match_events
 
 # For each true unit, the error rates of each sorted unit that agrees with it above chance.
 Candidates = dict[Any, dict[Any, dict[str, float]]]

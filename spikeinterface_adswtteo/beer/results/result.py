@@ -10,17 +10,9 @@ from spikeinterface.core import BaseSorting
 from ..._core.outputs import PathLike
 from ..._core.units import ms_to_samples
 from ..._core.wording import count
+from ..._signal.times import count_near, is_near, shift_within_segments, unpack_times
 from ..model.estimate import MIN_SPIKES, BeerEstimate
-from ..trains import (
-    Decisions,
-    count_near,
-    is_near,
-    match_events,
-    shift_within_segments,
-    to_sorting,
-    tolerance_in_samples,
-    unpack_times,
-)
+from ..trains import Decisions, match_events, to_sorting, tolerance_in_samples
 from ..truth import choose_units
 from .storage import Contents, UnitRecord, save_contents
 

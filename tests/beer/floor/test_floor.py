@@ -4,7 +4,7 @@ from scipy.signal import find_peaks, lfilter
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo._signal.sampling import Chunk
-from spikeinterface_adswtteo.beer.subtraction import Subtractor
+from spikeinterface_adswtteo.beer.floor.subtraction import Subtractor
 from spikeinterface_adswtteo.beer.traces import Reader
 
 from ..planted import SHAPE, apart, as_recording, as_sorting, plant

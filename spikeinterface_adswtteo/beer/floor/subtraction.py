@@ -18,11 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiling import summing_kernel
-from .._core.units import ms_to_samples
-from .traces import Block, Reader
+from ..._core.compiling import summing_kernel
+from ..locate import template_window
+from ..traces import Block, Reader
 
-TEMPLATE_MS = (1.5, 3.0)  # Before and after the peak. This covers a spike and the ringing of a 300 Hz high-pass.
 _INDEPENDENT_NOISE_SAMPLES_HZ = 6000.0  # Band-passed noise has about this many independent samples per second.
 _AMPLITUDE_SD = 0.15
 _SHIFT_SD_SAMPLES = 0.5
@@ -31,12 +30,6 @@ _CONVERGED_ENERGY = 4.0  # A spike has converged when its last update had less e
 _PURSUIT_THRESHOLD = 4.0  # In noise levels.
 _MIN_PURSUIT_GAIN = 16.0  # In units of v.
 _MIN_ANCHOR_SHARE = 0.7  # A template is tried at the peaks on each channel that has this share of its amplitude.
-
-
-def template_window(sampling_frequency: float) -> tuple[int, int]:
-    """Return the number of samples of a template before and after its peak."""
-    before, after = (ms_to_samples(duration_ms, sampling_frequency) for duration_ms in TEMPLATE_MS)
-    return before, max(after, 2)
 
 
 class SparseTemplates(NamedTuple):
