@@ -20,7 +20,7 @@ from .detection.run import detect_spikes as detect_spikes
 from .detection.run import run_detection as run_detection
 from .detection.swtteo.matlab import params_from_matlab as params_from_matlab
 from .detection.swtteo.node import AdswtteoPeakDetector as AdswtteoPeakDetector
-from .detection.swtteo.trace import adswtteo as adswtteo
+from .detection.swtteo.node import adswtteo as adswtteo
 from .encoding.bsa.arrays import bsa as bsa
 from .encoding.bsa.encode import bsa_encode as bsa_encode
 from .encoding.decoding import decode as decode

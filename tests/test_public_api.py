@@ -22,7 +22,7 @@ import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.beer.model.estimate import BeerEstimate
 from spikeinterface_adswtteo.beer.results.comparison import BeerComparison
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.detection.swtteo.chunk import make_settings
+from spikeinterface_adswtteo.detection.swtteo.parameters import make_settings
 
 HERE = Path(__file__).parent
 

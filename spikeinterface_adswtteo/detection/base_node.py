@@ -12,7 +12,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PeakDetector
 
-from .._core.checks import check_number, is_auto
+from .._core.checks import check_flag, check_number, is_auto
 from .._signal.amplitudes import amplitude_scale
 from .._signal.artefacts import find_blanks
 from .._signal.diagnosis import (
@@ -64,10 +64,11 @@ class Statistic(NamedTuple):
 
 
 class StreamingDetector(PeakDetector):
-    """A detector whose peaks do not depend on the chunks. Subclasses implement `get_margin`, `detect` and `explain`."""
+    """A detector whose peaks do not depend on the chunks. Subclasses implement `detect` and `explain`."""
 
     name: str
-    neighbours: Neighbours | None
+    margin: int  # A peak depends on the samples within this distance.
+    feature_fields: tuple[tuple[str, str], ...]  # The peaks also have these fields if ``with_features`` is set.
     detect_threshold: float
     parameter_takers: tuple[Callable[..., Any], ...] = ()  # The constructor passes further parameters to these.
     engine = "numba"
@@ -76,11 +77,12 @@ class StreamingDetector(PeakDetector):
     need_noise_levels = False
     need_first_call_before_pipeline = True
 
-    def __init__(self, recording: BaseRecording, return_output: bool) -> None:
+    def __init__(self, recording: BaseRecording, return_output: bool, with_features: bool) -> None:
         check_recording(recording)
         check_spike_band(recording.sampling_frequency)
         super().__init__(recording, return_output=return_output)
         self.recording = recording  # `_measure_baseline` replaces a wide-band one by its band-passed version.
+        self.with_features = check_flag("with_features", with_features)
         self.has_own_filter = False
         self.blanks = blanks_of(recording)  # These stretches held stimuli.
         self.warnings: list[str] = []
@@ -98,40 +100,45 @@ class StreamingDetector(PeakDetector):
         """Compute the detection statistic at every sample of a range, for drawing."""
         raise NotImplementedError
 
+    def get_margin(self) -> int:
+        return self.margin
+
+    def get_dtype(self) -> Any:
+        return np.dtype(super().get_dtype()).descr + list(self.feature_fields if self.with_features else ())
+
     def compute(
         self, traces: np.ndarray, start_frame: int, end_frame: int, segment_index: int, max_margin: int
     ) -> tuple[np.ndarray, ...]:
         # The traces come with this node's margin, not max_margin. The zeros that fill it past the ends of a segment
         # are cut off, because they are not silence on a channel with an offset.
-        start_frame, end_frame = int(start_frame), int(end_frame)
-        first_given = start_frame - self.get_margin()
+        chunk = Chunk(segment_index, int(start_frame), int(end_frame))
+        first_given = chunk.start - self.margin
         first_sample = max(first_given, 0)
-        padding = first_sample - first_given
-        real = traces[padding : self._segment_lengths[segment_index] - first_given]
+        traces = traces[first_sample - first_given : self._segment_lengths[segment_index] - first_given]
         if self.has_own_filter and not self._returns_findings:
-            real, _ = self._read_with_margin(segment_index, start_frame, end_frame, None)
-        found = self.detect(
-            real, segment_index, first_sample, range(start_frame - first_sample, end_frame - first_sample)
-        )
+            traces, _ = read_with_margin(self.recording, chunk, self.margin)
+        rows = range(chunk.start - first_sample, chunk.stop - first_sample)
+        found = self.detect(traces, segment_index, first_sample, rows)
 
-        peaks = np.zeros(len(found.columns["sample_index"]), dtype=self.get_dtype())
-        for field, values in found.columns.items():
-            peaks[field] = values
-        for _, start, stop, channel in overlapping(self.blanks, segment_index, start_frame, end_frame).tolist():
-            samples = first_sample + peaks["sample_index"]
+        peaks = np.zeros(len(found.peaks), dtype=self.get_dtype())
+        for field in set(peaks.dtype.fields or ()) - {"segment_index"}:
+            peaks[field] = found.peaks[field]
+        peaks["sample_index"] += first_sample
+        for _, start, stop, channel in overlapping(self.blanks, *chunk).tolist():
             is_on_channel = (peaks["channel_index"] == channel) | (channel == ALL_CHANNELS)
-            peaks = peaks[~(is_on_channel & (start <= samples) & (samples < stop))]
-        peaks["sample_index"] += padding
-        peaks["segment_index"] = segment_index
+            peaks = peaks[~(is_on_channel & (start <= peaks["sample_index"]) & (peaks["sample_index"] < stop))]
+        peaks["sample_index"] -= first_given
         left_out, not_finite_channels = found.left_out.copy(), np.flatnonzero(found.is_not_finite)
-        left_out["segment_index"] = segment_index
+        peaks["segment_index"] = left_out["segment_index"] = segment_index
         if self._returns_findings:
-            flat = self._list_flat(real, first_sample, Chunk(segment_index, start_frame, end_frame), found)
-            return peaks, left_out, not_finite_channels, flat
+            return peaks, left_out, not_finite_channels, self._list_flat(traces, first_sample, chunk, found)
         if self.has_own_filter and _WIDE_BAND_ADVICE not in self.warnings:
             self.warn(_WIDE_BAND_ADVICE)
         self.report_not_finite(not_finite_channels)
-        self._report_left_out(left_out)
+        if len(left_out) and self._num_left_out_warnings < _MAX_LEFT_OUT_WARNINGS:
+            self._num_left_out_warnings += 1
+            described = describe_left_out(join_left_out(left_out), self.recording)
+            self.warn(f"{described} There may be more, and run_detection lists them all.")
         if self._next_pulse_check <= _MAX_LARGE_PEAKS:
             self.report_pulses(peaks, first_given)
         return (peaks,)
@@ -165,8 +172,9 @@ class StreamingDetector(PeakDetector):
         finally:
             self._returns_findings = False
 
-    def default_parameters(self) -> dict[str, Any]:
-        takers: tuple[Any, ...] = (*self.parameter_takers, type(self))
+    @classmethod
+    def default_parameters(cls) -> dict[str, Any]:
+        takers: tuple[Any, ...] = (*cls.parameter_takers, cls)
         return {
             parameter.name: parameter.default
             for taker in takers
@@ -183,32 +191,20 @@ class StreamingDetector(PeakDetector):
         # This compiles the kernels once, before any worker starts. The inherited version fails on short segments.
         self.detect(np.zeros((1, self.recording.get_num_channels()), dtype=self.recording.get_dtype()), 0, 0, range(0))
 
-    def _read_with_margin(self, segment_index: int, start: int, stop: int, channels: Any) -> tuple[np.ndarray, int]:
-        """Return some channels' traces, and the sample at which they start."""
-        return read_with_margin(self.recording, Chunk(segment_index, start, stop), self.get_margin(), channels)
-
-    def _amplitude_levels(self, channel: int, signs: tuple[int, ...], num_noise_levels: float) -> list[float]:
-        level = num_noise_levels * self.noise_levels[channel]
-        return [sign * level for sign in signs if level > 0]
-
     def _reject_unknown(self, names: Iterable[str]) -> None:
         known = list(self.default_parameters())
         for name in set(names) - set(known):
             hints = "".join(f" Did you mean {hint}?" for hint in difflib.get_close_matches(name, known, n=1))
             raise ValueError(f"{name} is not a parameter of {self.name!r}.{hints} It takes {', '.join(known)}.")
 
-    def _check_radius(self, radius_um: Any) -> float | None:
-        """Return the radius within which channels are neighbours, or None if there is none or they have no places."""
-        if is_auto(radius_um):
-            return AUTO_RADIUS_UM if has_neighbours(self.recording) else None
-        if radius_um is None:
+    def _choose_neighbours(self, radius_um: Any) -> float | None:
+        """Set ``neighbours``, and return their radius. Both are None if each channel stands alone or has no place."""
+        self.neighbours: Neighbours | None = None
+        if radius_um is None or (is_auto(radius_um) and not has_neighbours(self.recording)):
             return None
-        radius_um = check_number("radius_um", radius_um, at_least=0)
-        get_locations_um(self.recording)  # This raises an error if there are none.
+        radius_um = AUTO_RADIUS_UM if is_auto(radius_um) else check_number("radius_um", radius_um, at_least=0)
+        self.neighbours = find_neighbours(get_locations_um(self.recording), radius_um)
         return radius_um
-
-    def _find_neighbours(self, radius_um: float) -> Neighbours:
-        return find_neighbours(get_locations_um(self.recording), radius_um)
 
     def _measure_baseline(self, noise_levels: Any, max_values: int = MAX_SURVEY_VALUES) -> None:
         """Set ``baseline``. This is the first step that reads traces, so all arguments are checked before it."""
@@ -250,9 +246,3 @@ class StreamingDetector(PeakDetector):
             if self._next_pulse_check > _MAX_LARGE_PEAKS:
                 self._large_peaks.clear()
         self.warn(*messages)
-
-    def _report_left_out(self, left_out: np.ndarray) -> None:
-        if len(left_out) and self._num_left_out_warnings < _MAX_LEFT_OUT_WARNINGS:
-            self._num_left_out_warnings += 1
-            described = describe_left_out(join_left_out(left_out), self.recording)
-            self.warn(f"{described} There may be more, and run_detection lists them all.")

@@ -1,6 +1,5 @@
 """The detection methods of this package, by name."""
 
-import inspect
 from typing import Any
 
 from spikeinterface.core import BaseRecording
@@ -16,11 +15,6 @@ DETECTORS: dict[str, Any] = {
 }
 
 
-def _parameters_of(detector_class: Any) -> set[str]:
-    takers = (detector_class, *detector_class.parameter_takers)
-    return {name for taker in takers for name in inspect.signature(taker).parameters}
-
-
 def make_detector(
     recording: BaseRecording,
     method: str,
@@ -29,7 +23,7 @@ def make_detector(
 ) -> StreamingDetector:
     """Construct the method's pipeline node. Only a method that learns has any use for ``job_kwargs`` at this point."""
     detector_class = DETECTORS[check_choice("method", method, DETECTORS)]
-    published_only = _parameters_of(AdswtteoPeakDetector) - _parameters_of(detector_class)
+    published_only = set(AdswtteoPeakDetector.default_parameters()) - set(detector_class.default_parameters())
     if misplaced := published_only.intersection(method_kwargs or {}):
         raise ValueError(f"{min(misplaced)} belongs to the published method. Add {option('method', 'adswtteo')}.")
     learning = {"job_kwargs": job_kwargs} if detector_class is AdswtteoMatchedPeakDetector else {}

@@ -12,12 +12,13 @@ from .._core.wording import option
 from .._signal.stimuli import ALL_CHANNELS, LEFT_OUT_DTYPE, NOTHING_LEFT_OUT
 
 MAX_DURATION_MS = 1000.0
+PEAK_FIELDS = [("sample_index", "int64"), ("channel_index", "int64"), ("amplitude", "float64")]
 
 
 class ChunkPeaks(NamedTuple):
-    """A chunk's peaks in time order, as columns named like SpikeInterface's fields."""
+    """What a detector found in a chunk."""
 
-    columns: dict[str, np.ndarray]
+    peaks: np.ndarray  # They are in time order, and have at least `PEAK_FIELDS` and the detector's `feature_fields`.
     is_not_finite: np.ndarray  # (channels,)
     left_out: np.ndarray = NOTHING_LEFT_OUT  # Its samples count from the segment's start.
 

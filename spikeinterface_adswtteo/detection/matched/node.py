@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._compat import job_kwargs_of_detect_peaks
-from ..._core.checks import check_choice, check_flag, check_number, is_auto
+from ..._core.checks import check_choice, check_number, is_auto
 from ..._core.units import list_ids
 from ..._core.wording import option
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours
 from ..._signal.parallel import resolve_job_kwargs
-from ..._signal.sampling import Chunk, read_chunk
+from ..._signal.sampling import Chunk, read_chunk, read_with_margin
 from ..._signal.stimuli import NOTHING_LEFT_OUT
 from ..base_node import Statistic, StreamingDetector
-from ..peaks import ChunkPeaks, check_duration, check_signs, list_left_out
+from ..peaks import PEAK_FIELDS, ChunkPeaks, check_duration, check_signs, list_left_out
 from .clean import Blocks, Cleaner, Timing
 from .footprints import Footprints, footprints_from_locations, separate_footprints
 from .learn import Learned, learn
@@ -31,9 +31,7 @@ _PLAIN_HEIGHT = 8.0  # noise levels. An event this large is plain to see, and it
 _MAX_GLITCH_DISTANCE_UM = 12.0  # On a contact this close to its main one, a spike has over a tenth of its amplitude.
 
 # The depth is in the block's noise levels, and only decides which of two nearby peaks is kept.
-_PEAK_DTYPE = np.dtype(
-    [("sample_index", "int64"), ("channel_index", "int64"), ("amplitude", "f8"), ("score", "f8"), ("depth", "f8")]
-)
+_PEAK_DTYPE = np.dtype([*PEAK_FIELDS, ("score", "float64"), ("depth", "float64")])
 
 
 class AdswtteoMatchedPeakDetector(StreamingDetector):
@@ -89,6 +87,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
 
     name = "adswtteo_matched"
     neighbours: Neighbours
+    feature_fields = (("score", "float64"),)
     params_doc = """
     detect_threshold, peak_sign, expected_signs, exclude_sweep_ms, radius_um, noise_levels, with_features
     """
@@ -109,7 +108,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         job_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        super().__init__(recording, return_output)
+        super().__init__(recording, return_output, with_features)
         self._reject_unknown(unknown)
         sampling_frequency = recording.sampling_frequency
         if sampling_frequency > _MAX_SAMPLING_FREQUENCY:
@@ -125,8 +124,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         if not is_auto(exclude_sweep_ms):
             self._sweep = check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency)
         locations_um = get_locations_um(recording) if has_neighbours(recording) else None
-        radius = self._check_radius(radius_um)
-        self.with_features = check_flag("with_features", with_features)
+        radius = self._choose_neighbours(radius_um)
         job_kwargs = resolve_job_kwargs(job_kwargs or job_kwargs_of_detect_peaks())
         self._measure_baseline(noise_levels, _SURVEY_VALUES)
 
@@ -145,14 +143,9 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         self._cleaner, self._model = learned.sample.cleaner, learned.model
         self.matched_filter, self.detect_threshold = learned.matched_filter, learned.matched_filter.detect_threshold
         # A filter spans at most 16 channels, whereas an exclusion window holds for all within the radius.
-        self.neighbours = learned.model.footprints.neighbours() if radius is None else self._find_neighbours(radius)
+        self.neighbours = self.neighbours or learned.model.footprints.neighbours()
+        self.margin = self._cleaner.timing.context
         self.warn(*_find_concerns(learned, has_locations=locations_um is not None))
-
-    def get_margin(self) -> int:
-        return self._cleaner.timing.context
-
-    def get_dtype(self) -> Any:
-        return np.dtype(super().get_dtype()).descr + ([("score", "float64")] if self.with_features else [])
 
     def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
         samples = range(first_sample + rows.start, first_sample + rows.stop)
@@ -171,8 +164,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         peaks = np.concatenate(all_peaks)
         peaks = peaks[(samples.start <= peaks["sample_index"]) & (peaks["sample_index"] < samples.stop)]
         peaks["sample_index"] -= first_sample
-        fields = ["sample_index", "channel_index", "amplitude"] + (["score"] if self.with_features else [])
-        return ChunkPeaks({field: peaks[field] for field in fields}, is_not_finite, np.concatenate(all_left_out))
+        return ChunkPeaks(peaks, is_not_finite, np.concatenate(all_left_out))
 
     def _first_call_before_pipeline(self) -> None:
         """Learning has compiled the kernels already."""
@@ -278,7 +270,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         scores, scratch = np.empty(stop - start), np.zeros(SCRATCH_SHAPE, np.float32)
         for part_start in range(start, stop, 10 * self._cleaner.block_size):
             part = range(part_start, min(part_start + 10 * self._cleaner.block_size, stop))
-            given = self._read_with_margin(segment_index, part.start, part.stop, None)
+            given = read_with_margin(self.recording, Chunk(segment_index, part.start, part.stop), self.margin)
             traces, first_sample = self._complete_blocks(given[0], segment_index, given[1], part)
             for blocks in self._clean(traces, segment_index, first_sample, part):
                 for block, place in enumerate(blocks.places):
@@ -290,13 +282,14 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
                         scores[sample - start] = score_trough(
                             blocks.values, blocks.levels, row, column, sign, self._model.filters, scratch
                         )
+        level = self.noise_levels[channel]
         return Statistic(
             name="score before any subtraction",
             values=scores,
             threshold_name=f"threshold, {self.detect_threshold:g}",
             thresholds=np.full(stop - start, self.detect_threshold),
             amplitude_name=f"scored beyond {MIN_DEPTH:.2g} noise levels",
-            amplitude_levels=self._amplitude_levels(channel, signs, MIN_DEPTH),
+            amplitude_levels=[sign * MIN_DEPTH * level for sign in signs if level > 0],
             spans_decades=False,
         )
 

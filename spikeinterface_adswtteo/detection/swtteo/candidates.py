@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel
+from ..._core.simd.lanes import LANES, lane_max, less_bits, like, load, maximum, store
 from ..._core.simd.llvm import lowest_bit
-from .energy import EnergyBuffers, energy_of_buffer, energy_of_rows, make_energy_buffers
+from .energy import APPROXIMATION, ENERGY, TEAGER, energy_of_buffer, energy_of_rows, make_buffers, sample_at
 from .parameters import EnergyFilters, PickingRules
-from .samples import copy_rows, divide, round_up_to_lanes, sample_at
-from .scans import FIR_LANES, largest_of_lanes, reaching_lanes
 
 # This is a generous bound on the number of float32 roundings that accumulate in one energy value.
 _MAX_ROUNDING_STEPS = 64
@@ -28,8 +27,8 @@ class Blocks(NamedTuple):
     traces: np.ndarray  # (rows, channels)
     offsets: np.ndarray  # (channels,)
     filters: EnergyFilters
-    buffers: EnergyBuffers
-    float32_buffers: EnergyBuffers
+    buffers: np.ndarray
+    float32_buffers: np.ndarray
     float32_error: float  # Times the largest sample squared, this bounds the error of a float32 energy.
     rules: PickingRules
     phase: int  # This is the position of the chunk's first row within its block.
@@ -48,8 +47,8 @@ def make_blocks(
         traces,
         offsets,
         filters,
-        make_energy_buffers(filters, rules.block_size),
-        make_energy_buffers(filters, rules.block_size, np.float32),
+        make_buffers(filters, rules.block_size),
+        make_buffers(filters, rules.block_size, np.float32),
         _MAX_ROUNDING_STEPS * 2.0**-24 * np.abs(filters.smooth_taps).sum() * 2.0 ** (filters.num_levels + 1),
         rules,
         phase=first_sample % rules.block_size,
@@ -57,13 +56,6 @@ def make_blocks(
         num_passed=np.zeros(shape, dtype=np.int64),
         passed_offsets=np.empty((*shape, rules.block_size), dtype=np.int32),
     )
-
-
-def block_threshold(energy: np.ndarray, quantile: float) -> float:
-    """Return the energy that a block's samples must exceed. Only plots use it, because detection uses ranks."""
-    threshold = np.quantile(energy, quantile, method="hazen")
-    below = energy[energy < threshold]
-    return float(below.max() if threshold == energy.max() and len(below) else threshold)
 
 
 @inner_kernel
@@ -88,27 +80,23 @@ def _select(values: np.ndarray, size: int, rank: int) -> float:
     return values[rank]
 
 
-@inlined_kernel
-def _rank_to_exceed(size: int, quantile: float) -> int:
-    """Return the lower of the two ranks that the Hazen quantile lies between. Exceeding either is equivalent."""
-    return max(math.floor(size * quantile + 0.5 + 1e-9), 1) - 1
+@inner_kernel
+def _largest(buffers: np.ndarray, size: int) -> float:
+    """Return the maximum of ``buffers[ENERGY, :size]``. The padding after these values is overwritten."""
+    store(buffers, ENERGY, size, like(buffers, -np.inf))
+    largest = like(buffers, -np.inf)
+    for start in range(0, size, LANES):
+        largest = maximum(load(buffers, ENERGY, start), largest)
+    return lane_max(largest)
 
 
 @inner_kernel
-def _largest(values: np.ndarray, size: int) -> float:
-    """Return the maximum of ``values[:size]``. The padding after these values is overwritten."""
-    for index in range(size, round_up_to_lanes(size)):
-        values[np.uint64(index)] = -np.inf
-    return largest_of_lanes(values, round_up_to_lanes(size))
-
-
-@inner_kernel
-def _list_at_least(values: np.ndarray, size: int, level: float, indices: np.ndarray) -> int:
-    """Write the indices of the values that are NaN or at least ``level``, and return their number."""
+def _list_at_least(buffers: np.ndarray, size: int, level: float, indices: np.ndarray) -> int:
+    """Write the indices of the energies that are NaN or at least ``level``, and return their number."""
     count = 0
-    for start in range(0, size, FIR_LANES):
-        mask = reaching_lanes(values, start, level)
-        while mask and count < size:
+    for start in range(0, size, LANES):
+        mask = ~less_bits(load(buffers, ENERGY, start), like(buffers, level)) & ((1 << min(LANES, size - start)) - 1)
+        while mask:
             indices[count] = start + lowest_bit(mask)
             count += 1
             mask &= mask - 1
@@ -116,22 +104,17 @@ def _list_at_least(values: np.ndarray, size: int, level: float, indices: np.ndar
 
 
 @inlined_kernel
-def _find_passing(energy: np.ndarray, size: int, rank: int, scratch: np.ndarray, passed: np.ndarray) -> int:
+def _find_passing(buffers: np.ndarray, size: int, rank: int, passed: np.ndarray) -> int:
     """Step 4. Write the indices of the energies above the given rank into ``passed``, and return their number.
 
     If no energy is above it, the maximum passes. In a block of constant energy, nothing passes.
     """
-    count = 0
+    level = _largest(buffers, size)
     if rank < size - 2:
         for index in range(size):
-            scratch[index] = energy[index]
-        threshold = _select(scratch, size, rank)
-        for index in range(size):
-            if energy[index] > threshold:
-                passed[count] = index
-                count += 1
-    if count == 0:
-        count = _list_at_least(energy, size, _largest(energy, size), passed)
+            buffers[TEAGER, index] = buffers[ENERGY, index]
+        level = min(np.nextafter(_select(buffers[TEAGER], size, rank), np.inf), level)
+    count = _list_at_least(buffers, size, level, passed)
     return count if count < size else 0
 
 
@@ -142,16 +125,17 @@ def _find_maximum_in_float32(blocks: Blocks, channel: int, first_row: int, size:
     first, span = first_row - filters.reach_before, size + filters.reach_before + filters.reach_after
     if blocks.offsets[channel] != 0 or first < 0 or first + span > len(blocks.traces):
         return False
-    copy_rows(blocks.traces, first, span, channel, buffers.approximation)
-    for index in range(round_up_to_lanes(span)):
-        buffers.energy[np.uint64(index)] = abs(buffers.approximation[np.uint64(index)])
-    largest_sample = np.float64(_largest(buffers.energy, span))
+    for index in range(span):
+        buffers[APPROXIMATION, np.uint64(index)] = blocks.traces[np.uint64(first + index), np.uint64(channel)]
+    for start in range(0, span, LANES):
+        store(buffers, ENERGY, start, abs(load(buffers, APPROXIMATION, start)))
+    largest_sample = np.float64(_largest(buffers, span))
     if not 1e-12 < largest_sample < 1e12:
         return False
     energy_of_buffer(filters, buffers, size)
-    level = _largest(buffers.energy, size) - blocks.float32_error * largest_sample * largest_sample
-    count = _list_at_least(buffers.energy, size, np.float32(level), passed)
-    return count == 1 and size > 1 and buffers.energy[passed[0]] < np.inf  # A NaN is listed at every level.
+    level = _largest(buffers, size) - blocks.float32_error * largest_sample * largest_sample
+    count = _list_at_least(buffers, size, level, passed)
+    return count == 1 and size > 1 and buffers[ENERGY, passed[0]] < np.inf  # A NaN is listed at every level.
 
 
 @inner_kernel
@@ -162,38 +146,32 @@ def load_block(blocks: Blocks, channel: int, block: int) -> int:
         rules, buffers = blocks.rules, blocks.buffers
         first_row = block * rules.block_size - blocks.phase
         size = min(rules.block_size, len(blocks.traces) - first_row)
-        rank, passed = _rank_to_exceed(size, rules.quantile), blocks.passed_offsets[channel, slot]
+        # The Hazen quantile lies between this rank and the next. Exceeding either is equivalent.
+        rank = max(math.floor(size * rules.quantile + 0.5 + 1e-9), 1) - 1
+        passed = blocks.passed_offsets[channel, slot]
         if rank >= size - 2 and _find_maximum_in_float32(blocks, channel, first_row, size, passed):
             blocks.num_passed[channel, slot] = 1
         else:
             energy_of_rows(blocks.traces, channel, blocks.offsets[channel], blocks.filters, buffers, first_row, size)
-            blocks.num_passed[channel, slot] = _find_passing(buffers.energy, size, rank, buffers.teager, passed)
+            blocks.num_passed[channel, slot] = _find_passing(buffers, size, rank, passed)
         blocks.block_in_slot[channel, slot] = block
     return slot
 
 
 @inlined_kernel
 def block_of(blocks: Blocks, row: int) -> int:
-    return divide(row + blocks.phase, blocks.rules.block_size)
+    return int((row + blocks.phase) / blocks.rules.block_size)  # This is several times faster than //.
 
 
 @inner_kernel
 def _has_passed(blocks: Blocks, channel: int, row: int) -> bool:
-    """Return whether a sample passed its block's quantile, by a binary search of the block's passing samples."""
+    """Return whether a sample passed its block's quantile."""
     block = block_of(blocks, row)
     offset = row + blocks.phase - block * blocks.rules.block_size
     slot = load_block(blocks, channel, block)
-    low, high = 0, blocks.num_passed[channel, slot]
-    while low < high:
-        middle = (low + high) >> 1
-        passed = blocks.passed_offsets[channel, slot, middle]
-        if passed == offset:
-            return True
-        if passed < offset:
-            low = middle + 1
-        else:
-            high = middle
-    return False
+    passed = blocks.passed_offsets[channel, slot, : blocks.num_passed[channel, slot]]
+    index = np.searchsorted(passed, offset)
+    return index < len(passed) and passed[index] == offset
 
 
 @inner_kernel

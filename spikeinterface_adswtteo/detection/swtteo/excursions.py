@@ -13,13 +13,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import inlined_kernel, lean_kernel
-from ..._signal.neighbours import Neighbours
-from .candidates import Blocks
-from .picking import FOUND_DTYPE, evaluate_excursion
-from .samples import Bounds, find_run_starts, sample_at
+from ..._core.compiling import as_kernel_input, float_dtype, inlined_kernel, inner_kernel, lean_kernel
+from ..._core.simd.lanes import LANES, less_bits, load
+from ..._core.simd.llvm import lowest_bit, prefetch
+from ..._signal.exclusion import keep_largest
+from ..._signal.neighbours import Neighbours, no_neighbours
+from ..._signal.noise import Baseline
+from ..peaks import ChunkPeaks
+from .candidates import Blocks, make_blocks
+from .energy import sample_at
+from .parameters import Settings
+from .picking import FOUND_DTYPE, evaluate_excursion, measure_spikes
 
 _VALUES_PER_TILE = 1 << 14
+_SCAN_STEP = 4 * LANES  # This many values are compared at a time, and each gets one bit of an integer.
+_PREFETCH_BYTES = 4096  # The processor's own prefetching stops at each page boundary.
+_CACHE_LINE_BYTES = 64
 
 _EXCURSION_DTYPE = np.dtype(
     [
@@ -38,13 +47,19 @@ _EXCURSION_DTYPE = np.dtype(
 )
 
 
-class Workspace(NamedTuple):
-    """The arrays that the scan writes to. They are allocated outside it, because the kernels cannot allocate."""
+class Scan(NamedTuple):
+    """What the scan looks for, and the arrays that it writes to, which the kernels cannot allocate."""
 
+    first_row: int
+    stop_row: int
     tile_rows: int
     has_both_signs: bool
     noise_levels: np.ndarray
-    run_starts: np.ndarray  # (capacity, 2): the row and channel where a trace leaves its bounds
+    thresholds: np.ndarray  # (2, channels), for negative and positive spikes. A sign that is not searched has infinity.
+    # (2, channels + _SCAN_STEP): the raw values between which no sample crosses a threshold. The channels repeat, so
+    # that a vector can start anywhere. A sample at a bound must still be compared with the exact threshold.
+    bounds: np.ndarray
+    outside: np.ndarray  # the flat indices of a tile's samples that are not between their bounds
     followed_until: np.ndarray  # (channels,): the first row that is not yet assigned to an excursion
     excursions: np.ndarray
     latest: np.ndarray  # (2, channels): the index of the last negative and positive excursion
@@ -54,29 +69,64 @@ class Workspace(NamedTuple):
     found: np.ndarray
 
 
-def find_spikes(
-    blocks: Blocks,
-    thresholds: np.ndarray,
-    noise_levels: np.ndarray,
-    bounds: Bounds,
-    neighbours: Neighbours,
+def detect_in_chunk(
+    traces: np.ndarray,
+    settings: Settings,
+    baseline: Baseline,
+    first_sample: int,
     rows: range,
+    neighbours: Neighbours | None,
+    with_features: bool,
+) -> ChunkPeaks:
+    """Detect the peaks in ``rows`` of (samples, channels) traces that start at ``first_sample`` of their segment.
+
+    On each side of ``rows``, the traces must continue for ``settings.margin`` samples or to the end of the segment.
+    """
+    traces = as_kernel_input(traces, [np.int16])
+    blocks = make_blocks(traces, baseline.offsets, settings.filters, settings.rules, first_sample)
+    sweep, same_channel = settings.rules.sweep, no_neighbours(traces.shape[1])
+
+    # Peaks suppress each other in three rounds: within one sign, between the signs, and between channels. Each round
+    # reaches one sweep further.
+    scanned = range(max(rows.start - 3 * sweep, 0), min(rows.stop + 3 * sweep, len(traces)))
+    found, is_not_finite = _find_spikes(blocks, settings, baseline, neighbours or same_channel, scanned)
+    found = found.take(np.argsort(found["sample_index"] * traces.shape[1] + found["channel_index"]))
+    if len(settings.signs) == 2:
+        sizes = np.abs(found["amplitude"])
+        found = found.compress(keep_largest(found["sample_index"], found["channel_index"], sizes, same_channel, sweep))
+    if neighbours is not None:
+        sizes = np.abs(found["amplitude"]) / baseline.noise_levels[found["channel_index"]]
+        found = found.compress(keep_largest(found["sample_index"], found["channel_index"], sizes, neighbours, sweep))
+    found = found[slice(*np.searchsorted(found["sample_index"], [rows.start, rows.stop]))]
+    if with_features:
+        measure_spikes(blocks, found)
+    return ChunkPeaks(found, is_not_finite)
+
+
+def _find_spikes(
+    blocks: Blocks, settings: Settings, baseline: Baseline, neighbours: Neighbours, rows: range
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the spikes in ``rows``, unordered, and a mask of the channels that have NaN or infinite samples.
 
-    ``thresholds`` has the shape (2, channels), for negative and positive spikes. A spike that is suppressed by a larger
-    one on a neighbouring channel may be omitted, unless it is needed to suppress a third spike.
+    A spike that a larger one on a neighbouring channel suppresses may be omitted, unless it suppresses a third spike.
     """
     num_rows, num_channels = blocks.traces.shape
-    tile_rows = max(_VALUES_PER_TILE // num_channels, 1)
+    tile_rows, dtype = max(_VALUES_PER_TILE // num_channels, 1), float_dtype(blocks.traces.dtype)
+    is_searched = [[-1 in settings.signs], [1 in settings.signs]]
+    thresholds = np.where(is_searched, baseline.thresholds(settings.detect_threshold), np.inf)
+    bounds = np.clip(baseline.offsets + [[-1], [1]] * thresholds, np.finfo(dtype).min, np.finfo(dtype).max)
     # Memory that is never written costs nothing. If it runs out, the scan is repeated with more.
     capacity = blocks.traces.size // 64 + 64
     while True:
-        work = Workspace(
+        scan = Scan(
+            rows.start,
+            rows.stop,
             tile_rows,
-            bool(np.isfinite(thresholds).any(axis=1).all()),
-            noise_levels,
-            run_starts=np.empty((tile_rows * num_channels, 2), dtype=np.int64),
+            len(settings.signs) == 2,
+            baseline.noise_levels,
+            thresholds,
+            bounds.astype(dtype).take(np.arange(num_channels + _SCAN_STEP), axis=1, mode="wrap"),
+            outside=np.empty(tile_rows * num_channels, dtype=np.int64),
             followed_until=np.zeros(num_channels, dtype=np.int64),
             excursions=np.empty(capacity, dtype=_EXCURSION_DTYPE),
             latest=np.full((2, num_channels), -1, dtype=np.int64),
@@ -85,52 +135,74 @@ def find_spikes(
             is_not_finite=np.zeros(num_channels, dtype=np.bool_),
             found=np.empty(capacity, dtype=FOUND_DTYPE),
         )
-        count = _scan(blocks, thresholds, bounds, neighbours, rows.start, rows.stop, work)
+        count = _scan(blocks, neighbours, scan)
         if 0 <= count <= capacity:
-            return work.found[:count], work.is_not_finite
+            return scan.found[:count], scan.is_not_finite
         capacity *= 4
 
 
+@inner_kernel
+def _list_outside(traces: np.ndarray, first_row: int, stop_row: int, bounds: np.ndarray, outside: np.ndarray) -> int:
+    """List the flat indices of the samples that are not between their bounds, and return their number.
+
+    The list is in time order, and may include a few extra samples. The rows are scanned as one flat array, which is as
+    fast for one channel as for many.
+    """
+    num_channels = traces.shape[1]
+    stop, channel_step, channel, count = stop_row * num_channels, _SCAN_STEP % num_channels, 0, 0
+    for start in range(first_row * num_channels, stop, _SCAN_STEP):
+        if start + _SCAN_STEP <= stop:
+            for byte in range(_PREFETCH_BYTES, _PREFETCH_BYTES + _SCAN_STEP * traces.itemsize, _CACHE_LINE_BYTES):
+                prefetch(traces, 0, start + byte // traces.itemsize)
+            mask = -1
+            for step in range(0, _SCAN_STEP, LANES):
+                samples = load(traces, 0, start + step)
+                lows, highs = load(bounds, 0, channel + step), load(bounds, 1, channel + step)
+                mask ^= (less_bits(lows, samples) & less_bits(samples, highs)) << step
+        else:
+            mask = (1 << (stop - start)) - 1  # Too few values remain for a vector, so all are listed.
+        while mask:
+            outside[count] = start + lowest_bit(mask)
+            count += 1
+            mask &= mask - 1
+        channel += channel_step
+        if channel >= num_channels:
+            channel -= num_channels
+    return count
+
+
 @inlined_kernel
-def _follow_run(
-    blocks: Blocks,
-    thresholds: np.ndarray,
-    bounds: Bounds,
-    row: int,
-    channel: int,
-    rows: tuple[int, int],
-    work: Workspace,
-    total: int,
-) -> int:
+def _follow_run(blocks: Blocks, scan: Scan, row: int, channel: int, total: int) -> int:
     """Add the crossings from ``row`` to excursions, until the trace is back within its bounds.
 
     Return the new number of excursions, or -1 if their array is full.
     """
-    traces, excursions, offset = blocks.traces, work.excursions, blocks.offsets[channel]
-    low, high, column = bounds.lows[channel], bounds.highs[channel], np.uint64(channel)
-    while row < rows[1] and not low <= traces[np.uint64(row), column] <= high:
+    traces, excursions, offset = blocks.traces, scan.excursions, blocks.offsets[channel]
+    low, high, column = scan.bounds[0, channel], scan.bounds[1, channel], np.uint64(channel)
+    while row < scan.stop_row and not low < traces[np.uint64(row), column] < high:
         value = np.float64(traces[np.uint64(row), column]) - offset
         side = int(value > 0)
-        sign, threshold = 2.0 * side - 1, thresholds[side, channel]
+        sign, threshold = 2.0 * side - 1, scan.thresholds[side, channel]
         if not threshold < sign * value < np.inf:
-            work.is_not_finite[channel] |= not abs(value) < np.inf
+            scan.is_not_finite[channel] |= not abs(value) < np.inf
             row += 1
             continue
-        number = work.latest[side, channel]
+        number = scan.latest[side, channel]
         if number < 0 or row - excursions[number]["last"] >= blocks.rules.sweep:
             if total == len(excursions):
                 return -1
             new = excursions[total]
             new["channel"], new["sign"], new["first"], new["previous"] = channel, sign, row, number
-            new["deepest"], new["depth"], new["quiet_from"], new["quiet_until"] = row, 0.0, rows[0], rows[1]
+            new["deepest"], new["depth"] = row, 0.0
+            new["quiet_from"], new["quiet_until"] = scan.first_row, scan.stop_row
             new["is_evaluated"], new["has_spike"], new["is_confirmed"], new["can_suppress"] = False, False, False, False
             if number >= 0:
                 new["quiet_from"], excursions[number]["quiet_until"] = excursions[number]["last"] + 1, row
-            work.latest[side, channel] = number = total
+            scan.latest[side, channel] = number = total
             total += 1
         excursion = excursions[number]
         deepest, depth, has_tie, value = excursion["deepest"], excursion["depth"], excursion["has_tie"], sign * value
-        stop_row = rows[1] if blocks.rules.sweep > 1 else row + 1
+        stop_row = scan.stop_row if blocks.rules.sweep > 1 else row + 1
         while threshold < value < np.inf:
             has_tie = (value == depth) | (has_tie & (value < depth))
             deepest += (row - deepest) * (value >= depth)
@@ -140,9 +212,9 @@ def _follow_run(
                 break
             value = sign * (np.float64(traces[np.uint64(row), column]) - offset)
         excursion["deepest"], excursion["depth"], excursion["has_tie"] = deepest, depth, has_tie
-        excursion["last"], excursion["size"] = row - 1, depth / work.noise_levels[channel]
+        excursion["last"], excursion["size"] = row - 1, depth / scan.noise_levels[channel]
         excursion["earliest"], excursion["latest"] = excursion["first"], row - 1
-    work.followed_until[channel] = row
+    scan.followed_until[channel] = row
     return total
 
 
@@ -154,26 +226,26 @@ def _suppresses(other: np.void, own: np.void, sweep: int) -> bool:
 
 
 @inlined_kernel
-def _next_to_evaluate(work: Workspace, neighbours: Neighbours, number: int, sweep: int, stop_row: int) -> int:
+def _next_to_evaluate(scan: Scan, neighbours: Neighbours, number: int, sweep: int, stop_row: int) -> int:
     """Return the index of the excursion that must be evaluated next to decide about excursion ``number``.
 
     That is a larger excursion nearby that may suppress it, or else the excursion itself, or else an unevaluated
     competitor of its spikes. The result is -1 once nothing more needs to be evaluated.
     """
-    excursions, own = work.excursions, work.excursions[number]
+    excursions, own = scan.excursions, scan.excursions[number]
     if own["is_evaluated"] and not own["has_spike"]:
         return -1
     channel, side, first, last = own["channel"], int(own["sign"] > 0), own["earliest"], own["latest"]
     # If its only spike is its deepest sample, no smaller excursion can suppress that spike.
     min_competitor_size = own["size"] if own["is_confirmed"] and first == last else 0.0
     # A competing peak may itself be suppressed by a spike of the other sign, so the search covers two sweeps.
-    reach = 2 * sweep if work.has_both_signs else sweep
+    reach = 2 * sweep if scan.has_both_signs else sweep
     suppressor, suppressor_size, competitor, is_dropped = -1, np.inf, -1, False
-    for other_side in range(side, side + 1 + (work.has_both_signs and own["has_spike"])):
+    for other_side in range(side, side + 1 + (scan.has_both_signs and own["has_spike"])):
         for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
             neighbour = neighbours.channels[np.uint64(place)]
             is_own = neighbour == channel and other_side == side
-            other_number = -1 if is_own else work.latest[other_side & 1, np.uint64(neighbour)]
+            other_number = -1 if is_own else scan.latest[other_side & 1, np.uint64(neighbour)]
             while other_number >= 0 and excursions[np.uint64(other_number)]["last"] >= first - reach:
                 # This loop avoids branches, because the processor could not predict them.
                 other = excursions[np.uint64(other_number)]
@@ -207,56 +279,44 @@ def _exceeds_other_sign(blocks: Blocks, excursion: np.void) -> bool:
 
 
 @lean_kernel
-def _scan(
-    blocks: Blocks,
-    thresholds: np.ndarray,
-    bounds: Bounds,
-    neighbours: Neighbours,
-    first_row: int,
-    stop_row: int,
-    work: Workspace,
-) -> int:
+def _scan(blocks: Blocks, neighbours: Neighbours, scan: Scan) -> int:
     """Collect the excursions tile by tile, and evaluate those that the scan has left far enough behind.
 
-    Return the number of spikes, which may exceed the capacity of ``work.found``, or -1 if the excursions do not fit.
+    Return the number of spikes, which may exceed the capacity of ``scan.found``, or -1 if the excursions do not fit.
     """
-    traces, sweep, excursions = blocks.traces, blocks.rules.sweep, work.excursions
+    traces, sweep, excursions = blocks.traces, blocks.rules.sweep, scan.excursions
     zero: Any = np.int64(0)  # With a literal 0, numba would compile the called kernels twice.
     count, num_excursions, next_index = zero, zero, zero
-    for tile_start in range(first_row, stop_row, work.tile_rows):
-        tile_stop = min(tile_start + work.tile_rows, stop_row)
-        for index in range(
-            find_run_starts(traces, tile_start, tile_stop, tile_start == first_row, bounds, work.run_starts)
-        ):
-            row, channel = work.run_starts[index, 0], work.run_starts[index, 1]
-            if row >= work.followed_until[channel]:
-                rows = first_row, stop_row
-                num_excursions = _follow_run(blocks, thresholds, bounds, row, channel, rows, work, num_excursions)
+    for tile_start in range(scan.first_row, scan.stop_row, scan.tile_rows):
+        tile_stop = min(tile_start + scan.tile_rows, scan.stop_row)
+        for index in range(_list_outside(traces, tile_start, tile_stop, scan.bounds, scan.outside)):
+            row = int(scan.outside[index] / traces.shape[1])  # This is several times faster than //.
+            channel = scan.outside[index] - row * traces.shape[1]
+            if row >= scan.followed_until[channel]:
+                num_excursions = _follow_run(blocks, scan, row, channel, num_excursions)
                 if num_excursions < 0:
                     return -1
 
-        scanned_until = tile_stop if tile_stop < stop_row else stop_row + (1 << 40)
+        scanned_until = tile_stop if tile_stop < scan.stop_row else tile_stop + (1 << 40)
         delay_rows = 5 * sweep + blocks.rules.block_size
         while next_index < num_excursions and excursions[next_index]["last"] + delay_rows < scanned_until:
             own = excursions[next_index]
             is_suppressed = False
             for side in range(2):
-                suppressor = work.suppressor[side, own["channel"]]
+                suppressor = scan.suppressor[side, own["channel"]]
                 is_suppressed |= suppressor >= 0 and _suppresses(excursions[suppressor], own, sweep)
-            number = -1 if is_suppressed else _next_to_evaluate(work, neighbours, next_index, sweep, scanned_until)
+            number = -1 if is_suppressed else _next_to_evaluate(scan, neighbours, next_index, sweep, scanned_until)
             if number < 0:
                 next_index += 1
                 continue
             evaluated = excursions[number]
             channel, side = evaluated["channel"], int(evaluated["sign"] > 0)
             evaluated["quiet_until"] = min(evaluated["quiet_until"], tile_stop)
-            threshold = thresholds[side, channel]
-            count = evaluate_excursion(blocks, evaluated, threshold, work.is_trough, work.found, count)
-            if evaluated["is_confirmed"] and (not work.has_both_signs or _exceeds_other_sign(blocks, evaluated)):
+            threshold = scan.thresholds[side, channel]
+            count = evaluate_excursion(blocks, evaluated, threshold, scan.is_trough, scan.found, count)
+            if evaluated["is_confirmed"] and (not scan.has_both_signs or _exceeds_other_sign(blocks, evaluated)):
                 evaluated["can_suppress"] = True
                 for place in range(neighbours.starts[channel], neighbours.starts[channel + 1]):
-                    neighbour = neighbours.channels[place]
-                    work.suppressor[side, neighbour] = (
-                        work.suppressor[side, neighbour] if neighbour == channel else number
-                    )
+                    if neighbours.channels[place] != channel:
+                        scan.suppressor[side, neighbours.channels[place]] = number
     return count

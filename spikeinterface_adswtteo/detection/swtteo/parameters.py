@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.checks import check_flag, check_integer, check_number
 from ..._signal.noise import MAD_PER_STD
-from ..peaks import check_duration, matlab_samples
+from ..peaks import check_duration, check_signs, matlab_samples
 
 DEFAULT_THRESHOLD = 6 * MAD_PER_STD
 REFINE_MS = 1.0
@@ -46,8 +46,60 @@ class PickingRules(NamedTuple):
     max_width: int
 
 
-def check_sampling_frequency(sampling_frequency: float) -> float:
-    return check_number("sampling_frequency", sampling_frequency, above=0, at_most=MAX_SAMPLING_FREQUENCY)
+class Settings(NamedTuple):
+    """The validated parameters of the detector, with durations in samples."""
+
+    filters: EnergyFilters
+    rules: PickingRules
+    signs: tuple[int, ...]
+    detect_threshold: float
+
+    @property
+    def margin(self) -> int:
+        """The largest distance in samples at which a sample can still affect a peak."""
+        rules = self.rules
+        energy_reach = rules.block_size + max(self.filters.reach_before, self.filters.reach_after)
+        candidate_reach = rules.refine + rules.overshoot + rules.sweep + 1
+        return 3 * rules.sweep + max(rules.max_width + 1, candidate_reach + max(energy_reach, candidate_reach))
+
+
+def make_settings(
+    sampling_frequency: float,
+    *,
+    wavelet: str = "sym5",
+    wavelet_level: int = 2,
+    teo_lag: int = 3,
+    smooth_ms: float = 1.0,
+    smooth_window: Window = "hamming",
+    smooth_periodic: bool = False,
+    quantile_window_ms: float = 3.0,
+    quantile: float = 0.99,
+    detect_threshold: float = DEFAULT_THRESHOLD,
+    peak_sign: str = "neg",
+    exclude_sweep_ms: float = 0.5,
+    max_width_ms: float = 2.3,
+    overshoot_ms: float = 0.7,
+) -> Settings:
+    """Validate the parameters, which `adswtteo` documents."""
+    filters = make_energy_filters(
+        sampling_frequency,
+        wavelet=wavelet,
+        wavelet_level=wavelet_level,
+        teo_lag=teo_lag,
+        smooth_ms=smooth_ms,
+        smooth_window=smooth_window,
+        smooth_periodic=smooth_periodic,
+    )
+    rules = PickingRules(
+        block_size=check_duration("quantile_window_ms", quantile_window_ms, sampling_frequency, min_samples=2),
+        quantile=check_number("quantile", quantile, at_least=0, at_most=1),
+        sweep=check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency),
+        refine=matlab_samples(REFINE_MS, sampling_frequency),
+        overshoot=check_duration("overshoot_ms", overshoot_ms, sampling_frequency),
+        # No spike is narrower than 3 samples, so a smaller limit would silently drop them all.
+        max_width=check_duration("max_width_ms", max_width_ms, sampling_frequency, min_samples=3),
+    )
+    return Settings(filters, rules, check_signs(peak_sign), check_number("detect_threshold", detect_threshold, above=0))
 
 
 def make_energy_filters(
@@ -60,7 +112,7 @@ def make_energy_filters(
     smooth_window: Window,
     smooth_periodic: bool,
 ) -> EnergyFilters:
-    check_sampling_frequency(sampling_frequency)
+    check_number("sampling_frequency", sampling_frequency, above=0, at_most=MAX_SAMPLING_FREQUENCY)
     num_levels = check_integer("wavelet_level", wavelet_level, at_least=1, at_most=10)
     teo_lag = check_integer("teo_lag", teo_lag, at_least=1, at_most=1000)
     smooth_size = matlab_samples(
@@ -76,26 +128,6 @@ def make_energy_filters(
         teo_lag=teo_lag,
         reach_before=(len(low_pass) // 2 - 1) * dilations + teo_lag + (len(window) - 1) // 2,
         reach_after=len(low_pass) // 2 * dilations + teo_lag + len(window) // 2,
-    )
-
-
-def make_picking_rules(
-    sampling_frequency: float,
-    *,
-    quantile_window_ms: float,
-    quantile: float,
-    exclude_sweep_ms: float,
-    max_width_ms: float,
-    overshoot_ms: float,
-) -> PickingRules:
-    return PickingRules(
-        block_size=check_duration("quantile_window_ms", quantile_window_ms, sampling_frequency, min_samples=2),
-        quantile=check_number("quantile", quantile, at_least=0, at_most=1),
-        sweep=check_duration("exclude_sweep_ms", exclude_sweep_ms, sampling_frequency),
-        refine=matlab_samples(REFINE_MS, sampling_frequency),
-        overshoot=check_duration("overshoot_ms", overshoot_ms, sampling_frequency),
-        # No spike is narrower than 3 samples, so a smaller limit would silently drop them all.
-        max_width=check_duration("max_width_ms", max_width_ms, sampling_frequency, min_samples=3),
     )
 
 

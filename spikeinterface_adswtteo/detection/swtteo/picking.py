@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel, lean_kernel
+from ..peaks import PEAK_FIELDS
 from .candidates import Blocks, block_of, is_kept_candidate, load_block
-from .energy import energy_of_rows
-from .samples import sample_at
+from .energy import ENERGY, energy_of_rows, sample_at
 
-FOUND_DTYPE = np.dtype([("row", "int64"), ("channel", "int64"), ("amplitude", "float64"), ("width", "int64")])
+FEATURE_FIELDS = ("peak_to_peak", "float64"), ("width", "int64"), ("energy", "float64")
+FOUND_DTYPE = np.dtype([*PEAK_FIELDS, *FEATURE_FIELDS])
 
 
 @inner_kernel
@@ -129,7 +130,8 @@ def evaluate_excursion(
             excursion["is_confirmed"] |= row == deepest
             if count < len(found):
                 spike = found[count]
-                spike["row"], spike["channel"], spike["amplitude"], spike["width"] = row, channel, sign * depth, width
+                spike["sample_index"], spike["channel_index"] = row, channel
+                spike["amplitude"], spike["width"] = sign * depth, width
             count += 1
     for row in range(excursion["first"], excursion["last"] + 1):
         is_trough[np.uint64(row)] = False
@@ -138,16 +140,13 @@ def evaluate_excursion(
 
 
 @lean_kernel
-def measure_spikes(blocks: Blocks, found: np.ndarray, peak_to_peak: np.ndarray, energy: np.ndarray) -> None:
-    """Compute the peak-to-peak amplitude and the energy of each spike. Detection itself does not need them."""
-    reach = blocks.rules.max_width
-    for index in range(len(found)):
-        row, channel = found[index].row, found[index].channel
-        first, last = max(row - reach, 0), min(row + reach, len(blocks.traces) - 1)
-        peak_to_peak[index] = 0.0
-        for sign in range(-1, 2, 2):
-            peak_to_peak[index] += _first_deepest(blocks, channel, np.float64(sign), first, last)[1]
-        energy_of_rows(
-            blocks.traces, channel, blocks.offsets[channel], blocks.filters, blocks.buffers, row, np.int64(1)
-        )
-        energy[index] = blocks.buffers.energy[0]
+def measure_spikes(blocks: Blocks, found: np.ndarray) -> None:
+    """Fill in the peak-to-peak amplitude and the energy of each spike. Detection itself does not need them."""
+    traces, reach = blocks.traces, blocks.rules.max_width
+    for spike in found:
+        row, channel = spike["sample_index"], spike["channel_index"]
+        first, last = max(row - reach, 0), min(row + reach, len(traces) - 1)
+        _, depth = _first_deepest(blocks, channel, np.float64(-1), first, last)
+        _, height = _first_deepest(blocks, channel, np.float64(1), first, last)
+        energy_of_rows(traces, channel, blocks.offsets[channel], blocks.filters, blocks.buffers, row, np.int64(1))
+        spike["peak_to_peak"], spike["energy"] = depth + height, blocks.buffers[ENERGY, 0]
