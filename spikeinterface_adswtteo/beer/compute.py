@@ -48,8 +48,7 @@ from .locate import Geometry, Location, Locator, find_neighbouring_units, read_g
 from .model.classifier import ModelOptions
 from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
 from .preparation import prepare_recording
-from .results.result import BeerResult
-from .results.storage import Contents, Details, UnitRecord, unlocated_record
+from .results.result import BeerResult, Details, UnitRecord, unlocated_record
 from .scoring import Scorer, Scores, TrainingSampler, train_unit
 from .traces import Reader, Workers, to_float16
 from .trains import Decisions
@@ -220,7 +219,7 @@ def compute_beer(
     warn_not_finite(recording.channel_ids[is_not_finite])
     lagged_trains = [location.spikes for location in known]
     params = _as_plain_data(params)
-    return BeerResult(Contents(units, sampling_frequency, num_samples, params, juxta, lagged_trains, workers.left_out))
+    return BeerResult(units, sampling_frequency, num_samples, params, juxta, lagged_trains, workers.left_out)
 
 
 def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:

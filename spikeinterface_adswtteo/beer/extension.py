@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .results.result import BeerResult
-    from .results.storage import Contents
 
 _NOT_PARAMETERS = ("recording", "gt_sorting", "unit_ids", "peaks", "job_kwargs")
 
@@ -30,12 +29,12 @@ class ComputeBeer(AnalyzerExtension):
     need_recording = need_job_kwargs = True
 
     def get_result(self) -> "BeerResult":
-        from .results.storage import read_contents
+        from .results.result import read_result
 
         if "result" not in self.data:
             raise ValueError('This SortingAnalyzer has changed since BEER was computed. Call compute("beer") again.')
         file = io.BytesIO(np.asarray(self.data["result"][:]).tobytes())
-        return sa.BeerResult(read_contents(file, "The SortingAnalyzer's BEER")[0])
+        return read_result(file, "The SortingAnalyzer's BEER")[0]
 
     @classmethod
     def get_default_params(cls) -> dict[str, Any]:
@@ -52,7 +51,7 @@ class ComputeBeer(AnalyzerExtension):
         return defaults | params
 
     def _run(self, verbose: bool = False, **job_kwargs: Any) -> None:
-        self.data = self._compute(self.sorting_analyzer, job_kwargs)
+        self.data = _as_data(sa.compute_beer(self.sorting_analyzer, **self.params, job_kwargs=job_kwargs))
 
     def _get_data(self) -> "pd.DataFrame":
         return self.get_result().summary
@@ -62,35 +61,27 @@ class ComputeBeer(AnalyzerExtension):
             return {}
         beer = self.get_result()
         units = {unit_id: beer._units[unit_id] for unit_id in map(beer._resolve_unit_id, unit_ids)}
-        return _as_data(replace(beer._contents, units=units))
+        return _as_data(replace(beer, _units=units))
 
     def _select_channels_extension_data(self, channel_ids: Any) -> dict[str, np.ndarray]:
         return {}  # The errors were estimated on all channels, so they no longer apply.
 
     def _merge_extension_data(
-        self, groups: Any, new_ids: Any, analyzer: SortingAnalyzer, keep_mask: Any, verbose: bool = False, **jobs: Any
+        self, changes: Any, new_ids: Any, analyzer: SortingAnalyzer, *_: Any, verbose: bool = False, **job_kwargs: Any
     ) -> dict[str, np.ndarray]:
-        return self._compute(analyzer, jobs)
-
-    def _split_extension_data(
-        self, splits: Any, new_ids: Any, analyzer: SortingAnalyzer, verbose: bool = False, **jobs: Any
-    ) -> dict[str, np.ndarray]:
-        return self._compute(analyzer, jobs)
-
-    def _compute(self, analyzer: SortingAnalyzer, job_kwargs: dict[str, Any]) -> dict[str, np.ndarray]:
         """Compute all units again. A unit's errors depend on its neighbours, so none survive a merge or a split."""
         if not analyzer.has_recording() and not analyzer.has_temporary_recording():
             return {}
-        return _as_data(sa.compute_beer(analyzer, **self.params, job_kwargs=job_kwargs)._contents)
+        return _as_data(sa.compute_beer(analyzer, **self.params, job_kwargs=job_kwargs))
+
+    _split_extension_data = _merge_extension_data
 
 
-def _as_data(contents: "Contents") -> dict[str, np.ndarray]:
+def _as_data(beer: "BeerResult") -> dict[str, np.ndarray]:
     """Return the bytes of a saved result, which every analyzer format can store without a pickle."""
-    from .results.storage import write_contents
+    from .results.result import to_bytes
 
-    file = io.BytesIO()
-    write_contents(contents, file)
-    return {"result": np.frombuffer(file.getvalue(), dtype=np.uint8)}
+    return {"result": np.frombuffer(to_bytes(beer), dtype=np.uint8)}
 
 
 def as_result(source: Any) -> Any:

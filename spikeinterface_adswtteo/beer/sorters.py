@@ -20,7 +20,6 @@ from .._sortings import as_sorting
 from .compute import compute_beer, recording_and_truth
 from .correlograms import MAX_UNIT_LAG_MS
 from .extension import as_result
-from .results.alignment import check_alignment
 from .results.comparison import BeerComparison
 from .results.result import BeerResult
 from .trains import Trains
@@ -121,7 +120,7 @@ def compare_sorter_to_beer(
     comparison = make_comparison(beer, trains, tested_sorting, comparison_kwargs, good_only=good_only)
     sorted_recording = registered_recording(as_sorting(tested_sorting))
     if sorted_recording is None or segment_lengths(sorted_recording) != beer._num_samples:
-        check_alignment(beer._contents, comparison._alignment, "tested_sorting")
+        comparison._alignment.check("tested_sorting")
     return comparison
 
 

@@ -20,7 +20,7 @@ from .._signal.times import describe_range, is_near, join_segments, pack_times, 
 from .correlograms import Correlograms, find_shift
 from .locate import Location, choose_spikes, excerpts_with_spikes
 from .model.estimate import MIN_SPIKES
-from .results.storage import UnitRecord, unlocated_record
+from .results.result import UnitRecord, unlocated_record
 from .traces import Reader, Workers, choose_excerpt_size, find_maxima
 from .trains import Decisions, Trains, tolerance_in_samples
 from .unsorted import DetectedSpikes

@@ -140,7 +140,6 @@ def beer(
     from ..beer.compute import compute_beer
     from ..beer.preparation import NEEDS_BAND_PASS
     from ..beer.results import conclusions
-    from ..beer.results.alignment import check_alignment
     from ..beer.results.ranking import Contest, Repeat
     from ..beer.sorters import check_labels, make_comparison
     from ..hybrid.make import WAVEFORM_ORIGIN
@@ -204,7 +203,7 @@ def beer(
             for name, (trains, one) in tested.items()
         }
         for name, comparison in comparisons.items():
-            check_alignment(result._contents, comparison._alignment, name)
+            comparison._alignment.check(name)
         facts = {
             "recording": f"{path}: {describe_recording(recording)}",
             **selection_facts,

@@ -13,8 +13,7 @@ from .._signal.sampling import spread_indices
 from ..beer.model.estimate import BeerEstimate, Plane
 from ..beer.results.comparison import UnitMatch
 from ..beer.results.ranking import unpack
-from ..beer.results.result import BeerResult
-from ..beer.results.storage import UnitRecord
+from ..beer.results.result import BeerResult, UnitRecord
 from ..beer.trains import LOST_UNIT_ERROR, Decisions
 from . import style
 from .style import GREY, INK, NAVY, ORANGE, RED, TEAL, escape_label, label_axes, show_message, wrap_label

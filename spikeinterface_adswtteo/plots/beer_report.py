@@ -155,7 +155,7 @@ def _fill_section(contest: Contest) -> dict[str, Any]:
     tables = {name: contest.tables[name] for name in contest.ranking.index}
     has_plot = units["snr"].notna().any() and (len(units) > 1 or bool(tables))
     has_unsorted = bool(tables) and contest.ranking["unsorted_share"].notna().any()
-    has_juxta = beer is not None and beer._contents.juxta
+    has_juxta = beer is not None and beer._juxta
     return {
         "name": contest.name,
         "conclusion": conclusions.state_conclusion(contest),

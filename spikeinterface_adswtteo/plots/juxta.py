@@ -152,8 +152,8 @@ def _unpack(juxta: Any) -> tuple[dict[str, Any], BaseSorting, BeerResult | None]
     is_analyzer = isinstance(juxta, SortingAnalyzer)
     juxta = as_result(juxta) if is_analyzer and juxta.has_extension("beer") else as_sorting(juxta)
     beer = getattr(juxta, "beer", juxta)
-    if isinstance(beer, BeerResult) and beer._contents.juxta is not None:
-        return beer._contents.juxta, beer.gt_sorting, beer
+    if isinstance(beer, BeerResult) and beer._juxta is not None:
+        return beer._juxta, beer.gt_sorting, beer
     if isinstance(juxta, BaseSorting) and juxta.get_annotation(JUXTA_ANNOTATION) is not None:
         return juxta.get_annotation(JUXTA_ANNOTATION), juxta, None
     raise ValueError("juxta must be the Sorting of detect_juxta_spikes, or a BEER result that was computed with it.")

@@ -29,7 +29,7 @@ def count_unsorted(
         return pd.DataFrame()
 
     # Where the truth does not cover the recording, the sortings need not cover it either.
-    unlabelled = next(iter(comparisons.values())).beer._contents.unlabelled
+    unlabelled = next(iter(comparisons.values())).beer._unlabelled
 
     def by_channel(peaks: np.ndarray) -> np.ndarray:
         is_judged = ~is_in_ranges(pack_times(peaks["segment_index"], peaks["sample_index"]), unlabelled)

@@ -4,8 +4,6 @@ A sorter may count from another start, time each unit on any phase of its wavefo
 is a sorting error. The cross-correlograms with the true units show each of them, so the traces are not needed.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from ..._core.units import ms_to_samples
@@ -22,8 +20,8 @@ from ..._signal.times import (
     shift_within_segments,
 )
 from ..correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, find_shift, remove_common_shift
-from ..trains import Trains, tolerance_in_samples
-from .storage import Contents
+from ..trains import Trains
+from .result import BeerResult
 
 # A sorted unit belongs to a true unit if the two share this much of the shorter train, beyond chance.
 _MIN_SHARED_FRACTION = 0.2
@@ -39,43 +37,107 @@ _NUM_EXCERPTS, _MAX_SLIP_MS = 8, 10_000.0
 _SLOW_SLIP_SEARCH, _FAST_SLIP_SEARCH = (2000, 0.25), (200, 1.0)
 
 
-class Alignment(NamedTuple):
-    """The spike trains that a comparison matches. Both lie on the true units' peaks, and have all their units."""
+class Alignment:
+    """Removes the shift that all sorted units share, then each unit's own lag, and then the rounding of its times.
 
-    true_trains: Trains
-    tested_trains: Trains
-    lags: dict[Any, int]  # The number of samples that was added to each sorted unit, after the common shift.
-    owners: dict[Any, Any]  # The true unit of each sorted unit that has one.
-    num_outside: int  # So many sorted spikes lay outside the recording, and were left out.
-    rounding_ms: int  # The step to which the sorted times were rounded, or 0.
+    ``true_trains`` and ``tested_trains`` are what a comparison matches. Both lie on the true units' peaks. ``lags``
+    has the number of samples that was added to each sorted unit, after the common shift.
+    """
 
+    def __init__(self, beer: BeerResult, trains: Trains) -> None:
+        self._beer, rate, num_samples = beer, beer.sampling_frequency, beer._num_samples
+        self.true_trains = {
+            unit_id: shift_within_segments(unit.spikes, unit.lag, num_samples) for unit_id, unit in beer._units.items()
+        }
+        self._rounding_ms = _rounding_ms(pool(trains.values()), rate)
+        reach = beer._tolerance + ms_to_samples(0.5, rate) if self._rounding_ms == 1 else beer._tolerance
 
-def align_with_truth(beer: Contents, tested_trains: Trains) -> Alignment:
-    """Remove the shift that all sorted units share, then each unit's own lag, and then the rounding of its times."""
-    rate, num_samples = beer.sampling_frequency, beer.num_samples
-    true_trains = {one: shift_within_segments(unit.spikes, unit.lag, num_samples) for one, unit in beer.units.items()}
-    rounding_ms = _rounding_ms(pool(tested_trains.values()), rate)
-    tolerance = tolerance_in_samples(beer.params["tolerance_ms"], rate)
-    reach = tolerance + ms_to_samples(0.5, rate) if rounding_ms == 1 else tolerance
+        trusted = {one: train for one, train in self.true_trains.items() if not beer._units[one].is_withheld}
+        trains = remove_common_shift(trains, pool(trusted.values()), rate)
+        lags, self._owners = _find_lags(trains, trusted, reach, max(ms_to_samples(MAX_UNIT_LAG_MS, rate), 5 * reach))
+        # A unit that is too small to show its own lag probably has that of the others.
+        self.lags = dict.fromkeys(trains, int(np.median([*lags.values()] or 0))) | lags
 
-    trusted = {unit_id: train for unit_id, train in true_trains.items() if not beer.units[unit_id].is_withheld}
-    trains = remove_common_shift(tested_trains, pool(trusted.values()), rate)
-    own_lags, owners = _find_lags(trains, trusted, reach, max(ms_to_samples(MAX_UNIT_LAG_MS, rate), 5 * reach))
-    # A unit that is too small to show its own lag probably has that of the others.
-    usual_lag = int(np.median([*own_lags.values()] or 0))
-    lags = {unit_id: own_lags.get(unit_id, usual_lag) for unit_id in trains}
+        self.tested_trains, self._num_outside = {}, 0
+        for unit_id, train in trains.items():
+            train = train + self.lags[unit_id]
+            if self._rounding_ms == 1 and unit_id in self._owners:
+                true_spikes = self.true_trains[self._owners[unit_id]]
+                pairs = find_pairs(train, true_spikes, reach)
+                train[pairs.spikes] = true_spikes[pairs.events]
+            inside = np.sort(train[is_inside(train, num_samples)])
+            self._num_outside += len(train) - len(inside)
+            self.tested_trains[unit_id] = inside[~is_in_ranges(inside, beer._unlabelled)]
 
-    aligned, num_outside = {}, 0
-    for unit_id, train in trains.items():
-        train = train + lags[unit_id]
-        if rounding_ms == 1 and unit_id in owners:
-            true_spikes = true_trains[owners[unit_id]]
-            pairs = find_pairs(train, true_spikes, reach)
-            train[pairs.spikes] = true_spikes[pairs.events]
-        inside = np.sort(train[is_inside(train, num_samples)])
-        num_outside += len(train) - len(inside)
-        aligned[unit_id] = inside[~is_in_ranges(inside, beer.unlabelled)]
-    return Alignment(true_trains, aligned, lags, owners, num_outside, rounding_ms)
+    def check(self, name: str) -> None:
+        """Refuse a sorting whose errors would come from its times or its extent, and not from the sorter."""
+        units, rate = self._beer._units, self._beer.sampling_frequency
+        # Spikes that were simulated or evoked may really lie on a grid.
+        is_truth_on_grid = any(_rounding_ms(unit.spikes - unit.spikes[:1], rate) for unit in units.values())
+        if self._rounding_ms > 1 and not is_truth_on_grid:
+            raise ValueError(
+                f"The times of {name} are rounded to {self._rounding_ms} ms, which is too coarse to tell which spikes "
+                "they mean. Export them again as sample indices, or with more digits."
+            )
+        easy_ids = [unit_id for unit_id, unit in units.items() if unit.estimate.error < _EASY_ERROR]
+        true_spikes = pool(self.true_trains[unit_id] for unit_id in set(self._owners.values()) or easy_ids)
+        if len(true_spikes):
+            self._refuse_slips(true_spikes, name)
+            self._refuse_partial_coverage(true_spikes, name)
+
+    def _refuse_slips(self, true_spikes: np.ndarray, name: str) -> None:
+        """Refuse a sorting if some excerpt of it still needs a shift of its own."""
+        rate, num_samples = self._beer.sampling_frequency, self._beer._num_samples
+        max_size, bin_ms = _SLOW_SLIP_SEARCH if self._owners else _FAST_SLIP_SEARCH
+        bin_size, max_slip = max(ms_to_samples(bin_ms, rate), 1), ms_to_samples(_MAX_SLIP_MS, rate)
+        spikes = pool(self.tested_trains[unit_id] for unit_id in self._owners or self.tested_trains)
+        size = min(len(true_spikes) // _NUM_EXCERPTS, max_size)
+        for middle in spread_indices(len(true_spikes), _NUM_EXCERPTS if size else 0):
+            segment = int(segments_of(true_spikes[middle]))
+            excerpt = in_segment(true_spikes[middle - size // 2 : middle + size // 2 + 1], segment)
+            nearby = spikes[slice(*spikes.searchsorted([excerpt[0] - max_slip, excerpt[-1] + max_slip]))]
+            slip_ms = find_shift(excerpt, nearby, bin_size) * 1000 / rate
+            if abs(slip_ms) > self._beer.params["tolerance_ms"] + bin_ms:
+                raise ValueError(
+                    f"The times of {name} slip against the true ones, by {slip_ms:+.1f} ms "
+                    f"{describe_range(excerpt[0], excerpt[-1], num_samples, rate)}. Its sampling rate may be wrong, "
+                    "or its clock may have run on during a pause. Give its times as sample indices of this recording."
+                )
+
+    def _refuse_partial_coverage(self, true_spikes: np.ndarray, name: str) -> None:
+        """Refuse a sorting that starts late or ends early in some segment, although the true units fire there.
+
+        A sorter may lose a unit that drifts, but it does not lose several at the same moment and find nothing else.
+        """
+        rate, num_samples = self._beer.sampling_frequency, self._beer._num_samples
+        trains = self.tested_trains.values()
+        spikes = pool(trains)
+        if not self._owners and self._num_outside >= max(_MIN_SPIKES, _MIN_UNCOVERED_SHARE * len(spikes)):
+            raise ValueError(
+                f"No unit of {name} shares spikes with a true unit, and {self._num_outside} of its spikes lie outside "
+                "the recording. Check that it belongs to this recording, and that it states the right sampling rate."
+            )
+        # Silence i lies between edges i and i + 1. Only those that reach the start or the end of a segment count.
+        borders = np.cumsum([0, *num_samples])
+        edges = np.concatenate([[-1], join_segments(spikes, num_samples), borders[-1:]])
+        num_true = np.histogram(join_segments(true_spikes, num_samples), edges)[0]
+        num_expected = num_true * min(len(spikes) / len(true_spikes), 1)
+        is_suspect = (num_expected >= _MIN_SPIKES) & (num_true >= _MIN_UNCOVERED_SHARE * len(true_spikes))
+        for silence in np.flatnonzero(is_suspect & (np.diff(borders.searchsorted(edges, "right")) > 0)):
+            limits = edges[silence : silence + 2]
+            if sum(_fires_up_to(limits, join_segments(train, num_samples)) for train in trains) < 2:
+                continue
+            advice = (
+                "If it was run on a part of the recording, judge that part: cut the recording and the truth with "
+                "frame_slice, or give the command --start-s, --end-s or --segment. If it was run on all of it, say so "
+                "with its register_recording."
+                if self._owners
+                else "It shares no spikes with a true unit either, so check that it states the right sampling rate."
+            )
+            raise ValueError(
+                f"{name} has spikes {describe_range(spikes[0], spikes[-1], num_samples, rate)}, and none in a "
+                f"stretch of {np.ptp(limits) / rate:.3g} s that holds {num_true[silence]} true spikes. {advice}"
+            )
 
 
 def _find_lags(trains: Trains, true_trains: Trains, tolerance: int, max_lag: int) -> tuple[dict, dict]:
@@ -117,80 +179,6 @@ def _rounding_ms(times: np.ndarray, sampling_frequency: float) -> int:
     milliseconds = np.rint(samples / samples_per_ms).astype(np.int64)
     is_rounded = samples_per_ms > 4 and np.all(np.abs(samples - milliseconds * samples_per_ms) <= 1)
     return int(np.gcd.reduce(milliseconds)) if is_rounded and len(samples) >= _MIN_SPIKES else 0
-
-
-def check_alignment(beer: Contents, alignment: Alignment, name: str) -> None:
-    """Refuse a sorting whose errors would come from its times or its extent, and not from the sorter."""
-    rate = beer.sampling_frequency
-    # Spikes that were simulated or evoked may really lie on a grid.
-    is_truth_on_grid = any(_rounding_ms(unit.spikes - unit.spikes[:1], rate) for unit in beer.units.values())
-    if alignment.rounding_ms > 1 and not is_truth_on_grid:
-        raise ValueError(
-            f"The times of {name} are rounded to {alignment.rounding_ms} ms, which is too coarse to tell which spikes "
-            "they mean. Export them again as sample indices, or with more digits."
-        )
-    easy_ids = [unit_id for unit_id, unit in beer.units.items() if unit.estimate.error < _EASY_ERROR]
-    true_spikes = pool(alignment.true_trains[unit_id] for unit_id in set(alignment.owners.values()) or easy_ids)
-    if len(true_spikes):
-        _refuse_slips(beer, alignment, true_spikes, name)
-        _refuse_partial_coverage(beer, alignment, true_spikes, name)
-
-
-def _refuse_slips(beer: Contents, alignment: Alignment, true_spikes: np.ndarray, name: str) -> None:
-    """Refuse a sorting if some excerpt of it still needs a shift of its own."""
-    rate, (max_size, bin_ms) = beer.sampling_frequency, _SLOW_SLIP_SEARCH if alignment.owners else _FAST_SLIP_SEARCH
-    bin_size, max_slip = max(ms_to_samples(bin_ms, rate), 1), ms_to_samples(_MAX_SLIP_MS, rate)
-    spikes = pool(alignment.tested_trains[unit_id] for unit_id in alignment.owners or alignment.tested_trains)
-    size = min(len(true_spikes) // _NUM_EXCERPTS, max_size)
-    for middle in spread_indices(len(true_spikes), _NUM_EXCERPTS if size else 0):
-        segment = int(segments_of(true_spikes[middle]))
-        excerpt = in_segment(true_spikes[middle - size // 2 : middle + size // 2 + 1], segment)
-        nearby = spikes[slice(*spikes.searchsorted([excerpt[0] - max_slip, excerpt[-1] + max_slip]))]
-        slip_ms = find_shift(excerpt, nearby, bin_size) * 1000 / rate
-        if abs(slip_ms) > beer.params["tolerance_ms"] + bin_ms:
-            raise ValueError(
-                f"The times of {name} slip against the true ones, by {slip_ms:+.1f} ms "
-                f"{describe_range(excerpt[0], excerpt[-1], beer.num_samples, rate)}. Its sampling rate may be wrong, "
-                "or its clock may have run on during a pause. Give its times as sample indices of this recording."
-            )
-
-
-def _refuse_partial_coverage(beer: Contents, alignment: Alignment, true_spikes: np.ndarray, name: str) -> None:
-    """Refuse a sorting that starts late or ends early in some segment, although the true units fire there.
-
-    A sorter may lose a unit that drifts, but it does not lose several at the same moment and find nothing else.
-    """
-    trains, rate = alignment.tested_trains.values(), beer.sampling_frequency
-    spikes = pool(trains)
-    if not alignment.owners and alignment.num_outside >= max(_MIN_SPIKES, _MIN_UNCOVERED_SHARE * len(spikes)):
-        raise ValueError(
-            f"No unit of {name} shares spikes with a true unit, and {alignment.num_outside} of its spikes lie outside "
-            "the recording. Check that it belongs to this recording, and that it states the right sampling rate."
-        )
-    if not len(spikes):
-        return
-
-    # Silence i lies between edges i and i + 1. Only those that reach the start or the end of a segment count.
-    borders = np.cumsum([0, *beer.num_samples])
-    edges = np.concatenate([[-1], join_segments(spikes, beer.num_samples), borders[-1:]])
-    num_true = np.histogram(join_segments(true_spikes, beer.num_samples), edges)[0]
-    num_expected = num_true * min(len(spikes) / len(true_spikes), 1)
-    is_suspect = (num_expected >= _MIN_SPIKES) & (num_true >= _MIN_UNCOVERED_SHARE * len(true_spikes))
-    for silence in np.flatnonzero(is_suspect & (np.diff(borders.searchsorted(edges, "right")) > 0)):
-        limits = edges[silence : silence + 2]
-        if sum(_fires_up_to(limits, join_segments(train, beer.num_samples)) for train in trains) < 2:
-            continue
-        advice = (
-            "If it was run on a part of the recording, judge that part: cut the recording and the truth with "
-            "frame_slice, or give the command --start-s, --end-s or --segment. If it was run on all of it, say so "
-            "with its register_recording."
-            if alignment.owners
-            else "It shares no spikes with a true unit either, so check that it states the right sampling rate."
-        )
-        raise ValueError(
-            f"{name} has spikes {describe_range(spikes[0], spikes[-1], beer.num_samples, rate)}, and none in a "
-            f"stretch of {np.ptp(limits) / rate:.3g} s that holds {num_true[silence]} true spikes. {advice}"
-        )
 
 
 def _fires_up_to(limits: np.ndarray, samples: np.ndarray) -> bool:

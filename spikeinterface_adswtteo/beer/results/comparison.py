@@ -1,34 +1,45 @@
-"""The comparison of a sorter's errors with those of BEER and the floor."""
+"""The comparison of a sorter's errors with those of BEER and the floor.
+
+The published error takes each true unit's best match, so one sorted unit may serve several true units, and further
+copies cost nothing. Sorters are therefore ranked by a one-to-one error, which copying, merging or deleting units does
+not lower. Each sorted unit serves one true unit at most, and a spike that m sorted units report is only 1/m correct:
+
+    recall    = hits / true spikes
+    precision = (sum over the hits of 1 / m) / reported spikes
+    error     = min(1 - (recall + precision) / 2, 0.5)
+
+Sorted units that resemble no true unit do not count, because they may be neurons that the truth does not list.
+"""
 
 import copy
 import math
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 from spikeinterface.comparison import GroundTruthComparison
-from spikeinterface.core import BaseSorting
 
-from ..._core.outputs import PathLike
+from ..._core.checks import check_flag
+from ..._core.outputs import PathLike, atomic_file
 from ..._core.wording import count
-from ..trains import Decisions, Trains, error_rates, match_events, to_sorting, tolerance_in_samples
-from .alignment import align_with_truth
-from .one_to_one import score_one_to_one
-from .result import MISS_RATES_BY_OVERLAP, BeerResult, find_overlaps, notebook_table, spike_table, split_miss_rate
-from .storage import read_contents, save_contents
+from ..._signal.times import is_near, pool
+from ..trains import LOST_UNIT_ERROR, Decisions, Trains, error_rates, match_events, to_sorting
+from .alignment import Alignment
+from .result import MISS_RATES_BY_OVERLAP, BeerResult, notebook_table, read_result, split_miss_rate, to_bytes
 
 # A sorted unit is a candidate for a true unit if the two share this fraction of the shorter spike train. By chance,
 # units that fire at 15 Hz share about 0.01.
 _MIN_SHARED_FRACTION = 0.05
+_TIE_BREAK = 1e-6  # Matches that are no better than a lost unit are still paired, by their accuracy.
 _RATES = ("miss_rate", "false_discovery_rate", "accuracy")
 _NOTEBOOK_COLUMNS = ["one_to_one_error", "sorter_error", "beer_error", "floor_error", "tested_unit_id", "snr", "status"]
 
 
 class UnitMatch(NamedTuple):
-    """How well a sorter's units match one true unit. Each dict of rates is a result of `_score_train`."""
+    """How well a sorter's units match one true unit. Each dict of rates is a result of `_score`."""
 
     overlapping: dict[Any, dict[str, float]]  # the rates of each sorted unit that shares spikes with the true unit
     best_id: Any  # the most accurate of those, or None if none is above chance
@@ -57,11 +68,11 @@ class BeerComparison(GroundTruthComparison):
         self.beer, self._given_trains, self._options = beer, tested_trains, options
         self.run_time_s = math.nan
         self.sorter_info: dict[str, Any] = {}
-        self._tolerance = tolerance_in_samples(beer.params["tolerance_ms"], beer.sampling_frequency)
-        self._alignment = align_with_truth(beer._contents, tested_trains)
+        self._alignment = Alignment(beer, tested_trains)
         self._true_trains, self._tested_trains = self._alignment.true_trains, self._alignment.tested_trains
-        tested = self._as_sorting(self._tested_trains)
-        super().__init__(self._as_sorting(self._true_trains), tested, delta_time=beer.params["tolerance_ms"], **options)
+        truth = to_sorting(self._true_trains, beer.sampling_frequency, len(beer._num_samples))
+        tested = to_sorting(self._tested_trains, beer.sampling_frequency, len(beer._num_samples))
+        super().__init__(truth, tested, delta_time=beer.params["tolerance_ms"], **options)
 
     def __repr__(self) -> str:
         num_true, num_sorted = len(self.beer.unit_ids), len(self._tested_trains)
@@ -123,7 +134,7 @@ class BeerComparison(GroundTruthComparison):
             ``is_true``, ``detected``, ``beer_accepted``, ``floor_accepted``, ``sorter_accepted`` and ``overlaps``.
         """
         unit_id = self.beer._resolve_unit_id(unit_id)
-        return spike_table(self.beer._contents, self.beer._units[unit_id], self._sorter_decisions(unit_id))
+        return self.beer._spike_table(self.beer._units[unit_id], sorter=self._sorter_decisions(unit_id))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write BEER and the sorter's spikes to one file, from which `load_beer` gives this comparison back.
@@ -135,21 +146,8 @@ class BeerComparison(GroundTruthComparison):
         overwrite : bool, default: False
             Whether an existing file may be replaced.
         """
-        save_contents(self.beer._contents, path, overwrite, tested=(self._given_trains, self._options))
-
-    @cached_property
-    def _matches(self) -> dict[Any, UnitMatch]:
-        counts = self.match_event_count.to_numpy(dtype=np.int64)
-        return {
-            unit_id: self._match(spikes, counts[row]) for row, (unit_id, spikes) in enumerate(self._true_trains.items())
-        }
-
-    def _score_one_to_one(self) -> pd.DataFrame:
-        candidates = {
-            unit_id: {one: rates for one, rates in match.overlapping.items() if rates["accuracy"] >= self.chance_score}
-            for unit_id, match in self._matches.items()
-        }
-        return score_one_to_one(self._true_trains, self._tested_trains, candidates, self._tolerance)
+        with atomic_file(path, overwrite=check_flag("overwrite", overwrite)) as partial:
+            partial.write_bytes(to_bytes(self.beer, (self._given_trains, self._options)))
 
     def _table_with_totals(self) -> pd.DataFrame:
         """Return the table of `get_beer_performance`, with the run time and the numbers of units in every row."""
@@ -166,7 +164,7 @@ class BeerComparison(GroundTruthComparison):
     def _sorter_decisions(self, unit_id: Any) -> Decisions:
         spikes, best_id = self._true_trains[unit_id], self._matches[unit_id].best_id
         train = spikes[:0] if best_id is None else self._tested_trains[best_id]
-        matched = match_events(spikes, train, self._tolerance)
+        matched = match_events(spikes, train, self.beer._tolerance)
         is_accepted = np.isin(np.arange(len(spikes)), matched)
         return Decisions(is_accepted, is_accepted, train[matched < 0])
 
@@ -174,21 +172,32 @@ class BeerComparison(GroundTruthComparison):
         unit = self.beer._units[unit_id]
         if unit.details is None or unit.is_withheld:
             return [np.nan, np.nan]
-        return split_miss_rate(self._sorter_decisions(unit_id).is_accepted, find_overlaps(self.beer._contents, unit))
+        return split_miss_rate(self._sorter_decisions(unit_id).is_accepted, self.beer._find_overlaps(unit))
+
+    @cached_property
+    def _matches(self) -> dict[Any, UnitMatch]:
+        counts = self.match_event_count.to_numpy(dtype=np.int64)
+        return {one: self._match(spikes, counts[row]) for row, (one, spikes) in enumerate(self._true_trains.items())}
 
     def _match(self, spikes: np.ndarray, num_shared: np.ndarray) -> UnitMatch:
         """Match one true unit. ``num_shared`` counts its spikes that each sorted unit has too."""
-        candidates = {
-            unit_id: train
-            for (unit_id, train), shared in zip(self._tested_trains.items(), num_shared, strict=True)
-            if shared > 0 and shared >= min(_MIN_SHARED_FRACTION, self.chance_score) * min(len(train), len(spikes))
-        }
-        overlapping = {unit_id: _score_train(spikes, train, self._tolerance) for unit_id, train in candidates.items()}
-        not_found = _score_train(spikes, spikes[:0], self._tolerance)
+        overlapping, not_found = {}, self._score(spikes, [])
+        for (unit_id, train), shared in zip(self._tested_trains.items(), num_shared, strict=True):
+            if shared > 0 and shared >= min(_MIN_SHARED_FRACTION, self.chance_score) * min(len(train), len(spikes)):
+                overlapping[unit_id] = self._score(spikes, [unit_id])
         if not overlapping:
             return UnitMatch({}, None, not_found, [], not_found)
         best_id = max(overlapping, key=lambda unit_id: overlapping[unit_id]["accuracy"])
-        merged_ids, merged = _merge_greedily(spikes, candidates, best_id, self._tolerance)
+
+        # The merge starts with the best unit, and keeps adding the unit that lowers the error most.
+        merged_ids, merged = [best_id], overlapping[best_id]
+        while len(merged_ids) < len(overlapping):
+            trials = {one: self._score(spikes, [*merged_ids, one]) for one in overlapping if one not in merged_ids}
+            next_id = min(trials, key=lambda unit_id: trials[unit_id]["error"])
+            if trials[next_id]["error"] >= merged["error"]:
+                break
+            merged_ids, merged = [*merged_ids, next_id], trials[next_id]
+
         if overlapping[best_id]["accuracy"] >= self.chance_score:
             return UnitMatch(overlapping, best_id, overlapping[best_id], merged_ids, merged)
         # If the unit was split into many small pieces, no single piece matches it, but their merge may.
@@ -196,8 +205,45 @@ class BeerComparison(GroundTruthComparison):
             return UnitMatch(overlapping, None, not_found, merged_ids, merged)
         return UnitMatch(overlapping, None, not_found, [], not_found)
 
-    def _as_sorting(self, trains: Trains) -> BaseSorting:
-        return to_sorting(trains, self.beer.sampling_frequency, len(self.beer._num_samples))
+    def _score(self, spikes: np.ndarray, tested_ids: list[Any]) -> dict[str, float]:
+        """Match the union of some sorted units to the true spikes one to one, exactly as BEER matches its events."""
+        train = pool(self._tested_trains[unit_id] for unit_id in tested_ids)
+        num_hits = int(np.sum(match_events(spikes, train, self.beer._tolerance) >= 0))
+        rates = error_rates(num_hits, len(train) - num_hits, len(spikes)) | {"num_false": len(train) - num_hits}
+        return {name: float(rate) for name, rate in rates.items()}
+
+    def _score_one_to_one(self) -> pd.DataFrame:
+        """Return a row for each true unit, with its one-to-one error, its precision and recall, and its sorted unit."""
+        spikes, trains = list(self._true_trains.values()), list(self._tested_trains.values())
+        tested_ids, tolerance = list(self._tested_trains), self.beer._tolerance
+        # The Hungarian method pairs the units so that the sum of the capped errors is least.
+        gains = np.zeros((len(spikes), len(trains)))
+        for row, match in enumerate(self._matches.values()):
+            for unit_id, rates in match.overlapping.items():
+                if rates["accuracy"] >= self.chance_score:
+                    gain = max(LOST_UNIT_ERROR - rates["error"], 0) + _TIE_BREAK * rates["accuracy"]
+                    gains[row, tested_ids.index(unit_id)] = gain
+        pairs = [pair for pair in zip(*linear_sum_assignment(gains, maximize=True), strict=True) if gains[pair] > 0]
+
+        hits, surplus = {}, list(trains)
+        for row, column in pairs:
+            matched = match_events(spikes[row], trains[column], tolerance)
+            hits[row] = spikes[row][matched[matched >= 0]]
+            # Neurons may fire together, so a spike that is right for its own neuron duplicates no other.
+            surplus[column] = trains[column][matched < 0]
+
+        precision, recall = np.zeros((2, len(spikes)))
+        paired_ids = pd.Series([None] * len(spikes), dtype=object)  # A lost unit must not turn integer ids into floats.
+        for row, column in pairs:
+            num_reports = np.ones(len(hits[row]))
+            for other in set(np.flatnonzero(gains[row])) - {column}:
+                num_reports += is_near(hits[row], surplus[other], tolerance)
+            precision[row] = np.sum(1 / num_reports) / len(trains[column])
+            recall[row] = len(hits[row]) / len(spikes[row])
+            paired_ids[row] = tested_ids[column]
+        errors = np.minimum(1 - (recall + precision) / 2, LOST_UNIT_ERROR)
+        columns = {"one_to_one_error": errors, "precision": precision, "recall": recall}
+        return pd.DataFrame(columns).assign(one_to_one_unit_id=paired_ids)
 
 
 def load_beer(path: PathLike) -> BeerResult | BeerComparison:
@@ -223,34 +269,5 @@ def load_beer(path: PathLike) -> BeerResult | BeerComparison:
     True
     """
     with Path(path).expanduser().open("rb") as file:
-        contents, tested = read_contents(file, str(path))
-    beer = BeerResult(contents)
+        beer, tested = read_result(file, str(path))
     return beer if tested is None else BeerComparison(beer, *tested)
-
-
-def _score_train(spikes: np.ndarray, train: np.ndarray, tolerance: int) -> dict[str, float]:
-    """Match a sorted train to the true spikes one to one, exactly as BEER matches its events."""
-    num_hits = int(np.sum(match_events(spikes, train, tolerance) >= 0))
-    rates = error_rates(num_hits, len(train) - num_hits, len(spikes)) | {"num_false": len(train) - num_hits}
-    return {name: float(rate) for name, rate in rates.items()}
-
-
-def _merge_greedily(
-    spikes: np.ndarray, candidates: Mapping[Any, np.ndarray], first_id: Any, tolerance: int
-) -> tuple[list[Any], dict[str, float]]:
-    """From ``first_id``, keep adding the candidate that lowers the error most. Return the ids and their rates."""
-    merged_ids, train = [first_id], candidates[first_id]
-    rates = _score_train(spikes, train, tolerance)
-    while len(merged_ids) < len(candidates):
-        trials = {
-            unit_id: np.sort(np.concatenate([train, other]), kind="stable")
-            for unit_id, other in candidates.items()
-            if unit_id not in merged_ids
-        }
-        scores = {unit_id: _score_train(spikes, trial, tolerance) for unit_id, trial in trials.items()}
-        best_id = min(scores, key=lambda unit_id: scores[unit_id]["error"])
-        if scores[best_id]["error"] >= rates["error"]:
-            break
-        merged_ids.append(best_id)
-        train, rates = trials[best_id], scores[best_id]
-    return merged_ids, rates

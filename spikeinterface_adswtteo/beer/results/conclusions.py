@@ -77,8 +77,7 @@ def describe_beer(contest: Contest) -> dict[str, str]:
     """Return labelled lines on BEER, the floor and the truth, for a command's summary and for the report."""
     if not contest.repeats:
         return {}
-    summary, contents = contest.units, contest.repeats[0].beer._contents
-    juxta = contents.juxta or {}
+    summary, juxta = contest.units, contest.repeats[0].beer._juxta or {}
     judged = summary[summary["error"].notna()]
     rows = {"BEER": "no unit can be judged"}
     for label, errors in (("BEER", judged["error"]), ("floor", judged["floor_error"].dropna())):
