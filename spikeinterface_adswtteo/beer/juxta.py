@@ -135,7 +135,20 @@ def detect_juxta_spikes(
     all_peaks = _find_all_peaks(bands, min_height, min_dead_time, job_kwargs)
     # With a short dead time, a spike's second peak would make a plateau of its own, at twice the count.
     isolated = {cutoff: peaks.apply_dead_time(max_dead_time) for cutoff, peaks in all_peaks.items()}
-    cutoff, peak_sign, threshold, has_plateau = _choose_settings(isolated, signs, min_height, detect_threshold)
+    settings = _choose_plateau(isolated, signs, min_height) if detect_threshold is None else None
+    if settings is None:
+        heights, threshold = isolated[cutoffs[0]].heights, detect_threshold or _FALLBACK_THRESHOLD
+        by_sign = [_Settings(heights, cutoffs[0], sign, threshold, is_level=False) for sign in signs]
+        settings = max(by_sign, key=lambda one: one.total_height)
+    cutoff, peak_sign, threshold = settings.freq_min, settings.peak_sign, settings.threshold
+    if detect_threshold is None and not settings.is_level:
+        warnings.warn(
+            "No threshold separates the juxtacellular spikes from the noise, because their count has no plateau. "
+            f"A threshold of {threshold:.3g} noise levels is used, and the truth is uncertain. Look at "
+            "plot_juxta_threshold and plot_juxta_trace, and choose the threshold or the high-pass yourself.",
+            GroundTruthWarning,
+            stacklevel=2,
+        )
 
     band, sign = bands[cutoff], SIGNS[peak_sign]
     waveforms = band.waveforms(isolated[cutoff].times[sign * isolated[cutoff].heights > threshold])
@@ -146,19 +159,20 @@ def detect_juxta_spikes(
     spikes = counted.times[counted.heights > threshold]
 
     thresholds = np.geomspace(min_height, 1.1 * max(counted.heights.max(initial=0), threshold), 200)
+    noise = _read_signs(recording)
     detection = {
         "peak_sign": peak_sign,
         "detect_threshold": threshold,
         "freq_min": cutoff,
         "exclude_sweep_ms": exclude_sweep_ms or 1000 * dead_time / sampling_frequency,
-        "has_plateau": has_plateau,
+        "has_plateau": settings.is_level if detect_threshold is None else None,
         "noise_level": band.noise_level,
         "sampling_frequency": sampling_frequency,
         "thresholds": thresholds.tolist(),
         "counts": (len(counted.times) - np.sort(counted.heights).searchsorted(thresholds, side="right")).tolist(),
         "waveform": waveforms.mean(axis=0).tolist(),
         "stretches": _doubtful_stretches(recording, peaks, np.isin(peaks.times, spikes)),
-        "fingerprint": _take_fingerprint(recording),
+        "fingerprint": None if noise is None else np.packbits(noise[:, 0] > 0).tobytes().hex(),
         "channel_id": _id_among_several(recording),
     }
     sorting = to_sorting({"juxta": spikes}, sampling_frequency, recording.get_num_segments())
@@ -264,41 +278,17 @@ def _find_peaks_in_chunk(
     return peaks_by_band, was_finite
 
 
-def _choose_settings(
-    peaks: dict[float, _TracePeaks], signs: list[str], min_height: float, threshold: float | None
-) -> tuple[float, str, float, bool | None]:
-    """Return the cutoff, the sign, the threshold, and whether it lies on a level plateau (None if it was given)."""
-    has_plateau = None
-    if threshold is None:
-        choice = _choose_plateau(peaks, signs, min_height)
-        threshold = _FALLBACK_THRESHOLD if choice is None else choice.threshold
-        has_plateau = choice is not None and choice.is_level
-        if not has_plateau:
-            warnings.warn(
-                "No threshold separates the juxtacellular spikes from the noise, because their count has no plateau. "
-                f"A threshold of {threshold:.3g} noise levels is used, and the truth is uncertain. Look at "
-                "plot_juxta_threshold and plot_juxta_trace, and choose the threshold or the high-pass yourself.",
-                GroundTruthWarning,
-                stacklevel=3,
-            )
-        if choice is not None:
-            return choice.freq_min, choice.peak_sign, threshold, has_plateau
-    cutoff, (_, heights) = next(iter(peaks.items()))
-    above = {sign: np.abs(heights[SIGNS[sign] * heights > threshold]) for sign in signs}
-    sign = max(signs, key=lambda sign: len(above[sign]) and len(above[sign]) * np.median(above[sign]))
-    return cutoff, sign, threshold, has_plateau
+class _Settings:
+    """A band, a sign and a threshold, and the spikes that they give among peaks of these signed ``heights``."""
+
+    def __init__(self, heights: np.ndarray, freq_min: float, peak_sign: str, threshold: float, is_level: bool) -> None:
+        self.freq_min, self.peak_sign, self.threshold, self.is_level = freq_min, peak_sign, threshold, is_level
+        above = np.abs(heights[SIGNS[peak_sign] * heights > threshold])
+        self.num_spikes = len(above)
+        self.total_height = len(above) * np.median(above) if len(above) else 0  # Artefacts add little to a median.
 
 
-class _Plateau(NamedTuple):
-    freq_min: float
-    peak_sign: str
-    threshold: float
-    is_level: bool
-    num_spikes: int
-    total_height: float  # The number of peaks above the plateau times their median, so that artefacts add little.
-
-
-def _choose_plateau(peaks: dict[float, _TracePeaks], signs: list[str], min_height: float) -> _Plateau | None:
+def _choose_plateau(peaks: dict[float, _TracePeaks], signs: list[str], min_height: float) -> _Settings | None:
     """Choose from the peaks at each cutoff frequency, which are given from the highest cutoff down.
 
     A high cutoff loses broad spikes, and a low one lets slow waves in. The level plateau with the most spikes wins.
@@ -318,7 +308,7 @@ def _choose_plateau(peaks: dict[float, _TracePeaks], signs: list[str], min_heigh
     return next(choice for choice in choices if _MIN_GAIN_OF_LOWER_BAND * choice.num_spikes >= most_spikes)
 
 
-def _find_plateau(signed_heights: np.ndarray, freq_min: float, peak_sign: str, min_height: float) -> _Plateau | None:
+def _find_plateau(signed_heights: np.ndarray, freq_min: float, peak_sign: str, min_height: float) -> _Settings | None:
     """Return the best plateau for the peaks of one sign that were detected above ``min_height``, if there is one."""
     heights = np.abs(signed_heights[np.sign(signed_heights) == SIGNS[peak_sign]])
     threshold, is_level = _threshold_on_plateau(heights, min_height, *_SLOPING), False
@@ -327,8 +317,7 @@ def _find_plateau(signed_heights: np.ndarray, freq_min: float, peak_sign: str, m
     level = _threshold_on_plateau(heights, min_height, *_LEVEL)
     if level is not None and np.sum(heights > level) > np.sum(heights > threshold) / 2:
         threshold, is_level = level, True
-    above = heights[heights > threshold]
-    return _Plateau(freq_min, peak_sign, threshold, is_level, len(above), float(len(above) * np.median(above)))
+    return _Settings(signed_heights, freq_min, peak_sign, threshold, is_level)
 
 
 def _threshold_on_plateau(heights: np.ndarray, min_height: float, max_loss: float, min_width: float) -> float | None:
@@ -383,12 +372,6 @@ def _doubtful_stretches(recording: BaseRecording, peaks: _TracePeaks, is_spike: 
             stretch["rejected"] = columns[is_inside & ~is_spike].tolist()
             stretches.append(stretch)
     return stretches
-
-
-def _take_fingerprint(trace: BaseRecording) -> str | None:
-    """Return the signs of a short stretch of one channel, as hexadecimal text."""
-    signs = _read_signs(trace)
-    return None if signs is None else np.packbits(signs[:, 0] > 0).tobytes().hex()
 
 
 def _id_among_several(trace: BaseRecording) -> str | None:

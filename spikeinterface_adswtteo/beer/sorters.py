@@ -1,7 +1,6 @@
 """Comparing a sorter's output, or all the cases of a SorterStudy, with BEER."""
 
 import inspect
-import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -86,30 +85,31 @@ def compare_sorter_to_beer(
     delta_time = comparison_kwargs.pop("delta_time", None)
     for name in comparison_kwargs:
         check_choice("Apart from those for beer_kwargs, each option", name, _COMPARISON_OPTIONS)
+    tested_sorting = as_sorting(tested_sorting)
     if check_flag("good_only", good_only):
         check_labels([tested_sorting])
-    analyzers = [one for one in (recording, gt_sorting) if isinstance(one, SortingAnalyzer)]
-    if beer is None and not beer_kwargs and analyzers and analyzers[0].has_extension("beer"):
+    if beer is not None and beer_kwargs:
+        raise ValueError("Give either a computed beer or beer_kwargs, not both.")
+    analyzer = recording if isinstance(recording, SortingAnalyzer) else gt_sorting
+    if isinstance(analyzer, SortingAnalyzer):
         # An analyzer's BEER belongs to its own recording and units, so it is used only if nothing else is given.
-        beer = analyzers[0] if all(one is None or one is analyzers[0] for one in (recording, gt_sorting)) else None
+        is_alone = all(one is None or one is analyzer for one in (recording, gt_sorting))
+        if beer is None and not beer_kwargs and is_alone and analyzer.has_extension("beer"):
+            beer = analyzer
     if beer is None:
         recording, gt_sorting = recording_and_truth(recording, gt_sorting)
         if recording is None or gt_sorting is None:
             raise ValueError("Give the recording and gt_sorting, or else a computed result as beer.")
         check_recording(recording)
         # This comes before the long computation, so that a sorting that does not fit is refused at once.
-        trains = sorted_trains(
-            tested_sorting, recording.sampling_frequency, segment_lengths(recording), recording=recording
-        )
+        rate, num_samples = recording.sampling_frequency, segment_lengths(recording)
+        trains = sorted_trains(tested_sorting, rate, num_samples, recording=recording)
         options: dict[str, Any] = {"job_kwargs": job_kwargs}
         if delta_time is not None:
             options["tolerance_ms"] = delta_time
         beer = compute_beer(recording, gt_sorting, **options | (beer_kwargs or {}))
     else:
-        if beer_kwargs:
-            raise ValueError("Give either a computed beer or beer_kwargs, not both.")
-        beer = as_result(beer)
-        truth = as_sorting(analyzers[0] if analyzers and gt_sorting is None else gt_sorting)
+        beer, truth = as_result(beer), as_sorting(analyzer if gt_sorting is None else gt_sorting)
         _check_beer_matches(beer, None if isinstance(recording, SortingAnalyzer) else recording, truth)
         trains = sorted_trains(tested_sorting, beer.sampling_frequency, beer._num_samples, recording=recording)
     if delta_time not in (None, beer.params["tolerance_ms"]):
@@ -117,29 +117,25 @@ def compare_sorter_to_beer(
             f"delta_time={delta_time} differs from BEER's tolerance_ms={beer.params['tolerance_ms']}, and the two "
             "errors must be counted alike. Leave it out, or compute BEER with that tolerance."
         )
-    comparison = make_comparison(beer, trains, tested_sorting, comparison_kwargs, good_only=good_only)
-    sorted_recording = registered_recording(as_sorting(tested_sorting))
+    comparison = make_comparison(beer, tested_sorting, trains, good_only=good_only, **comparison_kwargs)
+    sorted_recording = registered_recording(tested_sorting)
     if sorted_recording is None or segment_lengths(sorted_recording) != beer._num_samples:
         comparison._alignment.check("tested_sorting")
     return comparison
 
 
-def compare_own_run(beer: BeerResult, sorting: BaseSorting, *, good_only: bool = False) -> BeerComparison:
-    """Compare a sorting that is known to come from the whole recording, so that every gap in it is the sorter's."""
-    trains = sorted_trains(sorting, beer.sampling_frequency, beer._num_samples)
-    return make_comparison(beer, trains, sorting, {}, good_only=good_only)
-
-
 def make_comparison(
-    beer: BeerResult, trains: Trains, sorting: Any, options: dict[str, Any], *, good_only: bool
+    beer: BeerResult, sorting: BaseSorting, trains: Trains | None = None, *, good_only: bool = False, **options: Any
 ) -> BeerComparison:
-    """Compare the ``trains`` of a sorting, and keep its run's details. Without labels, all its units count as good."""
-    good_ids = good_unit_ids(sorting) if good_only else None
-    if good_ids is not None:
+    """Compare a sorting, or the ``trains`` that were made from it. Every gap in it counts as the sorter's."""
+    if trains is None:
+        trains = sorted_trains(sorting, beer.sampling_frequency, beer._num_samples)
+    good_ids = _good_unit_ids(sorting) if good_only else None
+    if good_ids is not None:  # Without labels, all units count as good.
         trains = {unit_id: train for unit_id, train in trains.items() if unit_id in good_ids}
     comparison = BeerComparison(beer, trains, options)
 
-    info = getattr(as_sorting(sorting), "sorting_info", None) or {}
+    info = getattr(sorting, "sorting_info", None) or {}
     log, params = info.get("log") or {}, info.get("params") or {}
     if isinstance(log.get("run_time"), int | float):
         comparison.run_time_s = float(log["run_time"])
@@ -152,9 +148,8 @@ def make_comparison(
     return comparison
 
 
-def good_unit_ids(sorting: Any) -> set[Any] | None:
+def _good_unit_ids(sorting: Any) -> set[Any] | None:
     """Return the ids of the units that are labelled good, or None if no unit has a label."""
-    sorting = as_sorting(sorting)
     labels: dict[Any, str] = {}
     for name in _LABEL_PROPERTIES:
         if isinstance(sorting, BaseSorting) and name in sorting.get_property_keys():
@@ -166,7 +161,7 @@ def good_unit_ids(sorting: Any) -> set[Any] | None:
 
 
 def check_labels(sortings: Iterable[Any]) -> None:
-    if all(good_unit_ids(sorting) is None for sorting in sortings):
+    if all(_good_unit_ids(sorting) is None for sorting in sortings):
         raise ValueError(
             f"No sorted unit has a label in the property {' or '.join(_LABEL_PROPERTIES)}, which Phy and Kilosort "
             f"write. Label the units, or leave out {option('good_only', True)}."
@@ -187,21 +182,17 @@ def _check_beer_matches(beer: BeerResult, recording: BaseRecording | None, gt_so
     if gt_sorting is not None:
         trains = true_trains(gt_sorting, beer.sampling_frequency, beer._num_samples, recording)
         by_name = {str(unit_id): spikes for unit_id, spikes in trains.items()}
-        differing = [
-            one for one, unit in beer._units.items() if not _is_same_train(beer, unit.spikes, by_name.get(str(one)))
-        ]
+        # BEER moves imprecise true times onto their peaks, so they may differ from the given ones.
+        differing, max_move = [], ms_to_samples(MAX_UNIT_LAG_MS, beer.sampling_frequency)
+        for unit_id, unit in beer._units.items():
+            given = by_name.get(str(unit_id))
+            if given is None or len(given) != len(unit.spikes) or np.any(np.abs(given - unit.spikes) > max_move):
+                differing.append(unit_id)
         if differing:
             raise ValueError(
                 f"beer was computed on other spikes than gt_sorting has for units {list_ids(differing)}. "
                 "Compute BEER again with this gt_sorting."
             )
-
-
-def _is_same_train(beer: BeerResult, spikes: np.ndarray, given: np.ndarray | None) -> bool:
-    """BEER moves imprecise true times onto their peaks, so they may differ from the given ones."""
-    if given is None or len(given) != len(spikes):
-        return False
-    return bool(np.all(np.abs(given - spikes) <= ms_to_samples(MAX_UNIT_LAG_MS, beer.sampling_frequency)))
 
 
 def compute_study_beer(
@@ -245,16 +236,13 @@ def compute_study_beer(
     >>> len(compute_study_beer(study))  # a row for each case and true unit
     3
     """
-    case_keys = None if case_keys is None else list(case_keys)
-    by_dataset = compare_study(study, case_keys=case_keys, beer_kwargs={"job_kwargs": job_kwargs} | (beer_kwargs or {}))
+    comparisons = compare_study(study, case_keys, {"job_kwargs": job_kwargs} | (beer_kwargs or {}))
     tables = {
-        key: comparison._table_with_totals().assign(dataset=dataset)
-        for dataset, comparisons in by_dataset.items()
+        key: comparison._table_with_totals().assign(dataset=study.cases[key]["dataset"])
         for key, comparison in comparisons.items()
     }
-    keys = [key for key in dict.fromkeys(study.cases if case_keys is None else case_keys) if key in tables]
     levels = [study.levels] if isinstance(study.levels, str) else list(study.levels)
-    return pd.concat([tables[key] for key in keys], keys=keys, names=[*levels, "gt_unit_id"])
+    return pd.concat(tables, names=[*levels, "gt_unit_id"])
 
 
 def is_study(value: Any) -> bool:
@@ -262,39 +250,32 @@ def is_study(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("cases", "datasets", "benchmarks"))
 
 
-def compare_study(
-    study: Any, *, case_keys: Iterable[Any] | None = None, beer_kwargs: dict[str, Any] | None = None
-) -> dict[str, dict[Any, BeerComparison]]:
-    """Return the comparison of each case that has been run, by the name of its dataset and then by its key."""
-    keys = _cases_with_a_sorting(study, case_keys)
-    by_dataset: dict[str, dict[Any, BeerComparison]] = {study.cases[key]["dataset"]: {} for key in keys}
-    missing = [name for name in by_dataset if study.datasets[name][0] is None]
-    if missing:
-        raise ValueError(
-            f"The study cannot find the recordings of datasets {list_ids(missing)}. If they were moved, move them back."
-        )
-    beers = {name: compute_beer(*study.datasets[name], **(beer_kwargs or {})) for name in by_dataset}
-    for key in keys:
-        name, result = study.cases[key]["dataset"], study.get_result(key)
-        comparison = compare_own_run(beers[name], result["sorting"])
-        # A study notes 0 for a sorting that was computed elsewhere.
-        comparison.run_time_s = result.get("run_time") or math.nan
-        by_dataset[name][key] = comparison
-    return by_dataset
-
-
-def _cases_with_a_sorting(study: Any, case_keys: Iterable[Any] | None) -> list[Any]:
+def compare_study(study: Any, case_keys: Iterable[Any] | None, options: dict[str, Any]) -> dict[Any, BeerComparison]:
+    """Return the comparison of each case that has been run, by its key. ``options`` are those of `compute_beer`."""
     if not is_study(study):
         raise TypeError(f"study must be a spikeinterface.benchmark.SorterStudy, got {type(study).__name__}.")
     keys = list(dict.fromkeys(study.cases if case_keys is None else case_keys))
-    unknown = [key for key in keys if key not in study.cases]
-    if unknown:
-        raise ValueError(f"case_keys must be a list of the study's cases, {list_ids(study.cases)}; got {case_keys!r}.")
+    if any(key not in study.cases for key in keys):
+        raise ValueError(f"case_keys must be a list of the study's cases, {list_ids(study.cases)}; got {keys!r}.")
     results = {key: getattr(study.benchmarks.get(key), "result", {}) for key in keys}
     waiting = [key for key in keys if results[key].get("sorting") is None]
     if len(waiting) == len(keys):
         raise ValueError("None of the cases has a sorting. Call study.run() first.")
     if waiting:
         message = f"Cases that have not been run are left out: {list_ids(waiting)}. Call study.run() to include them."
-        warnings.warn(message, AdswtteoWarning, stacklevel=4)
-    return [key for key in keys if key not in waiting]
+        warnings.warn(message, AdswtteoWarning, stacklevel=3)
+
+    dataset_of_case = {key: study.cases[key]["dataset"] for key in keys if key not in waiting}
+    datasets = {name: study.datasets[name] for name in dataset_of_case.values()}
+    missing = [name for name, dataset in datasets.items() if dataset[0] is None]
+    if missing:
+        raise ValueError(
+            f"The study cannot find the recordings of datasets {list_ids(missing)}. If they were moved, move them back."
+        )
+    beers = {name: compute_beer(*dataset, **options) for name, dataset in datasets.items()}
+    comparisons = {}
+    for key, name in dataset_of_case.items():
+        comparisons[key] = make_comparison(beers[name], results[key]["sorting"])
+        # A study notes 0 for a sorting that was computed elsewhere.
+        comparisons[key].run_time_s = results[key].get("run_time") or np.nan
+    return comparisons

@@ -198,12 +198,10 @@ def beer(
             seed=seed,
             job_kwargs=jobs.job_kwargs,
         )
-        comparisons = {
-            name: make_comparison(result, trains, one, {}, good_only=good_only)
-            for name, (trains, one) in tested.items()
-        }
-        for name, comparison in comparisons.items():
-            comparison._alignment.check(name)
+        comparisons = {}
+        for name, (trains, whole) in tested.items():
+            comparisons[name] = make_comparison(result, whole, trains, good_only=good_only)
+            comparisons[name]._alignment.check(name)
         facts = {
             "recording": f"{path}: {describe_recording(recording)}",
             **selection_facts,

@@ -1,26 +1,32 @@
 """The BEER report, which is one HTML file with its pictures inside."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from spikeinterface.core import get_global_job_kwargs
 from tqdm.auto import tqdm
 
 from .._core.checks import check_flag, check_integer
 from .._core.outputs import PathLike, atomic_file
+from .._signal.sampling import spread_indices
 from ..beer.results import conclusions, ranking
-from ..beer.results.comparison import BeerComparison
 from ..beer.results.ranking import Contest, Repeat
 from ..beer.sorters import compare_study, is_study
-from .beer import draw_error_vs_snr, plot_beer, plot_beer_errors
-from .beer_panels import MAX_UNITS_JOINED
-from .beer_ranking import draw_motion, draw_ranking, draw_sweep, draw_unsorted
+from . import style
+from .beer import MAX_UNITS_JOINED, draw_error_vs_snr, plot_beer, plot_beer_errors
+from .detection_panels import map_positions_um, short_labels
 from .html import Columns, as_picture, as_table, render_page
 from .juxta import plot_juxta_spikes, plot_juxta_threshold, plot_juxta_trace
+from .style import GREY, INK, NAVY, TEAL, escape_label, label_axes, new_figure, with_sorter_styles, wrap_label
 
+_ERROR_LABEL = "mean error (%), with its 95% interval"
+_MAX_PANELS_IN_ROW, _LARGEST_AREA_POINTS = 4, 600
 _UNIT_PLOTS = ((plot_beer, "Overview"), (plot_beer_errors, "The errors"))
 _JUXTA_PLOTS = (
     (plot_juxta_threshold, "Number of spikes against the threshold"),
@@ -123,26 +129,27 @@ def write_beer_report(
 
 
 def _as_contests(result: Any) -> list[Contest]:
-    if is_study(result):
-        return [_study_contest(result, dataset, by_case) for dataset, by_case in compare_study(result).items()]
     if isinstance(result, pd.DataFrame):
         parts = result.groupby("dataset", sort=False) if "dataset" in result else [("", result)]
         return [Contest(given_tables=ranking.tables_of(part), name=str(dataset)) for dataset, part in parts]
-    return [Contest([Repeat(*ranking.unpack(result))])]
-
-
-def _study_contest(study: Any, dataset: str, by_case: Mapping[Any, BeerComparison]) -> Contest:
-    repeat = Repeat(*ranking.unpack({ranking.name_of_case(key): one for key, one in by_case.items()}))
-    missing = [key for key, case in study.cases.items() if case["dataset"] == dataset and key not in by_case]
-    failures = {ranking.name_of_case(key): "The study holds no sorting for this case." for key in missing}
-    return Contest([repeat], failures=failures, name=dataset)
+    if not is_study(result):
+        return [Contest([Repeat(*ranking.unpack(result))])]
+    contests, comparisons = [], compare_study(result, None, {})
+    for dataset in dict.fromkeys(result.cases[key]["dataset"] for key in comparisons):
+        names = {key: ranking.name_of_case(key) for key, case in result.cases.items() if case["dataset"] == dataset}
+        finished = {name: comparisons[key] for key, name in names.items() if key in comparisons}
+        failures = {
+            name: "The study holds no sorting for this case." for name in names.values() if name not in finished
+        }
+        contests.append(Contest([Repeat(*ranking.unpack(finished))], failures=failures, name=dataset))
+    return contests
 
 
 def render_report(title: str, contests: Sequence[Contest], *, max_pictures: int, progress_bar: bool) -> str:
     """Return the report as HTML, with a section for each contest."""
     sections = []
     for index, contest in enumerate(contests):
-        pictures = _draw_units(contest, max_pictures, progress_bar)
+        pictures = _unit_pictures(contest, max_pictures, progress_bar)
         anchors = {unit_id: f"unit-{index}-{number}" for number, unit_id in enumerate(pictures)}
         sections.append(_fill_section(contest) | {"pictures": pictures, "anchors": anchors})
     return render_page("beer.html", title=title, sections=sections)
@@ -157,37 +164,32 @@ def _fill_section(contest: Contest) -> dict[str, Any]:
     has_unsorted = bool(tables) and contest.ranking["unsorted_share"].notna().any()
     has_juxta = beer is not None and beer._juxta
     return {
-        "name": contest.name,
+        "contest": contest,
         "conclusion": conclusions.state_conclusion(contest),
         "cautions": [*conclusions.list_cautions(contest), *contest.warnings],
-        "is_hybrid": contest.is_hybrid,
         "num_units": len(units),
-        "num_repeats": len(contest.repeats),
         "plot": has_plot and _picture(draw_error_vs_snr(tables, units), "Error against signal-to-noise ratio"),
         "has_grouped_lines": units["snr"].count() > MAX_UNITS_JOINED,
-        "ranking_plots": _draw_ranking(contest),
+        "ranking_plots": _ranking_pictures(contest),
         "ranking": _ranking_table(contest),
         "counts": _count_table(contest.ranking) if tables else None,
-        "unsorted": has_unsorted and _picture(draw_unsorted(contest), "Unsorted spikes"),
-        "motion": contest.motions and _picture(draw_motion(contest.motions), "Motion of the added units"),
-        "failures": contest.failures,
+        "unsorted": has_unsorted and _picture(_draw_unsorted(contest), "Unsorted spikes"),
+        "motion": contest.motions and _picture(_draw_motion(contest.motions), "Motion of the added units"),
         "sorters": {name: as_table("True unit", table, _SORTER_COLUMNS) for name, table in tables.items()},
         "units": None if beer is None else as_table("True unit", units, _UNIT_COLUMNS),
         "facts": {**contest.facts, **conclusions.describe_beer(contest)},
         "juxta": [_picture(plot(beer), text) for plot, text in _JUXTA_PLOTS if has_juxta],
         "methods": conclusions.describe_methods(contest),
-        "sorter_info": {name: info for name, info in contest.sorter_info.items() if info.get("full_params")},
-        "params": {} if beer is None else beer.params,
     }
 
 
-def _draw_ranking(contest: Contest) -> list[dict[str, Any]]:
+def _ranking_pictures(contest: Contest) -> list[dict[str, Any]]:
     if len(contest.ranking) < 2:
         return []
-    pictures = [_picture(draw_ranking(contest.ranking), "Ranking")]
+    pictures = [_picture(_draw_ranking(contest.ranking), "Ranking")]
     for parameter in contest.sweeps:
         if contest.ranking[parameter].notna().any():
-            pictures.append(_picture(draw_sweep(contest, parameter), f"Error against {parameter}"))
+            pictures.append(_picture(_draw_sweep(contest, parameter), f"Error against {parameter}"))
     return pictures
 
 
@@ -209,7 +211,7 @@ def _count_table(ranked: pd.DataFrame) -> pd.DataFrame:
     return as_table("Sorter", ranked.assign(**counts), _COUNT_COLUMNS)
 
 
-def _draw_units(contest: Contest, max_pictures: int, progress_bar: bool) -> dict[Any, list[Any]]:
+def _unit_pictures(contest: Contest, max_pictures: int, progress_bar: bool) -> dict[Any, list[Any]]:
     if not contest.repeats:
         return {}
     unit_ids = ranking.worst_units_first(contest)[:max_pictures]
@@ -224,3 +226,109 @@ def _picture(figure: Figure, description: str) -> dict[str, Any]:
     picture = as_picture(figure, description)
     plt.close(figure)
     return picture
+
+
+def _draw_ranking(ranking: pd.DataFrame) -> Figure:
+    """Draw each sorter's mean error and its interval in a row, the best at the top."""
+    figure, (axes,) = new_figure("", (9.5, 0.9 + 0.4 * len(ranking)), 1, 1)
+    for position, (_, row, colour, marker) in enumerate(with_sorter_styles(ranking.to_dict("index"))):
+        axes.plot([100 * row["error_low"], 100 * row["error_high"]], [position, position], color=colour)
+        axes.plot(100 * row["mean_error"], position, marker, color=colour, markersize=8, clip_on=False)
+    _draw_references(axes.axvline, ranking)
+    axes.set_yticks(range(len(ranking)), [wrap_label(f"{name}, rank {rank}") for name, rank in ranking["rank"].items()])
+    axes.set(xlim=(0, 50), ylim=(len(ranking) - 0.5, -0.5))
+    label_axes(axes, "", _ERROR_LABEL, "")
+    style.add_legend(figure, axes)
+    return figure
+
+
+def _draw_sweep(contest: Contest, parameter: str) -> Figure:
+    """Draw the mean error against a swept parameter. Values other than numbers are evenly spaced."""
+    values = contest.sweeps[parameter]
+    is_numeric = all(type(value) in (int, float) for value in values.values())
+    positions = pd.Series(list(values.values()) if is_numeric else range(len(values)), list(values)).sort_values()
+    figure, (axes,) = new_figure("", (9.5, 3.8), 1, 1)
+    axes.plot(positions, 100 * contest.ranking["mean_error"].reindex(positions.index), color=GREY)
+    for name, row, colour, marker in with_sorter_styles(contest.ranking.to_dict("index")):
+        if name in values:
+            axes.plot([positions[name]] * 2, [100 * row["error_low"], 100 * row["error_high"]], color=colour)
+            axes.plot(positions[name], 100 * row["mean_error"], marker, color=colour, markersize=8)
+    _draw_references(axes.axhline, contest.ranking)
+    # Values such as 0.01, 0.1 and 1 would crowd at one end of a linear axis.
+    if 0 < 20 * positions.min() <= positions.max():
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    axes.set_xticks(positions, [wrap_label(values[name], 20) for name in positions.index])
+    axes.set_ylim(0, 52)
+    label_axes(axes, "", escape_label(parameter), _ERROR_LABEL)
+    style.add_legend(figure, axes)
+    return figure
+
+
+def _draw_unsorted(contest: Contest) -> Figure:
+    """Draw the rate of each sorter's unsorted spikes on a map of the probe, or by channel if there are no positions."""
+    recording = contest.recording
+    assert recording is not None
+    # A benchmark sorts only the groups that hold added units, so each channel has the mean of its own repeats.
+    counts = contest.unsorted_counts.pivot_table("num_unsorted_spikes", "channel_id", "sorter")
+    rates_hz = counts.reindex(recording.channel_ids) * recording.sampling_frequency / recording.get_total_samples()
+    highest_hz, positions_um = rates_hz.max(axis=None) or 1.0, map_positions_um(recording)
+
+    num_columns = min(len(contest.ranking), _MAX_PANELS_IN_ROW)
+    num_rows = math.ceil(len(contest.ranking) / num_columns)
+    is_long = positions_um is not None and len(positions_um) > 32
+    size = 9.5, 0.4 + num_rows * (5.5 if is_long else 2.8)
+    figure, all_axes = new_figure("", size, num_rows, num_columns)
+    for axes in all_axes[len(contest.ranking) :]:
+        axes.set_axis_off()
+    sorters = with_sorter_styles(contest.ranking["unsorted_share"].to_dict())
+    for axes, (name, share, colour, _) in zip(all_axes, sorters, strict=False):
+        title, rates = f"{wrap_label(name, 84 // num_columns)}\n{share:.1%} unsorted", rates_hz[name].to_numpy()
+        if positions_um is None:
+            axes.bar(range(len(rates)), rates, color=colour)
+            shown = spread_indices(len(rates), 8)
+            axes.set_xticks(shown, map(escape_label, short_labels(recording)[shown]))
+            axes.set_ylim(0, 1.05 * highest_hz)
+            label_axes(axes, title, "channel", "unsorted spikes/s")
+        else:
+            _draw_on_probe(axes, positions_um, rates, highest_hz, colour)
+            label_axes(axes, title, "x (µm)", "y (µm)")
+    if positions_um is not None:
+        style.add_legend(figure, all_axes[0])
+    return figure
+
+
+def _draw_on_probe(axes: Axes, positions_um: np.ndarray, rates_hz: np.ndarray, highest_hz: float, colour: str) -> None:
+    is_sorted = ~np.isnan(rates_hz)
+    areas = _LARGEST_AREA_POINTS * rates_hz[is_sorted] / highest_hz
+    x_um, y_um = positions_um[is_sorted].T
+    axes.scatter(x_um, y_um, s=areas, color=colour, alpha=0.6, linewidths=0, clip_on=False)
+    axes.plot(x_um, y_um, ".", color=INK, markersize=2, label="channel")
+    if not is_sorted.all():
+        axes.plot(*positions_um[~is_sorted].T, "x", color=GREY, markersize=4, label="channel that no sorter was given")
+    example_hz = float(f"{highest_hz / 4:.1g}")
+    area = _LARGEST_AREA_POINTS * example_hz / highest_hz
+    axes.scatter([], [], s=area, color=GREY, linewidths=0, label=f"unsorted spikes at {example_hz:g} Hz")
+    axes.margins(0.3, 0.3 if len(positions_um) <= 32 else 0.05)
+
+
+def _draw_references(draw_line: Callable[..., Any], ranking: pd.DataFrame) -> None:
+    draw_line(100 * ranking["beer_error"].iloc[0], color=TEAL, linestyle="--", label="BEER", zorder=1)
+    draw_line(100 * ranking["floor_error"].iloc[0], color=NAVY, linestyle=":", label="floor", zorder=1)
+
+
+def _draw_motion(motions: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """Draw the displacement against time, with a line for each depth of each channel group. Segments follow on."""
+    figure, (axes,) = new_figure("", (9.5, 3), 1, 1)
+    for group, motion in motions.items():
+        times_s = [np.asarray(times) for times in motion["temporal_bins_s"]]
+        for index in range(1, len(times_s)):
+            times_s[index] = times_s[index] + max(times_s[index - 1][-1] - times_s[index][0], 0)
+        lines = np.concatenate(motion["displacement"]).T
+        for line, depth_um in zip(lines, motion["spatial_bins_um"], strict=True):
+            place = f" at {depth_um:.0f} µm" if len(lines) > 1 else ""
+            axes.plot(np.concatenate(times_s), line, label=f"channel group {group}{place}")
+    label_axes(axes, "", "time (s)", "displacement (µm)")
+    if 1 < len(axes.lines) <= 10:  # Further lines repeat the colours.
+        style.add_legend(figure, axes)
+    return figure

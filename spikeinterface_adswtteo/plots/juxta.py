@@ -12,7 +12,7 @@ from .._sortings import as_sorting
 from ..beer.extension import as_result
 from ..beer.juxta import JUXTA_ANNOTATION
 from ..beer.results.result import BeerResult
-from .beer_panels import draw_average
+from .beer import draw_average
 from .style import INK, RED, TEAL, add_legend, centred_times_ms, label_axes, new_figure, show_message
 
 

@@ -13,7 +13,7 @@ from ..beer.results import conclusions
 from ..beer.results.comparison import load_beer
 from ..beer.results.ranking import Contest, Repeat, list_errors
 from ..beer.results.result import BeerResult
-from ..beer.sorters import compare_own_run
+from ..beer.sorters import make_comparison
 from ..hybrid.make import MOTION
 from ..io.errors import existing_path
 from ..io.saved import read_saved_sorting
@@ -69,7 +69,7 @@ class BenchmarkRepeat(Repeat):
     def load(cls, folder: Path, labels: Sequence[str], good_only: bool) -> "BenchmarkRepeat":
         beer = cast(BeerResult, load_beer(folder / "beer.npz"))
         sortings = {label: read_saved_sorting(folder / "sortings" / label) for label in labels}
-        comparisons = {label: compare_own_run(beer, one, good_only=good_only) for label, one in sortings.items()}
+        comparisons = {label: make_comparison(beer, one, good_only=good_only) for label, one in sortings.items()}
         return cls(beer, comparisons, read_saved_sorting(folder / "truth"), sortings)
 
 

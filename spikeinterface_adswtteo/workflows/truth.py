@@ -71,7 +71,9 @@ def read_true_spikes(
         spikes = read_spikes(truth, recording, **table_options)
     if _is_cut_already(spikes, time_range, "--truth") or time_range is None:
         return spikes
-    trains = _cut(true_trains(spikes, rate, segment_lengths(recording), recording), time_range)
+    start, end = (pack_times(time_range.segment_index, frame) for frame in time_range[1:])
+    trains = true_trains(spikes, rate, segment_lengths(recording), recording)
+    trains = {unit_id: train[(train >= start) & (train < end)] - start for unit_id, train in trains.items()}
     if not any(map(len, trains.values())):
         raise ValueError("No true spike lies in the chosen time range. Check --start-s, --end-s and --segment.")
     cut = to_sorting(trains, rate, 1)
@@ -176,8 +178,3 @@ def _is_cut_already(sorting: BaseSorting, time_range: TimeRange | None, name: st
             f"--segment {own_range.segment_index} --start-s {start_s:.12g} --end-s {end_s:.12g}."
         )
     return True
-
-
-def _cut(trains: Trains, time_range: TimeRange) -> Trains:
-    start, end = (pack_times(time_range.segment_index, frame) for frame in time_range[1:])
-    return {unit_id: train[(train >= start) & (train < end)] - start for unit_id, train in trains.items()}

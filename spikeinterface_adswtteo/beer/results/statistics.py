@@ -9,6 +9,7 @@ It is about 1 for independent units. If all units of a repeat behave alike, the 
 """
 
 import numpy as np
+from scipy import stats
 
 from ..trains import LOST_UNIT_ERROR
 
@@ -23,15 +24,13 @@ def mean_interval(errors: np.ndarray, repeats: np.ndarray) -> tuple[float, float
     Errors are skewed: a sorter that loses one unit in ten often loses none of six. The t interval would then be far too
     narrow, so its upper end is computed with one more lost unit, and its lower end with one more perfect unit.
     """
-    from scipy.stats import t as student_t
-
     if not len(errors):
         return np.nan, np.nan
     ends, design_effect = [], _design_effect(errors, repeats)
     for extreme, quantile in ((0.0, SIGNIFICANCE / 2), (LOST_UNIT_ERROR, 1 - SIGNIFICANCE / 2)):
         values = np.append(errors, extreme)
         standard_error, degrees_of_freedom = _standard_error(values, design_effect)
-        end = values.mean() + student_t.ppf(quantile, degrees_of_freedom) * standard_error
+        end = values.mean() + stats.t.ppf(quantile, degrees_of_freedom) * standard_error
         ends.append(float(np.clip(end, 0, LOST_UNIT_ERROR)))
     return ends[0], ends[1]
 
@@ -42,13 +41,11 @@ def pairwise_p_values(errors: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     Return (sorters, sorters) p-values, adjusted for the number of pairs by the method of Benjamini and Hochberg. The
     claim that the best sorter beats all others needs no adjustment, because it fails if any one of its tests does.
     """
-    from scipy.stats import false_discovery_control
-
     if len(errors) < 2:
         return np.ones((1, 1))
     first, second = np.triu_indices(len(errors), 1)
     p_values = np.array([_paired_p_value(differences, repeats) for differences in errors[first] - errors[second]])
-    adjusted = false_discovery_control(p_values)
+    adjusted = stats.false_discovery_control(p_values)
     best = np.ma.masked_invalid(errors).mean(axis=1).argmin()
     has_best = (first == best) | (second == best)
     adjusted[has_best] = np.minimum(adjusted[has_best], p_values[has_best].max())
@@ -74,8 +71,6 @@ def shared_ranks(mean_errors: np.ndarray, p_values: np.ndarray) -> np.ndarray:
 
 def _paired_p_value(differences: np.ndarray, repeats: np.ndarray) -> float:
     """Return the two-sided p-value of a paired t-test."""
-    from scipy.stats import t as student_t
-
     is_judged = ~np.isnan(differences)
     differences, repeats = differences[is_judged], repeats[is_judged]
     if len(differences) < _MIN_TESTED_UNITS or np.isclose(differences.mean(), 0):
@@ -83,7 +78,7 @@ def _paired_p_value(differences: np.ndarray, repeats: np.ndarray) -> float:
     standard_error, degrees_of_freedom = _standard_error(differences, _design_effect(differences, repeats))
     if standard_error == 0:
         return 0.0
-    return float(2 * student_t.sf(abs(differences.mean()) / standard_error, degrees_of_freedom))
+    return float(2 * stats.t.sf(abs(differences.mean()) / standard_error, degrees_of_freedom))
 
 
 def _standard_error(values: np.ndarray, design_effect: float) -> tuple[float, float]:
