@@ -28,7 +28,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
@@ -39,21 +39,21 @@ from .._signal.diagnosis import warn_not_finite
 from .._signal.sampling import Chunk, check_recording, segment_lengths
 from .._sortings import as_sorting
 from .drift import Track, track_units
-from .events import EventFinder, check_peak_options, convert_peaks, run_detect_peaks
+from .events import EventFinder, Peaks, TrueUnit, check_peak_options, convert_peaks, run_detect_peaks
 from .floor.events import FloorEventFinder, classify_events
 from .floor.templates import FoldSums, TemplateEstimator, UnitTemplate, make_template
-from .floor.unknown import Peaks, UnknownUnit, UnknownUnitFinder
+from .floor.unknown import PeakSample, UnknownUnit, UnknownUnitFinder
 from .juxta import JUXTA_ANNOTATION, find_juxta_channels, warn_if_on_juxta_channel
-from .locate import Geometry, Location, Locator, find_neighbouring_units, read_geometry
+from .locate import Locator, find_neighbouring_units, read_geometry
 from .model.classifier import ModelOptions
 from .model.estimate import DEFAULT_MAX_FEATURES, TrainedHalves, make_estimate
 from .preparation import prepare_recording
 from .results.result import BeerResult, Details, UnitRecord, unlocated_record
-from .scoring import Scorer, Scores, TrainingSampler, train_unit
+from .scoring import Scores, choose_background_times, draw_training_events, join_scores, score_events, train_unit
 from .traces import Reader, Workers, to_float16
-from .trains import Decisions
+from .trains import Decisions, tolerance_in_samples
 from .truth import choose_units, true_trains
-from .truth_checks import TruthChecker
+from .truth_checks import Outcome, Truth, run_with_mended_truth
 
 _BLOCKS_PER_JOIN = 32  # Joining the scores of the blocks now and then bounds the memory on a long recording.
 
@@ -82,9 +82,8 @@ def compute_beer(
 
     The result has two estimates for each unit. ``error`` is the Best Ellipsoidal Error Rate (BEER), the lowest error
     of thresholding followed by an ellipsoidal cluster boundary. ``floor_error`` is the error that remains when
-    overlapping spikes and the threshold are no obstacle. Both follow a unit that drifts.
-    The traces are streamed, and the result is the same on every
-    run and for any ``job_kwargs``.
+    overlapping spikes and the threshold are no obstacle. Both follow a unit that drifts. The traces are streamed, and
+    the result is the same on every run and for any ``job_kwargs``.
 
     Parameters
     ----------
@@ -173,53 +172,27 @@ def compute_beer(
     }
     sampling_frequency, num_samples = float(recording.sampling_frequency), segment_lengths(recording)
     given_peaks = None if peaks is None else convert_peaks(peaks, recording)
-    known_trains = true_trains(gt_sorting, sampling_frequency, num_samples, recording)
-    unit_ids = choose_units(list(known_trains), unit_ids)
+    truth = Truth(true_trains(gt_sorting, sampling_frequency, num_samples, recording), params["tolerance_ms"])
+    unit_ids = choose_units(list(truth.trains), unit_ids)
     if peak_sign == "both":  # A unit's lag must lead to the phase of its waveform on which the events lie.
         peak_sign = given_peaks.peak_sign() if given_peaks else params["method_kwargs"].get("peak_sign", "both")
 
     juxta = gt_sorting.get_annotation(JUXTA_ANNOTATION) if isinstance(gt_sorting, BaseSorting) else None
     recording, survey = prepare_recording(recording, find_juxta_channels(recording, juxta or {}), geometry.locations)
     reader = Reader(recording, survey.offsets, survey.noise_levels)
-
-    is_not_finite = survey.is_not_finite.copy()
+    locator = Locator(reader, geometry, peak_sign, params["max_lag_ms"], window_ms=max(ms_before, ms_after))
+    steps = _Steps(locator, unit_ids, given_peaks, params, options)
     # More BLAS threads would only slow the small matrices down.
     with Workers(recording, job_kwargs, "BEER") as workers, threadpool_limits(1):
-        # The units that were not asked for are located too, because the floor subtracts them.
-        locator = Locator(reader, geometry, peak_sign, params["max_lag_ms"], window_ms=max(ms_before, ms_after))
-        checker = TruthChecker(reader, known_trains, params, workers)
-        is_amended = True
-        while is_amended:  # The steps run again only if they show that the true times need mending.
-            located = locator.locate_units(checker.trains, workers)
-            known = list(located.values())
-            chosen = {unit_id: located[unit_id] for unit_id in unit_ids if unit_id in located}
-            units = {unit_id: unlocated_record(checker.trains[unit_id]) for unit_id in unit_ids}
-            if chosen:
-                if method is not None:
-                    given_peaks = run_detect_peaks(recording, survey, chosen.values(), params, workers)
-                tracks = track_units(locator, known, workers)
-                indices = [list(located).index(unit_id) for unit_id in chosen]
-                known = [track.overall for track in tracks]
-                finder = EventFinder(reader, tracks, [tracks[index] for index in indices], given_peaks, params)
-                trained, templates, unknown = _run_training_pass(finder, tracks, geometry, options, workers)
+        truth, outcome = run_with_mended_truth(steps.run, truth, reader, workers, params["max_lag_ms"])
 
-                workers.bar.set_postfix_str("designing the matched filters")
-                floor_finder = FloorEventFinder(
-                    finder.reader, tracks, templates, unknown, indices, finder.tolerance, options.seed
-                )
-                scores, floors = _run_scoring_pass(
-                    Scorer(finder, trained), floor_finder, options, workers, is_not_finite
-                )
-                for unit_id, outcome in zip(chosen, zip(indices, trained, scores, floors, strict=True), strict=True):
-                    units[unit_id] = _make_record(recording, unit_id, known, checker, *outcome)
-            is_amended = checker.amend(located, units)
-        units = checker.conclude(units)
-
+    units = outcome.units
     warn_if_on_juxta_channel([unit.channel_ids[0] for unit in units.values() if unit.channel_ids], juxta or {})
-    warn_not_finite(recording.channel_ids[is_not_finite])
-    lagged_trains = [location.spikes for location in known]
-    params = _as_plain_data(params)
-    return BeerResult(units, sampling_frequency, num_samples, params, juxta, lagged_trains, workers.left_out)
+    survey.is_not_finite[outcome.non_finite_channels] = True
+    warn_not_finite(recording.channel_ids[survey.is_not_finite])
+    lagged_trains = [location.spikes for location in outcome.located.values()]
+    params = _as_plain_data(params | {"tolerance_ms": truth.tolerance_ms})
+    return BeerResult(units, sampling_frequency, num_samples, params, juxta, lagged_trains, truth.left_out)
 
 
 def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
@@ -232,66 +205,119 @@ def recording_and_truth(recording: Any, gt_sorting: Any) -> tuple[Any, Any]:
     return recording, as_sorting(analyzer if gt_sorting is None else gt_sorting)
 
 
-def _run_training_pass(
-    finder: EventFinder, known: Sequence[Track], geometry: Geometry, options: ModelOptions, workers: Workers
-) -> tuple[list[TrainedHalves], list[UnitTemplate], list[UnknownUnit]]:
-    """Return the classifiers of the finder's units, a template for each state of the known units, and unknown units."""
-    states = [state for track in known for state in track.states]
-    estimator = TemplateEstimator(finder.reader, states, options.seed)
-    unknown_finder = UnknownUnitFinder(finder.reader, geometry)
-    process = partial(_training_block, TrainingSampler(finder, options), estimator, unknown_finder)
-    sums: dict[int, FoldSums] = {}
-    peaks_by_row = defaultdict(list)
-    with _event_files(len(finder.units)) as paths:
-        for drawn, block_sums, peaks in workers.map_blocks(process, "drawing training events", percent=20):
-            _append_to_files(paths, drawn)
-            for unit, more in block_sums:
-                sums[unit] = FoldSums(*map(np.add, sums[unit], more)) if unit in sums else more
-            for row, on_row in peaks.items():
-                peaks_by_row[row].append(on_row)
-        tasks = list(zip(finder.units, paths, strict=True))
-        trained = list(workers.map(partial(train_unit, options), tasks, "training the classifiers", percent=25))
-    clustered = workers.map(unknown_finder.cluster, sorted(peaks_by_row.items()), "finding unknown neurons", percent=5)
-    templates = [make_template(state.template_channels, sums[index]) for index, state in enumerate(states)]
-    return trained, templates, [unit for units in clustered for unit in units]
+class _Steps(NamedTuple):
+    """The settings of the steps, which stay the same when the truth is mended."""
+
+    locator: Locator
+    unit_ids: list[Any]
+    given_peaks: Peaks | None
+    params: dict[str, Any]
+    options: ModelOptions
+
+    def run(self, truth: Truth, workers: Workers) -> Outcome:
+        # The units that were not asked for are located too, because the floor subtracts them.
+        located = self.locator.locate_units(truth.trains, workers)
+        records = {unit_id: unlocated_record(truth.trains[unit_id]) for unit_id in self.unit_ids}
+        chosen = [unit_id for unit_id in self.unit_ids if unit_id in located]
+        if not chosen:
+            return Outcome(located, records, {}, [])
+
+        reader, peaks, known = self.locator.reader, self.given_peaks, list(located.values())
+        if peaks is None and self.params["method"] is not None:
+            peaks = run_detect_peaks(reader, [located[unit_id] for unit_id in chosen], self.params, workers)
+        tracks = track_units(self.locator, known, workers)
+        reader = reader.select_channels(np.concatenate([track.channels() for track in tracks]))
+        indices = [list(located).index(unit_id) for unit_id in chosen]
+        tolerance = tolerance_in_samples(truth.tolerance_ms, reader.sampling_frequency)
+        units = [TrueUnit(tracks[index], reader, tolerance, self.params) for index in indices]
+        finder = EventFinder(reader, units, peaks, self.params)
+
+        trained, templates, unknown = self._train(finder, tracks, workers)
+        workers.bar.set_postfix_str("designing the matched filters")
+        floor_finder = FloorEventFinder(reader, tracks, templates, unknown, indices, tolerance, self.options.seed)
+        scores, floors, non_finite_channels = self._score(finder, trained, floor_finder, workers)
+
+        typical_false_times = {}
+        for unit_id, index, models, own_scores, floor in zip(chosen, indices, trained, scores, floors, strict=True):
+            spikes, location = truth.trains[unit_id], tracks[index].overall
+            records[unit_id] = UnitRecord(
+                spikes=spikes,
+                estimate=make_estimate(len(spikes), models, own_scores.accepted_counts),
+                sign=location.sign,
+                lag=location.lag,
+                snr=location.snr,
+                channel_ids=reader.recording.channel_ids[location.waveform_channels].tolist(),
+                average=location.average[: len(location.waveform_channels)].T,
+                details=_make_details(own_scores, floor, find_neighbouring_units(known, index)),
+            )
+            typical_false_times[unit_id] = own_scores.typical_false_times
+        return Outcome(located, records, typical_false_times, non_finite_channels)
+
+    def _train(
+        self, finder: EventFinder, known: Sequence[Track], workers: Workers
+    ) -> tuple[list[TrainedHalves], list[UnitTemplate], list[UnknownUnit]]:
+        """Return the finder's units' classifiers, a template for each state of the known units, and unknown units."""
+        states = [state for track in known for state in track.states]
+        estimator = TemplateEstimator(finder.reader, states, self.options.seed)
+        unknown_finder = UnknownUnitFinder(finder.reader, self.locator.geometry)
+        backgrounds = [choose_background_times(unit, finder.reader, self.options) for unit in finder.units]
+        process = partial(_training_block, finder, backgrounds, estimator, unknown_finder)
+        sums: dict[int, FoldSums] = {}
+        peaks_by_row = defaultdict(list)
+        with _event_files(len(finder.units)) as paths:
+            for drawn, block_sums, peaks in workers.map_blocks(process, "drawing training events", percent=20):
+                _append_to_files(paths, drawn)
+                for unit, more in block_sums.items():
+                    sums[unit] = FoldSums(*map(np.add, sums[unit], more)) if unit in sums else more
+                for row, on_row in peaks.items():
+                    peaks_by_row[row].append(on_row)
+            tasks = list(zip(finder.units, paths, strict=True))
+            trained = list(workers.map(partial(train_unit, self.options), tasks, "training the classifiers", 25))
+        clustered = workers.map(unknown_finder.cluster, sorted(peaks_by_row.items()), "finding unknown neurons", 5)
+        templates = [make_template(state.template_channels, sums[index]) for index, state in enumerate(states)]
+        return trained, templates, [unit for units in clustered for unit in units]
+
+    def _score(
+        self, finder: EventFinder, trained: list[TrainedHalves], floor_finder: FloorEventFinder, workers: Workers
+    ) -> tuple[list[Scores], list[Decisions], list[int]]:
+        """Return each unit's scores and floor, and the channels that hold NaN or infinity."""
+        process, non_finite_channels = partial(_scoring_block, finder, trained, floor_finder), set()
+        by_block: list[list[Scores]] = []
+        with _event_files(len(finder.units)) as paths:
+            for scores, floor_events, channels in workers.map_blocks(process, "scoring the events", percent=30):
+                by_block.append(scores)
+                if len(by_block) > _BLOCKS_PER_JOIN:
+                    by_block = [list(map(join_scores, finder.units, *by_block))]
+                _append_to_files(paths, floor_events)
+                non_finite_channels.update(channels.tolist())
+            tasks = [
+                (len(unit.spikes), path, floor_finder.event_dtype(unit.track))
+                for unit, path in zip(finder.units, paths, strict=True)
+            ]
+            floors = list(workers.map(partial(classify_events, self.options), tasks, "estimating the floor", 5))
+        return list(map(join_scores, finder.units, *by_block)), floors, list(non_finite_channels)
 
 
 def _training_block(
-    sampler: TrainingSampler, estimator: TemplateEstimator, unknown_finder: UnknownUnitFinder, chunk: Chunk
-) -> tuple[list[np.ndarray], list[tuple[int, FoldSums]], dict[int, Peaks]]:
-    block = sampler.finder.reader.read(chunk, max(sampler.finder.margin, estimator.margin))
-    drawn = sampler.draw(block)  # This must come first, because the floor subtracts spikes from the block in place.
+    finder: EventFinder,
+    backgrounds: list[np.ndarray],
+    estimator: TemplateEstimator,
+    unknown_finder: UnknownUnitFinder,
+    chunk: Chunk,
+) -> tuple[list[np.ndarray], dict[int, FoldSums], dict[int, PeakSample]]:
+    block, events = finder.read(chunk, estimator.margin)
+    # BEER comes first in both passes, because the floor subtracts spikes from the block in place.
+    drawn = list(map(partial(draw_training_events, finder.reader, block), finder.units, events, backgrounds))
     is_sampled = unknown_finder.is_sampled(block)
     sums = estimator.sum_block(block, needs_residual=is_sampled)
     return drawn, sums, unknown_finder.sample(block) if is_sampled else {}
 
 
-def _run_scoring_pass(
-    scorer: Scorer, floor_finder: FloorEventFinder, options: ModelOptions, workers: Workers, is_not_finite: np.ndarray
-) -> tuple[list[Scores], list[Decisions]]:
-    """Return each unit's scores and floor. Channels that hold NaN or infinity are marked in ``is_not_finite``."""
-    units, process = scorer.finder.units, partial(_scoring_block, scorer, floor_finder)
-    scores_by_block: list[list[Scores]] = []
-    with _event_files(len(units)) as paths:
-        for scores, floor_events, channels in workers.map_blocks(process, "scoring the events", percent=30):
-            scores_by_block.append(scores)
-            if len(scores_by_block) > _BLOCKS_PER_JOIN:
-                scores_by_block = [scorer.join(scores_by_block)]
-            _append_to_files(paths, floor_events)
-            is_not_finite[channels] = True
-        tasks = [
-            (len(unit.spikes), path, floor_finder.event_dtype(unit.track))
-            for unit, path in zip(units, paths, strict=True)
-        ]
-        floors = list(workers.map(partial(classify_events, options), tasks, "estimating the floor", percent=5))
-    return scorer.join(scores_by_block), floors
-
-
 def _scoring_block(
-    scorer: Scorer, floor_finder: FloorEventFinder, chunk: Chunk
+    finder: EventFinder, trained: list[TrainedHalves], floor_finder: FloorEventFinder, chunk: Chunk
 ) -> tuple[list[Scores], list[np.ndarray], np.ndarray]:
-    block = scorer.finder.reader.read(chunk, max(scorer.margin, floor_finder.margin))
-    scores = scorer.score(block)  # This must come first, because the floor subtracts spikes from the block in place.
+    block, events = finder.read(chunk, floor_finder.margin)
+    scores = list(map(partial(score_events, finder.reader, block), finder.units, events, trained))
     return scores, floor_finder.find_events(block), block.non_finite_channels
 
 
@@ -314,36 +340,14 @@ def _append_to_files(paths: Sequence[Path], arrays: Sequence[np.ndarray]) -> Non
             ) from error
 
 
-def _make_record(
-    recording: BaseRecording,
-    unit_id: Any,
-    known: Sequence[Location],
-    checker: TruthChecker,
-    index: int,
-    trained: TrainedHalves,
-    scores: Scores,
-    floor: Decisions,
-) -> UnitRecord:
-    """Collect the results of the unit ``known[index]``."""
-    spikes, location, neighbours = checker.trains[unit_id], known[index], find_neighbouring_units(known, index)
+def _make_details(scores: Scores, floor: Decisions, neighbours: list[int]) -> Details:
     beer = Decisions.from_indices(
-        len(spikes), scores.detected_spikes, scores.accepted_spikes, scores.accepted_false_times
+        len(floor.is_detected), scores.detected_spikes, scores.accepted_spikes, scores.accepted_false_times
     )
     # A sorter could use BEER's ellipsoid too, so the floor is never above BEER.
     floor_is_beer = beer.rates()["error"] < floor.rates()["error"]
     examples = scores.example_indices, to_float16(scores.example_waveforms)
-    other_trains = [known[neighbour].spikes for neighbour in neighbours]
-    checker.examine(unit_id, location.spikes, beer, scores.typical_false_times, other_trains)
-    return UnitRecord(
-        spikes=spikes,
-        estimate=make_estimate(len(spikes), trained, scores.accepted_counts),
-        sign=location.sign,
-        lag=location.lag,
-        snr=location.snr,
-        channel_ids=recording.channel_ids[location.waveform_channels].tolist(),
-        average=location.average[: len(location.waveform_channels)].T,
-        details=Details(beer, beer if floor_is_beer else floor, neighbours, *examples, floor_is_beer),
-    )
+    return Details(beer, beer if floor_is_beer else floor, neighbours, *examples, floor_is_beer)
 
 
 def _as_plain_data(params: dict[str, Any]) -> dict[str, Any]:

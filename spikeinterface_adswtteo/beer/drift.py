@@ -41,6 +41,10 @@ class Track:
     change_times: np.ndarray  # (changes,)
     sequence: np.ndarray  # (changes + 1,): the state before the first change, and after each
 
+    def channels(self) -> np.ndarray:
+        """Return every channel on which the unit appears at some time, with repeats."""
+        return np.hstack([np.append(one.event_channels, one.template_channels) for one in (self.overall, *self.states)])
+
     def state_at(self, times: np.ndarray) -> np.ndarray:
         return self.sequence[self.change_times.searchsorted(times)]
 

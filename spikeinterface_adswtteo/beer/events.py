@@ -1,14 +1,12 @@
 """Steps 2 and 3: detect peaks, turn them into each unit's events, and label the events with the true spikes.
 
-The peaks come from BEER's own threshold (`ThresholdPeaks`), or from ``detect_peaks`` or the user (`GivenPeaks`). An
+The peaks come from BEER's own threshold (`ThresholdPeaks`), from ``detect_peaks``, or from the user. An
 event is a peak that a sorter would have to classify. It is a true event if it holds one of the unit's spikes, and a
 false event otherwise. Every event belongs to one of two halves, for cross-validation.
 """
 
 import inspect
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +16,14 @@ from spikeinterface.sortingcomponents.peak_detection import detect_peak_methods,
 from .._core.checks import check_choice, check_number
 from .._core.units import ms_to_samples
 from .._core.wording import option
-from .._signal.exclusion import keep_largest
-from .._signal.neighbours import Neighbours
-from .._signal.noise import Baseline, Survey, survey_traces
-from .._signal.sampling import segment_lengths, spread_chunks
-from .._signal.times import pack_times
+from .._signal.noise import Baseline, survey_traces
+from .._signal.sampling import Chunk, segment_lengths, spread_chunks
+from .._signal.times import is_near, pack_times
 from .drift import Track
 from .locate import Location
 from .model.classifier import assign_folds
 from .traces import Block, CentredRecording, Reader, Workers, choose_excerpt_size, correlate, find_maxima
-from .trains import SIGNS, hash_to_uniform, match_events, tolerance_in_samples
+from .trains import SIGNS, hash_to_uniform, match_events
 
 _THRESHOLD_DEFAULTS = {"detect_threshold": 4.0, "exclude_sweep_ms": 0.2}
 _SMOOTHING_SD_MS = 0.06  # This Gaussian halves the power at 2.2 kHz, above which spikes have little energy.
@@ -39,6 +35,20 @@ class Peaks(NamedTuple):
     times: np.ndarray  # These are sorted.
     channels: np.ndarray  # These index the recording's channels.
     signs: np.ndarray  # 1 or -1, or 0 if the sign is not known.
+
+    def find(self, block: Block) -> "Peaks":
+        """Return the peaks in the block and its margins, as `ThresholdPeaks` does."""
+        first, stop = self.times.searchsorted([block.first_time, block.stop_time + block.margin])
+        return Peaks(*(field[first:stop] for field in self))
+
+    def peak_sign(self) -> str:
+        """Return "neg" or "pos" if all peaks have that sign, and otherwise "both"."""
+        return {(-1,): "neg", (1,): "pos"}.get(tuple(np.unique(self.signs).tolist()), "both")
+
+
+def _sort_peaks(times: np.ndarray, channels: np.ndarray, signs: np.ndarray) -> Peaks:
+    order = np.argsort(times, kind="stable")
+    return Peaks(times[order], channels[order].astype(np.int32), signs[order].astype(np.int8))
 
 
 def check_peak_options(method: str | None, method_kwargs: dict[str, Any] | None, peaks: Any) -> dict[str, Any]:
@@ -75,7 +85,7 @@ class ThresholdPeaks:
         self.margin = self._dead_time + len(self._taps)
 
         # A channel is searched once for each sign that a unit needs on it.
-        searches = {(channel, unit.sign) for unit in locations for channel in self.event_channels(unit).tolist()}
+        searches = {(channel, unit.sign) for unit in locations for channel in unit.strong_channels.tolist()}
         self._channels, self._signs = np.array(sorted(searches)).T
         self._rows = reader.rows_of(self._channels)
 
@@ -84,20 +94,13 @@ class ThresholdPeaks:
         survey = survey_traces(np.array([self._smooth(trace, 1) for trace in sample]).T, reader.sampling_frequency)
         self._thresholds = Baseline(survey.offsets, survey.noise_levels).thresholds(detect_threshold).astype("float32")
 
-    @staticmethod
-    def event_channels(location: Location) -> np.ndarray:
-        """Every channel keeps its own peaks, so a unit's weaker channels would only add other neurons' spikes."""
-        return location.event_channels[: location.num_strong_channels]
-
     def find(self, block: Block) -> Peaks:
         found = [
             find_maxima(self._smooth(block.traces[row], sign), threshold, self._dead_time)
             for row, sign, threshold in zip(self._rows, self._signs.tolist(), self._thresholds, strict=True)
         ]
-        columns = np.concatenate(found)
-        order = np.argsort(columns, kind="stable")
-        searches = np.repeat(np.arange(len(found)), list(map(len, found)))[order]
-        return Peaks(block.first_time + columns[order], self._channels[searches], self._signs[searches])
+        times, counts = block.first_time + np.concatenate(found), list(map(len, found))
+        return _sort_peaks(times, self._channels.repeat(counts), self._signs.repeat(counts))
 
     def _smooth(self, trace: np.ndarray, sign: int) -> np.ndarray:
         """Smooth the trace and multiply it by ``sign``, so that the wanted peaks are maxima."""
@@ -106,28 +109,7 @@ class ThresholdPeaks:
         return smoothed
 
 
-@dataclass(frozen=True)
-class GivenPeaks:
-    """Looks up peaks that were detected beforehand. It has the same interface as `ThresholdPeaks`."""
-
-    peaks: Peaks
-    margin: int = 0
-
-    @staticmethod
-    def event_channels(location: Location) -> np.ndarray:
-        return location.event_channels
-
-    def find(self, block: Block) -> Peaks:
-        first, stop = self.peaks.times.searchsorted([block.first_time, block.stop_time + block.margin])
-        return Peaks(*(field[first:stop] for field in self.peaks))
-
-    def peak_sign(self) -> str:
-        """Return "neg" or "pos" if all peaks have that sign, and otherwise "both"."""
-        signs = tuple(np.unique(self.peaks.signs).tolist())
-        return {(-1,): "neg", (1,): "pos"}.get(signs, "both")
-
-
-def convert_peaks(peaks: Any, recording: BaseRecording) -> GivenPeaks:
+def convert_peaks(peaks: Any, recording: BaseRecording) -> Peaks:
     """Check and convert a structured array like the one that ``detect_peaks`` returns."""
     fields = getattr(getattr(peaks, "dtype", None), "names", None) or ()
     lengths = np.array(segment_lengths(recording))
@@ -144,15 +126,13 @@ def convert_peaks(peaks: Any, recording: BaseRecording) -> GivenPeaks:
     return _sort_peaks(pack_times(segments, samples), channels, signs)
 
 
-def run_detect_peaks(
-    recording: BaseRecording, survey: Survey, units: Collection[Location], params: dict[str, Any], workers: Workers
-) -> GivenPeaks:
+def run_detect_peaks(reader: Reader, units: Collection[Location], params: dict[str, Any], workers: Workers) -> Peaks:
     """Detect peaks with a SpikeInterface method, reproducibly, and separately for each sign that the units have.
 
     In a single run over both signs, positive and negative peaks would suppress each other. A negative unit's events
     would then depend on whether a positive unit is estimated too.
     """
-    method, method_kwargs = params["method"], params["method_kwargs"]
+    recording, method, method_kwargs = reader.recording, params["method"], params["method_kwargs"]
     if method.startswith("locally_exclusive") and not recording.has_channel_location():
         raise ValueError(
             f"{option('method', method)} needs channel locations, and the recording has none. "
@@ -162,20 +142,20 @@ def run_detect_peaks(
     parameters = inspect.signature(detector.__init__).parameters
     defaults: dict[str, Any] = {}
     if detector.need_noise_levels:
-        defaults["noise_levels"] = np.where(survey.noise_levels > 0, survey.noise_levels, np.finfo(np.float32).max)
+        defaults["noise_levels"] = np.where(reader.noise_levels > 0, reader.noise_levels, np.finfo(np.float32).max)
     if "random_chunk_kwargs" in parameters:
         defaults["random_chunk_kwargs"] = {"num_chunks_per_segment": 5, "seed": 0}
     if method == "adswtteo":
         defaults["radius_um"] = None  # Each channel keeps its own peaks, and `one_event_per_spike` chooses among them.
     workers.bar.set_postfix_str("detecting peaks")
-    centred = CentredRecording(recording, survey.offsets.tolist())
+    centred = CentredRecording(recording, reader.offsets.tolist())
     # The chunks are fixed for the reason given in `choose_block_size`, and BEER shows its own progress bar.
     job_kwargs = {
         key: value for key, value in workers.job_kwargs.items() if "chunk" not in key and key != "total_memory"
     }
     job_kwargs |= {"chunk_size": choose_excerpt_size(recording), "progress_bar": False}
 
-    def detect(**peak_sign: str) -> GivenPeaks:
+    def detect(**peak_sign: str) -> Peaks:
         kwargs = defaults | method_kwargs | peak_sign
         return convert_peaks(detect_peaks(centred, method, method_kwargs=kwargs, job_kwargs=job_kwargs), recording)
 
@@ -185,29 +165,9 @@ def run_detect_peaks(
     runs = []
     for name, sign in SIGNS.items():
         if any(unit.sign == sign for unit in units):
-            times, channels, _ = detect(peak_sign=name).peaks
+            times, channels, _ = detect(peak_sign=name)
             runs.append((times, channels, np.full(len(times), sign)))
     return _sort_peaks(*map(np.concatenate, zip(*runs, strict=True)))
-
-
-def _sort_peaks(times: np.ndarray, channels: np.ndarray, signs: np.ndarray) -> GivenPeaks:
-    order = np.argsort(times, kind="stable")
-    return GivenPeaks(Peaks(times[order], channels[order].astype(np.int32), signs[order].astype(np.int8)))
-
-
-@dataclass(frozen=True)
-class TrueUnit:
-    """What is needed to find and label one unit's events."""
-
-    track: Track
-    spikes: np.ndarray  # The lag has been added.
-    spike_halves: np.ndarray  # (spikes,): 0 or 1
-    template: np.ndarray  # (waveform channels, samples), in noise levels, in the first state
-    rows: list[np.ndarray]  # For each state, the rows of its waveform channels in a block.
-    channel_ranks: (
-        np.ndarray
-    )  # (states, all channels): 0 for the strongest event channel, and -1 if not an event channel
-    sign: int
 
 
 class Events(NamedTuple):
@@ -216,79 +176,71 @@ class Events(NamedTuple):
     halves: np.ndarray
 
 
-class EventFinder:
-    """Finds the events of the ``chosen`` units, the same ones in each pass. Durations are in samples.
+class TrueUnit:
+    """Finds, labels and cuts one unit's events, the same ones in each pass. Durations are in samples."""
 
-    Its reader has every channel on which one of the ``known`` units appears, because the floor shares its blocks.
-    """
-
-    def __init__(
-        self,
-        reader: Reader,
-        known: Sequence[Track],
-        chosen: Sequence[Track],
-        given_peaks: GivenPeaks | None,
-        params: dict[str, Any],
-    ) -> None:
-        locations = [location for track in known for location in (track.overall, *track.states)]
-        channels = [np.append(location.event_channels, location.template_channels) for location in locations]
-        self.reader, self.seed = reader.select_channels(np.concatenate(channels)), params["seed"]
-        states = [state for track in chosen for state in track.states]
-        self.peak_source = given_peaks or ThresholdPeaks(self.reader, states, **params["method_kwargs"])
-        self.tolerance = tolerance_in_samples(params["tolerance_ms"], reader.sampling_frequency)
+    def __init__(self, track: Track, reader: Reader, tolerance: int, params: dict[str, Any]) -> None:
+        self.track, self.tolerance, self.seed = track, tolerance, params["seed"]
+        self.spikes = track.overall.spikes  # The lag has been added.
+        # Each unit has its own generator, so that its result does not depend on which other units are estimated.
+        self.spike_halves = assign_folds(len(self.spikes), 2, np.random.default_rng(self.seed))
         self.before = ms_to_samples(params["ms_before"], reader.sampling_frequency)
         self.after = max(ms_to_samples(params["ms_after"], reader.sampling_frequency), 1)
-        self.margin = max(self.before, self.after, self.peak_source.margin + _MARGIN_TOLERANCES * self.tolerance)
-        self.units = [self._describe_unit(track) for track in chosen]
+        self._rows = [reader.rows_of(state.waveform_channels) for state in track.states]
+        # The template is shaped (waveform channels, samples), and belongs to the first state.
+        self.template = track.states[0].average_around_peak(self.before, self.after)[: len(self._rows[0])]
 
-    def _describe_unit(self, track: Track) -> TrueUnit:
-        location, first = track.overall, track.states[0]
-        channel_ranks = np.full((len(track.states), self.reader.recording.get_num_channels()), -1)
-        for ranks, state in zip(channel_ranks, track.states, strict=True):
-            event_channels = self.peak_source.event_channels(state)
-            ranks[event_channels] = np.arange(len(event_channels))
-        return TrueUnit(
-            track=track,
-            spikes=location.spikes,
-            # Each unit has its own generator, so that its result does not depend on which other units are estimated.
-            spike_halves=assign_folds(len(location.spikes), 2, np.random.default_rng(self.seed)),
-            template=first.average_around_peak(self.before, self.after)[: len(first.waveform_channels)],
-            rows=[self.reader.rows_of(state.waveform_channels) for state in track.states],
-            channel_ranks=channel_ranks,
-            sign=location.sign,
-        )
+        # In each state, the strongest event channel has the rank 0. A channel without events has -1.
+        self._channel_ranks = np.full((len(track.states), reader.recording.get_num_channels()), -1)
+        for ranks, state in zip(self._channel_ranks, track.states, strict=True):
+            # In `ThresholdPeaks` every channel keeps its own peaks, so weaker ones would only add other neurons.
+            channels = state.strong_channels if params["method"] is None else state.event_channels
+            ranks[channels] = np.arange(len(channels))
 
-    def find(self, block: Block) -> Iterator[tuple[TrueUnit, Events]]:
-        """Yield each unit with its events in the block, not counting the margins, which must be at least `margin`."""
-        peaks = self.peak_source.find(block)
-        for unit in self.units:
-            states = unit.track.state_at(peaks.times) if len(unit.rows) > 1 else 0
-            ranks = unit.channel_ranks[states, peaks.channels]
-            is_relevant = (ranks >= 0) & (peaks.signs != -unit.sign)
-            times = one_event_per_spike(peaks.times[is_relevant], ranks[is_relevant], self.tolerance)
+    def find_events(self, block: Block, peaks: Peaks) -> Events:
+        """Return the events in the block, not counting its margins."""
+        states = self.track.state_at(peaks.times) if len(self._rows) > 1 else 0
+        ranks = self._channel_ranks[states, peaks.channels]
+        is_relevant = (ranks >= 0) & (peaks.signs != -self.track.overall.sign)
+        times = one_event_per_spike(peaks.times[is_relevant], ranks[is_relevant], self.tolerance)
 
-            first, stop = unit.spikes.searchsorted([block.first_time, block.stop_time + block.margin])
-            inside = block.slice_of(times)
-            matches = match_events(unit.spikes[first:stop], times, self.tolerance)[inside]
-            times, spike_indices = times[inside], np.where(matches < 0, -1, first + matches)
-            random_halves = hash_to_uniform(times, 2 * self.seed) < 0.5
-            halves = np.where(matches < 0, random_halves, unit.spike_halves[spike_indices])
-            yield unit, Events(times, spike_indices, halves)
+        first, stop = self.spikes.searchsorted([block.first_time, block.stop_time + block.margin])
+        inside = block.slice_of(times)
+        matches = match_events(self.spikes[first:stop], times, self.tolerance)[inside]
+        times, spike_indices = times[inside], np.where(matches < 0, -1, first + matches)
+        random_halves = hash_to_uniform(times, 2 * self.seed) < 0.5
+        return Events(times, spike_indices, np.where(matches < 0, random_halves, self.spike_halves[spike_indices]))
 
-    def waveforms(self, block: Block, unit: TrueUnit, times: np.ndarray) -> np.ndarray:
+    def waveforms(self, block: Block, times: np.ndarray) -> np.ndarray:
         """Return waveforms shaped (events, channels, samples), as they would look in the unit's first state.
 
         True events are cut at their detected peak, like all others. Cutting them at the true spike time would let the
         classifier recognise them by their alignment.
         """
         size = self.before + self.after
-        if len(unit.rows) == 1:
-            return block.cut(times - self.before, unit.rows[0], size)
-        states, waveforms = unit.track.state_at(times), np.empty((len(times), *unit.template.shape), dtype=np.float32)
+        if len(self._rows) == 1:
+            return block.cut(times - self.before, self._rows[0], size)
+        states, waveforms = self.track.state_at(times), np.empty((len(times), *self.template.shape), dtype=np.float32)
         for state in np.unique(states).tolist():
-            cut = block.cut(times[states == state] - self.before, unit.rows[state], size)
-            waveforms[states == state] = unit.track.to_first_state(cut, state)
+            cut = block.cut(times[states == state] - self.before, self._rows[state], size)
+            waveforms[states == state] = self.track.to_first_state(cut, state)
         return waveforms
+
+
+class EventFinder:
+    """Reads blocks, and finds the events of all ``units`` in them. Without given peaks, it uses `ThresholdPeaks`."""
+
+    def __init__(self, reader: Reader, units: list[TrueUnit], peaks: Peaks | None, params: dict[str, Any]) -> None:
+        self.reader, self.units = reader, units
+        states = [state for unit in units for state in unit.track.states]
+        self._source = peaks or ThresholdPeaks(reader, states, **params["method_kwargs"])
+        search_margin = self._source.margin if isinstance(self._source, ThresholdPeaks) else 0
+        self._margin = max(units[0].before, units[0].after, search_margin + _MARGIN_TOLERANCES * units[0].tolerance)
+
+    def read(self, chunk: Chunk, min_margin: int) -> tuple[Block, list[Events]]:
+        block = self.reader.read(chunk, max(self._margin, min_margin))
+        peaks = self._source.find(block)
+        return block, [unit.find_events(block, peaks) for unit in self.units]
 
 
 def one_event_per_spike(times: np.ndarray, channel_ranks: np.ndarray, max_distance: int) -> np.ndarray:
@@ -296,13 +248,8 @@ def one_event_per_spike(times: np.ndarray, channel_ranks: np.ndarray, max_distan
 
     Peaks on the same channel do not compete, because the detector's dead time has already decided between them.
     """
-    other_channels = _all_other_channels(int(channel_ranks.max(initial=0)) + 1)
-    kept = times[keep_largest(times, channel_ranks, -channel_ranks.astype(np.float32), other_channels, max_distance)]
-    return kept[np.diff(kept, prepend=kept[:1] - 1) > 0]  # Given peaks may contain duplicates.
-
-
-@cache
-def _all_other_channels(num_channels: int) -> Neighbours:
-    """Make every channel a neighbour of all the others, but not of itself."""
-    others = np.ascontiguousarray(np.nonzero(~np.eye(num_channels, dtype=bool))[1])
-    return Neighbours(np.arange(num_channels + 1, dtype=np.int64) * (num_channels - 1), others)
+    is_beaten = np.zeros(len(times), dtype=bool)
+    for rank in range(1, channel_ranks.max(initial=0) + 1):
+        has_rank = channel_ranks == rank
+        is_beaten[has_rank] = is_near(times[has_rank], times[channel_ranks < rank], max_distance)
+    return np.unique(times[~is_beaten])  # Given peaks may contain duplicates.

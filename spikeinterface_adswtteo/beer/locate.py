@@ -69,7 +69,7 @@ class Location:
     lag: int  # The number of samples from a given spike time to the extracellular peak.
     snr: float
     event_channels: np.ndarray  # Peaks on these are the unit's events. They are in order of decreasing amplitude.
-    num_strong_channels: int  # The number of event channels that have nearly the full amplitude.
+    strong_channels: np.ndarray  # The event channels that have nearly the full amplitude.
     waveform_channels: np.ndarray  # The classifier sees these.
     template_channels: np.ndarray  # The waveform channels, followed by all others on which the unit is visible.
     average: np.ndarray  # (template channels, samples) in noise levels, centred on the given spike times
@@ -181,7 +181,7 @@ class Locator:
             lag=lag,
             snr=abs(float(mean[channel, column])),
             event_channels=event_channels,
-            num_strong_channels=int(np.sum(relative_amplitudes[event_channels] >= _STRONG_CHANNEL_FRACTION)),
+            strong_channels=event_channels[relative_amplitudes[event_channels] >= _STRONG_CHANNEL_FRACTION],
             waveform_channels=waveform_channels,
             template_channels=template_channels,
             average=mean[template_channels],

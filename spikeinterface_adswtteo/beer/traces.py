@@ -25,6 +25,7 @@ _MAX_EXCERPTS_PER_BLOCK = 5
 # Transposing and correlating work on pieces that are small enough to stay in the processor's cache.
 _TRANSPOSE_TILE_SAMPLES = 128
 _CORRELATE_TILE_SAMPLES = 2048
+NO_STRETCHES = np.zeros((0, 2), dtype=np.int64)  # A stretch is a row with a start and a stop, in packed times.
 _ONE_CHANNEL = no_neighbours(1)
 
 
@@ -49,7 +50,7 @@ class Workers:
 
     def __init__(self, recording: BaseRecording, job_kwargs: dict[str, Any] | None, title: str) -> None:
         self.recording, self.job_kwargs = recording, resolve_job_kwargs(job_kwargs)
-        self.left_out = np.zeros((0, 2), dtype=np.int64)  # Passes skip these stretches, each a start and a stop.
+        self._left_out = NO_STRETCHES
         bar_format = "{l_bar}{bar}| {elapsed}{postfix}"
         self.bar = tqdm(total=100, desc=title, bar_format=bar_format, disable=not self.job_kwargs["progress_bar"])
 
@@ -62,6 +63,12 @@ class Workers:
             self.bar.set_postfix_str("")
         self.bar.close()
 
+    def skipping(self, stretches: np.ndarray) -> "Workers":
+        """Return workers with the same progress bar, whose passes over the recording skip the sorted stretches."""
+        workers = copy(self)
+        workers._left_out = stretches
+        return workers
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], stage: str, percent: float) -> Iterator[Any]:
         """Yield ``function(item)`` in order. The bar shows the name of the ``stage``, and advances by ``percent``."""
         self.bar.set_postfix_str(stage)
@@ -71,12 +78,12 @@ class Workers:
 
     def map_blocks(self, function: Callable[[Chunk], Any], stage: str, percent: float) -> Iterator[Any]:
         """Apply ``function`` to each block of a full pass over the recording."""
-        blocks, cuts = [], self.left_out.ravel()
+        blocks, cuts = [], self._left_out.ravel()
         for segment, start, stop in split_into_chunks(self.recording, choose_block_size(self.recording)):
             first, last = pack_times(segment, np.array([start, stop]))
             edges = np.unique([first, *cuts[(first < cuts) & (cuts < last)], last])
             samples = unpack_times(edges)[1].tolist()
-            kept = np.flatnonzero(~is_in_ranges(edges[:-1], self.left_out))
+            kept = np.flatnonzero(~is_in_ranges(edges[:-1], self._left_out))
             blocks += [Chunk(segment, samples[index], samples[index + 1]) for index in kept]
         return self.map(function, blocks, stage, percent)
 
@@ -125,7 +132,7 @@ class Reader:
         self.sampling_frequency = float(recording.sampling_frequency)
         self.num_samples = segment_lengths(recording)
         self.channels = np.arange(len(offsets))
-        self._offsets = offsets
+        self.offsets, self.noise_levels = offsets, noise_levels
         self._gains = Baseline(offsets, noise_levels).scales().astype(np.float32)
 
     def select_channels(self, channels: np.ndarray) -> "Reader":
@@ -147,7 +154,7 @@ class Reader:
         traces = np.empty((len(self.channels), chunk.stop - chunk.start + 2 * margin), dtype=np.float32)
         traces[:, :first_column] = traces[:, first_column + len(raw) :] = 0
         row_sums = np.zeros(len(self.channels), dtype=np.float32)
-        offsets, gains = self._offsets[self.channels].astype(float_dtype(raw.dtype)), self._gains[self.channels]
+        offsets, gains = self.offsets[self.channels].astype(float_dtype(raw.dtype)), self._gains[self.channels]
         _transpose_and_scale(raw, offsets, gains, first_column, traces, row_sums)
 
         bad_rows = np.flatnonzero(~np.isfinite(row_sums))

@@ -64,14 +64,14 @@ class TemplateEstimator:
             for location, num_spikes in zip(locations, wanted, strict=True)
         ]
 
-    def sum_block(self, block: Block, needs_residual: bool) -> list[tuple[int, FoldSums]]:
-        """Return pairs of a unit's index and sums over some of its spikes. Spikes are subtracted from the block."""
+    def sum_block(self, block: Block, needs_residual: bool) -> dict[int, FoldSums]:
+        """Return sums over some of each unit's spikes, by its index. Spikes are subtracted from the block."""
         chosen = [spikes[block.slice_of(spikes)] for spikes in self._chosen_spikes]
         units = [unit for unit, spikes in enumerate(chosen) if len(spikes)]
         if not units and not needs_residual:  # Most blocks of a long recording hold none, and need no subtraction.
-            return []
+            return {}
         fitted = self._subtractor.subtract(block)
-        return [(unit, self._sum_clean_waveforms(block, fitted, unit, chosen[unit])) for unit in units]
+        return {unit: self._sum_clean_waveforms(block, fitted, unit, chosen[unit]) for unit in units}
 
     def _sum_clean_waveforms(self, residual: Block, fitted: FittedSpikes, unit: int, spikes: np.ndarray) -> FoldSums:
         templates = self._subtractor.templates

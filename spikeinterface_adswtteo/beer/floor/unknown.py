@@ -32,7 +32,7 @@ _RANK = 3
 _AMPLITUDE_SD = 0.15
 
 
-class Peaks(NamedTuple):
+class PeakSample(NamedTuple):
     """A sample of the residual's peaks on one row."""
 
     times: np.ndarray
@@ -61,7 +61,7 @@ class UnknownUnitFinder:
     def is_sampled(self, block: Block) -> bool:
         return bool(excerpt_order(np.array(block.start_time), self._block_size) < self._sampled_share)
 
-    def sample(self, residual: Block) -> dict[int, Peaks]:
+    def sample(self, residual: Block) -> dict[int, PeakSample]:
         """Return the peaks that are the largest within 1.5 ms on the neighbouring channels, by row."""
         rows, columns = find_extremes(residual.traces, _THRESHOLD)
         order = np.argsort(columns, kind="stable")
@@ -75,10 +75,10 @@ class UnknownUnitFinder:
             drawn = on_row[spread_indices(len(on_row), limit)]
             waveforms = residual.cut(drawn - self._before, self._neighbours.of(row), self._before + self._after)
             weight = len(on_row) / len(drawn) / self._sampled_share
-            peaks[row] = Peaks(drawn, np.full(len(drawn), weight), to_float16(waveforms))
+            peaks[row] = PeakSample(drawn, np.full(len(drawn), weight), to_float16(waveforms))
         return peaks
 
-    def cluster(self, task: tuple[int, Sequence[Peaks]]) -> list[UnknownUnit]:
+    def cluster(self, task: tuple[int, Sequence[PeakSample]]) -> list[UnknownUnit]:
         """Return the units that the samples of one row give."""
         row, samples = task
         times, weights, waveforms = map(np.concatenate, zip(*samples, strict=True))
