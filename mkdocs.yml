@@ -19,27 +19,25 @@ nav:
       - From EEG trials to a batch: docs/tutorials/trials.md
   - Tasks:
       - Detecting spikes: docs/detection.md
-      - Comparing firing rates: docs/rates.md
+      - Experiments and firing rates: docs/rates.md
       - Preprocessing: docs/preprocessing.md
       - Encoding signals: docs/encoders.md
       - Judging sorters with BEER: docs/beer.md
       - Benchmarking sorters on your recording: docs/hybrid.md
       - Reading files: docs/files.md
       - The command: docs/command.md
-      - Whole workflows in Python: docs/workflows.md
       - Many machines: docs/cluster.md
   - Look-up:
       - Reference: docs/reference.md
       - Glossary: docs/glossary.md
-      - How sorters are ranked: docs/ranking.md
-      - BEER's tables: docs/beer-tables.md
+      - Rankings and tables: docs/beer-tables.md
       - Benchmarks: docs/benchmarks.md
       - Changelog: CHANGELOG.md
   - For maintainers:
       - Contributing: CONTRIBUTING.md
       - How the detectors work: docs/methods.md
       - How the encoders work: docs/encoders-method.md
-      - How BEER is computed: docs/beer-method.md
+      - How BEER and hybrids are made: docs/beer-method.md
       - Stored formats: docs/formats.md
       - Architecture: docs/architecture.md
       - Changing the vector code: docs/vector-code.md

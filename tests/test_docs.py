@@ -47,8 +47,11 @@ def test_the_tutorial_on_trials_classifies_the_test_set():
     with pytest.warns(sa.EncodingWarning, match="clipped"):
         names = run_page(TUTORIALS / "trials.md")
     assert names["accuracy"] > 0.9
-    assert names["snr_db"].min() > 19.5
-    np.testing.assert_allclose(names["train_spikes"].get_property("reconstruction_snr_db"), names["snr_db"], atol=0.1)
+    trials, decoded = names["train_trials"], sa.decode(names["train_spikes"])
+    errors = trials - np.stack([decoded.get_traces(segment_index=index) for index in range(len(trials))])
+    snr_db = 10 * np.log10(trials.var(axis=(0, 1)) / (errors**2).mean(axis=(0, 1)))
+    assert snr_db.min() > 19.5
+    np.testing.assert_allclose(names["train_spikes"].get_property("reconstruction_snr_db"), snr_db, atol=0.1)
     assert names["test_batch"].shape == (len(names["train_batch"]), 100, 8)
 
 
