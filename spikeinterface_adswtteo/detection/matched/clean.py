@@ -13,6 +13,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from spikeinterface.core import BaseRecording
 
 from ..._compat import trace_to_source
@@ -24,7 +25,7 @@ from ..._core.simd.memory import aligned_empty
 from ..._signal.artefacts import fill_blanks
 from ..._signal.neighbours import get_groups
 from ..._signal.noise import Baseline
-from ..._signal.sampling import segment_lengths
+from ..._signal.sampling import Chunk, read_chunk, segment_lengths
 from ..._signal.stimuli import ALL_CHANNELS, NOTHING_LEFT_OUT, overlapping
 from .noise import MAX_NOISE_CHANGE, Windows, measure_levels, measure_windows
 
@@ -53,6 +54,7 @@ _MAX_SAMPLED_CHANNELS = 64  # This many channels are enough to estimate what all
 # reaches this on 16 channels, whereas common noise of one noise level gives 0.5, and a pulse gives 1.
 _CHANCE_AGREEMENT = 0.4
 _MIN_EVIDENCE = 0.5  # The agreement above chance must sum to this over a block's windows. A network burst stays below.
+_NO_LOCK = nullcontext()
 
 
 def _whole_vectors(num_samples: float) -> int:
@@ -182,8 +184,7 @@ class Cleaner:
         self.block_size = -(-self._second // _BLOCKS_PER_SECOND)
         # An odd number of windows keeps the rows from evicting each other from the cache.
         self._num_windows = (self.block_size + 2 * timing.context + 2 * timing.padding) // timing.window_size + 1 | 1
-        self._width = self._num_windows * timing.window_size
-        self.batch_size = max(_BATCH_VALUES // (self._width * self.num_channels), 1)
+        self.batch_size = max(_BATCH_VALUES // (self._num_windows * timing.window_size * self.num_channels), 1)
 
     def block_of(self, sample: int) -> int:
         """Return the index of the block that holds a sample. Every whole second starts a block, as it does a chunk."""
@@ -197,23 +198,28 @@ class Cleaner:
         context_start = max(min(start - self.timing.context, context_stop - self.block_size), 0)
         return Place(segment_index, context_start, start, stop, context_stop)
 
-    def new_values(self, num_blocks: int) -> np.ndarray:
-        return aligned_empty(num_blocks * self.num_channels, self._width)
+    def places(self, segment_index: int, samples: range) -> list[Place]:
+        """Locate the blocks that hold some ``samples``."""
+        blocks = range(self.block_of(samples.start), self.block_of(samples.stop - 1) + 1) if samples else []
+        return [self.place(segment_index, block) for block in blocks]
+
+    def read(self, places: Sequence[Place], read_lock: AbstractContextManager = _NO_LOCK) -> Blocks:
+        """Read the blocks at the ``places`` from the recording, and clean them."""
+        chunks = [Chunk(place.segment_index, place.context_start, place.context_stop) for place in places]
+        with read_lock:
+            traces = [read_chunk(self.recording, chunk) for chunk in chunks]
+        return self.clean(places, traces, read_lock)
 
     def clean(
-        self,
-        places: Sequence[Place],
-        traces: Sequence[np.ndarray],
-        values: np.ndarray,
-        read_lock: AbstractContextManager | None = None,
+        self, places: Sequence[Place], traces: Sequence[np.ndarray], read_lock: AbstractContextManager = _NO_LOCK
     ) -> Blocks:
-        """Turn the ``traces`` of each place, with its context, into blocks that are stored in ``values``."""
-        blocks = self._load(places, traces, values[: len(places) * self.num_channels])
+        """Turn the ``traces`` of each place, with its context, into blocks."""
+        blocks = self._load(places, traces)
         windows, shape = blocks.windows, (len(places), self.num_channels, self._num_windows)
         # Saturation is larger than any spike, or is flat far from zero.
         is_artefact = (windows.heights > _MAX_SPIKE_HEIGHT) | (windows.flat_heights > MAX_NOISE_CHANGE)
         self._mark_pulses(blocks, is_artefact.reshape(shape))
-        with read_lock or nullcontext():
+        with read_lock:
             self._mark_jumps(blocks, is_artefact.reshape(shape))
 
         for block in np.flatnonzero(windows.flat_heights.reshape(len(places), -1).max(axis=1) >= 0).tolist():
@@ -228,8 +234,10 @@ class Cleaner:
             measure_levels(windows.powers, blocks.is_usable, blocks.levels)
         return blocks
 
-    def _load(self, places: Sequence[Place], traces: Sequence[np.ndarray], values: np.ndarray) -> Blocks:
-        padding, window_size, shape = self.timing.padding, self.timing.window_size, (len(values), self._num_windows)
+    def _load(self, places: Sequence[Place], traces: Sequence[np.ndarray]) -> Blocks:
+        padding, window_size = self.timing.padding, self.timing.window_size
+        values = aligned_empty(len(places) * self.num_channels, self._num_windows * window_size)
+        shape = len(values), self._num_windows
         blocks = Blocks(
             places,
             origins=np.array([place.context_start - padding for place in places]),
@@ -242,17 +250,17 @@ class Cleaner:
             common_heights=np.zeros(len(places)),
             channel_sets=self._channel_sets,
         )
-        tile, is_stale = aligned_empty(LANES, LANES), np.zeros(shape, bool)
         offsets_and_scales = self._offsets_and_scales.astype(float_dtype(traces[0].dtype))
+        tile = aligned_empty(LANES, LANES)
         values[:, :padding] = 0
         for block, block_traces in enumerate(traces):
             rows, stop = blocks.rows_of(block), padding + len(block_traces)
-            _transpose(as_kernel_input(block_traces, (np.int16,)), offsets_and_scales, values[rows], padding, tile)
+            _transpose(as_kernel_input(block_traces, [np.int16]), offsets_and_scales, values[rows], padding, tile)
             values[rows, stop:] = 0
-            is_stale[rows, padding // window_size : -(-stop // window_size)] = True
+            blocks.windows.powers[rows, padding // window_size : -(-stop // window_size)] = -1
             blocks.is_usable[rows, padding // window_size : stop // window_size] = True
         tolerances = np.tile(self._flat_tolerances, len(places))
-        measure_windows(values, tolerances, is_stale.copy(), blocks.windows)
+        measure_windows(values, tolerances, blocks.windows)
 
         # NaN and infinities become silence. Huge samples are clipped, so that sums of squares stay finite in float32.
         if not blocks.windows.powers.max() < 1e10:
@@ -261,7 +269,8 @@ class Cleaner:
                 blocks.is_not_finite[is_spoilt.any(axis=1)] = True
                 values[blocks.rows_of(block), padding : padding + len(block_traces)][is_spoilt] = 0
             np.clip(np.nan_to_num(values, copy=False), -1e6, 1e6, out=values)
-            measure_windows(values, tolerances, is_stale, blocks.windows)
+            blocks.windows.powers[blocks.windows.powers != 0] = -1
+            measure_windows(values, tolerances, blocks.windows)
 
         blocks.windows.flat_heights[~blocks.is_usable] = -1  # The zeros after the traces are not a blank.
         is_flat = blocks.windows.flat_heights >= 0
@@ -314,8 +323,9 @@ class Cleaner:
                 height = _regress_median(blocks.values[blocks.rows_of(block)], is_artefact[block], channel_set)
                 blocks.common_heights[block] = max(blocks.common_heights[block], height)
         if blocks.common_heights.any():
-            is_stale = np.repeat(blocks.common_heights > 0, self.num_channels)[:, None] & (blocks.windows.powers > 0)
-            measure_windows(blocks.values, np.full(len(is_stale), -1.0), is_stale, blocks.windows)
+            is_changed = np.repeat(blocks.common_heights > 0, self.num_channels)[:, None] & (blocks.windows.powers > 0)
+            blocks.windows.powers[is_changed] = -1
+            measure_windows(blocks.values, np.full(len(is_changed), -1.0), blocks.windows)
             measure_levels(blocks.windows.powers, blocks.is_usable, blocks.levels)
 
 
@@ -460,21 +470,14 @@ def _find_jumps(recording: BaseRecording, place: Place) -> np.ndarray:
 
 def find_loud_epochs(residual_powers: np.ndarray, blocks: Blocks) -> np.ndarray:
     """Mark the artefacts, and the long loud stretches of which spikes explain less than nine tenths of the power."""
-    before = _MIN_LOUD_WINDOWS // 2
-    rows = np.flatnonzero(
-        np.bincount(np.flatnonzero(residual_powers > MAX_NOISE_CHANGE**2 / 10) // residual_powers.shape[1]) >= before
-    )
+    middle = _MIN_LOUD_WINDOWS // 2
+    rows = np.flatnonzero(np.count_nonzero(residual_powers > MAX_NOISE_CHANGE**2 / 10, axis=1) >= middle)
     if not len(rows):
         return blocks.is_left_out
+    runs = sliding_window_view(blocks.windows.powers[rows], _MIN_LOUD_WINDOWS, axis=1)
+    is_unexplained = 10 * sliding_window_view(residual_powers[rows], _MIN_LOUD_WINDOWS, axis=1).sum(2) > runs.sum(2)
     is_loud = np.zeros(residual_powers.shape, bool)
-
-    def runs_of(powers: np.ndarray) -> np.ndarray:
-        padded = np.pad(powers[rows], ((0, 0), (before, _MIN_LOUD_WINDOWS - before - 1)))
-        return np.lib.stride_tricks.sliding_window_view(padded, _MIN_LOUD_WINDOWS, axis=1)
-
-    runs = runs_of(blocks.windows.powers)
-    is_unexplained = 10 * runs_of(residual_powers).sum(axis=2) > runs.sum(axis=2)
-    is_loud[rows] = is_unexplained & (runs.min(axis=2) > MAX_NOISE_CHANGE**2)
+    is_loud[rows, middle : middle + runs.shape[1]] = is_unexplained & (runs.min(axis=2) > MAX_NOISE_CHANGE**2)
     return blocks.is_left_out | _extend(is_loud, blocks)
 
 

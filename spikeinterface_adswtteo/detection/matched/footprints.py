@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._signal.neighbours import GROUPS_APART_UM, Neighbours
+from ..._signal.neighbours import AUTO_RADIUS_UM, GROUPS_APART_UM, Neighbours
 from .clean import MAX_DECAY_UM, Blocks, Timing
 
 MAX_FILTER_CHANNELS = 16  # The weights of a filter then fill four vectors.
@@ -65,22 +65,6 @@ def footprints_from_locations(locations_um: np.ndarray, radius_um: float, is_liv
     return _make_footprints(channels, distances_um, radius_um)
 
 
-def footprints_from_spikes(links: dict[tuple[int, int], float], num_channels: int, radius_um: float) -> Footprints:
-    """Make footprints from the result of `find_links`. Channels are as far apart as the shortest chain of links."""
-    distances_um = np.where(np.eye(num_channels, dtype=bool), np.float32(0), np.float32(np.inf))
-    for (channel, other), ratio in links.items():
-        distance_um = min(distances_um[channel, other], -_TYPICAL_DECAY_UM * np.log(min(ratio, 0.99)), 3 * radius_um)
-        distances_um[channel, other] = distances_um[other, channel] = distance_um
-    for middle in np.unique(list(links)):  # This is the Floyd-Warshall algorithm, within the templates' reach.
-        near = np.flatnonzero(distances_um[middle] <= _TEMPLATE_RADII * radius_um)
-        through_um = distances_um[near, middle, None] + distances_um[middle, near]
-        distances_um[np.ix_(near, near)] = np.minimum(distances_um[np.ix_(near, near)], through_um)
-    channels = np.argsort(distances_um, axis=1, kind="stable")[:, :_MAX_MEMBERS]
-    footprints = _make_footprints(channels, np.take_along_axis(distances_um, channels, axis=1), radius_um)
-    # A mean says little about any one neuron, which may skip a near member and be large on the next.
-    return footprints._replace(slowest_steps=footprints.slowest_steps**0.25)
-
-
 def _make_footprints(channels: np.ndarray, distances_um: np.ndarray, radius_um: float) -> Footprints:
     radius_um *= 1 + 1e-9  # The slack keeps the contacts that lie exactly on the radius.
     finite_um = np.minimum(distances_um, GROUPS_APART_UM)
@@ -109,36 +93,41 @@ class Extremes(NamedTuple):
         return by_block[self.rows // num_channels, :, self.columns + lag] * signs[:, None]
 
 
-def find_links(extremes: Sequence[Extremes], groups: np.ndarray, timing: Timing) -> dict[tuple[int, int], float]:
-    """Return, for each pair of channels that see the same neuron, the mean amplitude on the second over the first.
+def footprints_from_spikes(extremes: Sequence[Extremes], groups: np.ndarray, timing: Timing) -> Footprints:
+    """Link the channels that see the same neuron. Any two are then as far apart as their shortest chain of links.
 
     One neuron peaks on both at the same sample. Neurons that only fire together, as in a network burst, also peak a
     little earlier or later, when a spike has already crossed zero. That count is what chance explains.
     """
+    from scipy.sparse.csgraph import dijkstra
+
     num_channels, lag = len(groups), 3 * timing.trough_reach // 2
-    pairs, ratios, chance_pairs = [np.zeros(0, np.int64)], [np.zeros(0)], [np.zeros(0, np.int64)]
+    # These are shaped (main channels, other channels). A ratio is the amplitude on the other over that on the main one.
+    counts, chance_counts, ratio_sums = np.zeros((3, num_channels, num_channels), np.float32)
+    num_spikes = np.zeros((num_channels, 1), np.float32)
     for some in extremes:
         mains = some.rows % num_channels
         levels = np.maximum(some.blocks.levels.reshape(-1, num_channels)[some.rows // num_channels], 1)
-        peaks = np.abs(some.blocks.values[some.rows, some.columns])
         heights = some.across_channels()
         shifted = np.maximum(some.across_channels(-lag), some.across_channels(lag))
         spikes, others = np.nonzero(heights > np.maximum(shifted, _MIN_LINK_HEIGHT * levels))
-        pairs.append(mains[spikes] * num_channels + others)
-        ratios.append(heights[spikes, others] / peaks[spikes])
+        ratios = np.minimum(heights[spikes, others] / heights[spikes, mains[spikes]], 1)
+        np.add.at(counts, (mains[spikes], others), 1)
+        np.add.at(ratio_sums, (mains[spikes], others), ratios)
         spikes, others = np.nonzero(shifted > np.maximum(heights, _MIN_LINK_HEIGHT * levels))
-        chance_pairs.append(mains[spikes] * num_channels + others)
+        np.add.at(chance_counts, (mains[spikes], others), 1 / 2)
+        np.add.at(num_spikes, mains, 1)
 
-    seen, numbers, counts = np.unique(np.concatenate(pairs), return_inverse=True, return_counts=True)
-    by_chance = np.sort(np.concatenate(chance_pairs))
-    chance_counts = (np.searchsorted(by_chance, seen, "right") - np.searchsorted(by_chance, seen)) / 2
-    mains, others = np.divmod(seen, num_channels)
-    # The mean is over all spikes of the first channel, so that a few coincidences in shared noise make a weak link.
-    num_spikes = np.bincount(np.concatenate([[], *(some.rows % num_channels for some in extremes)]).astype(int))
-    mean_ratios = np.bincount(numbers, np.minimum(np.concatenate(ratios), 1), len(seen)) / num_spikes[mains]
-    is_link = (counts >= _MIN_LINK_SPIKES + _MIN_LINK_RATIO * chance_counts) & (mains != others)
-    is_link &= groups[mains] == groups[others]
-    return {(int(mains[link]), int(others[link])): float(mean_ratios[link]) for link in np.flatnonzero(is_link)}
+    is_link = (counts >= _MIN_LINK_SPIKES + _MIN_LINK_RATIO * chance_counts) & (groups[:, None] == groups)
+    # The mean is over all spikes of the main channel, so that a few coincidences in shared noise make a weak link.
+    mean_ratios = (ratio_sums / np.maximum(num_spikes, 1))[is_link]
+    links_um = np.zeros(is_link.shape)
+    links_um[is_link] = np.minimum(-_TYPICAL_DECAY_UM * np.log(np.minimum(mean_ratios, 0.99)), 3 * AUTO_RADIUS_UM)
+    distances_um = dijkstra(links_um, directed=False, limit=2 * _TEMPLATE_RADII * AUTO_RADIUS_UM)
+    channels = np.argsort(distances_um, axis=1, kind="stable")[:, :_MAX_MEMBERS]
+    footprints = _make_footprints(channels, np.take_along_axis(distances_um, channels, axis=1), AUTO_RADIUS_UM)
+    # A mean says little about any one neuron, which may skip a near member and be large on the next.
+    return footprints._replace(slowest_steps=footprints.slowest_steps**0.25)
 
 
 def measure_inverted_copies(extremes: Sequence[Extremes], footprints: Footprints) -> float:

@@ -4,28 +4,22 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..._signal.neighbours import AUTO_RADIUS_UM, get_groups
+from ..._signal.neighbours import get_groups
 from ..._signal.parallel import map_in_order
-from ..._signal.sampling import GOLDEN_STEP, Chunk, read_chunk, segment_lengths
+from ..._signal.sampling import GOLDEN_STEP, segment_lengths
 from .clean import Blocks, Cleaner, Place
-from .footprints import (
-    Extremes,
-    Footprints,
-    find_links,
-    footprints_from_spikes,
-    measure_inverted_copies,
-    separate_footprints,
-)
-from .noise import FeatureNoise, count_cut_offsets, find_quiet_cuts, measure_temporal_covariance, whitening_matrix
-from .pursuit import Found, Model, Searcher
+from .footprints import Extremes, Footprints, footprints_from_spikes, measure_inverted_copies, separate_footprints
+from .noise import ChannelNoise, FeatureNoise, find_quiet_cuts, measure_temporal_covariance, whitening_matrix
+from .pursuit import Found, Model, search
 from .shapes import (
     MIN_CLEAR_SPIKES,
     Shapes,
+    aligned,
     cut_clear_spikes,
     find_extremes,
     learn_shapes,
@@ -33,7 +27,7 @@ from .shapes import (
     weigh_signs,
 )
 from .summary import SCORE_EDGES, WIRE_THRESHOLD, MatchedFilter, choose_threshold, count_scores, default_threshold
-from .templates import ChannelNoise, Waveforms, assemble, collect_waveforms, cut_waveforms, learn_templates
+from .templates import Waveforms, assemble, collect_waveforms, cut_waveforms, learn_templates
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -55,7 +49,8 @@ class Sample:
         self.cleaner, self.recording = cleaner, cleaner.recording
         self._job_kwargs = job_kwargs | {"pool_engine": "thread"}
         # Some readers share one file position, so they are read from several threads only if the user asked for that.
-        self._read_lock: Any = nullcontext() if job_kwargs["pool_engine"] == "thread" else threading.Lock()
+        read_lock: Any = nullcontext() if job_kwargs["pool_engine"] == "thread" else threading.Lock()
+        self._read = partial(cleaner.read, read_lock=read_lock)
         self.num_held = num_held = max(_MAX_HELD_VALUES // (cleaner.block_size * cleaner.num_channels), _MIN_BLOCKS)
         places, size = _choose_places(cleaner, num_held), cleaner.batch_size
         self._batches = [places[first : first + size] for first in range(0, len(places), size)]
@@ -66,25 +61,15 @@ class Sample:
         return map_in_order(function, items, self.recording, self._job_kwargs)
 
     def search(
-        self,
-        model: Model,
-        threshold: float,
-        summarise: Callable[[Blocks, np.ndarray, Found], Result],
-        num_batches: int | None = None,
+        self, model: Model, threshold: float, summarise: Callable[[Blocks, Found], Result], limit: int | None = None
     ) -> Iterator[Result]:
-        """Search the first ``num_batches`` or all, and yield ``summarise(blocks, residual, found)`` for each."""
-        scratch = threading.local()
+        """Search the first ``limit`` batches or all, and yield ``summarise(blocks, found)`` for each."""
 
         def search_batch(number: int) -> Result:
             blocks = self.held[number] if number < len(self.held) else self._read(self._batches[number])
-            if not hasattr(scratch, "values"):
-                scratch.values = self.cleaner.new_values(self.cleaner.batch_size)
-                scratch.searcher = Searcher(model, threshold, scratch.values)
-            residual = scratch.values[: len(blocks.values)]
-            np.copyto(residual, blocks.values)
-            return summarise(blocks, residual, scratch.searcher.search(blocks, residual))
+            return summarise(blocks, search(model, threshold, blocks, aligned(blocks.values)))
 
-        return self.map(search_batch, range(len(self._batches))[:num_batches])
+        return self.map(search_batch, range(len(self._batches))[:limit])
 
     def find_extremes(self, footprints: Footprints, limit: float) -> list[Extremes]:
         """Return the clear peaks of the held batches, until there are ``limit`` of them."""
@@ -95,12 +80,6 @@ class Sample:
             if count >= limit:
                 break
         return extremes
-
-    def _read(self, places: list[Place]) -> Blocks:
-        chunks = [Chunk(place.segment_index, place.context_start, place.context_stop) for place in places]
-        with self._read_lock:
-            traces = [read_chunk(self.recording, chunk) for chunk in chunks]
-        return self.cleaner.clean(places, traces, self.cleaner.new_values(len(places)), self._read_lock)
 
 
 def _choose_places(cleaner: Cleaner, num_held: int) -> list[Place]:
@@ -122,14 +101,6 @@ def _choose_places(cleaner: Cleaner, num_held: int) -> list[Place]:
     return [cleaner.place(segment, block) for segment, block in zip(segments.tolist(), blocks.tolist(), strict=True)]
 
 
-class Learned(NamedTuple):
-    """The result of `learn`."""
-
-    sample: Sample
-    model: Model
-    matched_filter: MatchedFilter
-
-
 def learn(
     make_cleaner: Callable[[float], Cleaner],
     footprints: Footprints | None,
@@ -137,7 +108,7 @@ def learn(
     expected: np.ndarray,
     threshold: float | None,
     job_kwargs: dict[str, Any],
-) -> Learned:
+) -> tuple[Sample, Model, MatchedFilter]:
     """Learn from the blocks of ``make_cleaner(stretch)``, which suit spikes of ``stretch`` times the usual width.
 
     ``footprints``, ``signs`` and ``threshold`` are learned too if they are None. ``expected``, shaped (channels, 2),
@@ -148,7 +119,9 @@ def learn(
         sample = Sample(make_cleaner(1.0), job_kwargs)
 
         # 1. Without positions, find the channels that see the same spikes.
-        footprints = footprints or _link_channels(sample)
+        if footprints is None:
+            extremes = sample.find_extremes(separate_footprints(len(expected)), np.inf)
+            footprints = footprints_from_spikes(extremes, get_groups(sample.recording), sample.cleaner.timing)
 
         # 2. Find clear spikes, and their usual sign. If they are wide, start again with longer windows.
         extremes = sample.find_extremes(footprints, _MAX_CLEAR_SPIKES)
@@ -169,8 +142,7 @@ def learn(
             is_expected = np.tile(sign_weights > 0, (len(noises), 1))
             if signs is None:
                 is_expected = _expect_signs(templates, footprints, sign_weights, expected)
-            filters, arrays = assemble(templates, shapes, footprints, noises, signs, sign_weights, copy_share)
-            return Model(footprints, filters, arrays, sign_weights, is_expected)
+            return assemble(templates, shapes, footprints, noises, signs, sign_weights, is_expected, copy_share)
 
         # 4. Search with the pooled shapes, and learn each channel's templates from the spikes that they find.
         generic_model = make_model(Waveforms.join([], footprints))
@@ -203,16 +175,7 @@ def learn(
         score_edges=SCORE_EDGES.copy(),
         score_counts=counts,
     )
-    return Learned(sample, model, matched_filter)
-
-
-def _link_channels(sample: Sample) -> Footprints:
-    num_channels = sample.cleaner.num_channels
-    separate = separate_footprints(num_channels)
-    if num_channels == 1:
-        return separate
-    links = find_links(sample.find_extremes(separate, np.inf), get_groups(sample.recording), sample.cleaner.timing)
-    return footprints_from_spikes(links, num_channels, AUTO_RADIUS_UM)
+    return sample, model, matched_filter
 
 
 def _learn_shapes_and_noise(
@@ -221,20 +184,14 @@ def _learn_shapes_and_noise(
     """Return the shapes of the clear spikes' ``cuts``, the noise around each channel, and its autocorrelation."""
     cleaner, neighbours = sample.cleaner, footprints.neighbours()
     size = cleaner.timing.filtered.stop - cleaner.timing.filtered.start
-    num_offsets = count_cut_offsets(sum(len(blocks.places) for blocks in sample.held) * cleaner.block_size, size)
+    num_samples = sum(len(blocks.places) for blocks in sample.held) * cleaner.block_size
     quiet = []
-    for blocks in sample.held:
-        quiet += find_quiet_cuts(
-            blocks.values, blocks.windows.heights, blocks.levels, blocks.is_usable, size, num_offsets
-        )
+    for one in sample.held:
+        quiet += find_quiet_cuts(one.values, one.windows.heights, one.levels, one.is_usable, size, num_samples)
     covariance = measure_temporal_covariance(quiet, size)
     shapes = learn_shapes(cuts, cleaner.timing, whitening_matrix(covariance))
     feature_noise = FeatureNoise(quiet, shapes.filter_basis, cleaner.num_channels)
-
-    def measure_around(channel: int) -> ChannelNoise:
-        return ChannelNoise.of(feature_noise.covariance(neighbours.of(channel)))
-
-    noises = list(sample.map(measure_around, range(cleaner.num_channels)))
+    noises = list(sample.map(feature_noise.of, np.split(neighbours.channels, neighbours.starts[1:-1])))
     return shapes, noises, covariance[0] / max(covariance[0, 0], 1e-30)
 
 
@@ -254,7 +211,7 @@ def _count_scores(sample: Sample, model: Model) -> np.ndarray:
     It leaves out the bonus of known neurons. A longer recording has more of those, and would get a lower threshold.
     """
 
-    def own_scores(blocks: Blocks, _: np.ndarray, found: Found) -> np.ndarray:
+    def own_scores(blocks: Blocks, found: Found) -> np.ndarray:
         return found.spikes["score"][blocks.owns(found.spikes["row"], found.spikes["column"])]
 
     anchors = model.filters.anchors.copy()

@@ -14,24 +14,22 @@ from ..._core.wording import option
 from ..._signal.exclusion import keep_largest
 from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours
 from ..._signal.parallel import resolve_job_kwargs
-from ..._signal.sampling import Chunk, read_chunk, read_with_margin
+from ..._signal.sampling import Chunk, read_chunk
 from ..._signal.stimuli import NOTHING_LEFT_OUT
 from ..base_node import Statistic, StreamingDetector
 from ..peaks import PEAK_FIELDS, ChunkPeaks, check_duration, check_signs, list_left_out
-from .clean import Blocks, Cleaner, Timing
+from .clean import Blocks, Cleaner, Place, Timing
 from .footprints import Footprints, footprints_from_locations, separate_footprints
-from .learn import Learned, learn
-from .pursuit import MIN_DEPTH, SCRATCH_SHAPE, Searcher, score_trough
-from .shapes import MIN_CLUSTER_SIZE
+from .learn import Sample, learn
+from .pursuit import MIN_DEPTH, SCRATCH_SHAPE, Found, Model, score_trough, search
+from .shapes import MIN_CLUSTER_SIZE, aligned
 
 _SURVEY_VALUES = 1 << 22  # This is enough for the usual noise levels, since each block also measures its own.
 _MAX_SAMPLING_FREQUENCY = 200_000.0
 _NOISE_MARGIN = 2.5  # Noise seldom makes two nearby samples differ by more than this many noise levels.
 _PLAIN_HEIGHT = 8.0  # noise levels. An event this large is plain to see, and its sign is certain.
 _MAX_GLITCH_DISTANCE_UM = 12.0  # On a contact this close to its main one, a spike has over a tenth of its amplitude.
-
-# The depth is in the block's noise levels, and only decides which of two nearby peaks is kept.
-_PEAK_DTYPE = np.dtype([*PEAK_FIELDS, ("score", "float64"), ("depth", "float64")])
+_PEAK_DTYPE = np.dtype([*PEAK_FIELDS, ("score", "float64")])
 
 
 class AdswtteoMatchedPeakDetector(StreamingDetector):
@@ -129,7 +127,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         self._measure_baseline(noise_levels, _SURVEY_VALUES)
 
         footprints: Footprints | None = None
-        if radius_um is None:
+        if radius_um is None or recording.get_num_channels() == 1:
             footprints = separate_footprints(recording.get_num_channels())
         elif locations_um is not None:
             footprints = footprints_from_locations(locations_um, radius or 0.0, self.noise_levels > 0)
@@ -139,26 +137,27 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
             second_differences = self.survey.second_differences
             return Cleaner(self.recording, timing, self.baseline, second_differences, locations_um, self.blanks)
 
-        learned = learn(make_cleaner, footprints, signs, expected, threshold, job_kwargs)
-        self._cleaner, self._model = learned.sample.cleaner, learned.model
-        self.matched_filter, self.detect_threshold = learned.matched_filter, learned.matched_filter.detect_threshold
+        sample, model, self.matched_filter = learn(make_cleaner, footprints, signs, expected, threshold, job_kwargs)
+        self._model, self._cleaner, self.margin = model, sample.cleaner, sample.cleaner.timing.context
+        self.detect_threshold = self.matched_filter.detect_threshold
         # A filter spans at most 16 channels, whereas an exclusion window holds for all within the radius.
-        self.neighbours = self.neighbours or learned.model.footprints.neighbours()
-        self.margin = self._cleaner.timing.context
-        self.warn(*_find_concerns(learned, has_locations=locations_um is not None))
+        self.neighbours = self.neighbours or model.footprints.neighbours()
+        self.warn(*_find_concerns(sample, model, has_locations=locations_um is not None))
 
     def detect(self, traces: np.ndarray, segment_index: int, first_sample: int, rows: range) -> ChunkPeaks:
         samples = range(first_sample + rows.start, first_sample + rows.stop)
-        all_peaks, all_left_out, searcher = [np.zeros(0, _PEAK_DTYPE)], [NOTHING_LEFT_OUT], None
+        places, batch_size = self._cleaner.places(segment_index, samples), self._cleaner.batch_size
+        traces, first_read = self._complete_blocks(traces, first_sample, places)
+        all_peaks, all_left_out = [np.zeros(0, _PEAK_DTYPE)], [NOTHING_LEFT_OUT]
         is_not_finite = np.zeros(traces.shape[1], dtype=bool)
-        traces, first_read = self._complete_blocks(traces, segment_index, first_sample, samples)
-        for blocks in self._clean(traces, segment_index, first_read, samples):
-            searcher = searcher or Searcher(self._model, self.detect_threshold, blocks.values)
-            # The amplitudes are those of the spikes, without any common noise.
-            cleaned = blocks.values.copy() if blocks.common_heights.any() else None
-            found = searcher.search(blocks, blocks.values)
-            peaks = self._locate_peaks(found.spikes, blocks, found.is_left_out, cleaned, traces, first_read)
-            all_peaks.append(peaks)
+        for first in range(0, len(places), batch_size):
+            batch = places[first : first + batch_size]
+            parts = [traces[place.context_start - first_read : place.context_stop - first_read] for place in batch]
+            blocks = self._cleaner.clean(batch, parts)
+            # The amplitudes are those of the spikes without any common noise, so the search must then leave the values.
+            residual = aligned(blocks.values) if blocks.common_heights.any() else blocks.values
+            found = search(self._model, self.detect_threshold, blocks, residual)
+            all_peaks.append(self._locate_peaks(found, blocks, traces, first_read))
             all_left_out += self._list_left_out(found.is_left_out, blocks, samples)
             is_not_finite |= blocks.is_not_finite
         peaks = np.concatenate(all_peaks)
@@ -169,45 +168,20 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
     def _first_call_before_pipeline(self) -> None:
         """Learning has compiled the kernels already."""
 
-    def _complete_blocks(
-        self, traces: np.ndarray, segment_index: int, first_sample: int, samples: range
-    ) -> tuple[np.ndarray, int]:
-        """Read what the ``traces`` lack of the blocks that hold the ``samples``. Also return their new first sample.
+    def _complete_blocks(self, traces: np.ndarray, first_sample: int, places: list[Place]) -> tuple[np.ndarray, int]:
+        """Read what the ``traces`` lack of the blocks at the ``places``. Also return their new first sample.
 
         Chunks of whole seconds lack nothing, so this costs less than a margin of a whole block would.
         """
-        if not samples:
-            return traces, first_sample
-        first, last = (self._cleaner.place(segment_index, self._cleaner.block_of(samples[end])) for end in (0, -1))
-        start, parts = min(first.context_start, last.context_start, first_sample), [traces]
+        start = min((place.context_start for place in places), default=first_sample)
+        parts, stop = [traces], first_sample + len(traces)
         if start < first_sample:
-            parts.insert(0, read_chunk(self.recording, Chunk(segment_index, start, first_sample)))
-        if first_sample + len(traces) < last.context_stop:
-            parts.append(
-                read_chunk(self.recording, Chunk(segment_index, first_sample + len(traces), last.context_stop))
-            )
-        return (np.concatenate(parts) if len(parts) > 1 else traces), start
+            parts.insert(0, read_chunk(self.recording, Chunk(places[0].segment_index, start, first_sample)))
+        if places and stop < places[-1].context_stop:
+            parts.append(read_chunk(self.recording, Chunk(places[0].segment_index, stop, places[-1].context_stop)))
+        return (np.concatenate(parts) if len(parts) > 1 else traces), min(start, first_sample)
 
-    def _clean(self, traces: np.ndarray, segment_index: int, first_sample: int, samples: range) -> Iterator[Blocks]:
-        """Yield the blocks that hold the ``samples``, in batches. Each batch reuses the memory of the one before."""
-        cleaner = self._cleaner
-        numbers = range(cleaner.block_of(samples.start), cleaner.block_of(samples.stop - 1) + 1) if samples else []
-        places = [cleaner.place(segment_index, number) for number in numbers]
-        values = cleaner.new_values(min(cleaner.batch_size, len(places)))
-        for first in range(0, len(places), cleaner.batch_size):
-            batch = places[first : first + cleaner.batch_size]
-            parts = [traces[place.context_start - first_sample : place.context_stop - first_sample] for place in batch]
-            yield cleaner.clean(batch, parts, values)
-
-    def _locate_peaks(
-        self,
-        spikes: np.ndarray,
-        blocks: Blocks,
-        is_left_out: np.ndarray,
-        cleaned: np.ndarray | None,
-        traces: np.ndarray,
-        first_sample: int,
-    ) -> np.ndarray:
+    def _locate_peaks(self, found: Found, blocks: Blocks, traces: np.ndarray, first_sample: int) -> np.ndarray:
         """Return a peak for each of the blocks' own spikes, in time order. ``traces`` start at ``first_sample``.
 
         Noise moves the deepest sample from one spike of a neuron to the next, and hardly moves the peak of the fitted
@@ -216,15 +190,14 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         one phase. If not, the peak is the trough. A spike is dropped if another spike hides its sign on both, because
         SpikeInterface's later steps select and localise peaks by their amplitudes.
         """
+        spikes, is_left_out, _ = found
         numbers, trough_channels = np.divmod(spikes["row"], blocks.num_channels)
         trough_samples, places = blocks.locate(spikes["row"], spikes["trough"])
 
         def amplitudes_at(samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
             samples = np.clip(samples, places.context_start, places.context_stop - 1)
             amplitudes = traces[samples - first_sample, channels] - self.baseline.offsets[channels]
-            if cleaned is None:
-                return amplitudes
-            values = cleaned[numbers * blocks.num_channels + channels, samples - blocks.origins[numbers]]
+            values = blocks.values[numbers * blocks.num_channels + channels, samples - blocks.origins[numbers]]
             return np.where(blocks.common_heights[numbers] > 0, values * self.noise_levels[channels], amplitudes)
 
         anchors = self._model.filters.anchors[spikes["anchor"]]
@@ -240,7 +213,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         peaks["sample_index"] = samples = np.where(is_moved, peak_samples, trough_samples)
         peaks["channel_index"] = channels = np.where(is_moved, anchors["peak_channel"], trough_channels)
         peaks["amplitude"] = np.where(is_moved, anchors["peak_sign"] * peak_heights, spikes["sign"] * trough_heights)
-        peaks["score"], peaks["depth"] = spikes["score"], spikes["depth"] / spikes["level"]
+        peaks["score"] = spikes["score"]
         windows = (samples - blocks.origins[numbers]) // self._cleaner.timing.window_size
         is_kept = (is_moved | (trough_heights > 0)) & ~is_left_out[numbers * blocks.num_channels + channels, windows]
 
@@ -249,10 +222,9 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
         chosen = np.flatnonzero(is_kept)
         chosen = chosen[np.unique((times * blocks.num_channels + channels)[chosen], return_index=True)[1]]
         if self._sweep is not None:
-            depths = peaks["depth"][chosen]
-            chosen = chosen[
-                keep_largest(times[chosen], peaks["channel_index"][chosen], depths, self.neighbours, self._sweep)
-            ]
+            # The depth in the block's noise levels decides which of two nearby peaks is kept.
+            depths = (spikes["depth"] / spikes["level"])[chosen].astype(np.float64)
+            chosen = chosen[keep_largest(times[chosen], channels[chosen], depths, self.neighbours, self._sweep)]
         return peaks[chosen[((places.start <= samples) & (samples < places.stop))[chosen]]]
 
     def _list_left_out(self, is_left_out: np.ndarray, blocks: Blocks, samples: range) -> Iterator[np.ndarray]:
@@ -264,24 +236,16 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
             yield list_left_out(is_left_out[blocks.rows_of(block)], edges, self.noise_levels > 0)
 
     def explain(self, segment_index: int, start: int, stop: int, channel: int) -> Statistic:
-        signs = tuple(
-            sign for sign, is_expected in zip((-1, 1), self._model.is_expected[channel], strict=True) if is_expected
-        )
-        scores, scratch = np.empty(stop - start), np.zeros(SCRATCH_SHAPE, np.float32)
-        for part_start in range(start, stop, 10 * self._cleaner.block_size):
-            part = range(part_start, min(part_start + 10 * self._cleaner.block_size, stop))
-            given = read_with_margin(self.recording, Chunk(segment_index, part.start, part.stop), self.margin)
-            traces, first_sample = self._complete_blocks(given[0], segment_index, given[1], part)
-            for blocks in self._clean(traces, segment_index, first_sample, part):
-                for block, place in enumerate(blocks.places):
-                    row = block * blocks.num_channels + channel
-                    for sample in range(max(place.start, part.start), min(place.stop, part.stop)):
-                        column = sample - blocks.origins[block]
-                        sign = 1 if blocks.values[row, column] > 0 else -1
-                        sign = sign if self._model.sign_weights[int(sign > 0)] else -sign
-                        scores[sample - start] = score_trough(
-                            blocks.values, blocks.levels, row, column, sign, self._model.filters, scratch
-                        )
+        model, scratch, scores = self._model, np.zeros(SCRATCH_SHAPE, np.float32), np.empty(stop - start)
+        for place in self._cleaner.places(segment_index, range(start, stop)):
+            blocks = self._cleaner.read([place])
+            values, levels = blocks.values, blocks.levels
+            for sample in range(max(place.start, start), min(place.stop, stop)):
+                column = sample - blocks.origins[0]
+                sign = 1 if values[channel, column] > 0 else -1
+                sign = sign if model.sign_weights[int(sign > 0)] else -sign
+                scores[sample - start] = score_trough(values, levels, channel, column, sign, model.filters, scratch)
+        signs = np.compress(model.is_expected[channel], [-1, 1])
         level = self.noise_levels[channel]
         return Statistic(
             name="score before any subtraction",
@@ -304,24 +268,24 @@ def _check_expected_signs(expected_signs: Any, recording: BaseRecording) -> np.n
     return np.column_stack([np.isin(ids, np.array(given.get(sign, []), dtype=str)) for sign in ("neg", "pos")])
 
 
-def _find_concerns(learned: Learned, has_locations: bool) -> list[str]:
+def _find_concerns(sample: Sample, model: Model, has_locations: bool) -> list[str]:
     """Return a message for each thing in the sample that only the user can judge."""
-    channel_ids, concerns = learned.sample.recording.channel_ids, []
-    weights = learned.model.sign_weights
-    if not weights.all() and len(channels := _find_opposite_channels(learned, -1 if weights[0] else 1)):
+    channel_ids, concerns = sample.recording.channel_ids, []
+    weights = model.sign_weights
+    if not weights.all() and len(channels := _find_opposite_channels(sample, model, -1 if weights[0] else 1)):
         concerns.append(
             f"Most large spikes are {'positive' if weights[0] else 'negative'} on channels "
             f"{list_ids(channel_ids[channels])}, so they are missed or are timed on a side lobe. To detect them, leave "
             f"{option('peak_sign')} out."
         )
-    if has_locations and len(channels := _find_glitching_channels(learned)):
+    if has_locations and len(channels := _find_glitching_channels(model)):
         concerns.append(
             f"The large peaks on channels {list_ids(channel_ids[channels])} do not appear on the contacts next to "
             "them, so they are probably electrical glitches and not spikes. They are still reported. Check the "
             "probe's wiring, or leave those channels out."
         )
     height = 0.0
-    for blocks in learned.sample.held:  # Beside an artefact, a common signal is only its ringing.
+    for blocks in sample.held:  # Beside an artefact, a common signal is only its ringing.
         has_artefact = blocks.is_left_out.reshape(len(blocks.places), -1).any(axis=1)
         height = blocks.common_heights[~has_artefact].max(initial=height)
     if height > _PLAIN_HEIGHT:
@@ -333,11 +297,11 @@ def _find_concerns(learned: Learned, has_locations: bool) -> list[str]:
     return concerns
 
 
-def _find_opposite_channels(learned: Learned, sign: int) -> np.ndarray:
+def _find_opposite_channels(sample: Sample, model: Model, sign: int) -> np.ndarray:
     """Return the channels on which most large events have their largest phase in the sign that is not searched."""
-    num_channels = learned.sample.cleaner.num_channels
+    num_channels = sample.cleaner.num_channels
     counts, opposite_counts = np.zeros((2, num_channels), np.int64)
-    for extremes in learned.sample.find_extremes(learned.model.footprints, np.inf):
+    for extremes in sample.find_extremes(model.footprints, np.inf):
         blocks, rows, columns = extremes
         values = blocks.values[rows, columns]
         # In a nearly silent stretch, single counts stand out. So an event must also be large at the usual noise level.
@@ -349,9 +313,9 @@ def _find_opposite_channels(learned: Learned, sign: int) -> np.ndarray:
     return np.flatnonzero((opposite_counts >= MIN_CLUSTER_SIZE) & (2 * opposite_counts > counts))
 
 
-def _find_glitching_channels(learned: Learned) -> np.ndarray:
+def _find_glitching_channels(model: Model) -> np.ndarray:
     """Return the channels with a large template that leaves no trace on any of the closest contacts."""
-    footprints, templates = learned.model.footprints, learned.model.templates
+    footprints, templates = model.footprints, model.templates
     is_learned = templates.templates["num_learned"] > 0
     channels, heights = templates.templates["channel"][is_learned], templates.heights[is_learned]
     is_close = footprints.distances_um()[channels, 1 : heights.shape[1]] <= _MAX_GLITCH_DISTANCE_UM

@@ -18,6 +18,7 @@ _MIN_WINDOWS = 16  # A noise level from fewer windows would be over 5% off.
 _MIN_NOISE_RISE = 1.25  # Local noise counts from this multiple of the block's, which is three standard errors above it.
 _MAX_NOISE_HEIGHT = 4.5  # noise levels. A window of noise exceeds this once in 3,000 times.
 _NUM_QUIET_CUTS = 2000  # on each channel. With this many, a filter of 64 features loses 2% of its score.
+_MIN_CUTS_PER_VARIABLE = 8  # Fewer cuts are too few for a covariance.
 # This share of the variance is added before inverting, so that whitening does not undo the band-pass.
 _DIAGONAL_LOADING = 0.012
 
@@ -31,16 +32,16 @@ class Windows(NamedTuple):
 
 
 @lean_kernel
-def measure_windows(values: np.ndarray, tolerances: np.ndarray, is_stale: np.ndarray, windows: Windows) -> None:
-    """Measure the windows that are marked as stale, and clear their marks. The first and the last are only padding.
+def measure_windows(values: np.ndarray, tolerances: np.ndarray, windows: Windows) -> None:
+    """Measure the windows whose power is negative, which marks them as changed. The first and the last are padding.
 
     A stretch of 16 samples is flat if no second difference exceeds the row's tolerance.
     """
-    size = values.shape[1] // is_stale.shape[1]
+    size = values.shape[1] // windows.powers.shape[1]
     for row in range(len(values)):
         tolerance = like(values, tolerances[row])
-        for window in range(1, is_stale.shape[1] - 1):
-            if not is_stale[row, window]:
+        for window in range(1, windows.powers.shape[1] - 1):
+            if windows.powers[row, window] >= 0:
                 continue
             squares = heights = like(values, 0.0)
             flat_height = np.float32(-1)
@@ -54,21 +55,6 @@ def measure_windows(values: np.ndarray, tolerances: np.ndarray, is_stale: np.nda
             windows.powers[row, window] = lane_sum(squares) * np.float32(1 / size)
             windows.heights[row, window] = lane_max(heights)
             windows.flat_heights[row, window] = flat_height
-            is_stale[row, window] = False
-
-
-@lean_kernel
-def measure_powers(values: np.ndarray, powers: np.ndarray) -> None:
-    """Measure the mean square of the windows that have a negative one in ``powers``."""
-    size = values.shape[1] // powers.shape[1]
-    for row in range(len(values)):
-        for window in range(powers.shape[1]):
-            if powers[row, window] < 0:
-                squares = like(values, 0.0)
-                for column in range(window * size, (window + 1) * size, LANES):
-                    samples = load(values, row, column)
-                    squares = squares + samples * samples
-                powers[row, window] = lane_sum(squares) * np.float32(1 / size)
 
 
 @summing_kernel
@@ -122,15 +108,14 @@ class QuietCuts(NamedTuple):
     is_quiet: np.ndarray  # (rows, cuts)
 
 
-def count_cut_offsets(num_samples: int, size: int) -> int:
-    """Return how many overlapping series of cuts are needed from a sample of ``num_samples`` on each channel."""
-    return int(np.clip(np.ceil(_NUM_QUIET_CUTS * size / max(num_samples, 1)), 1, 8))
-
-
 def find_quiet_cuts(
-    values: np.ndarray, heights: np.ndarray, levels: np.ndarray, is_usable: np.ndarray, size: int, num_offsets: int
+    values: np.ndarray, heights: np.ndarray, levels: np.ndarray, is_usable: np.ndarray, size: int, num_samples: int
 ) -> list[QuietCuts]:
-    """Cut the rows into pieces of ``size`` samples, from each of ``num_offsets`` starts. No samples are copied."""
+    """Cut the rows into pieces of ``size`` samples, without copying them.
+
+    If the whole sample, with ``num_samples`` on each channel, gives too few cuts, several series of cuts overlap.
+    """
+    num_offsets = int(np.clip(np.ceil(_NUM_QUIET_CUTS * size / num_samples), 1, 8))
     num_windows = heights.shape[1]
     window_size = values.shape[1] // num_windows
     is_busy = (heights > _MAX_NOISE_HEIGHT * levels[:, None]) | ~is_usable
@@ -158,6 +143,18 @@ def measure_temporal_covariance(quiet: list[QuietCuts], size: int) -> np.ndarray
     return _covariance(np.concatenate(chosen).T, guessed_variance=4.0)
 
 
+class ChannelNoise(NamedTuple):
+    """The noise in the features that one channel's filters see."""
+
+    covariance: np.ndarray
+    whitener: np.ndarray
+
+    def matched_weights(self, features: np.ndarray) -> np.ndarray:
+        """Return ``s @ inv(C)`` for each waveform's features ``s``, scaled to a standard deviation of 1 on noise."""
+        weights = features @ self.whitener @ self.whitener.T
+        return weights / np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ self.covariance, weights), 1e-30))[:, None]
+
+
 class FeatureNoise:
     """The features of the quiet cuts, which are their products with the rows of ``basis``, on every channel."""
 
@@ -171,14 +168,15 @@ class FeatureNoise:
         self._features = np.concatenate(features, axis=2)  # (channels, features, cuts)
         self._is_quiet = np.hstack(masks)
 
-    def covariance(self, channels: np.ndarray) -> np.ndarray:
-        """Return the covariance of the features of these channels, where all of them, or else the first, are quiet."""
+    def of(self, channels: np.ndarray) -> ChannelNoise:
+        """Return the noise in the features of these channels, where all of them, or else the first, are quiet."""
         size = len(channels) * self._features.shape[1]
         is_used = self._is_quiet[channels].all(axis=0)
-        if _are_too_few(int(is_used.sum()), size):
+        if is_used.sum() < _MIN_CUTS_PER_VARIABLE * size:
             is_used = self._is_quiet[channels[0]]
         noise = self._features[channels].reshape(size, -1).compress(is_used, axis=1)
-        return _covariance(noise, guessed_variance=1.0)  # The basis makes the noise of one channel about white.
+        covariance = _covariance(noise, guessed_variance=1.0)  # The basis makes the noise of one channel about white.
+        return ChannelNoise(covariance.astype(np.float32), whitening_matrix(covariance).astype(np.float32))
 
 
 def whitening_matrix(covariance: np.ndarray) -> np.ndarray:
@@ -187,14 +185,10 @@ def whitening_matrix(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(covariance + loading * np.eye(len(covariance)))).T
 
 
-def _are_too_few(num_cuts: int, size: int) -> bool:
-    return num_cuts < 8 * size
-
-
 def _covariance(noise: np.ndarray, guessed_variance: float) -> np.ndarray:
     """Return the covariance of ``noise``, shaped (variables, cuts). Too few cuts are filled up with white noise."""
     size, num_cuts = noise.shape
-    num_guessed = 2 * size if _are_too_few(num_cuts, size) else 0
+    num_guessed = 2 * size if num_cuts < _MIN_CUTS_PER_VARIABLE * size else 0
     count = num_cuts + num_guessed
     # A filter that is fitted to these cuts is quieter on them than on new ones, by the factor 1 + size / count.
     return (noise @ noise.T + guessed_variance * num_guessed * np.eye(size)) * ((1 + size / count) / count)

@@ -36,7 +36,7 @@ from ..._core.simd.lanes import LANES, broadcast, lane_sum, less_bits, like, loa
 from ..._core.simd.llvm import lowest_bit, prefetch
 from .clean import Blocks, find_loud_epochs
 from .footprints import MAX_FILTER_CHANNELS, Footprints
-from .noise import measure_levels, measure_powers, raise_to_local_noise
+from .noise import Windows, measure_levels, measure_windows, raise_to_local_noise
 
 NUM_FEATURES = 4  # A filter sees this many numbers of each channel, which is as many as fit into the CPU's registers.
 NUM_COMPONENTS = LANES  # A template has one vector of numbers for each channel.
@@ -164,16 +164,17 @@ class Model(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The record of what has been subtracted. Each block has its own equal part of `pieces`."""
+    """The state of the search in some blocks. Each block has its own equal part of `pieces`."""
 
+    residual: np.ndarray  # (rows, columns)
+    levels: np.ndarray  # (rows,). These are the residual's noise levels.
+    windows: Windows  # They describe the residual. Where a subtraction changes a window, its power becomes -1.
+    troughs: np.ndarray
     spikes: np.ndarray
     pieces: np.ndarray
     components: np.ndarray  # (pieces, NUM_COMPONENTS)
     num_pieces: np.ndarray  # (blocks,)
     last_pieces: np.ndarray  # (rows,)
-    # (rows, windows). Where a subtraction changes a window, its power becomes -1 and its height infinite.
-    powers: np.ndarray
-    heights: np.ndarray
     scratch: np.ndarray
 
 
@@ -185,107 +186,71 @@ class Found(NamedTuple):
     work: Work
 
 
-class Searcher:
-    """Searches batches of up to the size of ``values``, and reuses its memory. Untouched pages cost nothing."""
+def search(model: Model, threshold: float, blocks: Blocks, residual: np.ndarray) -> Found:
+    """Search the blocks. ``residual`` starts as their values or a copy, and the spikes are subtracted from it."""
+    # The usual noise level is 1, which is the best first guess unless the block is quieter, or so loud that even dense
+    # firing cannot explain it.
+    levels = np.minimum(np.maximum(blocks.levels / 3, 1), blocks.levels)
+    capacity = len(residual) * (residual.shape[1] // 4)  # Memory that is never written costs nothing.
+    work = Work(
+        residual,
+        levels,
+        Windows(*map(np.copy, blocks.windows)),
+        troughs=np.empty(residual.size, np.int64),
+        spikes=np.empty(capacity, SPIKE_DTYPE),
+        pieces=np.empty(capacity, _PIECE_DTYPE),
+        components=np.empty((capacity, NUM_COMPONENTS), np.float32),
+        num_pieces=np.zeros(len(blocks.places), np.int64),
+        last_pieces=np.full(len(residual), -1, np.int32),
+        scratch=np.zeros(SCRATCH_SHAPE, np.float32),
+    )
+    # A clear trough is subtracted even if the threshold is higher, so that it does not count as noise.
+    min_score = min(threshold, CLEAR_DEPTH)
 
-    def __init__(self, model: Model, threshold: float, values: np.ndarray) -> None:
-        self._model, self._threshold = model, threshold
-        self._troughs = np.empty(values.size, np.int64)
-        self._pieces_per_row = values.shape[1] // 4
-        self._pieces = np.empty(len(values) * self._pieces_per_row, _PIECE_DTYPE)
-        self._components = np.empty((len(self._pieces), NUM_COMPONENTS), np.float32)
-        self._spikes = np.empty(len(self._pieces), SPIKE_DTYPE)
+    def subtract(num_troughs: int, num_spikes: int) -> np.ndarray:
+        """Subtract the troughs that were just listed, measure the residual, and return the old and the new spikes."""
+        troughs = np.sort(work.troughs[:num_troughs])
+        num_spikes = _subtract_troughs(troughs, num_spikes, min_score, model.filters, model.templates, work)
+        measure_windows(residual, np.full(len(residual), -1.0), work.windows)
+        return work.spikes[:num_spikes]
 
-        self._clear_depths = np.tile(np.where(model.sign_weights > 0, CLEAR_DEPTH, np.inf), (len(model.is_expected), 1))
-        min_depths = MIN_DEPTH + np.log2(model.filters.num_filtered[:, None]) / 8
-        self._faint_depths = np.where(model.is_expected, min_depths, self._clear_depths)
-        # A clear trough is subtracted even if the threshold is higher, so that it does not count as noise.
-        self._min_score = min(threshold, CLEAR_DEPTH)
+    # 1. Subtract the clear troughs.
+    clear_depths = np.tile(np.where(model.sign_weights > 0, CLEAR_DEPTH, np.inf), (blocks.num_channels, 1))
+    spikes = subtract(_list_troughs(clear_depths, model.sign_weights, -np.inf, model.filters, work), 0)
 
-    def search(self, blocks: Blocks, residual: np.ndarray) -> Found:
-        """Search the blocks. ``residual`` starts as their values or a copy, and the spikes are subtracted from it."""
-        work = Work(
-            self._spikes,
-            self._pieces[: len(residual) * self._pieces_per_row],
-            self._components,
-            num_pieces=np.zeros(len(blocks.places), np.int64),
-            last_pieces=np.full(len(residual), -1, np.int32),
-            powers=blocks.windows.powers.copy(),
-            heights=blocks.windows.heights.copy(),
-            scratch=np.zeros(SCRATCH_SHAPE, np.float32),
-        )
-        # 1. Subtract the clear troughs. The usual noise level is 1, which is the best first guess unless the block is
-        # quieter, or so loud that even dense firing cannot explain it.
-        levels = np.minimum(np.maximum(blocks.levels / 3, 1), blocks.levels)
-        spikes = self._pursue(
-            residual, levels, self._list(residual, levels, self._clear_depths, -np.inf, work), 0, work
-        )
+    # 2. Measure the noise on the residual, and put back the troughs that it explains, until neither changes. A burst of
+    # spikes leaves a quiet residual and is kept, whereas loud noise leaves a loud one.
+    while True:
+        measure_levels(work.windows.powers, blocks.is_usable, levels)
+        is_noise = spikes["depth"] < (CLEAR_DEPTH - 1) * _noise_around(spikes, model, work)
+        if not np.any(is_noise & ~spikes["is_withdrawn"]):
+            break
+        spikes["is_withdrawn"] |= is_noise
+        subtract(0, len(spikes))
+    levels -= np.clip(levels - 1, -_NOISE_ERROR, _NOISE_ERROR)
 
-        # 2. Measure the noise on the residual, and put back the troughs that it explains, until neither changes. A
-        # burst of spikes leaves a quiet residual and is kept, whereas loud noise leaves a loud one.
-        while True:
-            measure_levels(work.powers, blocks.is_usable, levels)
-            is_noise = spikes["depth"] < (CLEAR_DEPTH - 1) * self._noise_around(spikes, residual, levels, work)
-            if not np.any(is_noise & ~spikes["is_withdrawn"]):
-                break
-            spikes["is_withdrawn"] |= is_noise
-            self._pursue(residual, levels, self._troughs[:0], len(spikes), work)
-        levels -= np.clip(levels - 1, -_NOISE_ERROR, _NOISE_ERROR)
+    # 3. Subtract every further trough that scores.
+    min_depths = np.where(model.is_expected, MIN_DEPTH + np.log2(model.filters.num_filtered[:, None]) / 8, clear_depths)
+    spikes = subtract(_list_troughs(min_depths, model.sign_weights, min_score, model.filters, work), len(spikes))
+    spikes = spikes[~spikes["is_withdrawn"]]
 
-        # 3. Subtract every further trough that scores.
-        troughs = self._list(residual, levels, self._faint_depths, self._min_score, work)
-        spikes = self._pursue(residual, levels, troughs, len(spikes), work)
-        spikes = spikes[~spikes["is_withdrawn"]]
+    # 4. Divide each score by the noise that remains around its spike. Lower it if no channel shows the spike well, and
+    # if its sign is not expected.
+    scores = spikes["score"] * (spikes["level"] / _noise_around(spikes, model, work))
+    limits = np.maximum(_MAX_SCORE_PER_DEPTH * spikes["height"], spikes["depth"] - _DEPTH_PENALTY * spikes["level"])
+    is_expected = model.is_expected[spikes["row"] % blocks.num_channels, (spikes["sign"] + 1) // 2]
+    spikes["score"] = np.minimum(scores, limits / spikes["level"]) - _UNEXPECTED_PENALTY * ~is_expected
+    spikes = spikes[spikes["score"] > threshold]
+    is_left_out = find_loud_epochs(work.windows.powers, blocks)
+    return Found(spikes[_avoid_artefacts(spikes, blocks, is_left_out)], is_left_out, work)
 
-        # 4. Divide each score by the noise that remains around its spike.
-        spikes["score"] *= spikes["level"] / self._noise_around(spikes, residual, levels, work)
-        spikes["score"] = self._discount(spikes)
-        is_left_out = find_loud_epochs(work.powers, blocks)
-        spikes = spikes[spikes["score"] > self._threshold]
-        return Found(spikes[_avoid_artefacts(spikes, blocks, is_left_out)], is_left_out, work)
 
-    def _list(
-        self, residual: np.ndarray, levels: np.ndarray, min_depths: np.ndarray, min_score: float, work: Work
-    ) -> np.ndarray:
-        """Return the troughs beyond ``min_depths``, shaped (channels, 2), in the order of their subtraction."""
-        model = self._model
-        count = _list_troughs(
-            residual,
-            work.heights,
-            levels,
-            min_depths,
-            model.sign_weights,
-            min_score,
-            model.filters,
-            work.scratch,
-            self._troughs,
-        )
-        return np.sort(self._troughs[:count])
-
-    def _pursue(
-        self, residual: np.ndarray, levels: np.ndarray, troughs: np.ndarray, count: int, work: Work
-    ) -> np.ndarray:
-        """Subtract the ``troughs`` after the first ``count`` spikes, measure the residual, and return all spikes."""
-        model = self._model
-        count = _subtract_troughs(
-            residual, levels, troughs, count, self._min_score, model.filters, model.templates, work
-        )
-        measure_powers(residual, work.powers)
-        return work.spikes[:count]
-
-    def _noise_around(self, spikes: np.ndarray, residual: np.ndarray, levels: np.ndarray, work: Work) -> np.ndarray:
-        """Return each spike's noise level, raised if the residual is louder within a template's length."""
-        window_size = residual.shape[1] // work.powers.shape[1]
-        noise_levels, reach = levels[spikes["row"]], self._model.templates.basis.shape[1] // window_size
-        raise_to_local_noise(work.powers, spikes["row"].copy(), spikes["column"] // window_size, reach, noise_levels)
-        return noise_levels
-
-    def _discount(self, spikes: np.ndarray) -> np.ndarray:
-        """Return the scores, lowered for spikes that no channel shows well and for those of an unexpected sign."""
-        model, levels = self._model, spikes["level"]
-        limits = np.maximum(_MAX_SCORE_PER_DEPTH * spikes["height"], spikes["depth"] - _DEPTH_PENALTY * levels) / levels
-        is_expected = model.is_expected[spikes["row"] % len(model.is_expected), (spikes["sign"] + 1) // 2]
-        return np.minimum(spikes["score"], limits) - _UNEXPECTED_PENALTY * ~is_expected
+def _noise_around(spikes: np.ndarray, model: Model, work: Work) -> np.ndarray:
+    """Return each spike's noise level, raised if the residual is louder within a template's length."""
+    window_size = work.residual.shape[1] // work.windows.powers.shape[1]
+    levels, reach = work.levels[spikes["row"]], model.templates.basis.shape[1] // window_size
+    raise_to_local_noise(work.windows.powers, spikes["row"].copy(), spikes["column"] // window_size, reach, levels)
+    return levels
 
 
 def _avoid_artefacts(spikes: np.ndarray, blocks: Blocks, is_left_out: np.ndarray) -> np.ndarray:
@@ -305,20 +270,13 @@ def _avoid_artefacts(spikes: np.ndarray, blocks: Blocks, is_left_out: np.ndarray
 
 @lean_kernel
 def _list_troughs(
-    values: np.ndarray,
-    heights: np.ndarray,
-    levels: np.ndarray,
-    min_depths: np.ndarray,
-    sign_weights: np.ndarray,
-    min_score: float,
-    filters: Filters,
-    scratch: np.ndarray,
-    troughs: np.ndarray,
+    min_depths: np.ndarray, sign_weights: np.ndarray, min_score: float, filters: Filters, work: Work
 ) -> int:
     """List the troughs that are deep enough and score, as integers that sort the deepest first. Return their number.
 
-    The first listing of a block has a ``min_score`` of minus infinity, and computes no scores.
+    ``min_depths`` is shaped (channels, 2). The first listing has a ``min_score`` of minus infinity, and scores nothing.
     """
+    values, levels, heights, scratch = work.residual, work.levels, work.windows.heights, work.scratch
     count, window_size = 0, values.shape[1] // heights.shape[1]
     num_padded = filters.padding // window_size
     for row in range(len(values)):
@@ -361,7 +319,7 @@ def _list_troughs(
                         # From the highest bits down: the negated depth in steps of 1/256, the row, the column and the
                         # sign. The depth is in usual noise levels, since a burst raises its main channel's level most.
                         priority = int(256 * abs(value) * sign_weights[(sign + 1) // 2])
-                        troughs[count] = (-priority << 40) + (row << 21) + (column << 1) + (sign + 1) // 2
+                        work.troughs[count] = (-priority << 40) + (row << 21) + (column << 1) + (sign + 1) // 2
                         count += 1
     return count
 
@@ -423,21 +381,14 @@ def project(values: np.ndarray, row: int, start: int, basis: np.ndarray) -> Any:
 
 @lean_kernel
 def _subtract_troughs(
-    values: np.ndarray,
-    levels: np.ndarray,
-    troughs: np.ndarray,
-    count: int,
-    min_score: float,
-    filters: Filters,
-    templates: Templates,
-    work: Work,
+    troughs: np.ndarray, count: int, min_score: float, filters: Filters, templates: Templates, work: Work
 ) -> int:
     """Subtract each of the ``troughs`` that still scores when its turn comes. Return the new number of spikes.
 
     Then revisit all spikes. One that is withdrawn is put back. One that a later spike overlaps was fitted to the sum of
     both, so it is put back and fitted again on its own. Both are turns of one loop, which halves the time to compile.
     """
-    turn = -1
+    values, levels, turn = work.residual, work.levels, -1
     while turn + 1 < len(troughs) + count:
         turn = _skip_vanished(values, levels, troughs, turn + 1)
         if turn == len(troughs) + count:
@@ -463,7 +414,7 @@ def _subtract_troughs(
         if not (spike["is_withdrawn"] or (has_room and (is_new or is_disturbed))):
             continue
         if not is_new:
-            _add_pieces(values, spike, np.float32(1), templates, work)
+            _add_pieces(spike, np.float32(1), templates, work)
             for index in range(spike["first_piece"], spike["stop_piece"]):
                 work.pieces[index]["height"] = work.pieces[index]["leftover"] = 0
             spike["stop_piece"] = spike["first_piece"]
@@ -484,13 +435,12 @@ def _subtract_troughs(
             continue
         _fit_anchors(values, spike, filters, templates, work.scratch)
         if score < CLEAR_DEPTH + 2 and abs(spike["delay"]) > 0.5:  # Noise has moved a faint spike's trough.
-            score = max(
-                score, score_trough(values, levels, row, column + round(spike["delay"]), sign, filters, work.scratch)
-            )
+            centre = column + round(spike["delay"])
+            score = max(score, score_trough(values, levels, row, centre, sign, filters, work.scratch))
         spike["score"] = score * (1 - spike["leftover_factor"] * leftover_share)
         if spike["score"] > min_score:
-            _record_pieces(values, spike, number, filters, templates, work)
-            _add_pieces(values, spike, np.float32(-1), templates, work)
+            _record_pieces(spike, number, filters, templates, work)
+            _add_pieces(spike, np.float32(-1), templates, work)
             spike["is_withdrawn"] = False
             count += is_new
     return count
@@ -576,9 +526,7 @@ def _fit_anchors(
 
 
 @inner_kernel
-def _record_pieces(
-    values: np.ndarray, spike: np.void, number: int, filters: Filters, templates: Templates, work: Work
-) -> None:
+def _record_pieces(spike: np.void, number: int, filters: Filters, templates: Templates, work: Work) -> None:
     """Record the fitted waveform of spike ``number`` on each channel, from its main channel outwards."""
     anchor = filters.anchors[spike["anchor"]]
     which, rotation, sign = anchor["template"], anchor["rotation"], spike["sign"]
@@ -603,7 +551,7 @@ def _record_pieces(
             lowest = -max(highest, templates.copy_share * main_height) if member else 0.0
             if member and -lowest < _MIN_HEIGHT:
                 break
-            observed = project(values, row, spike["column"] - filters.num_before, templates.fitted_basis)
+            observed = project(work.residual, row, spike["column"] - filters.num_before, templates.fitted_basis)
             gain = sign * lane_sum(observed * load(templates.waveforms, which, 0)) / template["energy"]
             gain = min(max(gain, lowest / unit_height), highest / unit_height)
             q = lane_sum(observed * load(templates.waveforms, which, LANES)) / template["slope_energy"]
@@ -614,10 +562,9 @@ def _record_pieces(
         # A small height may be a gap in the footprint, so the limit falls no faster than the steepest spikes do.
         limit = max(min(height, limit), limit * step**_STEEPEST_DECAY)
         if height > min_height or member == 0:
-            waveform = like(values, p) * load(templates.waveforms, which, place)
-            store(
-                work.components, index, 0, waveform + like(values, q) * load(templates.waveforms, which, place + LANES)
-            )
+            waveform = like(work.components, p) * load(templates.waveforms, which, place)
+            slope = like(work.components, q) * load(templates.waveforms, which, place + LANES)
+            store(work.components, index, 0, waveform + slope)
             piece = work.pieces[index]
             piece["row"], piece["column"], piece["spike"], piece["height"] = row, spike["column"], number, height
             # A leftover falls off half as fast as the spike, since a template also errs where the spike is small.
@@ -629,10 +576,10 @@ def _record_pieces(
 
 
 @inner_kernel
-def _add_pieces(values: np.ndarray, spike: np.void, factor: float, templates: Templates, work: Work) -> None:
-    """Add ``factor`` times a spike's pieces to ``values``. The tails and the details of small pieces are negligible."""
-    basis, start = templates.basis, spike["column"] - templates.num_before
-    window_size = values.shape[1] // work.powers.shape[1]
+def _add_pieces(spike: np.void, factor: float, templates: Templates, work: Work) -> None:
+    """Add ``factor`` times a spike's pieces to the residual. The tails and details of small pieces are negligible."""
+    values, basis, start = work.residual, templates.basis, spike["column"] - templates.num_before
+    window_size = values.shape[1] // work.windows.powers.shape[1]
     core_windows = (start + templates.core_start) // window_size, (start + templates.core_stop - 1) // window_size + 1
     all_windows = start // window_size, (start + basis.shape[1] - 1) // window_size + 1
     for index in range(spike["first_piece"], spike["stop_piece"]):
@@ -648,11 +595,10 @@ def _add_pieces(values: np.ndarray, spike: np.void, factor: float, templates: Te
                 weight = broadcast(work.components[line, np.uint64(component)])
                 left = left + weight * load(basis, component, step)
                 right = right + weight * load(basis, component, step + LANES)
-            store(values, row, start + step, load(values, row, start + step) + broadcast(factor) * left)
-            store(
-                values, row, start + step + LANES, load(values, row, start + step + LANES) + broadcast(factor) * right
-            )
+            column, scale = start + step, broadcast(factor)
+            store(values, row, column, load(values, row, column) + scale * left)
+            store(values, row, column + LANES, load(values, row, column + LANES) + scale * right)
         if height > _MIN_HEIGHT:
             first, stop = all_windows if is_large else core_windows
             for window in range(first, stop):
-                work.powers[row, window], work.heights[row, window] = -1, np.inf
+                work.windows.powers[row, window] = -1

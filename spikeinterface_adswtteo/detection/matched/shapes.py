@@ -91,7 +91,7 @@ def find_extremes(blocks: Blocks, footprints: Footprints, timing: Timing) -> Ext
 
 
 def weigh_signs(extremes: Sequence[Extremes], signs: tuple[int, ...]) -> np.ndarray:
-    """Return `Model.signweights`. Of two signs, the usual one is that whose clear peaks have the larger sum."""
+    """Return `Model.sign_weights`. Of two signs, the usual one is that whose clear peaks have the larger sum."""
     if len(signs) == 1:
         return np.array([signs[0] < 0, signs[0] > 0], float)
     total = sum(float(np.sum(blocks.values[rows, columns] / blocks.levels[rows])) for blocks, rows, columns in extremes)
@@ -117,15 +117,12 @@ def cut_clear_spikes(
         member_rows = rows[:, None] - channels + np.hstack([channels, footprints.channels[channels, turns]])
         is_inside = (reach <= columns) & (columns + reach <= blocks.values.shape[1])
         member_rows, starts = member_rows[is_inside], columns[is_inside, None] - reach
-        cuts = (
-            sliding_window_view(blocks.values, 2 * reach, axis=1)[member_rows, starts]
-            / blocks.levels[member_rows, None]
-        )
+        cuts = sliding_window_view(blocks.values, 2 * reach, axis=1)[member_rows, starts]
+        cuts /= blocks.levels[member_rows, None]
         # A peak close to a larger one, or in reach of a much larger one, may be only its side lobe.
         sizes = np.abs(cuts[:, 0]) * sign_weights[(cuts[:, 0] > 0).astype(int)]
-        is_clear = sizes[:, reach] >= sizes[:, reach - 4 * timing.trough_reach : reach + 4 * timing.trough_reach].max(
-            axis=1
-        )
+        nearby = slice(reach - 4 * timing.trough_reach, reach + 4 * timing.trough_reach)
+        is_clear = sizes[:, reach] >= sizes[:, nearby].max(axis=1)
         is_clear &= sizes[:, reach] > np.maximum(MAX_SIDE_LOBE * np.abs(cuts[:, 0]).max(axis=1), CLEAR_DEPTH)
         all_cuts.append((cuts * -np.sign(cuts[:, :1, reach, None]))[is_clear])
     cuts = np.concatenate(all_cuts)
@@ -224,11 +221,10 @@ def _learn_template_basis(cuts: np.ndarray, timing: Timing) -> np.ndarray:
     waveforms = np.vstack([seen, *assumed], dtype=np.float32) * _taper(size)
     long = _leading_eigenvectors(waveforms.T @ waveforms, NUM_LONG_COMPONENTS)
     remainders = (waveforms[:, core] - waveforms @ long @ long[core].T) * _taper(core.stop - core.start)
+    short = _leading_eigenvectors(remainders.T @ remainders, NUM_COMPONENTS - NUM_LONG_COMPONENTS)
     basis = np.zeros((NUM_COMPONENTS, size), np.float32)
     basis[:NUM_LONG_COMPONENTS] = long.T
-    basis[NUM_LONG_COMPONENTS:, core] = _leading_eigenvectors(
-        remainders.T @ remainders, NUM_COMPONENTS - NUM_LONG_COMPONENTS
-    ).T
+    basis[NUM_LONG_COMPONENTS:, core] = short.T
     return aligned(basis)
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._core.compiling import lean_kernel
-from ..._core.simd.lanes import store
+from ..._core.simd.lanes import like, load, store
 from .clean import Blocks
 from .footprints import MAX_FILTER_CHANNELS, Footprints
-from .noise import whitening_matrix
+from .noise import ChannelNoise
 from .pursuit import (
     ANCHOR_DTYPE,
     MIN_DEPTH,
@@ -24,7 +24,9 @@ from .pursuit import (
     TEMPLATE_DTYPE,
     Filters,
     Found,
+    Model,
     Templates,
+    Work,
     project,
 )
 from .shapes import MAX_SIDE_LOBE, RARER_SIGN_WEIGHT, Shapes, aligned, cluster_shapes, unit_rows
@@ -46,7 +48,6 @@ class Waveforms(NamedTuple):
 
     channels: np.ndarray  # (waveforms,)
     signs: np.ndarray  # (waveforms,)
-    num_spikes: np.ndarray  # (waveforms,)
     components: np.ndarray  # (waveforms, members, NUM_COMPONENTS)
 
     def select(self, chosen: np.ndarray) -> "Waveforms":
@@ -55,79 +56,56 @@ class Waveforms(NamedTuple):
     @classmethod
     def join(cls, parts: Iterable["Waveforms"], footprints: Footprints) -> "Waveforms":
         none = np.zeros(0, np.int64)
-        empty = cls(none, none, none, np.zeros((0, footprints.num_learned.max(), NUM_COMPONENTS), np.float32))
+        empty = cls(none, none, np.zeros((0, footprints.num_learned.max(), NUM_COMPONENTS), np.float32))
         return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
 
-class ChannelNoise(NamedTuple):
-    """The noise in the features that one channel's filters see."""
-
-    covariance: np.ndarray
-    whitener: np.ndarray
-
-    @classmethod
-    def of(cls, covariance: np.ndarray) -> "ChannelNoise":
-        return cls(covariance.astype(np.float32), whitening_matrix(covariance).astype(np.float32))
-
-    def matched_weights(self, features: np.ndarray) -> np.ndarray:
-        """Return ``s @ inv(C)`` for each waveform's features ``s``, scaled to a standard deviation of 1 on noise."""
-        weights = features @ self.whitener @ self.whitener.T
-        return weights / np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ self.covariance, weights), 1e-30))[:, None]
-
-
-def cut_waveforms(
-    shapes: Shapes, footprints: Footprints, blocks: Blocks, residual: np.ndarray, found: Found
-) -> Waveforms:
+def cut_waveforms(shapes: Shapes, footprints: Footprints, blocks: Blocks, found: Found) -> Waveforms:
     """Project the blocks' own spikes on the template basis. They must have been fitted with generic templates.
 
     A spike is taken from the traces as they were, because smaller troughs nearby may be its later phases or its parts
     on other channels. If a spike of similar size overlaps it, as in a burst, it is taken with all others subtracted.
     """
     spikes = found.spikes[blocks.owns(found.spikes["row"], found.spikes["column"])]
-    rows, channels = spikes["row"].astype(np.int64), spikes["row"] % blocks.num_channels
-    starts = spikes["column"].astype(np.int64) - shapes.timing.num_before
+    starts = spikes["column"] - shapes.timing.num_before
     own = found.work.components[spikes["first_piece"]] @ shapes.template_basis
-    before, after = (
-        sliding_window_view(values, own.shape[1], axis=1)[rows, starts] for values in (blocks.values, residual)
-    )
-    others = before - after - own
-    overlaps = np.abs(others).max(axis=1, initial=0) / spikes["depth"]
+    before = sliding_window_view(blocks.values, own.shape[1], axis=1)[spikes["row"], starts]
+    after = sliding_window_view(found.work.residual, own.shape[1], axis=1)[spikes["row"], starts]
+    overlaps = np.abs(before - after - own).max(axis=1, initial=0) / spikes["depth"]
     # A trough under a much larger spike may be only its leftover.
     is_used = overlaps < 1 / MAX_SIDE_LOBE
-    spikes, rows, channels, starts = spikes[is_used], rows[is_used], channels[is_used], starts[is_used]
-    is_overlapped = overlaps[is_used] > MAX_SIDE_LOBE
+    spikes, starts, is_overlapped = spikes[is_used], starts[is_used], overlaps[is_used] > MAX_SIDE_LOBE
 
-    members = footprints.channels[channels, : footprints.num_learned.max()]
-    member_rows = (rows - channels)[:, None] + members
-    components = np.empty((*members.shape, NUM_COMPONENTS), np.float32)
-    _project_spikes(blocks.values, residual, is_overlapped, member_rows, starts, shapes.to_components, components)
-    overlapped = np.flatnonzero(is_overlapped)
-    # These are each overlapped spike's pieces, and the members on which they lie.
-    pieces = spikes["first_piece"][overlapped, None] + np.arange(members.shape[1])
-    numbers, places = np.nonzero(pieces < spikes["stop_piece"][overlapped, None])
-    pieces, numbers = pieces[numbers, places], overlapped[numbers]
-    matches, on_members = np.nonzero(found.work.pieces["row"][pieces, None] == member_rows[numbers])
-    components[numbers[matches], on_members] += found.work.components[pieces[matches]]
-
-    is_learned = np.arange(members.shape[1]) < footprints.num_learned[channels, None]
-    components *= (is_learned * spikes["sign"][:, None])[:, :, None].astype(np.float32)
-    return Waveforms(channels, spikes["sign"], np.ones(len(spikes), np.int64), components)
+    components = np.zeros((len(spikes), footprints.num_learned.max(), NUM_COMPONENTS), np.float32)
+    basis = shapes.to_components
+    _project_spikes(blocks.values, found.work, spikes, starts, is_overlapped, footprints, basis, components)
+    return Waveforms(spikes["row"] % blocks.num_channels, spikes["sign"], components)
 
 
 @lean_kernel
 def _project_spikes(
     values: np.ndarray,
-    residual: np.ndarray,
-    is_overlapped: np.ndarray,
-    rows: np.ndarray,
+    work: Work,
+    spikes: np.ndarray,
     starts: np.ndarray,
+    is_overlapped: np.ndarray,
+    footprints: Footprints,
     to_components: np.ndarray,
     components: np.ndarray,
 ) -> None:
-    for spike in range(len(rows)):
-        source = residual if is_overlapped[spike] else values
-        for member in range(rows.shape[1]):
-            store(components[spike], member, 0, project(source, rows[spike, member], starts[spike], to_components))
+    """Fill in each spike's ``components``. An overlapped one is the residual plus its own pieces."""
+    for number in range(len(spikes)):
+        spike = spikes[number]
+        channel, piece = spike["row"] % len(footprints.channels), spike["first_piece"]
+        source = work.residual if is_overlapped[number] else values
+        for member in range(footprints.num_learned[channel]):
+            row = spike["row"] - channel + footprints.channels[channel, member]
+            waveform = project(source, row, np.int64(starts[number]), to_components)
+            # The pieces are in the order of the members.
+            if is_overlapped[number] and piece < spike["stop_piece"] and work.pieces[piece]["row"] == row:
+                waveform = waveform + load(work.components, piece, 0)
+                piece += 1
+            store(components[number], member, 0, like(values, spike["sign"]) * waveform)
 
 
 def collect_waveforms(batches: Iterable[Waveforms], footprints: Footprints, max_values: int) -> Waveforms:
@@ -145,14 +123,11 @@ def collect_waveforms(batches: Iterable[Waveforms], footprints: Footprints, max_
 def learn_templates(spikes: Waveforms, shapes: Shapes, footprints: Footprints, noises: list[ChannelNoise]) -> Waveforms:
     """Cluster the spikes of each channel and sign on their whitened features, and average each cluster."""
     features = spikes.components[:, :MAX_FILTER_CHANNELS] @ shapes.to_features()
-    owners = 2 * spikes.channels + (spikes.signs > 0)
-    order = np.argsort(owners, kind="stable")
     clusters = []
-    for owned in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else []:
+    for owned in _group_by(2 * spikes.channels + (spikes.signs > 0)):
         channel = spikes.channels[owned[0]]
-        whitened = (
-            features[owned, : footprints.num_filtered[channel]].reshape(len(owned), -1) @ noises[channel].whitener
-        )
+        seen = features[owned, : footprints.num_filtered[channel]]
+        whitened = seen.reshape(len(owned), -1) @ noises[channel].whitener
         for members in cluster_shapes(whitened, _MAX_CLUSTERS, _SIZE_SPREAD):
             scales = np.abs(whitened[members] @ whitened[members].sum(axis=0)) + 1e-6
             clusters.append((owned[members], scales / np.sort(scales)[len(scales) // 2]))
@@ -160,12 +135,17 @@ def learn_templates(spikes: Waveforms, shapes: Shapes, footprints: Footprints, n
     clusters.sort(key=lambda cluster: (-len(cluster[0]), cluster[0][0]))
     templates = spikes.select(np.array([members[0] for members, _ in clusters], np.int64))
     for number, (members, scales) in enumerate(clusters):
-        templates.num_spikes[number] = len(members)
         templates.components[number] = _average(spikes.components[members], scales)
     # A shallow cluster is noise. One that is far larger elsewhere holds only the edges of a larger spike.
     centre = templates.components[:, 0] @ shapes.template_basis[:, shapes.timing.num_before]
     largest = np.abs(templates.components @ shapes.template_basis[:, shapes.timing.core]).max(axis=(1, 2))
     return templates.select(centre > np.maximum(MAX_SIDE_LOBE * largest, MIN_DEPTH + 1))
+
+
+def _group_by(labels: np.ndarray) -> list[np.ndarray]:
+    """Return the indices at which each label occurs, in increasing order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.unique(labels[order], return_index=True)[1])[1:]
 
 
 def _average(waveforms: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -195,8 +175,9 @@ def assemble(
     noises: list[ChannelNoise],
     signs: tuple[int, ...] | None,
     sign_weights: np.ndarray,
+    is_expected: np.ndarray,
     copy_share: float,
-) -> tuple[Filters, Templates]:
+) -> Model:
     """Give every channel the generic anchors, and those of the ``learned`` templates that are deep on it."""
     timing, basis, slope = shapes.timing, shapes.template_basis, shapes.slope()
     fitted_basis = aligned(basis[:, timing.filtered].T)
@@ -252,7 +233,7 @@ def assemble(
         weights=aligned(weights),
         padding=timing.padding,
     )
-    return filters, Templates(
+    arrays = Templates(
         basis,
         fitted_basis,
         num_before=timing.num_before,
@@ -268,6 +249,7 @@ def assemble(
         max_delay=timing.jitter,
         copy_share=copy_share,
     )
+    return Model(footprints, filters, arrays, sign_weights, is_expected)
 
 
 def _generic_anchors(waveforms: np.ndarray, footprints: Footprints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -308,17 +290,12 @@ def _learned_anchors(
     # Of the anchors on a channel that are one neuron's, all report the peak of the one with the most spikes, as long as
     # they are nearly as deep there. The anchors are in the order of their templates, which have the most spikes first.
     directions, is_kept = unit_rows(seen.reshape(len(seen), -1 if len(seen) else 0)), np.zeros(len(seen), bool)
-    order = np.argsort(channels, kind="stable")
-    for rivals in np.split(order, np.flatnonzero(np.diff(channels[order])) + 1):
-        if len(rivals) < 2:
-            is_kept[rivals] = True
-            continue
+    for rivals in _group_by(channels):
         correlations = directions[rivals] @ directions[rivals].T
         correlations *= anchors["sign"][rivals, None] == anchors["sign"][rivals]
         size_ratios = depths[numbers[rivals], :1] / depths[numbers[rivals], 0]
-        is_duplicate = (correlations > _DUPLICATE_CORRELATION) & (
-            np.maximum(size_ratios, size_ratios.T) < 1 + 2 * _SIZE_SPREAD
-        )
+        is_same_size = np.maximum(size_ratios, size_ratios.T) < 1 + 2 * _SIZE_SPREAD
+        is_duplicate = (correlations > _DUPLICATE_CORRELATION) & is_same_size
         is_original = np.argmax(is_duplicate, axis=1) == np.arange(len(rivals))
         is_kept[rivals[is_original][: 2 * _MAX_CLUSTERS]] = True
         own_depths = depths[numbers[rivals]]

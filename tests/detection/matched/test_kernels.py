@@ -21,7 +21,7 @@ def detector():
 
 
 def make_blocks(cleaner, traces):
-    return cleaner.clean([clean.Place(0, 0, 0, len(traces), len(traces))], [traces], cleaner.new_values(1))
+    return cleaner.clean([clean.Place(0, 0, 0, len(traces), len(traces))], [traces])
 
 
 @pytest.fixture
@@ -56,9 +56,10 @@ def test_dense_firing_leaves_a_noise_level_of_at_most_twice_the_quiet_windows():
 
 
 def test_only_the_marked_powers_are_measured_again(blocks):
-    powers = np.full_like(blocks.windows.powers, 7)
+    powers = blocks.windows.powers
+    powers[:] = 7
     powers[3, 20:25] = -1
-    noise_step.measure_powers(blocks.values, powers)
+    noise_step.measure_windows(blocks.values, np.full(20, -1.0), blocks.windows)
     np.testing.assert_allclose(powers[3, 20:25], np.mean(blocks.values[3, 640:800].reshape(5, 32) ** 2, axis=1), 1e-5)
     assert np.count_nonzero(powers != 7) == 5
 
@@ -100,7 +101,7 @@ def test_scores_equal_a_plain_filter(detector, blocks):
 
 def test_a_found_spike_is_subtracted_as_its_least_squares_fit(detector, blocks):
     model, column, residual = detector._model, 500 - blocks.origins[0], blocks.values.copy()
-    (spike,) = pursuit.Searcher(model, 7.0, residual).search(blocks, residual).spikes
+    (spike,) = pursuit.search(model, 7.0, blocks, residual).spikes
     assert (spike["column"], spike["row"], spike["leftover_factor"]) == (column, 9, 1)
 
     arrays, members = model.templates, model.filters.members[9, : model.footprints.num_learned[9]]
@@ -115,13 +116,18 @@ def test_a_found_spike_is_subtracted_as_its_least_squares_fit(detector, blocks):
     assert np.abs(residual).max() < 5
 
 
-def test_projections_equal_a_matrix_product(blocks):
-    basis = np.random.default_rng(0).normal(size=(256, 16)).astype("float32")
-    rows, starts, doubled = np.array([[4, 2, 7], [0, 1, 2]]), np.array([400, 771]), 2 * blocks.values
-    components = np.zeros((2, 3, 16), "float32")
-    templates._project_spikes(blocks.values, doubled, np.array([False, True]), rows, starts, basis, components)
-    np.testing.assert_allclose(components[0], blocks.values[rows[0], 400:656] @ basis, atol=1e-3)
-    np.testing.assert_allclose(components[1], doubled[rows[1], 771:1027] @ basis, atol=1e-3)
+@pytest.mark.parametrize("is_overlapped", [False, True])
+def test_a_spike_is_projected_from_the_traces_or_from_the_residual_and_its_pieces(detector, blocks, is_overlapped):
+    model, basis = detector._model, np.random.default_rng(0).normal(size=(256, 16)).astype("float32")
+    spikes, _, work = pursuit.search(model, 7.0, blocks, blocks.values.copy())
+    rows = model.footprints.channels[9, : model.footprints.num_learned[9]]
+    components, flags = np.zeros((1, len(rows), 16), "float32"), np.array([is_overlapped])
+    templates._project_spikes(blocks.values, work, spikes, np.int32([560]), flags, model.footprints, basis, components)
+
+    expected = (work.residual if is_overlapped else blocks.values)[:, 560:816] @ basis
+    pieces = slice(spikes["first_piece"][0], spikes["stop_piece"][0])
+    expected[work.pieces["row"][pieces]] += is_overlapped * work.components[pieces]
+    np.testing.assert_allclose(components[0], -expected[rows], atol=1e-3)
 
 
 def test_the_average_is_the_least_squares_one_without_the_overlapped_spike():
