@@ -67,6 +67,35 @@ class JuxtaOptions:
         return spikes
 
 
+@dataclass(frozen=True)
+class EstimationOptions:
+    """How BEER is estimated. Apart from ``detect_threshold``, these are arguments of `compute_beer`."""
+
+    method: Annotated[
+        str | None,
+        flag("--method", "NAME", "A detect_peaks method that finds the candidate events. [default: a low threshold]"),
+    ] = None
+    detect_threshold: Annotated[
+        float | None,
+        flag("--detect-threshold", "X", "The events' threshold, in noise levels. [default: 4, or the method's own]"),
+    ] = None
+    peak_sign: Annotated[
+        str, flag("--peak-sign", "SIGN", "The sign of the extracellular spikes: both, neg or pos.")
+    ] = "both"
+    radius_um: Annotated[
+        float | None,
+        flag("--radius-um", "UM", "How far a unit's events may lie from its channel. Needs a probe. [default: 50]"),
+    ] = None
+    tolerance_ms: Annotated[float, flag("--tolerance-ms", "MS", "How far a spike may lie from the true one.")] = 0.4
+    max_lag_ms: Annotated[
+        float, flag("--max-lag-ms", "MS", "How far a unit's peak may lie before or after its true times.")
+    ] = 3.0
+    classifier: Annotated[
+        str, flag("--classifier", "NAME", "The classifier that learns the boundary: logistic or perceptron.")
+    ] = "logistic"
+    seed: Annotated[int, flag("--seed", "N", "The seed of the split into cross-validation folds.")] = 0
+
+
 def beer(
     path: options.RecordingPath,
     *,
@@ -94,29 +123,7 @@ def beer(
     ] = None,
     spike_table: options.SpikeTableOptions,
     juxta: JuxtaOptions,
-    method: Annotated[
-        str | None,
-        flag("--method", "NAME", "A detect_peaks method that finds the candidate events. [default: a low threshold]"),
-    ] = None,
-    detect_threshold: Annotated[
-        float | None,
-        flag("--detect-threshold", "X", "The events' threshold, in noise levels. [default: 4, or the method's own]"),
-    ] = None,
-    peak_sign: Annotated[
-        str, flag("--peak-sign", "SIGN", "The sign of the extracellular spikes: both, neg or pos.")
-    ] = "both",
-    radius_um: Annotated[
-        float | None,
-        flag("--radius-um", "UM", "How far a unit's events may lie from its channel. Needs a probe. [default: 50]"),
-    ] = None,
-    tolerance_ms: Annotated[float, flag("--tolerance-ms", "MS", "How far a spike may lie from the true one.")] = 0.4,
-    max_lag_ms: Annotated[
-        float, flag("--max-lag-ms", "MS", "How far a unit's peak may lie before or after its true times.")
-    ] = 3.0,
-    classifier: Annotated[
-        str, flag("--classifier", "NAME", "The classifier that learns the boundary: logistic or perceptron.")
-    ] = "logistic",
-    seed: Annotated[int, flag("--seed", "N", "The seed of the split into cross-validation folds.")] = 0,
+    estimation: EstimationOptions,
     max_pictures: Annotated[
         int, typer.Option("--max-pictures", metavar="N", min=0, help="The number of units that the report draws.")
     ] = 20,
@@ -184,20 +191,10 @@ def beer(
         if preprocessing.filtered or not recording.get_annotation(NEEDS_BAND_PASS):
             recording.annotate(is_filtered=True)
         recording, steps, step_facts = preprocessing.apply(recording)
-        result = compute_beer(
-            recording,
-            gt_sorting,
-            unit_ids=unit or None,
-            method=method,
-            method_kwargs=None if detect_threshold is None else {"detect_threshold": detect_threshold},
-            peak_sign=peak_sign,
-            radius_um=radius_um,
-            tolerance_ms=tolerance_ms,
-            max_lag_ms=max_lag_ms,
-            classifier=classifier,
-            seed=seed,
-            job_kwargs=jobs.job_kwargs,
-        )
+        arguments = given_options(estimation)
+        if "detect_threshold" in arguments:
+            arguments["method_kwargs"] = {"detect_threshold": arguments.pop("detect_threshold")}
+        result = compute_beer(recording, gt_sorting, unit_ids=unit or None, **arguments, job_kwargs=jobs.job_kwargs)
         comparisons = {}
         for name, (trains, whole) in tested.items():
             comparisons[name] = make_comparison(result, whole, trains, good_only=good_only)
