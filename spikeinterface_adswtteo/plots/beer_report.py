@@ -138,9 +138,8 @@ def _as_contests(result: Any) -> list[Contest]:
     for dataset in dict.fromkeys(result.cases[key]["dataset"] for key in comparisons):
         names = {key: ranking.name_of_case(key) for key, case in result.cases.items() if case["dataset"] == dataset}
         finished = {name: comparisons[key] for key, name in names.items() if key in comparisons}
-        failures = {
-            name: "The study holds no sorting for this case." for name in names.values() if name not in finished
-        }
+        waiting = [name for name in names.values() if name not in finished]
+        failures = dict.fromkeys(waiting, "The study holds no sorting for this case.")
         contests.append(Contest([Repeat(*ranking.unpack(finished))], failures=failures, name=dataset))
     return contests
 
@@ -157,7 +156,8 @@ def render_report(title: str, contests: Sequence[Contest], *, max_pictures: int,
 
 def _fill_section(contest: Contest) -> dict[str, Any]:
     """Return the values that the template shows for one section, except for the pictures of single units."""
-    units, beer = contest.units, contest.repeats[0].beer if contest.repeats else None
+    units = contest.units
+    beer = contest.repeats[0].beer if contest.repeats else None
     # The plot and the tables list the sorters in the order of the ranking.
     tables = {name: contest.tables[name] for name in contest.ranking.index}
     has_plot = units["snr"].notna().any() and (len(units) > 1 or bool(tables))

@@ -97,6 +97,7 @@ def test_a_table_holds_spike_times_unless_the_user_says_that_it_is_a_trace(pair)
         for truth in ("times.csv", "times.npy", "trace.npy --truth-kind juxta")
     ]
     assert errors[0] == errors[1] == errors[2] < 0.15
+    assert "--overwrite" in run("--truth", "times.npy").output  # An earlier output is kept unless the user asks.
 
 
 @pytest.mark.parametrize("probe", [[], ["--probe", "two.prb"]])
@@ -130,11 +131,12 @@ def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair, probe):
 def test_bad_input_gets_one_line_and_leaves_nothing(pair, arguments, advice):
     np.save("times.npy", pair.a)
     np.savetxt("text.dat", pair.a)
-    np.save("trace.npy", juxta_trace(pair.a)[:, 0])
-    np.save("counts.npy", as_uint16(juxta_trace(pair.a)[:, 0]))
+    trace = juxta_trace(pair.a)[:, 0]
+    np.save("trace.npy", trace)
+    np.save("counts.npy", as_uint16(trace))
     Path("empty.dat").touch()
-    (50 * juxta_trace(pair.a)).astype("int16").tofile("signed.dat")
-    juxta_trace(pair.a).astype("float32").tofile("float.dat")
+    (50 * trace).astype("int16").tofile("signed.dat")
+    trace.astype("float32").tofile("float.dat")
     before = sorted(Path().iterdir())
     result = run(*arguments)
     assert result.exit_code == 1
@@ -159,6 +161,13 @@ def test_the_command_filters_as_the_function_does(pair, slow_wave):
     assert np.sum(errors["is_true"] & ~errors["beer_accepted"]) == 200 - expected["num_hits"].item()
 
 
+def test_the_options_of_the_estimate_reach_compute_beer(pair):
+    np.save("times.npy", pair.a)
+    table_of(run("--truth", "times.npy", "--detect-threshold", "5", "--max-lag-ms", "2", "--seed", "3"))
+    params = sa.load_beer("mydata_beer/beer.npz").params
+    assert (params["method_kwargs"]["detect_threshold"], params["max_lag_ms"], params["seed"]) == (5, 2, 3)
+
+
 def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pair):
     np.save("trace.npy", juxta_trace(pair.a)[:, 0])
     np.savetxt("sorted.csv", pair.a[50:] / RATE, header="time_s", comments="")
@@ -166,7 +175,7 @@ def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pai
     result = run(*juxta, "--sorting", "sorted.csv")
     assert table_of(result, "sorters.csv")["sorter_miss_rate"].item() == 0.25
     assert "above 120 Hz, dead time 2.5 ms" in result.output
-    assert "reference from 2 channels" in run(*juxta, "--reference", "average", "--overwrite").output
+    assert "reference from 2 channels" in run("--truth", "sorted.csv", "--reference", "average", "--overwrite").output
 
 
 def test_a_sorting_of_a_part_is_refused_until_that_part_is_chosen(pair):
@@ -175,9 +184,3 @@ def test_a_sorting_of_a_part_is_refused_until_that_part_is_chosen(pair):
     assert "from 5.0" in run("--truth", "truth", "--sorting", "part").output
     result = run("--truth", "truth", "--sorting", "part", "--sorting", "truth", "--start-s", "4.9")
     assert table_of(result, "sorters.csv")["sorter_error"].max() < 0.02
-
-
-def test_an_earlier_output_is_kept_unless_asked(pair):
-    np.save("times.npy", pair.a)
-    table_of(run("--truth", "times.npy"))
-    assert "--overwrite" in run("--truth", "times.npy").output

@@ -9,8 +9,7 @@ import pandas as pd
 from ... import __version__
 from ..._core.wording import count, option
 from ..trains import LOST_UNIT_ERROR
-from .ranking import Contest
-from .statistics import SIGNIFICANCE
+from .ranking import SIGNIFICANCE, Contest
 
 _FLOOR_TOLERANCE = 0.005
 _ADVISED_FACTOR = 4  # Four times as many units halve the intervals.

@@ -6,8 +6,7 @@ from scipy import stats
 from spikeinterface.comparison import compare_sorter_to_ground_truth
 
 import spikeinterface_adswtteo as sa
-from spikeinterface_adswtteo.beer.results.ranking import Contest, Repeat
-from spikeinterface_adswtteo.beer.results.statistics import mean_interval, pairwise_p_values, shared_ranks
+from spikeinterface_adswtteo.beer.results.ranking import Contest, Repeat, mean_interval, pairwise_p_values, shared_ranks
 
 from ..planted import as_sorting
 
