@@ -8,6 +8,7 @@ from the unit's own spikes, so they need no probe.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2
@@ -87,32 +88,31 @@ def track_units(locator: Locator, locations: Sequence[Location], workers: Worker
     """Find the states of each unit in one pass over the recording, and locate the unit in each."""
     tracked = [location.spikes[spread_indices(len(location.spikes), _MAX_TRACKED_SPIKES)] for location in locations]
     footprints = _measure_footprints(locator.reader, locations, tracked, workers)
-    tracks = []
-    for location, times, footprint in zip(locations, tracked, footprints, strict=True):
-        labels, sizes = _find_states(footprint), np.linalg.norm(footprint, axis=1)
-        # All states are mapped onto the first, so that must be one in which the unit shows.
-        num_visible = np.bincount(labels, weights=sizes >= _MIN_VISIBLE_SHARE * np.quantile(sizes, 0.9))
-        labels = np.argsort(np.argsort(-num_visible, kind="stable"))[labels]
-        changes = np.flatnonzero(np.diff(labels))
-        tracks.append(
-            Track(location, [location], (times[changes] + times[changes + 1]) // 2, labels[[0, *changes + 1]])
-        )
-
+    tracks = list(map(_make_track, locations, tracked, footprints))
     moving = {index: track for index, track in enumerate(tracks) if len(track.change_times)}
-    parts = [
-        (index, track.overall.spikes[track.state_at(track.overall.spikes) == state])
-        for index, track in moving.items()
-        for state in range(track.sequence.max() + 1)
-    ]
-    states = locator.locate_again([(spikes, locations[index].sign) for index, spikes in parts], workers)
+    parts = []
+    for track in moving.values():
+        spikes, labels = track.overall.spikes, track.state_at(track.overall.spikes)
+        parts += [(spikes[labels == state], track.overall.sign) for state in range(track.sequence.max() + 1)]
+    located_parts = locator.locate_again(parts, workers)
     for index, track in moving.items():
-        own = [state for (owner, _), state in zip(parts, states, strict=True) if owner == index]
+        states = list(islice(located_parts, track.sequence.max() + 1))
         # The average over all states is blurred, and smaller than the spikes.
         live_times = tracked[index][footprints[index].any(axis=1)]
-        snrs = [min(state.snr, np.ptp(state.average[0])) for state in own]  # Saturation adds a constant.
+        snrs = [min(state.snr, np.ptp(state.average[0])) for state in states]  # Saturation adds a constant.
         snr = np.mean(np.take(snrs, track.state_at(live_times)))
-        tracks[index] = replace(track, overall=replace(track.overall, snr=float(snr)), states=own)
+        tracks[index] = replace(track, overall=replace(track.overall, snr=float(snr)), states=states)
     return tracks
+
+
+def _make_track(location: Location, times: np.ndarray, footprints: np.ndarray) -> Track:
+    """Return a track with its changes of state. The states themselves have yet to be located."""
+    labels, sizes = _find_states(footprints), np.linalg.norm(footprints, axis=1)
+    # All states are mapped onto the first, so that must be one in which the unit shows.
+    num_visible = np.bincount(labels, weights=sizes >= _MIN_VISIBLE_SHARE * np.quantile(sizes, 0.9))
+    labels = np.argsort(np.argsort(-num_visible, kind="stable"))[labels]
+    changes = np.flatnonzero(np.diff(labels))
+    return Track(location, [location], (times[changes] + times[changes + 1]) // 2, labels[[0, *changes + 1]])
 
 
 def _measure_footprints(
@@ -169,12 +169,11 @@ def _find_states(footprints: np.ndarray) -> np.ndarray:
         means = np.array([medians[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
         return np.minimum(np.sum((features - means[labels]) ** 2, axis=1), cap).mean()
 
-    best_error = error_of(best)
     for num_states in range(2, _MAX_STATES + 1):
         labels = _split_widest(medians, best, num_states)
-        if labels is None or (error := error_of(labels)) > best_error - min_gain:
+        if labels is None or error_of(labels) > error_of(best) - min_gain:
             break
-        best, best_error = labels, error
+        best = labels
     return best
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -16,7 +16,6 @@ from .._core.wording import option
 from .._signal.neighbours import GROUPS_APART_UM, get_groups, get_locations_um
 from .._signal.sampling import GOLDEN_STEP, Chunk
 from .._signal.times import shift_within_segments, unpack_times
-from .model.estimate import MIN_SPIKES
 from .traces import Reader, Workers, choose_excerpt_size
 from .trains import SIGNS, Trains
 
@@ -51,8 +50,7 @@ _MAX_VALUES_PER_BATCH = 1 << 25  # The averages of 240 units on 384 channels fit
 _MAX_TASKS = 8  # Each task returns sums for all units, which on a large probe take more memory than its traces.
 
 
-@dataclass(frozen=True)
-class Geometry:
+class Geometry(NamedTuple):
     """What is known about which channels are neighbours: their locations, or else their groups, or nothing."""
 
     locations: np.ndarray | None
@@ -114,32 +112,47 @@ class Locator:
 
     def locate_units(self, trains: Trains, workers: Workers) -> dict[Any, Location]:
         """Return the location of each unit that is visible in its average."""
-        located = self._average_and_locate(trains, SPIKES_PER_AVERAGE, workers)
-        # A small unit is clearer in an average of more spikes.
-        large = {unit_id for unit_id, location in located.items() if location.snr >= _LARGE_UNIT_SNR}
-        small = {key: spikes for key, spikes in trains.items() if key not in large and len(spikes) >= MIN_SPIKES}
-        located |= self._average_and_locate(small, SPIKES_PER_SMALL_UNIT_AVERAGE, workers)
+        located, unclear = {}, trains
+        for max_spikes in (SPIKES_PER_AVERAGE, SPIKES_PER_SMALL_UNIT_AVERAGE):
+            averages = self._average(list(unclear.values()), max_spikes, workers)
+            for (unit_id, spikes), average in zip(unclear.items(), averages, strict=True):
+                location = self._locate(spikes, *average)
+                if location is not None:
+                    located[unit_id] = location
+            # A small unit is clearer in an average of more spikes, if it has more.
+            large = {unit_id for unit_id, location in located.items() if location.snr >= _LARGE_UNIT_SNR}
+            unclear = {key: spikes for key, spikes in trains.items() if key not in large and len(spikes) > max_spikes}
         return {unit_id: located[unit_id] for unit_id in trains if unit_id in located}
 
-    def locate_again(self, parts: Sequence[tuple[np.ndarray, int]], workers: Workers) -> list[Location]:
+    def locate_again(self, parts: Sequence[tuple[np.ndarray, int]], workers: Workers) -> Iterator[Location]:
         """Locate parts of units that were located as a whole, given each part's lagged spikes and its sign."""
-        trains, located = [spikes for spikes, _ in parts], []
-        averages = spike_triggered_averages(self.reader, trains, _SPIKES_PER_PART, self.half_width, workers)
-        for (spikes, sign), (mean, _) in zip(parts, averages, strict=True):
+        averages = self._average([spikes for spikes, _ in parts], _SPIKES_PER_PART, workers)
+        for (spikes, sign), (mean, _, standard_error) in zip(parts, averages, strict=True):
             channel = int(np.argmax(sign * self._detrend(mean)[:, self.half_width]))
-            standard_error = 1 / np.sqrt(min(len(spikes), _SPIKES_PER_PART))
-            located.append(self._describe(spikes, mean, channel, self.half_width, sign, standard_error))
-        return located
+            yield self._describe(spikes, mean, channel, self.half_width, sign, standard_error)
 
-    def _average_and_locate(self, trains: Trains, max_spikes: int, workers: Workers) -> dict[Any, Location]:
-        averages = spike_triggered_averages(self.reader, list(trains.values()), max_spikes, self.half_width, workers)
-        located = {}
-        for (unit_id, spikes), (mean, robust_mean) in zip(trains.items(), averages, strict=True):
-            standard_error = 1 / np.sqrt(np.clip(len(spikes), 1, max_spikes))
-            location = self._locate(spikes, mean, robust_mean, standard_error)
-            if location is not None:
-                located[unit_id] = location
-        return located
+    def _average(
+        self, trains: Sequence[np.ndarray], max_spikes: int, workers: Workers
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """Yield each unit's mean and robust mean, shaped (channels, 2 * half_width + 1), and their standard error.
+
+        The robust mean averages ``x / (1 + |x|)`` and inverts that function afterwards. It equals the mean for a
+        deflection that follows every spike, and stays small for one that follows only some, however large it is.
+        """
+        reader, excerpt_size = self.reader, choose_excerpt_size(self.reader.recording)
+        batch_size = max(_MAX_VALUES_PER_BATCH // (len(reader.channels) * (2 * self.half_width + 1)), 1)
+        for first in range(0, len(trains), batch_size):
+            chosen = [choose_spikes(spikes, max_spikes, excerpt_size) for spikes in trains[first : first + batch_size]]
+            excerpts = excerpts_with_spikes(np.concatenate(chosen), excerpt_size, reader.num_samples)
+            tasks = [excerpts[index::_MAX_TASKS] for index in range(min(_MAX_TASKS, len(excerpts)))]
+            sum_excerpts = partial(_sum_excerpts, reader, chosen, self.half_width)
+            totals = sum_excerpts([])
+            for arrays in workers.map(sum_excerpts, tasks, "locating the units", percent=5 * len(chosen) / len(trains)):
+                for total, array in zip(totals, arrays, strict=True):
+                    total += array
+            for spikes, sums, compressed_sums, weights in zip(chosen, *totals, strict=True):
+                robust_mean = compressed_sums / np.maximum(len(spikes) - np.abs(compressed_sums), 1e-3)
+                yield sums / np.maximum(weights, 1e-30)[:, None], robust_mean, 1 / np.sqrt(max(len(spikes), 1))
 
     def _locate(
         self, spikes: np.ndarray, mean: np.ndarray, robust_mean: np.ndarray, standard_error: float
@@ -173,7 +186,9 @@ class Locator:
 
         before, after = template_window(self.reader.sampling_frequency)
         significance = np.abs(mean[:, column - before : column + after]).max(axis=1) / standard_error
-        template_channels = _add_visible_channels(waveform_channels, nearby, significance)
+        extra = nearby[(significance[nearby] > _MIN_TEMPLATE_STANDARD_ERRORS) & ~np.isin(nearby, waveform_channels)]
+        extra = extra[np.argsort(-significance[extra], kind="stable")]
+        template_channels = np.concatenate([waveform_channels, extra])[:_MAX_TEMPLATE_CHANNELS]
         lag = column - self.half_width
         return Location(
             spikes=shift_within_segments(spikes, lag, self.reader.num_samples),
@@ -249,37 +264,6 @@ def _choose_channels(
         return group[:_MAX_WAVEFORM_CHANNELS], group[:_MAX_WAVEFORM_CHANNELS], group
     largest = order[:_MAX_WAVEFORM_CHANNELS]
     return largest[relative_amplitudes[largest] >= _EVENT_CHANNEL_FRACTION], largest, order
-
-
-def _add_visible_channels(waveform_channels: np.ndarray, nearby: np.ndarray, significance: np.ndarray) -> np.ndarray:
-    """Append the nearby channels on which the average is significant, the most significant first."""
-    extra = nearby[(significance[nearby] > _MIN_TEMPLATE_STANDARD_ERRORS) & ~np.isin(nearby, waveform_channels)]
-    extra = extra[np.argsort(-significance[extra], kind="stable")]
-    return np.concatenate([waveform_channels, extra])[:_MAX_TEMPLATE_CHANNELS]
-
-
-def spike_triggered_averages(
-    reader: Reader, trains: Sequence[np.ndarray], max_spikes: int, half_width: int, workers: Workers
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each unit's mean and robust mean, in noise levels and shaped (channels, 2 * half_width + 1).
-
-    The robust mean averages ``x / (1 + |x|)`` and inverts that function afterwards. It equals the mean for a
-    deflection that follows every spike, and stays small for one that follows only some spikes, however large it is.
-    """
-    excerpt_size = choose_excerpt_size(reader.recording)
-    batch_size = max(_MAX_VALUES_PER_BATCH // (len(reader.channels) * (2 * half_width + 1)), 1)
-    for first in range(0, len(trains), batch_size):
-        chosen = [choose_spikes(spikes, max_spikes, excerpt_size) for spikes in trains[first : first + batch_size]]
-        excerpts = excerpts_with_spikes(np.concatenate(chosen), excerpt_size, reader.num_samples)
-        tasks = [excerpts[index::_MAX_TASKS] for index in range(min(_MAX_TASKS, len(excerpts)))]
-        sum_excerpts = partial(_sum_excerpts, reader, chosen, half_width)
-        totals = sum_excerpts([])
-        for arrays in workers.map(sum_excerpts, tasks, "locating the units", percent=5 * len(chosen) / len(trains)):
-            for total, array in zip(totals, arrays, strict=True):
-                total += array
-        for spikes, sums, compressed_sums, weights in zip(chosen, *totals, strict=True):
-            mean = sums / np.maximum(weights, 1e-30)[:, None]
-            yield mean, compressed_sums / np.maximum(len(spikes) - np.abs(compressed_sums), 1e-3)
 
 
 def excerpts_with_spikes(spikes: np.ndarray, excerpt_size: int, num_samples: Sequence[int]) -> list[Chunk]:

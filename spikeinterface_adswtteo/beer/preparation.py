@@ -70,13 +70,10 @@ def _gains_of_shared_noise(
     gains, live = np.zeros(recording.get_num_channels()), np.flatnonzero(survey.noise_levels > 0)
     if len(live) < _MIN_REFERENCE_CHANNELS:
         return gains
-    reader, chosen = (
-        Reader(recording, survey.offsets, survey.noise_levels),
-        spread_indices(len(live), _MAX_MEDIAN_CHANNELS),
-    )
+    reader = Reader(recording, survey.offsets, survey.noise_levels)
     chunks = spread_chunks(recording, max_values // len(gains), num_chunks=32)
     traces = np.concatenate([reader.read(chunk, margin=0).traces[live] for chunk in chunks], axis=1)
-    median = np.median(traces[chosen], axis=0)
+    median = np.median(traces[spread_indices(len(live), _MAX_MEDIAN_CHANNELS)], axis=0)
     products, energy = (traces @ median).astype(float), max(float(median @ median), 1e-9)
     is_shared = products**2 > _MIN_SHARED_VARIANCE * energy * np.einsum("cs,cs->c", traces, traces)
     sharing = live[is_shared]

@@ -22,6 +22,7 @@ that model, so an ellipsoidal classifier replaces the threshold where it is clea
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,15 +38,13 @@ from ..model.classifier import ModelOptions, best_operating_point, fit_classifie
 from ..model.estimate import MIN_SPIKES_PER_HALF
 from ..traces import Block, Reader, correlate, find_maxima, to_float16
 from ..trains import Decisions, hash_to_uniform
-from .filters import ExactFilters, FilterDesigner, UnitFilters, Windows, measure_noise
+from .filters import ExactFilters, FilterDesigner, UnitFilters
 from .subtraction import FittedSpikes, SparseTemplates, Subtractor
 from .templates import UnitTemplate, fold_of
 from .unknown import UnknownUnit
 
 MIN_LOG_ODDS = -50.0  # No threshold is ever this low, so events below it are dropped, whatever their label.
 _REJECTED_LOG_ODDS = -6.0
-_SEARCH_WINDOW_MS = 0.4  # The search filter's peak is about this wide.
-_JITTER_MS = 0.04  # Noise moves that peak by about this much.
 _STORED_WAVEFORM_MS = (0.5, 1.0)  # Before and after the peak.
 _NUM_STORED_COEFFICIENTS = 12  # Over that duration, these cosines reach 4 kHz.
 
@@ -86,38 +85,28 @@ class FloorEventFinder:
         trains = [state.spikes for track in known for state in track.states]
         templates = [*templates, *(unit.template for unit in unknown)]
         self._subtractor = Subtractor(reader, trains, [(template.channels, template.mean) for template in templates])
-        self._seed = seed
-        self._windows = Windows(
-            search=max(min(tolerance, ms_to_samples(_SEARCH_WINDOW_MS, reader.sampling_frequency)), 1),
-            jitter=max(ms_to_samples(_JITTER_MS, reader.sampling_frequency), 1),
-        )
+        self._seed, self._unknown = seed, [(unit.times, unit.weights) for unit in unknown]
         self._compression = _compression_matrix(self._subtractor)
         self.margin = 3 * self._subtractor.template_size
-        self.tracks = [known[index] for index in chosen]
 
-        designer = FilterDesigner(self._subtractor, templates, measure_noise(self._subtractor), self._windows)
+        designer = FilterDesigner(self._subtractor, templates, tolerance)
+        self._half_width = designer.half_width
         first_states = np.cumsum([0, *(len(track.states) for track in known)])
-        self._filters: list[list[UnitFilters]] = [
-            [
-                designer.design(first + state, len(location.waveform_channels), self._rates(track, state, unknown))
-                for state, location in enumerate(track.states)
-            ]
-            for track, first in zip(self.tracks, first_states[chosen].tolist(), strict=True)
-        ]
+        self._units: list[tuple[Track, list[UnitFilters]]] = []
+        for index in chosen:
+            track, first = known[index], first_states[index]
+            rates = [partial(self._rate_hz, track, state) for state in range(len(track.states))]
+            self._units.append((track, [designer.design(unit, rate_of) for unit, rate_of in enumerate(rates, first)]))
 
-    def _rates(self, track: Track, state: int, unknown: Sequence[UnknownUnit]) -> Callable[[int], float]:
-        """Return a function that gives any unit's firing rate in Hz while the tracked unit is in a state."""
+    def _rate_hz(self, track: Track, state: int, unit: int) -> float:
+        """Return any unit's firing rate while the tracked unit is in a state."""
         reader, trains = self._subtractor.reader, self._subtractor.trains
         duration_s = track.duration_of(state, reader.num_samples) / reader.sampling_frequency
-
-        def rate_of(unit: int) -> float:
-            if unit < len(trains):
-                return np.count_nonzero(track.state_at(trains[unit]) == state) / duration_s
-            # An unknown unit's spikes are only sampled, so it may fire in a state in which none was drawn.
-            _, times, weights = unknown[unit - len(trains)]
-            return max(weights[track.state_at(times) == state].sum(), 0.5) / duration_s
-
-        return rate_of
+        if unit < len(trains):
+            return np.count_nonzero(track.state_at(trains[unit]) == state) / duration_s
+        # An unknown unit's spikes are only sampled, so it may fire in a state in which none was drawn.
+        times, weights = self._unknown[unit - len(trains)]
+        return max(weights[track.state_at(times) == state].sum(), 0.5) / duration_s
 
     def event_dtype(self, track: Track) -> np.dtype:
         """``spike_index`` is -1 for a false event, and ``waveform`` holds each waveform channel's DCT coefficients."""
@@ -127,22 +116,19 @@ class FloorEventFinder:
     def find_events(self, block: Block) -> list[np.ndarray]:
         """Return an array of `event_dtype` for each unit. All spikes are subtracted from the block in place."""
         fitted, events = self._subtractor.subtract(block), []
-        for track, filters in zip(self.tracks, self._filters, strict=True):
-            by_state = []
-            for state in track.states_between(block.start_time, block.stop_time):
-                proposals = self._propose(block, fitted, filters[state], track, state)
-                by_state.append(self._score(block, fitted, filters[state], proposals, track, state))
-            events.append(np.concatenate(by_state))
+        for track, filters in self._units:
+            states = track.states_between(block.start_time, block.stop_time)
+            events.append(np.concatenate([self._find(block, fitted, filters[state], track, state) for state in states]))
         return events
 
     def _propose(
         self, residual: Block, fitted: FittedSpikes, filters: UnitFilters, track: Track, state: int
     ) -> _Proposals:
         """Return the fitted spikes and the peaks of the residual at which the search filter crosses its threshold."""
-        half_width, hypotheses = self._windows.search, filters.hypothesis_of_unit[fitted.units]
+        half_width, hypotheses = self._half_width, filters.hypothesis_of_unit[fitted.units]
         time_of_column_0 = residual.first_time + self._subtractor.before  # A window's time is that of its peak.
         output = np.zeros(residual.traces.shape[1], dtype=np.float32)  # For the window that starts at each column.
-        for mixture, taps in zip(filters.search.spatial @ residual.traces, filters.search.temporal, strict=True):
+        for mixture, taps in zip(filters.spatial @ residual.traces, filters.temporal, strict=True):
             correlate(mixture, taps, output)
 
         def is_due(columns: np.ndarray, is_unknown: np.ndarray | bool) -> np.ndarray:
@@ -172,35 +158,28 @@ class FloorEventFinder:
             folds=fold_of(np.concatenate([fitted.columns[spikes], peaks]) + time_of_column_0, self._seed),
         )
 
-    def _score(
-        self,
-        residual: Block,
-        fitted: FittedSpikes,
-        filters: UnitFilters,
-        proposals: _Proposals,
-        track: Track,
-        state: int,
+    def _find(
+        self, residual: Block, fitted: FittedSpikes, filters: UnitFilters, track: Track, state: int
     ) -> np.ndarray:
         """Apply the exact filters to the proposals, and return those above `MIN_LOG_ODDS` as labelled events."""
-        subtractor, jitter = self._subtractor, self._windows.jitter
-        num_events = len(proposals.columns)
+        proposals = self._propose(residual, fitted, filters, track, state)
+        subtractor, jitter, num_events = self._subtractor, filters.exact.jitter, len(proposals.columns)
         log_odds = np.empty(num_events, dtype=np.float32)
         waveforms = np.empty((num_events, len(filters.rows), subtractor.template_size + 2 * jitter), dtype=np.float32)
         _score_proposals(
             residual.traces, filters.rows, proposals, fitted, subtractor.templates, filters.exact, waveforms, log_odds
         )
-        is_kept = log_odds > MIN_LOG_ODDS
-        kept = _Proposals(*(field[is_kept] for field in proposals))
+        kept = np.flatnonzero(log_odds > MIN_LOG_ODDS)
 
         time_of_column_0 = residual.first_time + subtractor.before
-        events = np.empty(len(kept.columns), dtype=self.event_dtype(track))
-        events["time"], events["log_odds"] = kept.columns + time_of_column_0, log_odds[is_kept]
-        is_unit = kept.hypotheses == 0
-        spike_times = fitted.columns[kept.spikes[is_unit]] + time_of_column_0
+        events = np.empty(len(kept), dtype=self.event_dtype(track))
+        events["time"], events["log_odds"] = proposals.columns[kept] + time_of_column_0, log_odds[kept]
+        is_unit = proposals.hypotheses[kept] == 0
+        spike_times = fitted.columns[proposals.spikes[kept[is_unit]]] + time_of_column_0
         events["spike_index"] = -1
         events["spike_index"][is_unit] = track.overall.spikes.searchsorted(spike_times)
-        coefficients = waveforms[: len(events), : filters.num_waveform_channels, jitter:-jitter] @ self._compression
-        events["waveform"] = to_float16(track.to_first_state(coefficients, state))
+        waveforms = waveforms[: len(kept), : len(track.states[state].waveform_channels), jitter:-jitter]
+        events["waveform"] = to_float16(track.to_first_state(waveforms @ self._compression, state))
         return events
 
 
@@ -230,10 +209,9 @@ def _score_proposals(
 
     ``waveforms`` is shaped (events, channels, template samples + 2 * jitter).
     """
-    jitter = (waveforms.shape[2] - templates.shapes.shape[2]) // 2
     num_kept = 0
     for event in range(len(log_odds)):
-        waveform, first_column = waveforms[num_kept], proposals.columns[event] - jitter
+        waveform, first_column = waveforms[num_kept], proposals.columns[event] - filters.jitter
         for channel in range(len(rows)):
             source, target = residual[rows[channel], first_column:], waveform[channel]
             for sample in range(len(target)):
@@ -241,21 +219,16 @@ def _score_proposals(
         if proposals.spikes[event] >= 0:
             _add_spike_back(waveform, rows, first_column, fitted, proposals.spikes[event], templates)
         fold, origin = proposals.folds[event], proposals.hypotheses[event]
-        log_odds[event] = _log_odds(waveform.reshape(waveform.size), filters, fold, jitter, origin)
+        log_odds[event] = _log_odds(waveform.reshape(waveform.size), filters, fold, origin)
         num_kept += log_odds[event] > MIN_LOG_ODDS
 
 
 @summing_kernel
 def _add_spike_back(
-    waveform: np.ndarray,
-    rows: np.ndarray,
-    first_column: int,
-    fitted: FittedSpikes,
-    spike: int,
-    templates: SparseTemplates,
+    waveform: np.ndarray, rows: np.ndarray, column: int, fitted: FittedSpikes, spike: int, templates: SparseTemplates
 ) -> None:
-    """Add a fitted spike, ``a * w + b * w'``, to the waveform that was cut from ``rows`` at ``first_column``."""
-    unit, delay = fitted.units[spike], fitted.columns[spike] - first_column
+    """Add a fitted spike, ``a * w + b * w'``, to the waveform that was cut from ``rows``, starting at ``column``."""
+    unit, delay = fitted.units[spike], fitted.columns[spike] - column
     amplitude, shift = fitted.coefficients[spike]
     for entry in range(templates.bounds[unit], templates.bounds[unit + 1]):
         for channel in range(len(rows)):
@@ -268,26 +241,26 @@ def _add_spike_back(
 
 
 @summing_kernel
-def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, jitter: int, origin: int) -> float:
+def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, origin: int) -> float:
     """Return ``L_0 - max(0, L_1, L_2, ...)`` for a flattened waveform. It is exact only above `_REJECTED_LOG_ODDS`.
 
     Further competitors can only lower the result, so the loop stops once the event is sure to be rejected. It starts
     with ``origin``, the competitor from which the event came, only because that one usually stops it at once.
     """
-    own = _log_posterior(waveform, filters, fold, 0, jitter)
+    own = _log_posterior(waveform, filters, fold, 0)
     best_alternative, num_competitors = 0.0, len(filters.log_priors) - 1
     for step in range(num_competitors):
         if own - best_alternative <= _REJECTED_LOG_ODDS:
             break
         competitor = 1 + (max(origin, 1) - 1 + step) % num_competitors
-        best_alternative = max(best_alternative, _log_posterior(waveform, filters, fold, competitor, jitter))
+        best_alternative = max(best_alternative, _log_posterior(waveform, filters, fold, competitor))
     return own - best_alternative
 
 
 @summing_kernel
-def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int, jitter: int) -> float:
+def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int) -> float:
     """Return ``L_h``, with the filter at the shift within the jitter that gives the largest output."""
-    taps, output = filters.taps[filters.indices[fold, hypothesis]], -np.inf
+    taps, jitter, output = filters.taps[filters.indices[fold, hypothesis]], filters.jitter, -np.inf
     mean, variance = filters.means[fold, hypothesis], filters.variances[fold, hypothesis]
     for step in range(2 * jitter + 1):
         if step == 1 and hypothesis > 0 and output < mean / 2:  # No shift will make this competitor plausible.

@@ -15,13 +15,12 @@ detectability d'. All outputs in this package are in these units, the standard d
 
 Applying the exact filter at every sample would be slow, so there are two kinds:
 
-- One `SearchFilter`, a low-rank approximation, runs over all samples and proposes events at a low threshold.
+- One search filter, a low-rank approximation, runs over all samples and proposes events at a low threshold.
 - The `ExactFilters` are applied at those events only. There is one for each hypothesis: hypothesis 0 is the unit
   itself, and the others are its competitors, the units that could be mistaken for it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +30,7 @@ from scipy.sparse import csr_array
 
 from ..._core.units import ms_to_samples
 from ..._signal.sampling import Chunk, spread_indices
-from ..._signal.times import unpack_times
+from ..._signal.times import pool, unpack_times
 from .subtraction import Subtractor
 from .templates import NUM_FOLDS, UnitTemplate
 
@@ -50,24 +49,12 @@ _PRUNED_ENERGY_FRACTION = 0.03  # The smallest weights, which together hold this
 _MIN_THRESHOLD = 2.6  # Noise alone crosses this about 50 times per second, and no optimal boundary is lower.
 _MIN_RELATIVE_AMPLITUDE = 0.25  # The last spike of a burst can be this small, relative to the template.
 
+_SEARCH_WINDOW_MS = 0.4  # The search filter's peak is about this wide.
+_JITTER_MS = 0.04  # Noise moves that peak by about this much.
 _MAX_PEAK_OFFSET_MS = 1.0  # The search filter's peak on another unit's spike lies within this time of that spike.
 _MAX_NOISE_LIFT_SD = 3.0  # Noise can lift another unit's spike over the search threshold by this much.
 _MAX_COMPETITOR_DISTANCE_SD = 20.0  # Templates that are further apart than this are never confused.
 _NOISE_TRIALS_HZ = 2000.0  # Band-passed noise gives about this many independent filter outputs per second.
-
-
-@dataclass(frozen=True)
-class NoiseSample:
-    """Snippets of the residual on every row of the reader, each as long as a template."""
-
-    snippets: np.ndarray  # (rows, snippets, samples)
-    spectra: np.ndarray  # (rows, frequencies): the mean power of each DCT coefficient
-
-
-def measure_noise(subtractor: Subtractor) -> NoiseSample:
-    snippets = _drop_outliers(_read_snippets(subtractor))
-    spectra = np.array([np.mean(dct(row, norm="ortho") ** 2, axis=0) for row in snippets])
-    return NoiseSample(snippets, spectra)
 
 
 def _read_snippets(subtractor: Subtractor) -> np.ndarray:
@@ -75,7 +62,7 @@ def _read_snippets(subtractor: Subtractor) -> np.ndarray:
 
     When the known neurons fire together, distant ones do too. The noise that matters is therefore that near spikes.
     """
-    size, spikes = subtractor.template_size, np.sort(np.concatenate(subtractor.trains))
+    size, spikes = subtractor.template_size, pool(subtractor.trains)
     half_width = size * _SNIPPETS_PER_EXCERPT // 2
     segments, samples = unpack_times(spikes[spread_indices(len(spikes), _NUM_EXCERPTS)])
     excerpts = []
@@ -102,15 +89,13 @@ def _drop_outliers(snippets: np.ndarray) -> np.ndarray:
 class _Whitener:
     """The matrices ``S`` (``spatial``) and ``T`` (``temporal``) for one unit's rows.
 
-    Its methods take waveforms shaped (..., channels, samples).
+    ``spectrum`` is the mean power of the snippets' DCT coefficients. The methods take (..., channels, samples).
     """
 
-    def __init__(self, noise: NoiseSample, rows: np.ndarray) -> None:
-        self.noise_snippets = noise.snippets[rows]
-        samples = self.noise_snippets.reshape(len(rows), -1)
+    def __init__(self, snippets: np.ndarray, spectrum: np.ndarray) -> None:
+        self.noise_snippets, samples = snippets, snippets.reshape(len(snippets), -1)
         variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
         self.spatial = axes / np.sqrt(variances.clip(0) + _MIN_POWER) @ axes.T
-        spectrum = noise.spectra[rows].mean(axis=0)
         cosines = dct(np.eye(len(spectrum), dtype=np.float32), norm="ortho")  # (samples, frequencies)
         self.temporal = cosines / np.sqrt(spectrum / max(spectrum.mean(), 1e-9) + _MIN_POWER)
 
@@ -141,20 +126,6 @@ def _denoise(whitened: np.ndarray, num_spikes: np.ndarray | float) -> np.ndarray
     return axes @ (components * (gains * is_signal[..., None]))
 
 
-class Windows(NamedTuple):
-    """Two half-widths, in samples."""
-
-    search: int  # The search filter's peak may lie this far from where a known spike predicts it.
-    jitter: int  # An exact filter is tried this far to each side of an event, and its largest output counts.
-
-
-class SearchFilter(NamedTuple):
-    """The filter ``spatial.T @ temporal``, which applies to traces that have not been whitened."""
-
-    spatial: np.ndarray | csr_array  # (rank, channels), or a sparse (rank, all rows) that applies to a whole block
-    temporal: np.ndarray  # (rank, samples)
-
-
 class ExactFilters(NamedTuple):
     """The filter of each hypothesis, and the Gaussian distribution of its output on that hypothesis's spikes.
 
@@ -162,6 +133,7 @@ class ExactFilters(NamedTuple):
     filter for all folds.
     """
 
+    jitter: int  # A filter is tried this many samples to each side of an event, and its largest output counts.
     taps: np.ndarray  # (filters, channels * (samples + 2 * jitter)): each channel ends in 2 * jitter zeros
     indices: np.ndarray  # (folds, hypotheses): the row of taps
     means: np.ndarray  # (folds, hypotheses)
@@ -169,98 +141,84 @@ class ExactFilters(NamedTuple):
     log_priors: np.ndarray  # (hypotheses,): the log of the unit's firing rate divided by _NOISE_TRIALS_HZ
 
 
-@dataclass(frozen=True)
-class UnitFilters:
-    rows: np.ndarray  # (channels,): the rows of a block that the filters use
-    num_waveform_channels: int  # The first rows are the unit's waveform channels, which BEER's classifier sees.
-    search: SearchFilter
+class UnitFilters(NamedTuple):
+    """The filters of one unit. The search filter is ``spatial.T @ temporal``, on traces that are not whitened."""
+
+    spatial: csr_array  # (rank, all rows of a block)
+    temporal: np.ndarray  # (rank, samples)
     search_threshold: float
+    rows: np.ndarray  # (channels,): the rows that the exact filters use. Those of the waveform channels come first.
     exact: ExactFilters
     hypothesis_of_unit: np.ndarray  # (units,): -1 for a unit that is not a competitor
     peak_offsets: np.ndarray  # (hypotheses,): the samples from a spike to the search filter's peak on it
-    responses: np.ndarray  # (hypotheses, 2, 2 * search + 1): the output there for the template and its derivative
+    responses: np.ndarray  # (hypotheses, 2, lags): the output around there for the template and its derivative
 
 
 class FilterDesigner:
-    """Designs the filters of any known unit. ``subtractor`` and ``templates`` describe all units, unknown ones too."""
+    """Designs the filters of any known unit. ``subtractor`` and ``templates`` describe all units, unknown ones too.
 
-    def __init__(
-        self, subtractor: Subtractor, templates: Sequence[UnitTemplate], noise: NoiseSample, windows: Windows
-    ) -> None:
-        self._reader, self._templates, self._noise, self._windows = subtractor.reader, templates, noise, windows
-        self._max_offset = ms_to_samples(_MAX_PEAK_OFFSET_MS, self._reader.sampling_frequency)
-        self._sparse = subtractor.templates
+    The search filter's peak may lie up to ``half_width`` samples from where a known spike predicts it.
+    """
 
-    def design(self, unit: int, num_waveform_channels: int, rate_of: Callable[[int], float]) -> UnitFilters:
+    def __init__(self, subtractor: Subtractor, templates: Sequence[UnitTemplate], tolerance: int) -> None:
+        self._reader, self._sparse, self._templates = subtractor.reader, subtractor.templates, templates
+        sampling_frequency = self._reader.sampling_frequency
+        self.half_width = max(min(tolerance, ms_to_samples(_SEARCH_WINDOW_MS, sampling_frequency)), 1)
+        self._jitter = max(ms_to_samples(_JITTER_MS, sampling_frequency), 1)
+        self._max_offset = ms_to_samples(_MAX_PEAK_OFFSET_MS, sampling_frequency)
+        self._snippets = _drop_outliers(_read_snippets(subtractor))
+        self._spectra = np.array([np.mean(dct(row, norm="ortho") ** 2, axis=0) for row in self._snippets])
+
+    def design(self, unit: int, rate_of: Callable[[int], float]) -> UnitFilters:
         """Design the search filter, use its responses to choose the competitors, and then design the exact filters.
 
         ``rate_of`` gives another unit's firing rate in Hz during the times at which this unit's filters are used.
         """
-        channels = self._templates[unit].channels[:_MAX_CHANNELS]
+        own = self._templates[unit]
+        channels = own.channels[:_MAX_CHANNELS]
         rows = self._reader.rows_of(channels)
-        whitener = _Whitener(self._noise, rows)
+        whitener = _Whitener(self._snippets[rows], self._spectra[rows].mean(axis=0))
+        weights, temporal = _design_search_filter(whitener, own.mean[:_MAX_CHANNELS], own.num_spikes)
+        spatial = np.zeros((len(weights), self._reader.recording.get_num_channels()), dtype=np.float32)
+        spatial[:, channels] = weights
 
         # In the arrays below, entry 0 is the unit itself, followed by every other unit that shares a channel with it.
-        units = self._units_on_rows(unit, rows)
-        rates_hz = np.array([rate_of(index) for index in units.tolist()])
-        units, rates_hz = units[rates_hz > 0], rates_hz[rates_hz > 0]
+        sharing = np.flatnonzero(np.logical_or.reduceat(np.isin(self._sparse.rows, rows), self._sparse.bounds[:-1]))
+        units = np.append(unit, sharing[sharing != unit])
         templates = [self._templates[index] for index in units]
-        means = self._means_on_rows(units, rows)
         amplitude_sds = np.array([template.amplitude_sd for template in templates])
-
-        search, noise_scale = _design_search_filter(whitener, means[0], templates[0].num_spikes)
-        peak_offsets, responses = self._measure_responses(search, means)
-        heights = responses[:, 0, self._windows.search]
+        mixtures = np.array([spatial[:, template.channels] @ template.mean for template in templates])
+        offsets, responses = self._measure_responses(mixtures, temporal)
+        heights = responses[:, 0, self.half_width]
         threshold = max(_MIN_THRESHOLD, _MIN_RELATIVE_AMPLITUDE * float(heights[0]))
 
-        # A competitor is a unit whose spikes can cross the search threshold, and then resemble this unit.
+        # A competitor is a unit whose spikes can cross the search threshold, that resembles this unit, and that fires.
         can_cross = (heights > 1) & (heights + _MAX_NOISE_LIFT_SD * np.maximum(amplitude_sds * heights, 1) > threshold)
-        near = np.flatnonzero(can_cross | (units == unit))
-        aligned = np.array([_advance(means[index], peak_offsets[index]) for index in near])
-        distances = _distances_to_first(whitener.whiten(aligned) / noise_scale, amplitude_sds[near])
-        is_hypothesis = np.isin(np.arange(len(units)), [0, *near[distances < _MAX_COMPETITOR_DISTANCE_SD]])
-        units, peak_offsets = units[is_hypothesis], peak_offsets[is_hypothesis]
-        log_priors = np.log(rates_hz[is_hypothesis] / _NOISE_TRIALS_HZ)
+        kept = np.flatnonzero(can_cross | (units == unit))
+        aligned = [_align(templates[index].mean, templates[index].channels, channels, offsets[index]) for index in kept]
+        distances = _distances_to_first(whitener.whiten(np.array(aligned)), amplitude_sds[kept])
+        kept = kept[(distances < _MAX_COMPETITOR_DISTANCE_SD) | (kept == 0)]
+        rates_hz = np.array([rate_of(index) for index in units[kept]])
+        kept, rates_hz = kept[rates_hz > 0], rates_hz[rates_hz > 0]
 
-        on_all_rows = np.zeros((len(search.spatial), len(self._reader.channels)), dtype=np.float32)
-        on_all_rows[:, rows] = search.spatial
         hypothesis_of_unit = np.full(len(self._templates), -1)
-        hypothesis_of_unit[units] = np.arange(len(units))
+        hypothesis_of_unit[units[kept]] = np.arange(len(kept))
+        exact = self._design_exact_filters(whitener, units[kept], offsets[kept], rates_hz)
+        on_rows = csr_array(spatial[:, self._reader.channels])
         return UnitFilters(
-            rows=rows,
-            num_waveform_channels=num_waveform_channels,
-            search=SearchFilter(csr_array(on_all_rows), search.temporal),
-            search_threshold=threshold,
-            exact=self._design_exact_filters(whitener, noise_scale, channels, units, peak_offsets, log_priors),
-            hypothesis_of_unit=hypothesis_of_unit,
-            peak_offsets=peak_offsets,
-            responses=responses[is_hypothesis],
+            on_rows, temporal, threshold, rows, exact, hypothesis_of_unit, offsets[kept], responses[kept]
         )
 
-    def _units_on_rows(self, unit: int, rows: np.ndarray) -> np.ndarray:
-        sharing = np.flatnonzero(np.logical_or.reduceat(np.isin(self._sparse.rows, rows), self._sparse.bounds[:-1]))
-        return np.append(unit, sharing[sharing != unit])
-
-    def _means_on_rows(self, units: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the templates as (units, rows, samples), with zeros on the rows that a unit lacks."""
-        unit_places, row_places = np.full(len(self._templates), -1), np.full(len(self._reader.channels), -1)
-        unit_places[units], row_places[rows] = np.arange(len(units)), np.arange(len(rows))
-        owners, places = np.repeat(unit_places, np.diff(self._sparse.bounds)), row_places[self._sparse.rows]
-        entries = np.flatnonzero((owners >= 0) & (places >= 0))
-        means = np.zeros((len(units), len(rows), self._sparse.shapes.shape[2]), dtype=np.float32)
-        means[owners[entries], places[entries]] = self._sparse.shapes[entries, 0]
-        return means
-
-    def _measure_responses(self, search: SearchFilter, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Run the search filter over templates shaped (units, channels, samples).
+    def _measure_responses(self, mixtures: np.ndarray, temporal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Run the search filter over templates to which its spatial part has been applied, (units, rank, samples).
 
         Return the offset of the output's peak for each template, and the output around that peak for the template and
-        for its derivative, shaped (units, 2, 2 * search + 1). The first template's offset is 0 by definition.
+        for its derivative, shaped (units, 2, 2 * half_width + 1). The first template's offset is 0 by definition.
         """
-        half_width = self._windows.search
-        padded = np.pad(search.spatial @ means, [(0, 0), (0, 0), (self._max_offset + half_width,) * 2])
-        shifted = np.lib.stride_tricks.sliding_window_view(padded, means.shape[2], axis=2)
-        outputs = np.einsum("urls,rs->ul", shifted, search.temporal)  # unit, rank, lag, sample
+        half_width = self.half_width
+        padded = np.pad(mixtures, [(0, 0), (0, 0), (self._max_offset + half_width,) * 2])
+        shifted = np.lib.stride_tricks.sliding_window_view(padded, mixtures.shape[2], axis=2)
+        outputs = np.einsum("urls,rs->ul", shifted, temporal)  # unit, rank, lag, sample
         peak_offsets = np.argmax(outputs[:, half_width:-half_width], axis=1) - self._max_offset
         peak_offsets[0] = 0
         around_peak = (peak_offsets + self._max_offset)[:, None, None] + np.arange(2 * half_width + 1)
@@ -269,52 +227,40 @@ class FilterDesigner:
         return peak_offsets, np.take_along_axis(responses, around_peak, axis=2)
 
     def _design_exact_filters(
-        self,
-        whitener: _Whitener,
-        noise_scale: float,
-        channels: np.ndarray,
-        units: np.ndarray,
-        peak_offsets: np.ndarray,
-        log_priors: np.ndarray,
+        self, whitener: _Whitener, units: np.ndarray, peak_offsets: np.ndarray, rates_hz: np.ndarray
     ) -> ExactFilters:
         """Design a filter for each fold and each of the ``units``, aligned on the search filter's peak on that unit."""
         templates = [self._templates[index] for index in units]
         fold_means = [
-            _advance(_on_channels(template.fold_means, template.channels, channels), offset)
+            _align(template.fold_means, template.channels, templates[0].channels[:_MAX_CHANNELS], offset)
             for template, offset in zip(templates, peak_offsets, strict=True)
         ]
         num_spikes = np.concatenate([template.fold_num_spikes for template in templates])
         whitened = _denoise(whitener.whiten(np.concatenate(fold_means)), num_spikes)  # (filters, channels, frequencies)
-        norms = np.maximum(np.linalg.norm(whitened, axis=(1, 2)), 1e-6).astype(np.float64)
-        taps = whitener.to_filter(whitened / (noise_scale * norms[:, None, None]).astype(np.float32))
-        taps = np.pad(taps, [(0, 0), (0, 0), (0, 2 * self._windows.jitter)])
+        norms = np.maximum(np.linalg.norm(whitened, axis=(1, 2)), 1e-6)
+        taps = np.pad(whitener.to_filter(whitened / norms[:, None, None]), [(0, 0), (0, 0), (0, 2 * self._jitter)])
         num_folds = np.array([len(means) for means in fold_means])
         indices = np.cumsum(num_folds) - num_folds + np.arange(NUM_FOLDS)[:, None] % num_folds
 
         # A large unit's outputs vary with its amplitude, and a small unit's with the noise.
-        means = norms[indices] / noise_scale
+        means = norms[indices].astype(np.float64)
         variances = np.maximum((means * [template.amplitude_sd for template in templates]) ** 2, 1)
         flat_taps = np.ascontiguousarray(taps.reshape(len(taps), -1), dtype=np.float32)
-        return ExactFilters(flat_taps, indices, means, variances, log_priors)
+        return ExactFilters(self._jitter, flat_taps, indices, means, variances, np.log(rates_hz / _NOISE_TRIALS_HZ))
 
 
-def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes: float) -> tuple[SearchFilter, float]:
+def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes: float) -> tuple[np.ndarray, ...]:
     """Approximate the matched filter by the leading terms of its singular value decomposition.
 
-    Real noise is not exactly separable into a spatial and a temporal part, so the filter's output on noise is measured.
-    The second result is its standard deviation over the predicted one. The exact filters are corrected by it too.
+    Return its spatial and its temporal part. Its output on noise is measured, and scaled to a standard deviation of 1.
     """
     left, singular_values, right = np.linalg.svd(_denoise(whitener.whiten(template), num_spikes), full_matrices=False)
     energies = np.cumsum(singular_values**2)
     rank = min(1 + int(energies.searchsorted(_SEARCH_ENERGY_FRACTION * energies[-1])), _MAX_SEARCH_RANK)
     spatial = _prune((left * singular_values).T[:rank] @ whitener.spatial)
     temporal = _prune(right[:rank] @ whitener.temporal.T)
-
     noise_outputs = np.einsum("rc,cnr->n", spatial, whitener.noise_snippets @ temporal.T)  # rank, channel, snippet
-    measured_sd = max(float(np.sqrt(np.mean(noise_outputs**2))), 1e-6)
-    predicted_sd = max(float(np.linalg.norm(singular_values[:rank])), 1e-6)
-    search = SearchFilter(*(np.ascontiguousarray(part, np.float32) for part in (spatial / measured_sd, temporal)))
-    return search, max(measured_sd / predicted_sd, 0.1)
+    return spatial / max(float(np.sqrt(np.mean(noise_outputs**2))), 1e-6), np.ascontiguousarray(temporal, np.float32)
 
 
 def _prune(weights: np.ndarray) -> np.ndarray:
@@ -343,17 +289,10 @@ def _distances_to_first(whitened: np.ndarray, amplitude_sds: np.ndarray) -> np.n
     return np.sqrt(np.minimum(from_first, from_others).clip(0))
 
 
-def _on_channels(waveforms: np.ndarray, own_channels: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    """Rearrange (..., own channels, samples) to (..., channels, samples), with zeros on the missing channels."""
+def _align(waveforms: np.ndarray, own_channels: np.ndarray, channels: np.ndarray, offset: int) -> np.ndarray:
+    """Return (..., own channels, samples) as seen on ``channels``, in a window that starts ``offset`` samples later."""
     targets, sources = np.nonzero(channels[:, None] == own_channels)
-    result = np.zeros((*waveforms.shape[:-2], len(channels), waveforms.shape[-1]), dtype=np.float32)
-    result[..., targets, :] = waveforms[..., sources, :]
-    return result
-
-
-def _advance(waveforms: np.ndarray, offset: int) -> np.ndarray:
-    """Return the waveforms as they appear in a window that starts ``offset`` samples later."""
-    num_samples, result = waveforms.shape[-1], np.zeros_like(waveforms)
-    source = waveforms[..., max(offset, 0) : num_samples + min(offset, 0)]
-    result[..., max(-offset, 0) : num_samples - max(offset, 0)] = source
+    num_samples, skipped, padded = waveforms.shape[-1], max(offset, 0), max(-offset, 0)
+    result = np.zeros((*waveforms.shape[:-2], len(channels), num_samples), dtype=np.float32)
+    result[..., targets, padded : num_samples - skipped] = waveforms[..., sources, skipped : num_samples - padded]
     return result

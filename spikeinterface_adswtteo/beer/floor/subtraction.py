@@ -26,9 +26,9 @@ _INDEPENDENT_NOISE_SAMPLES_HZ = 6000.0  # Band-passed noise has about this many 
 _AMPLITUDE_SD = 0.15
 _SHIFT_SD_SAMPLES = 0.5
 _MIN_ITERATIONS, _MAX_ITERATIONS = 2, 8
-_CONVERGED_ENERGY = 4.0  # A spike has converged when its last update had less energy than this, in units of v.
+_CONVERGED_GAIN = 4.0  # A spike has converged when its last update lowered the sum by less than this.
 _PURSUIT_THRESHOLD = 4.0  # In noise levels.
-_MIN_PURSUIT_GAIN = 16.0  # In units of v.
+_MIN_PURSUIT_GAIN = 16.0  # An unknown spike must lower the sum by this much.
 _MIN_ANCHOR_SHARE = 0.7  # A template is tried at the peaks on each channel that has this share of its amplitude.
 
 
@@ -39,6 +39,7 @@ class SparseTemplates(NamedTuple):
     rows: np.ndarray  # (entries,): the row of the traces on which each entry lies
     shapes: np.ndarray  # (entries, 2, samples): w and w'
     energies: np.ndarray  # (units, 2): the sums of squares of w and of w'
+    noise_variance: float  # v
 
 
 class FittedSpikes(NamedTuple):
@@ -71,12 +72,12 @@ class Subtractor:
         self.reader, self.trains = reader, trains
         self.before, self.after = template_window(reader.sampling_frequency)
         self.template_size = self.before + self.after
-        self._noise_variance = max(reader.sampling_frequency / _INDEPENDENT_NOISE_SAMPLES_HZ, 1.0)
         channels, waveforms = (np.concatenate(parts) for parts in zip(*templates, strict=True))
         shapes = np.stack([waveforms, np.gradient(waveforms, axis=1)], axis=1).astype(np.float32)
         bounds = np.cumsum([0, *(len(unit_channels) for unit_channels, _ in templates)], dtype=np.int64)
         energies = np.add.reduceat(np.sum(shapes**2, axis=2), bounds[:-1])
-        self.templates = SparseTemplates(bounds, reader.rows_of(channels), shapes, energies)
+        noise_variance = max(reader.sampling_frequency / _INDEPENDENT_NOISE_SAMPLES_HZ, 1.0)
+        self.templates = SparseTemplates(bounds, reader.rows_of(channels), shapes, energies, noise_variance)
         self._anchors = _list_anchors(self.templates, len(trains), len(reader.channels))
 
     def subtract(self, block: Block) -> FittedSpikes:
@@ -88,18 +89,18 @@ class Subtractor:
         order = np.argsort(columns, kind="stable")
         fitted = FittedSpikes(columns[order], units[order], np.zeros((len(order), 2), dtype=np.float32))
         _subtract_templates(block.traces, fitted, self.templates)
+        # The baseline can only be measured once the spikes are gone.
+        np.subtract(block.traces, block.traces.mean(axis=1, keepdims=True), out=block.traces)
         if len(self._anchors.units):
             fitted = FittedSpikes(*map(np.concatenate, zip(fitted, self._subtract_unknown(block.traces), strict=True)))
-        _refine(block.traces, fitted, self.templates, self._noise_variance, np.empty(len(fitted.columns)))
+        _refine(block.traces, fitted, self.templates, np.empty(len(fitted.columns)))
         return fitted
 
     def _subtract_unknown(self, traces: np.ndarray) -> FittedSpikes:
         rows, columns = find_extremes(traces, _PURSUIT_THRESHOLD)
         order = np.argsort(-np.abs(traces[rows, columns]), kind="stable")
         found = FittedSpikes(np.zeros_like(order), np.zeros_like(order), np.zeros((len(order), 2), dtype=np.float32))
-        number = _pursue(
-            traces, rows[order], columns[order], self._anchors, self.templates, self._noise_variance, found
-        )
+        number = _pursue(traces, (rows[order], columns[order]), self._anchors, self.templates, found)
         in_time_order = np.argsort(found.columns[:number], kind="stable")
         return FittedSpikes(*(field[in_time_order] for field in found))
 
@@ -127,37 +128,25 @@ def _list_anchors(templates: SparseTemplates, num_known: int, num_rows: int) -> 
 @summing_kernel
 def _subtract_templates(traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates) -> None:
     for spike in range(len(spikes.columns)):
-        _update_spike(traces, spikes, spike, templates, np.float32(1), np.float32(0))
-    _subtract_row_means(traces)  # The baseline can only be measured once the spikes are gone.
+        _update_spike(traces, spikes, spike, templates, (1.0, 0.0))
 
 
 @summing_kernel
-def _pursue(
-    traces: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    anchors: Anchors,
-    templates: SparseTemplates,
-    noise_variance: float,
-    found: FittedSpikes,
-) -> int:
+def _pursue(traces: np.ndarray, peaks: tuple, anchors: Anchors, templates: SparseTemplates, found: FittedSpikes) -> int:
     """Try the unknown units at each peak in turn. Subtract the spikes, list them in ``found``, and return how many."""
-    amplitude_penalty, shift_penalty = noise_variance / _AMPLITUDE_SD**2, noise_variance / _SHIFT_SD_SAMPLES**2
-    last_column, number = traces.shape[1] - templates.shapes.shape[2] - 1, 0
+    (rows, columns), number = peaks, 0
+    last_column = traces.shape[1] - templates.shapes.shape[2] - 1
     for peak in range(len(rows)):
         height = traces[rows[peak], columns[peak]]
         if abs(height) < _PURSUIT_THRESHOLD:  # The peak was part of a spike that has been subtracted.
             continue
-        best_gain, best_amplitude, best_shift = _MIN_PURSUIT_GAIN * noise_variance, 0.0, 0.0
+        best_gain, best_amplitude, best_shift = _MIN_PURSUIT_GAIN, 0.0, 0.0
         for anchor in range(anchors.bounds[rows[peak]], anchors.bounds[rows[peak] + 1]):
             unit, column = anchors.units[anchor], columns[peak] - anchors.offsets[anchor]
             if not (0.4 < height / anchors.heights[anchor] < 2.5 and 1 <= column <= last_column):
                 continue
-            energy, derivative_energy = templates.energies[unit]
-            on_template, on_derivative = _project(traces, column, unit, templates)
-            amplitude = (on_template + amplitude_penalty) / (energy + amplitude_penalty)
-            shift = on_derivative / (derivative_energy + shift_penalty)
-            gain = amplitude * (on_template + amplitude_penalty) - amplitude_penalty + shift * on_derivative
+            amplitude, shift, gain = _best_steps(traces, column, unit, templates, (0.0, 0.0))
+            gain -= 1 / _AMPLITUDE_SD**2  # This is the prior of a = 0, which is no part of the sum without the spike.
             if gain > best_gain:
                 best_gain, best_amplitude, best_shift = gain, amplitude, shift
                 found.units[number], found.columns[number] = unit, column
@@ -165,35 +154,29 @@ def _pursue(
             # Noise moves the peak, and the derivative can model a shift of only about one sample.
             step = int(best_shift > best_amplitude / 2) - int(best_shift < -best_amplitude / 2)
             found.columns[number] -= step
-            shift = best_shift - step * best_amplitude
-            _update_spike(traces, found, number, templates, np.float32(best_amplitude), np.float32(shift))
+            _update_spike(traces, found, number, templates, (best_amplitude, best_shift - step * best_amplitude))
             number += 1
     return number
 
 
 @summing_kernel
-def _refine(
-    traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates, noise_variance: float, changes: np.ndarray
-) -> None:
-    """Run the coordinate descent. ``changes`` is scratch space for the energy of each spike's last update."""
-    amplitude_penalty, shift_penalty = noise_variance / _AMPLITUDE_SD**2, noise_variance / _SHIFT_SD_SAMPLES**2
+def _refine(traces: np.ndarray, spikes: FittedSpikes, templates: SparseTemplates, gains: np.ndarray) -> None:
+    """Run the coordinate descent. ``gains`` is scratch space for how much each spike's last update lowered the sum."""
     for iteration in range(_MAX_ITERATIONS):
         for spike in range(len(spikes.columns)):
-            if iteration >= _MIN_ITERATIONS and changes[spike] < _CONVERGED_ENERGY * noise_variance:
-                continue
-            unit, (amplitude, shift) = spikes.units[spike], spikes.coefficients[spike]
-            energy, derivative_energy = templates.energies[unit]
-            # A template is almost orthogonal to its derivative, so the two coefficients are updated independently.
-            on_template, on_derivative = _project(traces, spikes.columns[spike], unit, templates)
-            amplitude_step = (on_template - amplitude_penalty * (amplitude - 1)) / (energy + amplitude_penalty)
-            shift_step = (on_derivative - shift_penalty * shift) / (derivative_energy + shift_penalty)
-            changes[spike] = amplitude_step**2 * energy + shift_step**2 * derivative_energy
-            _update_spike(traces, spikes, spike, templates, np.float32(amplitude_step), np.float32(shift_step))
+            if iteration < _MIN_ITERATIONS or gains[spike] >= _CONVERGED_GAIN:
+                column, unit = spikes.columns[spike], spikes.units[spike]
+                fit = np.float64(spikes.coefficients[spike, 0]), np.float64(spikes.coefficients[spike, 1])
+                amplitude_step, shift_step, gains[spike] = _best_steps(traces, column, unit, templates, fit)
+                _update_spike(traces, spikes, spike, templates, (amplitude_step, shift_step))
 
 
 @summing_kernel
-def _project(traces: np.ndarray, column: int, unit: int, templates: SparseTemplates) -> tuple[np.float32, np.float32]:
-    """Return the dot products of the waveform at ``column`` with the unit's template and with its derivative."""
+def _best_steps(traces: np.ndarray, column: int, unit: int, templates: SparseTemplates, fit: tuple) -> tuple:
+    """Return the best changes to ``fit``, the ``a`` and ``b`` of a subtracted spike, and how much they lower the sum.
+
+    A template is almost orthogonal to its derivative, so the two coefficients are updated independently.
+    """
     on_template, on_derivative = np.float32(0), np.float32(0)
     for entry in range(templates.bounds[unit], templates.bounds[unit + 1]):
         trace = traces[templates.rows[entry], column:]
@@ -201,35 +184,22 @@ def _project(traces: np.ndarray, column: int, unit: int, templates: SparseTempla
         for sample in range(len(template)):
             on_template += trace[sample] * template[sample]
             on_derivative += trace[sample] * derivative[sample]
-    return on_template, on_derivative
+    # Half the sum is a parabola in each coefficient. The step to its minimum is the slope over the curvature.
+    amplitude_slope = on_template / templates.noise_variance - (fit[0] - 1) / _AMPLITUDE_SD**2
+    shift_slope = on_derivative / templates.noise_variance - fit[1] / _SHIFT_SD_SAMPLES**2
+    amplitude_step = amplitude_slope / (templates.energies[unit, 0] / templates.noise_variance + 1 / _AMPLITUDE_SD**2)
+    shift_step = shift_slope / (templates.energies[unit, 1] / templates.noise_variance + 1 / _SHIFT_SD_SAMPLES**2)
+    return amplitude_step, shift_step, amplitude_step * amplitude_slope + shift_step * shift_slope
 
 
 @summing_kernel
-def _update_spike(
-    traces: np.ndarray,
-    spikes: FittedSpikes,
-    spike: int,
-    templates: SparseTemplates,
-    amplitude_step: np.float32,
-    shift_step: np.float32,
-) -> None:
-    """Increase a spike's two coefficients, and subtract the corresponding waveform from the traces."""
+def _update_spike(traces: np.ndarray, spikes: FittedSpikes, spike: int, templates: SparseTemplates, by: tuple) -> None:
+    """Increase a spike's ``a`` and ``b`` by two steps, and subtract the corresponding waveform from the traces."""
+    unit, amplitude_step, shift_step = spikes.units[spike], np.float32(by[0]), np.float32(by[1])
     spikes.coefficients[spike, 0] += amplitude_step
     spikes.coefficients[spike, 1] += shift_step
-    unit = spikes.units[spike]
     for entry in range(templates.bounds[unit], templates.bounds[unit + 1]):
         trace = traces[templates.rows[entry], spikes.columns[spike] :]
         template, derivative = templates.shapes[entry, 0], templates.shapes[entry, 1]
         for sample in range(len(template)):
             trace[sample] -= amplitude_step * template[sample] + shift_step * derivative[sample]
-
-
-@summing_kernel
-def _subtract_row_means(traces: np.ndarray) -> None:
-    for row in range(len(traces)):
-        trace, total = traces[row], np.float32(0)
-        for sample in range(len(trace)):
-            total += trace[sample]
-        mean = np.float32(total / len(trace))
-        for sample in range(len(trace)):
-            trace[sample] -= mean

@@ -11,7 +11,6 @@ five folds, and the template for a fold is the mean over the other four.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +26,7 @@ _SPIKES_AT_SNR_1 = 5000  # A template needs about this many spikes, divided by t
 _RESIDUAL_ARTEFACT_LEVEL = 20.0  # In noise levels. It applies to the residual, so the unit's size does not matter.
 
 
-@dataclass(frozen=True)
-class UnitTemplate:
+class UnitTemplate(NamedTuple):
     channels: np.ndarray  # (channels,)
     mean: np.ndarray  # (channels, samples): the template from all folds
     num_spikes: float  # The number of spikes in `mean`.
@@ -54,7 +52,8 @@ class TemplateEstimator:
 
     def __init__(self, reader: Reader, locations: Sequence[Location], seed: int) -> None:
         self._seed = seed
-        averages = [(location.template_channels, _plain_average(reader, location)) for location in locations]
+        window = template_window(reader.sampling_frequency)
+        averages = [(location.template_channels, location.average_around_peak(*window)) for location in locations]
         self._subtractor = Subtractor(reader, [location.spikes for location in locations], averages)
         self.margin = 2 * self._subtractor.template_size
         wanted = _SPIKES_AT_SNR_1 / np.maximum([location.snr for location in locations], 1e-3) ** 2
@@ -89,13 +88,6 @@ class TemplateEstimator:
         fold_weights = np.eye(NUM_FOLDS, dtype=np.float32)[:, fold_of(times[used], self._seed)] * weights
         moments = np.sum(coefficients[weights == 1, :1].astype(float) ** np.arange(3), axis=0)
         return FoldSums(np.tensordot(fold_weights, waveforms, axes=1), fold_weights.sum(axis=1), moments)
-
-
-def _plain_average(reader: Reader, location: Location) -> np.ndarray:
-    average, template = location.average, location.average_around_peak(*template_window(reader.sampling_frequency))
-    # If the traces are not high-passed, other units' spikes offset the average. Its flanks measure that offset.
-    baseline = (average.sum(axis=1) - template.sum(axis=1)) / (average.shape[1] - template.shape[1])
-    return template - baseline[:, None]
 
 
 def make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:

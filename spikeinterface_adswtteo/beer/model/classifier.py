@@ -6,7 +6,7 @@ linear classifier on the products ``p_i * p_j`` can learn any ellipsoid.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -57,8 +57,7 @@ class ModelOptions:
         return isinstance(self.classifier, str)
 
 
-@dataclass(frozen=True)
-class FeatureMap:
+class FeatureMap(NamedTuple):
     """An affine map that gives the training half's true spikes zero mean and about the identity as covariance."""
 
     matrix: np.ndarray  # (channels * samples, features), in the waveforms' dtype
@@ -130,8 +129,7 @@ def quadratic_terms(features: np.ndarray) -> np.ndarray:
     return terms
 
 
-@dataclass(frozen=True)
-class Classifier:
+class Classifier(NamedTuple):
     """Scores features shaped (events, features). An event is accepted when its score is above 0."""
 
     model: Any  # The matrix Q, or a list of the user's fitted estimators, whose scores are averaged.

@@ -1,6 +1,5 @@
 """One unit's estimate: train on each half of its events, and score every event with the other half."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -125,22 +124,12 @@ class BeerEstimate:
 
 def error_interval(num_hits: float, num_false: float, num_spikes: int) -> tuple[float, float]:
     """Return a 95% interval for the error, by adding the margins of its two rates' Wilson intervals in quadrature."""
-    miss_below, miss_above = _wilson_margins(num_spikes - num_hits, num_spikes)
-    false_below, false_above = _wilson_margins(num_false, num_hits + num_false)
-    error = float(error_rates(num_hits, num_false, num_spikes)["error"])
-    low = error - math.hypot(miss_below, false_below) / 2
-    high = error + math.hypot(miss_above, false_above) / 2
-    return max(low, 0.0), min(high, 1.0)
-
-
-def _wilson_margins(count: float, total: float) -> tuple[float, float]:
-    """Return how far the Wilson interval reaches below and above ``count / total``."""
-    if total == 0:
-        return 0.0, 0.0
-    rate, pseudo_count = count / total, _Z_95**2
-    centre = (count + pseudo_count / 2) / (total + pseudo_count)
-    radius = _Z_95 * math.sqrt(total * rate * (1 - rate) + pseudo_count / 4) / (total + pseudo_count)
-    return rate - (centre - radius), centre + radius - rate
+    counts, totals = np.array([[num_spikes - num_hits, num_false], [num_spikes, num_hits + num_false]])
+    rates, pseudo_count = safe_ratio(counts, totals), _Z_95**2
+    centres = (counts + pseudo_count / 2) / (totals + pseudo_count)
+    radii = _Z_95 * np.sqrt(totals * rates * (1 - rates) + pseudo_count / 4) / (totals + pseudo_count)
+    below, above = np.linalg.norm((centres + np.array([-radii, radii]) - rates) * (totals > 0), axis=1)
+    return max(float(rates.sum() - below) / 2, 0.0), min(float(rates.sum() + above) / 2, 1.0)
 
 
 def beer_from_waveforms(
@@ -244,8 +233,7 @@ def _check_labels(is_unit: ArrayLike, num_events: int) -> np.ndarray:
     return labels.astype(bool)
 
 
-@dataclass(frozen=True)
-class TrainingEvents:
+class TrainingEvents(NamedTuple):
     """Labelled waveforms. Each array but the first is shaped (events,)."""
 
     waveforms: np.ndarray  # (events, channels, samples)
@@ -265,8 +253,7 @@ class HalfModel(NamedTuple):
         return self.classifier(self.feature_map(waveforms))
 
 
-@dataclass(frozen=True)
-class TrainedHalves:
+class TrainedHalves(NamedTuple):
     """The models of both halves, and the score thresholds at which the curve is evaluated."""
 
     models: list[HalfModel]
