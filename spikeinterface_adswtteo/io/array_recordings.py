@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseRecordingSegment, BinaryRecordingExtractor, append_recordings
+from spikeinterface.core import BaseRecording, BinaryRecordingExtractor, append_recordings
 from spikeinterface.core.numpyextractors import NumpyRecordingSegment
 
 from .._compat import record_locals
 from .._core.checks import check_choice, check_integer
 from .errors import ReadError, argument, missing_rate_error, pickle_error
+from .recordings.streams import LazySegment
 from .saved import is_pickled_npy
 
 
@@ -101,24 +102,15 @@ class MappedRecording(BaseRecording):
         time_axis: int,
     ) -> None:
         super().__init__(sampling_frequency, list(range(num_channels)), np.dtype(dtype).newbyteorder("="))
-        layout = {"dtype": dtype, "offset": file_offset, "shape": (num_samples, num_channels), "order": "CF"[time_axis]}
-        self.add_recording_segment(_MappedSegment(file_path, layout, sampling_frequency))
+
+        def read(start: int, stop: int, channels: Any) -> np.ndarray:
+            # The file is mapped again for each chunk, so that the pages of earlier chunks do not stay in memory.
+            traces = np.memmap(file_path, dtype, "r", file_offset, (num_samples, num_channels), order)
+            return np.asarray(traces)[start:stop, channels].astype(traces.dtype.newbyteorder("="), copy=False)
+
+        order: Any = "CF"[time_axis]
+        self.add_recording_segment(LazySegment(read, num_samples, sampling_frequency))
         record_locals(self, locals())
-
-
-class _MappedSegment(BaseRecordingSegment):
-    def __init__(self, file_path: str, layout: dict[str, Any], sampling_frequency: float) -> None:
-        super().__init__(sampling_frequency=sampling_frequency)
-        self.file_path, self.layout = file_path, layout
-
-    def get_num_samples(self) -> int:
-        return self.layout["shape"][0]
-
-    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        # The file is mapped again for each chunk, so that the pages of earlier chunks do not stay in memory.
-        traces = np.asarray(np.memmap(self.file_path, mode="r", **self.layout))[start_frame:end_frame]
-        traces = traces if channel_indices is None else traces[:, channel_indices]
-        return traces.astype(traces.dtype.newbyteorder("="), copy=False)
 
 
 class LoadedWavRecording(BaseRecording):

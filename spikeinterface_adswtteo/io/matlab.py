@@ -11,6 +11,13 @@ import numpy as np
 _NUMERIC_CLASSES = {b"double", b"single", *(f"{u}int{bits}".encode() for u in ("", "u") for bits in (8, 16, 32, 64))}
 
 
+def open_hdf5(path: Path | str) -> Any:
+    """Open a file for reading. h5py is imported only now, because it would slow the import of this package."""
+    import h5py
+
+    return h5py.File(path, "r")
+
+
 @dataclass(frozen=True)
 class Hdf5Array:
     """A dataset whose file is opened for each read, so that workers share no handle and Windows locks no file."""
@@ -21,9 +28,7 @@ class Hdf5Array:
     dtype: np.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        import h5py
-
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             return file[self.name][index]
 
 
@@ -34,7 +39,7 @@ def variable_names(path: Path) -> list[str]:
 
     if not h5py.is_hdf5(path):
         return [name for name, *_ in whosmat(path)]
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         return [name for name in file if not name.startswith("#")]
 
 
@@ -82,7 +87,7 @@ def read_matlab(path: Path, names: Collection[str] | None = None, *, lazy: bool 
         return np.ravel(node[()]) if node.size == 1 else Hdf5Array(path, node.name, node.shape, node.dtype)
 
     # Version 7.3 is an HDF5 file, which SciPy does not read.
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         wanted = [name for name in file if (not names or name in names) and not name.startswith("#")]
         return {name: read(file.get(name), frozenset([file["/"]])) for name in wanted}
 

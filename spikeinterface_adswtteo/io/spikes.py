@@ -12,8 +12,8 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .errors import absolute_path, existing_path, missing_rate_error
 from .recordings.read import read_recording
 from .recordings.recognition import recognise
-from .sortings.read import MAIN_FORMATS, SORTERS, find_sortings, read_sorting
-from .sortings.sorters import sorter_folder_of
+from .sortings.read import MAIN_FORMATS, find_sortings, read_sorting
+from .sortings.sorters import SORTERS, sorter_folder_of
 from .sortings.vendors import timed_units
 from .spike_times import Request, find_spikes, is_time_name, read_spike_times
 from .text import has_word

@@ -4,7 +4,6 @@ These are NWB and the files of Multi Channel Systems, MaxWell and 3Brain. Saved 
 """
 
 import os
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,29 +16,19 @@ from ..._compat import record_arguments
 from ..._core.units import list_ids
 from ..._core.wording import option
 from ..errors import ReadError, choose_one
-from ..matlab import Hdf5Array
-from ..mcs import ChannelRowsSegment, McsRecording
+from ..matlab import Hdf5Array, open_hdf5
+from ..mcs import McsRecording, segment_of_rows
 from ..saved import refuse_pickled_zarr
-from .rates import (
-    MIN_PAUSE_S,
-    Stretch,
-    as_segments,
-    estimate_rate,
-    find_stretches,
-    stretches_from_timestamps,
-    timestamp_anchors,
-)
+from . import rates
 from .streams import Stream, choose_stream, set_scale
 
 
 def read_nwb(path: Path, stream: str | None, **options: Any) -> BaseRecording:
     """Open one ElectricalSeries. Its timestamps stay on disk, and are dropped if a start and a rate describe them."""
-    import h5py
-
     if path.is_dir():
         refuse_pickled_zarr(path)
     else:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             chosen = choose_stream(path, nwb_streams(file), stream)
             stream, num_electrodes = chosen.id, len(file[chosen.id]["electrodes"])
         if chosen.num_channels != num_electrodes:  # PyNWB does not enforce this.
@@ -52,11 +41,11 @@ def read_nwb(path: Path, stream: str | None, **options: Any) -> BaseRecording:
     recording = NwbRecordingExtractor(str(path), electrical_series_path=stream, load_time_vector=True, **options)
     if not recording.has_time_vector():
         return recording
-    stretches = stretches_from_timestamps(recording.get_time_info()["time_vector"])
+    stretches = rates.stretches_from_timestamps(recording.get_time_info()["time_vector"])
     for stretch in stretches:
         offsets_s = stretch.anchor_times_s - stretch.anchor_samples / stretch.sampling_frequency
-        keep_timestamps |= np.abs(offsets_s - offsets_s[0]).max() > MIN_PAUSE_S
-    return as_segments(recording, stretches, keep_timestamps)
+        keep_timestamps |= np.abs(offsets_s - offsets_s[0]).max() > rates.MIN_PAUSE_S
+    return rates.as_segments(recording, stretches, keep_timestamps)
 
 
 def nwb_streams(file: Any) -> list[Stream]:
@@ -66,7 +55,8 @@ def nwb_streams(file: Any) -> list[Stream]:
     def add_if_electrical_series(name: str, group: Any) -> None:
         if _decode(group.attrs.get("neurodata_type", "")) != "ElectricalSeries":
             return
-        rate = group["starting_time"].attrs["rate"] if "starting_time" in group else estimate_rate(group["timestamps"])
+        start = group.get("starting_time")
+        rate = rates.estimate_rate(group["timestamps"]) if start is None else start.attrs["rate"]
         streams.append(Stream(name, name, (*group["data"].shape, 1)[1], float(rate)))
 
     file.visititems(add_if_electrical_series)
@@ -75,10 +65,8 @@ def nwb_streams(file: Any) -> list[Stream]:
 
 def read_mcs(path: Path, stream: str | None, recording_index: int | None = None) -> BaseRecording:
     """Open one analogue stream of one of the file's recordings, with a segment for each sweep."""
-    import h5py
-
     streams = []
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         indices = sorted(int(name.removeprefix("Recording_")) for name in file["Data"] if name.startswith("Recording_"))
         index = choose_one(path, "recordings", indices, "recording_index", recording_index)
         for key, group in file.get(f"Data/Recording_{index}/AnalogStream", {}).items():
@@ -86,14 +74,12 @@ def read_mcs(path: Path, stream: str | None, recording_index: int | None = None)
             rate = 1e6 / float(group["InfoChannel"]["Tick"][0])
             streams.append(Stream(key.removeprefix("Stream_"), name, len(group["ChannelData"]), rate))
     recording = McsRecording(str(path), int(choose_stream(path, streams, stream).id), index)
-    return as_segments(recording, find_stretches(recording.sweeps))
+    return _split_at_pauses(recording, *recording.sweep_starts)
 
 
 def read_maxwell(path: Path, stream: str | None, rec_name: str | None = None) -> BaseRecording:
     """Open one well. The recordings of one file are routed to different electrodes, so they cannot be segments."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         if "wells" not in file:  # The format of 2016 has one well and one recording.
             choose_stream(path, [Stream("well000", "well000", len(file["mapping"]), 20_000.0)], stream)
             return MaxwellRecording(str(path), "/")
@@ -109,10 +95,8 @@ def read_maxwell(path: Path, stream: str | None, rec_name: str | None = None) ->
         frames = file.get(f"{group}/groups/routed/frame_nos", [])
         if not len(frames) or frames[-1] - frames[0] == len(frames) - 1:
             return recording
-        samples, numbers = timestamp_anchors(frames, 1)
-    rate = recording.sampling_frequency
-    whole = Stretch(0, rate, samples, (numbers - numbers[0]) / rate, recording.get_num_samples())
-    return as_segments(recording, find_stretches(whole))
+        samples, numbers = rates.timestamp_anchors(frames, 1)
+    return _split_at_pauses(recording, samples, (numbers - numbers[0]) / recording.sampling_frequency)
 
 
 class MaxwellRecording(BaseRecording):
@@ -130,7 +114,7 @@ class MaxwellRecording(BaseRecording):
         if plugins.is_dir() and "HDF5_PLUGIN_PATH" not in os.environ:
             h5py.h5pl.append(os.fsencode(plugins))
             os.environ["HDF5_PLUGIN_PATH"] = str(plugins)
-        with h5py.File(file_path, "r") as file:
+        with open_hdf5(file_path) as file:
             node, settings = file[group], file[group]["settings"]
             if "sig" in node:
                 dataset, mapping, rate = node["sig"], node["mapping"][()], 20_000.0
@@ -150,7 +134,7 @@ class MaxwellRecording(BaseRecording):
         rows = np.flatnonzero(np.isin(stored, mapping["channel"]))
         sites = mapping[(mapping["channel"] == stored[rows, None]).argmax(axis=1)]
         super().__init__(float(rate), stored[rows].astype(str), samples.dtype)
-        self.add_recording_segment(ChannelRowsSegment(samples, rows, float(rate), 0.0))
+        self.add_recording_segment(segment_of_rows(samples, rows, float(rate)))
         probe = Probe(ndim=2, manufacturer="Maxwell Biosystems")
         probe.set_contacts(np.c_[sites["x"], sites["y"]], "rect", {"width": 5.45, "height": 9.3})
         probe.set_device_channel_indices(np.arange(len(rows)))
@@ -162,9 +146,7 @@ class MaxwellRecording(BaseRecording):
 
 def read_biocam(path: Path, stream: str | None, **options: Any) -> BaseRecording:
     """Open one well of a 3Brain plate, with a segment for each interval."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         wells = [name.removeprefix("Well_") for name in file if name.startswith("Well_")]
         shapes = {getattr(file.get(f"Well_{well}/Raw"), "shape", None) for well in wells}
         # Each row has the first frame of a block of samples, and the frame after its last.
@@ -183,8 +165,7 @@ def read_biocam(path: Path, stream: str | None, **options: Any) -> BaseRecording
     if blocks is None:
         return recording
     lengths = blocks[:, 1] - blocks[:, 0]
-    whole = Stretch(0, rate, np.cumsum(lengths) - lengths, blocks[:, 0] / rate, recording.get_num_samples())
-    return as_segments(recording, find_stretches(whole))
+    return _split_at_pauses(recording, np.cumsum(lengths) - lengths, blocks[:, 0] / rate)
 
 
 class BiocamWellRecording(BiocamRecordingExtractor):
@@ -194,13 +175,19 @@ class BiocamWellRecording(BiocamRecordingExtractor):
         super().__init__(file_path, **options)
         width = self.get_num_channels()
         samples = Hdf5Array(Path(file_path), f"Well_{well}/Raw", (self.get_num_samples() * width,), self.dtype)
-        self.segments[0].get_traces = partial(_read_frames, samples, width)
+
+        def read(start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
+            # A well's samples are stored flat, frame after frame.
+            return samples[start_frame * width : end_frame * width].reshape(-1, width)[:, channel_indices]
+
+        self.segments[0].get_traces = read
         record_arguments(self, file_path=file_path, well=well, options=options)
 
 
-def _read_frames(samples: Hdf5Array, width: int, start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
-    """A well's samples are stored flat, frame after frame."""
-    return samples[start_frame * width : end_frame * width].reshape(-1, width)[:, channel_indices]
+def _split_at_pauses(recording: BaseRecording, samples: np.ndarray, times_s: np.ndarray) -> BaseRecording:
+    """Give each stretch between pauses a segment. The ``samples`` were taken at the acquisition times ``times_s``."""
+    whole = rates.Stretch(0, recording.sampling_frequency, samples, times_s, recording.get_num_samples())
+    return rates.as_segments(recording, rates.find_stretches(whole))
 
 
 def _decode(value: Any) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from ..._compat import record_arguments
+from .streams import LazySegment
 
 # Two rates that differ by less than this fraction are the same rate. Headers round 30,000.3 Hz to 30 kHz.
 RATE_TOLERANCE = 1e-3
@@ -139,27 +140,19 @@ class RetimedRecording(BaseRecording):
         recording.copy_metadata(self)
         whole = [(index, 0, segment.get_num_samples(), None) for index, segment in enumerate(recording.segments)]
         for index, *part in parts or whole:
-            self.add_recording_segment(_RetimedSegment(recording.segments[index], sampling_frequency, *part))
+            self.add_recording_segment(_part_of(recording.segments[index], sampling_frequency, *part))
         record_arguments(self, recording=recording, sampling_frequency=sampling_frequency, parts=parts)
 
 
-class _RetimedSegment(BaseRecordingSegment):
-    def __init__(self, source: BaseRecordingSegment, rate: float, start: int, stop: int, start_s: float | None) -> None:
-        times = source.get_times_kwargs()
-        if start_s is not None:
-            super().__init__(rate, t_start=start_s)
-        elif times["time_vector"] is None:
-            super().__init__(rate, t_start=times["t_start"])
-        else:
-            super().__init__(rate, time_vector=_TimestampsOnDisk(times["time_vector"], range(start, stop)))
-        self.source, self.samples = source, range(start, stop)
+def _part_of(source: BaseRecordingSegment, rate: float, first: int, end: int, start_s: float | None) -> LazySegment:
+    def read(start: int, stop: int, channels: Any) -> np.ndarray:
+        return source.get_traces(first + start, first + stop, channels)
 
-    def get_num_samples(self) -> int:
-        return len(self.samples)
-
-    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        samples = self.samples[start_frame:end_frame]
-        return self.source.get_traces(samples.start, samples.stop, channel_indices)
+    times = source.get_times_kwargs()
+    if start_s is None and times["time_vector"] is not None:
+        timestamps = _TimestampsOnDisk(times["time_vector"], range(first, end))
+        return LazySegment(read, end - first, rate, time_vector=timestamps)
+    return LazySegment(read, end - first, rate, t_start=times["t_start"] if start_s is None else start_s)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 from ..._core.outputs import MANIFEST_NAME
 from ..._core.units import list_ids
 from ..errors import argument, pickle_error, reading, visible
-from ..matlab import has_neo_block
+from ..matlab import has_neo_block, open_hdf5
 from ..sortings.sorters import sorter_folder_of
 
 # The names of the formats follow SpikeInterface's read_* functions and Neo's classes.
-_SUFFIXES = {
+SUFFIXES = {
     "alphaomega": ".mpx .lsx",
     "axograph": ".axgd .axgx",
     "axon": ".abf",
@@ -52,7 +52,7 @@ _SUFFIXES = {
 # The suffix alone does not identify these formats.
 _OTHER_FORMATS = """asciisignal axona binary elan elphy hdf5 matlab maxwell mcsh5 mcsraw mda mearec med neomatlab
     neuronexus neuroscope openephys sinaps sinaps_h5 spikeglx spikeinterface whitematter"""
-FORMATS = sorted([*_SUFFIXES, *_OTHER_FORMATS.split()])
+FORMATS = sorted([*SUFFIXES, *_OTHER_FORMATS.split()])
 _RAW_SUFFIXES = ".bin .dat .raw .i16 .int16"
 # Each row has a format, its suffixes, and a file that must lie beside such a file. "{}" is the name without the suffix.
 _COMPANIONS = (
@@ -140,7 +140,7 @@ def _source_for(path: Path, format: str) -> Source:
 
 def _recognise_file(path: Path) -> Source | None:
     suffix, folder = path.suffix.lower(), path.parent
-    for format, suffixes in _SUFFIXES.items():
+    for format, suffixes in SUFFIXES.items():
         if suffix in suffixes.split():
             headers = visible(folder.glob("*.[tT][bB][kK]")) if format == "tdt" else []
             return _source_for(headers[0] if headers else path, format)
@@ -148,7 +148,10 @@ def _recognise_file(path: Path) -> Source | None:
         if suffix in suffixes.split() and (folder / companion.format(path.stem)).is_file():
             return _source_for(path, format)
     if suffix in (".h5", ".hdf5", ".hdf"):
-        return _recognise_hdf5(path)
+        with reading(path, "HDF5"), open_hdf5(path) as file:
+            for format, keys in _HDF5_SIGNATURES.items():
+                if any(key in file or key in file.attrs for key in keys):
+                    return Source(format, (path,))
     if suffix == ".mat":
         return Source("neomatlab" if has_neo_block(path) else "matlab", (path,))
     if match := re.fullmatch(r"(.*?)(_data|_timestamp)?\.xdat(\.json)?", path.name):
@@ -174,16 +177,6 @@ def _recognise_raw(path: Path) -> Source:
     # Text tables are also saved as .dat. Binary samples never look like lines of numbers for several kilobytes.
     is_text = re.fullmatch(rb"(\xef\xbb\xbf)?[\t\n\r -~]*", head) and len(re.findall(rb"\d[\s,;]+-?\d", head)) > 20
     return Source("text" if is_text else "binary", (path,))
-
-
-def _recognise_hdf5(path: Path) -> Source | None:
-    import h5py
-
-    with reading(path, "HDF5"), h5py.File(path, "r") as file:
-        for format, keys in _HDF5_SIGNATURES.items():
-            if any(key in file or key in file.attrs for key in keys):
-                return Source(format, (path,))
-    return None
 
 
 def _first_bytes(path: Path) -> bytes:

@@ -1,12 +1,13 @@
-"""Choosing a stream of a file, and setting its unit. A stream is a set of channels that are sampled together."""
+"""Choosing a stream of a file, reading it and setting its unit. A stream is a set of channels sampled together."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording
+from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from ..._core.units import list_ids
 from ..._signal.amplitudes import amplitude_scale
@@ -78,14 +79,27 @@ def neo_streams(reader: Any) -> list[Stream]:
     return streams
 
 
+class LazySegment(BaseRecordingSegment):
+    """A segment whose traces ``read(start, stop, channels)`` returns. ``times`` is ``t_start`` or ``time_vector``."""
+
+    def __init__(self, read: Callable[[int, int, Any], np.ndarray], num_samples: int, rate: float, **times: Any):
+        super().__init__(rate, **times)
+        self.read, self.num_samples = read, num_samples
+
+    def get_num_samples(self) -> int:
+        return self.num_samples
+
+    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
+        start, stop, _ = slice(start_frame, end_frame).indices(self.num_samples)
+        return self.read(start, stop, slice(None) if channel_indices is None else channel_indices)
+
+
 def set_scale(recording: BaseRecording, units: Any, gains: Any = 1.0, offsets: Any = 0.0) -> None:
     """Record that ``sample * gain + offset`` is in ``units``. Each argument is one value, or one for each channel."""
-    for name, values in (
-        ("physical_unit", units),
-        ("gain_to_physical_unit", gains),
-        ("offset_to_physical_unit", offsets),
-    ):
-        recording.set_property(name, np.full(recording.get_num_channels(), values))
+    num_channels = recording.get_num_channels()
+    recording.set_property("physical_unit", np.full(num_channels, units))
+    recording.set_property("gain_to_physical_unit", np.full(num_channels, gains))
+    recording.set_property("offset_to_physical_unit", np.full(num_channels, offsets))
     _delete_microvolt_gains(recording)
     set_microvolts(recording)
 

@@ -4,24 +4,23 @@ import json
 import os
 import re
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from zipfile import ZipFile
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting, NpzSortingExtractor
+from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_number
 from ..._core.units import list_ids
 from ..._signal.sampling import segment_lengths
 from ..._sortings import make_sorting
 from ..errors import ReadError, existing_path, reading, visible
-from ..matlab import has_neo_block, variable_names
+from ..matlab import has_neo_block, open_hdf5, variable_names
 from ..recordings.rates import RATE_TOLERANCE
-from ..saved import read_detected_or_saved_sorting
-from . import sorters
+from ..recordings.recognition import SUFFIXES
+from .sorters import KLUSTERS_FILE, SORTERS, format_of_folder, sorter_folder_of
 from .vendors import timed_units, to_sorting
 
 Found = tuple[str, Path]
@@ -31,48 +30,22 @@ _INNER_NAMES = ("sorter_output", "sorting", "output", "kilosort4", "phy", "tmp",
 # These outputs take precedence over others, and the traces beside them are not what the user means by their folder.
 MAIN_FORMATS = ("phy", "kilosort_shanks", "spikeinterface", "npz")
 _MAX_DEPTH = 3
-# Each pattern matches the end of a file's name.
+# Each pattern matches the end of the name of a file with spikes.
 _FILE_NAMES = {
     "alphaomega": r"\.mpx",
     "axona": r"\.set",
     "brainware_src": r"\.src",
-    "ced": r"\.smrx",
     "cellexplorer": r"\.spikes\.cellinfo\.mat",
-    "kwik": r"\.kwik",
     "mountainsort": r"firings.*\.mda",
     "neuralynx": r"\.(nse|nst|ntt)",
-    "neuroexplorer": r"\.nex",
-    "nix": r"\.nix",
-    "nwb": r"\.nwb",
     "openephys_legacy": r"\.spikes",
-    "plexon": r"\.plx",
-    "plexon2": r"\.pl2",
-    "spike2": r"\.smr",
     "spykingcircus": r"\.result.*\.hdf5",
     "tdt": r"\.tbk",
 }
+# These formats keep their spikes in the file of the traces.
+_WITH_TRACES = ("ced", "kwik", "neuroexplorer", "nix", "nwb", "plexon", "plexon2", "spike2")
+_FILE_NAMES |= {format: re.escape(SUFFIXES[format]) for format in _WITH_TRACES}
 _FOLDER_FORMATS = ("alphaomega", "klusters", "neuralynx", "openephys_legacy")
-# Any format that is not listed here is a vendor's, whose files may contain units, traces or both.
-SORTERS: dict[str, Callable[[Path, float | None], BaseSorting]] = {
-    "alf": sorters.read_alf,
-    "cellexplorer": sorters.read_cellexplorer,
-    "hdsort": sorters.read_hdsort,
-    "herdingspikes": sorters.read_herdingspikes,
-    "kilosort_shanks": sorters.read_kilosort_shanks,
-    "klusters": sorters.read_klusters,
-    "kwik": sorters.read_kwik,
-    "mountainsort": sorters.read_mountainsort,
-    "npz": lambda path, _: NpzSortingExtractor(path),
-    "phy": sorters.read_phy,
-    "spikeinterface": lambda path, _: read_detected_or_saved_sorting(path),
-    "spykingcircus": sorters.read_spykingcircus,
-    "tridesclous": sorters.read_tridesclous,
-    "wave_clus": sorters.read_wave_clus,
-    **{
-        name: partial(sorters.read_with_spikeinterface, format=name)
-        for name in ("combinato", "mclust", "xclust", "yass")
-    },
-}
 
 
 def read_sorting(
@@ -122,7 +95,9 @@ def read_sorting(
         sampling_frequency = recording.sampling_frequency
     root = existing_path(path)
     with reading(root, "a sorting"):
-        _refuse_failed_run(root)
+        log = root / "spikeinterface_log.json"
+        if log.is_file() and json.loads(log.read_text(encoding="utf-8")).get("error"):
+            raise ReadError(f"The sorter that wrote {root} failed. See {log.name} there.")
         found = find_sortings(root)
         if not found and root.is_dir():
             found = [one for entry in visible(root.iterdir()) for one in find_sortings(entry) if one[0] in MAIN_FORMATS]
@@ -138,7 +113,7 @@ def read_sorting(
     format, source = found[0]
     with reading(source, f"a sorting ({format})"):
         if format in SORTERS:
-            sorting = SORTERS[format](source, sampling_frequency)
+            sorting = SORTERS[format].read(source, sampling_frequency)
             if recording is None:
                 return sorting
             return align_sorting(sorting, recording.sampling_frequency, segment_lengths(recording))
@@ -190,20 +165,14 @@ def _ratio_of_indices(sorting: BaseSorting, rate: float, last_sample: int, num_s
     return fitting[0]
 
 
-def _refuse_failed_run(folder: Path) -> None:
-    log = folder / "spikeinterface_log.json"
-    if log.is_file() and json.loads(log.read_text(encoding="utf-8")).get("error"):
-        raise ReadError(f"The sorter that wrote {folder} failed. See {log.name} there.")
-
-
 def find_sortings(root: Path, depth: int = _MAX_DEPTH) -> list[Found]:
     """List the sortings at ``root`` as (format, path)."""
-    root = sorters.sorter_folder_of(root) or root
+    root = sorter_folder_of(root) or root
     if root.suffix == ".params":  # SpyKING CIRCUS writes NAME/NAME.result.hdf5 beside NAME.params.
         root = root.with_suffix("")
     if not root.is_dir():
         return list(filter(None, [_recognise_file(root)]))
-    if format := sorters.format_of_folder(root):
+    if format := format_of_folder(root):
         return [(format, root)]
     folders = [root / name for name in _INNER_NAMES if depth and (root / name).is_dir()]
     inner = [found for folder in folders for found in find_sortings(folder, depth - 1)]
@@ -226,7 +195,7 @@ def _recognise_file(path: Path) -> Found | None:
     for format, pattern in _FILE_NAMES.items():
         if re.search(f"(?:{pattern})$", path.name, re.IGNORECASE):
             return format, path
-    if sorters.KLUSTERS_FILE.fullmatch(path.name):
+    if KLUSTERS_FILE.fullmatch(path.name):
         clu = path.with_name(re.sub(r"\.(res|fet)(?=(\.\d+)?$)", ".clu", path.name))
         return ("klusters", clu) if clu.is_file() else None
     with suppress(Exception):  # A damaged file in the same folder must not hide the sorting.
@@ -257,9 +226,7 @@ def _format_from_content(path: Path, suffix: str) -> str | None:
         # A file of spikes has 3 or 4 rows of float64, which is type -7 in MDA. Traces use smaller types.
         return "mountainsort" if struct.unpack("<4i", start) in ((-7, 8, 2, 3), (-7, 8, 2, 4)) else None
     if suffix in (".h5", ".hdf5"):
-        import h5py
-
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             signatures = {"cluster_id": "herdingspikes", "spiketrains": "mearec", "spiketimes/temp_0": "spykingcircus"}
             return next((format for signature, format in signatures.items() if signature in file), None)
     return None

@@ -8,54 +8,48 @@ import ast
 import json
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from io import StringIO
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-from spikeinterface.core import BaseSorting, NumpySorting
+from spikeinterface.core import BaseSorting, NpzSortingExtractor, NumpySorting
 
 from ..._core.units import list_ids
 from ..._sortings import make_sorting
 from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
-from ..matlab import read_matlab, wave_clus_spikes
+from ..matlab import open_hdf5, read_matlab, wave_clus_spikes
+from ..saved import read_detected_or_saved_sorting
 from ..text import read_text
 
 KLUSTERS_FILE = re.compile(r"(?P<base>.+?)(?:\.(?P<before>\d+))?\.(?:clu|res|fet)(?:\.(?P<after>\d+))?")
 # In Phy, "group" is the curator's label. In SpikeInterface, it is the shank.
 _PHY_PROPERTIES = {"group": "quality", "chan_grp": "group", "ch_group": "group", "channel_group": "group"}
-# These outputs are folders. Each has the files that identify it ("|" separates alternatives), and its other parts. The
-# parts are listed by name, because users also keep their own tables in these folders.
-_FOLDERS = {
-    "phy": (
-        "spike_times.npy spike_clusters.npy|spike_templates.npy",
-        "params.py amplitudes.npy cluster_group.* cluster_groups.* cluster_info.* cluster_KSLabel.*",
-    ),
-    "kilosort_shanks": ("shank_[0-9]*/spike_times.npy", ""),
-    "spikeinterface": ("numpysorting_info.json|npz.json|unit_ids", "spikes.npy"),
-    "tridesclous": ("channel_group_*/segment_*/spikes.raw", ""),
-    "combinato": ("sort_*_simple/sort_cat.h5", ""),
-    "yass": ("tmp/output/spike_train.npy", ""),
-    "alf": ("spikes.samples.npy spikes.clusters.npy", "spikes.times.npy"),
-    "mclust": ("*_*[0-9].t|*_*[0-9].t32|*_*[0-9].t64", ""),
-    "xclust": ("*.CEL", ""),
-}
+
+
+class Sorter(NamedTuple):
+    """A format of `SORTERS`. ``read`` takes the path, and the rate that the user gave."""
+
+    read: Callable[[Path, float | None], BaseSorting]
+    required: str = ""  # These files identify an output that is a folder. "|" separates alternatives.
+    others: str = ""  # Its other parts are listed by name, because users also keep their own tables in the folder.
 
 
 def format_of_folder(folder: Path) -> str | None:
     """Return the format of the sorter's output that ``folder`` is, if any."""
-    for format, (required, _) in _FOLDERS.items():
-        if all(any(any(folder.glob(name)) for name in names.split("|")) for names in required.split()):
+    for format, (_, required, _) in SORTERS.items():
+        if required and all(any(any(folder.glob(name)) for name in names.split("|")) for names in required.split()):
             return format
     return None
 
 
 def sorter_folder_of(path: Path) -> Path | None:
     """Return the folder of the sorter's output that the file ``path`` is a part of, or None if it stands alone."""
-    for format, (required, others) in _FOLDERS.items():
+    for format, (_, required, others) in SORTERS.items():
         for pattern in filter(path.match, f"{required} {others}".replace("|", " ").split()):
             folder = path.parents[pattern.count("/")]
             if path.is_file() and format_of_folder(folder) == format:
@@ -84,21 +78,19 @@ def read_assignments(path: Path) -> dict[str, Any]:
 def layout_beside(path: Path) -> dict[str, Any]:
     """Return the layout that SpyKING CIRCUS's NAME.params, Phy's params.py or tridesclous's info.json gives."""
     circus, phy, tridesclous = path.with_suffix(".params"), path.with_name("params.py"), path.with_name("info.json")
-    rate = num_channels = dtype = offset = is_filtered = None
+    values: dict[str, Any] = {}
+    names = ("sample_rate", "n_channels_dat", "dtype", "offset", "hp_filtered")
     if circus.is_file():
         values = read_assignments(circus)
-        rate, num_channels, dtype, offset = map(
-            values.get, ("sampling_rate", "nb_channels", "data_dtype", "data_offset")
-        )
-        is_filtered = values.get("filter_done")
-    elif phy.is_file() and path.name in _file_names((values := read_assignments(phy)).get("dat_path")):
-        rate, num_channels, dtype, offset = map(values.get, ("sample_rate", "n_channels_dat", "dtype", "offset"))
-        is_filtered = values.get("hp_filtered")
+        names = ("sampling_rate", "nb_channels", "data_dtype", "data_offset", "filter_done")
+    elif phy.is_file() and path.name in _file_names(read_assignments(phy).get("dat_path")):
+        values = read_assignments(phy)
     elif tridesclous.is_file():
         with suppress(ValueError, LookupError, TypeError):  # The info.json may belong to another program.
-            values = json.loads(read_text(tridesclous))
-            rate, num_channels, dtype = values["sample_rate"], values["shape"][1], values["dtype"]
+            info = json.loads(read_text(tridesclous))
+            values = {"sample_rate": info["sample_rate"], "n_channels_dat": info["shape"][1], "dtype": info["dtype"]}
 
+    rate, num_channels, dtype, offset, is_filtered = map(values.get, names)
     layout = {
         "sampling_frequency": float(rate) if isinstance(rate, int | float) and rate > 0 else None,
         "num_channels": num_channels if isinstance(num_channels, int) and num_channels > 0 else None,
@@ -180,11 +172,9 @@ def _as_properties(table: Any) -> dict[str, np.ndarray]:
 
 
 def read_spykingcircus(path: Path, rate: float | None) -> BaseSorting:
-    import h5py
-
     params = [folder / f"{path.name.rpartition('.result')[0]}.params" for folder in path.parents[:2]]
     stored = [read_assignments(params_path).get("sampling_rate") for params_path in params if params_path.is_file()]
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         trains = {int(name.rpartition("_")[2]): times[()].ravel() for name, times in file["spiketimes"].items()}
     return _sorting_from_trains(dict(sorted(trains.items())), _choose_rate(path, stored, rate))
 
@@ -204,9 +194,7 @@ def read_mountainsort(path: Path, rate: float | None) -> BaseSorting:
 
 
 def read_herdingspikes(path: Path, rate: float | None) -> BaseSorting:
-    import h5py
-
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         rate = _choose_rate(path, [file["Sampling"][()]] if "Sampling" in file else [], rate)
         return _sorting_from_spikes(file["times"][()], file["cluster_id"][()], rate)
 
@@ -229,14 +217,6 @@ def read_tridesclous(folder: Path, rate: float | None) -> BaseSorting:
 
 def read_klusters(path: Path, rate: float | None) -> BaseSorting:
     """Read one ``.clu`` file, or all those of a folder, with the times in the ``.res`` or else the ``.fet`` files."""
-    import pandas as pd
-
-    def last_column(file: Path, num_skipped: int) -> np.ndarray:
-        try:
-            return pd.read_csv(file, sep=r"\s+", header=None, skiprows=num_skipped).iloc[:, -1].to_numpy(np.int64)
-        except pd.errors.EmptyDataError:
-            return np.empty(0, np.int64)
-
     files = visible(path.iterdir()) if path.is_dir() else [path]
     names = list(filter(None, (KLUSTERS_FILE.fullmatch(file.name) for file in files if ".clu" in file.suffixes[-2:])))
     if len({name["base"] for name in names}) > 1:
@@ -245,8 +225,8 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
     for name in names:
         clu = files[0].with_name(name[0])
         res, fet = (clu.with_name(kind.join(name[0].rsplit(".clu", 1))) for kind in (".res", ".fet"))
-        times = last_column(fet, 1) if fet.is_file() and not res.is_file() else last_column(res, 0)
-        labels = last_column(clu, 1)
+        times = _last_column(fet, 1) if fet.is_file() and not res.is_file() else _last_column(res, 0)
+        labels = _last_column(clu, 1)
         size = min(len(times), len(labels))
         if len(times) != len(labels):
             mismatched.append(f"{clu.name} ({len(labels):,} labels for {len(times):,} times)")
@@ -254,19 +234,21 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
     if mismatched:
         message = f"Only spikes with both a time and a label were read from {list_ids(mismatched)}."
         warn_about_file(f"{message} The files may be truncated, or may not belong together.")
-    descriptions = [
-        file for file in visible(files[0].parent.glob("*.xml")) if b"<acquisitionSystem" in file.read_bytes()
-    ]
+    xml_files = visible(files[0].parent.glob("*.xml"))
+    descriptions = [file for file in xml_files if b"<acquisitionSystem" in file.read_bytes()]
     descriptions = [file for file in descriptions if file.stem == names[0]["base"]] or descriptions
     stored = {ElementTree.parse(file).findtext("acquisitionSystem/samplingRate") for file in descriptions}
     rate = _choose_rate(path, [float(text) for text in stored if text and len(stored) == 1], rate)
     return _sorting_from_groups(found, 1, rate)
 
 
-def read_kwik(path: Path, rate: float | None) -> BaseSorting:
-    import h5py
+def _last_column(file: Path, num_skipped: int) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # NumPy warns about the file of a shank without spikes.
+        return np.loadtxt(file, skiprows=num_skipped, usecols=-1, ndmin=1, encoding="utf-8-sig").astype(np.int64)
 
-    with h5py.File(path, "r") as file:
+
+def read_kwik(path: Path, rate: float | None) -> BaseSorting:
+    with open_hdf5(path) as file:
         stored = [recording.attrs.get("sample_rate") for recording in file.get("recordings", {}).values()]
         stored += [file["application_data/spikedetekt"].attrs.get("sample_rate")] if "application_data" in file else []
         found = {
@@ -319,7 +301,7 @@ def read_alf(folder: Path, rate: float | None) -> BaseSorting:
     return _sorting_from_spikes(samples.ravel(), labels.ravel(), _choose_rate(folder, [], rate))
 
 
-def read_with_spikeinterface(folder: Path, rate: float | None, *, format: str) -> BaseSorting:
+def read_with_spikeinterface(format: str, folder: Path, rate: float | None) -> BaseSorting:
     from spikeinterface import extractors
 
     needs_rate = format in ("mclust", "xclust") or (format == "combinato" and not Path(f"{folder}.h5").is_file())
@@ -380,3 +362,32 @@ def _sorting_from_trains(trains: dict, rate: float, properties: dict[str, Any] |
     for name, values in (properties or {}).items():
         sorting.set_property(name, values)
     return sorting
+
+
+# A format that is not listed here is a vendor's, whose files may contain units, traces or both.
+SORTERS = {
+    "phy": Sorter(
+        read_phy,
+        "spike_times.npy spike_clusters.npy|spike_templates.npy",
+        "params.py amplitudes.npy cluster_group.* cluster_groups.* cluster_info.* cluster_KSLabel.*",
+    ),
+    "kilosort_shanks": Sorter(read_kilosort_shanks, "shank_[0-9]*/spike_times.npy"),
+    "spikeinterface": Sorter(
+        lambda path, _: read_detected_or_saved_sorting(path), "numpysorting_info.json|npz.json|unit_ids", "spikes.npy"
+    ),
+    "tridesclous": Sorter(read_tridesclous, "channel_group_*/segment_*/spikes.raw"),
+    "combinato": Sorter(partial(read_with_spikeinterface, "combinato"), "sort_*_simple/sort_cat.h5"),
+    "yass": Sorter(partial(read_with_spikeinterface, "yass"), "tmp/output/spike_train.npy"),
+    "alf": Sorter(read_alf, "spikes.samples.npy spikes.clusters.npy", "spikes.times.npy"),
+    "mclust": Sorter(partial(read_with_spikeinterface, "mclust"), "*_*[0-9].t|*_*[0-9].t32|*_*[0-9].t64"),
+    "xclust": Sorter(partial(read_with_spikeinterface, "xclust"), "*.CEL"),
+    "cellexplorer": Sorter(read_cellexplorer),
+    "hdsort": Sorter(read_hdsort),
+    "herdingspikes": Sorter(read_herdingspikes),
+    "klusters": Sorter(read_klusters),
+    "kwik": Sorter(read_kwik),
+    "mountainsort": Sorter(read_mountainsort),
+    "npz": Sorter(lambda path, _: NpzSortingExtractor(path)),
+    "spykingcircus": Sorter(read_spykingcircus),
+    "wave_clus": Sorter(read_wave_clus),
+}

@@ -7,7 +7,7 @@ A sample index counts only the samples that were recorded in one segment.
 import inspect
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..._core.units import list_ids
 from ..._sortings import make_sorting
 from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
+from ..matlab import open_hdf5
 from ..recordings.hdf5 import nwb_streams
 from ..recordings.rates import MIN_PAUSE_S, RATE_TOLERANCE, Stretch, stretches_from_timestamps
 from ..recordings.streams import MIN_WIDEBAND_RATE_HZ, Stream, choose_stream, neo_streams
@@ -39,28 +40,14 @@ Timing = Sequence[Sequence[Stretch]]
 
 @dataclass(frozen=True)
 class TimedUnits:
-    """The units of a file, with their spikes in acquisition time.
+    """The units of a file, with their spikes in acquisition time."""
 
-    Attributes
-    ----------
-    trains
-        The spike times in seconds, by the file's segment and by unit.
-    rates
-        The rates that the file suggests for the Sorting, best first.
-    streams
-        The stretches of each continuous stream in the file, with the wide-band stream first.
-    time_origin_s
-        For Neuralynx, the timestamp that was subtracted from all times.
-    counts_from_session_start
-        True for NWB, where time zero is the start of the session and each stream may start at any later time.
-    """
-
-    trains: Trains
-    rates: Sequence[float]
-    streams: Sequence[Sequence[Stretch]] = ()
-    properties: dict[str, Any] = field(default_factory=dict)
-    time_origin_s: float | None = None
-    counts_from_session_start: bool = False
+    trains: Trains  # The spike times are in seconds.
+    rates: Sequence[float]  # The file suggests these rates for the Sorting, best first.
+    streams: Sequence[Sequence[Stretch]] = ()  # Each continuous stream has its stretches. The wide-band one is first.
+    properties: dict[str, Any] | None = None
+    time_origin_s: float | None = None  # For Neuralynx, this timestamp was subtracted from all times.
+    counts_from_session_start: bool = False  # In NWB, each stream may start at any time after time zero.
 
 
 def timed_units(format: str, path: Path) -> TimedUnits:
@@ -70,9 +57,8 @@ def timed_units(format: str, path: Path) -> TimedUnits:
     cached until a file in the folder changes.
     """
     files = filter(Path.is_file, visible((path.parent if path.is_file() else path).iterdir()))
-    return _timed_units(
-        format, path, tuple((file.name, file.stat().st_mtime_ns, file.stat().st_size) for file in files)
-    )
+    state = tuple((file.name, file.stat().st_mtime_ns, file.stat().st_size) for file in files)
+    return _timed_units(format, path, state)
 
 
 @lru_cache(maxsize=1)
@@ -87,7 +73,7 @@ def _read_nwb_units(path: Path) -> TimedUnits:
     """Read ``units``, or the only other table of units. Columns with one plain value for each unit are properties."""
     import h5py
 
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         streams = []
         for stream in _wide_band_first(path, nwb_streams(file)):
             series, rate = file[stream.id], stream.sampling_frequency
@@ -118,16 +104,13 @@ def _read_nwb_units(path: Path) -> TimedUnits:
     rates = _wide_band([stream[0].sampling_frequency for stream in streams])
     rates += [round(1 / resolution_s, 6)] if 0 < resolution_s < 1 else []
     ids = ids if len(set(ids)) == len(ids) else list(range(len(ids)))
-    return TimedUnits(
-        [dict(zip(ids, trains, strict=False))], rates, streams, properties, counts_from_session_start=True
-    )
+    by_unit = dict(zip(ids, trains, strict=False))
+    return TimedUnits([by_unit], rates, streams, properties, counts_from_session_start=True)
 
 
 def _read_mearec_units(path: Path) -> TimedUnits:
     """Read the simulated trains, under the ids that SpikeInterface gives them."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         trains = {f"#{key}": file[f"spiketrains/{key}/times"][()] for key in sorted(file["spiketrains"], key=int)}
         rate = float(file["info/recordings/fs"][()])
     return TimedUnits([trains], [rate], [[Stretch(0, rate, [0], [0.0], np.inf)]])

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseRecordingSegment
+from spikeinterface.core import BaseRecording
 
 from ...._core.checks import check_flag
 from ...._signal.amplitudes import microvolts_in
@@ -15,7 +15,7 @@ from ...errors import ReadError, argument, missing_rate_error, reader_option
 from ...matlab import Hdf5Array
 from ...text import PER_SECOND, has_word, time_unit_of, words_of
 from ..rates import RATE_TOLERANCE
-from ..streams import set_scale
+from ..streams import LazySegment, set_scale
 
 _RATE_NAME = (
     r"(?:fs|sf|sr|sara|srate|sfreq|fsamp(?:le)?|(?:samp(?:le|ling)?|acq)(?:rate|freq|frequency)|rate)(?:in)?(k?hz)?"
@@ -94,24 +94,16 @@ class TableRecording(BaseRecording):
         rate = _choose_rate(path, [hint for hint in hints if hint.rates_hz], sampling_frequency)
         start = next((hint.start_in_samples for hint in hints if hint.start_in_samples and hint.allows(rate)), None)
         super().__init__(rate, list(range(len(channels))), values.dtype)
-        self.add_recording_segment(_TableSegment(table, np.array(channels), rate, start and start / rate))
+        self.columns = columns = np.array(channels)
+
+        def read(first: int, stop: int, chosen: Any) -> np.ndarray:
+            return np.take(table.read(first, stop), columns[chosen], axis=1)
+
+        self.add_recording_segment(LazySegment(read, table.shape[0], rate, t_start=start and start / rate))
         if any(names):
             self.set_property("channel_name", [names[column] for column in channels])
             if any(units := [unit_in(names[column]) for column in channels]):
                 set_scale(self, units)
-
-
-class _TableSegment(BaseRecordingSegment):
-    def __init__(self, table: Table, columns: np.ndarray, sampling_frequency: float, t_start: float | None) -> None:
-        super().__init__(sampling_frequency=sampling_frequency, t_start=t_start)
-        self.table, self.columns = table, columns
-
-    def get_num_samples(self) -> int:
-        return self.table.shape[0]
-
-    def get_traces(self, start_frame: int | None, end_frame: int | None, channel_indices: Any) -> np.ndarray:
-        columns = self.columns if channel_indices is None else self.columns[channel_indices]
-        return np.take(self.table.read(start_frame, end_frame), columns, axis=1)
 
 
 def unit_in(name: str) -> str:

@@ -82,7 +82,7 @@ class TextRecording(TableRecording):
         record_locals(self, {**locals(), "file_path": str(path), "sampling_frequency": self.sampling_frequency})
         # `read_text_traces` acts on these, because saved provenance counts the empty channels and joins the sweeps.
         self.sweeps = sweeps
-        self.blank_channel_ids = [one for one, index in enumerate(self.segments[0].columns) if columns[index].is_empty]
+        self.blank_channel_ids = [one for one, index in enumerate(self.columns) if columns[index].is_empty]
 
 
 def _without_margins(table: TextTable) -> list[Column]:

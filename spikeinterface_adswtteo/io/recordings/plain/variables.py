@@ -9,7 +9,7 @@ from ...._compat import record_locals
 from ...._core.checks import check_choice
 from ...._core.units import list_ids
 from ...errors import ReadError, argument, missing_rate_error
-from ...matlab import flatten, read_matlab
+from ...matlab import Hdf5Array, flatten, open_hdf5, read_matlab
 from ...text import words_of
 from ..streams import set_scale
 from .table import RateHint, Table, TableRecording, are_times, hints_from_setting, hints_from_times, unit_in
@@ -31,8 +31,6 @@ class VariableRecording(TableRecording):
         time_column: bool = True,
         ignore_integrity_checks: bool = False,
     ) -> None:
-        import h5py
-
         path = Path(file_path).absolute()
         variables = {name: one for name, one in flatten(read_matlab(path, lazy=True)) if not hasattr(one, "toarray")}
         arrays = {name: array for name, array in variables.items() if array.dtype.kind in "iuf"}
@@ -40,8 +38,8 @@ class VariableRecording(TableRecording):
         table = _as_table(arrays[variable])
         if time_axis is not None and table.shape[1] > 1:
             axes = [axis for axis, length in enumerate(table.array.shape) if length > 1]
-            if h5py.is_hdf5(path):
-                with h5py.File(path, "r") as file:  # MATLAB 7.3 stores the axes in reverse.
+            if isinstance(table.array, Hdf5Array):
+                with open_hdf5(path) as file:  # MATLAB 7.3 stores the axes in reverse.
                     axes = axes[::-1] if path.suffix.lower() == ".mat" or file.userblock_size == 512 else axes
             table = Table(table.array, axes[check_choice("time_axis", time_axis, (0, 1))])
 
