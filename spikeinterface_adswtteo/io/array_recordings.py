@@ -102,13 +102,13 @@ class MappedRecording(BaseRecording):
         time_axis: int,
     ) -> None:
         super().__init__(sampling_frequency, list(range(num_channels)), np.dtype(dtype).newbyteorder("="))
+        order: Any = "CF"[time_axis]
 
         def read(start: int, stop: int, channels: Any) -> np.ndarray:
             # The file is mapped again for each chunk, so that the pages of earlier chunks do not stay in memory.
             traces = np.memmap(file_path, dtype, "r", file_offset, (num_samples, num_channels), order)
             return np.asarray(traces)[start:stop, channels].astype(traces.dtype.newbyteorder("="), copy=False)
 
-        order: Any = "CF"[time_axis]
         self.add_recording_segment(LazySegment(read, num_samples, sampling_frequency))
         record_locals(self, locals())
 

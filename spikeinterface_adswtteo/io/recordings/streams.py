@@ -82,7 +82,7 @@ def neo_streams(reader: Any) -> list[Stream]:
 class LazySegment(BaseRecordingSegment):
     """A segment whose traces ``read(start, stop, channels)`` returns. ``times`` is ``t_start`` or ``time_vector``."""
 
-    def __init__(self, read: Callable[[int, int, Any], np.ndarray], num_samples: int, rate: float, **times: Any):
+    def __init__(self, read: Callable[..., np.ndarray], num_samples: int, rate: float, **times: Any) -> None:
         super().__init__(rate, **times)
         self.read, self.num_samples = read, num_samples
 

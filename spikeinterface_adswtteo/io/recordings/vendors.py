@@ -107,13 +107,9 @@ def read_vendor(
     if is_checked:
         _check_sizes(recording, path, format)
     _correct_gains(recording, path, format)
-    recording = _correct_times(recording, path, format, stated.get("sampling_frequency"))
-    if format == "brainvision" and recording.get_num_segments() > 1 and not splits_epochs:
-        # Programs for EEG read an export of epochs as one trace with known joins, and so do their users' scripts.
-        header = read_brainvsion_soup(str(path))["Common Infos"]
-        if header.get("SegmentationType", "NOTSEGMENTED") != "NOTSEGMENTED":
-            return concatenate_recordings([recording])
-    return recording
+    if format == "brainvision":
+        return _split_brainvision(recording, path, splits_epochs)
+    return _correct_times(recording, path, format, stated.get("sampling_frequency"))
 
 
 def _choose_extractor(path: Path, format: str, stated: dict, options: dict) -> tuple[Any, dict[str, Any]]:
@@ -273,16 +269,15 @@ def _correct_times(recording: Any, path: Path, format: str, stated_rate: float |
         if rate is None:
             raise missing_rate_error(f"The XML file beside {path} has no lfpSamplingRate.")
         return RetimedRecording(recording, rate)
-    elif format == "brainvision":
-        return as_segments(recording, _brainvision_epochs(recording, path))
     elif format in ("neuroexplorer", "openephys_legacy", "plexon"):
         return as_segments(recording, neo_stretches(recording.neo_reader, format, recording.stream_id))
     return recording
 
 
-def _brainvision_epochs(recording: BaseRecording, path: Path) -> list[Stretch]:
+def _split_brainvision(recording: BaseRecording, path: Path, splits_epochs: bool) -> BaseRecording:
     """Split at the markers "New Segment". The epochs start at the markers' dates, or else follow one another."""
-    markers = read_brainvsion_soup(str(path.with_name(read_brainvsion_soup(str(path))["Common Infos"]["MarkerFile"])))
+    header = read_brainvsion_soup(str(path))["Common Infos"]
+    markers = read_brainvsion_soup(str(path.with_name(header["MarkerFile"])))
     rate, num_samples, dates = recording.sampling_frequency, recording.get_num_samples(), {0: ""}
     for marker in markers["Marker Infos"].values():
         kind, _description, position, _size, _channel, date = (marker + ",,,,,").split(",")[:6]
@@ -295,7 +290,10 @@ def _brainvision_epochs(recording: BaseRecording, path: Path) -> list[Stretch]:
     except ValueError:
         starts_s = [start / rate for start in starts]
     epochs = zip(starts, starts_s, [*starts[1:], num_samples], strict=True)
-    return [Stretch(0, rate, [start], [start_s], stop) for start, start_s, stop in epochs]
+    split = as_segments(recording, [Stretch(0, rate, [start], [start_s], stop) for start, start_s, stop in epochs])
+    # Programs for EEG read an export of epochs as one trace with known joins, and so do their users' scripts.
+    is_export = len(starts) > 1 and header.get("SegmentationType", "NOTSEGMENTED") != "NOTSEGMENTED"
+    return concatenate_recordings([split]) if is_export and not splits_epochs else split
 
 
 def neo_stretches(reader: Any, format: str, stream_id: str) -> list[Stretch]:

@@ -243,8 +243,12 @@ def read_klusters(path: Path, rate: float | None) -> BaseSorting:
 
 
 def _last_column(file: Path, num_skipped: int) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):  # NumPy warns about the file of a shank without spikes.
-        return np.loadtxt(file, skiprows=num_skipped, usecols=-1, ndmin=1, encoding="utf-8-sig").astype(np.int64)
+    import pandas as pd
+
+    try:
+        return pd.read_csv(file, sep=r"\s+", header=None, skiprows=num_skipped).iloc[:, -1].to_numpy(np.int64)
+    except pd.errors.EmptyDataError:
+        return np.empty(0, np.int64)
 
 
 def read_kwik(path: Path, rate: float | None) -> BaseSorting:
