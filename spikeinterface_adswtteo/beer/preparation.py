@@ -26,6 +26,11 @@ _MAX_MEDIAN_CHANNELS = 32
 _MIN_SHARED_VARIANCE = 0.2  # Independent noise gives less than 0.05.
 
 
+def needs_band_pass(recording: BaseRecording) -> bool:
+    """Return whether this is a hybrid that must be band-passed, even if no slow waves dominate its traces."""
+    return bool(recording.get_annotation(NEEDS_BAND_PASS)) and not recording.is_filtered()
+
+
 def prepare_recording(
     recording: BaseRecording, is_hidden: np.ndarray, locations_um: np.ndarray | None
 ) -> tuple[BaseRecording, Survey]:
@@ -35,7 +40,7 @@ def prepare_recording(
     """
     max_values = min(_SURVEYED_SAMPLES * recording.get_num_channels(), MAX_SURVEY_VALUES)
     measure = partial(survey_recording, max_values=max_values)
-    if recording.get_annotation(NEEDS_BAND_PASS) and not recording.is_filtered():
+    if needs_band_pass(recording):
         recording = fast_bandpass(recording)
     survey = measure(recording)
     survey.is_wide_band[is_hidden] = False

@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from .._core.units import list_ids, ms_to_samples
 from .._core.wording import GroundTruthWarning
-from .._signal.times import is_inside, pack_times, unpack_times
+from .._signal.times import is_inside, pack_times, pool, unpack_times
 from .._sortings import as_sorting
 from ..io.sortings.read import align_sorting
 from .trains import Trains
@@ -42,7 +42,12 @@ def true_trains(
             f"All {num_given} true spikes lie outside the recording. Check that they are sample indices counted from "
             "the start of each segment, and that gt_sorting states the sampling rate at which they were counted."
         )
-    _refuse_seconds(inside.values(), num_inside, max(num_samples) / sampling_frequency)
+    latest, duration_s = unpack_times(pool(inside.values()))[1].max(initial=0), max(num_samples) / sampling_frequency
+    if num_inside >= _MIN_SPIKES_TO_SUSPECT_SECONDS and latest <= duration_s + 1:
+        raise ValueError(
+            f"All {num_inside} true spikes lie in the first {latest + 1} samples of a recording of {duration_s:.3g} s, "
+            f"so their times do not look like sample indices. {_SECONDS_ADVICE}"
+        )
     if num_kept < num_given:
         warnings.warn(
             f"Of {num_given} true spikes, {num_inside - num_kept} repeated and {num_given - num_inside} outside the "
@@ -137,12 +142,3 @@ def _sorting_of_one_unit(spike_times: Any, sampling_frequency: float, num_segmen
         raise ValueError(f"The true spike times must be sample indices, but are not whole numbers. {_SECONDS_ADVICE}")
     by_segment = [{0: np.rint(train.astype(np.float64)).astype(np.int64)} for train in segments]
     return NumpySorting.from_unit_dict(by_segment, sampling_frequency)
-
-
-def _refuse_seconds(trains: Iterable[np.ndarray], num_spikes: int, duration_s: float) -> None:
-    latest = max((int(unpack_times(times)[1].max()) for times in trains if len(times)), default=0)
-    if num_spikes >= _MIN_SPIKES_TO_SUSPECT_SECONDS and latest <= duration_s + 1:
-        raise ValueError(
-            f"All {num_spikes} true spikes lie in the first {latest + 1} samples of a recording of {duration_s:.3g} s, "
-            f"so their times do not look like sample indices. {_SECONDS_ADVICE}"
-        )

@@ -86,7 +86,7 @@ def run_with_mended_truth(
         outcome = run_steps(truth, workers)
         checker = _Checker(reader, workers, truth, outcome, max_lag)
         problems = checker.find_problems()
-        amended = truth
+        amended = truth  # It stays this very object unless something is mended.
         if num_amendments == 0 and any(problem.status == _MISALIGNED for problem in problems.values()):
             amended, too_imprecise = _retime(truth, reader, workers)
         if amended is truth:

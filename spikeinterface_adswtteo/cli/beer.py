@@ -145,7 +145,7 @@ def beer(
       adswtteo beer tetrode.nwb --truth patch.raw --juxta-dtype float32 --juxta-sampling-frequency 50000
     """
     from ..beer.compute import compute_beer
-    from ..beer.preparation import NEEDS_BAND_PASS
+    from ..beer.preparation import needs_band_pass
     from ..beer.results import conclusions
     from ..beer.results.ranking import Contest, Repeat
     from ..beer.sorters import check_labels, make_comparison
@@ -188,7 +188,7 @@ def beer(
         else:
             gt_sorting = truth_files.read_true_spikes(truth, kind, source, time_range, truth_options)
         # Like compute_beer, the command takes the traces for filtered unless they show otherwise.
-        if preprocessing.filtered or not recording.get_annotation(NEEDS_BAND_PASS):
+        if preprocessing.filtered or not needs_band_pass(recording):
             recording.annotate(is_filtered=True)
         recording, steps, step_facts = preprocessing.apply(recording)
         arguments = given_options(estimation)

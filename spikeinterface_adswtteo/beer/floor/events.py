@@ -94,9 +94,10 @@ class FloorEventFinder:
         first_states = np.cumsum([0, *(len(track.states) for track in known)])
         self._units: list[tuple[Track, list[UnitFilters]]] = []
         for index in chosen:
-            track, first = known[index], first_states[index]
-            rates = [partial(self._rate_hz, track, state) for state in range(len(track.states))]
-            self._units.append((track, [designer.design(unit, rate_of) for unit, rate_of in enumerate(rates, first)]))
+            track, filters = known[index], []
+            for state in range(len(track.states)):
+                filters.append(designer.design(first_states[index] + state, partial(self._rate_hz, track, state)))
+            self._units.append((track, filters))
 
     def _rate_hz(self, track: Track, state: int, unit: int) -> float:
         """Return any unit's firing rate while the tracked unit is in a state."""

@@ -134,7 +134,8 @@ def _subtract_templates(traces: np.ndarray, spikes: FittedSpikes, templates: Spa
 @summing_kernel
 def _pursue(traces: np.ndarray, peaks: tuple, anchors: Anchors, templates: SparseTemplates, found: FittedSpikes) -> int:
     """Try the unknown units at each peak in turn. Subtract the spikes, list them in ``found``, and return how many."""
-    (rows, columns), number = peaks, 0
+    rows, columns = peaks
+    number = 0
     last_column = traces.shape[1] - templates.shapes.shape[2] - 1
     for peak in range(len(rows)):
         height = traces[rows[peak], columns[peak]]

@@ -345,7 +345,13 @@ def _fit_plane(
     features: np.ndarray, is_unit: np.ndarray, weights: np.ndarray, num_spikes: float, options: ModelOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the plane's axes, shaped (features, 2), and the boundary that the training half gives in that plane."""
-    axes = _separating_axes(features[~is_unit], int(is_unit.sum()))
+    # The axes are the directions in which the closest false events lie furthest from the unit's mean, the origin.
+    others = features[~is_unit]
+    closest = others[np.argsort(np.sum(others**2, axis=1))[: max(is_unit.sum(), 20)]]
+    directions = np.linalg.eigh(closest.T @ closest)[1][:, ::-1][:, :2]
+    axes = np.pad(directions, [(0, 0), (0, 2 - directions.shape[1])])
+    axes *= np.where(closest.sum(axis=0) @ axes < 0, -1, 1)
+
     spikes = features[is_unit] @ axes
     variances, rotation = np.linalg.eigh((spikes.T @ spikes + np.eye(2)) / (len(spikes) + 1))
     axes = axes @ (rotation / np.sqrt(variances)) @ rotation.T
@@ -359,12 +365,3 @@ def _sample_plane(points: np.ndarray, is_unit: np.ndarray, is_accepted: np.ndarr
     step = int(np.ceil(max(is_unit.sum(), (~is_unit).sum(), 1) / _MAX_PLANE_POINTS))
     shown = np.concatenate([np.flatnonzero(members)[::step] for members in (is_unit, ~is_unit)])
     return Plane(points[shown].astype(np.float32), is_unit[shown], is_accepted[shown], boundary)
-
-
-def _separating_axes(false_features: np.ndarray, num_true_events: int) -> np.ndarray:
-    """Return the two directions in which the closest false events lie furthest from the unit's mean, the origin."""
-    closest = false_features[np.argsort(np.sum(false_features**2, axis=1))[: max(num_true_events, 20)]]
-    directions = np.linalg.eigh(closest.T @ closest)[1][:, ::-1][:, :2]
-    axes = np.zeros((false_features.shape[1], 2))
-    axes[:, : directions.shape[1]] = directions
-    return axes * np.where(closest.sum(axis=0) @ axes < 0, -1, 1)
