@@ -248,7 +248,7 @@ def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, origin: in
     Further competitors can only lower the result, so the loop stops once the event is sure to be rejected. It starts
     with ``origin``, the competitor from which the event came, only because that one usually stops it at once.
     """
-    own = _log_posterior(waveform, filters, fold, 0)
+    own = _log_posterior(waveform, filters, fold, np.int64(0))  # A literal 0 would be compiled separately.
     best_alternative, num_competitors = 0.0, len(filters.log_priors) - 1
     for step in range(num_competitors):
         if own - best_alternative <= _REJECTED_LOG_ODDS:
@@ -259,7 +259,7 @@ def _log_odds(waveform: np.ndarray, filters: ExactFilters, fold: int, origin: in
 
 
 @summing_kernel
-def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int) -> float:
+def _log_posterior(waveform: np.ndarray, filters: ExactFilters, fold: int, hypothesis: int | np.int64) -> float:
     """Return ``L_h``, with the filter at the shift within the jitter that gives the largest output."""
     taps, jitter, output = filters.taps[filters.indices[fold, hypothesis]], filters.jitter, -np.inf
     mean, variance = filters.means[fold, hypothesis], filters.variances[fold, hypothesis]
