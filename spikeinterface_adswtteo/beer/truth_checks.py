@@ -123,7 +123,8 @@ def _describe_changes(given: Truth, truth: Truth, problems: dict[Any, Problem], 
             f"{option('tolerance_ms', truth.tolerance_ms)}."
         )
     if len(truth.left_out):
-        ranges = [describe_range(*stretch, reader.num_samples, reader.sampling_frequency) for stretch in truth.left_out]
+        rate = reader.sampling_frequency
+        ranges = [describe_range(start, stop, reader.num_samples, rate) for start, stop in truth.left_out]
         yield (
             f"The truth has no spikes {list_ids(ranges, limit=3)}, although its waveforms keep appearing. BEER and "
             "the sorters are judged on the rest of the recording."

@@ -18,7 +18,7 @@ of that detector when every other spike has been subtracted. It is computed in f
 A *known* spike belongs to a ground-truth unit. A unit that drifts has a template and filters for each of its states.
 The traces are read in blocks shaped (rows, columns), in units of each channel's noise level.
 A *row* is a channel's position among the channels that were read, and a *column* is a sample's
-position in the block. Times are packed with their segment index, as `trains` describes.
+position in the block. Times are packed with their segment index, as `_signal.times` describes.
 
 This package does not share its whitening or subtraction with the "adswtteo_matched" detector, because a bound should
 be independent of what it judges.
