@@ -7,29 +7,17 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 
-class DetectionCounts(NamedTuple):
-    """The numbers of true spikes, of detected peaks, and of hits, which are pairs of one of each."""
+class DetectionRates(NamedTuple):
+    """The number of hits, which are pairs of a true spike and a peak, as a share of other numbers."""
 
-    num_hits: int
-    num_true: int
-    num_detected: int
-
-    @property
-    def recall(self) -> float:
-        return self.num_hits / max(self.num_true, 1)
-
-    @property
-    def precision(self) -> float:
-        return self.num_hits / max(self.num_detected, 1)
-
-    @property
-    def accuracy(self) -> float:
-        return self.num_hits / max(self.num_true + self.num_detected - self.num_hits, 1)
+    recall: float  # of the true spikes
+    precision: float  # of the peaks
+    accuracy: float  # of the hits, the missed spikes and the false peaks
 
 
 def count_hits(
     true_samples: np.ndarray, true_channels: np.ndarray, peaks: np.ndarray, tolerance: int, is_near: np.ndarray
-) -> DetectionCounts:
+) -> DetectionRates:
     """Pair as many true spikes of one segment as possible with peaks, one to one.
 
     ``true_samples`` must be in increasing order. A pair may be at most ``tolerance`` samples apart, and must be on
@@ -44,4 +32,5 @@ def count_hits(
     indices = peak_indices[is_pair].astype(np.int32), true_indices[is_pair].astype(np.int32)
     pairs = coo_array((np.ones(is_pair.sum()), indices), shape=(len(peaks), len(true_samples)))
     num_hits = int(np.count_nonzero(maximum_bipartite_matching(pairs.tocsr()) >= 0))
-    return DetectionCounts(num_hits, len(true_samples), len(peaks))
+    totals = len(true_samples), len(peaks), len(true_samples) + len(peaks) - num_hits
+    return DetectionRates(*(num_hits / max(total, 1) for total in totals))

@@ -237,12 +237,11 @@ class StreamingDetector(PeakDetector):
         large["sample_index"] += first_sample
         with _WARNING_LOCK:
             self._large_peaks.append(large)
-            if (number := sum(map(len, self._large_peaks))) < self._next_pulse_check:
+            large = np.concatenate(self._large_peaks, dtype=large.dtype)
+            if len(large) < self._next_pulse_check:
                 return
-            messages = describe_pulses(
-                self.recording, np.concatenate(self._large_peaks, dtype=large.dtype), self.noise_levels
-            )
-            self._next_pulse_check = sys.maxsize if messages else number * (2 if number < 16 else 4)
+            messages = describe_pulses(self.recording, large, self.noise_levels)
+            self._next_pulse_check = sys.maxsize if messages else len(large) * (2 if len(large) < 16 else 4)
             if self._next_pulse_check > _MAX_LARGE_PEAKS:
                 self._large_peaks.clear()
         self.warn(*messages)

@@ -84,10 +84,8 @@ class Detection:
             num_segments=self.recording.get_num_segments(),
         )
         # With this property, export_to_phy fails if a unit has no spikes. It is then set only if the groups differ.
-        groups, has_empty_units = (
-            self.recording.get_channel_groups(),
-            len(np.unique(self.peaks["channel_index"])) < sorting.get_num_units(),
-        )
+        groups = self.recording.get_channel_groups()
+        has_empty_units = len(np.unique(self.peaks["channel_index"])) < sorting.get_num_units()
         if groups is not None and (len(set(groups)) > 1 or not has_empty_units):
             sorting.set_property("group", groups)
         attach_recording(sorting, self.recording)
@@ -187,7 +185,8 @@ def run_detection(
     peaks, left_out, not_finite_channels, flat = outputs
     detector.report_not_finite(not_finite_channels)
     detector.report_pulses(peaks)
-    if len(left_out := join_left_out(left_out)):
+    left_out = join_left_out(left_out)
+    if len(left_out):
         detector.warn(describe_left_out(left_out, recording))
     left_out = merge_left_out(np.append(left_out, detector.blanks))
     return Detection(recording, method, given, peaks, detector, left_out, np.append(left_out, flat))
@@ -234,6 +233,5 @@ def detect_spikes(
     >>> detect_spikes(recording, job_kwargs={"progress_bar": False}).get_num_units()
     4
     """
-    return run_detection(
-        recording, method, method_kwargs, job_kwargs, stimulus_times=stimulus_times, client=client
-    ).sorting
+    result = run_detection(recording, method, method_kwargs, job_kwargs, stimulus_times=stimulus_times, client=client)
+    return result.sorting

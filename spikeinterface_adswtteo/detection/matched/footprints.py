@@ -123,7 +123,8 @@ def footprints_from_spikes(extremes: Sequence[Extremes], groups: np.ndarray, tim
     mean_ratios = (ratio_sums / np.maximum(num_spikes, 1))[is_link]
     links_um = np.zeros(is_link.shape)
     links_um[is_link] = np.minimum(-_TYPICAL_DECAY_UM * np.log(np.minimum(mean_ratios, 0.99)), 3 * AUTO_RADIUS_UM)
-    distances_um = dijkstra(links_um, directed=False, limit=2 * _TEMPLATE_RADII * AUTO_RADIUS_UM)
+    # Channels beyond a template's reach are infinitely far apart.
+    distances_um = dijkstra(links_um, directed=False, limit=_TEMPLATE_RADII * AUTO_RADIUS_UM)
     channels = np.argsort(distances_um, axis=1, kind="stable")[:, :_MAX_MEMBERS]
     footprints = _make_footprints(channels, np.take_along_axis(distances_um, channels, axis=1), AUTO_RADIUS_UM)
     # A mean says little about any one neuron, which may skip a near member and be large on the next.

@@ -36,10 +36,8 @@ _EXCURSION_DTYPE = np.dtype(
         # The rows where its spikes may lie or, after evaluation, do lie.
         *((name, "int64") for name in ("earliest", "latest")),
         ("previous", "int64"),  # The index of the previous excursion of the same channel and sign.
-        ("quiet_from", "int64"),  # No other excursion of this channel and sign lies from here to quiet_until.
-        ("quiet_until", "int64"),
         *((name, "float64") for name in ("sign", "depth", "size")),  # The size is the depth in noise levels.
-        *((name, "bool") for name in ("has_tie", "is_evaluated", "has_spike")),
+        *((name, "bool") for name in ("is_evaluated", "has_spike")),
         ("is_confirmed", "bool"),  # Its deepest sample is a spike.
         ("can_suppress", "bool"),  # It is confirmed, and no spike of the other sign can suppress it.
     ],
@@ -59,7 +57,7 @@ class Scan(NamedTuple):
     # (2, channels + _SCAN_STEP): the raw values between which no sample crosses a threshold. The channels repeat, so
     # that a vector can start anywhere. A sample at a bound must still be compared with the exact threshold.
     bounds: np.ndarray
-    outside: np.ndarray  # the flat indices of a tile's samples that are not between their bounds
+    run_starts: np.ndarray  # the flat indices at which a trace leaves its bounds, in one tile
     followed_until: np.ndarray  # (channels,): the first row that is not yet assigned to an excursion
     excursions: np.ndarray
     latest: np.ndarray  # (2, channels): the index of the last negative and positive excursion
@@ -126,7 +124,7 @@ def _find_spikes(
             baseline.noise_levels,
             thresholds,
             bounds.astype(dtype).take(np.arange(num_channels + _SCAN_STEP), axis=1, mode="wrap"),
-            outside=np.empty(tile_rows * num_channels, dtype=np.int64),
+            run_starts=np.empty(tile_rows * num_channels, dtype=np.int64),
             followed_until=np.zeros(num_channels, dtype=np.int64),
             excursions=np.empty(capacity, dtype=_EXCURSION_DTYPE),
             latest=np.full((2, num_channels), -1, dtype=np.int64),
@@ -141,9 +139,20 @@ def _find_spikes(
         capacity *= 4
 
 
+@inlined_kernel
+def _outside_bits(traces: np.ndarray, start: int, bounds: np.ndarray, channel: int) -> int:
+    """Return a bit for each of the values from the flat index ``start``, which is set unless it is within bounds."""
+    mask = -1
+    for step in range(0, _SCAN_STEP, LANES):
+        samples = load(traces, 0, start + step)
+        lows, highs = load(bounds, 0, channel + step), load(bounds, 1, channel + step)
+        mask ^= (less_bits(lows, samples) & less_bits(samples, highs)) << step
+    return mask
+
+
 @inner_kernel
-def _list_outside(traces: np.ndarray, first_row: int, stop_row: int, bounds: np.ndarray, outside: np.ndarray) -> int:
-    """List the flat indices of the samples that are not between their bounds, and return their number.
+def _find_run_starts(traces: np.ndarray, first_row: int, stop_row: int, bounds: np.ndarray, starts: np.ndarray) -> int:
+    """List the flat indices of the samples at which a trace leaves its bounds, and return their number.
 
     The list is in time order, and may include a few extra samples. The rows are scanned as one flat array, which is as
     fast for one channel as for many.
@@ -154,15 +163,13 @@ def _list_outside(traces: np.ndarray, first_row: int, stop_row: int, bounds: np.
         if start + _SCAN_STEP <= stop:
             for byte in range(_PREFETCH_BYTES, _PREFETCH_BYTES + _SCAN_STEP * traces.itemsize, _CACHE_LINE_BYTES):
                 prefetch(traces, 0, start + byte // traces.itemsize)
-            mask = -1
-            for step in range(0, _SCAN_STEP, LANES):
-                samples = load(traces, 0, start + step)
-                lows, highs = load(bounds, 0, channel + step), load(bounds, 1, channel + step)
-                mask ^= (less_bits(lows, samples) & less_bits(samples, highs)) << step
+            mask = _outside_bits(traces, start, bounds, channel)
+            if mask and start >= (first_row + 1) * num_channels:
+                mask &= ~_outside_bits(traces, start - num_channels, bounds, channel)
         else:
             mask = (1 << (stop - start)) - 1  # Too few values remain for a vector, so all are listed.
         while mask:
-            outside[count] = start + lowest_bit(mask)
+            starts[count] = start + lowest_bit(mask)
             count += 1
             mask &= mask - 1
         channel += channel_step
@@ -194,24 +201,20 @@ def _follow_run(blocks: Blocks, scan: Scan, row: int, channel: int, total: int) 
             new = excursions[total]
             new["channel"], new["sign"], new["first"], new["previous"] = channel, sign, row, number
             new["deepest"], new["depth"] = row, 0.0
-            new["quiet_from"], new["quiet_until"] = scan.first_row, scan.stop_row
             new["is_evaluated"], new["has_spike"], new["is_confirmed"], new["can_suppress"] = False, False, False, False
-            if number >= 0:
-                new["quiet_from"], excursions[number]["quiet_until"] = excursions[number]["last"] + 1, row
             scan.latest[side, channel] = number = total
             total += 1
         excursion = excursions[number]
-        deepest, depth, has_tie, value = excursion["deepest"], excursion["depth"], excursion["has_tie"], sign * value
+        deepest, depth, value = excursion["deepest"], excursion["depth"], sign * value
         stop_row = scan.stop_row if blocks.rules.sweep > 1 else row + 1
         while threshold < value < np.inf:
-            has_tie = (value == depth) | (has_tie & (value < depth))
             deepest += (row - deepest) * (value >= depth)
             depth = max(depth, value)
             row += 1
             if row == stop_row:
                 break
             value = sign * (np.float64(traces[np.uint64(row), column]) - offset)
-        excursion["deepest"], excursion["depth"], excursion["has_tie"] = deepest, depth, has_tie
+        excursion["deepest"], excursion["depth"] = deepest, depth
         excursion["last"], excursion["size"] = row - 1, depth / scan.noise_levels[channel]
         excursion["earliest"], excursion["latest"] = excursion["first"], row - 1
     scan.followed_until[channel] = row
@@ -289,9 +292,9 @@ def _scan(blocks: Blocks, neighbours: Neighbours, scan: Scan) -> int:
     count, num_excursions, next_index = zero, zero, zero
     for tile_start in range(scan.first_row, scan.stop_row, scan.tile_rows):
         tile_stop = min(tile_start + scan.tile_rows, scan.stop_row)
-        for index in range(_list_outside(traces, tile_start, tile_stop, scan.bounds, scan.outside)):
-            row = int(scan.outside[index] / traces.shape[1])  # This is several times faster than //.
-            channel = scan.outside[index] - row * traces.shape[1]
+        for index in range(_find_run_starts(traces, tile_start, tile_stop, scan.bounds, scan.run_starts)):
+            row = int(scan.run_starts[index] / traces.shape[1])  # This is several times faster than //.
+            channel = scan.run_starts[index] - row * traces.shape[1]
             if row >= scan.followed_until[channel]:
                 num_excursions = _follow_run(blocks, scan, row, channel, num_excursions)
                 if num_excursions < 0:
@@ -311,7 +314,6 @@ def _scan(blocks: Blocks, neighbours: Neighbours, scan: Scan) -> int:
                 continue
             evaluated = excursions[number]
             channel, side = evaluated["channel"], int(evaluated["sign"] > 0)
-            evaluated["quiet_until"] = min(evaluated["quiet_until"], tile_stop)
             threshold = scan.thresholds[side, channel]
             count = evaluate_excursion(blocks, evaluated, threshold, scan.is_trough, scan.found, count)
             if evaluated["is_confirmed"] and (not scan.has_both_signs or _exceeds_other_sign(blocks, evaluated)):

@@ -74,14 +74,7 @@ def _mark_troughs(blocks: Blocks, excursion: np.void, threshold: float, block: i
     for index in range(blocks.num_passed[channel, slot]):
         row = block * rules.block_size - blocks.phase + blocks.passed_offsets[channel, slot, index]
         if max(excursion["first"] - reach, 0) <= row <= excursion["last"] + reach:
-            # If no other excursion lies within the search range, the trough is this excursion's deepest sample.
-            is_isolated = (
-                abs(excursion["deepest"] - row) < rules.refine
-                and excursion["quiet_from"] <= row - rules.refine
-                and row + rules.refine < excursion["quiet_until"]
-                and not excursion["has_tie"]
-            )
-            trough_row = excursion["deepest"] if is_isolated else _refine(blocks, channel, sign, row)
+            trough_row = _refine(blocks, channel, sign, row)
             if (
                 excursion["first"] <= trough_row <= excursion["last"]
                 and sign * sample_at(blocks.traces, trough_row, channel, blocks.offsets[channel]) > threshold
