@@ -25,13 +25,10 @@ def client():
 
 def test_a_cluster_returns_exactly_the_local_peaks(client, method, ground_truth):
     arguments = sa.fast_bandpass(ground_truth[0]), method, {"radius_um": 50}, {"chunk_size": 4000}
-    local = sa.run_detection(*arguments).peaks
-    local_sorting = sa.detect_spikes(*arguments)
-    detection = sa.run_detection(*arguments, client=client)
-    sorting, peaks = detection.sorting, detection.peaks
-    assert len(local) > 100
-    np.testing.assert_array_equal(peaks, local)
-    np.testing.assert_array_equal(sorting.to_spike_vector(), local_sorting.to_spike_vector())
+    local, remote = sa.run_detection(*arguments), sa.run_detection(*arguments, client=client)
+    assert len(local.peaks) > 100
+    np.testing.assert_array_equal(remote.peaks, local.peaks)
+    np.testing.assert_array_equal(remote.sorting.to_spike_vector(), local.sorting.to_spike_vector())
 
 
 def test_a_recording_in_memory_is_refused(client):
