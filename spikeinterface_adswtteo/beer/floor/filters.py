@@ -178,7 +178,7 @@ class FilterDesigner:
         channels = own.channels[:_MAX_CHANNELS]
         rows = self._reader.rows_of(channels)
         whitener = _Whitener(self._snippets[rows], self._spectra[rows].mean(axis=0))
-        weights, temporal = _design_search_filter(whitener, own.mean[:_MAX_CHANNELS], own.num_spikes)
+        weights, temporal, noise_scale = _design_search_filter(whitener, own.mean[:_MAX_CHANNELS], own.num_spikes)
         spatial = np.zeros((len(weights), self._reader.recording.get_num_channels()), dtype=np.float32)
         spatial[:, channels] = weights
 
@@ -196,14 +196,14 @@ class FilterDesigner:
         can_cross = (heights > 1) & (heights + _MAX_NOISE_LIFT_SD * np.maximum(amplitude_sds * heights, 1) > threshold)
         kept = np.flatnonzero(can_cross | (units == unit))
         aligned = [_align(templates[index].mean, templates[index].channels, channels, offsets[index]) for index in kept]
-        distances = _distances_to_first(whitener.whiten(np.array(aligned)), amplitude_sds[kept])
+        distances = _distances_to_first(whitener.whiten(np.array(aligned)) / noise_scale, amplitude_sds[kept])
         kept = kept[(distances < _MAX_COMPETITOR_DISTANCE_SD) | (kept == 0)]
         rates_hz = np.array([rate_of(index) for index in units[kept]])
         kept, rates_hz = kept[rates_hz > 0], rates_hz[rates_hz > 0]
 
         hypothesis_of_unit = np.full(len(self._templates), -1)
         hypothesis_of_unit[units[kept]] = np.arange(len(kept))
-        exact = self._design_exact_filters(whitener, units[kept], offsets[kept], rates_hz)
+        exact = self._design_exact_filters(whitener, noise_scale, units[kept], offsets[kept], rates_hz)
         on_rows = csr_array(spatial[:, self._reader.channels])
         return UnitFilters(
             on_rows, temporal, threshold, rows, exact, hypothesis_of_unit, offsets[kept], responses[kept]
@@ -227,7 +227,7 @@ class FilterDesigner:
         return peak_offsets, np.take_along_axis(responses, around_peak, axis=2)
 
     def _design_exact_filters(
-        self, whitener: _Whitener, units: np.ndarray, peak_offsets: np.ndarray, rates_hz: np.ndarray
+        self, whitener: _Whitener, noise_scale: float, units: np.ndarray, peak_offsets: np.ndarray, rates_hz: np.ndarray
     ) -> ExactFilters:
         """Design a filter for each fold and each of the ``units``, aligned on the search filter's peak on that unit."""
         templates = [self._templates[index] for index in units]
@@ -238,21 +238,25 @@ class FilterDesigner:
         num_spikes = np.concatenate([template.fold_num_spikes for template in templates])
         whitened = _denoise(whitener.whiten(np.concatenate(fold_means)), num_spikes)  # (filters, channels, frequencies)
         norms = np.maximum(np.linalg.norm(whitened, axis=(1, 2)), 1e-6)
-        taps = np.pad(whitener.to_filter(whitened / norms[:, None, None]), [(0, 0), (0, 0), (0, 2 * self._jitter)])
+        taps = whitener.to_filter(whitened / (noise_scale * norms[:, None, None]))
+        taps = np.pad(taps, [(0, 0), (0, 0), (0, 2 * self._jitter)])
         num_folds = np.array([len(means) for means in fold_means])
         indices = np.cumsum(num_folds) - num_folds + np.arange(NUM_FOLDS)[:, None] % num_folds
 
         # A large unit's outputs vary with its amplitude, and a small unit's with the noise.
-        means = norms[indices].astype(np.float64)
+        means = norms[indices].astype(np.float64) / noise_scale
         variances = np.maximum((means * [template.amplitude_sd for template in templates]) ** 2, 1)
         flat_taps = np.ascontiguousarray(taps.reshape(len(taps), -1), dtype=np.float32)
         return ExactFilters(self._jitter, flat_taps, indices, means, variances, np.log(rates_hz / _NOISE_TRIALS_HZ))
 
 
-def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes: float) -> tuple[np.ndarray, ...]:
+def _design_search_filter(
+    whitener: _Whitener, template: np.ndarray, num_spikes: float
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Approximate the matched filter by the leading terms of its singular value decomposition.
 
-    Return its spatial and its temporal part. Its output on noise is measured, and scaled to a standard deviation of 1.
+    Return its spatial and its temporal part, whose output on noise has a standard deviation of 1. Real noise is not
+    exactly separable into two such parts, so the third result is the measured over the predicted standard deviation.
     """
     left, singular_values, right = np.linalg.svd(_denoise(whitener.whiten(template), num_spikes), full_matrices=False)
     energies = np.cumsum(singular_values**2)
@@ -260,7 +264,9 @@ def _design_search_filter(whitener: _Whitener, template: np.ndarray, num_spikes:
     spatial = _prune((left * singular_values).T[:rank] @ whitener.spatial)
     temporal = _prune(right[:rank] @ whitener.temporal.T)
     noise_outputs = np.einsum("rc,cnr->n", spatial, whitener.noise_snippets @ temporal.T)  # rank, channel, snippet
-    return spatial / max(float(np.sqrt(np.mean(noise_outputs**2))), 1e-6), np.ascontiguousarray(temporal, np.float32)
+    measured_sd = max(float(np.sqrt(np.mean(noise_outputs**2))), 1e-6)
+    predicted_sd = max(float(np.linalg.norm(singular_values[:rank])), 1e-6)
+    return spatial / measured_sd, np.ascontiguousarray(temporal, np.float32), max(measured_sd / predicted_sd, 0.1)
 
 
 def _prune(weights: np.ndarray) -> np.ndarray:

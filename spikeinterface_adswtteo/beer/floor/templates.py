@@ -52,8 +52,7 @@ class TemplateEstimator:
 
     def __init__(self, reader: Reader, locations: Sequence[Location], seed: int) -> None:
         self._seed = seed
-        window = template_window(reader.sampling_frequency)
-        averages = [(location.template_channels, location.average_around_peak(*window)) for location in locations]
+        averages = [(location.template_channels, _plain_average(reader, location)) for location in locations]
         self._subtractor = Subtractor(reader, [location.spikes for location in locations], averages)
         self.margin = 2 * self._subtractor.template_size
         wanted = _SPIKES_AT_SNR_1 / np.maximum([location.snr for location in locations], 1e-3) ** 2
@@ -88,6 +87,13 @@ class TemplateEstimator:
         fold_weights = np.eye(NUM_FOLDS, dtype=np.float32)[:, fold_of(times[used], self._seed)] * weights
         moments = np.sum(coefficients[weights == 1, :1].astype(float) ** np.arange(3), axis=0)
         return FoldSums(np.tensordot(fold_weights, waveforms, axes=1), fold_weights.sum(axis=1), moments)
+
+
+def _plain_average(reader: Reader, location: Location) -> np.ndarray:
+    average, template = location.average, location.average_around_peak(*template_window(reader.sampling_frequency))
+    # If the traces are not high-passed, other units' spikes offset the average. Its flanks measure that offset.
+    baseline = (average.sum(axis=1) - template.sum(axis=1)) / (average.shape[1] - template.shape[1])
+    return template - baseline[:, None]
 
 
 def make_template(channels: np.ndarray, sums: FoldSums) -> UnitTemplate:
