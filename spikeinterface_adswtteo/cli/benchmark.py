@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..workflows.results import describe_folder
+from ..workflows.results import describe_folder, save_quietly, saving_results
 from . import options
 from .options import PreprocessingOptions, SelectionOptions, flag
 from .runner import show_summary
 
 if TYPE_CHECKING:
-    from ..workflows.hybrid_recipe import Hybrid
+    from ..workflows.hybrid_recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def benchmark(
     """
     from ..hybrid.make import AddedUnits
     from ..workflows.benchmark import benchmark_sorters
-    from ..workflows.hybrid_recipe import Recipe, read_motion
+    from ..workflows.hybrid_recipe import Recipe
 
     output = destination.folder_for(path, "benchmark")
     if export_only:
@@ -94,12 +94,9 @@ def benchmark(
             raise ValueError("--export-only runs no sorter, so it takes none of the options for sorters.")
         if repeats not in (None, 1):
             raise ValueError("--export-only writes one hybrid. For another one, run it again with another --seed.")
-        units = AddedUnits.check(added.num_units, added.snr, added.firing_rate_hz)
-        recipe = Recipe(reader.arguments, selection, preprocessing, units, read_motion(added.motion))
-        hybrid = recipe.export(
-            path, output, seed=added.seed, overwrite=destination.overwrite, job_kwargs=jobs.job_kwargs
-        )
-        _show_export(hybrid, output)
+        units = AddedUnits(added.num_units, added.snr, added.firing_rate_hz)
+        recipe = Recipe(reader.arguments, selection, preprocessing, units, added.motion, added.seed)
+        _export(recipe, path, output, destination.overwrite, jobs.job_kwargs)
         return
 
     sorter_params: dict[str, dict[str, Any]] = {}
@@ -138,14 +135,25 @@ def _parse_sweeps(texts: list[str]) -> dict[str, list[Any]]:
     return sweeps
 
 
-def _show_export(hybrid: "Hybrid", folder: Path) -> None:
-    recording = hybrid.recording
+def _export(recipe: "Recipe", path: Path, folder: Path, overwrite: bool, job_kwargs: dict[str, Any]) -> None:
+    """Write one hybrid and its truth, for a sorter that runs elsewhere."""
+    from ..workflows.sources import find_sources
+
+    (source,) = find_sources(path, recipe.file_options, None)
+    with saving_results(folder, overwrite=overwrite, inputs=[path]) as results:
+        [(recording, truth, _)], record = recipe.make_hybrids(source, source.open(recipe.file_options), 1, job_kwargs)
+        if num_positive := list(truth.get_property("peak_sign")).count("pos"):
+            record["facts"]["signs"] = f"{num_positive} of the added units are positive, so set your sorter's sign"
+        save_quietly(recording, results.folder / "hybrid", verbose=False, **job_kwargs)
+        save_quietly(truth, results.folder / "truth")
+        results.write_parameters("benchmark", record)
+
     traces = f"{folder / 'hybrid' / 'traces_cached_seg0.raw'}: {recording.get_dtype()}, channels interleaved, no header"
     if recording.get_num_segments() > 1:
         traces += ", and one such file for each further segment"
     command = shlex.join(["adswtteo", "beer", str(folder / "hybrid"), "--truth", str(folder / "truth")])
     show_summary(
         "Exported the hybrid recording and its true spikes.",
-        {**hybrid.facts, "traces": traces, "output": describe_folder(folder)},
+        {**record["facts"], "traces": traces, "output": describe_folder(folder)},
         [f"Sort the traces, and then judge the result with: {command} --sorting SORTER_OUTPUT"],
     )

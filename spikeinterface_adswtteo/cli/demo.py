@@ -5,17 +5,18 @@ import tempfile
 import time
 from itertools import count as count_from
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+import spikeinterface.core as si
 import typer
+
+import spikeinterface_adswtteo as sa
 
 from .._core.wording import count, describe_recording
 from ..workflows.results import Results, saving_results
 from .options import JobOptions, OutputOptions
 from .runner import show_summary
-
-if TYPE_CHECKING:
-    from spikeinterface.core import BaseRecording, BaseSorting
 
 _NAME = "adswtteo_demo"
 
@@ -30,16 +31,16 @@ def demo(destination: OutputOptions, jobs: JobOptions) -> None:
       adswtteo demo
       adswtteo demo -o pictures
     """
-    from spikeinterface.core import generate_ground_truth_recording
-
     started = time.perf_counter()
     job_kwargs = jobs.job_kwargs
     output = destination.output or _unused_folder()
     with saving_results(output, overwrite=destination.overwrite) as results:
-        recording, truth = generate_ground_truth_recording(
+        generated, truth = si.generate_ground_truth_recording(
             durations=[20.0], num_channels=8, num_units=5, noise_kwargs={"noise_levels": 12.0}, seed=2
         )
-        recording = _in_memory(recording)
+        # The traces are loaded, so that the speed shown is that of detection and not that of generating noise.
+        recording = si.NumpyRecording(generated.get_traces(), generated.sampling_frequency)
+        recording.set_probe(generated.get_probe())
         typer.echo(f"Generated {describe_recording(recording)}, with {count(truth.count_total_num_spikes(), 'spike')}.")
         _show_detection(recording, truth, job_kwargs, results)
         _show_encoding(job_kwargs, results)
@@ -53,26 +54,12 @@ def _unused_folder() -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
-def _in_memory(recording: "BaseRecording") -> "BaseRecording":
-    """Load the traces, so that the speed shown is that of detection and not that of generating noise."""
-    from spikeinterface.core import NumpyRecording
-
-    loaded = NumpyRecording([recording.get_traces()], recording.sampling_frequency, channel_ids=recording.channel_ids)
-    loaded.set_probe(recording.get_probe())
-    return loaded
-
-
 def _show_detection(
-    recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], results: Results
+    recording: si.BaseRecording, truth: si.BaseSorting, job_kwargs: dict[str, Any], results: Results
 ) -> None:
-    import numpy as np
-    from spikeinterface.core import get_channel_distances
-
-    import spikeinterface_adswtteo as sa
-
     from ..detection.accuracy import count_hits
 
-    spikes, is_near = truth.to_spike_vector(), get_channel_distances(recording) <= 75
+    spikes, is_near = truth.to_spike_vector(), si.get_channel_distances(recording) <= 75
     offsets_um = truth.get_property("gt_unit_locations")[:, None, :2] - recording.get_channel_locations()
     channels = np.linalg.norm(offsets_um, axis=2).argmin(axis=1)[spikes["unit_index"]]
     method, quietly = "adswtteo_matched", job_kwargs | {"progress_bar": False}
@@ -91,13 +78,8 @@ def _show_detection(
 
 
 def _show_encoding(job_kwargs: dict[str, Any], results: Results) -> None:
-    import numpy as np
-    from spikeinterface.core import NumpyRecording
-
-    import spikeinterface_adswtteo as sa
-
     phases = 2 * np.pi * np.arange(5000)[:, None] / 1000
-    lfp = NumpyRecording([80 * np.sin(phases * [3, 7]) + 30 * np.sin(phases * [11.3, 1.7])], 1000.0)
+    lfp = si.NumpyRecording([80 * np.sin(phases * [3, 7]) + 30 * np.sin(phases * [11.3, 1.7])], 1000.0)
     bsa = sa.bsa_encode(lfp, job_kwargs=job_kwargs)
     poisson = sa.poisson_encode(lfp, max_rate_hz=200, seed=0, job_kwargs=job_kwargs)
     results.add_figure("encoding.png", lambda: sa.plot_encoding(lfp, bsa, time_range=(1.0, 1.6)))
@@ -109,9 +91,9 @@ def _show_encoding(job_kwargs: dict[str, Any], results: Results) -> None:
     show_summary(f"Encoding a slow signal ({describe_recording(lfp)})", rows)
 
 
-def _show_beer(recording: "BaseRecording", truth: "BaseSorting", job_kwargs: dict[str, Any], results: Results) -> None:
-    import spikeinterface_adswtteo as sa
-
+def _show_beer(
+    recording: si.BaseRecording, truth: si.BaseSorting, job_kwargs: dict[str, Any], results: Results
+) -> None:
     beer = sa.compute_beer(recording, truth, job_kwargs=job_kwargs)
     errors = beer.summary["error"]
     results.add_figure("beer.png", lambda: sa.plot_beer(beer, errors.idxmax()))

@@ -58,40 +58,37 @@ class SpikeGroup(NamedTuple):
     snr_of_average: float
 
 
-class _LargeSpikes(NamedTuple):
-    times: np.ndarray  # as in `SpikeGroup`
-    amplitudes: np.ndarray
-    features: np.ndarray  # (spikes, lags, channels of the neighbourhood)
-
-
-def find_large_spikes(background: Background) -> tuple[list[SpikeGroup], list[int]]:
-    """Return the groups of large spikes, and the channels that pop.
+def find_large_spikes(background: Background) -> list[SpikeGroup]:
+    """Return the groups of large spikes, and remove the channels that pop from the background's good channels.
 
     A pop is a peak that leaves no trace on the other contacts, although they are close or see the other groups. Only
     the recording's more common polarity is used, because large peaks of the other sign are mostly artefacts.
     """
     groups, signs, spreads = [], [], []
-    for (channel, sign), spikes in _detect_in_sample(background).items():
-        places = _places(background, channel, spikes.times)
+    for (channel, sign), (all_times, all_features) in _detect_in_sample(background).items():
+        places = _places(background, channel, all_times)
         for place in _frequent(places):
-            times, amplitudes, features = (field[places == place] for field in spikes)
+            times, features = all_times[places == place], all_features[places == place]
             # Clustering lets the different neurons of one channel be averaged apart.
             num_groups = min(1 + len(features) // _SPIKES_PER_EXTRA_GROUP, _MAX_GROUPS_PER_CHANNEL)
             labels = KMeans(num_groups, n_init=1, random_state=0).fit_predict(features.reshape(len(features), -1))
             for label in _frequent(labels):
-                groups.append(SpikeGroup(channel, times[labels == label], _snr_of_average(amplitudes[labels == label])))
-                sizes = np.abs(np.median(features[labels == label], axis=0)).max(axis=0)
+                sizes = np.abs(np.median(features[labels == label], axis=0))
+                snr_of_average = sizes[_FEATURE_LAGS_MS.index(0), 0] * np.sqrt(np.sum(labels == label))
+                groups.append(SpikeGroup(channel, times[labels == label], float(snr_of_average)))
                 signs.append(sign)
-                spreads.append(sizes[1:].max(initial=0) / sizes[0])
+                spreads.append(sizes[:, 1:].max(initial=0) / sizes[:, 0].max())
 
     do_spikes_spread = bool(groups) and np.median(spreads) > 2 * _MIN_SPREAD
     lone = {group.main_channel for group, spread in zip(groups, spreads, strict=True) if spread < _MIN_SPREAD}
     popping = [channel for channel in lone if _has_close_contact(background, channel, do_spikes_spread)]
+    if len(popping) < background.is_good.sum():
+        background.is_good[popping] = False
     by_sign: dict[int, list[SpikeGroup]] = {-1: [], 1: []}
     for group, sign in zip(groups, signs, strict=True):
         if group.main_channel not in popping:
             by_sign[sign].append(group)
-    return max(by_sign.values(), key=lambda some: sum(len(group.times) for group in some)), popping
+    return max(by_sign.values(), key=lambda some: sum(len(group.times) for group in some))
 
 
 def _has_close_contact(background: Background, channel: int, do_spikes_spread: bool) -> bool:
@@ -138,12 +135,11 @@ def locate_sorted_units(background: Background, sorting: BaseSorting) -> list[Sp
     return groups
 
 
-def _snr_of_average(amplitudes: np.ndarray) -> float:
-    return float(np.median(amplitudes) * np.sqrt(len(amplitudes)))
+def _detect_in_sample(background: Background) -> dict[tuple[int, int], list[np.ndarray]]:
+    """Return the times and the features of the sample's large spikes, by channel and sign.
 
-
-def _detect_in_sample(background: Background) -> dict[tuple[int, int], _LargeSpikes]:
-    """Return the large spikes of the background's sample, by channel and sign."""
+    The features are the traces in noise levels, shaped (spikes, lags, channels of the neighbourhood).
+    """
     nearby = [np.empty(0, np.int64)] * background.recording.get_num_channels()
     for channel in np.flatnonzero(background.is_good).tolist():
         nearby[channel] = background.neighbourhood(channel, background.is_good)[0]
@@ -159,8 +155,8 @@ def _detect_in_sample(background: Background) -> dict[tuple[int, int], _LargeSpi
             own_rows = rows[(channels == channel) & (signs == sign)]
             times = np.column_stack([np.full(len(own_rows), chunk.segment_index), chunk.start + own_rows])
             features = traces[(own_rows[:, None] + lags)[:, :, None], nearby[channel]]
-            found[channel, sign].append((times, np.abs(traces[own_rows, channel]), features))
-    return {key: _LargeSpikes(*map(np.concatenate, zip(*parts, strict=True))) for key, parts in found.items()}
+            found[channel, sign].append((times, features))
+    return {key: list(map(np.concatenate, zip(*parts, strict=True))) for key, parts in found.items()}
 
 
 def _find_peaks(traces: np.ndarray, neighbours: Neighbours, background: Background) -> tuple[np.ndarray, np.ndarray]:
@@ -174,21 +170,14 @@ def _find_peaks(traces: np.ndarray, neighbours: Neighbours, background: Backgrou
 
     sweep = background.to_samples(_EXCLUDE_SWEEP_MS)
     keep = keep_largest(rows, channels, heights, neighbours, sweep) & (rows >= sweep) & (rows < len(traces) - sweep)
-    rows, channels, heights = rows[keep], channels[keep], heights[keep]
-    is_local = ~_is_on_most_channels(sizes[rows][:, background.is_good], heights)
-    return rows[is_local], channels[is_local]
 
-
-def _is_on_most_channels(sizes: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Tell which peaks are electrical artefacts, from their ``sizes``, shaped (peaks, channels).
-
-    A spike fades with distance, so the median channel of a probe sees little of it. All wires of a tetrode see the
-    spike, but rarely at the same size. On one or two wires there is no way to tell.
-    """
-    num_peaks, num_channels = sizes.shape
-    if num_channels < 3 or num_peaks == 0:
-        return np.zeros(num_peaks, dtype=bool)
-    return np.median(sizes, axis=1) > (0.5 if num_channels > 8 else 0.9) * heights
+    # A spike fades with distance, so a peak of which the median channel sees much is an electrical artefact. All wires
+    # of a tetrode see a spike, but rarely at the same size. On one or two wires there is no way to tell.
+    num_good = background.is_good.sum()
+    if num_good >= 3:
+        highest_share = 0.5 if num_good > 8 else 0.9
+        keep[keep] = np.median(sizes[rows[keep]][:, background.is_good], axis=1) <= highest_share * heights[keep]
+    return rows[keep], channels[keep]
 
 
 def average_groups(background: Background, groups: list[SpikeGroup]) -> list[Waveform]:
@@ -220,8 +209,13 @@ def _denoised_average(background: Background, snippets: np.ndarray) -> np.ndarra
     even, odd = (taper(snippets[first::2].mean(axis=0), num_edge_samples) for first in (0, 1))
     # The spike cancels in the difference of the two halves, which leaves as much noise as the average has.
     average, noise = (even + odd) / 2, (even - odd) / 2
-    components = _spatial_components(background.to_spike_band(average), background.to_spike_band(noise))
-    return average @ components.T @ components
+
+    # A spike is close to a sum of a few products of a time course and a pattern over the channels. Projecting on those
+    # patterns removes most of the noise, and it only mixes channels, so it leaves the frequency band as it is.
+    _, singular_values, patterns = np.linalg.svd(background.to_spike_band(average), full_matrices=False)
+    is_signal = singular_values > _MIN_COMPONENT_TO_NOISE * np.linalg.norm(background.to_spike_band(noise), ord=2)
+    patterns = patterns[is_signal][:_MAX_SPATIAL_COMPONENTS]
+    return average @ patterns.T @ patterns
 
 
 def _read_snippets(
@@ -256,14 +250,3 @@ def _without_baseline(snippets: np.ndarray, num_edge_samples: int) -> np.ndarray
     num_samples = snippets.shape[1]
     progress = (np.arange(num_samples) - (num_edge_samples - 1) / 2) / (num_samples - num_edge_samples)
     return snippets - first - (last - first) * progress[:, None]
-
-
-def _spatial_components(average: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Return the right singular vectors of ``average`` that stand out from ``noise``, as (components, channels).
-
-    A spike is close to a sum of a few products of a time course and a pattern over the channels. Projecting on those
-    patterns removes most of the noise, and it only mixes channels, so it leaves the frequency band as it is.
-    """
-    _, singular_values, components = np.linalg.svd(average, full_matrices=False)
-    is_signal = singular_values > _MIN_COMPONENT_TO_NOISE * np.linalg.norm(noise, ord=2)
-    return components[is_signal][:_MAX_SPATIAL_COMPONENTS]

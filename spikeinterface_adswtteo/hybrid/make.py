@@ -1,6 +1,7 @@
 """`make_hybrid`: drawing the spikes of the added units, and giving each unit its size, timing and motion."""
 
 import json
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, segment_lengths, split_into_chunks
 from .._sortings import attach_recording, make_sorting
 from ..beer.preparation import NEEDS_BAND_PASS
-from .averages import Waveform, find_large_spikes
+from .averages import SpikeGroup, Waveform, find_large_spikes
 from .background import WAVEFORM_RADIUS_UM, Background
 from .motion import shift_pattern
 from .recording import SPIKE_DTYPE, HybridRecording
@@ -100,43 +101,43 @@ def make_hybrid(
     >>> truth.get_property("snr").tolist()
     [5.0, 7.5, 10.0]
     """
-    units = AddedUnits.check(num_units, snr, firing_rate_hz, templates)
+    added = AddedUnits(num_units, snr, firing_rate_hz, templates)
     if seed is not None:
         check_integer("seed", seed, at_least=0)
-    return HybridMaker(recording, motion, job_kwargs).make(units, seed)
+    background = Background(recording, motion, resolve_job_kwargs(job_kwargs))
+    return add_units(background, find_large_spikes(background), added, seed)
 
 
-class AddedUnits(NamedTuple):
+@dataclass
+class AddedUnits:
     """The arguments of `make_hybrid` that describe the added units."""
 
     num_units: int | None
     snr: tuple[float, float]
     firing_rate_hz: float
-    templates: Templates | SortingAnalyzer | None
+    templates: Templates | SortingAnalyzer | None = None
 
-    @classmethod
-    def check(cls, num_units: Any, snr: Any, firing_rate_hz: Any, templates: Any = None) -> "AddedUnits":
-        if not isinstance(templates, Templates | SortingAnalyzer | None):
+    def __post_init__(self) -> None:
+        if not isinstance(self.templates, Templates | SortingAnalyzer | None):
             raise TypeError(
-                f"templates must be SpikeInterface's Templates or a SortingAnalyzer, got {type(templates).__name__}. "
-                "Wrap an array in spikeinterface.Templates."
+                "templates must be SpikeInterface's Templates or a SortingAnalyzer, "
+                f"got {type(self.templates).__name__}. Wrap an array in spikeinterface.Templates."
             )
-        if num_units is not None:
-            num_units = check_integer("num_units", num_units, at_least=1, at_most=_MAX_UNITS)
-        elif isinstance(templates, Templates):
-            num_units = templates.num_units
-        firing_rate_hz = check_number("firing_rate_hz", firing_rate_hz, above=0, at_most=_MAX_FIRING_RATE_HZ)
-        return cls(num_units, _check_snr(snr), firing_rate_hz, templates)
+        if self.num_units is not None:
+            self.num_units = check_integer("num_units", self.num_units, at_least=1, at_most=_MAX_UNITS)
+        elif isinstance(self.templates, Templates):
+            self.num_units = self.templates.num_units
+        self.firing_rate_hz = check_number("firing_rate_hz", self.firing_rate_hz, above=0, at_most=_MAX_FIRING_RATE_HZ)
 
-
-def _check_snr(snr: Any) -> tuple[float, float]:
-    name = option("snr")
-    if not isinstance(snr, tuple | list | np.ndarray) or np.shape(snr) != (2,):
-        raise ValueError(f"{name} must be two numbers, the lowest and the highest size, such as (4, 14). Got {snr!r}.")
-    low, high = (check_number(name, value, above=0) for value in snr)
-    if low > high:
-        raise ValueError(f"{name} must give the lower size first, got {low:g} and then {high:g}.")
-    return low, high
+        name, snr = option("snr"), self.snr
+        if not isinstance(snr, tuple | list | np.ndarray) or np.shape(snr) != (2,):
+            raise ValueError(
+                f"{name} must be two numbers, the lowest and the highest size, such as (4, 14). Got {snr!r}."
+            )
+        low, high = (check_number(name, value, above=0) for value in snr)
+        if low > high:
+            raise ValueError(f"{name} must give the lower size first, got {low:g} and then {high:g}.")
+        self.snr = low, high
 
 
 class _Unit(NamedTuple):
@@ -150,50 +151,44 @@ class _Unit(NamedTuple):
     peak_sign: str
 
 
-class HybridMaker:
-    """Measures a recording once, and then makes any number of hybrids of it."""
+def add_units(
+    background: Background, groups: list[SpikeGroup], added: AddedUnits, seed: int | None
+) -> tuple[BaseRecording, BaseSorting]:
+    """Return a hybrid and its truth. Several hybrids can share the background and its ``groups`` of large spikes."""
+    rng = np.random.default_rng(seed)
+    num_units = added.num_units or min(int(background.is_good.sum()) + 2, _MAX_DEFAULT_UNITS)
+    waveforms, origin = choose_waveforms(background, groups, added.templates, num_units, rng)
+    snrs = np.linspace(*added.snr, num_units)
+    units = [
+        _make_unit(background, waveform, snr, _draw_spikes(background, added.firing_rate_hz, rng))
+        for waveform, snr in zip(waveforms, snrs, strict=True)
+    ]
+    for index, unit in enumerate(units):
+        unit.spikes["unit"] = index
+    spikes = np.concatenate([unit.spikes for unit in units])
+    spikes, dtype = _fit_to_traces(background, units, spikes[np.lexsort((spikes["start"], spikes["segment"]))])
+    _, time_courses, patterns, channels, main_channels, peak_signs = map(list, zip(*units, strict=True))
+    hybrid = HybridRecording(background.recording, spikes, time_courses, patterns, channels, dtype.str)
+    hybrid.annotate(**{NEEDS_BAND_PASS: background.spike_band is not background.recording})
 
-    def __init__(self, recording: BaseRecording, motion: Any, job_kwargs: dict[str, Any] | None) -> None:
-        self.background = Background(recording, motion, resolve_job_kwargs(job_kwargs))
-        self._groups, popping_channels = find_large_spikes(self.background)
-        if len(popping_channels) < self.background.is_good.sum():
-            self.background.is_good[popping_channels] = False
-
-    def make(self, added: AddedUnits, seed: int | None) -> tuple[BaseRecording, BaseSorting]:
-        background, rng = self.background, np.random.default_rng(seed)
-        num_units = added.num_units or min(int(background.is_good.sum()) + 2, _MAX_DEFAULT_UNITS)
-        waveforms, origin = choose_waveforms(background, self._groups, added.templates, num_units, rng)
-        snrs = np.linspace(*added.snr, num_units)
-        units = [
-            _make_unit(background, waveform, snr, _draw_spikes(background, added.firing_rate_hz, rng))
-            for waveform, snr in zip(waveforms, snrs, strict=True)
-        ]
-        for index, unit in enumerate(units):
-            unit.spikes["unit"] = index
-        spikes = np.concatenate([unit.spikes for unit in units])
-        spikes, dtype = _fit_to_traces(background, units, spikes[np.lexsort((spikes["start"], spikes["segment"]))])
-        _, time_courses, patterns, channels, main_channels, peak_signs = map(list, zip(*units, strict=True))
-        hybrid = HybridRecording(background.recording, spikes, time_courses, patterns, channels, dtype.str)
-        hybrid.annotate(**{NEEDS_BAND_PASS: background.spike_band is not background.recording})
-
-        truth = make_sorting(
-            spikes["start"] + background.num_before,
-            spikes["unit"],
-            spikes["segment"],
-            sampling_frequency=hybrid.sampling_frequency,
-            unit_ids=np.arange(num_units),
-            num_segments=hybrid.get_num_segments(),
-            properties={"snr": snrs, "main_channel_id": hybrid.channel_ids[main_channels], "peak_sign": peak_signs},
-        )
-        if background.locations_um is not None:
-            # SorterStudy.create fails on a (recording, sorting) pair that lacks this property.
-            truth.set_property("gt_unit_locations", background.locations_um[main_channels, :2])
-        motions = {str(group): motion.to_dict() for group, motion in background.motions.items()}
-        motions = json.loads(json.dumps(motions, default=np.ndarray.tolist))  # A Sorting cannot save arrays.
-        truth.annotate(**{WAVEFORM_ORIGIN: origin, MOTION: motions})
-        attach_recording(truth, hybrid)
-        allow_pickle(truth)  # Otherwise SpikeInterface warns that it cannot save the provenance.
-        return hybrid, truth
+    truth = make_sorting(
+        spikes["start"] + background.num_before,
+        spikes["unit"],
+        spikes["segment"],
+        sampling_frequency=hybrid.sampling_frequency,
+        unit_ids=np.arange(num_units),
+        num_segments=hybrid.get_num_segments(),
+        properties={"snr": snrs, "main_channel_id": hybrid.channel_ids[main_channels], "peak_sign": peak_signs},
+    )
+    if background.locations_um is not None:
+        # SorterStudy.create fails on a (recording, sorting) pair that lacks this property.
+        truth.set_property("gt_unit_locations", background.locations_um[main_channels, :2])
+    motions = {str(group): motion.to_dict() for group, motion in background.motions.items()}
+    motions = json.loads(json.dumps(motions, default=np.ndarray.tolist))  # A Sorting cannot save arrays.
+    truth.annotate(**{WAVEFORM_ORIGIN: origin, MOTION: motions})
+    attach_recording(truth, hybrid)
+    allow_pickle(truth)  # Otherwise SpikeInterface warns that it cannot save the provenance.
+    return hybrid, truth
 
 
 def _draw_spikes(background: Background, firing_rate_hz: float, rng: np.random.Generator) -> np.ndarray:

@@ -15,16 +15,7 @@ from spikeinterface.core.job_tools import job_keys
 from .._compat import clustering_defaults
 
 _HIGHEST_EDGE_TO_RATE = 0.45
-_TRUTH_VALUES = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUE_WORDS, _FALSE_WORDS = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 # The clusterers of the sorter "simple", and the function that gets its clusterer_kwargs.
 _CLUSTERERS = {
@@ -35,6 +26,13 @@ _CLUSTERERS = {
     "gaussian_mixture": "sklearn.mixture:GaussianMixture",
     "mean_shift": None,
     "affinity_propagation": None,
+}
+_FIXED_CHOICES: dict[str, Collection[Any]] = {
+    "peak_sign": ["neg", "pos", "both"],
+    "detection.method_kwargs.peak_sign": ["neg", "pos", "both"],
+    "detect_sign": [-1, 1, 0],
+    "scheme": ["1", "2", "3"],
+    "clusterer": list(_CLUSTERERS),
 }
 # The dicts of spykingcircus2, and the functions of SpikeInterface that get them.
 _RECEIVERS = {
@@ -108,9 +106,9 @@ def _convert(key: str, value: Any, default: Any) -> Any:
     if isinstance(default, str) and isinstance(value, Real):
         return str(value)
     if isinstance(default, bool):
-        if str(value).lower() not in _TRUTH_VALUES:
+        if str(value).lower() not in _TRUE_WORDS + _FALSE_WORDS:
             raise ValueError(f"{key} must be true or false, got {value!r}.")
-        return _TRUTH_VALUES[str(value).lower()]
+        return str(value).lower() in _TRUE_WORDS
     if isinstance(default, int | float):
         try:
             number = float(value)
@@ -164,21 +162,13 @@ def _choices(key: str) -> Collection[Any] | None:
     from spikeinterface.preprocessing import get_motion_presets
 
     match key:
-        case "peak_sign" | "detection.method_kwargs.peak_sign":
-            return ["neg", "pos", "both"]
-        case "detect_sign":
-            return [-1, 1, 0]
-        case "scheme":
-            return ["1", "2", "3"]
         case "motion_correction_preset" | "motion_correction.preset":
             return get_motion_presets()
-        case "clusterer":
-            return list(_CLUSTERERS)
         case "detection.method" | "clustering.method":
             return list(_methods(key.removesuffix(".method")))
         case "matching.method" | "template_matching_engine":
             return [*_methods("matching"), None]
-    return None
+    return _FIXED_CHOICES.get(key)
 
 
 def _methods(step: str) -> dict[str, Any]:

@@ -42,13 +42,20 @@ def choose_waveforms(
     rng: np.random.Generator,
 ) -> tuple[list[Waveform], str]:
     """Return a waveform on the recording's channels for each unit, from the smallest unit up, and their origin."""
-    sites = _SiteChooser(background, rng)
+    sites = rng.permutation(np.flatnonzero(background.is_good))
+    num_uses = np.zeros(len(sites), dtype=int)
+
+    def choose_site(origin: np.ndarray | None) -> int:
+        """Return a main channel. Each is used once before any twice, and those of the ``origin`` are avoided."""
+        origin = np.empty(0, int) if origin is None else origin
+        # The last key decides first.
+        best = np.lexsort((np.isin(sites, origin), num_uses, np.isin(sites, origin[:1])))[0]
+        num_uses[best] += 1
+        return int(sites[best])
 
     def move(sources: list[Waveform], number: int) -> list[Waveform]:
-        return [
-            _move_waveform(source, background, sites.choose(source.channels), rng)
-            for source in islice(cycle(sources), number)
-        ]
+        repeated = islice(cycle(sources), number)
+        return [_move_waveform(source, background, choose_site(source.channels), rng) for source in repeated]
 
     if isinstance(templates, Templates):
         locations_um = None if templates.probe is None else templates.get_channel_locations()[:, :2]
@@ -74,29 +81,13 @@ def choose_waveforms(
         stacklevel=3,
     )
     gains = _estimate_passband(background)
-    return [_simulate(background, sites.choose(), gains, rng) for _ in range(num_units)], "simulation"
+    return [_simulate(background, choose_site(None), gains, rng) for _ in range(num_units)], "simulation"
 
 
 def _draw_groups(groups: list[SpikeGroup], number: int, rng: np.random.Generator) -> list[SpikeGroup]:
     """Draw groups at random and without replacement, with a preference for those that give a clear average."""
     weights = np.minimum([group.snr_of_average for group in groups], _CLEAR_SNR_OF_AVERAGE) ** 2
     return [groups[index] for index in np.argsort(rng.exponential(size=len(groups)) / weights)[:number]]
-
-
-class _SiteChooser:
-    """Chooses the main channels of the added units at random, and uses every channel once before any twice."""
-
-    def __init__(self, background: Background, rng: np.random.Generator) -> None:
-        self._channels = rng.permutation(np.flatnonzero(background.is_good))
-        self._num_uses = np.zeros(len(self._channels), dtype=int)
-
-    def choose(self, origin: np.ndarray | None = None) -> int:
-        """Return a channel. If possible it is none of the channels ``origin``, and above all not the first of them."""
-        origin = np.empty(0, int) if origin is None else origin
-        # The last key decides first.
-        best = np.lexsort((np.isin(self._channels, origin), self._num_uses, np.isin(self._channels, origin[:1])))[0]
-        self._num_uses[best] += 1
-        return int(self._channels[best])
 
 
 def _move_waveform(source: Waveform, background: Background, main_channel: int, rng: np.random.Generator) -> Waveform:

@@ -1,48 +1,47 @@
 """Benchmarking sorters: add known spikes to a recording, run the sorters on it, and judge them by BEER."""
 
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from spikeinterface.core import BaseRecording
-from spikeinterface.core.job_tools import fix_job_kwargs
 
 from .._core.checks import check_flag, check_integer
 from .._core.outputs import PathLike
+from .._core.wording import AdswtteoWarning
 from .._signal.neighbours import get_groups
+from .._signal.parallel import resolve_job_kwargs
 from ..beer.compute import compute_beer
 from ..hybrid.make import AddedUnits
-from ..hybrid.sorter_choice import match_signs, plan_sorters
+from ..hybrid.sorter_choice import SorterPlan, match_signs, plan_sorters
 from ..hybrid.sorter_input import check_geometry
+from ..hybrid.sorter_process import SorterError, run_in_subprocess
 from ..io.saved import read_saved_recording
 from ..preprocessing.chain import Preprocessing
-from .benchmark_result import PARAMETERS, BenchmarkRepeat, BenchmarkResult, folder_of_repeat, write_beer_outputs
-from .hybrid_recipe import Hybrid, Recipe, read_motion
-from .parts import check_client, hash_of, keeping_parts
+from .benchmark_result import BenchmarkRepeat, BenchmarkResult, folder_of_repeat, write_beer_outputs
+from .hybrid_recipe import Hybrid, Recipe
+from .parts import building, check_client, distribute, hash_of, is_cancelled, keeping_parts
 from .results import (
     Results,
     collecting_warnings,
     logger,
     read_json,
     run_in_folder,
+    save_quietly,
     saving_results,
     to_json,
 )
 from .selection import Selection
-from .sorter_runs import run_sorters
 from .sources import Source, find_sources, is_single
 from .sweeps import expand_sweeps
 from .unsorted_counts import count_unsorted, unsorted_shares
 
-# So many units show a difference of 10 points between two sorters in about 9 of 10 benchmarks.
-_JUDGED_UNITS = 24
 _MAX_REPEATS = 100
-_SEED_STEP = 1000  # Benchmarks with the seeds 0, 1, 2 and so on then share no hybrid.
 
 
 def benchmark_sorters(
@@ -150,70 +149,42 @@ def benchmark_sorters(
     >>> recording, _ = generate_ground_truth_recording(durations=[30.0], seed=0)
     >>> benchmark_sorters(recording, sorters=["simple", "tridesclous2"]).ranking  # doctest: +SKIP
     """
-    recipe = Recipe(
-        file_options,
-        Selection(channels, exclude_channels, start_s, end_s, segment),
-        Preprocessing(filtered, freq_min, freq_max, reference),
-        AddedUnits.check(num_units, snr, firing_rate_hz),
-        read_motion(motion),
-    )
+    selection = Selection(channels, exclude_channels, start_s, end_s, segment)
+    preprocessing = Preprocessing(filtered, freq_min, freq_max, reference)
+    recipe = Recipe(file_options, selection, preprocessing, AddedUnits(num_units, snr, firing_rate_hz), motion, seed)
     requests = [sorters] if isinstance(sorters, str) else list(sorters or [])
     runs = expand_sweeps(requests, sorter_params or {}, sweep or {})
     if repeats is not None:
         check_integer("repeats", repeats, at_least=1, at_most=_MAX_REPEATS)
-    check_integer("seed", seed, at_least=0)
     check_flag("good_only", good_only)
     check_integer("max_pictures", max_pictures, at_least=0)
     check_flag("overwrite", overwrite)
     check_client(client)
-    jobs = fix_job_kwargs(job_kwargs or {})
+    jobs = resolve_job_kwargs(job_kwargs)
 
     def run(source: Source, output: Path) -> BenchmarkResult:
         with collecting_warnings() as messages:
             whole = source.open(file_options)
-            selected = recipe.selection.apply(whole).recording
+            selected = selection.apply(whole).recording
             check_geometry(selected)
             plan = partial(plan_sorters, runs.requests, runs.params, selected)
-            plans = plan(seed=seed)
-            inputs = [source.fingerprint(whole), to_json(asdict(recipe)), seed]
-            run_hash = hash_of(inputs, plans, repeats, good_only)
-            if not is_single(recording) and not overwrite and read_json(output / PARAMETERS).get("hash") == run_hash:
+            inputs = [source.fingerprint(whole), to_json(asdict(recipe))]
+            run_hash = hash_of(inputs, plan(seed=seed), repeats, good_only)
+            may_reuse = not is_single(recording) and not overwrite
+            if may_reuse and read_json(output / "parameters.json").get("hash") == run_hash:
                 return BenchmarkResult.load(output)
             with (
                 saving_results(output, overwrite=overwrite, inputs=[source.path]) as results,
                 keeping_parts(output) as part_for,
             ):
-                make_hybrid = recipe.prepare(source, whole, jobs)
-                first = make_hybrid(seed)
-                num_repeats = repeats or _default_repeats(first, num_units)
-                seeds: list[int] = []
-                failures: dict[str, str] = {}
-                unsorted = []
-                for repeat in range(1, num_repeats + 1):
-                    logger.info("Hybrid %d of %d.", repeat, num_repeats)
-                    seeds.append(seed + _SEED_STEP * (repeat - 1))
-                    hybrid = first if repeat == 1 else _number_on(make_hybrid(seeds[-1]), repeat)
-                    # A sorter that has failed once is not ranked, because its mean would lack the hardest hybrid.
-                    remaining = [one for one in plan(seed=seeds[-1]) if one.label not in failures]
-                    remaining, signs = match_signs(remaining, hybrid.truth.get_property("peak_sign"))
-                    if signs:
-                        first.facts["signs" if num_repeats == 1 else f"signs in hybrid {repeat}"] = signs
-                    if hybrid is first:
-                        plans = remaining
-
-                    parts = partial(part_for, inputs, hybrid.truth.to_spike_vector().tobytes())
-                    subfolder = folder_of_repeat(repeat)
-                    traces, failed = run_sorters(remaining, hybrid, parts, results, subfolder, jobs, client)
-                    failures |= failed
-                    unsorted.append(_judge(traces, hybrid, results.folder / subfolder, good_only, jobs))
-                    shutil.rmtree(parts(), ignore_errors=True)  # Only one copy of the traces is on disk at a time.
-                    if len(failures) == len(plans):
-                        break
-
-                record = first.parameters | {"repeats": len(seeds), "seeds": seeds, "n_jobs": jobs["n_jobs"]}
-                record |= {"sweeps": runs.sweeps, "good_only": good_only, "failures": failures, "hash": run_hash}
-                record["sorters"] = {one.label: one.record for one in plans}
-                result = _finish(results, record, messages, pd.concat(unsorted), first.recording)
+                hybrids, record = recipe.make_hybrids(source, whole, repeats, jobs)
+                record |= {"n_jobs": jobs["n_jobs"], "sweeps": runs.sweeps, "good_only": good_only, "hash": run_hash}
+                unsorted = _Trials(results, record, partial(part_for, inputs), jobs, client).run(hybrids, plan)
+                details = {"warnings": messages, "unsorted_counts": unsorted, "recording": hybrids[0].recording}
+                result = BenchmarkResult(results.folder, record, **details)
+                for label, comparison in result.comparisons.items():
+                    record["sorters"][label] |= comparison.sorter_info
+                results.write_parameters("benchmark", record | {"beer": result.beer.params})
                 title = f"Sorter benchmark: {source.name}"
                 write_beer_outputs(results, result._contest, title, max_pictures, jobs["progress_bar"])
         result.folder = output
@@ -229,40 +200,98 @@ def benchmark_sorters(
     return results
 
 
-def _default_repeats(first: Hybrid, num_units: int | None) -> int:
-    return 1 if num_units is not None else max(round(_JUDGED_UNITS / first.truth.get_num_units()), 1)
+@dataclass
+class _Trials:
+    """Runs the sorters on the hybrids of one recording, here or on a cluster, and writes their outputs."""
+
+    results: Results
+    record: dict[str, Any]  # The content of parameters.json, which `run` completes.
+    part_for: Callable[..., Path]
+    job_kwargs: dict[str, Any]
+    client: Any
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def run(self, hybrids: list[Hybrid], plan: Callable[..., list[SorterPlan]]) -> pd.DataFrame:
+        """Sort and judge each hybrid until no sorter is left, and return the counts of the unsorted spikes."""
+        facts, seeds, tables = self.record["facts"], [], []
+        for number, hybrid in enumerate(hybrids, 1):
+            # A sorter that has failed once is not ranked, because its mean would lack the hardest hybrid.
+            plans = [one for one in plan(seed=hybrid.seed) if one.label not in self.failures]
+            if not plans:
+                break
+            logger.info("Hybrid %d of %d.", number, len(hybrids))
+            plans, signs = match_signs(plans, hybrid.truth.get_property("peak_sign"))
+            if signs:
+                facts["signs" if len(hybrids) == 1 else f"signs in hybrid {number}"] = signs
+            self.record.setdefault("sorters", {one.label: one.record for one in plans})
+
+            part = self.part_for(hybrid.truth.to_spike_vector().tobytes())
+            if not part.exists():
+                with building(part) as scratch:
+                    save_quietly(hybrid.recording, scratch / "hybrid", verbose=False, **self.job_kwargs)
+            self._sort(hybrid, part / "hybrid", plans, folder_of_repeat(number))
+            tables.append(self._judge(hybrid, part / "hybrid", self.results.folder / folder_of_repeat(number)))
+            seeds.append(hybrid.seed)
+            shutil.rmtree(part, ignore_errors=True)  # Only one copy of the traces is on disk at a time.
+
+        if len(seeds) > 1:
+            facts["repeats"] = f"{len(seeds)} such hybrids, with other units in each"
+        unsorted = pd.concat(tables)
+        self.record.update(repeats=len(seeds), seeds=seeds, failures=self.failures)
+        self.record["unsorted_shares"] = unsorted_shares(unsorted)
+        return unsorted
+
+    def _sort(self, hybrid: Hybrid, traces: Path, plans: list[SorterPlan], subfolder: Path) -> None:
+        """Write the truth, the sortings and the logs of one hybrid, and note why each failed sorter failed."""
+        folder = self.results.folder / subfolder
+        (folder / "logs").mkdir(parents=True)
+        save_quietly(hybrid.truth, folder / "truth")
+        channel_ids = hybrid.truth.get_property("main_channel_id").tolist()
+        sort = partial(_sort_into_part, traces, channel_ids, self.job_kwargs["n_jobs"], self.client is not None)
+        tasks = []
+        for number, plan in enumerate(plans, 1):
+            part = self.part_for(traces.parent.name, plan)
+            action = "Reusing the earlier output of" if part.exists() else "Running"
+            progress = f"{action} {plan.label} ({number} of {len(plans)})."
+            tasks.append(((plan.label, part, progress), partial(sort, plan, part)))
+
+        failed = []
+        for (label, part, progress), wait in distribute(tasks, self.client):
+            logger.info(progress)
+            log = subfolder / "logs" / f"{label}.log"
+            try:
+                wait()
+            except SorterError as error:
+                failed.append(label)
+                self.failures[label] = error.args[0].rstrip(".") + "."
+                (self.results.folder / log).write_bytes(error.args[1])
+                message = f"The sorter {label} failed, as {log.as_posix()} shows. {self.failures[label]}"
+                warnings.warn(message, AdswtteoWarning, stacklevel=1)
+            else:
+                shutil.copyfile(part / "log.txt", self.results.folder / log)
+                shutil.copytree(part / "sorting", folder / "sortings" / label)
+        earlier = {path.name for path in (self.results.destination / subfolder).glob("sortings/*")}
+        if earlier and (len(failed) == len(plans) or earlier.intersection(failed)):
+            raise ValueError(f"No output was replaced, because {' and '.join(failed)} failed.")
+
+    def _judge(self, hybrid: Hybrid, traces: Path, folder: Path) -> pd.DataFrame:
+        """Save BEER and the floor of a hybrid beside its sortings, and return the counts of their unsorted spikes."""
+        recording = Preprocessing().apply(read_saved_recording(traces)).recording
+        compute_beer(recording, hybrid.truth, job_kwargs=self.job_kwargs).save(folder / "beer.npz")
+
+        labels = [path.name for path in sorted(folder.glob("sortings/*"))]
+        comparisons = BenchmarkRepeat.load(folder, labels, self.record["good_only"]).comparisons
+        # The sorters were given only the groups that hold added units.
+        groups = get_groups(recording)
+        is_sorted = np.isin(groups, groups[recording.ids_to_indices(hybrid.truth.get_property("main_channel_id"))])
+        return count_unsorted(recording.select_channels(recording.channel_ids[is_sorted]), comparisons, self.job_kwargs)
 
 
-def _number_on(hybrid: Hybrid, repeat: int) -> Hybrid:
-    """Number a hybrid's units on from those of the earlier hybrids."""
-    unit_ids = hybrid.truth.unit_ids
-    return hybrid._replace(truth=hybrid.truth.rename_units(unit_ids + (repeat - 1) * len(unit_ids)))
-
-
-def _judge(traces: Path, hybrid: Hybrid, folder: Path, good_only: bool, job_kwargs: dict[str, Any]) -> pd.DataFrame:
-    """Save BEER and the floor of a hybrid beside its sortings, and return the counts of their unsorted spikes."""
-    recording = read_saved_recording(traces)
-    recording = Preprocessing().apply(recording).recording
-    compute_beer(recording, hybrid.truth, job_kwargs=job_kwargs).save(folder / "beer.npz")
-
-    labels = [path.name for path in sorted(folder.glob("sortings/*"))]
-    comparisons = BenchmarkRepeat.load(folder, labels, good_only).comparisons
-    # The sorters were given only the groups that hold added units.
-    groups = get_groups(recording)
-    is_sorted = np.isin(groups, groups[recording.ids_to_indices(hybrid.truth.get_property("main_channel_id"))])
-    return count_unsorted(recording.select_channels(recording.channel_ids[is_sorted]), comparisons, job_kwargs)
-
-
-def _finish(
-    results: Results, record: dict[str, Any], messages: list[str], unsorted: pd.DataFrame, recording: BaseRecording
-) -> BenchmarkResult:
-    """Read the results of all hybrids, and complete ``record`` from them to give ``parameters.json``."""
-    if record["repeats"] > 1:
-        record["facts"]["repeats"] = f"{record['repeats']} such hybrids, with other units in each"
-    record["unsorted_shares"] = unsorted_shares(unsorted)
-    result = BenchmarkResult(results.folder, record, messages)
-    result._contest.unsorted_counts, result._contest.recording = unsorted, recording
-    for label, comparison in result.comparisons.items():
-        record["sorters"][label] |= comparison.sorter_info
-    results.write_parameters("benchmark", record | {"beer": result.beer.params})
-    return result
+def _sort_into_part(
+    traces: Path, channel_ids: list[Any], n_jobs: int, is_remote: bool, plan: SorterPlan, part: Path
+) -> None:
+    if not traces.exists():
+        raise FileNotFoundError(f"A worker cannot see {traces.parents[1]}. Choose an output on a shared file system.")
+    if not part.exists():
+        with building(part) as scratch:
+            run_in_subprocess(plan, traces, channel_ids, scratch, n_jobs, lambda: is_remote and is_cancelled())

@@ -21,8 +21,6 @@ from ..plots.beer import draw_error_vs_snr
 from ..plots.beer_report import render_report
 from .results import Results, SavedResult, printable, read_json
 
-PARAMETERS = "parameters.json"
-
 
 def folder_of_repeat(number: int) -> Path:
     """Return the folder of a hybrid's truth, sortings, logs and BEER within the output. The numbers start at 1."""
@@ -98,8 +96,8 @@ class BenchmarkResult(SavedResult):
         The folder with the results and the report.
     """
 
-    def __init__(self, folder: Path, record: dict[str, Any], messages: Sequence[str] = ()) -> None:
-        """Read the hybrids' results from ``folder``. ``record`` is the content of ``parameters.json``."""
+    def __init__(self, folder: Path, record: dict[str, Any], **details: Any) -> None:
+        """Read the results from ``folder``. ``record`` is ``parameters.json``, and ``details`` go to `Contest`."""
         # Release 0.3 made one hybrid, and stored the reasons of failures only in sorters.csv.
         failed = [label for label in record["sorters"] if not (folder / "sortings" / label).exists()]
         self.folder, self.failures = folder, record.get("failures", dict.fromkeys(failed, "See sorters.csv."))
@@ -119,9 +117,9 @@ class BenchmarkResult(SavedResult):
             unsorted_shares=record.get("unsorted_shares", {}),
             motions=self.truth.get_annotation(MOTION) or {},
             facts=record.get("facts", {}),
-            warnings=messages,
             is_hybrid=True,
             is_benchmark=True,
+            **details,
         )
         self.ranking, self.performance = contest.ranking, _performance_table(contest).infer_objects()
         self.headline, self.cautions = conclusions.state_conclusion(contest), conclusions.list_cautions(contest)
@@ -131,7 +129,7 @@ class BenchmarkResult(SavedResult):
     def load(cls, folder: PathLike) -> "BenchmarkResult":
         """Open a folder that `benchmark_sorters`, `save` or ``adswtteo benchmark`` wrote."""
         folder = existing_path(folder).resolve()
-        record = read_json(folder / PARAMETERS)
+        record = read_json(folder / "parameters.json")
         if record.get("command") != "benchmark" or "sorters" not in record:
             raise ValueError(f"{folder} is no output of benchmark_sorters.")
         return cls(folder, record)

@@ -1,45 +1,54 @@
-"""The steps from a source to its hybrid, and the words that describe them."""
+"""The steps from a source to its hybrids, and the words that describe them."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, Motion
 
+from .._core.checks import check_integer
 from .._core.wording import SignalWarning, count, option
-from ..hybrid.make import WAVEFORM_ORIGIN, AddedUnits, HybridMaker
+from .._signal.parallel import resolve_job_kwargs
+from ..hybrid.averages import find_large_spikes
+from ..hybrid.background import Background
+from ..hybrid.make import WAVEFORM_ORIGIN, AddedUnits, add_units
 from ..io.errors import existing_path
 from ..preprocessing.chain import Preprocessing
-from .results import save_quietly, saving_results
 from .selection import Selection
-from .sources import Source, find_sources
+from .sources import Source
 
+# So many units show a difference of 10 points between two sorters in about 9 of 10 benchmarks.
+_JUDGED_UNITS = 24
+_SEED_STEP = 1000  # Benchmarks with the seeds 0, 1, 2 and so on then share no hybrid.
 _WAVEFORM_ORIGINS = {"recording": "averages of the recording's own large spikes", "simulation": "simulated"}
 
 
 class Hybrid(NamedTuple):
     recording: BaseRecording
     truth: BaseSorting
-    parameters: dict[str, Any]  # How it was made, as parameters.json records it.
-    facts: dict[str, str]  # How it was made, as the summary and the report describe it.
+    seed: int
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recipe:
-    """The steps from a source to its hybrid."""
+    """The steps from a source to its hybrids."""
 
     file_options: dict[str, Any]
     selection: Selection
     preprocessing: Preprocessing
     added: AddedUnits
-    motion: Any  # It is "auto", None, or the dict of a Motion, which can be hashed and written as JSON.
+    motion: Any  # It becomes "auto", None, or the dict of a Motion, which can be hashed and written as JSON.
+    seed: int
 
-    def prepare(self, source: Source, whole: BaseRecording, job_kwargs: dict[str, Any]) -> Callable[[int], Hybrid]:
-        """Measure the recording, and return a function from a seed to a hybrid.
+    def __post_init__(self) -> None:
+        self.motion = _read_motion(self.motion)
+        check_integer("seed", self.seed, at_least=0)
+
+    def make_hybrids(
+        self, source: Source, whole: BaseRecording, repeats: int | None, job_kwargs: dict[str, Any]
+    ) -> tuple[list[Hybrid], dict[str, Any]]:
+        """Return the lazy hybrids, whose units are numbered in one sequence, and their entries for parameters.json.
 
         The traces are preprocessed only if the user asks for it, because each sorter has its own filters.
         """
@@ -52,45 +61,36 @@ class Recipe:
         if self.preprocessing.band or self.preprocessing.has_reference:
             recording, steps, step_facts = self.preprocessing.apply(recording)
             parameters, facts = parameters | steps, facts | step_facts
-        motion = Motion.from_dict(self.motion) if isinstance(self.motion, dict) else self.motion
-        maker = HybridMaker(recording, motion, job_kwargs)
-        facts["motion"] = _describe_motion(list(maker.background.motions.values()), motion)
-        return partial(self._make, maker, parameters, facts)
 
-    def _make(self, maker: HybridMaker, parameters: dict[str, Any], facts: dict[str, str], seed: int) -> Hybrid:
-        hybrid, truth = maker.make(self.added, seed)
-        facts = dict(facts)
-        snrs = truth.get_property("snr")
-        sizes = f"{snrs[0]:g} to {snrs[-1]:g}" if snrs[0] < snrs[-1] else f"{snrs[0]:g}"
-        num_spikes = count(truth.count_total_num_spikes(), "spike")
-        facts["added"] = f"{count(len(snrs), 'unit')} of {sizes} noise levels, with {num_spikes}"
-        facts["waveforms"] = _WAVEFORM_ORIGINS[truth.get_annotation(WAVEFORM_ORIGIN)]
-        if hybrid.get_num_channels() == 1 and truth.get_annotation(WAVEFORM_ORIGIN) == "recording":
+        is_motion_given = isinstance(self.motion, dict)
+        motion = Motion.from_dict(self.motion) if is_motion_given else self.motion
+        background = Background(recording, motion, resolve_job_kwargs(job_kwargs))
+        groups = find_large_spikes(background)
+        first = Hybrid(*add_units(background, groups, self.added, self.seed), self.seed)
+        hybrids, num_units = [first], first.truth.get_num_units()
+        if repeats is None:
+            repeats = round(_JUDGED_UNITS / num_units) if self.added.num_units is None else 1
+        for index in range(1, repeats):
+            seed = self.seed + _SEED_STEP * index
+            hybrid, truth = add_units(background, groups, self.added, seed)
+            hybrids.append(Hybrid(hybrid, truth.rename_units(truth.unit_ids + index * num_units), seed))
+
+        if recording.get_num_channels() == 1 and first.truth.get_annotation(WAVEFORM_ORIGIN) == "recording":
             warnings.warn(
                 "On a single channel the added units cannot be moved, so they differ from the recording's own neurons "
                 "only in size. Expect high errors, also for BEER and the floor.",
                 SignalWarning,
                 stacklevel=1,
             )
-        added = {"num_units": len(snrs), "snr": self.added.snr, "firing_rate_hz": self.added.firing_rate_hz}
-        added |= {"seed": seed, "motion": "given" if isinstance(self.motion, dict) else self.motion}
-        return Hybrid(hybrid, truth, parameters | {"hybrid": added, "facts": facts}, facts)
-
-    def export(self, path: Path, output: Path, *, seed: int, overwrite: bool, job_kwargs: dict[str, Any]) -> Hybrid:
-        """Write the hybrid and its truth, for a sorter that runs elsewhere."""
-        (source,) = find_sources(path, self.file_options, None)
-        with saving_results(output, overwrite=overwrite, inputs=[path]) as results:
-            hybrid = self.prepare(source, source.open(self.file_options), job_kwargs)(seed)
-            if num_positive := list(hybrid.truth.get_property("peak_sign")).count("pos"):
-                hybrid.facts["signs"] = f"{num_positive} of the added units are positive, so set your sorter's sign"
-            save_quietly(hybrid.recording, results.folder / "hybrid", verbose=False, **job_kwargs)
-            save_quietly(hybrid.truth, results.folder / "truth")
-            results.write_parameters("benchmark", hybrid.parameters)
-        return hybrid
+        facts["motion"] = _describe_motion(list(background.motions.values()), motion)
+        facts["added"] = _describe_units(first.truth)
+        facts["waveforms"] = _WAVEFORM_ORIGINS[first.truth.get_annotation(WAVEFORM_ORIGIN)]
+        added = {"num_units": num_units, "snr": self.added.snr, "firing_rate_hz": self.added.firing_rate_hz}
+        added |= {"seed": self.seed, "motion": "given" if is_motion_given else self.motion}
+        return hybrids, parameters | {"hybrid": added, "facts": facts}
 
 
-def read_motion(motion: Any) -> Any:
-    """Convert the option ``motion`` to the form that a `Recipe` holds."""
+def _read_motion(motion: Any) -> Any:
     if motion is None or (isinstance(motion, str) and motion in ("auto", "none")):
         return "auto" if motion == "auto" else None
     if not isinstance(motion, Motion):
@@ -103,6 +103,12 @@ def read_motion(motion: Any) -> Any:
             )
         motion = Motion.load(folder)
     return motion.to_dict()
+
+
+def _describe_units(truth: BaseSorting) -> str:
+    snrs = truth.get_property("snr")
+    sizes = f"{snrs[0]:g} to {snrs[-1]:g}" if snrs[0] < snrs[-1] else f"{snrs[0]:g}"
+    return f"{count(len(snrs), 'unit')} of {sizes} noise levels, with {count(truth.count_total_num_spikes(), 'spike')}"
 
 
 def _describe_motion(motions: list[Motion], asked: Any) -> str:
