@@ -15,7 +15,6 @@ from .._core.wording import count, describe_recording, spelling_options_as
 from ..encoding.bsa.encode import bsa_encode
 from ..encoding.export import save_with_tables, to_spike_counts
 from ..encoding.poisson.encode import poisson_encode
-from ..encoding.resampling import resample_recording
 from ..encoding.reuse import encode_like
 from ..encoding.source import recording_of_trials
 from ..encoding.stored import ANNOTATION, SNR, describe_encoder, find_encoding
@@ -28,6 +27,7 @@ from .options import SelectionOptions, flag, given_options
 from .runner import show_summary
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".mat", ".npy", ".npz", ".xlsx")
+_MAX_DECIMATION, _MAX_INTERPOLATION = 10_000, 256  # SpikeInterface's ``resample`` cannot reduce a rate by more.
 
 
 def encode(
@@ -196,9 +196,8 @@ def _open_trials(path: Path, reader: options.ReaderOptions, time_axis: int | Non
     _refuse(misplaced, f"does not apply to {path}, which is read as (trials, samples, channels)")
     if reader.sampling_frequency is None:
         raise ValueError(f"{path} holds trials, but not their sampling rate. Give it with --sampling-frequency.")
-    return recording_of_trials(
-        array, check_number("--sampling-frequency", reader.sampling_frequency, above=0), time_axis
-    )
+    frequency = check_number("--sampling-frequency", reader.sampling_frequency, above=0)
+    return recording_of_trials(array, frequency, time_axis)
 
 
 def _open_earlier_output(like: Path) -> tuple[BaseSorting, dict[str, Any]]:
@@ -217,7 +216,16 @@ def _preprocess(recording: BaseRecording, steps: dict[str, float]) -> BaseRecord
     if "freq_max" in steps and "freq_min" not in steps:
         raise ValueError("--freq-max needs --freq-min, the band's lower edge.")
     if "resample_rate" in steps:
-        recording = resample_recording(recording, steps["resample_rate"])
+        from spikeinterface.preprocessing import astype, resample
+
+        rate, frequency = steps["resample_rate"], recording.sampling_frequency
+        if not frequency / _MAX_DECIMATION <= rate <= frequency * _MAX_INTERPOLATION:
+            raise ValueError(
+                f"--resample-rate {rate:g} is too far from the recording's {frequency:g} Hz. It is in Hz, and must lie "
+                f"between {frequency / _MAX_DECIMATION:g} and {frequency * _MAX_INTERPOLATION:.0f}."
+            )
+        # Resampling keeps the dtype, and rounding to integers would lose the precision that low-pass filtering gains.
+        recording = resample(astype(recording, "float32"), rate)
     return fast_bandpass(recording, steps["freq_min"], steps.get("freq_max")) if "freq_min" in steps else recording
 
 

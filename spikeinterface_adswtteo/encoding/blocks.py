@@ -8,19 +8,13 @@ independently, so they process many short trials in one call, at about the speed
 one channel, so that their total size does not grow with the number of channels.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpyRecording
-from tqdm.auto import tqdm
 
 from .._core.compiling import as_kernel_input
-from .._signal.parallel import map_in_order
 from .._signal.sampling import GOLDEN_STEP, Chunk, split_into_chunks, spread_indices
-
-Result = TypeVar("Result")
 
 _CHUNK_DURATION_S = 4.0  # This is long compared with the margins that a lazy filter reads twice.
 _MAX_BLOCK_VALUES = 2**21  # 16 MiB of float64.
@@ -50,7 +44,7 @@ def chunk_size(recording: BaseRecording) -> int:
     """
     num_channels = recording.get_num_channels()
     # A lazy recording may read many more channels and samples than it returns, so only stored ones get longer chunks.
-    size = max(recording.sampling_frequency * _CHUNK_DURATION_S, 1024, _is_stored(recording) * 2**20 / num_channels)
+    size = max(recording.sampling_frequency * _CHUNK_DURATION_S, 1024, is_stored(recording) * 2**20 / num_channels)
     return max(int(min(size, _MAX_BLOCK_VALUES / num_channels)), 64)
 
 
@@ -77,32 +71,9 @@ def read_block(recording: BaseRecording, block: Block) -> np.ndarray:
     return as_kernel_input(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1))
 
 
-def map_blocks(
-    function: Callable[[BaseRecording, Block], Result],
-    recording: BaseRecording,
-    blocks: list[Block],
-    *,
-    job_kwargs: dict[str, Any],
-    job_name: str,
-) -> Iterator[tuple[Block, Result]]:
-    """Yield each block with ``function(recording, block)``, in order, while workers read ahead."""
-    if _is_stored(recording):
-        # Reading stored traces takes less time than receiving them from a worker.
-        job_kwargs = {**job_kwargs, "n_jobs": 1}
-    results = zip(blocks, map_in_order(partial(function, recording), blocks, recording, job_kwargs), strict=True)
-    yield from tqdm(results, desc=job_name, total=len(blocks)) if job_kwargs["progress_bar"] else results
-
-
-def _is_stored(recording: BaseRecording) -> bool:
+def is_stored(recording: BaseRecording) -> bool:
+    """Return whether the traces are in memory or in a binary file, as opposed to being computed."""
     return isinstance(recording, NumpyRecording) or recording.is_binary_compatible()
-
-
-def place_excerpts(lengths: list[int], channels: np.ndarray, size: int, limit: int) -> tuple[list[Chunk], np.ndarray]:
-    """Spread up to ``limit`` excerpts of ``size`` samples over the segments, and over up to 16 of the ``channels``."""
-    channels = channels[spread_indices(len(channels), NUM_EXCERPTS)]
-    chunks = spread_stretches(lengths, size, limit)
-    count = min(limit, len(channels) * len(chunks))
-    return [chunks[column * len(chunks) // count] for column in range(count)], np.resize(channels, count)
 
 
 def spread_stretches(lengths: list[int], size: int, limit: int) -> list[Chunk]:

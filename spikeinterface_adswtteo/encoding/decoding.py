@@ -17,7 +17,7 @@ from .._signal.sampling import spread_indices
 from . import stored
 from .checks import as_real_array, check_sorting
 from .counts import bin_counts, find_extent, length_of
-from .rates import Bins, ConvolvedSegment, Filter, smoothing_taps
+from .rates import ConvolvedSegment, Filter, smoothing_taps
 
 # These bound the work of predicting a lead-in, however many counts there are.
 _MAX_BINS_ANALYSED, _MAX_COLUMNS_ANALYSED, _MAX_PREDICTION_ORDER = 8192, 64, 512
@@ -92,8 +92,7 @@ class DecodedRecording(BaseRecording):
     def __init__(
         self, sorting: BaseSorting, encoding: dict[str, Any], gains: list[float], offsets: list[float]
     ) -> None:
-        frequency, dtype = stored.check_version(encoding)["step_frequency"], encoding["dtype"]
-        super().__init__(frequency, sorting.unit_ids, dtype)
+        super().__init__(stored.check_version(encoding)["step_frequency"], sorting.unit_ids, encoding["dtype"])
         self.encoding = encoding
         self.annotate(is_filtered=encoding["is_filtered"])
         response = _decoding_filter(encoding, np.array(gains), np.array(offsets))
@@ -102,10 +101,9 @@ class DecodedRecording(BaseRecording):
             packed = np.array(encoding[stored.LEAD_IN], dtype=np.uint8).reshape(len(gains), len(lead_ins), -1)
             lead_ins = np.unpackbits(packed, axis=2, bitorder="little").transpose(1, 2, 0)  # (segments, bins, units)
         for index, t_start in enumerate(encoding["t_starts"]):
-            bins = _bins_of(encoding, encoding["num_steps"][index], encoding["num_samples"][index])
+            lengths = encoding["num_samples"][index], encoding["num_steps"][index]
             own_response = response._replace(lead_in=lead_ins[index])
-            timing = {"sampling_frequency": frequency, "t_start": t_start}
-            self.add_recording_segment(ConvolvedSegment(sorting, index, bins, own_response, dtype, **timing))
+            self.add_recording_segment(ConvolvedSegment(sorting, index, own_response, *lengths, t_start))
         record_arguments(self, sorting=sorting, encoding=encoding, gains=gains, offsets=offsets)
 
 
@@ -149,21 +147,21 @@ def _decode_counts(counts: np.ndarray, like: BaseSorting, encoding: dict[str, An
         )
     if not np.isfinite(counts).all():
         raise ValueError(f"The counts are not finite at time step {np.argwhere(~np.isfinite(counts))[0, 0]}.")
-    counts, frequency = counts if counts.ndim == 3 else counts[:, None], encoding["step_frequency"]
+    counts = counts if counts.ndim == 3 else counts[:, None]
     # Several lengths of the signal can give the same number of time steps. A length of the training set is preferred.
     longest = math.floor(len(counts) / encoding["samples_per_step"] + 1e-6)
     signal_length = dict(zip(encoding["num_samples"], encoding["num_steps"], strict=True)).get(len(counts), longest)
-    bins, traces = _bins_of(encoding, signal_length, len(counts)), []
+    traces = []
     lead_ins: Any = [None] * counts.shape[1]
     if stored.is_padded(like) and signal_length:
-        first_bins, columns = range(min(bins.num_bins, _MAX_BINS_ANALYSED)), counts.reshape(len(counts), -1)
-        first_counts = bin_counts(columns, np.arange(columns.shape[1]), first_bins, bins.samples_per_bin, 0)
+        num_bins = signal_length if response.stride is None else len(counts)
+        first_bins, columns = range(min(num_bins, _MAX_BINS_ANALYSED)), counts.reshape(len(counts), -1)
+        first_counts = bin_counts(columns, np.arange(columns.shape[1]), first_bins, response.bin_samples, 0)
         lead_ins = _predict_lead_in(first_counts, len(response.taps)).reshape(-1, *counts.shape[1:]).swapaxes(0, 1)
     for index, lead_in in enumerate(lead_ins):
-        own_response = response._replace(lead_in=lead_in)
-        segment = ConvolvedSegment(counts, index, bins, own_response, encoding["dtype"], sampling_frequency=frequency)
+        segment = ConvolvedSegment(counts, index, response._replace(lead_in=lead_in), len(counts), signal_length)
         traces.append(segment.get_traces())
-    decoded = NumpyRecording(traces, frequency, channel_ids=like.unit_ids)
+    decoded = NumpyRecording(traces, response.frequency, channel_ids=like.unit_ids)
     decoded.annotate(is_filtered=encoding["is_filtered"])
     return decoded
 
@@ -185,19 +183,16 @@ def _predict_lead_in(counts: np.ndarray, length: int) -> np.ndarray:
 
 
 def _decoding_filter(encoding: dict[str, Any], gains: np.ndarray, offsets: np.ndarray) -> Filter:
-    parameters, frequency = encoding["parameters"], encoding["step_frequency"]
+    parameters, frequency, ratio = encoding["parameters"], encoding["step_frequency"], encoding["samples_per_step"]
     if encoding["method"] == "poisson":
-        return Filter(frequency * smoothing_taps(parameters["smoothing_ms"], frequency), True, gains, offsets)
-    return Filter(np.array(parameters["kernel"], dtype=np.float64), False, gains, offsets)
-
-
-def _bins_of(encoding: dict[str, Any], signal_length: int, output_length: int) -> Bins:
-    ratio = encoding["samples_per_step"]
+        taps = frequency * smoothing_taps(parameters["smoothing_ms"], frequency)
+        # A Poisson spike may have fallen anywhere within its sample, so it is placed in the middle.
+        return Filter(taps, True, gains, offsets, frequency, encoding["dtype"], bin_samples=ratio, origin=-0.5)
+    taps = np.array(parameters["kernel"], dtype=np.float64)
     if encoding.get("is_resampled"):
         # The spikes are convolved at their own sampling rate, and the result is resampled to that of the signal.
-        return Bins(output_length, output_length, 1, resampled=(ratio, signal_length))
-    # A Poisson spike may have fallen anywhere within its sample, so it is placed in the middle.
-    return Bins(signal_length, output_length, ratio, origin=-0.5 if encoding["method"] == "poisson" else 0)
+        return Filter(taps, False, gains, offsets, frequency, encoding["dtype"], bin_samples=1, stride=ratio)
+    return Filter(taps, False, gains, offsets, frequency, encoding["dtype"], bin_samples=ratio)
 
 
 def _inverse_of_rate_map(encoded: BaseSorting, max_rate_hz: float | None) -> tuple[np.ndarray, np.ndarray] | None:

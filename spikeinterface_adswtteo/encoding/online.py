@@ -10,11 +10,10 @@ from spikeinterface.core import BaseSorting
 from .._core.checks import check_integer
 from .._core.compiling import as_kernel_input
 from . import stored
-from .bsa.arrays import BsaParameters
 from .bsa.streams import BsaSettings, SignalStream
 from .checks import as_real_array, check_sorting
 from .counts import encoder_lookahead_ms
-from .poisson.arrays import IntervalAverager, PoissonStream, rate_map_of
+from .poisson.arrays import PoissonStream, Timing, rate_map_of
 
 _ROWS_PER_TILE = 1024  # A long block is encoded in parts, so that the buffers that are kept stay small.
 
@@ -96,7 +95,8 @@ class OnlineEncoder:
         """
         if not self._num_samples:
             return np.zeros((0, len(self._ids)), dtype=np.float32)
-        counts = self._segment.finish(math.ceil(round(self._num_samples * self._encoding["samples_per_step"], 6)))
+        length = math.ceil(round(self._num_samples * self._encoding["samples_per_step"], 6))
+        counts = self._segment.push(np.zeros((0, len(self._ids))), length)
         self._segment_index += 1
         self._start_segment()
         return counts
@@ -107,8 +107,7 @@ class OnlineEncoder:
         if self._encoding["method"] == "bsa":
             self._segment = _BsaSegment(self._encoding, self._bounds, self._pad_ends)
         else:
-            seed = np.random.SeedSequence(self._seed, spawn_key=(self._segment_index,))
-            self._segment = _PoissonSegment(self._encoding, self._bounds, seed)
+            self._segment = _PoissonSegment(self._encoding, self._bounds, self._seed, self._segment_index)
 
     def _check_block(self, block: ArrayLike) -> np.ndarray:
         values = as_real_array("block", block)
@@ -133,47 +132,36 @@ class _BsaSegment:
 
     def __init__(self, encoding: dict[str, Any], bounds: np.ndarray, pad_ends: bool) -> None:
         given = encoding["parameters"]
-        parameters = BsaParameters(np.array(given["kernel"], dtype=np.float64), given["threshold"], given["rule"])
-        settings = BsaSettings(parameters, encoding["samples_per_step"], pad_ends)
-        self._stream, self._lead, self._num_channels = (
-            SignalStream(settings, bounds),
-            settings.padding.lead,
-            len(bounds),
-        )
+        taps, ratio = np.array(given["kernel"], dtype=np.float64), encoding["samples_per_step"]
+        self._stream = SignalStream(BsaSettings(taps, given["threshold"], given["rule"], ratio, pad_ends), bounds)
 
     def push(self, values: np.ndarray, length: int | None = None) -> np.ndarray:
-        num_leading = max(self._lead - self._stream.bsa.num_decided, 0)
-        spikes, _ = self._stream.bsa.push(self._stream.prepare(as_kernel_input(values), length)[1])
-        return spikes[num_leading:, : self._num_channels].astype(np.float32)
-
-    def finish(self, length: int) -> np.ndarray:
-        counts = self.push(np.zeros((0, self._num_channels)), length)
+        """Return the next counts. The last call gives the ``length`` of the segment in output samples."""
+        bsa, lead = self._stream.bsa, self._stream.lead
+        num_leading = max(lead - bsa.num_decided, 0)
+        spikes, _ = bsa.push(self._stream.prepare(as_kernel_input(values), length)[1])
+        counts = spikes[num_leading:, : values.shape[1]].astype(np.float32)
         # Without padding, the last samples are never decided, and have no spikes.
-        return np.pad(counts, ((0, self._lead + length - self._stream.bsa.num_decided), (0, 0)))
+        return counts if length is None else np.pad(counts, ((0, lead + length - bsa.num_decided), (0, 0)))
 
 
 class _PoissonSegment:
     """Runs the stream of `poisson_encode`, and holds back an output sample until the signal has covered all of it."""
 
-    def __init__(self, encoding: dict[str, Any], bounds: np.ndarray, seed: np.random.SeedSequence) -> None:
-        given, frequency, self._ratio = encoding["parameters"], encoding["step_frequency"], encoding["samples_per_step"]
-        refractory_samples = round(given["refractory_ms"] * frequency * self._ratio / 1000)
-        self._stream = PoissonStream(rate_map_of(bounds, given["max_rate_hz"] / frequency), refractory_samples, [seed])
-        self._averager = IntervalAverager(round(given["interval_ms"] * frequency / 1000))
+    def __init__(self, encoding: dict[str, Any], bounds: np.ndarray, seed: int, index: int) -> None:
+        given, frequency, ratio = encoding["parameters"], encoding["step_frequency"], encoding["samples_per_step"]
+        interval_samples = round(given["interval_ms"] * frequency / 1000)
+        timing = Timing(ratio, interval_samples, round(given["refractory_ms"] * frequency * ratio / 1000))
+        rate_map = rate_map_of(bounds, given["max_rate_hz"] / frequency)
+        self._stream = PoissonStream(rate_map, timing, seed, range(index, index + 1))
         self._num_returned, self._unfinished = 0, np.zeros(len(bounds), dtype=np.float32)
 
     def push(self, values: np.ndarray, length: int | None = None) -> np.ndarray:
-        means, edges = self._averager.push(values, is_last=length is not None)
-        stop = math.floor(edges[-1] * self._ratio + 1e-6) if length is None else length
-        num_rows, num_channels = stop - self._num_returned + 1, len(self._unfinished)
-        cells = np.zeros(0, dtype=np.int64)
-        if len(means):
-            samples, channels = self._stream.push(means, (edges[1:] - edges[:-1]) * 1.0, edges * self._ratio)
-            cells = np.maximum(samples - self._num_returned, 0) * num_channels + channels
+        samples, channels = self._stream.push(values, is_last=length is not None)
+        stop = math.floor(self._stream.position + 1e-6) if length is None else length
+        num_rows, num_channels = stop - self._num_returned + 1, values.shape[1]
+        cells = np.maximum(samples - self._num_returned, 0) * num_channels + channels
         counts = np.bincount(cells, minlength=num_rows * num_channels).astype(np.float32).reshape(-1, num_channels)
         counts[0] += self._unfinished
         self._num_returned, self._unfinished = stop, counts[-1].copy()
         return counts[:-1]
-
-    def finish(self, length: int) -> np.ndarray:
-        return self.push(np.zeros((0, len(self._unfinished))), length)

@@ -75,7 +75,7 @@ def firing_rates(
         durations_s = list(np.ravel(duration_s)) if np.ndim(duration_s) else [duration_s] * len(segments)
         if len(durations_s) != len(segments):
             raise ValueError(f"duration_s has {len(durations_s)} values, but the Sorting has {len(segments)} segments.")
-        durations_ms = [1000 * check_number(option("duration_s"), duration, above=0) for duration in durations_s]
+        durations_ms = [1000 * check_number("duration_s", duration, above=0) for duration in durations_s]
         num_samples = [max(ms_to_samples(duration, sorting.sampling_frequency), 1) for duration in durations_ms]
     elif extents[0].num_samples is None and not sorting.count_total_num_spikes():
         raise ValueError(f"The Sorting is empty: it has no spikes and no known length. Give {option('duration_s')}.")
@@ -113,8 +113,8 @@ class FiringRatesRecording(BaseRecording):
         t_starts: list[float],
         causal: bool = False,
     ) -> None:
-        self.bin_ms = check_number(option("bin_ms"), bin_ms, above=0)
-        self.smoothing_ms = check_number(option("smoothing_ms"), smoothing_ms, at_least=0)
+        self.bin_ms = check_number("bin_ms", bin_ms, above=0)
+        self.smoothing_ms = check_number("smoothing_ms", smoothing_ms, at_least=0)
         self.causal = check_flag("causal", causal)
         self.bin_samples = max(ms_to_samples(self.bin_ms, sorting.sampling_frequency), 1)
         self.num_sorting_samples = num_samples
@@ -122,17 +122,16 @@ class FiringRatesRecording(BaseRecording):
         super().__init__(frequency, sorting.unit_ids, "float32")
         ones = np.ones(sorting.get_num_units())
         taps = smoothing_taps(smoothing_ms, frequency, causal=causal)
-        response = Filter(taps, not causal, frequency * ones, 0 * ones)
+        response = Filter(taps, not causal, frequency * ones, 0 * ones, frequency, "float32", self.bin_samples)
         for index, (length, t_start) in enumerate(zip(num_samples, t_starts, strict=True)):
-            bins = Bins(-(-length // self.bin_samples), length, self.bin_samples)
-            timing = {"sampling_frequency": frequency, "t_start": t_start}
-            self.add_recording_segment(ConvolvedSegment(sorting, index, bins, response, "float32", **timing))
+            num_bins = -(-length // self.bin_samples)
+            self.add_recording_segment(ConvolvedSegment(sorting, index, response, length, num_bins, t_start))
         settings = {"bin_ms": self.bin_ms, "smoothing_ms": self.smoothing_ms, "causal": self.causal}
         record_arguments(self, sorting=sorting, **settings, num_samples=num_samples, t_starts=t_starts)
 
 
 class Filter(NamedTuple):
-    """Turns counts into ``gains * convolve(counts, taps) + offsets``.
+    """Turns spikes into ``gains * convolve(counts, taps) + offsets``. Bin k starts at ``origin + k * bin_samples``.
 
     A centred filter mirrors the spikes at the ends of a segment, so that every spike keeps its whole weight. Otherwise
     the filter is causal and may have a ``lead_in``: the counts just before the segment, with shape (bins, units).
@@ -142,23 +141,18 @@ class Filter(NamedTuple):
     is_centred: bool
     gains: np.ndarray
     offsets: np.ndarray
-    lead_in: np.ndarray | None = None
-
-
-class Bins(NamedTuple):
-    """The bins of a segment that has ``num_samples`` samples in the Sorting. Bin 0 starts at sample ``origin``."""
-
-    num_bins: int
-    num_samples: int
-    samples_per_bin: float
+    frequency: float  # The sampling rate of the traces.
+    dtype: str
+    bin_samples: float
     origin: float = 0
-    resampled: tuple[float, int] | None = None  # The bins in one output sample, and the number of those samples.
+    stride: float | None = None  # If the filtered bins are resampled, the bins in one sample of the traces.
+    lead_in: np.ndarray | None = None
 
 
 def smoothing_taps(smoothing_ms: float, bin_frequency: float, *, causal: bool = False) -> np.ndarray:
     """Return a Gaussian or a causal alpha function with that standard deviation, whose taps sum to 1."""
     longest_ms = 1000 * MAX_SIGMA_BINS / bin_frequency
-    sigma = check_number(option("smoothing_ms"), smoothing_ms, at_least=0, at_most=longest_ms) * bin_frequency / 1000
+    sigma = check_number("smoothing_ms", smoothing_ms, at_least=0, at_most=longest_ms) * bin_frequency / 1000
     if sigma < 0.1:
         return np.ones(1)
     radius = math.ceil(_RADIUS_SIGMAS * sigma)
@@ -185,16 +179,16 @@ def lookahead_ms(encoding: dict[str, Any]) -> float:
 class ConvolvedSegment(BaseRecordingSegment):
     """Spikes that are binned, filtered and perhaps resampled. The values do not depend on how they are read.
 
-    ``spikes`` is a Sorting, or counts of shape (samples, segments, units).
+    ``spikes`` is a Sorting, or counts of shape (samples, segments, units). Their segment has ``spike_length`` samples,
+    and the traces have ``length`` samples.
     """
 
     def __init__(
-        self, spikes: Any, segment_index: int, bins: Bins, response: Filter, dtype: Any, **time_kwargs: float
+        self, spikes: Any, index: int, response: Filter, spike_length: int, length: int, t_start: float | None = None
     ) -> None:
-        super().__init__(**time_kwargs)
-        self._spikes, self._segment_index = spikes, segment_index
-        self._bins, self._response, self._dtype = bins, response, dtype
-        self._stride, self._num_samples = (1.0, bins.num_bins) if bins.resampled is None else bins.resampled
+        super().__init__(sampling_frequency=response.frequency, t_start=t_start)
+        self._spikes, self._index, self._response = spikes, index, response
+        self._spike_length, self._num_samples = spike_length, length
 
     def get_num_samples(self) -> int:
         return self._num_samples
@@ -204,12 +198,13 @@ class ConvolvedSegment(BaseRecordingSegment):
     ) -> np.ndarray:
         start = start_frame or 0
         stop = self._num_samples if end_frame is None else end_frame
-        taps, _, gains, offsets, _ = self._response
+        taps, gains, offsets = self._response.taps, self._response.gains, self._response.offsets
         wanted = np.arange(len(gains))[slice(None) if channel_indices is None else channel_indices]
-        traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._dtype)
+        traces = np.empty((max(stop - start, 0), len(wanted)), dtype=self._response.dtype)
         tile_size = max(_VALUES_PER_TILE // max(len(wanted), 1), len(taps), 512)
         # A long filter needs long tiles, so fewer units are processed at once.
-        group_size, step = max(16 * _VALUES_PER_TILE // tile_size, 1), math.ceil(tile_size / self._stride)
+        group_size = max(16 * _VALUES_PER_TILE // tile_size, 1)
+        step = math.ceil(tile_size / (self._response.stride or 1))
         for column in range(0, len(wanted), group_size):
             group = wanted[column : column + group_size]
             units, unit_of_column = np.unique(group, return_inverse=True)
@@ -224,16 +219,16 @@ class ConvolvedSegment(BaseRecordingSegment):
 
     def _filter(self, outputs: range, units: np.ndarray) -> np.ndarray:
         """Return the filtered counts, with shape (units, outputs)."""
-        if self._bins.resampled is None:
+        if self._response.stride is None:
             return _convolve(self._counts_around(outputs.start, outputs.stop, units), self._response.taps)
-        interpolator = Interpolator(self._stride)
-        bins = interpolator.inputs_for(outputs, self._bins.num_bins)
+        interpolator = Interpolator(self._response.stride)
+        bins = interpolator.inputs_for(outputs, self._spike_length)
         values = _convolve(self._counts_around(bins.start, bins.stop, units), self._response.taps)
         return interpolator(np.ascontiguousarray(values.T), bins.start, outputs).T
 
     def _counts_around(self, start: int, stop: int, units: np.ndarray) -> np.ndarray:
         """Return the counts that the outputs from ``start`` to ``stop`` depend on, with shape (bins, units)."""
-        overlap, num_bins = len(self._response.taps) - 1, self._bins.num_bins
+        overlap, num_bins = len(self._response.taps) - 1, self._num_samples
         if not self._response.is_centred:
             counts, lead_in = self._counts(range(start - overlap, stop), units), self._response.lead_in
             if lead_in is not None and start < overlap:
@@ -247,12 +242,10 @@ class ConvolvedSegment(BaseRecordingSegment):
         return self._counts(range(bins.min(), bins.max() + 1), units)[bins - bins.min()]
 
     def _counts(self, bins: range, units: np.ndarray) -> np.ndarray:
-        _, num_samples, samples_per_bin, origin, _ = self._bins
+        size, origin = self._response.bin_samples, self._response.origin
         if isinstance(self._spikes, np.ndarray):
-            return bin_counts(self._spikes[:, self._segment_index], units, bins, samples_per_bin, origin)
-        return count_spikes(
-            self._spikes, self._segment_index, units, bins, samples_per_bin, stop=num_samples, origin=origin
-        )
+            return bin_counts(self._spikes[:, self._index], units, bins, size, origin)
+        return count_spikes(self._spikes, self._index, units, bins, size, stop=self._spike_length, origin=origin)
 
 
 def _convolve(counts: np.ndarray, taps: np.ndarray) -> np.ndarray:

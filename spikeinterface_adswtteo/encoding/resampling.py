@@ -9,16 +9,13 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from spikeinterface.core import BaseRecording
 
 from .._core.compiling import kernel
 from .._core.simd.lanes import LANES, broadcast, load_masked, store_masked
-from .._core.wording import option
 
 _ZERO_CROSSINGS = 8  # The sinc is truncated after this many on each side.
 _KAISER_BETA = 7.0  # With this window, errors stay below -70 dB up to 0.7 times the Nyquist frequency.
 _NUM_PHASES = 4096  # Positions between two inputs are rounded to this many fractions, which adds a smaller error.
-_MAX_DECIMATION, _MAX_INTERPOLATION = 10_000, 256  # SpikeInterface's ``resample`` cannot reduce a rate by more.
 
 
 class Interpolator:
@@ -65,20 +62,6 @@ class ResamplingStream:
         first_kept = interpolator.inputs_for(range(stop, stop + 1), num_inputs).start
         self._kept, self._first_kept, self._next_output = values[first_kept - self._first_kept :], first_kept, stop
         return out
-
-
-def resample_recording(recording: BaseRecording, resample_rate: float) -> BaseRecording:
-    """Resample lazily with SpikeInterface, and refuse a rate that is too far from the recording's."""
-    from spikeinterface.preprocessing import astype, resample
-
-    frequency = recording.sampling_frequency
-    if not frequency / _MAX_DECIMATION <= resample_rate <= frequency * _MAX_INTERPOLATION:
-        raise ValueError(
-            f"{option('resample_rate')} {resample_rate:g} is too far from the recording's {frequency:g} Hz. It is in "
-            f"Hz, and must lie between {frequency / _MAX_DECIMATION:g} and {frequency * _MAX_INTERPOLATION:.0f}."
-        )
-    # Resampling keeps the dtype, and rounding to integers would lose the precision that low-pass filtering gains.
-    return resample(astype(recording, "float32"), resample_rate)
 
 
 @lru_cache(maxsize=4)

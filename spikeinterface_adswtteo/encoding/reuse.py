@@ -85,7 +85,7 @@ def encode_like(
         )
     if is_array:
         source_frequency = encoding["step_frequency"] if source_frequency is None else source_frequency
-        _check_frequency(check_number(option("source_frequency"), source_frequency, above=0), encoding)
+        _check_frequency(check_number("source_frequency", source_frequency, above=0), encoding)
         time_axis = encoding.get("time_axis", 1) if time_axis is None else time_axis
         _check_trials(recording_of_trials(source, source_frequency, time_axis), encoded)
         rows = np.arange(encoded.get_num_units())

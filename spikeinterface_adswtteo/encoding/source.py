@@ -4,30 +4,21 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
+from itertools import groupby, product
 from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
+from tqdm.auto import tqdm
 
 from .._core.checks import check_integer, check_number
 from .._core.compiling import as_kernel_input, float_dtype
 from .._core.units import list_ids
 from .._core.wording import EncodingWarning, option
-from .._signal.parallel import resolve_job_kwargs
+from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, segment_lengths, spread_indices
-from .._sortings import as_sorting
-from . import stored
-from .blocks import (
-    EXCERPT_LENGTH,
-    NUM_EXCERPTS,
-    Block,
-    Overview,
-    map_blocks,
-    place_excerpts,
-    read_block,
-    split_into_blocks,
-)
+from . import blocks, stored
+from .blocks import EXCERPT_LENGTH, NUM_EXCERPTS, Block, Overview, read_block, spread_stretches
 from .checks import as_real_array
 from .rates import FiringRatesRecording, firing_rates, lookahead_ms
 from .sorting import EncodedSorting
@@ -87,9 +78,7 @@ class Source:
     ) -> None:
         self.job_kwargs = resolve_job_kwargs(job_kwargs)
         self.is_trials = is_trials(source)
-        self.original = (
-            recording_of_trials(source, source_frequency, time_axis) if self.is_trials else as_sorting(source)
-        )
+        self.original = recording_of_trials(source, source_frequency, time_axis) if self.is_trials else source
         self.recording = _signal_of(self.original, rate_kwargs)
         for name, value in (("source_frequency", source_frequency), ("time_axis", time_axis)):
             if value is not None and not self.is_trials:
@@ -124,7 +113,7 @@ class Source:
         """Return the grid of spikes at this sampling rate, which by default is that of the source."""
         source_hz = output_hz = float(self.original.sampling_frequency)
         if sampling_frequency is not None:
-            output_hz = check_number(option("sampling_frequency"), sampling_frequency, above=0)
+            output_hz = check_number("sampling_frequency", sampling_frequency, above=0)
         factor = output_hz / source_hz
         if max(self.original_lengths) * factor > _MAX_OUTPUT_SAMPLES:
             raise ValueError(
@@ -188,8 +177,12 @@ class Source:
         scaled /= span_of(low, high)
         return scaled
 
-    def read(self, job_name: str) -> Iterator[tuple[Block, np.ndarray]]:
-        """Yield each block in order, with its values of shape (samples, segments * channels)."""
+    def read(self, job_name: str) -> Iterator[tuple[range, Iterator[np.ndarray]]]:
+        """Yield the segments that lie side by side, with their chunks of shape (samples, segments * channels)."""
+        for segments, group in groupby(self._read_blocks(job_name), key=lambda pair: pair[0].segments):
+            yield segments, (values for _, values in group)
+
+    def _read_blocks(self, job_name: str) -> Iterator[tuple[Block, np.ndarray]]:
         for block, traces in self._map(read_block, job_name):
             values = as_kernel_input(traces)  # An array from a worker process is no longer read-only.
             if self.is_range_given:  # Otherwise `find_range` has checked the values.
@@ -197,20 +190,16 @@ class Source:
             self.overview.collect(block, values)
             yield block, values
 
-    def scaled_overview(self) -> np.ndarray:
-        """Return the values of `overview` as they were encoded: scaled and clipped, if there are `bounds`."""
-        if not len(self.bounds):
-            return self.overview.values.astype(np.float64)
-        scaled = self.scale(self.overview.values)
-        return np.clip(scaled, 0, 1, out=scaled)
-
     def excerpts(
         self, is_wanted: np.ndarray | None = None, size: int = EXCERPT_LENGTH, limit: int = NUM_EXCERPTS
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return excerpts of the wanted channels with shape (samples, excerpts), and the channel index of each."""
+        """Return evenly spread excerpts of up to 16 wanted channels, as (samples, excerpts), and each one's channel."""
         wanted = np.flatnonzero(is_wanted) if is_wanted is not None and is_wanted.any() else np.arange(len(self.ids))
         size = min(size, max(self.lengths))
-        chunks, channels = place_excerpts(self.lengths, wanted, size, limit)
+        wanted = wanted[spread_indices(len(wanted), NUM_EXCERPTS)]
+        stretches = spread_stretches(self.lengths, size, limit)
+        channels = np.resize(wanted, min(limit, len(wanted) * len(stretches)))
+        chunks = [stretches[column * len(stretches) // len(channels)] for column in range(len(channels))]
         for channel, (segment_index, peak) in self._peaks.items():
             # Evenly spread excerpts would miss rare bursts, and the parameters would suit only the baseline.
             if channel in channels and self.lengths[segment_index] >= size:
@@ -231,17 +220,22 @@ class Source:
         self.estimate_range()
         return float(np.clip(self.scale(*self.excerpts()), 0, 1).mean())
 
-    def describe_position(self, block: Block, column: int, sample_index: int) -> str:
-        """Name the channel and the time of a column of ``block`` at a signal sample, for a message."""
-        segment_index, channel = block.segments[column // len(self.ids)], column % len(self.ids)
+    def describe_position(self, segments: range, column: int, sample_index: int) -> str:
+        """Name the channel and the time of a column of these ``segments`` at a signal sample, for a message."""
+        segment_index, channel = segments[column // len(self.ids)], column % len(self.ids)
         time_s = float(self.recording.sample_index_to_time(sample_index, segment_index=segment_index))
         segment = f" of {'trial' if self.is_trials else 'segment'} {segment_index}" if len(self.lengths) > 1 else ""
         original_sample = sample_index * self.samples_per_bin
         return f"{self.noun} {self.ids[channel]} at {round(time_s, 6)} s (sample {original_sample}{segment})"
 
     def _map(self, function: Any, job_name: str) -> Iterator[tuple[Block, np.ndarray]]:
-        blocks = split_into_blocks(self.recording, self.original_lengths)
-        return map_blocks(function, self.recording, blocks, job_kwargs=self.job_kwargs, job_name=job_name)
+        """Yield each block with ``function(recording, block)``, in order, while workers read ahead."""
+        recording, job_kwargs = self.recording, self.job_kwargs
+        if blocks.is_stored(recording):  # Reading stored traces takes less time than receiving them from a worker.
+            job_kwargs = {**job_kwargs, "n_jobs": 1}
+        parts = blocks.split_into_blocks(recording, self.original_lengths)
+        results = zip(parts, map_in_order(partial(function, recording), parts, recording, job_kwargs), strict=True)
+        yield from tqdm(results, desc=job_name, total=len(parts)) if job_kwargs["progress_bar"] else results
 
     def _check_and_keep_extremes(self, block: Block, extremes: np.ndarray) -> None:
         if not np.isfinite(extremes).all():
@@ -255,7 +249,7 @@ class Source:
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
             f"The signal is {'NaN' if np.isnan(values[row, column]) else 'infinite'} on "
-            f"{self.describe_position(block, column, block.start + row)}. "
+            f"{self.describe_position(block.segments, column, block.start + row)}. "
             "Fill in those samples, or leave out that channel or that stretch."
         )
 
@@ -328,7 +322,7 @@ def recording_of_trials(source: Any, source_frequency: float | None, time_axis: 
             f"The trials have shape {trials[0].shape}, which may be (samples, channels) or (channels, samples). Give "
             f"{option('time_axis', 2)} if the samples come last, as in MNE, and otherwise {option('time_axis', 1)}."
         )
-    return NumpyRecording(trials, check_number(option("source_frequency"), source_frequency, above=0))
+    return NumpyRecording(trials, check_number("source_frequency", source_frequency, above=0))
 
 
 def _may_be_transposed(trials: list[np.ndarray]) -> bool:
@@ -352,18 +346,14 @@ def _may_be_transposed(trials: list[np.ndarray]) -> bool:
 
 def warn_about_range(signal: Source) -> None:
     """Warn if the range is empty, if values outside it were clipped, or if drift takes up most of it."""
-    for message in (_describe_empty_range(signal), _describe_clipping(signal), _describe_drift(signal)):
-        if message:
-            warnings.warn(message, EncodingWarning, stacklevel=3)
-
-
-def _describe_empty_range(signal: Source) -> str | None:
-    if signal.has_range.any():
-        return None
-    return (
-        f"Every {signal.noun} is constant and has no range, so the spikes carry no information. To encode the "
-        f"constant, give a {option('value_range')}."
-    )
+    messages = [_describe_clipping(signal), _describe_drift(signal)]
+    if not signal.has_range.any():
+        messages.append(
+            f"Every {signal.noun} is constant and has no range, so the spikes carry no information. To encode the "
+            f"constant, give a {option('value_range')}."
+        )
+    for message in filter(None, messages):
+        warnings.warn(message, EncodingWarning, stacklevel=3)
 
 
 def _describe_clipping(signal: Source) -> str | None:
@@ -393,7 +383,7 @@ def _describe_drift(signal: Source) -> str | None:
     is_long_enough = overview.stretch_length >= _MIN_STRETCH_S * signal.frequency
     if signal.is_firing_rates or not is_long_enough or num_stretches < _MIN_STRETCHES or num_points < _MIN_POINTS:
         return None
-    values = signal.scaled_overview()
+    values = np.clip(signal.scale(overview.values), 0, 1)
     total = values.var(axis=(0, 1))
     fast, detail = (_detrended_variance(values, overview.offsets, degree) for degree in (1, _SMOOTH_DEGREE))
     # A signal that is slow and nothing else has no faster part that the drift could mask.

@@ -1,6 +1,6 @@
 """Ben's Spiker Algorithm on arrays."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..._core.checks import check_choice, check_number
 from ..._core.compiling import kernel
 from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, lane_sum, load, store
-from ..._core.wording import option
 from ..checks import as_real_array
 
 Rule = Literal["ratio", "difference"]
@@ -17,14 +16,6 @@ RULES: tuple[Rule, ...] = ("difference", "ratio")
 _VALUES_PER_TILE = 2**16  # These are 512 KiB of float64, which stay in the processor's cache.
 _MAX_SEPARATE_CHANNELS = 3  # Up to this many channels are faster one at a time than in a vector that is mostly empty.
 _NUM_PHASES = 4  # The float64 values in a vector register of AVX2.
-
-
-class BsaParameters(NamedTuple):
-    """The filter, and the condition under which a spike is emitted."""
-
-    taps: np.ndarray
-    threshold: float
-    rule: Rule
 
 
 def bsa(signal: ArrayLike, kernel: ArrayLike, threshold: float, rule: Rule = "ratio") -> np.ndarray:
@@ -146,7 +137,7 @@ def check_taps(kernel: ArrayLike) -> np.ndarray:
 def check_threshold(threshold: Any) -> float:
     """Return the threshold as a float. `np.load` returns a saved number as an array with no dimensions."""
     is_scalar_array = isinstance(threshold, np.ndarray) and threshold.ndim == 0
-    return check_number(option("threshold"), threshold.item() if is_scalar_array else threshold)
+    return check_number("threshold", threshold.item() if is_scalar_array else threshold)
 
 
 def _aligned_zeros(num_rows: int, width: int) -> np.ndarray:

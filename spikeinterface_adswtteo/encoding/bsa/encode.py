@@ -15,7 +15,7 @@ from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes
 from ..source import Source, build_result, warn_about_range
 from ..value_range import span_of
-from .arrays import RULES, BsaParameters, Rule, check_taps, check_threshold
+from .arrays import RULES, Rule, check_taps, check_threshold
 from .search import CUTOFFS, BsaRequest, ParameterSearch
 from .streams import BsaSettings, Encoding, encode_signal
 from .target import TargetEncoder, check_output_rate
@@ -118,8 +118,9 @@ def bsa_encode(
     (250, 8, 1)
     """
     request = _check_request(rule, kernel, num_taps, threshold, pad_ends)
-    limit = check_number(option("max_spikes"), max_spikes, above=0)
-    if isinstance(as_sorting(source), BaseSorting):
+    limit = check_number("max_spikes", max_spikes, above=0)
+    source = as_sorting(source)
+    if isinstance(source, BaseSorting):
         rate_kwargs = {"causal": True, **(rate_kwargs or {})}
     signal = Source(source, source_frequency, time_axis, value_range, rate_kwargs, job_kwargs)
     grid, ratio = check_output_rate(signal, sampling_frequency)
@@ -130,10 +131,10 @@ def bsa_encode(
         if request.taps is None or request.threshold is None or request.rule is None:
             settings = ParameterSearch(request, signal, ratio).best.settings
         else:
-            settings = BsaSettings(BsaParameters(request.taps, request.threshold, request.rule), ratio, pad_ends)
+            settings = BsaSettings(request.taps, request.threshold, request.rule, ratio, pad_ends)
         encoding = encode_signal(signal, settings, grid)
     else:
-        target_snr_db = check_number(option("target_snr_db"), target_snr_db, above=0)
+        target_snr_db = check_number("target_snr_db", target_snr_db, above=0)
         encoding = TargetEncoder(signal, request, target_snr_db, sampling_frequency).encode(limit)
     warn_about_range(signal)
     _warn_about_low_snr(signal, encoding, target_snr_db)
@@ -162,7 +163,7 @@ def _check_request(rule: Any, kernel: Any, num_taps: Any, threshold: Any, pad_en
 
 
 def _as_sorting(signal: Source, encoding: Encoding, target_snr_db: float | None) -> BaseSorting:
-    (taps, threshold, rule), ratio, pad_ends = encoding.settings
+    taps, threshold, rule, ratio, pad_ends = encoding.settings
     grid, fit = encoding.grid, encoding.fit
     low, span = signal.bounds[:, 0], span_of(*signal.bounds.T)
     # Passing these back to `bsa_encode`, with the value range, gives the same spikes.

@@ -21,8 +21,8 @@ from ..._core.simd.lanes import LANES
 from ..blocks import EXCERPT_LENGTH, NUM_EXCERPTS, typical_length
 from ..resampling import Interpolator
 from ..source import Source
-from .arrays import RULES, BsaParameters, BsaStream, Rule
-from .streams import NUM_SUMS, UNSETTLED_SAMPLES, BsaSettings, add_sums, fade_in, fit_decoder, median_db
+from .arrays import RULES, BsaStream, Rule
+from .streams import NUM_SUMS, UNSETTLED_SAMPLES, BsaSettings, add_sums, fit_decoder, median_db
 
 # Cutoffs are in cycles per filter length. A cutoff near 0 gives a plain Hann window, and None stands for the boxcar.
 CUTOFFS: dict[str, tuple[float | None, ...]] = {"lowpass": (0.01, 1.5, 2.0), "boxcar": (None,)}
@@ -163,7 +163,7 @@ class ParameterSearch:
                 # The threshold of the ratio rule has no unit.
                 largest = 1.0 if candidate.rule == "ratio" else abs(float(taps.sum()))
                 threshold = candidate.relative_threshold * largest
-            settings = BsaSettings(BsaParameters(taps, threshold, candidate.rule), self._ratio, self._request.pad_ends)
+            settings = BsaSettings(taps, threshold, candidate.rule, self._ratio, self._request.pad_ends)
             self._estimates[candidate] = self._excerpts.evaluate(settings)
         return self._estimates[candidate]
 
@@ -202,17 +202,18 @@ class _Excerpts:
 
     def evaluate(self, settings: BsaSettings) -> Estimate:
         """Encode the excerpts, decode them with the best gain and offset for each channel, and measure the result."""
-        lead, _, _, tail = settings.padding
+        lead, tail = settings.padding
         padded = self._input[self._margin - lead : self._margin + self._length + tail]
         raised = padded + settings.baseline
-        fade_in(raised, settings.padding)
-        spikes, residual = BsaStream(padded.shape[1], *settings.parameters).push(raised, with_pending=True)
+        settings.fade_in(raised)
+        stream = BsaStream(padded.shape[1], settings.taps, settings.threshold, settings.rule)
+        spikes, residual = stream.push(raised, with_pending=True)
         # The input minus the residual is the spikes convolved with the taps. The fitted offset absorbs the baseline.
         decoded = np.subtract(padded, residual, out=residual)[lead : lead + self._length]
         num_rows, edge = len(self._reference), UNSETTLED_SAMPLES
         if settings.ratio != 1:
             decoded = self._to_reference(decoded, 0, range(num_rows))
-            edge = max(math.ceil(2 * len(settings.parameters.taps) / self._to_reference.stride), num_rows // 20)
+            edge = max(math.ceil(2 * len(settings.taps) / self._to_reference.stride), num_rows // 20)
         edge = 0 if self._holds_trials and settings.pad_ends else min(edge, num_rows // 4)
 
         sums, rows = np.zeros((NUM_SUMS, padded.shape[1])), slice(edge, num_rows - edge)

@@ -14,6 +14,7 @@ decoder is fitted, and then six for artefacts, clipped samples and unpadded ends
 
 import math
 import statistics
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..resampling import Interpolator, ResamplingStream
 from ..sorting import count_bits
 from ..source import OutputGrid, Source
 from ..value_range import span_of
-from .arrays import BsaParameters, BsaStream
+from .arrays import BsaStream, Rule
 
 NUM_SUMS = 12
 UNSETTLED_SAMPLES = 100  # This many samples at each end of an unpadded signal decode badly.
@@ -33,28 +34,26 @@ _VALUES_PER_TILE = 2**15  # The signal and its residual then stay in the process
 _BASELINE_PER_TAP = 1.5  # Values from 1 to 1.6 did equally well on EEG, EMG and ECG.
 
 
-class Padding(NamedTuple):
-    """Lengths in BSA's samples. ``lead`` and ``stored`` are multiples of 8, because spikes are packed into bytes."""
-
-    lead: int = 0  # The samples before the start.
-    fade: int = 0  # The first of those, which fade in.
-    stored: int = 0  # The last of those, whose spikes are kept.
-    tail: int = 0  # The samples after the end.
-
-
 class BsaSettings(NamedTuple):
     """Everything besides the value range that determines the spikes."""
 
-    parameters: BsaParameters
+    taps: np.ndarray
+    threshold: float
+    rule: Rule
     ratio: float  # BSA's samples per signal sample. It is 1 if the signal is not resampled, also for a Sorting.
     pad_ends: bool
 
     @property
-    def padding(self) -> Padding:
-        if not self.pad_ends:
-            return Padding()
-        num_taps = len(self.parameters.taps)
-        return Padding(8 * math.ceil(3 * num_taps / 8), 2 * num_taps, 8 * math.ceil(num_taps / 8), num_taps - 1)
+    def padding(self) -> tuple[int, int]:
+        """BSA's samples before the start and after the end. The former fill whole bytes when spikes are packed."""
+        return (8 * math.ceil(3 * len(self.taps) / 8), len(self.taps) - 1) if self.pad_ends else (0, 0)
+
+    def fade_in(self, values: np.ndarray, first_row: int = 0) -> None:
+        """Apply the fade-in, a raised cosine, in place. ``values`` start ``first_row`` samples into the lead-in."""
+        length = 2 * len(self.taps)
+        if self.pad_ends and first_row < length:
+            rows = np.arange(first_row, min(first_row + len(values), length))
+            values[: len(rows)] *= np.sin(np.pi / 2 * (rows[:, None] + 0.5) / length) ** 2
 
     @property
     def baseline(self) -> float:
@@ -63,7 +62,7 @@ class BsaSettings(NamedTuple):
         BSA cannot follow a signal that is lower than the response to one spike. Without the baseline the troughs are
         cut off: EEG then stays below 50 dB, and EMG needs 50% more spikes.
         """
-        return 0.0 if self.ratio == 1 else _BASELINE_PER_TAP * float(self.parameters.taps.max())
+        return 0.0 if self.ratio == 1 else _BASELINE_PER_TAP * float(self.taps.max())
 
 
 class DecoderFit(NamedTuple):
@@ -90,22 +89,18 @@ def encode_signal(signal: Source, settings: BsaSettings, grid: OutputGrid) -> En
     """Scale every segment by ``signal.bounds`` and encode it."""
     num_channels, num_segments = len(signal.ids), len(signal.lengths)
     lengths = signal.lengths if settings.ratio == 1 else grid.lengths
-    lead_bytes, stored_bytes = settings.padding.lead // 8, settings.padding.stored // 8
+    lead_bytes = settings.padding[0] // 8
+    stored_bytes = math.ceil(len(settings.taps) / 8) if settings.pad_ends else 0
     bits = [np.zeros((0, num_channels), dtype=np.uint8)] * num_segments
     lead_in = np.zeros((num_channels, num_segments, stored_bytes), dtype=np.uint8)
     num_spikes, sums = np.zeros(num_channels, dtype=np.int64), np.zeros((NUM_SUMS, num_channels))
-    for block, values in signal.read("bsa_encode"):
-        first, count = block.segments.start, len(block.segments)
-        if block.start == 0:
-            bounds, ordinary = np.tile(signal.bounds, (count, 1)), np.tile(signal.ordinary_range, (count, 1))
-            encoder = _SegmentEncoder(settings, bounds, ordinary, signal.lengths[first], lengths[first])
-        encoder.encode(values)
-        if block.stop == signal.lengths[first]:
-            by_segment = encoder.bits.reshape(-1, count, num_channels)
-            bits[first : first + count] = by_segment[lead_bytes:].swapaxes(0, 1)
-            lead_in[:, first : first + count] = by_segment[lead_bytes - stored_bytes : lead_bytes].T
-            num_spikes += count_bits(encoder.bits[lead_bytes:]).reshape(count, num_channels).sum(axis=0)
-            sums += encoder.sums[:, : count * num_channels].reshape(NUM_SUMS, count, num_channels).sum(axis=1)
+    for segments, chunks in signal.read("bsa_encode"):
+        packed, own_sums = _encode_segments(signal, settings, segments, chunks, lengths[segments.start])
+        by_segment = packed.reshape(-1, len(segments), num_channels)
+        bits[segments.start : segments.stop] = by_segment[lead_bytes:].swapaxes(0, 1)
+        lead_in[:, segments] = by_segment[lead_bytes - stored_bytes : lead_bytes].T
+        num_spikes += count_bits(packed[lead_bytes:]).reshape(-1, num_channels).sum(axis=0)
+        sums += own_sums.reshape(NUM_SUMS, -1, num_channels).sum(axis=1)
     fit = fit_decoder(sums)
     # The sums describe the signal without its baseline, whereas the spikes encode it with the baseline.
     fit = fit._replace(offset=fit.offset - fit.gain * settings.baseline)
@@ -119,95 +114,74 @@ class SignalStream:
     """
 
     def __init__(self, settings: BsaSettings, bounds: np.ndarray) -> None:
-        self.bsa = BsaStream(len(bounds), *settings.parameters)
-        self._ratio, self._padding = settings.ratio, settings.padding
+        self.bsa = BsaStream(len(bounds), settings.taps, settings.threshold, settings.rule)
+        self._settings = settings
+        self.lead, self._tail = settings.padding
         low, high = bounds.T
         self._scaling = np.array([low, span_of(low, high), settings.baseline * (high > low)])
-        self._resampler = ResamplingStream(Interpolator(1 / self._ratio, low_pass=True), -self._padding.lead)
+        self._resampler = ResamplingStream(Interpolator(1 / settings.ratio, low_pass=True), -self.lead)
         self._num_prepared, self._last_input = 0, np.zeros(self.bsa.width)
 
     def prepare(self, chunk: np.ndarray, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the scaled chunk and BSA's next input. With the last chunk, give ``length`` in BSA's samples."""
-        lead, _, _, tail = self._padding
+        is_resampled = self._settings.ratio != 1
         # The resampler repeats the first and last value beyond the ends, which provides the padding in that case.
-        before = lead if self._ratio == 1 and len(chunk) and not self._num_prepared else 0
-        after = tail if self._ratio == 1 and length is not None else 0
+        before = self.lead if not is_resampled and len(chunk) and not self._num_prepared else 0
+        after = self._tail if not is_resampled and length is not None else 0
         allocate = np.empty if chunk.shape[1] == self.bsa.width else np.zeros
         scaled, inputs = allocate((len(chunk), self.bsa.width)), allocate((before + len(chunk) + after, self.bsa.width))
         _scale_rows(chunk, self._scaling, scaled, inputs[before:])
         if len(chunk):
             inputs[:before], self._last_input = inputs[before], inputs[before + len(chunk) - 1].copy()
         inputs[before + len(chunk) :] = self._last_input
-        if self._ratio != 1:
-            inputs = self._resampler.push(inputs, None if length is None else length + tail)
-        fade_in(inputs, self._padding, self._num_prepared)
+        if is_resampled:
+            inputs = self._resampler.push(inputs, None if length is None else length + self._tail)
+        self._settings.fade_in(inputs, self._num_prepared)
         self._num_prepared += len(inputs)
         return scaled, inputs
 
 
-class _SegmentEncoder:
-    """Encodes the columns of a block from the start of a segment to its end, and collects their `bits` and `sums`.
+def _encode_segments(
+    signal: Source, settings: BsaSettings, segments: range, chunks: Iterator[np.ndarray], bsa_length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Encode segments that lie side by side. Return each column's packed spikes, with the lead-in, and its sums.
 
-    BSA looks ahead, so its output lags its input. Scaled samples wait in ``_waiting`` until their reconstruction is
-    known. ``length`` is in signal samples, and ``bsa_length`` in BSA's samples.
+    BSA looks ahead, so its output lags its input. Scaled samples are ``waiting`` until their reconstruction is known.
     """
-
-    def __init__(
-        self, settings: BsaSettings, bounds: np.ndarray, ordinary_range: np.ndarray, length: int, bsa_length: int
-    ) -> None:
-        self._settings, self._length, self._bsa_length = settings, length, bsa_length
-        self._stream = SignalStream(settings, bounds)
-        ratio, width = settings.ratio, self._stream.bsa.width
-        self.bits = np.zeros((math.ceil((settings.padding.lead + bsa_length) / 8), len(bounds)), dtype=np.uint8)
-        self.sums, self._ordinary_range = np.zeros((NUM_SUMS, width)), np.zeros((2, width))
-        self._ordinary_range[:, : len(bounds)] = ordinary_range.T
-        bsa_rows = max(_VALUES_PER_TILE // width, 256, 4 * len(settings.parameters.taps))
-        self._tile_size = math.ceil(bsa_rows * min(2 / ratio, 1) if ratio >= 1 else max(bsa_rows, 64 / ratio))
-        self._waiting, self._first_waiting = np.zeros((0, width)), 0
-        self._undecided_inputs, self._to_signal = np.zeros((0, width)), ResamplingStream(Interpolator(ratio), 0)
-
-    def encode(self, values: np.ndarray) -> None:
-        """Encode the next samples of the segment."""
-        for start in range(0, len(values), self._tile_size):
-            self._encode_tile(values[start : start + self._tile_size])
-
-    def _encode_tile(self, tile: np.ndarray) -> None:
-        bsa, ratio = self._stream.bsa, self._settings.ratio
-        is_last = self._first_waiting + len(self._waiting) + len(tile) == self._length
-        scaled, inputs = self._stream.prepare(tile, self._bsa_length if is_last else None)
-        self._waiting = np.concatenate([self._waiting, scaled]) if len(self._waiting) else scaled
-        first_row = bsa.num_decided
-        spikes, residual = bsa.push(inputs, with_pending=is_last and not self._settings.pad_ends)
-        _set_bits(spikes.view(np.uint8), first_row, self.bits)
-        first_sample = first_row - self._settings.padding.lead
-        if ratio == int(ratio):
-            # Each signal sample coincides with one of BSA's, so nothing is resampled back. That saves 20% of the time.
-            coinciding = residual[self._first_waiting * int(ratio) - first_sample :: int(ratio)]
-            self._add_to_sums(np.ascontiguousarray(coinciding), is_residual=True)
-            return
-        inputs = np.concatenate([self._undecided_inputs, inputs])
-        reconstruction, self._undecided_inputs = inputs[: len(residual)], inputs[len(residual) :]
-        reconstruction -= residual
-        resampled = self._to_signal.push(reconstruction[max(-first_sample, 0) :], self._length if is_last else None)
-        self._add_to_sums(resampled - self._settings.baseline, is_residual=False)
-
-    def _add_to_sums(self, output: np.ndarray, *, is_residual: bool) -> None:
-        """Compare the oldest waiting samples with ``output``, which is their residual or their reconstruction."""
-        edge = 0 if self._settings.pad_ends else min(UNSETTLED_SAMPLES, self._length // 4)
-        start, stop = (min(max(end - self._first_waiting, 0), len(output)) for end in (edge, self._length - edge))
-        add_sums(self._waiting[start:stop], output[start:stop], is_residual, self._ordinary_range, self.sums)
+    stream = SignalStream(settings, np.tile(signal.bounds, (len(segments), 1)))
+    ratio, length = settings.ratio, signal.lengths[segments.start]
+    width, num_columns = stream.bsa.width, len(segments) * len(signal.ids)
+    bits = np.zeros((math.ceil((stream.lead + bsa_length) / 8), num_columns), dtype=np.uint8)
+    sums, ordinary_range = np.zeros((NUM_SUMS, width)), np.zeros((2, width))
+    ordinary_range[:, :num_columns] = np.tile(signal.ordinary_range.T, len(segments))
+    edge = 0 if settings.pad_ends else min(UNSETTLED_SAMPLES, length // 4)
+    bsa_rows = max(_VALUES_PER_TILE // width, 256, 4 * len(settings.taps))
+    tile_size = math.ceil(bsa_rows * min(2 / ratio, 1) if ratio >= 1 else max(bsa_rows, 64 / ratio))
+    tiles = (chunk[start : start + tile_size] for chunk in chunks for start in range(0, len(chunk), tile_size))
+    # At a whole ratio, each signal sample coincides with one of BSA's. Not resampling back saves 20% of the time.
+    is_whole, to_signal = ratio == int(ratio), ResamplingStream(Interpolator(ratio), 0)
+    waiting, undecided, first_waiting = np.zeros((0, width)), np.zeros((0, width)), 0
+    for tile in tiles:
+        is_last = first_waiting + len(waiting) + len(tile) == length
+        scaled, inputs = stream.prepare(tile, bsa_length if is_last else None)
+        waiting = np.concatenate([waiting, scaled]) if len(waiting) else scaled
+        first_sample = stream.bsa.num_decided - stream.lead
+        spikes, residual = stream.bsa.push(inputs, with_pending=is_last and not settings.pad_ends)
+        _set_bits(spikes.view(np.uint8), stream.lead + first_sample, bits)
+        if is_whole:
+            output = np.ascontiguousarray(residual[first_waiting * int(ratio) - first_sample :: int(ratio)])
+        else:
+            reconstruction, undecided = np.split(np.concatenate([undecided, inputs]), [len(residual)])
+            reconstruction -= residual
+            output = to_signal.push(reconstruction[max(-first_sample, 0) :], length if is_last else None)
+            output = output - settings.baseline
+        start, stop = (min(max(end - first_waiting, 0), len(output)) for end in (edge, length - edge))
+        add_sums(waiting[start:stop], output[start:stop], is_whole, ordinary_range, sums)
         for end in (slice(0, start), slice(stop, len(output))):
             if end.start < end.stop:  # No sample is ordinary here, because none lies in an infinite range.
-                add_sums(self._waiting[end], output[end], is_residual, self._ordinary_range + np.inf, self.sums)
-        self._waiting = self._waiting[len(output) :]
-        self._first_waiting += len(output)
-
-
-def fade_in(values: np.ndarray, padding: Padding, first_row: int = 0) -> None:
-    """Apply the fade-in, a raised cosine, in place. ``values`` start ``first_row`` samples into the lead-in."""
-    if first_row < padding.fade:
-        rows = np.arange(first_row, min(first_row + len(values), padding.fade))
-        values[: len(rows)] *= np.sin(np.pi / 2 * (rows[:, None] + 0.5) / padding.fade) ** 2
+                add_sums(waiting[end], output[end], is_whole, ordinary_range + np.inf, sums)
+        waiting, first_waiting = waiting[len(output) :], first_waiting + len(output)
+    return bits, sums[:, :num_columns]
 
 
 def fit_decoder(sums: np.ndarray) -> DecoderFit:

@@ -16,7 +16,6 @@ import numpy as np
 from ..._core.wording import option
 from ..checks import check_num_spikes, format_count
 from ..source import OutputGrid, Source
-from .arrays import BsaParameters
 from .search import BsaRequest, Estimate, ParameterSearch
 from .streams import Encoding, encode_signal, median_db
 
@@ -134,7 +133,7 @@ class TargetEncoder:
         The SNR falls smoothly with ``octaves``. The first step assumes a typical slope. Once a step has fallen below
         the target, the slope is taken between that step and the last one that passed (the method of false position).
         """
-        taps, threshold, rule = passing.settings.parameters
+        settings = passing.settings
         passing_octaves, failing_octaves, failing_db = 0.0, math.inf, -math.inf
         for _ in range(_MAX_RESCALINGS):
             passing_db, db_per_octave = _measured_db(passing), _DB_PER_OCTAVE_OF_SPIKES
@@ -144,8 +143,9 @@ class TargetEncoder:
                 db_per_octave = (passing_db - failing_db) / (failing_octaves - passing_octaves)
             octaves = passing_octaves + (passing_db - self._target_db - _MARGIN_DB) / db_per_octave
             # The threshold of the difference rule has the units of the taps, and that of the ratio rule has none.
-            scaled = BsaParameters(taps * 2**octaves, threshold * (2**octaves if rule == "difference" else 1), rule)
-            latest = encode_signal(self._signal, passing.settings._replace(parameters=scaled), passing.grid)
+            threshold = settings.threshold * (2**octaves if settings.rule == "difference" else 1)
+            scaled = settings._replace(taps=settings.taps * 2**octaves, threshold=threshold)
+            latest = encode_signal(self._signal, scaled, passing.grid)
             if _measured_db(latest) >= self._target_db:
                 passing, passing_octaves = latest, octaves
             else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,11 +27,23 @@ class RateMap(NamedTuple):
     gain: np.ndarray
     ceiling: float
 
+    def unclipped_counts(self, values: np.ndarray, channels: Any = slice(None)) -> np.ndarray:
+        """Return the expected spikes before clipping. The last axis of ``values`` holds ``channels``."""
+        return (values - self.low[channels]) * self.gain[channels]
+
 
 def rate_map_of(bounds: np.ndarray, ceiling: float) -> RateMap:
     """Map each channel's (low, high) to between 0 and ``ceiling`` spikes per sample. A constant channel is silent."""
     low, high = bounds.T.copy()
     return RateMap(low, ceiling / span_of(low, high) * (high > low), ceiling)
+
+
+class Timing(NamedTuple):
+    """The durations of an encoding, in whole samples."""
+
+    ratio: float  # Output samples per signal sample.
+    interval_samples: int  # In signal samples.
+    refractory_samples: int  # In output samples.
 
 
 class ProcessState(NamedTuple):
@@ -204,25 +216,26 @@ def smooth_at(
 
 
 class UnreachableRateError(ValueError):
-    """The refractory period is too long for the rate of a column at an output sample."""
-
-    def __init__(self, column: int, sample_index: float) -> None:
-        super().__init__(f"The refractory period is too long for column {column} at sample {sample_index}.")
-        self.column, self.sample_index = column, sample_index
+    """The refractory period is too long for a rate. The arguments are the column and the output sample."""
 
 
 class PoissonStream:
     """Draws the spikes of one segment, or of several segments of equal length whose channels lie side by side.
 
-    ``rate_map`` has an entry for every column, and ``seeds`` has one entry for each segment.
+    ``rate_map`` has an entry for each channel. The segments end at output sample ``end``, if that is known.
     """
 
-    def __init__(self, rate_map: RateMap, refractory_samples: int, seeds: list[np.random.SeedSequence]) -> None:
-        num_columns = len(rate_map.low)
-        self._rate_map, self._refractory_samples = rate_map, refractory_samples
+    def __init__(self, rate_map: RateMap, timing: Timing, seed: int, segments: range, end: float = math.inf) -> None:
+        low, gain, ceiling = rate_map
+        num_columns = len(segments) * len(low)
+        self._rate_map = RateMap(np.tile(low, len(segments)), np.tile(gain, len(segments)), ceiling)
+        self._ratio, self._refractory_samples, self._end = timing.ratio, timing.refractory_samples, end
+        self._averager = IntervalAverager(timing.interval_samples)
+        self.position = 0.0  # The output sample up to which spikes have been drawn.
         self._identity = RateMap(np.zeros(num_columns), np.ones(num_columns), math.inf)
         # Each channel gets two random words: the seed of its stream, and its first interval.
-        words = np.concatenate([seed.generate_state(2 * num_columns // len(seeds), np.uint64) for seed in seeds])
+        sequences = [np.random.SeedSequence(seed, spawn_key=(index,)) for index in segments]
+        words = np.concatenate([sequence.generate_state(2 * len(low), np.uint64) for sequence in sequences])
         self._state = ProcessState(
             seeds=words[::2].copy(),
             remaining=-np.log1p(-(words[1::2] >> np.uint64(11)).astype(float) * 2.0**-53),
@@ -234,18 +247,22 @@ class PoissonStream:
         self._past_edges, self._past_counts = np.zeros(1), np.zeros((1, num_columns))
         self._buffers = _spike_buffers(2**16)
 
-    def push(
-        self, values: np.ndarray, weights: np.ndarray, edges: np.ndarray, check: Callable[[float], None] | None = None
-    ) -> Spikes:
-        """Return the spikes of rows that each last ``weights`` signal samples, between the output samples ``edges``.
+    def push(self, chunk: np.ndarray, is_last: bool, check: Callable[[float], None] | None = None) -> Spikes:
+        """Return the spikes of the intervals that end in ``chunk``, which has shape (samples, columns).
 
         ``check`` is called with the expected number of spikes before more memory is allocated for them.
         """
-        rate_map, num_columns = self._rate_map, values.shape[1]
+        means, signal_edges = self._averager.push(chunk, is_last=is_last)
+        if not len(means):
+            return _spike_buffers(0)
+        values, rate_map, num_columns = as_kernel_input(means), self._rate_map, means.shape[1]
+        # The last bin of a Sorting may extend past its end. All spikes of that bin are placed before the end, unless
+        # there is a refractory period, which might not allow the higher rate.
+        edges, weights = np.minimum(signal_edges * self._ratio, self._end), (signal_edges[1:] - signal_edges[:-1]) * 1.0
+        self.position = edges[-1]
         if self._refractory_samples:
-            values, edges = self._compensate_refractoriness(as_kernel_input(values), weights, edges)
-            rate_map, weights = self._identity, np.ones(len(values))
-        values = as_kernel_input(values)
+            values, edges = self._compensate_refractoriness(values, (edges[1:] - edges[:-1]) / self._ratio, edges)
+            values, rate_map, weights = as_kernel_input(values), self._identity, np.ones(len(values))
         while True:
             # The state is copied, so that the chunk can be drawn again if the buffers are too small.
             state = ProcessState(*map(np.ndarray.copy, self._state))
@@ -253,7 +270,7 @@ class PoissonStream:
             if count >= 0:
                 self._state = state
                 return self._buffers[0][:count].copy(), self._buffers[1][:count].copy()
-            expected = weights @ np.clip((values - rate_map.low) * rate_map.gain, 0, rate_map.ceiling).sum(axis=1)
+            expected = weights @ np.clip(rate_map.unclipped_counts(values), 0, rate_map.ceiling).sum(axis=1)
             if self._refractory_samples:
                 expected = min(expected, num_columns * (edges[-1] - edges[0]) / self._refractory_samples)
             if check:

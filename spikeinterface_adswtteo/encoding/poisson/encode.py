@@ -27,16 +27,8 @@ from ..checks import MAX_SPIKES, check_num_spikes
 from ..rates import MAX_SIGMA_BINS, smoothing_taps
 from ..sorting import join_trains
 from ..source import OutputGrid, Source, build_result, warn_about_range
-from .arrays import (
-    MAX_REFRACTORY_SHARE,
-    IntervalAverager,
-    PoissonStream,
-    RateMap,
-    UnreachableRateError,
-    group_by_column,
-    rate_map_of,
-    smooth_at,
-)
+from . import arrays
+from .arrays import MAX_REFRACTORY_SHARE, PoissonStream, RateMap, Timing, UnreachableRateError
 
 DEFAULT_MAX_RATE_HZ = 100.0
 
@@ -47,12 +39,6 @@ _MIN_PEAK_SHARE = 0.25  # The overview must reach this share of a channel's high
 _MIN_SPECTRUM_SAMPLES = 16
 _MAX_EXCERPT_LENGTH = 2**18  # All excerpts together then take 32 MiB.
 _SLOW_SHARE = 0.1  # A signal is slow if this share of its variance lies between the stretches of the overview.
-
-
-class _Timing(NamedTuple):
-    grid: OutputGrid
-    interval_samples: int  # In signal samples.
-    refractory_samples: int  # In output samples.
 
 
 def poisson_encode(
@@ -132,65 +118,62 @@ def poisson_encode(
     """
     source = as_sorting(source)
     if max_rate_hz is not None:
-        max_rate_hz = check_number(option("max_rate_hz"), max_rate_hz, above=0)
+        max_rate_hz = check_number("max_rate_hz", max_rate_hz, above=0)
     elif value_range is not None or not isinstance(source, BaseSorting):
         max_rate_hz = DEFAULT_MAX_RATE_HZ
     if interval_ms is not None:
-        interval_ms = check_number(option("interval_ms"), interval_ms, above=0)
+        interval_ms = check_number("interval_ms", interval_ms, above=0)
         if isinstance(source, BaseSorting):
             rate_kwargs = {"bin_ms": interval_ms, **(rate_kwargs or {})}
     # Every JSON reader keeps an integer of 53 bits exactly.
-    seed = secrets.randbits(53) if seed is None else check_integer(option("seed"), seed, at_least=0)
-    limit = check_number(option("max_spikes"), max_spikes, above=0)
+    seed = secrets.randbits(53) if seed is None else check_integer("seed", seed, at_least=0)
+    limit = check_number("max_spikes", max_spikes, above=0)
     signal = Source(source, source_frequency, time_axis, value_range, rate_kwargs, job_kwargs)
-    timing = _round_timing(signal, sampling_frequency, interval_ms, refractory_ms)
-    rate_map = _make_rate_map(signal, max_rate_hz, timing, limit)
-    segments, num_spikes = _draw_segments(signal, rate_map, timing, seed=seed, max_spikes=limit)
-    decoder = fit_decoder(
-        signal, segments, ratio=timing.grid.ratio, interval_samples=timing.interval_samples, max_rate_hz=max_rate_hz
-    )
+    grid = signal.output_grid(sampling_frequency)
+    interval_samples = min(max(ms_to_samples(interval_ms or 0, signal.frequency), 1), max(signal.lengths))
+    refractory_ms = check_number("refractory_ms", refractory_ms, at_least=0)
+    timing = Timing(grid.ratio, interval_samples, math.ceil(round(refractory_ms * grid.frequency / 1000, 6)))
+    rate_map = _make_rate_map(signal, max_rate_hz, grid, timing, limit)
+    segments, num_spikes = _draw_segments(signal, rate_map, grid, timing, seed, limit)
+    decoder = _fit_decoder(signal, segments, rate_map, timing)
     properties = {stored.GAIN: decoder.gain, stored.OFFSET: decoder.offset, stored.NUM_SPIKES: num_spikes}
     if max_rate_hz is not None:
         properties[stored.VALUE_RANGE] = signal.bounds
         warn_about_range(signal)
-        warn_if_too_sparse(signal, decoder, max_rate_hz)
+        _warn_if_too_sparse(signal, decoder, max_rate_hz)
     parameters = {
         "max_rate_hz": max_rate_hz,
-        "interval_ms": 1000 * timing.interval_samples / signal.frequency,
-        "refractory_ms": 1000 * timing.refractory_samples / timing.grid.frequency,
+        "interval_ms": 1000 * interval_samples / signal.frequency,
+        "refractory_ms": 1000 * timing.refractory_samples / grid.frequency,
         "seed": seed,
         "smoothing_ms": decoder.smoothing_ms,
     }
-    return build_result(signal, segments, timing.grid, properties, method="poisson", parameters=parameters)
+    return build_result(signal, segments, grid, properties, method="poisson", parameters=parameters)
 
 
-def _round_timing(signal: Source, frequency: float | None, interval_ms: float | None, refractory_ms: float) -> _Timing:
-    grid = signal.output_grid(frequency)
-    interval_samples = min(max(ms_to_samples(interval_ms or 0, signal.frequency), 1), max(signal.lengths))
-    refractory_ms = check_number(option("refractory_ms"), refractory_ms, at_least=0)
-    return _Timing(grid, interval_samples, math.ceil(round(refractory_ms * grid.frequency / 1000, 6)))
-
-
-def _make_rate_map(signal: Source, max_rate_hz: float | None, timing: _Timing, max_spikes: float) -> RateMap:
+def _make_rate_map(
+    signal: Source, max_rate_hz: float | None, grid: OutputGrid, timing: Timing, limit: float
+) -> RateMap:
     """Check that the request is feasible, find the range, and map it to rates. Without a top rate, values are in Hz."""
     num_channels = len(signal.ids)
     if max_rate_hz is None:
-        check_num_spikes(signal.original.count_total_num_spikes(), max_spikes, "Select fewer units")
+        check_num_spikes(signal.original.count_total_num_spikes(), limit, "Select fewer units")
         return RateMap(np.zeros(num_channels), np.ones(num_channels) / signal.frequency, math.inf)
-    if max_rate_hz * timing.refractory_samples / timing.grid.frequency > MAX_REFRACTORY_SHARE + 1e-9:
-        raise ValueError(f"A {option('max_rate_hz')} of {max_rate_hz:g} cannot be reached: {_refractory_limit(timing)}")
+    if max_rate_hz * timing.refractory_samples / grid.frequency > MAX_REFRACTORY_SHARE + 1e-9:
+        raise ValueError(f"A {option('max_rate_hz')} of {max_rate_hz:g} {_describe_unreachable(grid, timing)}")
     ceiling = max_rate_hz / signal.frequency
-    if (most_spikes := ceiling * signal.num_values) > max_spikes:
-        check_num_spikes(most_spikes * signal.estimate_scaled_mean(), max_spikes, f"Lower {option('max_rate_hz')}")
+    most_spikes = ceiling * signal.num_values
+    if most_spikes > limit:
+        check_num_spikes(most_spikes * signal.estimate_scaled_mean(), limit, f"Lower {option('max_rate_hz')}")
     signal.find_range()
-    return rate_map_of(signal.bounds, ceiling)
+    return arrays.rate_map_of(signal.bounds, ceiling)
 
 
 def _draw_segments(
-    signal: Source, rate_map: RateMap, timing: _Timing, *, seed: int, max_spikes: float
+    signal: Source, rate_map: RateMap, grid: OutputGrid, timing: Timing, seed: int, max_spikes: float
 ) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return the arguments of a `TrainSegment` for each segment, and the number of spikes of each channel."""
-    num_channels, ratio = len(signal.ids), timing.grid.ratio
+    num_channels, ratio = len(signal.ids), grid.ratio
     segments = [join_trains([np.empty(0, dtype=np.int64)] * num_channels)] * len(signal.lengths)
     num_spikes, num_drawn = np.zeros(num_channels, dtype=np.int64), 0
 
@@ -199,44 +182,34 @@ def _draw_segments(
         if num_drawn + num_more > 1.1 * max_spikes + 100:
             check_num_spikes(num_drawn + num_more, max_spikes, f"Lower {option('max_rate_hz')}")
 
-    for block, values in signal.read("poisson_encode"):
-        first, count = block.segments.start, len(block.segments)
-        if block.start == 0:
-            averager, chunks = IntervalAverager(timing.interval_samples), []
-            tiled = RateMap(np.tile(rate_map.low, count), np.tile(rate_map.gain, count), rate_map.ceiling)
-            seeds = [np.random.SeedSequence(seed, spawn_key=(index,)) for index in block.segments]
-            stream = PoissonStream(tiled, timing.refractory_samples, seeds)
-            end = min(signal.original_lengths[first] * ratio / signal.samples_per_bin, timing.grid.lengths[first])
-        means, signal_edges = averager.push(values, is_last=block.stop == signal.lengths[first])
-        if len(means):
-            output_edges = np.minimum(signal_edges * ratio, end)
-            # The last bin of a Sorting may extend past its end. All spikes of that bin are placed before the end,
-            # unless there is a refractory period, which might not allow the higher rate.
-            weights = np.diff(output_edges) / ratio if timing.refractory_samples else np.diff(signal_edges) * 1.0
+    for indices, chunks in signal.read("poisson_encode"):
+        first = indices.start
+        end = min(signal.original_lengths[first] * ratio / signal.samples_per_bin, grid.lengths[first])
+        stream, drawn, num_read = PoissonStream(rate_map, timing, seed, indices, end), [], 0
+        for chunk in chunks:
+            num_read += len(chunk)
             try:
-                chunks.append(stream.push(means, weights, output_edges, check_total))
+                drawn.append(stream.push(chunk, num_read == signal.lengths[first], check_total))
             except UnreachableRateError as error:
-                sample_index = min(int(error.sample_index / ratio), block.stop - 1)
-                position = signal.describe_position(block, error.column, sample_index)
-                raise ValueError(f"The rate of {position} cannot be reached: {_refractory_limit(timing)}") from None
-            num_drawn += len(chunks[-1][0])
+                column, output_sample = error.args
+                position = signal.describe_position(indices, column, min(int(output_sample / ratio), num_read - 1))
+                raise ValueError(f"The rate of {position} {_describe_unreachable(grid, timing)}") from None
+            num_drawn += len(drawn[-1][0])
             check_total(0)
-        if block.stop == signal.lengths[first]:
-            sample_indices, column_bounds = group_by_column(chunks, count * num_channels)
-            num_spikes += np.diff(column_bounds).reshape(count, num_channels).sum(axis=0)
-            for number, index in enumerate(block.segments):
-                bounds = column_bounds[number * num_channels : (number + 1) * num_channels + 1]
-                own_samples = sample_indices[bounds[0] : bounds[-1]]
-                segments[index] = {"sample_indices": own_samples, "unit_bounds": bounds - bounds[0]}
+        sample_indices, column_bounds = arrays.group_by_column(drawn, len(indices) * num_channels)
+        num_spikes += np.diff(column_bounds).reshape(-1, num_channels).sum(axis=0)
+        for number, index in enumerate(indices):
+            bounds = column_bounds[number * num_channels : (number + 1) * num_channels + 1]
+            own_samples = sample_indices[bounds[0] : bounds[-1]]
+            segments[index] = {"sample_indices": own_samples, "unit_bounds": bounds - bounds[0]}
     return segments, num_spikes
 
 
-def _refractory_limit(timing: _Timing) -> str:
-    frequency = timing.grid.frequency
-    period_s = timing.refractory_samples / frequency
+def _describe_unreachable(grid: OutputGrid, timing: Timing) -> str:
+    period_s = timing.refractory_samples / grid.frequency
     return (
-        f"a refractory period of {1000 * period_s:g} ms (in whole samples at {frequency:g} Hz) allows at most "
-        f"{MAX_REFRACTORY_SHARE / period_s:.4g} Hz. Lower the rate or {option('refractory_ms')}."
+        f"cannot be reached: a refractory period of {1000 * period_s:g} ms (in whole samples at {grid.frequency:g} Hz) "
+        f"allows at most {MAX_REFRACTORY_SHARE / period_s:.4g} Hz. Lower the rate or {option('refractory_ms')}."
     )
 
 
@@ -250,41 +223,33 @@ class Decoder(NamedTuple):
     rate_factor: float  # The rate would have to be this many times as high for `_ADVISED_DB`.
 
 
-def fit_decoder(
-    signal: Source, segments: list[dict[str, Any]], *, ratio: float, interval_samples: int, max_rate_hz: float | None
-) -> Decoder:
-    """Fit the decoder to the spikes that were drawn. Without ``max_rate_hz``, the signal is already a rate in Hz."""
-    rates_hz = signal.scaled_overview() * (max_rate_hz or 1.0)
+def _fit_decoder(signal: Source, segments: list[dict[str, Any]], rate_map: RateMap, timing: Timing) -> Decoder:
+    """Fit the decoder to the spikes that were drawn, at the points of the overview. Counts are per signal sample."""
+    counts = np.clip(rate_map.unclipped_counts(signal.overview.values), 0, rate_map.ceiling)
     # The spikes cannot resolve less than half an interval, or less than one output sample.
-    min_width = max(interval_samples / 2, 1 / ratio if ratio < 1 else 0.5)
-    is_slow = rates_hz.mean(axis=1).var(axis=0).sum() > _SLOW_SHARE * rates_hz.var(axis=(0, 1)).sum()
-    width, rate_factor = _choose_width(signal, max_rate_hz, min_width, is_slow)
+    min_width = max(timing.interval_samples / 2, 1 / timing.ratio if timing.ratio < 1 else 0.5)
+    is_slow = counts.mean(axis=1).var(axis=0).sum() > _SLOW_SHARE * counts.var(axis=(0, 1)).sum()
+    width, rate_factor = _choose_width(signal, rate_map, min_width, is_slow)
     smoothing_ms = 1000 * min(width, MAX_SIGMA_BINS) / signal.frequency
 
-    true_hz = rates_hz.reshape(-1, len(signal.ids))
-    estimated_hz = _estimate_rates_at_overview(signal, segments, ratio, smoothing_ms)
-    peak_hz = (
-        signal.extremes[:, 1]
-        if max_rate_hz is None
-        else max_rate_hz * np.minimum(signal.scale(signal.extremes[:, 1]), 1)
-    )
+    expected = counts.reshape(-1, len(signal.ids))
+    estimated = _smooth_at_overview(signal, segments, timing.ratio, smoothing_ms)
     # The overview can miss rare bursts of a rate that is otherwise near 0. Shrinking would remove them.
-    may_shrink = (np.ptp(true_hz, axis=0) > 0) & (true_hz.max(axis=0) > _MIN_PEAK_SHARE * peak_hz)
-    weight, is_shrunk, snr_db = _fit_shrinkage(true_hz, estimated_hz, may_shrink)
-    # A surrogate decodes to its own mean rate, and any other signal to the mean of the source.
-    mean_hz = (estimated_hz if max_rate_hz is None else true_hz).mean(axis=0)
-    offset_hz = is_shrunk * (mean_hz - weight * estimated_hz.mean(axis=0))
-    if max_rate_hz is None:
-        return Decoder(smoothing_ms, weight, offset_hz, snr_db, rate_factor)
-    low, value_per_hz = signal.bounds[:, 0], (signal.bounds[:, 1] - signal.bounds[:, 0]) / max_rate_hz
-    gain, offset = weight * value_per_hz, low + offset_hz * value_per_hz
-    if not signal.is_range_given:  # A pixel of a single still image has a range, but decodes to its constant.
+    peak = np.minimum(rate_map.unclipped_counts(signal.extremes[:, 1]), rate_map.ceiling)
+    may_shrink = (np.ptp(expected, axis=0) > 0) & (expected.max(axis=0) > _MIN_PEAK_SHARE * peak)
+    weight, is_shrunk, snr_db = _fit_shrinkage(expected, estimated, may_shrink)
+    # A surrogate, which has no top rate, decodes to its own mean rate, and any other signal to the mean of the source.
+    mean = (estimated if rate_map.ceiling == math.inf else expected).mean(axis=0)
+    value_per_count = np.divide(1, rate_map.gain, out=np.zeros(len(mean)), where=rate_map.gain > 0)
+    gain = weight * value_per_count / signal.frequency
+    offset = rate_map.low + is_shrunk * (mean - weight * estimated.mean(axis=0)) * value_per_count
+    if len(signal.bounds) and not signal.is_range_given:  # A pixel of one still image decodes to its constant.
         minimum, maximum = signal.extremes.T
         gain, offset = gain * (maximum > minimum), np.where(maximum > minimum, offset, minimum)
     return Decoder(smoothing_ms, gain, offset, snr_db, rate_factor)
 
 
-def warn_if_too_sparse(signal: Source, decoder: Decoder, max_rate_hz: float) -> None:
+def _warn_if_too_sparse(signal: Source, decoder: Decoder, max_rate_hz: float) -> None:
     """Warn if the Poisson noise hides the signal on most channels."""
     is_lost = decoder.snr_db < _WARN_BELOW_DB
     if 2 * is_lost.sum() > np.isfinite(decoder.snr_db).sum() and max(signal.lengths) >= _MIN_SPECTRUM_SAMPLES:
@@ -300,17 +265,17 @@ def warn_if_too_sparse(signal: Source, decoder: Decoder, max_rate_hz: float) -> 
         )
 
 
-def _estimate_rates_at_overview(
+def _smooth_at_overview(
     signal: Source, segments: list[dict[str, Any]], ratio: float, smoothing_ms: float
 ) -> np.ndarray:
-    """Return the smoothed rate of the spikes in Hz at the points of the overview, with shape (points, channels)."""
-    taps, overview = signal.frequency * smoothing_taps(smoothing_ms, signal.frequency), signal.overview
+    """Return the smoothed counts of the spikes at the points of the overview, with shape (points, channels)."""
+    taps, overview = smoothing_taps(smoothing_ms, signal.frequency), signal.overview
     estimates = np.zeros((len(signal.ids), *overview.sample_indices.shape))
     for index in set(overview.segment_indices):
         is_in_segment = overview.segment_indices == index
         positions = overview.sample_indices[is_in_segment].ravel()
         trains = np.split(segments[index]["sample_indices"], segments[index]["unit_bounds"][1:-1])
-        smoothed = [smooth_at(train, ratio, signal.lengths[index], taps, positions) for train in trains]
+        smoothed = [arrays.smooth_at(train, ratio, signal.lengths[index], taps, positions) for train in trains]
         estimates[:, is_in_segment] = np.reshape(smoothed, (len(trains), -1, len(overview.offsets)))
     return estimates.reshape(len(signal.ids), -1).T
 
@@ -331,19 +296,21 @@ def _fit_shrinkage(x: np.ndarray, y: np.ndarray, may_shrink: np.ndarray) -> tupl
     return weight, is_shrunk, 10 * np.log10(snr)
 
 
-def _choose_width(signal: Source, max_rate_hz: float | None, min_width: float, is_slow: bool) -> tuple[float, float]:
+def _choose_width(signal: Source, rate_map: RateMap, min_width: float, is_slow: bool) -> tuple[float, float]:
     """Return the best standard deviation in signal samples, and the `Decoder.rate_factor`."""
     usual_size = min(max(EXCERPT_LENGTH, int(2 * signal.frequency)), 32 * EXCERPT_LENGTH)
     # Decoding takes time in proportion to the width, so longer excerpts are tried once, and only for a slow signal.
     for size in (usual_size, min(8 * usual_size, _MAX_EXCERPT_LENGTH)):
-        rates_hz = (
-            signal.excerpts(size=size)[0] if max_rate_hz is None else _scaled_excerpts(signal, size) * max_rate_hz
-        )
-        if len(rates_hz) < _MIN_SPECTRUM_SAMPLES:
+        unclipped = rate_map.unclipped_counts(*signal.excerpts(rate_map.gain > 0, size))
+        counts = np.clip(unclipped, 0, rate_map.ceiling)
+        if not signal.is_range_given:  # Artefacts are replaced by the mean, so that they do not affect the width.
+            is_in_range = np.isclose(unclipped, counts, rtol=1e-12, atol=0)  # The maximum may round above the ceiling.
+            counts = np.where(is_in_range, counts, counts.mean(axis=0))
+        if len(counts) < _MIN_SPECTRUM_SAMPLES:
             return min_width, math.inf
         # The widths are half an octave apart. An excerpt says nothing about widths beyond an eighth of its length.
-        widths = min_width * 2 ** np.arange(0, max(math.log2(len(rates_hz) / 8 / min_width), 0) + 0.1, 0.5)
-        variance, covariance, smoothed_variance, noise = _expected_moments(rates_hz / signal.frequency, widths)
+        widths = min_width * 2 ** np.arange(0, max(math.log2(len(counts) / 8 / min_width), 0) + 0.1, 0.5)
+        variance, covariance, smoothed_variance, noise = _expected_moments(counts, widths)
         distortion = variance - 2 * covariance + smoothed_variance
         best = np.argmin(distortion + noise)
         if best < len(widths) - 1 or not is_slow:
@@ -355,13 +322,6 @@ def _choose_width(signal: Source, max_rate_hz: float | None, min_width: float, i
     allowed_noise = variance * 10 ** (-_ADVISED_DB / 10) - distortion
     is_feasible = allowed_noise > 0
     return float(widths[best]), float(np.min(noise[is_feasible] / allowed_noise[is_feasible], initial=math.inf))
-
-
-def _scaled_excerpts(signal: Source, size: int) -> np.ndarray:
-    """Return excerpts scaled to [0, 1]. Artefacts are replaced by the mean, so that they do not affect the width."""
-    scaled = signal.scale(*signal.excerpts(signal.has_range, size))
-    clipped = np.clip(scaled, 0, 1)
-    return clipped if signal.is_range_given else np.where(scaled == clipped, clipped, clipped.mean(axis=0))
 
 
 def _expected_moments(counts: np.ndarray, widths: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
