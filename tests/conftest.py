@@ -6,7 +6,9 @@ import pytest
 import spikeinterface as si
 from hypothesis import HealthCheck, settings
 
-import spikeinterface_adswtteo  # noqa: F401  (registers the methods)
+import spikeinterface_adswtteo
+
+from .uncompiled import sitecustomize
 
 matplotlib.use("Agg")
 si.set_global_job_kwargs(n_jobs=1, progress_bar=False)
@@ -69,3 +71,11 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def uncompiled_sorters(monkeypatch):
+    """Spare real sorters their compilation, here and in their own processes, which import this copy of the package."""
+    sitecustomize.interpret_kernels(sitecustomize.MODULES, monkeypatch.setattr)
+    for folder in (Path(sitecustomize.__file__).parent, Path(spikeinterface_adswtteo.__file__).parents[1]):
+        monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)

@@ -43,6 +43,7 @@ def test_the_example_encode_recording_decodes_its_signal():
     assert names["batch"].shape == (500, 8, 4)
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_the_example_encode_sorting_keeps_the_firing_rates():
     names = run_example("encode_sorting.py")
     counts = names["sorting"].count_num_spikes_per_unit()
@@ -52,6 +53,7 @@ def test_the_example_encode_sorting_keeps_the_firing_rates():
         assert len(train) == names["surrogate_counts"][unit_id]
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_the_example_rank_sorters_agrees_with_its_report():
     ranking = run_example("rank_sorters.py")["ranking"]
     best = f"a mean error of {ranking['one_to_one_error'].iloc[0]:.1%}, which is"
@@ -77,6 +79,7 @@ def test_the_tutorial_on_sorters_ranks_a_sweep_on_two_hybrids(monkeypatch):
     np.testing.assert_allclose(in_python.summary["floor_error"], second.beer.summary["floor_error"])
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 @pytest.mark.parametrize("method", METHODS)
 def test_spykingcircus2_sorts_with_the_method(method, tmp_path):
     from spikeinterface.comparison import compare_sorter_to_ground_truth

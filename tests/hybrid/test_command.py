@@ -1,7 +1,6 @@
 """``adswtteo benchmark``, with SpikeInterface's sorter "simple" running in its own process."""
 
 import json
-import os
 import shlex
 import shutil
 import subprocess
@@ -46,8 +45,6 @@ def recordings(tmp_path_factory):
 def _beside_the_recordings(recordings, tmp_path, monkeypatch):
     shutil.copytree(recordings, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    # The sorter's process must import this copy of the package.
-    monkeypatch.setenv("PYTHONPATH", str(Path(sa.__file__).parents[1]), prepend=os.pathsep)
 
 
 def run(*arguments, path="rec"):
@@ -55,6 +52,7 @@ def run(*arguments, path="rec"):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL.")
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_a_killed_run_ends_its_sorter_and_continues_and_a_failed_sorter_costs_nothing():
     sorters = ["--sorter", "simple", "--sorter", "broken=simple", "--sorter-option", "broken.freq_min=-1"]
     sorters += ["--sorter-option", "simple.clusterer_kwargs.min_cluster_size=15"]

@@ -99,6 +99,7 @@ def test_a_shifted_pattern_is_the_field_at_the_new_place(columns_um):
     np.testing.assert_allclose(shifted[:, 0], [field(offsets_um - [0, shift]) for shift in shifts_um], atol=0.03)
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_the_report_shows_the_motion_that_was_used(tmp_path):
     recording = as_recording(drifting(np.zeros_like)[: int(4 * RATE), :6], locations_um=COLUMN_UM[:6])
     si.Motion(np.array([[0.0], [12.0]]), np.array([0.0, 4.0]), np.array([50.0])).save(tmp_path / "motion")

@@ -225,9 +225,19 @@ def test_each_shank_is_saved_with_its_own_positions(tmp_path):
     assert si.load(plain.to_dict()).get_channel_locations().tolist() == [[20, 0], [20, 20], [20, 40], [20, 60]]
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_a_real_sorter_finds_positive_spikes_in_volts(tmp_path):
     recording = as_recording(-1e-6 * make_traces([[14, 7, 3, 2]], duration_s=3))
     options = {"clusterer": "kmeans", "clusterer_kwargs.n_clusters": 1}
     (matched,), _ = match_signs([plan("simple", options)], ["pos"])
     found = sort_by_group(recording, [0], matched, tmp_path).to_spike_vector()["sample_index"]
     np.testing.assert_allclose(found, cell_times(0, 3), atol=1)
+
+
+@pytest.mark.usefixtures("uncompiled_sorters")
+def test_the_spikes_of_joined_segments_return_to_their_own_segments(tmp_path):
+    recording = as_recording(*(make_traces([[14, 7, 3, 2]], duration_s=duration_s) for duration_s in (1, 2)))
+    options = {"clusterer": "kmeans", "clusterer_kwargs.n_clusters": 1, "detect_threshold": 7}
+    sorting = sort_by_group(recording, [0], plan("simple", options), tmp_path)
+    for segment_index, duration_s in enumerate((1, 2)):
+        np.testing.assert_allclose(sorting.get_unit_spike_train(0, segment_index), cell_times(0, duration_s), atol=1)
