@@ -1,1 +1,1 @@
-"""Utilities that every part of the package shares: checks, units, messages, outputs, compiling and vector code."""
+"""Utilities that every part of the package shares: checks, messages, outputs, compiling and vector code."""

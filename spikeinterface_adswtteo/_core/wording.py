@@ -1,6 +1,6 @@
 """What the package tells its users: the kinds of warning, and numbers, recordings and options in words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from spikeinterface.core import BaseRecording
@@ -52,6 +52,13 @@ def spelling_options_as(flags_by_argument: Mapping[str, str]) -> Iterator[None]:
 def count(number: int, noun: str, plural: str | None = None) -> str:
     """Return "1 spike" or "1,200 spikes"."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def list_ids(ids: Iterable[object], limit: int = 10) -> str:
+    """Name channels or units in a message, without flooding it."""
+    names = [str(one_id) for one_id in ids]
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more
 
 
 def describe_recording(recording: BaseRecording) -> str:

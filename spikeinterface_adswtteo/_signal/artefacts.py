@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compiling import as_kernel_input, kernel_with, lean_kernel
-from .._core.units import ms_to_samples
-from .quantiles import row_quantiles
+from .sampling import ms_to_samples, row_quantiles
 
 BLOCK_SIZE = 64  # samples. A block this long is constant only where there is no signal at all.
 # A sample is flat if its second difference is below this share of the usual one. That holds for one sample in ten of

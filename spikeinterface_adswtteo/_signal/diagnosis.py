@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._core.units import list_ids
-from .._core.wording import SignalWarning
-from .noise import Baseline, Survey
-from .quantiles import row_quantiles
+from .._core.wording import SignalWarning, list_ids
+from .noise import MAX_NOISE_RATIO, Baseline, Survey
+from .sampling import row_quantiles
 
-MAX_NOISE_RATIO = 2.0  # Given levels may be this far off. A common gain, 2.34 uV per count, is just above it.
 _MAX_ESTIMATOR_RATIO = 1.2  # Two estimates of the same noise agree this well.
 _MAX_SINGLE_NOISE_RATIO = 10.0  # A few channels may be this far off, as long as most are not.
 _MAX_NOISE_CHANGE = 1.4  # A threshold of 4 noise levels then acts as 3.4 at one time and as 4.7 at another.

@@ -1,15 +1,21 @@
 """Estimating each channel's offset and noise level from a sample of the traces."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from spikeinterface.core import BaseRecording
 
-from .._core.units import ms_to_samples
 from .artefacts import remove_artefacts
-from .quantiles import median_in_place, row_quantiles
+from .sampling import Chunk, median_in_place, ms_to_samples, read_chunk, row_quantiles, segment_lengths, spread_chunks
 
 MAD_PER_STD = 0.67449  # This is the median absolute deviation of Gaussian noise with a standard deviation of 1.
+MAX_NOISE_RATIO = 2.0  # Given levels may be this far off. A common gain, 2.34 uV per count, is just above it.
+MAX_SURVEY_VALUES = 1 << 24
+_MAX_SURVEY_SAMPLES = 1 << 21
+_WIDEST_SURVEY = 1024  # channels. A recording with more still gets as many samples on each.
+_ALL = slice(None)
+_SHORT_SAMPLE_SECONDS = 0.042  # This holds four of the blocks in which slow waves are measured.
 _SLOW_BLOCK_MS = 10.0  # Means over this long keep the frequencies below about 50 Hz.
 _MAX_SLOW_SHARE = 0.4  # of the noise level. White noise at 10 kHz has 0.1, and band-passed noise far less.
 _MIN_NONZERO_SHARE = 0.1  # Noise of 0.3 counts has this many samples that are not zero. Fewer are only blips.
@@ -45,6 +51,43 @@ class Survey:
     second_differences: np.ndarray  # Each is the usual absolute value of the trace's second difference.
     part_levels: np.ndarray  # (channels, parts): the noise in equal parts of the sample, and NaN where it is flat
     part_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # (parts, 2): segment, sample
+
+
+def survey_recording(
+    recording: BaseRecording, given_levels: np.ndarray | None = None, max_values: int = MAX_SURVEY_VALUES
+) -> Survey:
+    """Survey the channels. With noise levels given, a short sample is enough for those that look as expected."""
+    num_channels = recording.get_num_channels()
+    num_samples = min(max_values // min(num_channels, _WIDEST_SURVEY), _MAX_SURVEY_SAMPLES)
+    chunks = spread_chunks(recording, num_samples, num_chunks=min(num_samples // 1024, 32))
+    if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
+        return _survey(recording, chunks)
+
+    size = max(round(_SHORT_SAMPLE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
+    survey = _survey(recording, spread_chunks(recording, size, num_chunks=4))
+    levels = survey.noise_levels
+    is_level_close = (levels < MAX_NOISE_RATIO * given_levels) & (given_levels < MAX_NOISE_RATIO * levels)
+    unexpected = np.flatnonzero(~is_level_close | (survey.offsets != 0) | survey.is_wide_band)
+    if len(unexpected):
+        closer = _survey(recording, chunks, unexpected)
+        for name, values in vars(closer).items():
+            if not name.startswith("part_"):  # The parts of the two surveys lie at different times.
+                getattr(survey, name)[unexpected] = values
+    return survey
+
+
+def _survey(recording: BaseRecording, chunks: list[Chunk], channels: np.ndarray | slice = _ALL) -> Survey:
+    ends = np.cumsum([0, *(chunk.stop - chunk.start for chunk in chunks)])
+    sample = np.empty((ends[-1], len(recording.channel_ids[channels])), dtype=recording.get_dtype())
+    for chunk, start, stop in zip(chunks, ends, ends[1:], strict=False):
+        sample[start:stop] = read_chunk(recording, chunk)[:, channels]
+    survey = survey_traces(sample, recording.sampling_frequency)
+    num_parts = survey.part_levels.shape[1]
+    middles = (2 * np.arange(num_parts) + 1) * len(sample) // max(2 * num_parts, 1)
+    numbers = np.searchsorted(ends, middles, side="right") - 1
+    places = np.array(chunks, dtype=np.int64).reshape(-1, 3)[numbers, :2]
+    places[:, 1] += middles - ends[numbers]
+    return replace(survey, part_places=places)
 
 
 def survey_traces(traces: np.ndarray, sampling_frequency: float) -> Survey:

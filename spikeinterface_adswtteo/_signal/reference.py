@@ -15,10 +15,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.compiling import inlined_kernel, inner_kernel, lean_kernel
-from .._core.simd.lane_choices import divide, if_equal, if_less, transpose_lanes, transpose_quarters
-from .._core.simd.lanes import LANES, any_lane, keep_if_less, like, load, load_masked, store, store_masked
-from .._core.simd.llvm import prefetch
-from .._core.simd.memory import aligned_empty
+from .._core.simd import (
+    LANES,
+    aligned_empty,
+    any_lane,
+    divide,
+    if_equal,
+    if_less,
+    keep_if_less,
+    like,
+    load,
+    load_masked,
+    prefetch,
+    store,
+    store_masked,
+    transpose_lanes,
+    transpose_quarters,
+)
 
 OPERATORS = ("median", "average")
 FLAT_BLOCK_SAMPLES = 64  # As in the noise estimate, a block of this length is constant only if the signal is missing.

@@ -1,6 +1,6 @@
-"""A fixed, evenly spread sample of a Recording, and the survey of its channels."""
+"""Dividing a Recording into chunks, reading an evenly spread sample of it, and the quantiles of such a sample."""
 
-from dataclasses import replace
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +8,8 @@ from spikeinterface.core import BaseRecording
 
 from .._compat import trace_to_source
 from .._core.checks import check_real_dtype
-from .diagnosis import MAX_NOISE_RATIO
-from .noise import Survey, survey_traces
 
 GOLDEN_STEP = 0.6180339887  # Its multiples, modulo 1, spread evenly over 0 to 1 however many are taken.
-MAX_SURVEY_VALUES = 1 << 24
-_MAX_SURVEY_SAMPLES = 1 << 21
-_WIDEST_SURVEY = 1024  # channels. A recording with more still gets as many samples on each.
-_ALL = slice(None)
-_SHORT_SAMPLE_SECONDS = 0.042  # This holds four of the blocks in which slow waves are measured.
 
 
 class Chunk(NamedTuple):
@@ -36,6 +29,12 @@ def check_recording(recording: BaseRecording) -> None:
     check_real_dtype("recording", recording.get_dtype())
     if recording.get_num_channels() == 0:
         raise ValueError("recording has no channels.")
+
+
+def ms_to_samples(duration_ms: float, sampling_frequency: float) -> int:
+    """Round half away from zero, as MATLAB does: 12.5 samples give 13."""
+    # Rounding to 9 decimals first keeps 2.3 ms at 25 kHz (57.49999999999999) on the half that was meant.
+    return math.floor(round(duration_ms * sampling_frequency / 1000, 9) + 0.5)
 
 
 def segment_lengths(recording: BaseRecording) -> list[int]:
@@ -127,38 +126,24 @@ def refuse_snippets(recording: BaseRecording) -> None:
         )
 
 
-def survey_recording(
-    recording: BaseRecording, given_levels: np.ndarray | None = None, max_values: int = MAX_SURVEY_VALUES
-) -> Survey:
-    """Survey the channels. With noise levels given, a short sample is enough for those that look as expected."""
-    num_channels = recording.get_num_channels()
-    num_samples = min(max_values // min(num_channels, _WIDEST_SURVEY), _MAX_SURVEY_SAMPLES)
-    chunks = spread_chunks(recording, num_samples, num_chunks=min(num_samples // 1024, 32))
-    if given_levels is None or sum(segment_lengths(recording)) * num_channels <= _MAX_SURVEY_SAMPLES:
-        return _survey(recording, chunks)
-
-    size = max(round(_SHORT_SAMPLE_SECONDS * recording.sampling_frequency), 1024, (1 << 16) // num_channels)
-    survey = _survey(recording, spread_chunks(recording, size, num_chunks=4))
-    levels = survey.noise_levels
-    is_level_close = (levels < MAX_NOISE_RATIO * given_levels) & (given_levels < MAX_NOISE_RATIO * levels)
-    unexpected = np.flatnonzero(~is_level_close | (survey.offsets != 0) | survey.is_wide_band)
-    if len(unexpected):
-        closer = _survey(recording, chunks, unexpected)
-        for name, values in vars(closer).items():
-            if not name.startswith("part_"):  # The parts of the two surveys lie at different times.
-                getattr(survey, name)[unexpected] = values
-    return survey
+def row_quantiles(values: np.ndarray, *fractions: float) -> list[np.ndarray]:
+    """Return ``np.nanquantile`` along the last axis. One vectorised sort is many times faster than that function."""
+    ordered = np.sort(values, axis=-1).reshape(-1, values.shape[-1])
+    last = np.full(len(ordered), values.shape[-1] - 1)
+    has_gaps = np.isnan(ordered[:, -1])
+    last[has_gaps] = np.maximum(last[has_gaps] - np.isnan(ordered[has_gaps]).sum(axis=1), 0)
+    rows = np.arange(len(ordered))
+    results = []
+    for fraction in fractions:
+        below, above = (ordered[rows, way(fraction * last).astype(int)].astype(float) for way in (np.floor, np.ceil))
+        results.append((below + (above - below) * (fraction * last % 1)).reshape(values.shape[:-1]))
+    return results
 
 
-def _survey(recording: BaseRecording, chunks: list[Chunk], channels: np.ndarray | slice = _ALL) -> Survey:
-    ends = np.cumsum([0, *(chunk.stop - chunk.start for chunk in chunks)])
-    sample = np.empty((ends[-1], len(recording.channel_ids[channels])), dtype=recording.get_dtype())
-    for chunk, start, stop in zip(chunks, ends, ends[1:], strict=False):
-        sample[start:stop] = read_chunk(recording, chunk)[:, channels]
-    survey = survey_traces(sample, recording.sampling_frequency)
-    num_parts = survey.part_levels.shape[1]
-    middles = (2 * np.arange(num_parts) + 1) * len(sample) // max(2 * num_parts, 1)
-    numbers = np.searchsorted(ends, middles, side="right") - 1
-    places = np.array(chunks, dtype=np.int64).reshape(-1, 3)[numbers, :2]
-    places[:, 1] += middles - ends[numbers]
-    return replace(survey, part_places=places)
+def median_in_place(values: np.ndarray) -> float:
+    """Return ``np.nanmedian`` of one long row, and reorder the row."""
+    count = len(values) - np.count_nonzero(np.isnan(values))
+    if count == 0:
+        return np.nan
+    values.partition(count // 2)  # NaN is sorted last.
+    return (float(values[: (count + 1) // 2].max()) + float(values[count // 2])) / 2

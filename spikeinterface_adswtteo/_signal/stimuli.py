@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .._core.units import ms_to_samples
 from .artefacts import min_blank_samples
 from .noise import MAD_PER_STD
-from .sampling import Chunk, read_chunk, segment_lengths, spread_indices
+from .sampling import Chunk, ms_to_samples, read_chunk, segment_lengths, spread_indices
 
 ALL_CHANNELS = -1
 LEFT_OUT_DTYPE = np.dtype([(name, "int64") for name in ("segment_index", "start", "stop", "channel_index")])

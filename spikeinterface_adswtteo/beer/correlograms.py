@@ -11,8 +11,7 @@ from scipy.ndimage import convolve1d, uniform_filter1d
 from scipy.signal import oaconvolve
 from scipy.special import bdtrc
 
-from .._core.units import ms_to_samples
-from .._signal.sampling import spread_indices
+from .._signal.sampling import ms_to_samples, spread_indices
 from .._signal.times import in_segment, pool, segments_of
 from .trains import Trains
 

@@ -14,8 +14,7 @@ import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._core.units import ms_to_samples
-from .._signal.sampling import Chunk, spread_indices
+from .._signal.sampling import Chunk, ms_to_samples, spread_indices
 from .._signal.times import unpack_times
 from .locate import Location, Locator
 from .traces import Reader, Workers

@@ -14,10 +14,9 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.sortingcomponents.peak_detection import detect_peak_methods, detect_peaks
 
 from .._core.checks import check_choice, check_number
-from .._core.units import ms_to_samples
 from .._core.wording import option
 from .._signal.noise import Baseline, survey_traces
-from .._signal.sampling import Chunk, segment_lengths, spread_chunks
+from .._signal.sampling import Chunk, ms_to_samples, segment_lengths, spread_chunks
 from .._signal.times import is_near, pack_times
 from .drift import Track
 from .locate import Location

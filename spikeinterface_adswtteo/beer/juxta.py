@@ -17,15 +17,14 @@ from scipy.signal import butter, sosfiltfilt
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_choice, check_number
-from .._core.units import list_ids, ms_to_samples
-from .._core.wording import GroundTruthWarning, option
+from .._core.wording import GroundTruthWarning, list_ids, option
 from .._signal.diagnosis import warn_not_finite
-from .._signal.exclusion import keep_largest
-from .._signal.neighbours import no_neighbours
+from .._signal.neighbours import keep_largest, no_neighbours
 from .._signal.noise import survey_traces
 from .._signal.sampling import (
     Chunk,
     check_recording,
+    ms_to_samples,
     read_chunk,
     read_with_margin,
     segment_lengths,

@@ -11,10 +11,9 @@ from spikeinterface.core import BaseRecording
 
 from .._core.checks import check_number
 from .._core.compiling import summing_kernel
-from .._core.units import ms_to_samples
 from .._core.wording import option
 from .._signal.neighbours import GROUPS_APART_UM, get_groups, get_locations_um
-from .._signal.sampling import GOLDEN_STEP, Chunk
+from .._signal.sampling import GOLDEN_STEP, Chunk, ms_to_samples
 from .._signal.times import shift_within_segments, unpack_times
 from .traces import Reader, Workers, choose_excerpt_size
 from .trains import SIGNS, Trains

@@ -10,8 +10,8 @@ from spikeinterface.preprocessing import scale
 
 from .._core.wording import SignalWarning
 from .._signal.diagnosis import find_concerns
-from .._signal.noise import Survey
-from .._signal.sampling import MAX_SURVEY_VALUES, spread_chunks, spread_indices, survey_recording
+from .._signal.noise import MAX_SURVEY_VALUES, Survey, survey_recording
+from .._signal.sampling import spread_chunks, spread_indices
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_wide_band
 from ..preprocessing.reference import fast_common_reference

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.units import ms_to_samples
-from .._signal.sampling import spread_indices
+from .._signal.sampling import ms_to_samples, spread_indices
 from .._signal.times import is_near, shift_within_segments
 from .events import Events, TrueUnit
 from .model.classifier import ModelOptions

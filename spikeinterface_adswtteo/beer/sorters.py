@@ -12,9 +12,8 @@ from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._compat import registered_recording
 from .._core.checks import check_choice, check_flag
-from .._core.units import list_ids, ms_to_samples
-from .._core.wording import AdswtteoWarning, option
-from .._signal.sampling import check_recording, segment_lengths
+from .._core.wording import AdswtteoWarning, list_ids, option
+from .._signal.sampling import check_recording, ms_to_samples, segment_lengths
 from .._sortings import as_sorting
 from .compute import compute_beer, recording_and_truth
 from .correlograms import MAX_UNIT_LAG_MS

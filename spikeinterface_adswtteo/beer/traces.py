@@ -12,8 +12,7 @@ from tqdm.auto import tqdm
 
 from .._compat import record_arguments
 from .._core.compiling import as_kernel_input, float_dtype, kernel_with, lean_kernel, summing_kernel
-from .._signal.exclusion import keep_largest
-from .._signal.neighbours import no_neighbours
+from .._signal.neighbours import keep_largest, no_neighbours
 from .._signal.noise import Baseline
 from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, read_with_margin, segment_lengths, split_into_chunks

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
-from .._core.units import list_ids, ms_to_samples
-from .._core.wording import GroundTruthWarning
+from .._core.wording import GroundTruthWarning, list_ids
+from .._signal.sampling import ms_to_samples
 from .._signal.times import is_inside, pack_times, pool, unpack_times
 from .._sortings import as_sorting
 from ..io.sortings.read import align_sorting

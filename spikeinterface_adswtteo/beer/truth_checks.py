@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._core.units import list_ids, ms_to_samples
-from .._core.wording import AdswtteoWarning, GroundTruthWarning, option
-from .._signal.sampling import Chunk
+from .._core.wording import AdswtteoWarning, GroundTruthWarning, list_ids, option
+from .._signal.sampling import Chunk, ms_to_samples
 from .._signal.times import describe_range, is_near, join_segments, pack_times, pool, shift_within_segments
 from .correlograms import Correlograms, find_shift
 from .locate import Location, choose_spikes, excerpts_with_spikes

@@ -13,8 +13,7 @@ from scipy.sparse import csr_array
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
 from .._core.compiling import lean_kernel
-from .._core.units import ms_to_samples
-from .._signal.sampling import check_recording, segment_lengths
+from .._signal.sampling import check_recording, ms_to_samples, segment_lengths
 from .._signal.times import pack_times, pool
 from ..detection.run import run_detection
 from .correlograms import MAX_UNIT_LAG_MS, Correlograms, find_pairs, remove_common_shift

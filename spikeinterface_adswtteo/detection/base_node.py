@@ -25,15 +25,8 @@ from .._signal.diagnosis import (
     warn,
 )
 from .._signal.neighbours import AUTO_RADIUS_UM, Neighbours, find_neighbours, get_locations_um, has_neighbours
-from .._signal.sampling import (
-    MAX_SURVEY_VALUES,
-    Chunk,
-    check_recording,
-    read_with_margin,
-    refuse_snippets,
-    segment_lengths,
-    survey_recording,
-)
+from .._signal.noise import MAX_SURVEY_VALUES, survey_recording
+from .._signal.sampling import Chunk, check_recording, read_with_margin, refuse_snippets, segment_lengths
 from .._signal.stimuli import ALL_CHANNELS, NOTHING_LEFT_OUT, join_left_out, overlapping
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_wide_band

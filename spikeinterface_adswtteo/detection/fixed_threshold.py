@@ -7,8 +7,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from .._core.checks import check_number
-from .._core.units import list_ids
-from .._core.wording import option
+from .._core.wording import list_ids, option
 from .._signal.amplitudes import amplitude_scale
 from .swtteo.node import AdswtteoPeakDetector
 

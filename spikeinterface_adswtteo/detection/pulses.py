@@ -9,10 +9,9 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor
 
 from .._compat import arguments_of
-from .._core.units import ms_to_samples
 from .._core.wording import option
 from .._signal.neighbours import AUTO_RADIUS_UM, get_groups, get_locations_um, has_neighbours
-from .._signal.sampling import Chunk, read_chunk, segment_lengths, spread_indices
+from .._signal.sampling import Chunk, ms_to_samples, read_chunk, segment_lengths, spread_indices
 
 MIN_PULSE_HEIGHT = 12.0  # noise levels. The shape of a smaller peak is uncertain.
 MIN_PULSES = 8

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseRecording
 
-from .._core.units import ms_to_samples
 from .._signal.amplitudes import amplitude_scale
-from .._signal.sampling import Chunk, read_with_margin, segment_lengths
+from .._signal.sampling import Chunk, ms_to_samples, read_with_margin, segment_lengths
 
 MS_BEFORE, MS_AFTER = 1.0, 1.5
 _MAX_PER_CHANNEL = 40  # So many waveforms show the different neurons of a channel.

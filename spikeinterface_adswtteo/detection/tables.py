@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording
 
 from .._signal.amplitudes import amplitude_scale
 from .._signal.neighbours import get_groups, known_locations_um
-from .._signal.sampling import survey_recording
+from .._signal.noise import survey_recording
 from .run import Detection, relative_threshold
 
 _TIME_DECIMALS = 7  # This resolves a tenth of a sample at 1 MHz.

@@ -11,8 +11,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
 
 from .._compat import record_arguments
 from .._core.checks import check_number
-from .._core.units import list_ids
-from .._core.wording import EncodingWarning
+from .._core.wording import EncodingWarning, list_ids
 from .._signal.sampling import spread_indices
 from . import stored
 from .checks import as_real_array, check_sorting

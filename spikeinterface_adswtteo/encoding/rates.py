@@ -11,9 +11,9 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 from .._compat import record_arguments
 from .._core.checks import check_flag, check_number
 from .._core.compiling import kernel, kernel_with
-from .._core.simd.lanes import LANES, broadcast, load, store
-from .._core.units import ms_to_samples
+from .._core.simd import LANES, broadcast, load, store
 from .._core.wording import EncodingWarning, option
+from .._signal.sampling import ms_to_samples
 from .checks import check_sorting
 from .counts import bin_counts, count_spikes, encoder_lookahead_ms, find_extent, length_of, spikes_between
 from .resampling import Interpolator

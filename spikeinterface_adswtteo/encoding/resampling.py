@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._core.compiling import kernel
-from .._core.simd.lanes import LANES, broadcast, load_masked, store_masked
+from .._core.simd import LANES, broadcast, load_masked, store_masked
 
 _ZERO_CROSSINGS = 8  # The sinc is truncated after this many on each side.
 _KAISER_BETA = 7.0  # With this window, errors stay below -70 dB up to 0.7 times the Nyquist frequency.

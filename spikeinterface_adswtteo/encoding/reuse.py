@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._core.checks import check_number
-from .._core.units import list_ids
-from .._core.wording import option
+from .._core.wording import list_ids, option
 from .._signal.amplitudes import amplitude_scale
 from .._sortings import as_sorting
 from . import stored

@@ -13,8 +13,7 @@ from tqdm.auto import tqdm
 
 from .._core.checks import check_integer, check_number
 from .._core.compiling import as_kernel_input, float_dtype
-from .._core.units import list_ids
-from .._core.wording import EncodingWarning, option
+from .._core.wording import EncodingWarning, list_ids, option
 from .._signal.parallel import map_in_order, resolve_job_kwargs
 from .._signal.sampling import Chunk, segment_lengths, spread_indices
 from . import blocks, stored

@@ -16,8 +16,7 @@ from scipy.signal.windows import tukey
 from sklearn.cluster import KMeans
 from spikeinterface.core import BaseSorting
 
-from .._signal.exclusion import keep_largest
-from .._signal.neighbours import Neighbours
+from .._signal.neighbours import Neighbours, keep_largest
 from .._signal.sampling import read_with_margin, spread_indices
 from .background import Background
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, Motion, NumpyRecording
 
-from .._core.units import ms_to_samples
 from .._signal.amplitudes import amplitude_scale
 from .._signal.artefacts import fill_blanks
 from .._signal.neighbours import TETRODE_UM, get_groups, known_locations_um
-from .._signal.sampling import Chunk, check_recording, read_chunk, segment_lengths, spread_chunks, survey_recording
+from .._signal.noise import survey_recording
+from .._signal.sampling import Chunk, check_recording, ms_to_samples, read_chunk, segment_lengths, spread_chunks
 from ..preprocessing.bandpass import fast_bandpass
 from ..preprocessing.chain import is_band_passed
 from .motion import choose_motions

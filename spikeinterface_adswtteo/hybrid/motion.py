@@ -15,9 +15,9 @@ from spikeinterface.core.base import base_peak_dtype
 from spikeinterface.core.node_pipeline import PipelineNode, run_node_pipeline
 
 from .._core.checks import is_auto
-from .._core.units import ms_to_samples
 from .._core.wording import SignalWarning
 from .._signal.neighbours import find_neighbours, get_groups, known_locations_um
+from .._signal.sampling import ms_to_samples
 from ..detection.base_node import StreamingDetector
 from ..detection.methods import make_detector
 

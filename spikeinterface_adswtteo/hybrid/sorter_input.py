@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording, BinaryFolderRecording, concatenat
 
 from .._core.wording import SignalWarning, option
 from .._signal.neighbours import TETRODE_UM, get_groups, known_locations_um
-from .._signal.sampling import survey_recording
+from .._signal.noise import survey_recording
 
 # Kilosort 1 to 3 cast the traces to int16, and Kilosort 4 adds 1e-6 to their variances. Both need noise of a few units,
 # as in microvolts or in a converter's counts. These limits apply to the usual size of the traces' second difference.

@@ -13,8 +13,7 @@ from pathlib import Path
 from textwrap import shorten
 from typing import Any
 
-from .._core.units import list_ids
-from .._core.wording import FileWarning, option
+from .._core.wording import FileWarning, list_ids, option
 
 # Neo reports some missing packages with general exceptions, so only the text identifies them.
 _ABOUT_A_PACKAGE = re.compile(r"^Requires |\b(install(ed|ing)?|(up|down)grade)\b", re.IGNORECASE)

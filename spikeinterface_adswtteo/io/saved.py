@@ -14,7 +14,7 @@ from spikeinterface import core
 from spikeinterface.core.core_tools import load_annotations_from_folder, make_paths_absolute
 from spikeinterface.core.zarrextractors import ZarrRecordingExtractor, ZarrSortingExtractor
 
-from .._core.units import list_ids
+from .._core.wording import list_ids
 from .._sortings import make_sorting, remember_extent, remembered_extent
 from .errors import pickle_error, truncated_error, visible, warn_about_file
 

@@ -11,8 +11,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from .._core.checks import check_choice, check_number
-from .._core.units import list_ids
-from .._core.wording import option
+from .._core.wording import list_ids, option
 from .._sortings import make_sorting
 from .errors import ReadError, argument, existing_path, pickle_error, reading, warn_about_file
 from .matlab import flatten, read_matlab, wave_clus_spikes

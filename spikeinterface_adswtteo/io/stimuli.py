@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .._core.units import list_ids
-from .._core.wording import count, option
+from .._core.wording import count, list_ids, option
 from .._signal.sampling import segment_lengths
 from .._signal.stimuli import ALL_CHANNELS, LEFT_OUT_DTYPE
 from .errors import ReadError, existing_path, reading

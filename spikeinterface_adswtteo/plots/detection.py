@@ -7,7 +7,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import run_node_pipeline
 
 from .._core.checks import check_integer, check_number
-from .._core.units import list_ids
+from .._core.wording import list_ids
 from .._signal.amplitudes import amplitude_scale
 from .._signal.sampling import check_recording
 from ..detection.base_node import Statistic, StreamingDetector

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from spikeinterface.core import BaseRecording
 
 from .._signal.neighbours import known_locations_um
-from .._signal.quantiles import row_quantiles
+from .._signal.sampling import row_quantiles
 from ..detection.review import count_over_time, segment_borders, share_left_out, share_searched
 from ..detection.run import Detection
 from ..detection.tables import common_scale

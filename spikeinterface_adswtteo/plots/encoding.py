@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from .._core.units import list_ids
+from .._core.wording import list_ids
 from .._signal.amplitudes import amplitude_scale
 from .._sortings import as_sorting
 from ..encoding import stored

@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
 from .._core.checks import check_real_dtype
-from .._core.simd.memory import aligned_empty
+from .._core.simd import aligned_empty
 
 OFFSET_PROPERTIES = ("offset_to_uV", "offset_to_physical_unit")
 _POOLED_SIZES = range(2**18, 2**28)  # The allocator already reuses smaller blocks, and larger requests are not chunks.

@@ -11,8 +11,7 @@ import numpy as np
 
 from .._core.checks import check_number
 from .._core.compiling import as_kernel_input, inner_kernel, lean_kernel
-from .._core.simd.lanes import LANES, any_lane, keep_if_less, like, load, load_masked, store, store_masked
-from .._core.simd.llvm import prefetch
+from .._core.simd import LANES, any_lane, keep_if_less, like, load, load_masked, prefetch, store, store_masked
 from .._core.wording import option
 from .base import BufferPool
 

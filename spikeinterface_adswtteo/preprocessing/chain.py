@@ -9,9 +9,8 @@ from spikeinterface.core import BaseRecording
 from .._core.checks import check_choice, check_flag
 from .._core.wording import count, option
 from .._signal.neighbours import has_neighbours
-from .._signal.noise import Survey
+from .._signal.noise import Survey, survey_recording
 from .._signal.reference import OPERATORS
-from .._signal.sampling import survey_recording
 from .._signal.stimuli import NOTHING_LEFT_OUT
 from .bandpass import FastBandpassRecording, fast_bandpass
 from .phase_shift import fast_phase_shift, has_phase_shifts

@@ -9,7 +9,8 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from .._compat import record_arguments
 from .._signal.diagnosis import warn_not_finite
-from .._signal.sampling import check_recording, survey_recording
+from .._signal.noise import survey_recording
+from .._signal.sampling import check_recording
 from ..detection.swtteo.energy import compute_energy
 from ..detection.swtteo.parameters import EnergyFilters, Window, make_energy_filters
 from .base import BufferPool, FastPreprocessor, FastSegment

@@ -5,10 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.compiling import inner_kernel, lean_kernel
-from .._core.simd.lane_choices import if_equal, if_less
-from .._core.simd.lanes import LANES, any_lane, like, load, load_masked, store_masked
-from .._core.simd.llvm import prefetch
-from .._core.simd.memory import aligned_empty
+from .._core.simd import (
+    LANES,
+    aligned_empty,
+    any_lane,
+    if_equal,
+    if_less,
+    like,
+    load,
+    load_masked,
+    prefetch,
+    store_masked,
+)
 
 # The filters are fitted at these frequencies, in radians per sample. There are eight for each tap of the longest
 # filter.

@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from .._compat import record_arguments
 from .._core.checks import check_choice, check_flag, is_auto
-from .._core.units import list_ids
+from .._core.wording import list_ids
 from .._signal.amplitudes import amplitude_scale
 from .._signal.neighbours import (
     AUTO_RADIUS_UM,
@@ -20,8 +20,8 @@ from .._signal.neighbours import (
     has_neighbours,
     known_locations_um,
 )
+from .._signal.noise import survey_recording
 from .._signal.reference import FLAT_BLOCK_SAMPLES, OPERATORS, Groups, arrange_groups, subtract_common_signal
-from .._signal.sampling import survey_recording
 from .base import OFFSET_PROPERTIES, BufferPool, FastPreprocessor, FastSegment
 
 _QUICK_CHECK_SAMPLES = 4096  # This is enough to confirm that a channel is not dead. Only suspects are checked further.

@@ -21,9 +21,9 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from .._compat import arguments_of, record_arguments
-from .._core.units import ms_to_samples
 from .._core.wording import SignalWarning, count, option
-from .._signal.sampling import Chunk, read_chunk, segment_lengths, spread_indices, survey_recording
+from .._signal.noise import survey_recording
+from .._signal.sampling import Chunk, ms_to_samples, read_chunk, segment_lengths, spread_indices
 from .._signal.stimuli import (
     ALL_CHANNELS,
     LEFT_OUT_DTYPE,

@@ -22,8 +22,7 @@ from spikeinterface.core.job_tools import fix_job_kwargs
 from .. import __version__
 from .._core.checks import check_choice, check_flag
 from .._core.outputs import PathLike, adding_file, check_replaceable, check_unedited, write_csv
-from .._core.units import list_ids
-from .._core.wording import FileWarning, SignalWarning, count, option
+from .._core.wording import FileWarning, SignalWarning, count, list_ids, option
 from ..detection.fixed_threshold import FixedThreshold, choose_method
 from ..detection.matched.node import AdswtteoMatchedPeakDetector
 from ..detection.matched.summary import shared_parameters

@@ -9,8 +9,7 @@ import pandas as pd
 from spikeinterface.core import BaseSorting
 
 from .._core.outputs import PathLike
-from .._core.units import list_ids
-from .._core.wording import count
+from .._core.wording import count, list_ids
 from .._sortings import remembered_extent
 from ..detection.tables import TOTALS_COLUMNS
 from ..io.errors import existing_path

@@ -23,9 +23,9 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from .._core.units import list_ids, ms_to_samples
-from .._signal.exclusion import find_larger
-from .._signal.neighbours import no_neighbours
+from .._core.wording import list_ids
+from .._signal.neighbours import find_larger, no_neighbours
+from .._signal.sampling import ms_to_samples
 from .._signal.times import pack_times
 from ..plots.html import unit_name
 

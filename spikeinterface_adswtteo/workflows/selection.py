@@ -13,8 +13,8 @@ import numpy as np
 from spikeinterface.core import BaseRecording, select_segment_recording
 
 from .._core.checks import check_integer, check_number
-from .._core.units import list_ids, ms_to_samples
-from .._core.wording import option
+from .._core.wording import list_ids, option
+from .._signal.sampling import ms_to_samples
 from .._signal.stimuli import MAX_TIME_ERROR_MS
 
 # A Sorting that was detected in a time range has this annotation, so that ``adswtteo beer`` can place its spikes.

@@ -14,8 +14,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from .._core.outputs import MANIFEST_NAME
-from .._core.units import list_ids
-from .._core.wording import describe_recording, option
+from .._core.wording import describe_recording, list_ids, option
 from .._signal.neighbours import known_locations_um
 from .._signal.sampling import read_chunk, segment_lengths, spread_chunks
 from .._signal.stimuli import NOTHING_LEFT_OUT

@@ -4,7 +4,7 @@ from spikeinterface.preprocessing import remove_artifacts
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo._signal.artefacts import remove_artefacts
-from spikeinterface_adswtteo._signal.sampling import survey_recording
+from spikeinterface_adswtteo._signal.noise import survey_recording
 
 from ..detection.signals import FS, as_recording, noise, plant
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spikeinterface_adswtteo._signal.quantiles import median_in_place, row_quantiles
+from spikeinterface_adswtteo._signal.sampling import median_in_place, row_quantiles
 
 
 @pytest.mark.parametrize("num_missing", [0, 1, 2, 700, 999])

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from spikeinterface_adswtteo._core.simd.lanes import LANES
+from spikeinterface_adswtteo._core.simd import LANES
 from spikeinterface_adswtteo._signal.reference import _compute_common, arrange_groups
 
 

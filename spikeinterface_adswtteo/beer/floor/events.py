@@ -31,7 +31,7 @@ from scipy.fft import dct
 from sklearn.linear_model import LogisticRegression
 
 from ..._core.compiling import summing_kernel
-from ..._core.units import ms_to_samples
+from ..._signal.sampling import ms_to_samples
 from ..._signal.times import is_near
 from ..drift import Track
 from ..model.classifier import ModelOptions, best_operating_point, fit_classifier, fit_features

@@ -28,8 +28,7 @@ from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
 from scipy.sparse import csr_array
 
-from ..._core.units import ms_to_samples
-from ..._signal.sampling import Chunk, spread_indices
+from ..._signal.sampling import Chunk, ms_to_samples, spread_indices
 from ..._signal.times import pool, unpack_times
 from .subtraction import Subtractor
 from .templates import NUM_FOLDS, UnitTemplate

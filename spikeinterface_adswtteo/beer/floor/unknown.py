@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.cluster import KMeans
 
-from ..._core.units import ms_to_samples
-from ..._signal.exclusion import keep_largest
-from ..._signal.neighbours import Neighbours
-from ..._signal.sampling import spread_indices
+from ..._signal.neighbours import Neighbours, keep_largest
+from ..._signal.sampling import ms_to_samples, spread_indices
 from ..locate import Geometry, excerpt_order, template_window
 from ..traces import Block, Reader, choose_block_size, to_float16
 from .subtraction import find_extremes

@@ -6,8 +6,7 @@ is a sorting error. The cross-correlograms with the true units show each of them
 
 import numpy as np
 
-from ..._core.units import ms_to_samples
-from ..._signal.sampling import spread_indices
+from ..._signal.sampling import ms_to_samples, spread_indices
 from ..._signal.times import (
     describe_range,
     in_segment,

@@ -20,8 +20,8 @@ from spikeinterface.core import BaseSorting
 from ... import __version__
 from ..._core.checks import check_flag
 from ..._core.outputs import PathLike, atomic_file
-from ..._core.units import ms_to_samples
 from ..._core.wording import count
+from ..._signal.sampling import ms_to_samples
 from ..._signal.times import count_near, is_near, pool, shift_within_segments, unpack_times
 from ..model.estimate import MIN_SPIKES, UNTRAINED, BeerEstimate, Plane, make_estimate
 from ..trains import Decisions, Trains, match_events, to_sorting, tolerance_in_samples

@@ -18,10 +18,17 @@ from spikeinterface.core import BaseRecording
 
 from ..._compat import trace_to_source
 from ..._core.compiling import as_kernel_input, float_dtype, lean_kernel
-from ..._core.simd.lane_choices import transpose_lanes, transpose_quarters
-from ..._core.simd.lanes import LANES, like, load, load_masked, store
-from ..._core.simd.llvm import prefetch
-from ..._core.simd.memory import aligned_empty
+from ..._core.simd import (
+    LANES,
+    aligned_empty,
+    like,
+    load,
+    load_masked,
+    prefetch,
+    store,
+    transpose_lanes,
+    transpose_quarters,
+)
 from ..._signal.artefacts import fill_blanks
 from ..._signal.neighbours import get_groups
 from ..._signal.noise import Baseline

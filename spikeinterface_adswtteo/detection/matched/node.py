@@ -9,10 +9,8 @@ from spikeinterface.core import BaseRecording
 
 from ..._compat import job_kwargs_of_detect_peaks
 from ..._core.checks import check_choice, check_number, is_auto
-from ..._core.units import list_ids
-from ..._core.wording import option
-from ..._signal.exclusion import keep_largest
-from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours
+from ..._core.wording import list_ids, option
+from ..._signal.neighbours import Neighbours, get_locations_um, has_neighbours, keep_largest
 from ..._signal.parallel import resolve_job_kwargs
 from ..._signal.sampling import Chunk, read_chunk
 from ..._signal.stimuli import NOTHING_LEFT_OUT

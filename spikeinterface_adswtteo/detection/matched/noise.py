@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import lean_kernel, summing_kernel
-from ..._core.simd.lanes import LANES, lane_max, lane_sum, less_bits, like, load, maximum
+from ..._core.simd import LANES, lane_max, lane_sum, less_bits, like, load, maximum
 
 MAX_NOISE_CHANGE = 8.0  # The noise is followed up by this factor. Louder stretches are artefacts.
 _MIN_LEVEL = 0.4  # It is followed down to this. Quieter noise is mostly clipped, and what is left of it is like spikes.

@@ -31,9 +31,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel, lean_kernel
-from ..._core.simd.lane_choices import transpose_lanes, transpose_quarters
-from ..._core.simd.lanes import LANES, broadcast, lane_sum, less_bits, like, load, store
-from ..._core.simd.llvm import lowest_bit, prefetch
+from ..._core.simd import (
+    LANES,
+    broadcast,
+    lane_sum,
+    less_bits,
+    like,
+    load,
+    lowest_bit,
+    prefetch,
+    store,
+    transpose_lanes,
+    transpose_quarters,
+)
 from .clean import Blocks, find_loud_epochs
 from .footprints import MAX_FILTER_CHANNELS, Footprints
 from .noise import Windows, measure_levels, measure_windows, raise_to_local_noise

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..._core.simd.memory import aligned_empty
+from ..._core.simd import aligned_empty
 from .clean import Blocks, Timing
 from .footprints import Extremes, Footprints
 from .pursuit import CLEAR_DEPTH, NUM_COMPONENTS, NUM_FEATURES, NUM_LONG_COMPONENTS

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._core.compiling import lean_kernel
-from ..._core.simd.lanes import like, load, store
+from ..._core.simd import like, load, store
 from .clean import Blocks
 from .footprints import MAX_FILTER_CHANNELS, Footprints
 from .noise import ChannelNoise

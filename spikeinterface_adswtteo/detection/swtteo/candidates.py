@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import inlined_kernel, inner_kernel
-from ..._core.simd.lanes import LANES, lane_max, less_bits, like, load, maximum, store
-from ..._core.simd.llvm import lowest_bit
+from ..._core.simd import LANES, lane_max, less_bits, like, load, lowest_bit, maximum, store
 from .energy import APPROXIMATION, ENERGY, TEAGER, energy_of_buffer, energy_of_rows, make_buffers, sample_at
 from .parameters import EnergyFilters, PickingRules
 

@@ -10,7 +10,7 @@ With the trace as ``a_0``, the wavelet's low-pass filter ``h``, the lag ``k`` an
 import numpy as np
 
 from ..._core.compiling import as_kernel_input, inlined_kernel, inner_kernel, lean_kernel
-from ..._core.simd.lanes import LANES, like, load, store
+from ..._core.simd import LANES, like, load, store
 from .parameters import EnergyFilters
 
 APPROXIMATION, TEAGER, ENERGY = range(3)  # These are the rows of the buffers in which one channel's energy is computed.

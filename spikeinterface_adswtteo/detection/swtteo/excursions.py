@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.compiling import as_kernel_input, float_dtype, inlined_kernel, inner_kernel, lean_kernel
-from ..._core.simd.lanes import LANES, less_bits, load
-from ..._core.simd.llvm import lowest_bit, prefetch
-from ..._signal.exclusion import keep_largest
-from ..._signal.neighbours import Neighbours, no_neighbours
+from ..._core.simd import LANES, less_bits, load, lowest_bit, prefetch
+from ..._signal.neighbours import Neighbours, keep_largest, no_neighbours
 from ..._signal.noise import Baseline
 from ..peaks import ChunkPeaks
 from .candidates import Blocks, make_blocks

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from ..._core.checks import check_real_dtype
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..._signal.diagnosis import (
     check_noise_levels,
     choose_baseline,

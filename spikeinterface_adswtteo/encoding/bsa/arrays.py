@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._core.checks import check_choice, check_number
 from ..._core.compiling import kernel
-from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, lane_sum, load, store
+from ..._core.simd import LANES, any_lane, broadcast, clip, lane_sum, load, store
 from ..checks import as_real_array
 
 Rule = Literal["ratio", "difference"]

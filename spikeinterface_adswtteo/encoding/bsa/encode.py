@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_choice, check_flag, check_integer, check_number
-from ..._core.units import list_ids
-from ..._core.wording import EncodingWarning, option
+from ..._core.wording import EncodingWarning, list_ids, option
 from ..._sortings import as_sorting
 from .. import stored
 from ..checks import MAX_SPIKES, check_num_spikes

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.simd.lanes import LANES
+from ..._core.simd import LANES
 from ..blocks import EXCERPT_LENGTH, NUM_EXCERPTS, typical_length
 from ..resampling import Interpolator
 from ..source import Source

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.compiling import kernel
-from ..._core.simd.lanes import LANES, any_lane, broadcast, clip, load, store
+from ..._core.simd import LANES, any_lane, broadcast, clip, load, store
 from ..resampling import Interpolator, ResamplingStream
 from ..sorting import count_bits
 from ..source import OutputGrid, Source

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.compiling import GOLDEN_GAMMA, as_kernel_input, kernel, kernel_with, mix
-from ..._core.simd.llvm import lowest_bit
+from ..._core.simd import lowest_bit
 from ..value_range import span_of
 
 POOL_SIZE = 32  # Each channel draws this many random intervals at a time.

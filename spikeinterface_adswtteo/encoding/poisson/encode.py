@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_integer, check_number
-from ..._core.units import list_ids, ms_to_samples
-from ..._core.wording import EncodingWarning, option
+from ..._core.wording import EncodingWarning, list_ids, option
+from ..._signal.sampling import ms_to_samples
 from ..._sortings import as_sorting
 from .. import stored
 from ..blocks import EXCERPT_LENGTH

@@ -13,8 +13,7 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.extractors.extractor_classes import BiocamRecordingExtractor, NwbRecordingExtractor
 
 from ..._compat import record_arguments
-from ..._core.units import list_ids
-from ..._core.wording import option
+from ..._core.wording import list_ids, option
 from ..errors import ReadError, choose_one
 from ..matlab import Hdf5Array, open_hdf5
 from ..mcs import McsRecording, segment_of_rows

@@ -11,7 +11,7 @@ import numpy as np
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import BaseRecording
 
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..._signal.neighbours import TETRODE_UM
 from ..errors import ReadError, existing_path, reading, warn_about_file
 from ..matlab import read_matlab

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.outputs import MANIFEST_NAME
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..errors import argument, pickle_error, reading, visible
 from ..matlab import has_neo_block, open_hdf5
 from ..sortings.sorters import sorter_folder_of

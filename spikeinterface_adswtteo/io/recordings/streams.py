@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..._signal.amplitudes import amplitude_scale
 from ..errors import ReadError, argument
 

@@ -17,7 +17,7 @@ from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
 from ... import _compat
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..axona import SelectableAxonaRecording
 from ..edf import LockedEdfRecording
 from ..errors import (

@@ -13,7 +13,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..._core.checks import check_number
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..._signal.sampling import segment_lengths
 from ..._sortings import make_sorting
 from ..errors import ReadError, existing_path, reading, visible

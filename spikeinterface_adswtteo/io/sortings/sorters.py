@@ -19,7 +19,7 @@ from xml.etree import ElementTree
 import numpy as np
 from spikeinterface.core import BaseSorting, NpzSortingExtractor, NumpySorting
 
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..._sortings import make_sorting
 from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
 from ..matlab import open_hdf5, read_matlab, wave_clus_spikes

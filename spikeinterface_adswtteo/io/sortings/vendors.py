@@ -17,7 +17,7 @@ import numpy as np
 from neo.rawio.neuralynxrawio.nlxheader import NlxHeader
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from ..._core.units import list_ids
+from ..._core.wording import list_ids
 from ..._sortings import make_sorting
 from ..errors import ReadError, missing_rate_error, visible, warn_about_file, without_macos_files
 from ..matlab import open_hdf5

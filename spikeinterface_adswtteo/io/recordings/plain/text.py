@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording, append_recordings
 
 from ...._compat import record_locals
 from ...._core.checks import check_choice, check_integer
-from ...._core.units import list_ids
+from ...._core.wording import list_ids
 from ...errors import ReadError, reader_option
 from ...text import TRIAL_WORDS, Column, TextTable, has_word, words_of
 from .table import RateHint, Table, TableRecording, are_times, hints_from_setting

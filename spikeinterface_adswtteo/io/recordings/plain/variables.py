@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._compat import record_locals
 from ...._core.checks import check_choice
-from ...._core.units import list_ids
+from ...._core.wording import list_ids
 from ...errors import ReadError, argument, missing_rate_error
 from ...matlab import Hdf5Array, flatten, open_hdf5, read_matlab
 from ...text import words_of

@@ -1,5 +1,6 @@
-"""The numba type `Lanes`: a vector of 16 floats, usually one for each channel, that stays in registers.
+"""Explicit vector (SIMD) operations for numba, written in LLVM IR. docs/vector-code.md says how to change them.
 
+The numba type `Lanes` is a vector of 16 floats, usually one for each channel, that stays in registers.
 LLVM compiles it to the vector instructions that the processor has. It is needed because recursive filters and BSA
 depend on the previous sample, so numba cannot vectorise them along time. numba can vectorise a loop over channels
 inside each time step, but that moves the filter's state through memory at every sample.
@@ -12,14 +13,75 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .llvm import INT32, call_llvm, fold, intrinsic, larger, repeat
+# Type checkers would expect callers to pass the typing context, which numba passes itself.
+intrinsic: Any = extending.intrinsic
 
+INT32 = ir.IntType(32)
 LANES = 16
+
+
+def aligned_empty(num_rows: int, num_columns: int) -> np.ndarray:
+    """Return an uninitialised float32 array that starts on a cache line, so that no vector straddles two lines."""
+    line_bytes = 64
+    block = np.empty(4 * num_rows * num_columns + line_bytes, np.uint8)
+    return np.ndarray((num_rows, num_columns), np.float32, block, -block.ctypes.data % line_bytes)
+
+
+def repeat(builder: Any, value: Any, lanes: int) -> Any:
+    """Return a vector with ``value`` in each of its lanes."""
+    vector = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, INT32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, lanes)(None))
+
+
+def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Reduce a vector by repeatedly combining its halves, so that the order is the same on every processor."""
+    while (half := vector.type.count // 2) > 0:
+        picks = [ir.VectorType(INT32, half)(list(range(first, first + half))) for first in (0, half)]
+        vector = combine(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+    return builder.extract_element(vector, INT32(0))
+
+
+def larger(builder: Any, first: Any, second: Any) -> Any:
+    """Return the larger value in each lane, or ``second`` where either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
+    """Return a pointer to ``lanes`` consecutive items of a contiguous array, starting at a flat index."""
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), lanes)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def call_llvm(builder: Any, name: str, result_type: Any, arguments: list[Any]) -> Any:
+    function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """Ask the processor to load ``array[row, column]`` into its cache. An index out of bounds is harmless."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        parts = context.make_array(array)(context, builder, args[0])
+        offset = builder.mul(args[1], builder.extract_value(parts.strides, 0))
+        address = cgutils.pointer_add(builder, builder.gep(parts.data, [args[2]]), offset, cgutils.voidptr_t)
+        for_reading, into_second_level, as_data = INT32(0), INT32(2), INT32(1)
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, into_second_level, as_data])
+
+    return types.void(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """Return the position of the lowest set bit of a non-zero integer."""
+    return mask(mask), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
 
 
 class Lanes(types.Type):
@@ -206,3 +268,53 @@ def less_bits(_: Any, left: Any, right: Any) -> Any:
         return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES)), ir.IntType(64))
 
     return types.int64(left, left), generate
+
+
+def _define_choice(comparison: str) -> Any:
+    @intrinsic
+    def choose(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, args[0], args[1]), args[2], args[3])
+
+        return then(left, left, then, then), generate
+
+    return choose
+
+
+# if_less(left, right, then, otherwise) chooses in each lane. A comparison with NaN gives ``otherwise``.
+if_less, if_equal = _define_choice("<"), _define_choice("==")
+
+
+@intrinsic
+def divide(_: Any, left: Any, right: Any) -> Any:
+    """Divide lane by lane."""
+    return left(left, left), lambda context, builder, signature, args: builder.fdiv(*args)
+
+
+def _define_interleaving(item_lanes: int, span_lanes: int) -> Any:
+    """Define an operation that interleaves the items of four vectors, separately within each span of lanes."""
+    # The axes are the two vectors of a pair, the spans, the halves of a span, the items, and the lanes of an item.
+    lanes = np.arange(2 * LANES).reshape(2, LANES // span_lanes, 2, -1, item_lanes)
+
+    @intrinsic
+    def interleave(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+        result = types.UniTuple(first, 4)
+
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            def zipped(left: Any, right: Any, half: int) -> Any:
+                picks = lanes[:, :, half].transpose(1, 2, 0, 3).ravel().tolist()
+                return builder.shuffle_vector(left, right, ir.VectorType(INT32, LANES)(picks))
+
+            pairs = [(zipped(args[0], args[2], half), zipped(args[1], args[3], half)) for half in (0, 1)]
+            return context.make_tuple(builder, result, [zipped(*pair, half) for pair in pairs for half in (0, 1)])
+
+        return result(first, first, first, first), generate
+
+    return interleave
+
+
+# interleave(a, b, c, d) returns a0, b0, c0, d0, a1, ... as four vectors. Applying it twice transposes 16 vectors.
+interleave = _define_interleaving(1, LANES)
+# Of four vectors, transpose_lanes transposes each 4 x 4 square, and transpose_quarters moves whole quarters. One after
+# the other, they also transpose 16 vectors, and on AVX2 with a quarter of the instructions.
+transpose_lanes, transpose_quarters = _define_interleaving(1, 4), _define_interleaving(4, LANES)
