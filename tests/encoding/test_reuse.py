@@ -4,11 +4,11 @@ import spikeinterface as si
 
 import spikeinterface_adswtteo as sa
 
-from .helpers import modulated_sorting, recording_of, same_spikes, waves
+from .helpers import FIXED, modulated_sorting, recording_of, same_spikes, waves
 
 ENCODERS = {
-    "bsa": lambda source: sa.bsa_encode(source),
-    "bsa at a higher rate": lambda source: sa.bsa_encode(source, sampling_frequency=2000),
+    "bsa": lambda source: sa.bsa_encode(source, **FIXED),
+    "bsa at a higher rate": lambda source: sa.bsa_encode(source, num_taps=24, sampling_frequency=2000),
     "poisson": lambda source: sa.poisson_encode(source, max_rate_hz=300, refractory_ms=2, interval_ms=3, seed=5),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -43,7 +43,7 @@ def test_each_input_is_the_same_electrode_whatever_the_order_in_the_file(encoder
 
 def test_fewer_channels_or_units_keep_the_earlier_order():
     recording, sorting = stored_with(1.0), modulated_sorting(duration_s=5)
-    encoded = sa.bsa_encode(recording)
+    encoded = sa.bsa_encode(recording, **FIXED)
     assert same_spikes(sa.encode_like(recording.select_channels([2, 0]), encoded), encoded.select_units([0, 2]))
     encoded = sa.bsa_encode(sorting, num_taps=16, rate_kwargs={"duration_s": 5})
     again = sa.encode_like(sorting.select_units(["slow", "fast"]), encoded, duration_s=5)
@@ -64,7 +64,7 @@ def test_range_that_was_chosen_to_clip_most_samples_is_reused():
 
 
 def test_quiet_test_set_is_not_mistaken_for_other_units():
-    encoded, one_burst = sa.bsa_encode(recording_of(waves())), waves(200_000) / 1000
+    encoded, one_burst = sa.bsa_encode(recording_of(waves()), **FIXED), waves(200_000) / 1000
     one_burst[4500:4800] *= 900
     for test in (waves() / 50, one_burst, 0 * waves()):
         assert sa.encode_like(recording_of(test), encoded).get_num_units() == 3
@@ -91,4 +91,4 @@ def test_a_sorting_keeps_the_bins_and_the_smoothing(encoder):
 )
 def test_a_source_that_the_settings_do_not_fit_is_refused(source, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        sa.encode_like(source, sa.bsa_encode(stored_with(1.0)))
+        sa.encode_like(source, sa.bsa_encode(stored_with(1.0), **FIXED))

@@ -155,6 +155,7 @@ def _encode_segments(
     sums, ordinary_range = np.zeros((NUM_SUMS, width)), np.zeros((2, width))
     ordinary_range[:, :num_columns] = np.tile(signal.ordinary_range.T, len(segments))
     edge = 0 if settings.pad_ends else min(UNSETTLED_SAMPLES, length // 4)
+
     bsa_rows = max(_VALUES_PER_TILE // width, 256, 4 * len(settings.taps))
     tile_size = math.ceil(bsa_rows * min(2 / ratio, 1) if ratio >= 1 else max(bsa_rows, 64 / ratio))
     tiles = (chunk[start : start + tile_size] for chunk in chunks for start in range(0, len(chunk), tile_size))
@@ -168,6 +169,7 @@ def _encode_segments(
         first_sample = stream.bsa.num_decided - stream.lead
         spikes, residual = stream.bsa.push(inputs, with_pending=is_last and not settings.pad_ends)
         _set_bits(spikes.view(np.uint8), stream.lead + first_sample, bits)
+
         if is_whole:
             output = np.ascontiguousarray(residual[first_waiting * int(ratio) - first_sample :: int(ratio)])
         else:
@@ -175,6 +177,8 @@ def _encode_segments(
             reconstruction -= residual
             output = to_signal.push(reconstruction[max(-first_sample, 0) :], length if is_last else None)
             output = output - settings.baseline
+
+        # The output belongs to the oldest waiting samples. Those within `edge` of an end are not fitted.
         start, stop = (min(max(end - first_waiting, 0), len(output)) for end in (edge, length - edge))
         add_sums(waiting[start:stop], output[start:stop], is_whole, ordinary_range, sums)
         for end in (slice(0, start), slice(stop, len(output))):

@@ -256,10 +256,11 @@ class PoissonStream:
         if not len(means):
             return _spike_buffers(0)
         values, rate_map, num_columns = as_kernel_input(means), self._rate_map, means.shape[1]
+        edges = np.minimum(signal_edges * self._ratio, self._end)
+        self.position = edges[-1]
         # The last bin of a Sorting may extend past its end. All spikes of that bin are placed before the end, unless
         # there is a refractory period, which might not allow the higher rate.
-        edges, weights = np.minimum(signal_edges * self._ratio, self._end), (signal_edges[1:] - signal_edges[:-1]) * 1.0
-        self.position = edges[-1]
+        weights = (signal_edges[1:] - signal_edges[:-1]).astype(float)
         if self._refractory_samples:
             values, edges = self._compensate_refractoriness(values, (edges[1:] - edges[:-1]) / self._ratio, edges)
             values, rate_map, weights = as_kernel_input(values), self._identity, np.ones(len(values))

@@ -1,5 +1,6 @@
 import tracemalloc
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -173,6 +174,12 @@ def test_bad_parameter_is_named(options, message):
         sa.bsa_encode(recording_of(waves(50)), **options)
 
 
+@cache
+def snr_of_eeg_alone(num_channels):
+    recording = recording_of(eeg_like(num_channels, duration_s=16), frequency=250.0)
+    return sa.bsa_encode(recording).get_property("reconstruction_snr_db")
+
+
 @pytest.mark.parametrize(
     ("odd", "num_others"),
     [("trigger", 1), ("trigger", 4), ("noisy trigger", 1), ("slow", 1), ("slow", 2), ("noise", 1)],
@@ -183,8 +190,6 @@ def test_odd_channel_does_not_choose_the_filter_for_the_rest(odd, num_others):
     steps, noise = np.arange(len(eeg)), np.random.default_rng(1).normal(size=len(eeg))
     trigger = steps % 500 < 20
     channel = {"trigger": trigger, "noisy trigger": trigger + noise / 1000, "slow": np.sin(steps / 300), "noise": noise}
-    alone, beside = (
-        sa.bsa_encode(recording_of(signal, frequency=250.0)).get_property("reconstruction_snr_db")[:num_others]
-        for signal in (eeg, np.c_[eeg, channel[odd]])
-    )
+    encoded = sa.bsa_encode(recording_of(np.c_[eeg, channel[odd]], frequency=250.0))
+    alone, beside = snr_of_eeg_alone(num_others), encoded.get_property("reconstruction_snr_db")[:num_others]
     assert np.median(beside) > np.median(alone) - (2 if (odd, num_others) == ("slow", 1) else 1)

@@ -61,7 +61,7 @@ def test_decoding_is_the_convolution_of_the_spikes_read_at_the_signals_samples()
 @pytest.mark.parametrize("output_hz", [500, 1000, 2000])
 def test_both_ends_of_every_segment_decode(output_hz):
     recording = recording_of(waves(3001), waves(5, phase=2), waves(1203, phase=1))
-    decoded = sa.decode(sa.bsa_encode(recording, sampling_frequency=output_hz))
+    decoded = sa.decode(sa.bsa_encode(recording, num_taps=24, sampling_frequency=output_hz))
     for index in range(3):
         error = (decoded.get_traces(index) - recording.get_traces(index)) / [1, 2, 3]
         assert max(np.abs(error[:20]).mean(), np.abs(error[-20:]).mean()) < 0.25  # about 1 without a lead-in
@@ -141,7 +141,7 @@ def test_channel_far_below_the_target_is_named():
 
 def test_constant_signal_meets_any_target():
     with pytest.warns(sa.EncodingWarning, match="Every channel is constant"):
-        encoded = sa.bsa_encode(recording_of(np.full(3000, 2.5)), target_snr_db=60)
+        encoded = sa.bsa_encode(recording_of(np.full(600, 2.5)), target_snr_db=60)
     assert (sa.decode(encoded).get_traces() == 2.5).all()
 
 
