@@ -151,8 +151,7 @@ def beer(
     from ..beer.sorters import check_labels, make_comparison
     from ..hybrid.make import WAVEFORM_ORIGIN
     from ..workflows import truth as truth_files
-    from ..workflows.benchmark_result import write_beer_outputs
-    from ..workflows.unsorted_counts import count_unsorted, unsorted_shares
+    from ..workflows.benchmark_result import count_unsorted, unsorted_shares, write_beer_outputs
 
     started = time.perf_counter()
     source = reader.open(path)

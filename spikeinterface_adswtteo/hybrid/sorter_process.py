@@ -13,15 +13,15 @@ import textwrap
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, cast
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, set_global_job_kwargs
+from spikeinterface.core import BaseRecording, BaseSorting, set_global_job_kwargs
 
 from .._compat import allow_pickle
 from .._signal.sampling import segment_lengths
+from .._sortings import make_sorting
 from ..io.saved import read_saved_recording
 from .sorter_choice import SorterPlan
 from .sorter_input import as_plain_binary, split_into_groups
@@ -67,9 +67,8 @@ def sort_by_group(recording: BaseRecording, channel_ids: Sequence[Any], plan: So
     """
     from spikeinterface.sorters import run_sorter
 
-    trains: list[np.ndarray] = []
+    sample_indices, unit_indices, num_units, run_time_s = [], [], 0, 0.0
     labels: list[str] = []
-    run_time_s = 0.0
     for number, group in enumerate(split_into_groups(recording)):
         if not np.isin(group.channel_ids, channel_ids).any():
             continue
@@ -79,18 +78,29 @@ def sort_by_group(recording: BaseRecording, channel_ids: Sequence[Any], plan: So
         # A Sorting that comes from a container does not always carry its parameters and its log.
         used = json.loads((work / "output" / "spikeinterface_params.json").read_bytes())
         log = json.loads((work / "output" / "spikeinterface_log.json").read_bytes())
-        spikes = sorting.to_spike_vector()
-        trains.extend(spikes["sample_index"][spikes["unit_index"] == unit] for unit in range(sorting.get_num_units()))
+        spikes = np.array(sorting.to_spike_vector())
+        sample_indices.append(spikes["sample_index"])
+        unit_indices.append(num_units + spikes["unit_index"])
+        num_units += len(sorting.unit_ids)
         if "KSLabel" in sorting.get_property_keys():
             labels.extend(map(str, sorting.get_property("KSLabel")))
         run_time_s += log["run_time"]
         shutil.rmtree(work, ignore_errors=True)  # Only one group's copy of the traces takes space at a time.
 
-    # The sorter got the segments joined. This also drops a spike that template matching placed outside the recording.
-    segments = []
-    for start, stop in pairwise(np.cumsum([0, *segment_lengths(recording)])):
-        segments.append({unit: train[(start <= train) & (train < stop)] - start for unit, train in enumerate(trains)})
-    joined = NumpySorting.from_unit_dict(segments, recording.sampling_frequency)
+    segment_starts = np.cumsum([0, *segment_lengths(recording)])
+    samples, units = np.concatenate(sample_indices), np.concatenate(unit_indices)
+    # Template matching can place a spike just outside the recording.
+    is_inside = (samples >= 0) & (samples < segment_starts[-1])
+    samples, units = samples[is_inside], units[is_inside]
+    segments = np.searchsorted(segment_starts, samples, side="right") - 1
+    joined = make_sorting(
+        samples - segment_starts[segments],
+        units,
+        segments,
+        sampling_frequency=recording.sampling_frequency,
+        unit_ids=np.arange(num_units),
+        num_segments=recording.get_num_segments(),
+    )
     if labels:
         joined.set_property("KSLabel", labels)
     joined.set_sorting_info(None, used, {"sorter_version": log["sorter_version"], "run_time": run_time_s})

@@ -23,7 +23,14 @@ from ..hybrid.sorter_input import check_geometry
 from ..hybrid.sorter_process import SorterError, run_in_subprocess
 from ..io.saved import read_saved_recording
 from ..preprocessing.chain import Preprocessing
-from .benchmark_result import BenchmarkRepeat, BenchmarkResult, folder_of_repeat, write_beer_outputs
+from .benchmark_result import (
+    BenchmarkRepeat,
+    BenchmarkResult,
+    count_unsorted,
+    folder_of_repeat,
+    unsorted_shares,
+    write_beer_outputs,
+)
 from .hybrid_recipe import Hybrid, Recipe
 from .parts import building, check_client, distribute, hash_of, is_cancelled, keeping_parts
 from .results import (
@@ -39,7 +46,6 @@ from .results import (
 from .selection import Selection
 from .sources import Source, find_sources, is_single
 from .sweeps import expand_sweeps
-from .unsorted_counts import count_unsorted, unsorted_shares
 
 _MAX_REPEATS = 100
 

@@ -236,8 +236,10 @@ def test_a_real_sorter_finds_positive_spikes_in_volts(tmp_path):
 
 @pytest.mark.usefixtures("uncompiled_sorters")
 def test_the_spikes_of_joined_segments_return_to_their_own_segments(tmp_path):
-    recording = as_recording(*(make_traces([[14, 7, 3, 2]], duration_s=duration_s) for duration_s in (1, 2)))
+    segments = [make_traces([[14, 7, 3, 2]], duration_s=duration_s) for duration_s in (1, 2)]
+    recording = as_recording(*segments, make_traces([[0, 0, 0, 0]], duration_s=0.5))
     options = {"clusterer": "kmeans", "clusterer_kwargs.n_clusters": 1, "detect_threshold": 7}
     sorting = sort_by_group(recording, [0], plan("simple", options), tmp_path)
-    for segment_index, duration_s in enumerate((1, 2)):
+    assert sorting.get_num_segments() == 3  # The last one has no spike.
+    for segment_index, duration_s in enumerate((1, 2, 0)):
         np.testing.assert_allclose(sorting.get_unit_spike_train(0, segment_index), cell_times(0, duration_s), atol=1)
