@@ -10,14 +10,14 @@ numba's cache does not notice a change to this file. Delete the ``__pycache__`` 
 
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
 
 # Type checkers would expect callers to pass the typing context, which numba passes itself.
 intrinsic: Any = extending.intrinsic
@@ -33,33 +33,13 @@ def aligned_empty(num_rows: int, num_columns: int) -> np.ndarray:
     return np.ndarray((num_rows, num_columns), np.float32, block, -block.ctypes.data % line_bytes)
 
 
-def repeat(builder: Any, value: Any, lanes: int) -> Any:
+def _repeat(builder: Any, value: Any) -> Any:
     """Return a vector with ``value`` in each of its lanes."""
-    vector = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, INT32(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, lanes)(None))
+    vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, INT32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, LANES)(None))
 
 
-def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    """Reduce a vector by repeatedly combining its halves, so that the order is the same on every processor."""
-    while (half := vector.type.count // 2) > 0:
-        picks = [ir.VectorType(INT32, half)(list(range(first, first + half))) for first in (0, half)]
-        vector = combine(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
-    return builder.extract_element(vector, INT32(0))
-
-
-def larger(builder: Any, first: Any, second: Any) -> Any:
-    """Return the larger value in each lane, or ``second`` where either is NaN."""
-    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
-
-
-def vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
-    """Return a pointer to ``lanes`` consecutive items of a contiguous array, starting at a flat index."""
-    data = context.make_array(array_type)(context, builder, array).data
-    vector = ir.VectorType(context.get_data_type(array_type.dtype), lanes)
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
-
-
-def call_llvm(builder: Any, name: str, result_type: Any, arguments: list[Any]) -> Any:
+def _call_llvm(builder: Any, name: str, result_type: Any, arguments: list[Any]) -> Any:
     function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
 
@@ -73,7 +53,7 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
         offset = builder.mul(args[1], builder.extract_value(parts.strides, 0))
         address = cgutils.pointer_add(builder, builder.gep(parts.data, [args[2]]), offset, cgutils.voidptr_t)
         for_reading, into_second_level, as_data = INT32(0), INT32(2), INT32(1)
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, into_second_level, as_data])
+        _call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, into_second_level, as_data])
 
     return types.void(array, types.intp, types.intp), generate
 
@@ -85,7 +65,7 @@ def lowest_bit(_: Any, mask: Any) -> Any:
 
 
 class Lanes(types.Type):
-    """A vector of 16 floats. It supports ``+``, ``-``, ``*``, ``abs`` and ``<=``, which gives 1 or 0 in each lane."""
+    """A vector of 16 floats. It has the four arithmetic operators, ``abs``, and ``<=``, which gives 1 or 0."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -98,40 +78,13 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
 
 
-def _suffix(dtype: Any) -> str:
-    """Return the suffix for a vector of this dtype in the names of LLVM's functions, such as "v16f32"."""
-    return f"v{LANES}{'f' if isinstance(dtype, types.Float) else 'i'}{dtype.bitwidth}"
-
-
-def _define_binary(operation: Callable[..., Any], generate: Callable[..., Any]) -> None:
-    type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, Lanes) and left == right else None)
-    lower_builtin(operation, Lanes, Lanes)(lambda context, builder, signature, args: generate(builder, *args))
-
-
-def _absolute(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return call_llvm(builder, f"llvm.fabs.{_suffix(signature.return_type.dtype)}", args[0].type, list(args))
-
-
-def _at_most(builder: Any, left: Any, right: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<=", left, right), left.type([1.0] * LANES), left.type(None))
-
-
-# "contract" allows a fused multiply-add, which rounds once. No other fastmath option is enabled.
-_define_binary(operator.add, lambda builder, left, right: builder.fadd(left, right, flags=["contract"]))
-_define_binary(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=["contract"]))
-_define_binary(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
-_define_binary(operator.le, _at_most)
-type_callable(abs)(lambda _: lambda value: value if isinstance(value, Lanes) else None)
-lower_builtin(abs, Lanes)(_absolute)
-
-
 def _locate(context: Any, builder: Any, array_type: Any, args: Any) -> tuple[Any, Any, Any]:
     """Return a vector pointer to ``array[row, column]``, whether all lanes lie in the row, and a mask of those."""
     array, row, column = context.make_array(array_type)(context, builder, args[0]), args[1], args[2]
     pointer = ir.VectorType(context.get_data_type(array_type.dtype), LANES).as_pointer()
     offset = builder.mul(row, builder.extract_value(array.strides, 0))
     remaining = builder.trunc(builder.sub(builder.extract_value(array.shape, 1), column), INT32)
-    mask = builder.icmp_signed("<", ir.VectorType(INT32, LANES)(list(range(LANES))), repeat(builder, remaining, LANES))
+    mask = builder.icmp_signed("<", ir.VectorType(INT32, LANES)(list(range(LANES))), _repeat(builder, remaining))
     address = cgutils.pointer_add(builder, builder.gep(array.data, [column]), offset, pointer)
     return address, builder.icmp_signed(">=", remaining, INT32(LANES)), mask
 
@@ -158,8 +111,8 @@ def _define_access(is_masked: bool) -> tuple[Any, Any]:
                 with whole:
                     builder.store(builder.load(address, align=1), slot)
                 with cut:
-                    name = f"llvm.masked.load.{_suffix(array.dtype)}.p0"
-                    builder.store(call_llvm(builder, name, vector, [address, INT32(1), mask, vector(None)]), slot)
+                    name = f"llvm.masked.load.v{LANES}{vector.element.intrinsic_name}.p0"
+                    builder.store(_call_llvm(builder, name, vector, [address, INT32(1), mask, vector(None)]), slot)
             return _convert(context, builder, builder.load(slot), array.dtype, exact)
 
         return Lanes(exact)(array, types.intp, types.intp), generate
@@ -176,8 +129,8 @@ def _define_access(is_masked: bool) -> tuple[Any, Any]:
                 with whole:
                     builder.store(vector, address, align=1)
                 with cut:
-                    name = f"llvm.masked.store.{_suffix(array.dtype)}.p0"
-                    call_llvm(builder, name, ir.VoidType(), [vector, address, INT32(1), mask])
+                    name = f"llvm.masked.store.v{LANES}{vector.type.element.intrinsic_name}.p0"
+                    _call_llvm(builder, name, ir.VoidType(), [vector, address, INT32(1), mask])
 
         return types.void(array, types.intp, types.intp, lanes), generate
 
@@ -195,7 +148,7 @@ load_masked, store_masked = _define_access(is_masked=True)
 def broadcast(_: Any, value: Any) -> Any:
     """Repeat ``value`` in every lane. A float32 stays float32, and any other number becomes float64."""
     dtype = value if value == types.float32 else types.float64
-    return Lanes(dtype)(dtype), lambda context, builder, signature, args: repeat(builder, args[0], LANES)
+    return Lanes(dtype)(dtype), lambda context, builder, signature, args: _repeat(builder, args[0])
 
 
 @intrinsic
@@ -205,116 +158,134 @@ def like(_: Any, array: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if isinstance(value, Lanes):
             return _convert(context, builder, args[1], value.dtype, array.dtype)
-        return repeat(builder, context.cast(builder, args[1], value, array.dtype), LANES)
+        return _repeat(builder, context.cast(builder, args[1], value, array.dtype))
 
     return Lanes(array.dtype)(array, value), generate
 
 
-@intrinsic
-def clip(_: Any, lanes: Any, low: Any, high: Any) -> Any:
-    """Limit each lane to [low, high]."""
+def _define(function: Any, generate: Callable[..., Any], result: Callable[[Any], Any] = lambda lanes: lanes) -> Any:
+    """Let kernels call ``function`` on `Lanes`, and return it.
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
-        return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
+    ``generate(builder, *vectors)`` writes its LLVM code, and ``result`` gives its type from that of the last argument.
+    """
 
-    return lanes(lanes, lanes, lanes), generate
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            if arguments and all(isinstance(argument, Lanes) for argument in arguments):
+                return result(arguments[-1])(*arguments)
+            return None
+
+    infer_global(function, types.Function(Typing))
+    lower_builtin(function, Lanes, types.VarArg(Lanes))(lambda context, builder, _, args: generate(builder, *args))
+    return function
 
 
-@intrinsic
-def keep_if_less(_: Any, lanes: Any, left: Any, right: Any) -> Any:
+def _operation(result: Callable[[Any], Any] = lambda lanes: lanes) -> Callable[[Callable[..., Any]], Any]:
+    """Decorate a generator of LLVM code, as in `_define`. Kernels call it without the builder."""
+    return lambda generate: _define(generate, generate, result)
+
+
+@_operation()
+def if_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Choose in each lane. A comparison with NaN gives ``otherwise``."""
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+
+@_operation()
+def if_equal(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("==", left, right), then, otherwise)
+
+
+@_operation()
+def keep_if_less(builder: Any, lanes: Any, left: Any, right: Any) -> Any:
     """Return ``lanes`` where ``left < right``, and zero elsewhere, including where either is NaN."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args[1:]), args[0], args[0].type(None))
-
-    return lanes(lanes, left, right), generate
+    return if_less(builder, left, right, lanes, lanes.type(None))
 
 
-@intrinsic
-def any_lane(_: Any, lanes: Any) -> Any:
-    """Return whether any lane is neither 0 nor NaN."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        mask = builder.bitcast(builder.fcmp_ordered("!=", args[0], args[0].type(None)), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", mask, mask.type(0))
-
-    return types.boolean(lanes), generate
-
-
-@intrinsic
-def maximum(_: Any, left: Any, right: Any) -> Any:
+@_operation()
+def maximum(builder: Any, left: Any, right: Any) -> Any:
     """Return the larger value in each lane, or ``right`` where either is NaN."""
-    return left(left, left), lambda context, builder, signature, args: larger(builder, *args)
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-@intrinsic
-def lane_sum(_: Any, lanes: Any) -> Any:
-    return lanes.dtype(lanes), lambda context, builder, signature, args: fold(builder, args[0], builder.fadd)
+@_operation()
+def clip(builder: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """Limit each lane to [low, high]."""
+    raised = maximum(builder, lanes, low)
+    return if_less(builder, raised, high, raised, high)
 
 
-@intrinsic
-def lane_max(_: Any, lanes: Any) -> Any:
-    return lanes.dtype(lanes), lambda context, builder, signature, args: fold(
-        builder, args[0], partial(larger, builder)
-    )
-
-
-@intrinsic
-def less_bits(_: Any, left: Any, right: Any) -> Any:
+@_operation(lambda _: types.int64)
+def less_bits(builder: Any, left: Any, right: Any) -> Any:
     """Return an integer with one bit set for each lane in which ``left < right``."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES)), ir.IntType(64))
-
-    return types.int64(left, left), generate
+    return builder.zext(builder.bitcast(builder.fcmp_ordered("<", left, right), ir.IntType(LANES)), ir.IntType(64))
 
 
-def _define_choice(comparison: str) -> Any:
-    @intrinsic
-    def choose(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(comparison, args[0], args[1]), args[2], args[3])
-
-        return then(left, left, then, then), generate
-
-    return choose
+@_operation(lambda _: types.boolean)
+def any_lane(builder: Any, lanes: Any) -> Any:
+    """Return whether any lane is neither 0 nor NaN."""
+    mask = builder.bitcast(builder.fcmp_ordered("!=", lanes, lanes.type(None)), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", mask, mask.type(0))
 
 
-# if_less(left, right, then, otherwise) chooses in each lane. A comparison with NaN gives ``otherwise``.
-if_less, if_equal = _define_choice("<"), _define_choice("==")
+@_operation(lambda lanes: lanes.dtype)
+def lane_sum(builder: Any, lanes: Any) -> Any:
+    return _fold(builder, lanes, builder.fadd)
 
 
-@intrinsic
-def divide(_: Any, left: Any, right: Any) -> Any:
-    """Divide lane by lane."""
-    return left(left, left), lambda context, builder, signature, args: builder.fdiv(*args)
+@_operation(lambda lanes: lanes.dtype)
+def lane_max(builder: Any, lanes: Any) -> Any:
+    return _fold(builder, lanes, lambda left, right: maximum(builder, left, right))
 
 
-def _define_interleaving(item_lanes: int, span_lanes: int) -> Any:
-    """Define an operation that interleaves the items of four vectors, separately within each span of lanes."""
+def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Reduce a vector by repeatedly combining its halves, so that the order is the same on every processor."""
+    while vector.type.count > 1:
+        half = vector.type.count // 2
+        picks = [ir.VectorType(INT32, half)(list(range(first, first + half))) for first in (0, half)]
+        vector = combine(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+    return builder.extract_element(vector, INT32(0))
+
+
+@_operation(lambda lanes: types.UniTuple(lanes, 4))
+def transpose_lanes(builder: Any, *vectors: Any) -> Any:
+    """Transpose each 4 x 4 square of four vectors. Together with `transpose_quarters`, this transposes 16 vectors."""
+    return _interleave(builder, vectors, item_lanes=1, span_lanes=4)
+
+
+@_operation(lambda lanes: types.UniTuple(lanes, 4))
+def transpose_quarters(builder: Any, *vectors: Any) -> Any:
+    """Transpose four vectors as a 4 x 4 square whose items are their quarters."""
+    return _interleave(builder, vectors, item_lanes=4, span_lanes=LANES)
+
+
+def _interleave(builder: Any, vectors: Any, item_lanes: int, span_lanes: int) -> Any:
+    """Interleave the items of four vectors, separately within each span of lanes."""
     # The axes are the two vectors of a pair, the spans, the halves of a span, the items, and the lanes of an item.
     lanes = np.arange(2 * LANES).reshape(2, LANES // span_lanes, 2, -1, item_lanes)
 
-    @intrinsic
-    def interleave(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
-        result = types.UniTuple(first, 4)
+    def zipped(left: Any, right: Any, half: int) -> Any:
+        picks = lanes[:, :, half].transpose(1, 2, 0, 3).ravel().tolist()
+        return builder.shuffle_vector(left, right, ir.VectorType(INT32, LANES)(picks))
 
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            def zipped(left: Any, right: Any, half: int) -> Any:
-                picks = lanes[:, :, half].transpose(1, 2, 0, 3).ravel().tolist()
-                return builder.shuffle_vector(left, right, ir.VectorType(INT32, LANES)(picks))
-
-            pairs = [(zipped(args[0], args[2], half), zipped(args[1], args[3], half)) for half in (0, 1)]
-            return context.make_tuple(builder, result, [zipped(*pair, half) for pair in pairs for half in (0, 1)])
-
-        return result(first, first, first, first), generate
-
-    return interleave
+    pairs = [(zipped(vectors[0], vectors[2], half), zipped(vectors[1], vectors[3], half)) for half in (0, 1)]
+    return cgutils.pack_array(builder, [zipped(*pair, half) for pair in pairs for half in (0, 1)])
 
 
-# interleave(a, b, c, d) returns a0, b0, c0, d0, a1, ... as four vectors. Applying it twice transposes 16 vectors.
-interleave = _define_interleaving(1, LANES)
-# Of four vectors, transpose_lanes transposes each 4 x 4 square, and transpose_quarters moves whole quarters. One after
-# the other, they also transpose 16 vectors, and on AVX2 with a quarter of the instructions.
-transpose_lanes, transpose_quarters = _define_interleaving(1, 4), _define_interleaving(4, LANES)
+def _absolute(builder: Any, lanes: Any) -> Any:
+    return _call_llvm(builder, f"llvm.fabs.v{LANES}{lanes.type.element.intrinsic_name}", lanes.type, [lanes])
+
+
+def _at_most(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<=", left, right), left.type([1.0] * LANES), left.type(None))
+
+
+# "contract" allows a fused multiply-add, which rounds once. No other fastmath option is enabled.
+_define(operator.add, lambda builder, left, right: builder.fadd(left, right, flags=["contract"]))
+_define(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=["contract"]))
+_define(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
+_define(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
+_define(operator.le, _at_most)
+_define(abs, _absolute)

@@ -19,7 +19,6 @@ from .._core.simd import (
     LANES,
     aligned_empty,
     any_lane,
-    divide,
     if_equal,
     if_less,
     keep_if_less,
@@ -183,7 +182,7 @@ def _median_or_average(tile: np.ndarray, is_median: bool) -> Any:
         values = load(tile, slot, 0)
         count, total = count + if_equal(values, values, one, zero), total + if_equal(values, values, values, zero)
         low, high = if_less(values, low, values, low), if_less(high, values, values, high)
-    average = divide(total, count)
+    average = total / count
     return if_less(one, count, _median(tile, count, low, high, average) if is_median else average, zero)
 
 
@@ -218,7 +217,7 @@ def _median(tile: np.ndarray, count: Any, low: Any, high: Any, guess: Any) -> An
             low, low_rank = if_less(middle, above_rank, low, above), if_less(middle, above_rank, low_rank, above_rank)
             high = if_less(below_rank, middle, if_less(above_rank, middle, high, above), below)
             high_rank = if_less(below_rank, middle, if_less(above_rank, middle, high_rank, above_rank), below_rank)
-        guess = low + (high - low) * divide(middle - low_rank, high_rank - low_rank)
+        guess = low + (high - low) * ((middle - low_rank) / (high_rank - low_rank))
     return half * low + half * high
 
 

@@ -5,11 +5,13 @@ difference ``|x[t - lag] - 2 * x[t] + x[t + lag]|`` in units of its own noise le
 artefact and the ringing of a high-pass filter are smooth, so they do not count.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from .._core.wording import SignalWarning, option
 from .artefacts import min_blank_samples
 from .noise import MAD_PER_STD
 from .sampling import Chunk, ms_to_samples, read_chunk, segment_lengths, spread_indices
@@ -35,13 +37,6 @@ _CLEAR = 12.0  # Only large spikes reach this.
 _CERTAIN = 25.0  # All edges of a pulse that is this sharp stand out from the noise.
 _FLAT = 0.05  # Noise is below this at one sample in 25, and never for `_MIN_FLAT_SAMPLES` in a row.
 _MIN_FLAT_SAMPLES = 8
-
-
-class Artefacts(NamedTuple):
-    """The result of `measure_artefacts`."""
-
-    stretches: np.ndarray
-    are_seen: bool  # At least one stimulus has an artefact, or only intervals were given.
 
 
 class _Extent(NamedTuple):
@@ -81,7 +76,7 @@ def overlapping(stretches: np.ndarray, segment_index: int, start: int, stop: int
     return stretches[is_in_range & (stretches["segment_index"] == segment_index)]
 
 
-def measure_artefacts(recording: BaseRecording, stimuli: np.ndarray) -> Artefacts:
+def measure_artefacts(recording: BaseRecording, stimuli: np.ndarray) -> np.ndarray:
     """Return the stretches that the ``stimuli`` spoil. These are stretches too, which are empty if they are instants.
 
     Each stimulus is measured on its own, because they may differ in strength and their times may be rounded. Their
@@ -109,17 +104,22 @@ def measure_artefacts(recording: BaseRecording, stimuli: np.ndarray) -> Artefact
             rows.append((segment, sample + extent.start, shared_stop, ALL_CHANNELS))
             for channel in np.flatnonzero(is_late).tolist():
                 rows.append((segment, shared_stop, sample + extent.stops[channel], channel))
+    if is_seen and not any(is_seen):
+        warnings.warn(
+            f"No artefact lies within {MAX_TIME_ERROR_MS:g} ms of the {option('stimulus_times')}. If these stimuli "
+            "should leave one, check the times: time_s counts from the first sample of the file, and clock_time_s is "
+            "on the acquisition system's clock.",
+            SignalWarning,
+            stacklevel=3,
+        )
     stretches = merge_left_out(np.array(rows, LEFT_OUT_DTYPE), meter.samples(MIN_GAP_MS))
     # A stretch starts early enough for the estimate of the noise to recognise it. Its two end samples are not flat.
-    is_shared, min_size = (
-        stretches["channel_index"] == ALL_CHANNELS,
-        min_blank_samples(recording.sampling_frequency) + 2,
-    )
+    is_shared = stretches["channel_index"] == ALL_CHANNELS
+    min_size = min_blank_samples(recording.sampling_frequency) + 2
     stretches["start"][is_shared] = np.minimum(stretches["start"], stretches["stop"] - min_size)[is_shared]
     for field in ("start", "stop"):
         stretches[field] = np.clip(stretches[field], 0, np.array(lengths)[stretches["segment_index"]])
-    stretches = merge_left_out(stretches[stretches["start"] < stretches["stop"]])
-    return Artefacts(stretches, are_seen=any(is_seen) or not is_seen)
+    return merge_left_out(stretches[stretches["start"] < stretches["stop"]])
 
 
 class _Meter:

@@ -49,10 +49,15 @@ class FastPreprocessor(BasePreprocessor):
             raise TypeError(f"recording must be a SpikeInterface Recording, got {type(recording).__name__}.")
         check_real_dtype("recording", recording.get_dtype())
         super().__init__(recording, dtype="float32")
+        self.pool = BufferPool()
         # The noise levels that SpikeInterface cached on the parent do not apply to the new traces.
         for key in self.get_property_keys():
             if key.startswith("noise_level"):
                 self.delete_property(key)
+
+    def clear_offsets(self) -> None:
+        for name in set(OFFSET_PROPERTIES) & set(self.get_property_keys()):
+            self.set_property(name, np.zeros(self.get_num_channels()))
 
 
 class FastSegment(BasePreprocessorSegment):

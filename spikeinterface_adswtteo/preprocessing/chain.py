@@ -13,7 +13,7 @@ from .._signal.noise import Survey, survey_recording
 from .._signal.reference import OPERATORS
 from .._signal.stimuli import NOTHING_LEFT_OUT
 from .bandpass import FastBandpassRecording, fast_bandpass
-from .phase_shift import fast_phase_shift, has_phase_shifts
+from .phase_shift import SHIFT_PROPERTY, fast_phase_shift
 from .reference import MIN_REFERENCE_CHANNELS, fast_common_reference
 from .stimuli import describe_blanks, remove_stimuli
 
@@ -95,7 +95,10 @@ class Preprocessing:
         """Apply the steps lazily. The given recording is not changed."""
         parameters: dict[str, Any] = {"bandpass": None, "phase_shift": False, "reference": None}
         facts = {"band-pass": "none: filtered already"}
-        if self._needs_bandpass(recording):
+        is_filtered = self.filtered
+        if is_filtered is None:
+            is_filtered = not self.band and is_band_passed(recording)
+        if not is_filtered:
             recording = fast_bandpass(recording, **self.band)
             bandpass = recording.bandpass
             parameters["bandpass"] = {"freq_min": bandpass.freq_min, "freq_max": bandpass.freq_max}
@@ -123,18 +126,13 @@ class Preprocessing:
                 facts["reference"] += ", after the phase shift"
         return Preprocessed(recording, parameters, facts)
 
-    def _needs_bandpass(self, recording: BaseRecording) -> bool:
-        if self.filtered is not None:
-            return not self.filtered
-        return bool(self.band) or not is_band_passed(recording)
-
 
 def _needs_phase_shift(recording: BaseRecording) -> bool:
     """Return whether the channels must be aligned in time for their shared noise to cancel.
 
     SpikeInterface's ``phase_shift`` and CatGT align the traces but leave the stated shifts, so the traces are checked.
     """
-    if not has_phase_shifts(recording):
+    if not np.any(recording.get_property(SHIFT_PROPERTY)):
         return False
     shifted, unshifted = (
         np.median(survey_recording(fast_common_reference(one), max_values=_SURVEYED_VALUES).noise_levels)

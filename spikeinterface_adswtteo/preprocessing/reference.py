@@ -94,9 +94,9 @@ class FastCommonReferenceRecording(FastPreprocessor):
         # Dead channels are found on first use and are not saved, so that a pipeline recovered from provenance also
         # suits other recordings.
         get_dead = cache(partial(_find_dead_channels, recording))
-        layout, pool = arrange_groups(members, recording.get_num_channels()), BufferPool()
+        layout = arrange_groups(members, recording.get_num_channels())
         for segment in recording.segments:
-            self.add_recording_segment(_ReferenceSegment(segment, pool, layout, operator, get_dead, scale))
+            self.add_recording_segment(_ReferenceSegment(segment, self.pool, layout, operator, get_dead, scale))
         # Automatic groups are saved as they were chosen, because provenance may not hold the probe.
         if is_auto(groups) and len(members[0]) == recording.get_num_channels():
             groups = None
@@ -143,7 +143,8 @@ def _scale_between_channels(recording: BaseRecording, members: list[np.ndarray])
     scale = np.array([np.ones(len(gains)), np.zeros(len(gains))], np.float32)
     is_needed = False
     for channels in members:
-        if (is_odd := (units[channels] != units[channels[0]]) | (gains[channels] == 0)).any():
+        is_odd = (units[channels] != units[channels[0]]) | (gains[channels] == 0)
+        if is_odd.any():
             raise ValueError(
                 f"Channels {list_ids(recording.channel_ids[channels[is_odd]])} have a gain of zero, or another unit "
                 "than the first channel of their group, so they cannot share its reference. Leave them out."
@@ -190,7 +191,8 @@ def _channel_indices(groups: Any, ids: np.ndarray) -> list[np.ndarray]:
         known = list_ids(map(repr, index_of))
         raise ValueError(f"groups contains {list_ids(unknown)}, but the recording's channel ids are {known}.")
     members = [np.array([index_of[channel_id] for channel_id in group], dtype=int) for group in lists]
-    if len(repeated := np.flatnonzero(np.bincount(np.concatenate(members)) > 1)):
+    repeated = np.flatnonzero(np.bincount(np.concatenate(members)) > 1)
+    if len(repeated):
         raise ValueError(f"groups contains channels {list_ids(ids[repeated])} more than once.")
     return members
 

@@ -11,7 +11,6 @@ is subtracted, because it would hold the responses that come at a fixed latency.
 so it cannot take the shape of a spike.
 """
 
-import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
@@ -20,8 +19,8 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
-from .._compat import arguments_of, record_arguments
-from .._core.wording import SignalWarning, count, option
+from .._compat import arguments_of, record_locals
+from .._core.wording import count
 from .._signal.noise import survey_recording
 from .._signal.sampling import Chunk, ms_to_samples, read_chunk, segment_lengths, spread_indices
 from .._signal.stimuli import (
@@ -35,7 +34,7 @@ from .._signal.stimuli import (
     overlapping,
 )
 from .bandpass import FastBandpassRecording, FastBandpassRecordingSegment
-from .base import OFFSET_PROPERTIES, BufferPool, FastPreprocessor, FastSegment
+from .base import BufferPool, FastPreprocessor, FastSegment
 
 Modes = tuple[tuple[float, float], ...]  # Each has a time constant in ms and a frequency in Hz.
 
@@ -58,15 +57,7 @@ _SURVEYED_VALUES = 1 << 21
 def remove_stimuli(recording: BaseRecording, stimuli: np.ndarray) -> "StimulusFreeRecording":
     """Measure the artefacts of the ``stimuli`` on a band-passed recording, and remove them lazily."""
     source = _unfiltered(recording)
-    stretches, are_seen = measure_artefacts(source, stimuli)
-    if not are_seen:
-        warnings.warn(
-            f"No artefact lies within {MAX_TIME_ERROR_MS:g} ms of the {option('stimulus_times')}. If these stimuli "
-            "should leave one, check the times: time_s counts from the first sample of the file, and clock_time_s is "
-            "on the acquisition system's clock.",
-            SignalWarning,
-            stacklevel=2,
-        )
+    stretches = measure_artefacts(source, stimuli)
     survey = survey_recording(recording, max_values=_SURVEYED_VALUES)
     offsets = survey.offsets if source is recording else survey_recording(source, max_values=_SURVEYED_VALUES).offsets
     blanks = stretches[stretches["channel_index"] == ALL_CHANNELS]
@@ -120,25 +111,17 @@ class StimulusFreeRecording(FastPreprocessor):
         self, recording: BaseRecording, stretches: Any, modes_after: Any, modes_before: Any, offsets: Any
     ) -> None:
         super().__init__(recording)
-        for offset in set(OFFSET_PROPERTIES) & set(self.get_property_keys()):
-            self.set_property(offset, np.zeros(self.get_num_channels()))
+        self.clear_offsets()
         self.stretches = np.array(list(map(tuple, stretches)), LEFT_OUT_DTYPE)
         modes = tuple(map(tuple, modes_after)), tuple(map(tuple, modes_before))
-        source, pool = _unfiltered(recording), BufferPool()
+        source = _unfiltered(recording)
         for index, segment in enumerate(source.segments):
             own = self.stretches[self.stretches["segment_index"] == index]
-            step: FastSegment = _FittingSegment(segment, pool, own, modes, offsets, recording.sampling_frequency)
+            step: FastSegment = _FittingSegment(segment, self.pool, own, modes, offsets, recording.sampling_frequency)
             if source is not recording:
-                step = FastBandpassRecordingSegment(step, recording.bandpass, pool)
+                step = FastBandpassRecordingSegment(step, recording.bandpass, self.pool)
             self.add_recording_segment(_BlankingSegment(step, recording, index, own))
-        record_arguments(
-            self,
-            recording=recording,
-            stretches=stretches,
-            modes_after=modes_after,
-            modes_before=modes_before,
-            offsets=offsets,
-        )
+        record_locals(self, locals())
 
 
 class _BlankingSegment(FastSegment):
