@@ -10,11 +10,10 @@ from .._core.checks import check_choice, check_flag
 from .._core.wording import count, option
 from .._signal.neighbours import has_neighbours
 from .._signal.noise import Survey, survey_recording
-from .._signal.reference import OPERATORS
 from .._signal.stimuli import NOTHING_LEFT_OUT
 from .bandpass import FastBandpassRecording, fast_bandpass
 from .phase_shift import SHIFT_PROPERTY, fast_phase_shift
-from .reference import MIN_REFERENCE_CHANNELS, fast_common_reference
+from .reference import MIN_REFERENCE_CHANNELS, OPERATORS, fast_common_reference
 from .stimuli import describe_blanks, remove_stimuli
 
 _SURVEYED_VALUES = 1 << 22  # The checks here need a far smaller sample than a threshold does.

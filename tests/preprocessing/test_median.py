@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from spikeinterface_adswtteo._core.simd import LANES
-from spikeinterface_adswtteo._signal.reference import _compute_common, arrange_groups
+from spikeinterface_adswtteo.preprocessing.reference import _compute_common, arrange_groups
 
 
 def common_signal(traces, channels=slice(None), operator="median"):
