@@ -1,7 +1,7 @@
 """Each private name in `_compat.py`, held to what its library does. A test here fails when the name moves."""
 
-import ast
 import pickle
+import re
 from pathlib import Path
 
 import neo
@@ -113,10 +113,10 @@ def test_the_hooks_that_subclasses_override_still_exist(base, hook):
 
 def test_no_other_module_uses_these_private_names():
     def private_attributes(path):
-        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        return {node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")}
+        return set(re.findall(r"[\w)\]]\.(_\w+)", path.read_text(encoding="utf-8")))
 
     home = Path(_compat.__file__)
     theirs = private_attributes(home) - {"__init__", "_recording", "_segments"}  # our own classes use these too
+    assert {"_kwargs", "_sigs_memmap"} <= theirs
     used = {path: private_attributes(path) & theirs for path in home.parent.rglob("*.py") if path != home}
     assert {path.name: names for path, names in used.items() if names} == {}

@@ -1,4 +1,5 @@
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -54,10 +55,15 @@ def test_chunks_match_bandpass_filter():
     np.testing.assert_allclose(sa.fast_bandpass(recording).get_traces(**chunk), expected, atol=1e-3 * expected.std())
 
 
+@cache
+def lazy_and_whole(num_channels):
+    recording = sa.fast_bandpass(si.NumpyRecording(wide_band(num_channels=num_channels), RATE))
+    return recording, recording.get_traces()
+
+
 @given(st.integers(0, 20000), st.integers(0, 20000), st.sampled_from([1, 4, 17]))
 def test_a_slice_equals_that_slice_of_the_whole(start, length, num_channels):
-    recording = sa.fast_bandpass(si.NumpyRecording(wide_band(num_channels=num_channels), RATE))
-    whole = recording.get_traces()
+    recording, whole = lazy_and_whole(num_channels)
     piece = recording.get_traces(start_frame=start, end_frame=start + length)
     np.testing.assert_allclose(piece, whole[start : start + length], rtol=0, atol=2e-5 * whole.std())
 

@@ -54,14 +54,18 @@ def test_a_wave_that_was_sampled_late_is_put_back_on_time():
     np.testing.assert_allclose(aligned, np.tile(np.sin(0.7 * samples[500:2500]), 6), atol=1e-3)
 
 
-@given(st.integers(0, 2100), st.integers(0, 2100))
-def test_a_slice_is_exactly_that_slice_of_the_whole_and_the_source_is_untouched(start, stop):
+@pytest.fixture(scope="module")
+def with_a_gap():
     traces = wide_band(2000).astype("float32")
     traces[700:720, 3] = np.nan
     before, shifted = traces.copy(), sa.fast_phase_shift(with_shifts(traces))
-    np.testing.assert_array_equal(
-        shifted.get_traces(start_frame=start, end_frame=stop), shifted.get_traces()[start:stop]
-    )
+    return traces, before, shifted, shifted.get_traces()
+
+
+@given(st.integers(0, 2100), st.integers(0, 2100))
+def test_a_slice_is_exactly_that_slice_of_the_whole_and_the_source_is_untouched(with_a_gap, start, stop):
+    traces, before, shifted, whole = with_a_gap
+    np.testing.assert_array_equal(shifted.get_traces(start_frame=start, end_frame=stop), whole[start:stop])
     np.testing.assert_array_equal(traces, before)
 
 

@@ -19,6 +19,9 @@ def noisy(num_channels=37, shared=20.0, num_samples=6000):
     return (own + common).astype("float32")
 
 
+NOISY = noisy()
+
+
 def referenced(traces, **options):
     return sa.fast_common_reference(si.NumpyRecording(traces, RATE), **options).get_traces()
 
@@ -32,12 +35,12 @@ def referenced(traces, **options):
     ),
 )
 def test_any_slice_and_channels_match_spikeinterface(start, length, channel_ids, options):
-    recording = si.NumpyRecording([noisy()[::-1], noisy()], RATE)
+    recording = si.NumpyRecording([NOISY[::-1], NOISY.copy()], RATE)
     piece = {"segment_index": 1, "start_frame": start, "end_frame": min(start + length, 6000)}
     expected = spre.common_reference(recording, **options).get_traces(**piece, channel_ids=channel_ids)
     result = sa.fast_common_reference(recording, **options).get_traces(**piece, channel_ids=channel_ids[::-1])
     np.testing.assert_allclose(result[:, ::-1], expected, atol=1e-4)
-    np.testing.assert_array_equal(recording.get_traces(1), noisy())
+    np.testing.assert_array_equal(recording.get_traces(1), NOISY)
 
 
 def test_groups_come_from_a_property_and_channels_in_none_stay():
