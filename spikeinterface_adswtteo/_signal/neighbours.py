@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .._core.compiling import lean_kernel
+from .._core.compiling import kernel
 from .._core.wording import option
 
 UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
@@ -110,25 +110,16 @@ def find_larger(
     rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
 ) -> np.ndarray:
     """Return the index of the largest peak nearby that suppresses each peak in `keep_largest`, or -1."""
-    larger = np.full(len(rows), -1, dtype=np.int64)
-    latest = np.full(len(neighbours.starts) - 1, -1, dtype=np.int64)
-    previous = np.empty(len(rows), dtype=np.int64)
     rows, channels, sizes = map(np.ascontiguousarray, (rows, channels, sizes))
-    _compare_pairs(rows, channels, sizes, neighbours, sweep, latest, previous, larger)
-    return larger
+    return _compare_pairs(rows, channels, sizes, neighbours, sweep)
 
 
-@lean_kernel
+@kernel
 def _compare_pairs(
-    rows: np.ndarray,
-    channels: np.ndarray,
-    sizes: np.ndarray,
-    neighbours: Neighbours,
-    sweep: int,
-    latest: np.ndarray,
-    previous: np.ndarray,
-    larger: np.ndarray,
-) -> None:
+    rows: np.ndarray, channels: np.ndarray, sizes: np.ndarray, neighbours: Neighbours, sweep: int
+) -> np.ndarray:
+    larger, previous = np.full(len(rows), -1), np.full(len(rows), -1)
+    latest = np.full(len(neighbours.starts) - 1, -1)
     # Each channel's peaks are chained backwards, so the work does not grow with the width of the probe.
     for peak in range(len(rows)):
         channel = channels[peak]
@@ -143,3 +134,4 @@ def _compare_pairs(
                 other = previous[other]
         previous[peak] = latest[channel]
         latest[channel] = peak
+    return larger

@@ -37,35 +37,30 @@ def map_in_order(
     if num_workers <= 1:
         yield from map(function, items)
         return
-    pool, task = _start_pool(function, num_workers, recording, job_kwargs)
+    pool: Executor
+    if job_kwargs["pool_engine"] == "thread":
+        pool = ThreadPoolExecutor(num_workers)
+    elif job_kwargs["pool_engine"] == "process":
+        start_method = recording.get_preferred_mp_context() or job_kwargs["mp_context"]
+        pool = ProcessPoolExecutor(
+            ensure_n_jobs(recording, num_workers),
+            mp_context=multiprocessing.get_context(start_method or ("fork" if sys.platform == "linux" else "spawn")),
+            initializer=_start_worker,
+            initargs=(function, job_kwargs["max_threads_per_worker"]),
+        )
+        function = _run_in_worker
+    else:
+        raise ValueError(f"pool_engine must be 'process' or 'thread', got {job_kwargs['pool_engine']!r}.")
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(task, item))
+            pending.append(pool.submit(function, item))
             if len(pending) > 2 * num_workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _start_pool(
-    function: Callable[[Any], Any], num_workers: int, recording: BaseRecording, job_kwargs: dict[str, Any]
-) -> tuple[Executor, Callable[[Any], Any]]:
-    """Return the pool, and the function to submit to it for each item."""
-    if job_kwargs["pool_engine"] == "thread":
-        return ThreadPoolExecutor(num_workers), function
-    if job_kwargs["pool_engine"] != "process":
-        raise ValueError(f"pool_engine must be 'process' or 'thread', got {job_kwargs['pool_engine']!r}.")
-    start_method = recording.get_preferred_mp_context() or job_kwargs["mp_context"]
-    pool = ProcessPoolExecutor(
-        ensure_n_jobs(recording, num_workers),
-        mp_context=multiprocessing.get_context(start_method or ("fork" if sys.platform == "linux" else "spawn")),
-        initializer=_start_worker,
-        initargs=(function, job_kwargs["max_threads_per_worker"]),
-    )
-    return pool, _run_in_worker
 
 
 def _start_worker(function: Callable[[Any], Any], max_threads: int | None) -> None:
