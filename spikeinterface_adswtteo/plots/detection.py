@@ -1,28 +1,27 @@
 """A picture of what a detector sees, for tuning its parameters."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import run_node_pipeline
 
 from .._core.checks import check_integer, check_number
-from .._core.wording import list_ids
+from .._core.wording import count, list_ids
 from .._signal.amplitudes import amplitude_scale
-from .._signal.sampling import check_recording
+from .._signal.sampling import Chunk, check_recording, read_with_margin
 from ..detection.base_node import Statistic, StreamingDetector
 from ..detection.methods import make_detector
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .html import unit_name
+from .style import INK, ORANGE, RED, TEAL, new_figure
 
 _DEFAULT_SECONDS = 0.1
 _SEARCHED_SECONDS = 3.0
 _MAX_LAG_SECONDS = 0.0005  # One spike's troughs on two channels are at most this far apart.
 _MAX_SAMPLES = 2_000_000
 _CHUNK_SIZE = 30_000
-_TRACE, _SPIKE, _THRESHOLD, _STATISTIC = "#3b4252", "#d1495b", "#e08e0b", "#00798c"
 
 
 def plot_detection(
@@ -33,7 +32,7 @@ def plot_detection(
     channel_id: Any = None,
     segment_index: int = 0,
     time_range: tuple[float, float] | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw one channel's trace and spikes, over the energy or the score that the detector judged them by.
 
     Parameters
@@ -74,11 +73,9 @@ def plot_detection(
 
 def draw_detection(
     detector: StreamingDetector, channel: int | None = None, segment_index: int = 0, time_range: Any = None
-) -> "Figure":
+) -> Figure:
     """Draw the figure of `plot_detection` for an existing detector."""
-    import matplotlib.pyplot as plt
-
-    recording, method = detector.recording, detector.name
+    recording = detector.recording
     start, stop = _sample_range(recording, segment_index, time_range)
     chunks = [(segment_index, first, min(first + _CHUNK_SIZE, stop)) for first in range(start, stop, _CHUNK_SIZE)]
     with detector.returning_findings():
@@ -95,16 +92,16 @@ def draw_detection(
 
     statistic = detector.explain(segment_index, start, stop, channel)
     times = recording.sample_index_to_time(np.arange(start, stop), segment_index=segment_index)
-    figure, (above, below) = plt.subplots(2, 1, sharex=True, figsize=(11, 5.5), layout="constrained")
-    trace, gain = _draw_trace(above, detector, channel, times, statistic, segment_index, start)
-    above.plot(times[spikes], trace[spikes], "o", color=_SPIKE, markersize=5, label="spikes")
+    figure, (above, below) = new_figure("", (11, 5.5), 2, 1, sharex=True)
+    trace, gain = _draw_trace(above, detector, Chunk(segment_index, start, stop), channel, times, statistic)
+    above.plot(times[spikes], trace[spikes], "o", color=RED, markersize=5, label="spikes")
     # Without these, a trough that was given to a neighbour looks like a miss.
     levels, reach = gain * np.array(statistic.amplitude_levels), round(_MAX_LAG_SECONDS * recording.sampling_frequency)
     if len(seen := np.setdiff1d(_own_troughs(trace, neighbours_spikes, levels, reach), spikes)):
-        above.plot(times[seen], trace[seen], "o", color=_SPIKE, fillstyle="none", label="on a neighbour")
+        above.plot(times[seen], trace[seen], "o", color=RED, fillstyle="none", label="on a neighbour")
     _draw_statistic(below, times, statistic, spikes)
-    count = "1 spike" if len(spikes) == 1 else f"{len(spikes)} spikes"
-    above.set_title(f"{method} on channel {recording.channel_ids[channel]}: {count}", loc="left", parse_math=False)
+    title = f"{detector.name} on channel {recording.channel_ids[channel]}: {count(len(spikes), 'spike')}"
+    above.set_title(title, loc="left", parse_math=False)
     below.set_xlabel("time (s)")
     below.ticklabel_format(axis="x", useOffset=False)
     for axes in (above, below):
@@ -171,36 +168,24 @@ def _busiest_range(samples: np.ndarray, stop: int, size: int) -> tuple[int, int]
 
 
 def _draw_trace(
-    axes: "Axes",
-    detector: StreamingDetector,
-    channel: int,
-    times: np.ndarray,
-    statistic: Statistic,
-    segment_index: int,
-    start: int,
+    axes: Axes, detector: StreamingDetector, chunk: Chunk, channel: int, times: np.ndarray, statistic: Statistic
 ) -> tuple[np.ndarray, float]:
-    recording = detector.recording
-    gains, _, units = amplitude_scale(recording)
+    gains, _, units = amplitude_scale(detector.recording)
     gain, unit = float(gains[channel]), str(units[channel])
-    raw = recording.get_traces(
-        segment_index=segment_index,
-        start_frame=start,
-        end_frame=start + len(times),
-        channel_ids=[recording.channel_ids[channel]],
-    )
+    raw, _ = read_with_margin(detector.recording, chunk, 0, [channel])
     trace = (raw[:, 0].astype(float) - detector.baseline.offsets[channel]) * gain
-    axes.plot(times, trace, color=_TRACE, linewidth=0.7)
+    axes.plot(times, trace, color=INK, linewidth=0.7)
     for number, level in enumerate(statistic.amplitude_levels):
         label = None if number else statistic.amplitude_name
-        axes.axhline(level * gain, color=_THRESHOLD, linewidth=1.2, linestyle="--", label=label)
-    axes.set_ylabel(f"trace ({unit.replace('uV', 'µV') or 'raw units'})", parse_math=False)
+        axes.axhline(level * gain, color=ORANGE, linewidth=1.2, linestyle="--", label=label)
+    axes.set_ylabel(f"trace ({unit_name(unit)})", parse_math=False)
     return trace, gain
 
 
-def _draw_statistic(axes: "Axes", times: np.ndarray, statistic: Statistic, spikes: np.ndarray) -> None:
-    axes.plot(times, statistic.values, color=_STATISTIC, linewidth=0.8)
-    axes.plot(times, statistic.thresholds, color=_THRESHOLD, drawstyle="steps-mid", label=statistic.threshold_name)
-    axes.plot(times[spikes], statistic.values[spikes], "o", color=_SPIKE, markersize=5)
+def _draw_statistic(axes: Axes, times: np.ndarray, statistic: Statistic, spikes: np.ndarray) -> None:
+    axes.plot(times, statistic.values, color=TEAL, linewidth=0.8)
+    axes.plot(times, statistic.thresholds, color=ORANGE, drawstyle="steps-mid", label=statistic.threshold_name)
+    axes.plot(times[spikes], statistic.values[spikes], "o", color=RED, markersize=5)
     if statistic.spans_decades and np.any(statistic.values > 0):
         axes.set_yscale("log")
         axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-5 * statistic.values.max()))

@@ -33,16 +33,12 @@ def render_page(template_name: str, *, title: str, **context: Any) -> str:
 
 def as_picture(figure: Figure, description: str) -> dict[str, Any]:
     """Draw ``figure`` as a PNG, and return the attributes of its ``img`` element for the macro ``picture``."""
-    if layout_engine := figure.get_layout_engine():  # On its own, savefig would draw such a figure twice.
-        layout_engine.execute(figure)
-        figure.set_layout_engine(None)
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=_DPI)
+    png = as_png(figure, _DPI)
     svgs = _collected_svgs.get()
     if svgs is not None:
         svgs[_unused_file_name(description, svgs)] = as_svg(figure)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return {"alt": description, "width": width, "height": height, "src": source}
 
 
@@ -55,6 +51,15 @@ def collecting_svgs() -> Iterator[dict[str, bytes]]:
         yield svgs
     finally:
         _collected_svgs.reset(token)
+
+
+def as_png(figure: Figure, dpi: int) -> bytes:
+    if layout_engine := figure.get_layout_engine():  # On its own, savefig would draw such a figure twice.
+        layout_engine.execute(figure)
+        figure.set_layout_engine(None)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=dpi)
+    return png.getvalue()
 
 
 def as_svg(figure: Figure) -> bytes:

@@ -55,15 +55,11 @@ class Results:
         def save(path: Path) -> None:
             import matplotlib.pyplot as plt
 
-            from ..plots.html import as_svg
+            from ..plots.html import as_png, as_svg
 
             figure = draw()
             try:
-                # On its own, savefig would draw the figure twice and compute its layout each time.
-                if layout_engine := figure.get_layout_engine():
-                    layout_engine.execute(figure)
-                    figure.set_layout_engine(None)
-                figure.savefig(path, dpi=_FIGURE_DPI)
+                path.write_bytes(as_png(figure, _FIGURE_DPI))
                 self._save_svg(f"{path.stem}.svg", as_svg(figure))
             finally:
                 plt.close(figure)
