@@ -179,5 +179,13 @@ def test_a_benchmark_of_release_0_3_opens_with_its_errors():
     assert list(result.failures) == ["broken"]
 
 
+def test_a_benchmark_of_release_0_4_opens_with_its_repeats_and_its_ranking():
+    # It has two hybrids of one unit each. The pictures, the logs and the provenance were removed.
+    folder = Path(__file__).with_name("benchmark_0.4")
+    result, stored = sa.BenchmarkResult.load(folder), pd.read_csv(folder / "ranking.csv", index_col="sorter")
+    pd.testing.assert_frame_equal(result.ranking[stored.columns], stored, check_dtype=False, rtol=1e-5)
+    assert [repeat.beer.unit_ids for repeat in result.repeats] == [[0], [1]]
+
+
 def test_beer_without_truth_points_to_the_benchmark():
     assert "adswtteo benchmark" in CliRunner().invoke(app, ["beer", "rec"]).output
