@@ -158,6 +158,7 @@ class AdswtteoMatchedPeakDetector(StreamingDetector):
             all_peaks.append(self._locate_peaks(found, blocks, traces, first_read))
             all_left_out += self._list_left_out(found.is_left_out, blocks, samples)
             is_not_finite |= blocks.is_not_finite
+            del blocks, residual, found  # The next batch then gets their memory, which is still in the CPU's cache.
         peaks = np.concatenate(all_peaks)
         peaks = peaks[(samples.start <= peaks["sample_index"]) & (peaks["sample_index"] < samples.stop)]
         peaks["sample_index"] -= first_sample
