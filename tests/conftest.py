@@ -79,3 +79,9 @@ def uncompiled_sorters(monkeypatch):
     sitecustomize.interpret_kernels(sitecustomize.MODULES, monkeypatch.setattr)
     for folder in (Path(sitecustomize.__file__).parent, Path(spikeinterface_adswtteo.__file__).parents[1]):
         monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+
+
+@pytest.fixture
+def without_pictures(monkeypatch):
+    """Skip the figures and the reports, which take most of a short run's time, in a test of something else."""
+    monkeypatch.setattr("spikeinterface_adswtteo.workflows.results.Results.draw", lambda self: None)

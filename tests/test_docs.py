@@ -28,6 +28,7 @@ def test_the_code_of_a_page_prints_what_the_page_shows(page):
     run_page(page)
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_the_tutorial_on_spikes_finds_the_true_spikes_and_exports_them():
     names = run_page(TUTORIALS / "spikes.md")
     found, true = names["peaks"]["sample_index"], names["true_spikes"].to_spike_vector()["sample_index"]

@@ -76,6 +76,7 @@ def test_several_sorters_are_ranked_and_names_stay_text(pair):
     assert "&lt;u/out" not in page
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_good_only_drops_the_other_units_of_a_labelled_sorting_and_keeps_an_unlabelled_one_whole(pair):
     pair.truth.save(folder="truth")
     labelled = as_sorting({0: pair.a, 1: pair.a[1:], 2: pair.b})
@@ -88,6 +89,7 @@ def test_good_only_drops_the_other_units_of_a_labelled_sorting_and_keeps_an_unla
     assert "labelled (only the units labelled good) and truth." in Path("mydata_beer/methods.txt").read_text()
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_table_holds_spike_times_unless_the_user_says_that_it_is_a_trace(pair):
     np.savetxt("times.csv", pair.a / RATE, header="time_s", comments="")
     np.save("times.npy", pair.a[::-1])
@@ -101,6 +103,7 @@ def test_a_table_holds_spike_times_unless_the_user_says_that_it_is_a_trace(pair)
 
 
 @pytest.mark.parametrize("probe", [[], ["--probe", "two.prb"]])
+@pytest.mark.usefixtures("without_pictures")
 def test_a_juxtacellular_channel_of_the_recording_is_not_sorted_on(pair, probe):
     Path("two.prb").write_text("channel_groups = {0: {'channels': [0, 1], 'geometry': {0: [0, 0], 1: [0, 20]}}}")
     as_uint16(np.column_stack([pair.traces, juxta_trace(pair.a)])).tofile("mydata.dat")
@@ -147,6 +150,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(pair, arguments, advice):
 
 @pytest.mark.parametrize("slow_wave", [0, 100])
 @pytest.mark.filterwarnings("ignore:Slow waves")
+@pytest.mark.usefixtures("without_pictures")
 def test_the_command_filters_as_the_function_does(pair, slow_wave):
     traces = as_uint16(pair.traces + slow_wave * np.sin(np.arange(len(pair.traces)) / 200)[:, None])
     traces.tofile("mydata.dat")
@@ -161,6 +165,7 @@ def test_the_command_filters_as_the_function_does(pair, slow_wave):
     assert np.sum(errors["is_true"] & ~errors["beer_accepted"]) == 200 - expected["num_hits"].item()
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_options_of_the_estimate_reach_compute_beer(pair):
     np.save("times.npy", pair.a)
     table_of(run("--truth", "times.npy", "--detect-threshold", "5", "--max-lag-ms", "2", "--seed", "3"))
@@ -168,6 +173,7 @@ def test_the_options_of_the_estimate_reach_compute_beer(pair):
     assert (params["method_kwargs"]["detect_threshold"], params["max_lag_ms"], params["seed"]) == (5, 2, 3)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pair):
     np.save("trace.npy", juxta_trace(pair.a)[:, 0])
     np.savetxt("sorted.csv", pair.a[50:] / RATE, header="time_s", comments="")
@@ -178,6 +184,7 @@ def test_the_options_of_the_trace_the_reference_and_a_sorters_table_are_used(pai
     assert "reference from 2 channels" in run("--truth", "sorted.csv", "--reference", "average", "--overwrite").output
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_sorting_of_a_part_is_refused_until_that_part_is_chosen(pair):
     pair.truth.save(folder="truth")
     pair.truth.frame_slice(50_020, 100_000).save(folder="part")

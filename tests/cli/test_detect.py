@@ -70,6 +70,7 @@ def test_a_vendors_file_becomes_a_sorting_a_table_parameters_and_a_figure(tmp_pa
         np.testing.assert_array_equal(reread.get_unit_spike_train("=1+1"), table.sample_index)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_spikes_mat_holds_the_originals_outputs_counted_from_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     writers.openephys_binary(tmp_path / "rat", TRACES, names=["a", "µ 2", "c", "d"])
@@ -84,6 +85,7 @@ def test_spikes_mat_holds_the_originals_outputs_counted_from_one(tmp_path, monke
     assert (saved["channel_ids"][1, 0].item(), saved["units"][1, 0].item(), saved["fs"].item()) == ("µ 2", "uV", RATE)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_reference_follows_the_phase_shift_and_removes_the_shared_noise(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     spikes = plant(noise(num_channels=16), PLANTED, [150, 250, 150, *[0] * 13])
@@ -105,6 +107,7 @@ def test_a_reference_follows_the_phase_shift_and_removes_the_shared_noise(tmp_pa
     assert (parameters["phase_shift"], parameters["reference"]) == (True, "median")
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_default_is_the_matched_filter_and_the_other_methods_options_name_that_method(raw):
     assert "with adswtteo_matched" in detect(raw, *RAW, method=()).output
     expected = sa.run_detection(sa.fast_bandpass(si.NumpyRecording(TRACES, RATE)), "adswtteo_matched").peaks
@@ -113,6 +116,7 @@ def test_the_default_is_the_matched_filter_and_the_other_methods_options_name_th
         assert_one_line(detect(raw, *RAW, *options, "-o", "other", method=()), "--method adswtteo")
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_peaks_and_their_recording_can_be_localised_by_spikeinterface(raw):
     from spikeinterface.sortingcomponents.peak_localization import localize_peaks
 
@@ -128,6 +132,7 @@ def test_the_peaks_and_their_recording_can_be_localised_by_spikeinterface(raw):
     np.testing.assert_allclose(locations["y"], LINE_UM[1][1], atol=1)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_filtered_data_is_not_filtered_again(raw):
     filtered = sa.fast_bandpass(si.NumpyRecording(TRACES, RATE))
     np.save("filtered.npy", filtered.get_traces())
@@ -137,6 +142,7 @@ def test_filtered_data_is_not_filtered_again(raw):
     np.testing.assert_allclose(pd.read_csv("filtered_detect/spikes.csv").amplitude, peaks["amplitude"], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_jobs_and_a_dask_scheduler_give_the_local_spikes(raw):
     distributed = pytest.importorskip("distributed")
     np.tile(TRACES, (3, 1)).tofile(raw)
@@ -206,6 +212,7 @@ def test_an_output_is_replaced_only_on_request_and_survives_a_termination(raw, m
     assert table.read_text() != first
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_stated_band_is_applied_to_a_recording_that_is_marked_as_filtered(raw):
     marked = [raw, *RAW, "--reader-option", "is_filtered=true", "--overwrite"]
     assert "300 to 6000 Hz" in detect(*marked).output  # The slow waves contradict the mark.
@@ -268,6 +275,7 @@ def test_tetrodes_in_a_raw_file_get_their_group_and_a_list_of_what_was_left_out(
 
 
 @pytest.mark.parametrize("version", ["7", "7.3"])
+@pytest.mark.usefixtures("without_pictures")
 def test_a_matlab_struct_gives_the_parameters(raw, version):
     numbers = {"MultCoeff": 10.0, "wavLevel": 3.0, "fs": float(RATE)}
     savemat("pars.mat", {"pars": {**numbers, "waveName": "db4", "winPars": np.empty(0, dtype=object)}})

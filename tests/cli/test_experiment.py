@@ -116,6 +116,7 @@ def test_a_second_call_goes_on_after_an_interruption_and_never_mixes_settings(mo
     assert sorted(path.name for path in Path().iterdir()) == ["a.npy", "b.npy", "out"]
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_earlier_results_stay_until_all_that_replace_them_are_complete():
     def contents():
         return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
@@ -150,18 +151,21 @@ def test_a_folder_of_the_user_is_never_written_into():
     assert Path("out/summary.csv").read_text() == "mine"
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_call_in_which_everything_failed_does_not_block_a_corrected_one():
     paths = write("a.npy", 1), write("b.npy", 2)
     assert "Every recording failed. a, b: --channels" in detect(*paths, "--channels", "7", exit_code=1)
     assert "2 of 2 finished" in detect(*paths)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_folder_names_tell_apart_recordings_with_the_same_name():
     names = ["rat1/day1/x.dat", "rat1/day2/X.dat", "rat2/day1/x.dat", "y.dat"]
     assert [one.name for one in find_sources(names, {}, None)] == ["rat1_day1_x", "rat1_day2_X", "rat2_day1_x", "y"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("without_pictures")
 def test_the_matched_filter_uses_one_threshold_from_all_recordings_and_keeps_it():
     traces = {
         "quiet.npy": noise(600_000),
@@ -193,6 +197,7 @@ def test_a_link_is_read_and_named_as_the_link_and_not_as_its_target():
     assert "Spikes in day1.npy" in Page("rat_detect/day1/report.html").text
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_pattern_that_matches_every_file_finds_each_recording_once_and_skips_the_notes():
     Path("rat").mkdir()
     writers.openephys_legacy(Path("rat"), noise(20 * 1024, num_channels=3).astype("int16"))

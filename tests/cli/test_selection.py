@@ -79,6 +79,7 @@ def test_a_range_past_the_end_stops_there_and_chosen_channels_keep_their_timesta
 
 
 @pytest.mark.usefixtures("traces")
+@pytest.mark.usefixtures("without_pictures")
 def test_detected_times_count_from_the_start_of_the_range_except_on_the_acquisition_clock():
     output = run(f"detect {RAW} --filtered --detect-threshold 10 --start-s 1.5 --end-s 3 --exclude-channels 1,3")
     assert "count from 1.5 s" in output
@@ -90,6 +91,7 @@ def test_detected_times_count_from_the_start_of_the_range_except_on_the_acquisit
 
 
 @pytest.mark.filterwarnings("ignore:.*max_rate_hz")
+@pytest.mark.usefixtures("without_pictures")
 def test_encode_takes_only_the_chosen_part(traces):
     run(f"encode {RAW} --method poisson --seed 1 --start-s 5 --channels 1..2")
     expected = sa.poisson_encode(si.NumpyRecording([traces[50_000:, 1:3]], RATE, channel_ids=[1, 2]), seed=1)
@@ -98,6 +100,7 @@ def test_encode_takes_only_the_chosen_part(traces):
 
 
 @pytest.mark.parametrize("truth", ["--truth times.npy", "--truth trace.npy --truth-kind juxta", "--juxta-channel 3"])
+@pytest.mark.usefixtures("without_pictures")
 def test_beer_cuts_the_truth_and_the_sortings_to_the_range(traces, truth):
     np.save("times.npy", SPIKES)
     np.save("trace.npy", traces[:, 3])

@@ -176,6 +176,7 @@ def test_faulty_tables_are_refused(tmp_path, text, message):
         run(two_segments(), tmp_path / "stimuli.csv")
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_an_experiment_has_times_for_each_recording_and_notices_new_ones(tmp_path):
     recordings = {"quiet": as_recording(plant(noise(SIZE), ONSETS, [120])), "evoked": as_recording(stimulated())}
     options = {"method": "adswtteo", "method_kwargs": {"detect_threshold": 5.5}, "start_s": 0.2}

@@ -8,7 +8,6 @@ from typer.testing import CliRunner
 
 import spikeinterface_adswtteo as sa
 from spikeinterface_adswtteo.cli.app import app
-from spikeinterface_adswtteo.workflows.results import Results
 
 from .helpers import modulated_sorting, recording_of, same_spikes, snr_db, waves
 
@@ -17,12 +16,6 @@ from .helpers import modulated_sorting, recording_of, same_spikes, snr_db, waves
 def _in_a_folder_with_a_signal(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("lfp.npy", waves(1500, 2))
-
-
-@pytest.fixture
-def without_picture(monkeypatch):
-    """Drawing takes most of a run's time. The other tests draw a recording, trials and a sorting."""
-    monkeypatch.setattr(Results, "add_figure", lambda *arguments: None)
 
 
 def run(command_line):
@@ -71,7 +64,7 @@ def test_sorting_gives_the_librarys_surrogate_and_its_ids_stay_text(tmp_path):
     assert listed == expected.to_spike_vector()["sample_index"].tolist()
 
 
-@pytest.mark.usefixtures("without_picture")
+@pytest.mark.usefixtures("without_pictures")
 def test_target_is_met_at_a_sampling_rate_that_the_summary_names():
     result = run("lfp.npy --sampling-frequency 1000 --target-snr-db 45 --output-frequency 2000")
     assert result.exit_code == 0, result.output
@@ -80,7 +73,7 @@ def test_target_is_met_at_a_sampling_rate_that_the_summary_names():
     assert 45 <= np.median(snr_db(waves(1500, 2), decoded.get_traces())) < 46
 
 
-@pytest.mark.usefixtures("without_picture")
+@pytest.mark.usefixtures("without_pictures")
 def test_file_of_spike_times_is_encoded(tmp_path):
     (tmp_path / "units.csv").write_text("unit,time\n" + "".join(f"{'ab'[n % 2]},{10 * n}\n" for n in range(1, 400)))
     result = run("units.csv --time-unit ms --sampling-frequency 2000 --method poisson --seed 1")
@@ -90,7 +83,7 @@ def test_file_of_spike_times_is_encoded(tmp_path):
     assert same_spikes(encoded, sa.poisson_encode(times.select_units(encoded.unit_ids), seed=1))
 
 
-@pytest.mark.usefixtures("without_picture")
+@pytest.mark.usefixtures("without_pictures")
 def test_wide_band_counts_are_resampled_first():
     slow = 32_768 + 1000 * waves(1500, 1)
     noise = np.random.default_rng(0).normal(scale=100, size=(15_000, 1))
@@ -131,7 +124,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path, command_line, mess
     assert [path.name for path in tmp_path.iterdir()] == ["lfp.npy"]
 
 
-@pytest.mark.usefixtures("without_picture")
+@pytest.mark.usefixtures("without_pictures")
 def test_a_test_set_is_band_passed_and_gets_the_training_sets_code(tmp_path):
     np.save("test.npy", 0.5 * waves(1500, 2) + 1000)
     band = "--sampling-frequency 1000 --freq-min 1 --freq-max 40"
@@ -164,7 +157,7 @@ def test_trials_are_written_as_the_batch_that_the_library_gives(tmp_path):
 
 
 @pytest.mark.filterwarnings("default:Drift takes up")
-@pytest.mark.usefixtures("without_picture")
+@pytest.mark.usefixtures("without_pictures")
 def test_the_warning_on_drift_names_a_flag_that_removes_it():
     np.save("drift.npy", waves(20_000, 1) + np.linspace(0, 100, 20_000)[:, None] * waves(20_000, 1).std())
     assert "with --freq-min 0.5" in run("drift.npy --sampling-frequency 1000 --num-taps 24").output

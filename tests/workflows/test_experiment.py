@@ -50,6 +50,7 @@ def test_a_result_without_a_folder_has_tables_and_a_plot_and_survives_saving():
     assert len(loaded.spikes) == 30
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_corrected_recording_is_detected_again_and_another_one_is_added():
     first = sa.detect_recordings([make(10, rate=FS / 2)], "out", **PUBLISHED)
     assert first.summary["duration_s"].tolist() == [2]
@@ -84,6 +85,7 @@ def test_a_change_to_one_sample_changes_the_fingerprint():
     assert source.fingerprint(si.NumpyRecording([traces], FS)) != before
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_saved_detection_remembers_its_start_and_its_duration():
     recording = make(10)
     recording.shift_times(100)
@@ -103,6 +105,7 @@ def test_a_saved_detection_remembers_its_start_and_its_duration():
     assert sa.firing_rates(sa.read_sorting("out")).get_duration() == 1
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_cluster_gives_the_result_of_one_process_and_a_failure_stops_nothing():
     distributed = pytest.importorskip("distributed")
     late = make(40).save(folder="late")

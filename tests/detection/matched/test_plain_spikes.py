@@ -142,6 +142,7 @@ def test_learning_in_several_jobs_gives_the_same_peaks(pool_engine):
     np.testing.assert_array_equal(in_parallel, detect(recording, MATCHED, with_features=True))
 
 
+@pytest.mark.usefixtures("uncompiled_sorters")
 def test_a_sorting_with_silent_channels_exports_to_phy(tmp_path):
     from spikeinterface.exporters import export_to_phy
 
